@@ -1,0 +1,89 @@
+"""Working through a stack in blocks that fit the cache."""
+
+import math
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from xbayes.core.errors import among
+from xbayes.core.typing import Array, FloatArray
+
+BLOCK = 2**16
+"""Values in a block: 512 kB, which a core's own cache holds."""
+
+_buffers = threading.local()
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []
+
+
+def scratch(name: str, shape: tuple[int, ...]) -> FloatArray:
+    """A buffer that this thread gets again at its next call with the same name.
+
+    Workers of `distributed` hand freed memory back to the system at once, so that each
+    fresh temporary would be paged in anew.
+    """
+    size = math.prod(shape)
+    if size > 16 * BLOCK:
+        return np.empty(shape)
+    buffer: FloatArray | None = getattr(_buffers, name, None)
+    if buffer is None or buffer.size < size:
+        buffer = np.empty(size)
+        setattr(_buffers, name, buffer)
+    return buffer[:size].reshape(shape)
+
+
+@cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS on one thread while any kernel runs.
+
+    The matrices are too small to gain from more, and dask's threads use the other cores.
+    The setting belongs to the process, so the last kernel to leave restores it.
+    """
+    with _blas_lock:
+        first = None if _blas_limits else _thread_pools().limit(limits=1, user_api="blas")
+        _blas_limits.append(first)
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            if (limits := _blas_limits.pop()) is not None:
+                limits.restore_original_limits()
+
+
+def row_reader(stack: Array, lead: tuple[int, ...]) -> Callable[[int, int], Array]:
+    """A function that gives samples `start` to `stop`, and never copies the whole stack."""
+    core = stack.shape[len(lead) :]
+    stack = np.broadcast_to(stack, lead + core)
+    steps = [(n, stride) for n, stride in zip(lead, stack.strides, strict=False) if n != 1]
+    if all(outer == n * inner for (_, outer), (n, inner) in zip(steps, steps[1:], strict=False)):
+        rows = stack.reshape(math.prod(lead), *core)
+        return lambda start, stop: rows[start:stop]
+    return lambda start, stop: stack[np.unravel_index(np.arange(start, stop), lead)]
+
+
+def run_blocks(
+    kernel: Callable[..., Sequence[Array]],
+    stacks: Sequence[Array],
+    lead: tuple[int, ...],
+    outputs: Sequence[Array],
+    step: int,
+) -> None:
+    """Fill the outputs, one row for each sample, from `step` samples at a time."""
+    readers = [row_reader(stack, lead) for stack in stacks]
+    count = math.prod(lead)
+    for start in range(0, count, step):
+        stop = min(start + step, count)
+        with among(range(start, stop)):
+            results = kernel(*(read(start, stop) for read in readers))
+        for output, result in zip(outputs, results, strict=True):
+            output[start:stop] = result

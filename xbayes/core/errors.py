@@ -1,0 +1,62 @@
+"""Errors that point at a sample, and the wording that messages share."""
+
+import difflib
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from numbers import Integral
+
+import numpy as np
+
+from xbayes.core.typing import Array
+
+
+class SampleError(ValueError):
+    """A fault in one sample of a block. The caller knows its labels and adds them."""
+
+    def __init__(self, row: int, problem: str) -> None:
+        super().__init__(row, problem)
+        self.row = row
+        self.problem = problem
+
+
+def refuse(bad: Array, problem: str) -> None:
+    """Raise for the first sample of a block in which `bad` is true anywhere."""
+    if bad.any():
+        raise SampleError(int(np.unravel_index(bad.argmax(), bad.shape)[0]), problem)
+
+
+@contextmanager
+def among(rows: Array | range) -> Iterator[None]:
+    """Renumber a SampleError that arises in a selection of rows."""
+    try:
+        yield
+    except SampleError as error:
+        raise SampleError(int(rows[error.row]), error.problem) from None
+
+
+def listing(names: Iterable[object]) -> str:
+    """Quote names for a message."""
+    return ", ".join(repr(str(name)) for name in names) or "none"
+
+
+def unknown(name: object, known: Iterable[object], what: str) -> ValueError:
+    """Build the error for a name that does not exist, with the nearest that does."""
+    names = [str(each) for each in known]
+    folded = {each.casefold(): each for each in names}
+    near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    more = ", ..." if len(names) > 20 else "."
+    return ValueError(f"There is no {what} {name!r}.{hint} Choose from {listing(names[:20])}{more}")
+
+
+def check_choice(value: object, choices: Collection[str], what: str) -> None:
+    """Insist that an option is one of its choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise unknown(value, choices, what)
+
+
+def whole_number(value: object, what: str, least: int) -> int:
+    """Insist that an option is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{what} is {value!r}. Use a whole number of at least {least}.")
+    return int(value)
