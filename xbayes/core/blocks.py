@@ -76,14 +76,18 @@ def run_blocks(
     stacks: Sequence[Array],
     lead: tuple[int, ...],
     outputs: Sequence[Array],
+    summed: Sequence[bool],
     step: int,
 ) -> None:
-    """Fill the outputs, one row for each sample, from `step` samples at a time."""
+    """Fill the outputs, a row for each sample or their sum, from `step` samples at a time."""
     readers = [row_reader(stack, lead) for stack in stacks]
     count = math.prod(lead)
     for start in range(0, count, step):
         stop = min(start + step, count)
         with among(range(start, stop)):
             results = kernel(*(read(start, stop) for read in readers))
-        for output, result in zip(outputs, results, strict=True):
-            output[start:stop] = result
+        for output, result, add in zip(outputs, results, summed, strict=True):
+            if add:
+                output += result
+            else:
+                output[start:stop] = result

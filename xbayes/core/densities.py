@@ -3,6 +3,7 @@
 import numpy as np
 
 from xbayes.core.axis import Axes, Axis
+from xbayes.core.blocks import BLOCK
 from xbayes.core.quadrature import discretize, log_density, panel_rule
 from xbayes.core.reference import carry_reference
 from xbayes.core.tensor import contract, flat, outer, per_sample
@@ -12,7 +13,9 @@ from xbayes.core.typing import FloatArray
 def default_grid(spline: Axis) -> Axis:
     """Equal cells on which to show a spline: 100, or four for each knot if that is more."""
     count = max(100, 4 * len(spline.breaks))
-    return carry_reference(spline, Axis(spline.name, np.linspace(*spline.breaks[[0, -1]], count + 1)))
+    return carry_reference(
+        spline, Axis(spline.name, np.linspace(*spline.breaks[[0, -1]], count + 1))
+    )
 
 
 def normalize(logs: FloatArray, cells: Axes) -> FloatArray:
@@ -42,4 +45,22 @@ def spline_marginal(clr: FloatArray, axes: Axes, keep: int, cells: Axis) -> Floa
         masses = np.exp(values - per_sample(flat(values).max(axis=1), values)) * outer(weights)
         masses = masses.sum(axis=others)
         result[part.rows] = masses / masses.sum(axis=1, keepdims=True) / cells.widths
+    return result
+
+
+def at_points(
+    splines: FloatArray, axes: Axes, points: list[FloatArray], derivatives: list[int]
+) -> FloatArray:
+    """Splines at points: one row of them for all samples, or one for each."""
+    count = points[0].shape[1]
+    result = np.empty((len(splines), count))
+    step = max(16, 16 * BLOCK // max(splines.size, 1))
+    for start in range(0, count, step):
+        some = slice(start, start + step)
+        bases = [a.at(x[:, some], n) for a, x, n in zip(axes, points, derivatives, strict=True)]
+        values = bases[0] @ splines.reshape(len(splines), axes[0].size, -1)
+        for basis in bases[1:]:
+            values = values.reshape(*values.shape[:2], basis.shape[-1], -1)
+            values = (values * basis[..., None]).sum(axis=2)
+        result[:, some] = values[..., 0]
     return result

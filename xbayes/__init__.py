@@ -1,0 +1,9 @@
+"""Stacks of bivariate densities in the Bayes space. Importing this adds ``.bayes`` to xarray."""
+
+from xbayes import accessor as _accessor  # noqa: F401
+from xbayes import tutorial
+from xbayes._version import __version__
+from xbayes.archive import open_archive
+from xbayes.observations import histogram, smooth_observations
+
+__all__ = ["__version__", "histogram", "open_archive", "smooth_observations", "tutorial"]

@@ -1,0 +1,39 @@
+"""What lets each method be written once, for arrays and Datasets."""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import xarray as xr
+
+from xbayes.labeled import datasets
+
+T = TypeVar("T", xr.DataArray, xr.Dataset)
+
+
+class Base(Generic[T]):
+    """Holds the object, and nothing else."""
+
+    def __init__(self, obj: T) -> None:
+        self._obj: T = obj
+
+    @property
+    def _one(self) -> xr.DataArray:
+        """The array, or the Dataset's only density variable."""
+        array: xr.DataArray = datasets.only(self._obj)
+        return array
+
+    def _map(
+        self, operation: Callable[..., Any], *args: Any, dims: Any = None, keep_rest: bool = True
+    ) -> T:
+        """Apply an operation to the array, or to each density variable of the Dataset."""
+        obj: Any = self._obj
+
+        def one(array: xr.DataArray) -> Any:
+            return operation(array, *(datasets.operand(arg, array.name) for arg in args))
+
+        result: T = (
+            one(obj)
+            if isinstance(obj, xr.DataArray)
+            else datasets.each(obj, one, datasets.density_variables(obj, dims), keep_rest)
+        )
+        return result

@@ -1,0 +1,178 @@
+"""The Bayes space's operations, and its orthogonal decomposition."""
+
+from typing import Any
+
+import xarray as xr
+
+from xbayes.accessor.base import Base, T
+from xbayes.labeled import algebra, decompose
+
+Operand = xr.DataArray | xr.Dataset
+
+
+class Geometry(Base[T]):
+    """Methods of the Hilbert space. Sample dims broadcast; grids and references must match."""
+
+    def decompose(self, marginals: str = "mean") -> xr.Dataset:
+        """Split each density into its geometric marginals and their interaction.
+
+        Parameters
+        ----------
+        marginals : {"mean", "integral"}
+            "mean" averages the clr over the other variable, and the parts are orthogonal under
+            every reference. "integral" integrates it, as the paper's section 4 does under the
+            Lebesgue measure; those parts are not orthogonal.
+
+        Returns
+        -------
+        xarray.Dataset
+            The numbers of ``deviance``, and as clr on the input's grid or basis:
+            ``marginal_<name>`` for each variable, their sum ``independent``, and
+            ``interaction``.
+
+        Examples
+        --------
+        >>> parts = spline.bayes.decompose()
+        >>> parts.marginal_weight.dims
+        ('age', 'weight_basis')
+        """
+        return decompose.decompose(self._one, marginals, surfaces=True)
+
+    def deviance(self) -> xr.Dataset:
+        """How far each density is from independence.
+
+        Under the uniform reference these numbers rest on the whole domain, regions without data
+        too. ``dependence`` gives measures that do not.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``norm``, ``norm_independent``, ``norm_interaction``, its square ``deviance`` (Δ²),
+            and that square's share of the squared norm, ``relative_deviance`` (R²), which is NaN
+            for the uniform density.
+
+        Examples
+        --------
+        >>> round(xbayes.tutorial.gaussian().bayes.deviance().relative_deviance.item(), 3)
+        0.511
+        """
+        return decompose.decompose(self._one, "mean", surfaces=False)
+
+    def perturb(self, g: Operand) -> T:
+        """f ⊕ g: the normalized product. A clr gives a clr, all else a density.
+
+        Parameters
+        ----------
+        g
+            Densities of the same variables, or of one of them. Two univariate densities of
+            different variables give their independent joint density.
+
+        Examples
+        --------
+        >>> xr.DataArray([1, 3]).bayes.perturb(xr.DataArray([2, 1])).values
+        array([0.4, 0.6])
+        """
+        return self._map(algebra.combine, g, 1)
+
+    def subtract(self, g: Operand) -> T:
+        """f ⊖ g: the normalized ratio. A clr gives a clr, all else a density.
+
+        Parameters
+        ----------
+        g
+            As in ``perturb``.
+
+        Examples
+        --------
+        >>> xr.DataArray([2, 3]).bayes.subtract(xr.DataArray([2, 1])).values
+        array([0.25, 0.75])
+        """
+        return self._map(algebra.combine, g, -1)
+
+    def power(self, a: float | xr.DataArray) -> T:
+        """a ⊙ f: the normalized power. A clr gives a clr, all else a density.
+
+        Parameters
+        ----------
+        a
+            One exponent, or an array of them over sample dims.
+
+        Examples
+        --------
+        >>> xr.DataArray([1, 2]).bayes.power(2).values
+        array([0.2, 0.8])
+        """
+        return self._map(algebra.power, a)
+
+    def mean(self, dim: Any = None) -> T:
+        """The Bayes mean: the normalized geometric mean. A clr gives a clr, all else a density.
+
+        Parameters
+        ----------
+        dim : name or list of names, optional
+            Sample dims, by default all. NaN samples are left out.
+
+        Examples
+        --------
+        >>> spline.bayes.mean("age").dims
+        ('weight_basis', 'height_basis')
+        """
+        return self._map(algebra.mean, dim)
+
+    def var(self, dim: Any = None, *, ddof: int = 0) -> T:
+        """The mean squared distance of the densities from their Bayes mean.
+
+        Parameters
+        ----------
+        dim : name or list of names, optional
+            Sample dims, by default all. NaN samples are left out.
+        ddof : int
+            The divisor is the number of samples less this, as in xarray.
+
+        Examples
+        --------
+        >>> round(spline.bayes.var("age").item(), 2)
+        0.14
+        """
+        return self._map(algebra.var, dim, ddof, keep_rest=False)
+
+    def inner(self, g: Operand) -> T:
+        """The Bayes inner product: the integral of the two clr's product under the reference.
+
+        Parameters
+        ----------
+        g
+            As in ``perturb``.
+
+        Examples
+        --------
+        >>> parts = spline.bayes.decompose()
+        >>> bool(abs(parts.independent.bayes.inner(parts.interaction)).max() < 1e-12)
+        True
+        """
+        return self._map(algebra.inner, g, keep_rest=False)
+
+    def norm(self) -> T:
+        """The Bayes norm of each density. For a spline it is an exact integral.
+
+        Examples
+        --------
+        >>> round(xr.DataArray([1, 4]).bayes.norm().item(), 3)
+        0.693
+        """
+        return self._map(algebra.norm, keep_rest=False)
+
+    def distance(self, g: Operand) -> T:
+        """The norm of f ⊖ g.
+
+        Parameters
+        ----------
+        g
+            As in ``perturb``. Rename a sample dim to get the distances of all pairs.
+
+        Examples
+        --------
+        >>> spline.bayes.distance(spline.rename(age="other")).shape
+        (13, 13)
+        """
+        return self._map(algebra.distance, g, keep_rest=False)

@@ -1,0 +1,152 @@
+"""Describing densities, and going between their forms."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from xbayes.accessor.base import Base, T
+from xbayes.labeled import declare, evaluate, transform
+
+
+class Transforms(Base[T]):
+    """Methods that give the same densities in another form."""
+
+    def declare(
+        self,
+        dims: Any = None,
+        kind: str | None = None,
+        edges: Any = None,
+        domain: Any = None,
+        reference: Any = None,
+    ) -> T:
+        """Describe the densities. What is not given stays as it is, or is inferred.
+
+        ``edges``, ``domain`` and ``reference`` take one value for all variables, or a dict by
+        name. The values do not change, except that a clr is centered anew.
+
+        Parameters
+        ----------
+        dims : name or pair of names, optional
+            The variables of the density. All other dims hold samples.
+        kind : {"counts", "density", "clr"}, optional
+            An amount per cell, an amount per unit area at any scale, or a log-density.
+        edges : sequence of float, optional
+            The edges of the cells. An index that they do not hold is replaced by their centers.
+        domain : (low, high), optional
+            Moves the two outer edges.
+        reference : {"uniform", "lebesgue", "pooled"}, function or DataArray, optional
+            The reference measure. A positive function or a univariate density is taken as a
+            probability measure, and "pooled" is the arithmetic marginal of all samples together.
+            A lazy density, and a lazy stack for "pooled", are computed: coordinates hold the
+            reference.
+
+        Examples
+        --------
+        >>> table = xr.DataArray([[8.0, 2.0], [3.0, 7.0]], dims=("a", "b"))
+        >>> table = table.bayes.declare(kind="counts", edges={"a": [0, 1, 3], "b": [0, 1, 2]})
+        >>> table.a_upper.values
+        array([1., 3.])
+        """
+        return self._map(declare.declare, dims, kind, edges, domain, reference, dims=dims)
+
+    def replace_zeros(
+        self,
+        method: str = "count",
+        value: float = 2 / 3,
+        sample_size: Any = None,
+        *,
+        skipna: bool = False,
+    ) -> T:
+        """Give empty cells a small positive value. Kind and scale stay.
+
+        Parameters
+        ----------
+        method : {"count", "neighbors", "pseudocount"}
+            "count" puts ``value`` observations in each empty cell, and "pseudocount" adds as
+            many to every cell. "neighbors" takes ``value`` times the geometric mean of the
+            density in the non-empty cells around, diagonals included, and works inward from
+            them, so that no scan order matters.
+        value : float
+            See ``method``.
+        sample_size : float or DataArray, optional
+            The number of observations of each sample. Needed unless the values are whole counts.
+        skipna : bool
+            Leave NaN cells as they are, for ``smooth(skipna=True)``.
+
+        Examples
+        --------
+        >>> xr.DataArray([0.0, 0.4, 0.6]).bayes.replace_zeros(value=0.5, sample_size=10).values
+        array([0.05, 0.4 , 0.6 ])
+        """
+        return self._map(transform.replace_zeros, method, value, sample_size, skipna)
+
+    def clr(self) -> T:
+        """The centered log-ratio transform: the log-density less its mean under the reference.
+
+        In whole counts, an empty cell counts as 2/3 of an observation.
+
+        Examples
+        --------
+        >>> xr.DataArray([1, 2, 4]).bayes.clr().values.round(3)
+        array([-0.693,  0.   ,  0.693])
+        """
+        return self._map(transform.clr)
+
+    def density(self) -> T:
+        """The inverse of the clr: a density that integrates to 1 in the variables' own units.
+
+        A spline's density comes on 100 equal cells an axis, or on four for each knot if that is
+        more, and is normalized on them. ``evaluate(kind="density")`` takes any points.
+
+        Examples
+        --------
+        >>> xr.DataArray([1, 2, 5]).bayes.density().values
+        array([0.125, 0.25 , 0.625])
+        """
+        return self._map(transform.density)
+
+    def marginal(self, name: Hashable, mean: str = "geometric") -> T:
+        """The marginal density of one variable; for a spline, on the grid of ``density``.
+
+        Parameters
+        ----------
+        name
+            The variable to keep.
+        mean : {"geometric", "arithmetic"}
+            "geometric" is the marginal of the Bayes space, f_X. "arithmetic" is the usual one;
+            for it, empty cells stay empty.
+
+        Examples
+        --------
+        >>> spline.bayes.marginal("height").dims
+        ('age', 'height')
+        """
+        return self._map(transform.marginal, name, mean)
+
+    def evaluate(
+        self,
+        coords: Mapping[Any, Any] | None = None,
+        *,
+        kind: str = "clr",
+        derivative: Any = 0,
+        **coords_kwargs: Any,
+    ) -> T:
+        """A spline's values. They are NaN outside its domain.
+
+        Parameters
+        ----------
+        coords, **coords_kwargs
+            Points by variable. 1-D arrays span a grid; DataArrays that share a dim are points,
+            as in :meth:`xarray.DataArray.interp`. A variable without any gets the default grid.
+        kind : {"clr", "density"}
+            The density is normalized by quadrature over the whole domain, whatever the points.
+        derivative : int or dict by variable
+            The order of the partial derivative of the clr along each variable.
+
+        Examples
+        --------
+        >>> spline.bayes.evaluate(weight=[60, 80], height=[160, 170, 180], kind="density").shape
+        (13, 2, 3)
+        >>> spline.bayes.evaluate(weight=70, height=170, derivative={"height": 1}).units
+        'cm-1'
+        """
+        return self._map(evaluate.evaluate, {**(coords or {}), **coords_kwargs}, kind, derivative)

@@ -1,0 +1,85 @@
+"""For each sample and variable, a basis of the splines in which the penalty is diagonal.
+
+The basis is orthonormal under the sample's own marginal. Its first functions are the constant,
+the line and the parabola, so a Gaussian has no roughness; the others follow by the size of
+their third derivative. Such a basis does not depend on units, and hardly on the domain.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from xbayes.core.axis import Axis, gauss
+from xbayes.core.typing import FloatArray
+
+_EVERYWHERE = 1e-3
+"""The share of the measure that is spread over the whole domain."""
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The bases of a batch of samples along one axis.
+
+    Attributes
+    ----------
+    vectors
+        The B-spline coefficients of each function, as columns.
+    rough
+        Each function's roughness, in multiples of the least that is not zero.
+    """
+
+    vectors: FloatArray
+    rough: FloatArray
+
+
+class Line:
+    """One variable's cells and splines, with Gauss points in each cell."""
+
+    def __init__(self, cells: Axis, spline: Axis, refine: int) -> None:
+        edges, knots = cells.unit(cells.breaks), spline.unit(spline.breaks)
+        spans = np.diff(np.interp(edges, knots, np.arange(len(knots)))).max()
+        self.cells, self.size = cells.size, spline.size
+        self.order = refine * (2 if spans < 0.15 else 2 + math.ceil(2.5 * spans))
+        self.points, self.weights = gauss(edges, self.order)
+        self.basis = spline.basis(self.points)
+        self.free = min(3, spline.degree)
+        points, weights = gauss(knots, spline.degree + 1)
+        basis = spline.basis(points)
+        powers = np.vander(points - 0.5, self.free, increasing=True)
+        polynomials = np.linalg.lstsq(basis, powers, rcond=None)[0]
+        rest = np.linalg.pinv(spline.roughness(self.free), rcond=1e-300)
+        # In this basis the penalty is zero on the polynomials and the identity on the rest.
+        self._start = np.hstack([polynomials, rest])
+        self._everywhere = np.linalg.qr(np.sqrt(weights)[:, None] * basis, "r") @ self._start
+        self._within = self.weights / np.repeat(np.diff(edges), self.order)
+
+    def spread(self, marginal: FloatArray) -> FloatArray:
+        """The probability of each point, if each cell's is spread evenly."""
+        return np.repeat(marginal, self.order, axis=1) * self._within
+
+    def frame(self, marginal: FloatArray) -> Frame:
+        """The bases for these probabilities of the cells."""
+        rows = np.sqrt(self.spread(marginal))[:, :, None] * (self.basis @ self._start)
+        floor = np.broadcast_to(self._everywhere, (len(rows), self.size, self.size))
+        triangle = np.linalg.qr(np.concatenate([rows, math.sqrt(_EVERYWHERE) * floor], 1), "r")
+        triangle *= np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, :, None]
+        vectors, free = self._start @ np.linalg.inv(triangle), self.free
+        rotation, singular, _ = np.linalg.svd(triangle[:, free:, free:])
+        vectors[:, :, free:] = vectors[:, :, free:] @ rotation
+        # The decomposition leaves each sign open, and posterior draws must not depend on it.
+        vectors[:, :, free:] *= np.where(vectors[:, -1:, free:] < 0, -1, 1)
+        return Frame(vectors, np.pad((singular[:, :1] / singular) ** 2, ((0, 0), (free, 0))))
+
+
+class Point(Line):
+    """Stands in for the second variable of a univariate density."""
+
+    def __init__(self) -> None:
+        self.cells = self.size = self.order = self.free = 1
+        self.points, self.weights, self.basis = np.zeros(1), np.ones(1), np.ones((1, 1))
+        self._within = np.ones(1)
+
+    def frame(self, marginal: FloatArray) -> Frame:
+        """The constant function."""
+        return Frame(np.ones((len(marginal), 1, 1)), np.zeros((len(marginal), 1)))

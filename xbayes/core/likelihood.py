@@ -1,0 +1,128 @@
+"""The multinomial likelihood of tables of counts under tensor splines, for a batch at a time.
+
+A cell's probability is the density's integral over it. Coefficients are flat, in each sample's
+own basis from `frames`. The first is the constant, which the likelihood does not see.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from xbayes.core.blocks import scratch
+from xbayes.core.frames import Line
+from xbayes.core.tensor import flat
+from xbayes.core.typing import Array, FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """Counts, and each sample's basis functions at the Gauss points of the two variables."""
+
+    x: Line
+    y: Line
+    counts: FloatArray
+    left: FloatArray
+    right: FloatArray
+
+    def take(self, rows: Array) -> Self:
+        """Some of the samples."""
+        return type(self)(self.x, self.y, self.counts[rows], self.left[rows], self.right[rows])
+
+    def masses(self, theta: FloatArray, buffer: str = "masses") -> tuple[FloatArray, FloatArray]:
+        """The unnormalized masses of the points, in a reused buffer, and of the cells."""
+        n, x, y = len(theta), self.x, self.y
+        points = scratch(buffer, (n, len(x.points), len(y.points)))
+        # Two more columns add the logarithms of the quadrature weights within the product.
+        left, right = (np.ones((n, len(line.points), y.size + 2)) for line in (x, y))
+        left[:, :, :-2], right[:, :, :-2] = self.left @ theta.reshape(n, x.size, y.size), self.right
+        left[:, :, -1], right[:, :, -2] = np.log(x.weights), np.log(y.weights)
+        np.matmul(left, right.swapaxes(1, 2), out=points)
+        top = flat(points).max(axis=1)[:, None, None]
+        # The floor keeps every cell's probability above zero, and subnormal numbers out.
+        np.exp(np.maximum(np.subtract(points, top, out=points), -300, out=points), out=points)
+        rows = np.ones(x.order) @ points.reshape(n, x.cells, x.order, -1)
+        return points, (rows.reshape(-1, y.order) @ np.ones(y.order)).reshape(self.counts.shape)
+
+    def log_likelihood(self, cells: FloatArray) -> FloatArray:
+        """Σ n log p, from the cells' masses."""
+        logs = np.log(flat(cells) / flat(cells).sum(axis=1, keepdims=True))
+        return np.asarray((flat(self.counts) * logs).sum(axis=1))
+
+    def derivatives(
+        self, points: FloatArray, cells: FloatArray, exact: bool
+    ) -> tuple[FloatArray, FloatArray]:
+        """The gradient, and Fisher's information in a reused buffer. Spoils `points`."""
+        n, x, y = len(cells), self.x, self.y
+        scale = (flat(self.counts).sum(axis=1) / flat(cells).sum(axis=1))[:, None, None]
+        information = (self._exact if exact else self._separable)(points, cells, scale)
+        surplus = np.repeat(self.counts / cells - scale, y.order, axis=2)
+        by_cell = points.reshape(n, x.cells, x.order, -1)
+        by_cell *= surplus[:, :, None, :]
+        return flat(self.left.swapaxes(1, 2) @ (points @ self.right)), information
+
+    def _separable(self, points: FloatArray, cells: FloatArray, scale: FloatArray) -> FloatArray:
+        """The information, if a function's mean in a cell is that in its row times its column.
+
+        It then takes two small products of row-wise products, as in array regression.
+        """
+        n, a, b = len(cells), self.x.size, self.y.size
+        margins = points @ np.ones(points.shape[2]), np.ones(points.shape[1]) @ points
+        pairs = []
+        for line, basis, mass in zip(
+            (self.x, self.y), (self.left, self.right), margins, strict=True
+        ):
+            mass = mass.reshape(n, line.cells, 1, line.order)
+            means = (
+                mass
+                / mass.sum(axis=3, keepdims=True)
+                @ basis.reshape(n, line.cells, line.order, -1)
+            )
+            pairs.append((means.swapaxes(2, 3) * means).reshape(n, line.cells, -1))
+        mixed, result = scratch("mixed", (n, a * a, b * b)), scratch("information", (n, a, b, a, b))
+        np.matmul(pairs[0].swapaxes(1, 2), (cells * scale) @ pairs[1], out=mixed)
+        result[...] = mixed.reshape(n, a, a, b, b).swapaxes(2, 3)
+        return result.reshape(n, a * b, a * b)
+
+    def _exact(self, points: FloatArray, cells: FloatArray, scale: FloatArray) -> FloatArray:
+        x, y, size = self.x, self.y, self.x.size * self.y.size
+        result = scratch("information", (len(cells), size, size))
+        result[...] = 0
+        step = max(1, 2**20 // (y.cells * size))
+        for i in range(len(cells)):
+            left = self.left[i].reshape(x.cells, 1, x.order, -1).swapaxes(2, 3)
+            masses = points[i].reshape(x.cells, x.order, y.cells, y.order).swapaxes(1, 2)
+            for start in range(0, x.cells, step):
+                some = slice(start, start + step)
+                sums = left[some] @ masses[some] @ self.right[i].reshape(y.cells, y.order, -1)
+                rows = sums.reshape(-1, size) * np.sqrt(scale[i] / cells[i, some]).reshape(-1, 1)
+                result[i] += rows.T @ rows
+        return result
+
+
+def inverse_root(matrices: FloatArray, diagonal: FloatArray) -> FloatArray:
+    """W with WᵀW = (matrices + diagonal)⁻¹, in place.
+
+    NumPy has no triangular solver, and SciPy's holds the GIL. So this factors by halves, with
+    most of the work in matrix products.
+    """
+    own = flat(matrices)[:, :: matrices.shape[1] + 1]
+    own += diagonal + 1e-11 * own
+    _invert_halves(matrices)
+    return matrices
+
+
+def _invert_halves(m: FloatArray) -> None:
+    size = m.shape[1]
+    if size <= 16:
+        m[...] = np.linalg.inv(np.linalg.cholesky(m))
+        return
+    half = size // 2
+    first, below, second = m[:, :half, :half], m[:, half:, :half], m[:, half:, half:]
+    _invert_halves(first)
+    lower = np.matmul(below, first.swapaxes(1, 2), out=scratch(f"lower {size}", below.shape))
+    second -= np.matmul(lower, lower.swapaxes(1, 2), out=scratch("product", second.shape))
+    _invert_halves(second)
+    product = np.matmul(lower, first, out=scratch("product", below.shape))
+    np.matmul(second, np.negative(product, out=product), out=below)
+    m[:, :half, half:] = 0

@@ -1,0 +1,1 @@
+"""The layer that knows xarray and dask: a module for each operation, over `xbayes.core`."""

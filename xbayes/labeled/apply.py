@@ -1,0 +1,207 @@
+"""Running a kernel over the samples of arrays, at once or as a dask graph.
+
+This stands where `xarray.apply_ufunc` would. Beyond that function it names the sample in an
+error, sums over samples within a chunk, and puts the kernel's matrices in the graph once.
+"""
+
+import math
+import uuid
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xbayes.core import limits
+from xbayes.core.blocks import BLOCK, one_blas_thread, run_blocks
+from xbayes.core.errors import SampleError
+from xbayes.core.typing import Array
+from xbayes.labeled.graphs import (
+    Box,
+    Chunks,
+    Dims,
+    aligned,
+    capped,
+    finest_chunks,
+    in_chunks,
+    share,
+)
+from xbayes.labeled.report import Labels, warn
+
+Kernel = Callable[..., Sequence[Array]]
+
+
+@dataclass(frozen=True)
+class Out:
+    """One output of a kernel.
+
+    Attributes
+    ----------
+    sizes
+        Its dims after the sample dims.
+    summed
+        The kernel returns the sum over its block, not a row for each sample.
+    warning
+        The output is a flag, and any sample for which it is false gets this warning.
+    """
+
+    sizes: dict[Hashable, int]
+    dtype: type = float
+    summed: bool = False
+    warning: str = ""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape for one sample."""
+        return tuple(self.sizes.values())
+
+
+NUMBER = Out({})
+
+
+@dataclass(frozen=True)
+class _Job:
+    kernel: Kernel
+    outputs: Sequence[Out]
+    dims: Dims
+    shape: tuple[int, ...]
+    labels: Labels
+    step: int
+    apart: int
+    placed: bool
+    cores: list[int]
+    chunks: Chunks = ()
+
+    def run(self, arrays: Sequence[Array], start: Sequence[int], lead: tuple[int, ...]) -> Any:
+        """The outputs for the samples from `start`, in a box of the shape `lead`."""
+        columns, rest = lead[: self.apart], lead[self.apart :]
+        arrays = [np.broadcast_to(a, lead + a.shape[len(lead) :]) for a in arrays]
+        if self.placed:
+            place = np.zeros((), np.int64)
+            for first, count, size in zip(start, lead, self.shape, strict=True):
+                place = place[..., None] * size + np.arange(first, first + count)
+            arrays = [*arrays, place]
+        results = [
+            np.zeros(columns + (1,) * len(rest) + out.shape, out.dtype)
+            if out.summed
+            else np.empty(lead + out.shape, out.dtype)
+            for out in self.outputs
+        ]
+        with one_blas_thread():
+            for column in np.ndindex(columns):
+                rows = [
+                    result[(*column, ...)].reshape(1 if out.summed else math.prod(rest), *out.shape)
+                    for result, out in zip(results, self.outputs, strict=True)
+                ]
+                stacks = [array[(*column, ...)] for array in arrays]
+                summed = [out.summed for out in self.outputs]
+                try:
+                    run_blocks(self.kernel, stacks, rest, rows, summed, self.step)
+                except SampleError as error:
+                    subject = self._name(start, (*column, *np.unravel_index(error.row, rest)))
+                    raise ValueError(f"{subject} {error.problem}") from None
+        for result, out in zip(results, self.outputs, strict=True):
+            if out.warning and (count := np.count_nonzero(~result)):
+                subject = self._name(start, np.unravel_index(result.argmin(), lead))
+                more = f" So it is for {count - 1:,} more samples." if count > 1 else ""
+                warn(f"{subject} {out.warning}{more}")
+        return tuple(results)
+
+    def _name(self, start: Sequence[int], position: Sequence[Any]) -> str:
+        return self.labels.of(self.dims, [a + b for a, b in zip(start, position, strict=True)])
+
+
+def apply(
+    kernel: Kernel,
+    inputs: Sequence[xr.Variable],
+    dims: Dims,
+    outputs: Sequence[Out],
+    labels: Labels,
+    *,
+    step: int | None = None,
+    apart: int = 0,
+    placed: bool = False,
+) -> list[xr.Variable]:
+    """Call a kernel on blocks of samples. It must not hold on to the data itself.
+
+    Parameters
+    ----------
+    inputs
+        They broadcast over `dims`, the sample dims. The kernel gets their other dims whole.
+    step
+        Samples in a block. By default, as many as fit the cache.
+    apart
+        So many leading dims hold separate problems: no block spans two, nor does a sum.
+    placed
+        The kernel also gets the flat position of each sample in the whole stack.
+    """
+    sizes = {dim: size for each in inputs for dim, size in each.sizes.items()}
+    shape = tuple(sizes[dim] for dim in dims)
+    arrays = [aligned(each, dims) for each in inputs]
+    cores = [array.ndim - len(dims) for array in arrays]
+    written = sum(math.prod(out.shape) for out in outputs if not out.summed)
+    step = step or max(1, BLOCK // max(1, written, math.prod(arrays[0].shape[len(dims) :])))
+    job = _Job(kernel, outputs, dims, shape, labels, step, apart, placed, cores)
+    if any(isinstance(array, da.Array) for array in arrays):
+        results = _lazy(job, arrays, 8 * written)
+    else:
+        remedy = "Use .chunk() along a sample dim, and save the result without loading it."
+        limits.check_memory(8.0 * written * math.prod(shape), "The result", remedy)
+        results = job.run(arrays, [0] * len(dims), shape)
+    variables = []
+    for result, out in zip(results, outputs, strict=True):
+        if out.summed:
+            result = result.sum(axis=tuple(range(apart, len(dims))))
+        variables.append(xr.Variable((*(dims[:apart] if out.summed else dims), *out.sizes), result))
+    return variables
+
+
+def _lazy(job: _Job, arrays: list[Any], sample_bytes: int) -> list[Any]:
+    lead, width = len(job.dims), max(job.cores)
+    sample_bytes = max(sample_bytes, 8 * math.prod(arrays[0].shape[lead:]))
+    column_bytes = 8 * sum(math.prod(out.shape) for out in job.outputs if out.summed)
+    chunks = finest_chunks(arrays, job.shape)
+    chunks = capped(capped(chunks, lead, sample_bytes), job.apart, column_bytes)
+    pieces = [in_chunks(array, chunks) for array in arrays]
+    pieces = [p[(..., *[None] * (lead + width - p.ndim))] for p in pieces]
+    token, shared = uuid.uuid4().hex, share(replace(job, chunks=chunks))
+    boxes = da.map_blocks(
+        _run_chunk,
+        shared,
+        *pieces,
+        name=f"xbayes-{token}",
+        chunks=chunks + ((1,),) * width,
+        meta=np.empty((0,) * (lead + width), object),
+    )
+    results, inner = [], tuple(range(lead + width))
+    for i, out in enumerate(job.outputs):
+        new = dict(enumerate(out.shape, lead + width))
+        result = da.blockwise(
+            _unbox,
+            inner[:lead] + tuple(new),
+            *(boxes, inner, i, None),
+            new_axes=new,
+            adjust_chunks=dict.fromkeys(range(job.apart, lead), 1) if out.summed else None,
+            align_arrays=False,
+            meta=np.empty((0,) * (lead + len(new)), out.dtype),
+        )
+        results.append(result)
+    return results
+
+
+def _run_chunk(box: Box, *pieces: Array, block_id: Any = None) -> Any:
+    job: _Job = box.content
+    places = list(zip(job.chunks, block_id or (), strict=False))
+    arrays = [
+        np.asarray(piece).reshape(np.shape(piece)[: len(places) + core])
+        for piece, core in zip(pieces, job.cores, strict=True)
+    ]
+    return job.run(arrays, [sum(c[:i]) for c, i in places], tuple(c[i] for c, i in places))
+
+
+def _unbox(box: Any, i: int) -> Any:
+    while isinstance(box, list):
+        box = box[0]
+    return box[i]

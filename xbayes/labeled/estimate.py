@@ -1,0 +1,171 @@
+"""The penalized likelihood estimator."""
+
+import math
+import sys
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from tqdm import tqdm
+
+from xbayes.core import geometry, limits
+from xbayes.core.axis import Axes, Axis
+from xbayes.core.errors import refuse, whole_number
+from xbayes.core.estimation import INTERACTIONS, Estimator
+from xbayes.core.knots import follow_cells
+from xbayes.core.reading import Reader, is_whole
+from xbayes.core.seeds import entropy, generator
+from xbayes.core.tensor import flat, outer_sum, per_sample
+from xbayes.core.typing import Array, FloatArray
+from xbayes.core.zeros import check_sample_size
+from xbayes.labeled.apply import NUMBER, Out
+from xbayes.labeled.read import read
+from xbayes.labeled.smooth import spline_axes, spline_space
+from xbayes.labeled.stack import described
+
+_CONVERGED = Out(
+    {},
+    bool,
+    warning="did not converge, as when the counts lie in very few cells. Its coefficients are the "
+    "last ones tried. Use finer bins or a narrower domain; full=True shows which samples converged.",
+)
+_PATIENCE = 2.0
+"""Seconds before a progress bar appears."""
+
+
+def _default_knots(cells: Axis, degree: Any) -> FloatArray:
+    return follow_cells(cells, int(np.clip(cells.size // 2 + 1, 2, 10)))
+
+
+class _Kernel:
+    def __init__(
+        self, reader: Reader, estimator: Estimator, result: Axes, draws: int, root: int
+    ) -> None:
+        self.reader, self.estimator, self.result = reader, estimator, result
+        self.draws, self.root = draws, root
+        self.groups = 1 if len(result) == 1 else 2 + len(INTERACTIONS)
+
+    def __call__(self, block: Array, *others: Array) -> list[Array]:
+        *sizes, places = others
+        counts = self._counts(block, sizes[0] if sizes else None)
+        present, n, shape = ~np.isnan(flat(counts)[:, 0]), len(block), self.estimator.shape
+        splines = np.full((n, *[self.draws] * bool(self.draws), *shape), np.nan)
+        weights, (edf, value) = np.full((n, self.groups), np.nan), np.full((2, n), np.nan)
+        converged = np.zeros(n, bool)
+        if present.any():
+            rngs = [generator(self.root, place) for place in places[present]] if self.draws else []
+            fitted, all_weights, *numbers = self.estimator.fit(counts[present], rngs, self.draws)
+            logs = fitted.reshape(-1, *shape) - outer_sum([axis.offset for axis in self.result])
+            splines[present] = geometry.center(logs, self.result).reshape(fitted.shape)
+            weights[present] = all_weights[:, : self.groups]
+            edf[present], value[present], converged[present] = numbers
+        return [splines, edf, weights, value, converged, converged | ~present]
+
+    def _counts(self, block: Array, size: Array | None) -> FloatArray:
+        if size is not None:
+            masses = self.reader.masses(block)
+            check_sample_size(size, ~np.isnan(flat(masses)[:, 0]))
+            return masses * per_sample(size, masses)
+        counts = self.reader.checked(block)
+        refuse(
+            ~np.isnan(flat(counts)[:, 0]) & ~is_whole(counts),
+            "does not hold whole counts, so its number of observations is unknown. Pass "
+            "sample_size=; for weighted counts, Kish's effective size (Σw)² / Σw².",
+        )
+        return counts
+
+
+def estimate(
+    array: xr.DataArray,
+    knots: Any,
+    degree: Any,
+    sample_size: Any,
+    draws: int,
+    seed: Any,
+    full: bool,
+    progress: bool | None,
+) -> xr.DataArray | xr.Dataset:
+    """Maximize the penalized multinomial likelihood of each sample."""
+    draws, root = whole_number(draws, "draws", 0), entropy(seed)
+    settings = {"draws": draws, "seed": root} if draws else {}
+    stack = read(array).after("estimate", knots=knots, degree=degree, **settings)
+    grid = stack.space
+    grid.need_grid("estimate")
+    grid.need_numbers("estimate")
+    if sample_size is None and stack.reader.kind in ("density", "clr"):
+        raise ValueError(
+            f"{stack.title} is a {stack.reader.kind}, which does not say how many observations it "
+            "rests on. Use estimate on the counts, or pass sample_size=."
+        )
+    for axis in grid.axes:
+        if axis.size < 3:
+            raise ValueError(
+                f"{axis.name!r} has too few cells, {axis.size}, to show a shape. Use more bins."
+            )
+    splines = spline_axes(grid, knots, grid.each(degree, 3), _default_knots)
+    size, space = math.prod(axis.size for axis in splines), spline_space(grid, splines)
+    what = "coefficients in estimate"
+    limits.check_count(size, limits.DENSE_COEFFICIENTS, what, 32.0 * size**2, "Use fewer knots.")
+    limits.check_memory(400.0 * math.prod(grid.out.shape), "The quadrature", "Use fewer bins.")
+    limits.check_memory(8.0 * size * draws, f"{draws:,} draws", "Use fewer.")
+
+    kernel = _Kernel(stack.reader, Estimator(grid.axes, splines), space.axes, draws, root)
+    groups = [*(f"marginal_{name}" for name in grid.names), *INTERACTIONS][: kernel.groups]
+    coords = (
+        {
+            "penalty": xr.Variable(
+                "penalty", np.array(groups, object), {"long_name": "penalized part"}
+            )
+        }
+        if full
+        else {}
+    )
+    if draws:
+        coords["draw"] = xr.Variable("draw", np.arange(draws), {"long_name": "posterior draw"})
+    stack = replace(stack, samples=stack.samples.assign(coords))
+    first = Out({"draw": draws} | space.out.sizes if draws else space.out.sizes)
+    outputs = [
+        first,
+        NUMBER,
+        Out({"xbayes penalty": kernel.groups}),
+        NUMBER,
+        Out({}, bool),
+        _CONVERGED,
+    ]
+    sizes = [] if sample_size is None else [stack.per_sample(sample_size, "sample_size")]
+    options = {"step": 1 if draws else kernel.estimator.batch, "placed": True}
+    if any(each.chunks is not None for each in (stack.variable, *sizes)):
+        results = stack.apply(kernel, outputs, *sizes, **options)
+    else:
+        total = stack.variable.size // math.prod(grid.out.shape)
+        show = _is_watched() if progress is None else progress
+        with tqdm(
+            total=total, unit=" fits", disable=not show, delay=0 if progress else _PATIENCE
+        ) as bar:
+
+            def counted(block: Array, *others: Array) -> list[Array]:
+                done = kernel(block, *others)
+                bar.update(len(block))
+                return done
+
+            results = stack.apply(counted, outputs, *sizes, **options)
+    coefficients, edf, weights, value, converged, _ = results
+    fitted = stack.densities(coefficients, "clr", space)
+    if not full:
+        return fitted
+    variables = {
+        "coefficients": fitted.variable,
+        "edf": described(edf, "effective degrees of freedom"),
+        "weights": described(
+            xr.Variable((*edf.dims, "penalty"), weights.data), "weight of the penalty"
+        ),
+        "log_likelihood": described(value, "log-likelihood of the counts"),
+        "converged": described(converged, "whether the fit converged", None),
+    }
+    return stack.dataset(variables, space)
+
+
+def _is_watched() -> bool:
+    """Whether this runs in a notebook or at a terminal."""
+    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())

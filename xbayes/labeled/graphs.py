@@ -1,0 +1,73 @@
+"""Keeping dask graphs small, and their memory bounded."""
+
+import math
+import uuid
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.graph_manipulation import bind
+
+Dims = tuple[Hashable, ...]
+Chunks = tuple[tuple[int, ...], ...]
+
+RETAINED = 2**28
+"""Bytes that a graph may hold between two passes over a stack, or in one chunk."""
+
+
+class Box:
+    """Keeps dask from taking an object apart and rebuilding it for every task."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+
+def share(content: Any) -> Any:
+    """One node of a graph, which every task that needs the content refers to."""
+    return dask.delayed(Box(content), name=f"kernel-{uuid.uuid4().hex}", traverse=False)
+
+
+def again(variable: xr.Variable, after: xr.Variable) -> xr.Variable:
+    """The same data for a second pass. A large lazy stack is read anew, not held meanwhile."""
+    if variable.chunks is None or variable.nbytes <= RETAINED:
+        return variable
+    return variable.copy(deep=False, data=bind(variable.data, after.data, assume_layers=False))
+
+
+def aligned(variable: xr.Variable, dims: Dims) -> Any:
+    """The data with `dims` first, of length one where the variable lacks them."""
+    data = variable.transpose(*(dim for dim in dims if dim in variable.dims), ...).data
+    if not isinstance(data, da.Array):
+        data = np.asarray(data)
+    index = [slice(None) if dim in variable.dims else None for dim in dims]
+    return data[(*index, ...)] if None in index else data
+
+
+def finest_chunks(arrays: Sequence[Any], shape: Sequence[int]) -> Chunks:
+    """Along each leading axis, the chunks of the array that has the most."""
+    lazy = [array for array in arrays if isinstance(array, da.Array)]
+    return tuple(
+        max((a.chunks[i] for a in lazy if a.shape[i] == size), key=len, default=(size,))
+        for i, size in enumerate(shape)
+    )
+
+
+def capped(chunks: Chunks, axes: int, nbytes: int) -> Chunks:
+    """Halve chunks along the first axes until `nbytes` for each element is not too much."""
+    cut = list(chunks[:axes])
+    while cut and nbytes * math.prod(map(max, cut)) > RETAINED and max(map(max, cut)) > 1:
+        i = int(np.argmax([max(each) for each in cut]))
+        cut[i] = tuple(half for n in cut[i] for half in (n - n // 2, n // 2) if half)
+    return (*cut, *chunks[axes:])
+
+
+def in_chunks(array: Any, chunks: Chunks) -> Any:
+    """A dask array with these chunks along its leading axes, and whole along the others."""
+    own: list[Any] = [c if sum(c) == n else -1 for c, n in zip(chunks, array.shape, strict=False)]
+    own += [-1] * (array.ndim - len(chunks))
+    if isinstance(array, da.Array):
+        return array.rechunk(tuple(own))
+    return da.from_array(array, chunks=tuple(own), name=False)

@@ -1,0 +1,167 @@
+"""Reading an array as a stack of densities. Every form of input is mended here, once."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xbayes.core.errors import check_choice, listing
+from xbayes.core.reading import Kind, Reader
+from xbayes.core.typing import Array
+from xbayes.labeled import marks
+from xbayes.labeled.cells import CF_BOUNDS, read_cells
+from xbayes.labeled.space import Dimension, Space
+from xbayes.labeled.stack import Samples, Stack
+
+KINDS = ("counts", "density", "clr")
+VALUES = "values"
+"""The tag of what looks like a density and is none: derivatives, and values at points."""
+
+
+def title(array: xr.DataArray) -> str:
+    """The array as the subject of a sentence."""
+    return "The array" if array.name is None else repr(str(array.name))
+
+
+def read(array: Any, skipna: bool = False) -> Stack:
+    """Validate an array's description, and put it in the form that kernels take."""
+    if not isinstance(array, xr.DataArray):
+        raise ValueError(f"Expected a DataArray of densities, not {type(array).__name__}.")
+    if array.attrs.get(marks.KIND) == VALUES:
+        raise ValueError(
+            f"{title(array)} holds a spline's derivative or its values at scattered points, which "
+            "are no density on a grid. Use .bayes on the spline, or evaluate it on a grid."
+        )
+    found = density_dims(array)
+    space, orders = read_space(array, found)
+    kind = _kind(array, space)
+    if kind == "counts":
+        # An amount belongs to its whole cell, wherever the index puts the label.
+        space = space.under([replace(axis, points=None) for axis in space.axes])
+    variable = numbers(array).isel(orders).transpose(..., *space.dims)
+    reader = Reader(space.axes, kind, skipna, _is_sliced(array, found))
+    history = str(array.attrs.get(marks.HISTORY, ""))
+    return Stack(variable, space, reader, samples_of(array, space), title(array), history)
+
+
+def numbers(array: xr.DataArray) -> xr.Variable:
+    """The values alone, if they are real numbers."""
+    if array.dtype.kind not in "fiub":
+        raise ValueError(
+            f"{title(array)} holds values of type {array.dtype}, not real numbers. Convert them "
+            "with .astype(float)."
+        )
+    return xr.Variable(array.dims, array.data)
+
+
+def density_dims(array: xr.DataArray) -> dict[Hashable, str | None]:
+    """The density dims, each with the stem of its supports if it has any."""
+    marks.check_version(array.attrs, title(array))
+    found = marks.marked(array)
+    for dim, stem in found.items():
+        if stem is None:
+            problem = "its supports are missing, as when different axes are combined"
+            raise marks.broken(dim, problem, str(dim).endswith(marks.BASIS))
+    for stem in marks.stems(array):
+        if stem.endswith(marks.BASIS) and array.coords.variables[f"{stem}_lower"].ndim == 0:
+            raise marks.broken(stem, "one of its functions was selected", True)
+    if not found and marks.NDIM in array.attrs and not {"x", "y"} <= set(array.dims):
+        raise ValueError(
+            f"{title(array)} has lost the dims of its density's variables, by a sum, a selection "
+            "or stacking. Undo that, or name the variables with .bayes.declare(dims=...)."
+        )
+    if not found and {"x", "y"} <= set(array.dims):
+        return dict.fromkeys("xy")
+    if not found and array.ndim <= 2:
+        found = dict.fromkeys(array.dims)
+    if not 1 <= len(found) <= 2:
+        raise ValueError(
+            f"It is not clear which dims of {title(array)} ({listing(array.dims)}) are the "
+            "variables of the density. Name one or two, as in "
+            f".bayes.declare(dims={tuple(map(str, array.dims[-2:])) or ('x', 'y')})."
+        )
+    return found
+
+
+def read_space(
+    array: xr.DataArray,
+    found: Mapping[Hashable, str | None],
+    edges: list[Any] | None = None,
+    domains: list[Any] | None = None,
+) -> tuple[Space, dict[Hashable, Array]]:
+    """The axes of the density dims, and the order of each dim that does not ascend."""
+    parts, orders = [], {}
+    for i, (dim, stem) in enumerate(found.items()):
+        spline = str(stem or dim).endswith(marks.BASIS)
+        edge, domain = (edges[i] if edges else None), (domains[i] if domains else None)
+        if array.sizes[dim] == 0:
+            raise marks.broken(dim, "nothing is left, as when different axes are combined", spline)
+        lower = array.coords.variables[f"{stem}_lower"].attrs if stem else {}
+        marks.check_version(lower, title(array))
+        if spline and (edge is not None or domain is not None):
+            raise ValueError(f"{dim!r} is a spline basis, which has no cells. Declare the counts.")
+        if spline and stem is None:
+            raise marks.broken(dim, "its supports are missing", True)
+        if spline and stem:
+            (axis, order), labels = marks.spline_from(array, dim, stem), None
+        else:
+            cells = read_cells(array, dim, stem, edge, domain)
+            axis, order, labels = cells.axis, cells.order, cells.labels
+        if stem:
+            axis = marks.with_reference(array, dim, stem, axis, order)
+        attrs = array.coords.variables[dim].attrs if dim in array.coords else {}
+        about = {k: attrs[k] for k in ("long_name", "standard_name", "units") if k in attrs}
+        if stem and about.get("long_name") == stem.removesuffix(marks.BASIS):
+            del about["long_name"]  # It was only the dim's name, which may have changed.
+        position = lower.get(marks.POSITION, i) if len(found) == 1 else i
+        parts.append(Dimension(dim, axis, about, position, labels))
+        if (np.diff(order) < 0).any():
+            orders[dim] = order
+    space = Space(tuple(parts))
+    if len({axis.degree > 0 for axis in space.axes}) > 1 or len(set(space.names)) < len(parts):
+        raise ValueError(
+            f"{title(array)} mixes a grid with a spline basis ({listing(space.dims)}). Put both "
+            "on one grid with .bayes.evaluate() before you combine them."
+        )
+    if space.is_spline and array.attrs.get(marks.NDIM, 0) > len(parts):
+        raise marks.broken(parts[0].dim, "the other basis dim was summed or dropped", True)
+    return space, orders
+
+
+def samples_of(array: xr.DataArray, space: Space) -> Samples:
+    """The sample dims, with the coordinates that do not depend on a density dim."""
+    coords = array.coords.to_dataset().drop_dims(space.dims, errors="ignore")
+    coords = coords.drop_vars([name for name in coords.coords if str(name).startswith(CF_BOUNDS)])
+    dims = tuple(dim for dim in array.dims if dim not in space.dims)
+    return Samples(dims, coords.drop_encoding().coords)
+
+
+def _kind(array: xr.DataArray, space: Space) -> Kind | None:
+    if space.is_spline:
+        return "clr"
+    kind: Kind | None = array.attrs.get(marks.KIND)
+    if kind is not None:
+        check_choice(kind, KINDS, "kind")
+        return kind
+    stored = np.dtype(array.encoding.get("dtype", array.dtype))
+    unpacked = not {"scale_factor", "add_offset"} & set(array.encoding)
+    if array.dtype.kind in "iub" or (stored.kind in "iu" and unpacked):
+        return "counts"
+    for part in space.parts:
+        if not part.axis.is_even:
+            raise ValueError(
+                f"{title(array)} holds floats on the unequal cells of {part.dim!r}, which could be "
+                "amounts per cell or per unit area. Use .bayes.declare(kind='counts') or "
+                ".bayes.declare(kind='density')."
+            )
+    return None
+
+
+def _is_sliced(array: xr.DataArray, found: Mapping[Hashable, str | None]) -> bool:
+    """Whether the domain may have been cut since the values were centered."""
+    if array.attrs.get(marks.NDIM, 0) > len(found):
+        return True
+    stated = {d: array[f"{stem}_lower"].attrs.get(marks.SIZE) for d, stem in found.items() if stem}
+    return any(size not in (None, array.sizes[dim]) for dim, size in stated.items())
