@@ -8,11 +8,11 @@ import xarray as xr
 from xarray.core.utils import UncachedAccessor
 
 from xbayes import archive
+from xbayes.accessor.base import T
 from xbayes.accessor.fitting import Fitting
 from xbayes.accessor.geometry import Geometry
 from xbayes.accessor.statistics import Statistics
 from xbayes.accessor.transforms import Transforms
-from xbayes.accessor.base import T
 from xbayes.labeled import datasets, pca, regress
 from xbayes.plot import Plot
 

@@ -1,13 +1,18 @@
-"""Errors that point at a sample, and the wording that messages share."""
+"""Errors that point at a sample, warnings, and the wording that messages share."""
 
 import difflib
+import sys
+import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral
+from pathlib import Path
 
 import numpy as np
 
 from xbayes.core.typing import Array
+
+_PACKAGE = str(Path(__file__).parents[1])
 
 
 class SampleError(ValueError):
@@ -60,3 +65,19 @@ def whole_number(value: object, what: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{what} is {value!r}. Use a whole number of at least {least}.")
     return int(value)
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line or, from a worker of a cluster, at its client."""
+    if distributed := sys.modules.get("distributed"):
+        try:
+            distributed.get_worker()
+        except ValueError:
+            pass
+        else:
+            distributed.warn(message, UserWarning)
+            return
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)

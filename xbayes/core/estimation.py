@@ -1,8 +1,7 @@
 """Penalized likelihood estimates of densities, with the smoothness chosen from the data.
 
-The penalty is diagonal in the bases of `frames`, with one weight for each group of functions.
-Fisher scoring steps for the coefficients alternate with Fellner-Schall steps for the weights,
-which climb Laplace's approximation of the marginal likelihood.
+Steps for the coefficients (`newton`) alternate with steps for the weights (`penalty`), in a basis
+of each sample's own (`frames`).
 """
 
 from collections.abc import Sequence
@@ -11,29 +10,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xbayes.core.axis import Axes
-from xbayes.core.frames import Frame, Line, Point
-from xbayes.core.likelihood import Tables, inverse_root
+from xbayes.core.frames import Line, Point
+from xbayes.core.likelihood import Tables
+from xbayes.core.newton import inverse_root, line_search, negligible, newton, state_at
+from xbayes.core.penalty import BILINEAR, GROUPS, Penalty
 from xbayes.core.tensor import flat
 from xbayes.core.typing import Array, FloatArray
 
-INTERACTIONS = ("bilinear", "quadratic", "interaction")
-"""The groups after the marginals: xy; x²y, xy² and x²y²; and all else."""
-
-_RIDGE = 1e-4
-_LIGHTEST = 1e-4
-_STEPS = 60
-_RELUCTANCE = np.array([1.0, 1.0, 1.0, 1.0, 1.0])
-_TOLERANCE = 0.02
-_INNER = 4
-_START = 1.0
+_STEPS = 80
+_SETTLED = 3e-3
+"""A gain in the log marginal likelihood that is not worth another step."""
 
 
 @dataclass(frozen=True, eq=False)
-class Estimates:
-    """The results for a batch. `theta` is in the samples' own bases."""
+class _Found:
+    """The results for a batch so far. `theta` is in the samples' own bases."""
 
     theta: FloatArray
-    weights: FloatArray
+    parameters: FloatArray
     edf: FloatArray
     log_likelihood: FloatArray
     converged: Array
@@ -44,18 +38,13 @@ class Estimator:
 
     def __init__(self, cells: Axes, splines: Axes) -> None:
         self.shape = tuple(spline.size for spline in splines)
-        # Samples that fail on the quick quadrature and information get finer ones.
         self._lines = [
             [*(Line(c, s, refine) for c, s in zip(cells, splines, strict=True)), Point()][:2]
             for refine in (1, 2, 4)
         ]
         x, y = self._lines[0]
-        i, j = np.indices((x.size, y.size))
-        group = np.select(
-            [j == 0, i == 0, (i == 1) & (j == 1), (i < x.free) & (j < y.free)], [0, 1, 2, 3], 4
-        )
-        self._member = np.eye(5)[group.ravel()]
-        self.batch = int(np.clip(2**19 // max(group.size**2, len(x.points) * len(y.points)), 1, 64))
+        largest = max((x.size * y.size) ** 2, len(x.points) * len(y.points))
+        self.batch = int(np.clip(2**19 // largest, 1, 64))
 
     def fit(
         self, counts: FloatArray, rngs: Sequence[np.random.Generator], draws: int
@@ -64,266 +53,121 @@ class Estimator:
 
         With `draws`, the coefficients are that many for each sample, from its generator.
         """
-        x, y = self._lines[0]
-        counts = counts.reshape(len(counts), x.cells, y.cells)
+        n, (x, y) = len(counts), self._lines[0]
+        counts = counts.reshape(n, x.cells, y.cells)
         shares = counts / flat(counts).sum(axis=1)[:, None, None]
-        frames = x.frame(shares.sum(axis=2)), y.frame(shares.sum(axis=1))
-        rough = self._roughness(*frames)
+        scores = x.scores(shares.sum(axis=2)), y.scores(shares.sum(axis=1))
+        left, right = x.frame(scores[0]), y.frame(scores[1])
         levels = [
-            Tables(x, y, counts, x.basis @ frames[0].vectors, y.basis @ frames[1].vectors)
-            for x, y in self._lines
+            Tables(a, b, counts, a.basis @ left.vectors, b.basis @ right.vectors)
+            for a, b in self._lines
         ]
-        n = len(counts)
-        start = np.maximum(_START * flat(counts).sum(axis=1)[:, None] / 500, 1) * np.ones(5)
-        found = Estimates(_gaussian(levels[0]), start, np.zeros(n), np.zeros(n), np.zeros(n, bool))
-        level = np.zeros(n, int)
-        for i, (tables, finer) in enumerate(zip(levels, levels[1:], strict=False)):
+        penalty = Penalty.of(x, y, left, right, flat(counts).sum(axis=1))
+        theta = _gaussian(levels[0], shares, scores)
+        found = _Found(
+            theta, np.zeros((n, GROUPS + 1)), np.zeros(n), np.zeros(n), np.zeros(n, bool)
+        )
+        # A sample that fails on the quick quadrature and information gets finer ones.
+        used = np.zeros(n, int)
+        for level in (0, 1):
             if len(rows := np.flatnonzero(~found.converged)):
-                level[rows] = i
-                self._climb(tables, rough, found, rows, exact=i > 0)
-                found.converged[rows] &= _agree(
-                    tables.take(rows), finer.take(rows), found.theta[rows]
-                )
-        theta = found.theta[:, None]
+                used[rows], tables = level, levels[level].take(rows)
+                _climb(tables, penalty.take(rows), found, rows, exact=level > 0)
+                found.converged[rows] &= _agree(tables, levels[level + 1].take(rows), theta[rows])
         if draws:
             theta = np.empty((n, draws, theta.shape[-1]))
+            # A correlation that was shrunk to zero is still uncertain, so the draws leave it free.
+            precision = (
+                penalty.at(found.parameters) * (1 - penalty.features[:, :, BILINEAR])
+                + penalty.ridge
+            )
             for row, rng in enumerate(rngs):
-                one = levels[level[row]].take(np.array([row]))
-                theta[row], settled = self._draw(
-                    one, rough[row], found, row, draws, rng, level[row] > 0
-                )
-                found.converged[row] &= settled
-        left, right = (frame.vectors[:, None] for frame in frames)
-        splines = left @ theta.reshape(n, -1, x.size, y.size) @ right.swapaxes(2, 3)
-        splines = splines.reshape(n, *[draws] * bool(draws), *self.shape)
-        return [splines, found.weights, found.edf, found.log_likelihood, found.converged]
-
-    def _roughness(self, x: Frame, y: Frame) -> FloatArray:
-        """Each function's penalty at a weight of one."""
-        rough = flat(x.rough[:, :, None] + y.rough[:, None, :])
-        return np.where(self._member[:, 2:4].any(axis=1), 1.0, rough)
-
-    def _climb(
-        self, tables: Tables, rough: FloatArray, found: Estimates, rows: Array, exact: bool
-    ) -> None:
-        """Improve some rows of `found` in place. Each drops out as it converges."""
-        tables, rough = tables.take(rows), rough[rows]
-        theta, weights = found.theta[rows], found.weights[rows]
-        pace, last = np.ones_like(weights), np.zeros_like(weights)
-        state = _State.at(tables, theta)
-        for _ in range(_STEPS):
-            total = flat(tables.counts).sum(axis=1)
-            penalty = weights @ self._member.T * rough
-            gradient, information = tables.derivatives(state.points, state.cells, exact)
-            root = inverse_root(information, penalty + _RIDGE)
-            step, gain = _newton(root, gradient - (penalty + _RIDGE) * theta)
-            variance = np.einsum("nij,nij->nj", root, root)
-            target, slope = self._reweigh(weights, rough, theta + step, variance, total)
-            done = (gain < _enough(total)) & (slope < _TOLERANCE)
-            found.theta[rows], found.weights[rows], found.converged[rows] = theta, weights, done
-            found.edf[rows] = (1 - (penalty + _RIDGE) * variance)[:, 1:].sum(axis=1)
-            found.log_likelihood[rows] = state.value
-            if done.all():
-                return
-            # Weights wait while the coefficients are far off, and slow down when they swing.
-            move = np.log(target / weights) * ((slope >= _TOLERANCE) & (gain < 1e3))[:, None]
-            pace = np.where(move * last < -0.3 * last**2, pace / 2, np.minimum(1.3 * pace, 1))
-            last, weights = move, weights * np.exp(pace * move)
-            penalty = weights @ self._member.T * rough + _RIDGE
-            step = _reweighed_step(
-                root,
-                variance,
-                gradient,
-                theta,
-                penalty,
-                found.weights[rows] @ self._member.T * rough + _RIDGE,
-            )
-            if done.any():
-                go = ~done
-                rows, tables, state = (
-                    rows[go],
-                    tables.take(go),
-                    replace(state, value=state.value[go]),
-                )
-                arrays = rough, theta, weights, pace, last, penalty, step
-                rough, theta, weights, pace, last, penalty, step = (each[go] for each in arrays)
-            theta, state = _line_search(tables, theta, step, state.value, penalty, 0.0)
-        self.count = getattr(self, "count", 0)
-
-    def _reweigh(
-        self,
-        weights: FloatArray,
-        rough: FloatArray,
-        theta: FloatArray,
-        variance: FloatArray,
-        total: FloatArray,
-    ) -> tuple[FloatArray, FloatArray]:
-        """Better weights, and the steepest slope of the marginal likelihood at the present ones.
-
-        Fellner-Schall steps are slow, so several are taken on the diagonal of the posterior.
-        """
-        member, heaviest = self._member, 1e4 * np.maximum(total, 1)[:, None]
-        known = np.maximum(1 / variance - weights @ member.T * rough, 1e-9 / variance)
-        pull, target, slope = theta / variance, weights, None
-        for _ in range(_INNER):
-            precision = known + target @ member.T * rough
-            edf = (known / precision * (rough > 0)) @ member * _RELUCTANCE
-            size = (rough * (pull / precision) ** 2) @ member
-            better = np.clip(edf / np.maximum(size, 1e-300), _LIGHTEST, heaviest)
-            better = np.where(edf > 0, better, target)
-            if slope is None:
-                slope = (
-                    np.abs(edf - target * size) * (np.abs(np.log(better / target)) > 1e-3)
-                ).max(axis=1)
-            target = better
-        return np.clip(target, weights / 20, weights * 1e3), slope
-
-    def _draw(
-        self,
-        one: Tables,
-        rough: FloatArray,
-        found: Estimates,
-        row: int,
-        draws: int,
-        rng: np.random.Generator,
-        exact: bool,
-    ) -> tuple[FloatArray, bool]:
-        """Refit one sample to randomly weighted counts, about a random mean of the prior.
-
-        Where the posterior is normal this draws from it. Unlike draws from the normal
-        approximation, these put no mass where the data show that there is none.
-        """
-        weights = found.weights[row].copy()
-        weights[2] = 0  # A correlation that was shrunk to zero is still uncertain.
-        precision = weights @ self._member.T * rough + _RIDGE
-        result, settled = np.empty((draws, len(rough))), 0
-        for start in range(0, draws, self.batch):
-            rows = np.arange(start, min(start + self.batch, draws))
-            tables = one.take(np.zeros(len(rows), int))
-            tables = replace(tables, counts=rng.gamma(tables.counts) + 1e-200)
-            mean = rng.standard_normal((len(rows), len(rough))) / np.sqrt(precision)
-            theta = np.tile(found.theta[row], (len(rows), 1))
-            mean[:, 0] = theta[:, 0]
-            state = _State.at(tables, theta)
-            for _ in range(_STEPS):
-                gradient, information = tables.derivatives(state.points, state.cells, exact)
-                step, gain = _newton(
-                    inverse_root(information, precision), gradient - precision * (theta - mean)
-                )
-                result[rows] = theta
-                go = gain >= 100 * _enough(flat(tables.counts).sum(axis=1))
-                settled += int((~go).sum())
-                if not go.any():
-                    break
-                rows, tables, mean = rows[go], tables.take(go), mean[go]
-                theta, state = _line_search(
-                    tables, theta[go], step[go], state.value[go], precision, mean
-                )
-        return result, settled == draws
+                theta[row] = found.theta[row]
+                for batch in np.array_split(theta[row], -(-draws // self.batch)):
+                    copies = levels[used[row]].take(np.full(len(batch), row))
+                    found.converged[row] &= _draw(copies, precision[row], batch, rng, used[row] > 0)
+        splines = left.vectors[:, None] @ theta.reshape(n, -1, x.size, y.size)
+        splines = (splines @ right.vectors[:, None].swapaxes(2, 3)).reshape(
+            *theta.shape[:-1], *self.shape
+        )
+        weights = np.exp(found.parameters[:, :GROUPS])
+        return [splines, weights, found.edf, found.log_likelihood, found.converged]
 
 
-@dataclass(frozen=True, eq=False)
-class _State:
-    """The masses and the log-likelihood at some coefficients."""
+def _climb(tables: Tables, penalty: Penalty, found: _Found, rows: Array, exact: bool) -> None:
+    """Improve some rows of `found` in place. Each drops out as it converges."""
+    theta, parameters = found.theta[rows], found.parameters[rows]
+    pace, last = np.ones((len(rows), 1)), np.zeros_like(parameters)
+    state = state_at(tables, theta)
+    for _ in range(_STEPS):
+        old = penalty.at(parameters) + penalty.ridge
+        gradient, information = tables.derivatives(state.points, state.cells, exact)
+        root = inverse_root(information, old)
+        step, gain = newton(root, gradient - old * theta)
+        variance = np.einsum("nij,nij->nj", root, root)
+        move, rest = penalty.improve(parameters, theta + step, variance)
+        go = (gain >= negligible(tables)) | (rest >= _SETTLED)
+        found.theta[rows], found.parameters[rows], found.converged[rows] = theta, parameters, ~go
+        found.edf[rows] = (1 - old * variance)[:, 1:].sum(axis=1)
+        found.log_likelihood[rows] = state.value
+        if not go.any():
+            return
+        # The weights wait while the coefficients are far off, and slow down when they swing.
+        move *= ((rest >= _SETTLED) & (gain < 1e3))[:, None]
+        swings = ((move + 0.3 * last) * last).sum(axis=1, keepdims=True) < 0
+        pace = np.where(swings, pace / 2, np.minimum(1.3 * pace, 1))
+        last, parameters = move, parameters + pace * move
+        new = penalty.at(parameters) + penalty.ridge
+        # Scaling both sides adapts the factorization to the new weights, and keeps the step uphill.
+        scale = 1 / np.sqrt(np.maximum(1 + variance * (new - old), 0.05))
+        step = scale * newton(root, scale * (gradient - new * theta))[0]
+        if not go.all():
+            rows, tables, penalty = rows[go], tables.take(go), penalty.take(go)
+            parameters, pace, last = parameters[go], pace[go], last[go]
+        theta, state = line_search(tables, theta[go], step[go], state.value[go], new[go])
 
-    points: FloatArray
-    cells: FloatArray
-    value: FloatArray
 
-    @classmethod
-    def at(cls, tables: Tables, theta: FloatArray, buffer: str = "masses") -> "_State":
-        points, cells = tables.masses(theta, buffer)
-        return cls(points, cells, tables.log_likelihood(cells))
+def _draw(
+    tables: Tables, precision: FloatArray, result: FloatArray, rng: np.random.Generator, exact: bool
+) -> bool:
+    """Refit copies of a sample in place, to randomly weighted counts and a random prior mean.
 
-
-def _enough(total: FloatArray) -> FloatArray:
-    """The gain in log-likelihood that is not worth a step, or that rounding would hide."""
-    return 1e-3 + 1e-11 * total
-
-
-def _newton(root: FloatArray, gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The step, and twice the gain that it promises."""
-    gradient[:, 0] = 0
-    half = root @ gradient[:, :, None]
-    step = (half.swapaxes(1, 2) @ root)[:, 0]
-    step[:, 0] = 0
-    return step, flat(half**2).sum(axis=1)
-
-
-def _reweighed_step(
-    root: FloatArray,
-    variance: FloatArray,
-    gradient: FloatArray,
-    theta: FloatArray,
-    new: FloatArray,
-    old: FloatArray,
-) -> FloatArray:
-    """Newton's step under new weights, from the factorization under the old ones.
-
-    The change of the diagonal is folded into a scaling on both sides, which is exact for
-    uncorrelated coefficients and keeps the step uphill.
+    Where the posterior is normal this draws from it. Unlike draws from the normal approximation,
+    these put no mass where the counts show that there is none. Returns whether all converged.
     """
-    scale = 1 / np.sqrt(np.maximum(1 + variance * (new - old), 0.05))
-    return scale * _newton(root, scale * (gradient - new * theta))[0]
+    tables = replace(tables, counts=rng.gamma(tables.counts) + 1e-100)
+    mean = rng.standard_normal(result.shape) / np.sqrt(precision)
+    rows, theta = np.arange(len(result)), result.copy()
+    state = state_at(tables, theta)
+    for _ in range(_STEPS):
+        gradient, information = tables.derivatives(state.points, state.cells, exact)
+        root = inverse_root(information, precision)
+        step, gain = newton(root, gradient - precision * (theta - mean))
+        result[rows], go = theta, gain >= 30 * negligible(tables)
+        if not go.any():
+            return True
+        rows, tables, mean = rows[go], tables.take(go), mean[go]
+        theta, state = line_search(tables, theta[go], step[go], state.value[go], precision, mean)
+    return False
 
 
-def _line_search(
-    tables: Tables,
-    theta: FloatArray,
-    step: FloatArray,
-    value: FloatArray,
-    precision: FloatArray,
-    mean: FloatArray | float,
-) -> tuple[FloatArray, _State]:
-    """Halve each step until the penalized likelihood does not fall."""
-
-    def cost(at: FloatArray) -> FloatArray:
-        return np.asarray((precision * (at - mean) ** 2).sum(axis=1) / 2)
-
-    floor = value - cost(theta) - 1e-13 * np.abs(value)
-    state = _State.at(tables, theta + step)
-    for attempt in range(40):
-        bad = ~(state.value - cost(theta + step) >= floor)
-        if not bad.any():
-            break
-        step[bad] *= 0.5 if attempt < 3 else 0.2 if attempt < 39 else 0
-        again = _State.at(tables.take(bad), (theta + step)[bad], "retry")
-        state.points[bad], state.cells[bad], state.value[bad] = (
-            again.points,
-            again.cells,
-            again.value,
-        )
-    return theta + step, state
-
-
-def _gaussian(tables: Tables) -> FloatArray:
+def _gaussian(tables: Tables, shares: FloatArray, scores: Sequence[FloatArray]) -> FloatArray:
     """A start: a somewhat wide Gaussian with the sample's moments."""
-    x, y, n = tables.x, tables.y, len(tables.counts)
-    shares = tables.counts / flat(tables.counts).sum(axis=1)[:, None, None]
-    scores, means, fits = [], [], []
-    for line, basis, marginal in (
-        (x, tables.left, shares.sum(axis=2)),
-        (y, tables.right, shares.sum(axis=1)),
+    n, centers, powers = len(shares), [], []
+    for line, basis, z in zip(
+        (tables.x, tables.y), (tables.left, tables.right), scores, strict=True
     ):
-        spread = line.spread(marginal)
-        z = line.points - (spread @ line.points)[:, None]
-        z /= np.sqrt(np.maximum((spread * z**2).sum(axis=1, keepdims=True), 1e-300))
-        scores.append(z)
-        means.append(z.reshape(n, line.cells, -1).mean(axis=2))
-        powers = np.stack([z**0, z, z**2], axis=2)
-        low = min(3, line.size)
-        fits.append(
-            np.pad(
-                np.linalg.pinv(basis[:, :, :low]) @ powers, ((0, 0), (0, line.size - low), (0, 0))
-            )
-        )
-    rho = 0.9 * np.clip(np.einsum("ni,nij,nj->n", means[0], shares, means[1]), -1, 1)
+        centers.append(z.reshape(n, line.cells, -1).mean(axis=2))
+        low = np.linalg.pinv(basis[:, :, :3]) @ z[:, :, None] ** np.arange(3)
+        powers.append(np.pad(low, ((0, 0), (0, line.size - low.shape[1]), (0, 0))))
+    a, b = centers[0][:, :, None], centers[1][:, None, :]
+    rho = 0.9 * np.clip(flat(a * shares * b).sum(axis=1), -1, 1)
     form = np.zeros((n, 3, 3))
     form[:, 2, 0], form[:, 0, 2], form[:, 1, 1] = -0.5, -0.5, rho
     # No observation may start out where the density is next to nothing.
-    worst = flat((means[0][:, :, None] ** 2 + means[1][:, None, :] ** 2) * (shares > 0)).max(axis=1)
-    form *= (np.minimum(0.9, 60 / np.maximum(worst, 1)) / (1 - rho**2))[:, None, None]
-    theta = flat(fits[0] @ form @ fits[1].swapaxes(1, 2))
+    worst = flat((a**2 + b**2 - 2 * rho[:, None, None] * a * b) * (shares > 0)).max(axis=1)
+    form *= np.minimum(0.9 / (1 - rho**2), 100 / np.maximum(worst, 1))[:, None, None]
+    theta: FloatArray = flat(powers[0] @ form @ powers[1].swapaxes(1, 2))
     theta[:, 0] = 0
     return theta
 

@@ -55,13 +55,13 @@ class Tables:
         """The gradient, and Fisher's information in a reused buffer. Spoils `points`."""
         n, x, y = len(cells), self.x, self.y
         scale = (flat(self.counts).sum(axis=1) / flat(cells).sum(axis=1))[:, None, None]
-        information = (self._exact if exact else self._separable)(points, cells, scale)
+        information = (self._exact if exact else self._separable)(points, cells, cells * scale)
         surplus = np.repeat(self.counts / cells - scale, y.order, axis=2)
         by_cell = points.reshape(n, x.cells, x.order, -1)
         by_cell *= surplus[:, :, None, :]
         return flat(self.left.swapaxes(1, 2) @ (points @ self.right)), information
 
-    def _separable(self, points: FloatArray, cells: FloatArray, scale: FloatArray) -> FloatArray:
+    def _separable(self, points: FloatArray, cells: FloatArray, expected: FloatArray) -> FloatArray:
         """The information, if a function's mean in a cell is that in its row times its column.
 
         It then takes two small products of row-wise products, as in array regression.
@@ -80,11 +80,11 @@ class Tables:
             )
             pairs.append((means.swapaxes(2, 3) * means).reshape(n, line.cells, -1))
         mixed, result = scratch("mixed", (n, a * a, b * b)), scratch("information", (n, a, b, a, b))
-        np.matmul(pairs[0].swapaxes(1, 2), (cells * scale) @ pairs[1], out=mixed)
+        np.matmul(pairs[0].swapaxes(1, 2), expected @ pairs[1], out=mixed)
         result[...] = mixed.reshape(n, a, a, b, b).swapaxes(2, 3)
         return result.reshape(n, a * b, a * b)
 
-    def _exact(self, points: FloatArray, cells: FloatArray, scale: FloatArray) -> FloatArray:
+    def _exact(self, points: FloatArray, cells: FloatArray, expected: FloatArray) -> FloatArray:
         x, y, size = self.x, self.y, self.x.size * self.y.size
         result = scratch("information", (len(cells), size, size))
         result[...] = 0
@@ -95,34 +95,8 @@ class Tables:
             for start in range(0, x.cells, step):
                 some = slice(start, start + step)
                 sums = left[some] @ masses[some] @ self.right[i].reshape(y.cells, y.order, -1)
-                rows = sums.reshape(-1, size) * np.sqrt(scale[i] / cells[i, some]).reshape(-1, 1)
+                rows = sums.reshape(-1, size) * (
+                    np.sqrt(expected[i, some]) / cells[i, some]
+                ).reshape(-1, 1)
                 result[i] += rows.T @ rows
         return result
-
-
-def inverse_root(matrices: FloatArray, diagonal: FloatArray) -> FloatArray:
-    """W with WᵀW = (matrices + diagonal)⁻¹, in place.
-
-    NumPy has no triangular solver, and SciPy's holds the GIL. So this factors by halves, with
-    most of the work in matrix products.
-    """
-    own = flat(matrices)[:, :: matrices.shape[1] + 1]
-    own += diagonal + 1e-11 * own
-    _invert_halves(matrices)
-    return matrices
-
-
-def _invert_halves(m: FloatArray) -> None:
-    size = m.shape[1]
-    if size <= 16:
-        m[...] = np.linalg.inv(np.linalg.cholesky(m))
-        return
-    half = size // 2
-    first, below, second = m[:, :half, :half], m[:, half:, :half], m[:, half:, half:]
-    _invert_halves(first)
-    lower = np.matmul(below, first.swapaxes(1, 2), out=scratch(f"lower {size}", below.shape))
-    second -= np.matmul(lower, lower.swapaxes(1, 2), out=scratch("product", second.shape))
-    _invert_halves(second)
-    product = np.matmul(lower, first, out=scratch("product", below.shape))
-    np.matmul(second, np.negative(product, out=product), out=below)
-    m[:, :half, half:] = 0

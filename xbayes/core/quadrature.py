@@ -10,7 +10,7 @@ from numpy.polynomial import legendre
 
 from xbayes.core.axis import Axes, Axis, gauss, subdivide
 from xbayes.core.blocks import BLOCK
-from xbayes.core.errors import SampleError
+from xbayes.core.errors import warn
 from xbayes.core.tensor import contract, flat, outer, outer_sum, per_sample
 from xbayes.core.typing import Array, FloatArray
 
@@ -91,17 +91,19 @@ def discretize(logs: FloatArray, axes: Axes) -> Iterator[Discretized]:
             masses = np.exp(values - per_sample(top, values)) * areas
             total = flat(masses).sum(axis=1)
             log_total = top + np.log(total)
-            done = np.abs(log_total - previous[rows]) < (1e-4 if last else 1e-8)
+            done = np.abs(log_total - previous[rows]) < (1e-3 if last else 1e-8)
             if last and not done.all():
-                raise SampleError(
-                    int(rows[done.argmin()]),
-                    "is too sharply peaked to integrate. Fit it on a narrower domain.",
+                warn(
+                    "A spline is too sharply peaked to integrate, so its result is NaN. Fit it "
+                    "with finer bins on a narrower domain."
                 )
             previous[rows] = log_total
             unresolved.append(rows[~done])
             if done.any():
                 masses = masses[done] / per_sample(total[done], masses)
                 yield Discretized(rows[done], level, rules, values[done], masses, log_total[done])
+        if last:
+            return
         pending, level = np.concatenate(unresolved), 2 * level
 
 

@@ -16,7 +16,7 @@ import xarray as xr
 
 from xbayes.core import limits
 from xbayes.core.blocks import BLOCK, one_blas_thread, run_blocks
-from xbayes.core.errors import SampleError
+from xbayes.core.errors import SampleError, warn
 from xbayes.core.typing import Array
 from xbayes.labeled.graphs import (
     Box,
@@ -28,7 +28,7 @@ from xbayes.labeled.graphs import (
     in_chunks,
     share,
 )
-from xbayes.labeled.report import Labels, warn
+from xbayes.labeled.report import Labels
 
 Kernel = Callable[..., Sequence[Array]]
 

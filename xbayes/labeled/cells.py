@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from xbayes.core.axis import Axis
+from xbayes.core.errors import warn
 from xbayes.core.knots import increasing
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled import marks
-from xbayes.labeled.report import warn
 
 CF_BOUNDS = "xbayes bounds "
 """The start of the names under which a Dataset lends its CF bounds to one of its arrays."""

@@ -9,11 +9,11 @@ import dask.array as da
 import numpy as np
 
 from xbayes.core.binning import Bins, Counter
-from xbayes.core.errors import SampleError
+from xbayes.core.errors import SampleError, warn
 from xbayes.core.typing import Array
 from xbayes.labeled.graphs import Box, Chunks, Dims, capped, finest_chunks, in_chunks, share
 from xbayes.labeled.observations import Observations
-from xbayes.labeled.report import Labels, warn
+from xbayes.labeled.report import Labels
 
 
 @dataclass(frozen=True)

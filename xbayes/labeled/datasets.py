@@ -9,7 +9,7 @@ from dask.base import tokenize
 from xbayes.core.errors import listing
 from xbayes.labeled import marks
 from xbayes.labeled.cells import CF_BOUNDS
-from xbayes.labeled.read import VALUES
+from xbayes.labeled.read import VALUES, density_dims, read_space
 from xbayes.labeled.space import as_names
 
 
@@ -140,3 +140,11 @@ def _follow(rest: xr.Dataset, made: xr.Dataset, dim: Hashable) -> xr.Dataset:
             "variables, or use .bayes on one variable."
         )
     return rest
+
+
+def validate(dataset: xr.Dataset) -> None:
+    """Check the axes of every variable that has any."""
+    for name, array in dataset.data_vars.items():
+        if name not in _bounds(dataset).values() and array.attrs.get(marks.KIND) != VALUES:
+            if marks.marked(array):
+                read_space(array, density_dims(array))

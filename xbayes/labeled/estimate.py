@@ -12,8 +12,9 @@ from tqdm import tqdm
 from xbayes.core import geometry, limits
 from xbayes.core.axis import Axes, Axis
 from xbayes.core.errors import refuse, whole_number
-from xbayes.core.estimation import INTERACTIONS, Estimator
+from xbayes.core.estimation import Estimator
 from xbayes.core.knots import follow_cells
+from xbayes.core.penalty import INTERACTIONS
 from xbayes.core.reading import Reader, is_whole
 from xbayes.core.seeds import entropy, generator
 from xbayes.core.tensor import flat, outer_sum, per_sample

@@ -10,14 +10,13 @@ import xarray as xr
 from xbayes.core import limits
 from xbayes.core.axis import Axis
 from xbayes.core.binning import SIZE_RULES, SPREAD_RULES, Bins, rule_count
-from xbayes.core.errors import check_choice, whole_number
+from xbayes.core.errors import check_choice, warn, whole_number
 from xbayes.core.knots import increasing
 from xbayes.core.reading import Reader
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.cells import read_domain
 from xbayes.labeled.counting import count
 from xbayes.labeled.observations import Observations
-from xbayes.labeled.report import warn
 from xbayes.labeled.space import Dimension, Space, per_variable
 from xbayes.labeled.stack import Samples, Stack
 

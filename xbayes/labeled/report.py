@@ -1,15 +1,11 @@
-"""Naming a sample in a message, and getting a warning to the user."""
+"""Naming a sample in a message."""
 
-import sys
-import warnings
 from collections.abc import Hashable, Sequence
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-_PACKAGE = str(Path(__file__).parents[1])
 _MOST_LABELS = 4096
 
 
@@ -44,19 +40,3 @@ def _compact(index: "pd.Index[Any]") -> Any:
         if (steps == steps[0]).all():
             return index[0], steps[0]
     return None
-
-
-def warn(message: str) -> None:
-    """Warn at the user's own line or, from a worker of a cluster, at its client."""
-    if distributed := sys.modules.get("distributed"):
-        try:
-            distributed.get_worker()
-        except ValueError:
-            pass
-        else:
-            distributed.warn(message, UserWarning)
-            return
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)

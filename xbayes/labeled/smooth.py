@@ -273,7 +273,8 @@ def gcv(
     fit = _prepare(array, knots, degree, penalty, weights, skipna)
     smoother, kernels, stack = fit.smoother, fit.kernels, fit.stack
     if alphas is None:
-        grid = _grid([fit], 1e3)[::-1].copy()
+        coarse = _grid([fit], 1e3)
+        grid = np.geomspace(coarse[-1], coarse[0], 3 * len(coarse) - 2)
         alphas = smoother.alpha(grid)
     else:
         alphas = _alphas(alphas).ravel()

@@ -1,0 +1,179 @@
+"""Opening an archive, and saying what is wrong with one that is not whole."""
+
+import errno
+import glob
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from scipy.io import netcdf_file
+
+from xbayes.archive.encoding import decode
+from xbayes.archive.writing import FILES, count_files, need_zarr, quiet_zarr
+from xbayes.labeled import marks
+from xbayes.labeled.datasets import validate
+
+_HDF5, _CLASSIC = b"\x89HDF\r\n\x1a\n", (b"CDF\x01", b"CDF\x02")
+
+PathLike = str | os.PathLike[str]
+
+
+def open_archive(path: PathLike | Sequence[PathLike], chunks: Any = None) -> xr.Dataset:
+    """Open and validate what ``.bayes.save`` or plain ``to_netcdf`` wrote.
+
+    Parameters
+    ----------
+    path
+        A netCDF file or a Zarr store. A list or a glob pattern names the parts of one archive,
+        which are combined by their sample coordinates and must have the same axes.
+    chunks : optional
+        As in :func:`xarray.open_dataset`; ``{}`` gives dask arrays. Parts are always lazy.
+
+    Returns
+    -------
+    xarray.Dataset
+
+    Raises
+    ------
+    ValueError
+        If the archive is truncated, foreign, has damaged knots, or is of a newer format.
+
+    Examples
+    --------
+    >>> spline.to_netcdf(folder / "plain.nc")
+    >>> xbayes.open_archive(folder / "plain.nc", chunks={}).bayes.deviance().deviance.shape
+    (13,)
+    """
+    if not isinstance(path, str | os.PathLike):
+        return _open_parts([Path(each).expanduser() for each in path], chunks)
+    path = Path(path).expanduser()
+    if not path.exists() and (matches := sorted(glob.glob(str(path)))):
+        return _open_parts([Path(each) for each in matches], chunks)
+    stored = _open(path, chunks)
+    dataset = decode(stored.copy(deep=False))
+    dataset.set_close(stored.close)
+    return dataset
+
+
+def _open(path: Path, chunks: Any) -> xr.Dataset:
+    if not path.exists():
+        raise FileNotFoundError(errno.ENOENT, "There is no such archive", str(path))
+    dataset = _open_zarr(path, chunks) if path.is_dir() else _open_netcdf(path, chunks)
+    name = repr(str(path))
+    try:
+        all_attrs = [dataset.attrs, *(variable.attrs for variable in dataset.variables.values())]
+        for attrs in all_attrs:
+            marks.check_version(attrs, name)
+        spline = any(stem.endswith(marks.BASIS) for stem in marks.stems(dataset))
+        if not spline and not any(marks.VERSION in attrs for attrs in all_attrs):
+            raise ValueError(
+                f"{name} is not an xbayes archive: it has no format version. Open it with "
+                "xarray.open_dataset, and describe its densities with .bayes.declare()."
+            )
+        try:
+            validate(dataset)
+        except ValueError as error:
+            raise ValueError(f"{name} has damaged knots or edges. {error}") from None
+    except BaseException:
+        dataset.close()
+        raise
+    return dataset
+
+
+def _open_netcdf(path: Path, chunks: Any) -> xr.Dataset:
+    with path.open("rb") as file:
+        start = file.read(8)
+    truncated = ValueError(
+        f"{str(path)!r} is truncated or damaged, as when a copy or a write was cut short. "
+        "Restore it, or write it again."
+    )
+    if not _HDF5.startswith(start) and not start.startswith(b"CDF"):
+        raise ValueError(
+            f"{str(path)!r} is not an xbayes archive, nor any netCDF file. Check the path."
+        )
+    try:
+        if start[:4] in _CLASSIC:
+            # The netCDF library reads the missing end of a classic file as zeros.
+            with path.open("rb") as file, netcdf_file(file, mmap=True):
+                pass
+        return xr.open_dataset(path, engine="netcdf4", chunks=chunks)
+    except (OSError, RuntimeError, ValueError, IndexError, TypeError) as error:
+        if isinstance(error, ValueError) and "chunk" in str(error):
+            raise
+        raise truncated from error
+
+
+def _open_zarr(path: Path, chunks: Any) -> xr.Dataset:
+    need_zarr()
+    incomplete = ValueError(
+        f"{str(path)!r} is an incomplete Zarr store, as when a copy or a write was cut short. "
+        "Restore it, or write it again."
+    )
+    if path.suffix != ".zarr" and not any((path / n).exists() for n in ("zarr.json", ".zgroup")):
+        raise ValueError(f"{str(path)!r} is not an xbayes archive, but a folder. Check the path.")
+    try:
+        with quiet_zarr():
+            dataset = xr.open_dataset(path, engine="zarr", chunks=chunks, consolidated=False)
+    except (OSError, ValueError, KeyError) as error:
+        raise incomplete from error
+    expected = dataset.attrs.pop(FILES, None)
+    if expected is None and marks.marked(dataset):
+        raise ValueError(
+            f"{str(path)!r} was not completed by .bayes.save, so it may be incomplete. If you "
+            "know it to be whole, open it with xarray.open_zarr."
+        )
+    if expected is not None and not 0 <= expected <= count_files(path):
+        raise incomplete
+    return dataset
+
+
+def _open_parts(paths: list[Path], chunks: Any) -> xr.Dataset:
+    if not paths:
+        raise ValueError("The list of parts is empty. Give at least one path.")
+    stored = [_open(path, {} if chunks is None else chunks) for path in paths]
+
+    def close() -> None:
+        for each in stored:
+            each.close()
+
+    try:
+        dataset = _combine([decode(each.copy(deep=False)) for each in stored], paths)
+    except BaseException:
+        close()
+        raise
+    dataset.set_close(close)
+    return dataset
+
+
+def _combine(parts: list[xr.Dataset], paths: list[Path]) -> xr.Dataset:
+    first, dims = parts[0], set(marks.marked(parts[0]))
+    axes = [name for name, coord in first.coords.items() if coord.dims and set(coord.dims) <= dims]
+    for part, path in zip(parts, paths, strict=True):
+        own = [
+            name for name, coord in part.coords.items() if coord.dims and set(coord.dims) <= dims
+        ]
+        if set(own) != set(axes) or not all(
+            part.variables[n].equals(first.variables[n]) for n in axes
+        ):
+            raise ValueError(
+                f"{str(path)!r} has other knots, cells or references than {str(paths[0])!r}, so "
+                "they do not combine. Fit all parts with the same knots and domain."
+            )
+    options: dict[str, Any] = {"data_vars": "minimal", "coords": "different", "compat": "equals"}
+    options |= {"join": "exact", "combine_attrs": "drop_conflicts"}
+    differ = [
+        dim
+        for dim in first.dims
+        if dim in first.indexes
+        and not all(p.indexes[dim].equals(first.indexes[dim]) for p in parts)
+    ]
+    if len(parts) > 1 and not differ and set(first.data_vars) & set(parts[1].data_vars):
+        raise ValueError(
+            "The parts have no sample coordinate in which they differ. Open each, and join them "
+            "with xarray.concat."
+        )
+    if len(differ) == 1 and first.indexes[differ[0]].dtype.kind not in "fiuM":
+        return xr.concat(parts, differ[0], **options)
+    return xr.combine_by_coords(parts, **options)  # type: ignore[return-value]

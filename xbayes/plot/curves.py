@@ -1,0 +1,37 @@
+"""The GCV curve."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xbayes.labeled import datasets, smooth
+from xbayes.plot.panels import pyplot
+from xbayes.plot.surfaces import SMOOTHING
+
+
+def gcv(obj: xr.DataArray | xr.Dataset, ax: Any, options: dict[str, Any]) -> Any:
+    """The mean curve over the samples, with its minimum."""
+    plt = pyplot()
+    scores = obj.get("gcv") if isinstance(obj, xr.Dataset) else obj if obj.name == "gcv" else None
+    if scores is None or "alpha" not in scores.dims:
+        defaults = {"alphas": None} | {key: v for key, v in SMOOTHING.items() if key != "alpha"}
+        settings: dict[str, Any] = {key: options.pop(key, value) for key, value in defaults.items()}
+        scores = smooth.gcv(datasets.only(obj), **settings)["gcv"]
+    curve = scores.mean([dim for dim in scores.dims if dim != "alpha"]).sortby("alpha").compute()
+    if curve.isnull().all():
+        raise ValueError("Every sample is NaN, so there is no GCV curve. Check the counts.")
+    alpha, values = curve["alpha"].values, curve.values
+    ax = ax or plt.gca()
+    # The fit changes with log((1 − α) / α), which a logit scale shows, but not at α = 1.
+    x, label, scale = alpha, "α", "logit" if 1e-3 < alpha.max() < 1 - 1e-12 else "log"
+    if alpha.min() > 0.5 and scale == "log" and "stiffness" in curve.coords:
+        x, label = curve["stiffness"].values, "(1 − α) / α on the unit square"
+    best = int(np.nanargmin(values))
+    lines = ax.plot(x, values, **options)
+    lines += ax.plot(
+        x[best], values[best], "o", color="C3", label=f"minimum, α ≈ {alpha[best]:.2g}"
+    )
+    ax.set(xscale=scale, xlabel=label, ylabel="mean GCV" if scores.ndim > 1 else "GCV")
+    ax.legend()
+    return lines
