@@ -12,12 +12,14 @@ import numpy as np
 from xbayes.core.axis import Axes
 from xbayes.core.frames import Line, Point
 from xbayes.core.likelihood import Tables
-from xbayes.core.newton import inverse_root, line_search, negligible, newton, state_at
+from xbayes.core.newton import inverse_root, line_search, negligible, newton
 from xbayes.core.penalty import BILINEAR, GROUPS, Penalty
 from xbayes.core.tensor import flat
 from xbayes.core.typing import Array, FloatArray
 
-_STEPS = 80
+_STEPS = (60, 250)
+"""The most steps with the quick quadrature and information, and with the finer ones."""
+
 _SETTLED = 3e-3
 """A gain in the log marginal likelihood that is not worth another step."""
 
@@ -63,7 +65,8 @@ class Estimator:
             for a, b in self._lines
         ]
         penalty = Penalty.of(x, y, left, right, flat(counts).sum(axis=1))
-        theta = _gaussian(levels[0], shares, scores)
+        start = _gaussian(levels[0], shares, scores)
+        theta = start.copy()
         found = _Found(
             theta, np.zeros((n, GROUPS + 1)), np.zeros(n), np.zeros(n), np.zeros(n, bool)
         )
@@ -72,6 +75,10 @@ class Estimator:
         for level in (0, 1):
             if len(rows := np.flatnonzero(~found.converged)):
                 used[rows], tables = level, levels[level].take(rows)
+                if level:
+                    # The quick rule can miss a steep rise between its points. Such a fit starts anew.
+                    lost = rows[tables.at(theta[rows]).value < found.log_likelihood[rows] - 100]
+                    theta[lost], found.parameters[lost] = start[lost], 0
                 _climb(tables, penalty.take(rows), found, rows, exact=level > 0)
                 found.converged[rows] &= _agree(tables, levels[level + 1].take(rows), theta[rows])
         if draws:
@@ -85,7 +92,9 @@ class Estimator:
                 theta[row] = found.theta[row]
                 for batch in np.array_split(theta[row], -(-draws // self.batch)):
                     copies = levels[used[row]].take(np.full(len(batch), row))
-                    found.converged[row] &= _draw(copies, precision[row], batch, rng, used[row] > 0)
+                    found.converged[row] &= _draw(
+                        copies, precision[row], batch, rng, bool(used[row])
+                    )
         splines = left.vectors[:, None] @ theta.reshape(n, -1, x.size, y.size)
         splines = (splines @ right.vectors[:, None].swapaxes(2, 3)).reshape(
             *theta.shape[:-1], *self.shape
@@ -98,10 +107,10 @@ def _climb(tables: Tables, penalty: Penalty, found: _Found, rows: Array, exact: 
     """Improve some rows of `found` in place. Each drops out as it converges."""
     theta, parameters = found.theta[rows], found.parameters[rows]
     pace, last = np.ones((len(rows), 1)), np.zeros_like(parameters)
-    state = state_at(tables, theta)
-    for _ in range(_STEPS):
+    state = tables.at(theta)
+    for _ in range(_STEPS[exact]):
         old = penalty.at(parameters) + penalty.ridge
-        gradient, information = tables.derivatives(state.points, state.cells, exact)
+        gradient, information = tables.derivatives(state, exact)
         root = inverse_root(information, old)
         step, gain = newton(root, gradient - old * theta)
         variance = np.einsum("nij,nij->nj", root, root)
@@ -135,12 +144,12 @@ def _draw(
     Where the posterior is normal this draws from it. Unlike draws from the normal approximation,
     these put no mass where the counts show that there is none. Returns whether all converged.
     """
-    tables = replace(tables, counts=rng.gamma(tables.counts) + 1e-100)
+    tables = replace(tables, counts=rng.gamma(tables.counts))
     mean = rng.standard_normal(result.shape) / np.sqrt(precision)
     rows, theta = np.arange(len(result)), result.copy()
-    state = state_at(tables, theta)
-    for _ in range(_STEPS):
-        gradient, information = tables.derivatives(state.points, state.cells, exact)
+    state = tables.at(theta)
+    for _ in range(_STEPS[exact]):
+        gradient, information = tables.derivatives(state, exact)
         root = inverse_root(information, precision)
         step, gain = newton(root, gradient - precision * (theta - mean))
         result[rows], go = theta, gain >= 30 * negligible(tables)
@@ -174,7 +183,7 @@ def _gaussian(tables: Tables, shares: FloatArray, scores: Sequence[FloatArray]) 
 
 def _agree(tables: Tables, finer: Tables, theta: FloatArray) -> Array:
     """Whether the quadrature's error is small beside the sampling error, or below 1e-4."""
-    coarse, fine = (flat(each.masses(theta)[1]) for each in (tables, finer))
+    coarse, fine = (flat(each.at(theta).cells) for each in (tables, finer))
     coarse, fine = (np.sqrt(p / p.sum(axis=1, keepdims=True)) for p in (coarse, fine))
     total = np.minimum(flat(tables.counts).sum(axis=1), 1e7)
     return np.asarray(4 * total * ((coarse - fine) ** 2).sum(axis=1) < 0.1)

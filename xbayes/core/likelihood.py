@@ -8,11 +8,21 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.special import logsumexp
 
 from xbayes.core.blocks import scratch
 from xbayes.core.frames import Line
 from xbayes.core.tensor import flat
 from xbayes.core.typing import Array, FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The unnormalized masses of points and cells, and the log-likelihood, at some coefficients."""
+
+    points: FloatArray
+    cells: FloatArray
+    value: FloatArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +39,8 @@ class Tables:
         """Some of the samples."""
         return type(self)(self.x, self.y, self.counts[rows], self.left[rows], self.right[rows])
 
-    def masses(self, theta: FloatArray, buffer: str = "masses") -> tuple[FloatArray, FloatArray]:
-        """The unnormalized masses of the points, in a reused buffer, and of the cells."""
+    def at(self, theta: FloatArray, buffer: str = "masses") -> State:
+        """Evaluate the likelihood. The points' masses are in a reused buffer."""
         n, x, y = len(theta), self.x, self.y
         points = scratch(buffer, (n, len(x.points), len(y.points)))
         # Two more columns add the logarithms of the quadrature weights within the product.
@@ -42,17 +52,24 @@ class Tables:
         # The floor keeps every cell's probability above zero, and subnormal numbers out.
         np.exp(np.maximum(np.subtract(points, top, out=points), -300, out=points), out=points)
         rows = np.ones(x.order) @ points.reshape(n, x.cells, x.order, -1)
-        return points, (rows.reshape(-1, y.order) @ np.ones(y.order)).reshape(self.counts.shape)
+        cells = (rows.reshape(-1, y.order) @ np.ones(y.order)).reshape(self.counts.shape)
+        logs = np.log(cells)
+        if (deep := (logs < -250) & (self.counts > 0)).any():
+            # A cell that holds an outlier must not rest on the floor: the likelihood would be flat.
+            s, i, j = np.nonzero(deep)
+            own = left.reshape(n, x.cells, x.order, -1)[s, i]
+            own = own @ right.reshape(n, y.cells, y.order, -1)[s, j].swapaxes(1, 2) - top[s]
+            total = logsumexp(own, axis=(1, 2), keepdims=True)
+            points.reshape(n, x.cells, x.order, y.cells, y.order)[s, i, :, j] = np.exp(
+                np.maximum(own - total, -100) - 250
+            )
+            cells[deep], logs[deep] = np.exp(-250), total.ravel()
+        logs = flat(logs) - np.log(flat(cells).sum(axis=1, keepdims=True))
+        return State(points, cells, (flat(self.counts) * logs).sum(axis=1))
 
-    def log_likelihood(self, cells: FloatArray) -> FloatArray:
-        """Σ n log p, from the cells' masses."""
-        logs = np.log(flat(cells) / flat(cells).sum(axis=1, keepdims=True))
-        return np.asarray((flat(self.counts) * logs).sum(axis=1))
-
-    def derivatives(
-        self, points: FloatArray, cells: FloatArray, exact: bool
-    ) -> tuple[FloatArray, FloatArray]:
-        """The gradient, and Fisher's information in a reused buffer. Spoils `points`."""
+    def derivatives(self, state: State, exact: bool) -> tuple[FloatArray, FloatArray]:
+        """The gradient, and Fisher's information in a reused buffer. Spoils the state."""
+        points, cells = state.points, state.cells
         n, x, y = len(cells), self.x, self.y
         scale = (flat(self.counts).sum(axis=1) / flat(cells).sum(axis=1))[:, None, None]
         information = (self._exact if exact else self._separable)(points, cells, cells * scale)

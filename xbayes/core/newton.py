@@ -1,28 +1,11 @@
 """Fisher scoring steps on a likelihood with a diagonal penalty, for a batch of samples."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from xbayes.core.blocks import scratch
-from xbayes.core.likelihood import Tables
+from xbayes.core.likelihood import State, Tables
 from xbayes.core.tensor import flat
 from xbayes.core.typing import FloatArray
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    """The masses of points and cells, and the log-likelihood, at some coefficients."""
-
-    points: FloatArray
-    cells: FloatArray
-    value: FloatArray
-
-
-def state_at(tables: Tables, theta: FloatArray, buffer: str = "masses") -> State:
-    """Evaluate the likelihood."""
-    points, cells = tables.masses(theta, buffer)
-    return State(points, cells, tables.log_likelihood(cells))
 
 
 def negligible(tables: Tables) -> FloatArray:
@@ -53,13 +36,13 @@ def line_search(
         return np.asarray((precision * (at - mean) ** 2).sum(axis=1) / 2)
 
     floor = value - cost(theta) - 1e-13 * np.abs(value)
-    state = state_at(tables, theta + step)
+    state = tables.at(theta + step)
     for factor in [0.5] * 3 + [0.2] * 20 + [0.0]:
         bad = ~(state.value - cost(theta + step) >= floor)
         if not bad.any():
             break
         step[bad] *= factor
-        new = state_at(tables.take(bad), (theta + step)[bad], "retry")
+        new = tables.take(bad).at((theta + step)[bad], "retry")
         state.points[bad], state.cells[bad], state.value[bad] = new.points, new.cells, new.value
     return theta + step, state
 

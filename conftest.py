@@ -1,0 +1,60 @@
+"""Fixtures for the tests, and the names that the docstrings' examples use."""
+
+import dask
+import matplotlib
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import HealthCheck, settings
+
+import xbayes
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    max_examples=25,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def people():
+    return xbayes.tutorial.nhanes()
+
+
+@pytest.fixture(scope="session")
+def counts(people):
+    domain = {"weight": (35, 175), "height": (140, 200)}
+    by = {"age": range(15, 81, 5)}
+    return xbayes.histogram(people, "weight", "height", by=by, domain=domain, outside="drop")
+
+
+@pytest.fixture(scope="session")
+def spline(counts):
+    return counts.bayes.smooth()
+
+
+@pytest.fixture
+def no_compute():
+    """A context in which computing anything is an error."""
+
+    def refuse(*args, **kwargs):
+        raise AssertionError("Something was computed while the graph was built.")
+
+    return lambda: dask.config.set(scheduler=refuse)
+
+
+@pytest.fixture(autouse=True)
+def _examples(request, doctest_namespace):
+    if isinstance(request.node, pytest.DoctestItem):
+        names = {name: request.getfixturevalue(name) for name in ("counts", "spline")}
+        folder = request.getfixturevalue("tmp_path")
+        doctest_namespace.update(names, np=np, xr=xr, xbayes=xbayes, folder=folder)
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")

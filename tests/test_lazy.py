@@ -1,0 +1,159 @@
+"""Dask in, dask out, with the eager result."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import cloudpickle
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster, as_completed, futures_of
+
+import xbayes
+from xbayes.labeled import graphs
+
+ON_COUNTS = {
+    "declare": lambda c: c.bayes.declare(kind="clr", reference=lambda v: v),
+    "replace_zeros": lambda c: c.bayes.replace_zeros("neighbors"),
+    "smooth": lambda c: c.bayes.smooth(),
+    "smooth full": lambda c: c.bayes.smooth(full=True),
+    "smooth each": lambda c: c.bayes.smooth(alpha="gcv-each"),
+    "smooth weights": lambda c: c.bayes.smooth(weights=c + 1, skipna=True),
+    "gcv": lambda c: c.bayes.gcv(),
+    "estimate": lambda c: c.bayes.estimate(draws=3, seed=1, full=True),
+    "test_independence": lambda c: (c // 9).bayes.test_independence(99, seed=1),
+    "dataset": lambda c: xr.Dataset({"a": c, "b": c + 1}).bayes.smooth().bayes.density(),
+}
+ON_BOTH = {
+    "clr": lambda s: s.bayes.clr(),
+    "density": lambda s: s.bayes.density(),
+    "marginal": lambda s: s.bayes.marginal("height", "arithmetic"),
+    "decompose": lambda s: s.bayes.decompose(),
+    "algebra": lambda s: s.bayes.power(2).bayes.subtract(s.bayes.mean("age")),
+    "distance": lambda s: s.bayes.distance(s.rename(age="other")),
+    "var": lambda s: s.bayes.var("age"),
+    "dependence": lambda s: s.bayes.dependence(),
+    "regress": lambda s: s.bayes.regress("age", seed=1),
+    "regress columns": lambda s: s.expand_dims(k=2).bayes.regress("age", seed=1),
+    "predict": lambda s: s.bayes.regress("age", seed=1).bayes.predict(age=[1, 2]),
+    "pca": lambda s: s.bayes.pca("age", 3),
+    "pca columns": lambda s: s.expand_dims(k=2).bayes.pca("age", 3).bayes.reconstruct(),
+    "project": lambda s: s.bayes.pca("age", 3).bayes.project(s),
+}
+CASES = ON_COUNTS | ON_BOTH
+CASES |= {f"spline {k}": lambda c, f=f: f(c.bayes.smooth()) for k, f in ON_BOTH.items()}
+CASES["evaluate"] = lambda c: c.bayes.smooth().bayes.evaluate(weight=[50, 60], kind="density")
+
+
+def assert_same(lazy, eager):
+    xr.testing.assert_allclose(lazy.compute(), eager, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_nothing_is_computed_and_the_result_is_the_eager_one(name, counts, no_compute, tmp_path):
+    counts.to_netcdf(tmp_path / "in.nc")
+    with xr.open_dataarray(tmp_path / "in.nc", chunks={}) as stored:
+        with no_compute():
+            lazy = CASES[name](stored.chunk(age=5, weight=4))
+        assert lazy.chunks
+        eager = CASES[name](counts)
+        assert_same(lazy, eager)
+    eager.to_netcdf(tmp_path / "out.nc")
+
+
+@pytest.mark.parametrize(
+    "name", ["smooth", "smooth weights", "var", "regress", "regress columns", "pca columns"]
+)
+def test_large_stacks_are_read_twice_with_the_same_result(name, counts, no_compute, monkeypatch):
+    eager = CASES[name](counts)
+    monkeypatch.setattr(graphs, "RETAINED", 3000)
+    with no_compute():
+        lazy = CASES[name](counts.chunk(age=5))
+    assert_same(lazy, eager)
+
+
+@pytest.mark.parametrize("name", ON_BOTH)
+def test_splines_reopened_with_plain_xarray_work(name, spline, no_compute, tmp_path):
+    source = spline.bayes.declare(reference={"weight": "pooled", "height": "lebesgue"})
+    source.to_netcdf(tmp_path / "a.nc")
+    with xr.open_dataset(tmp_path / "a.nc", chunks={}) as stored:
+        assert stored.coefficients.attrs["xbayes_format"] == 1
+        with no_compute():
+            lazy = ON_BOTH[name](stored.coefficients)
+        assert_same(lazy, ON_BOTH[name](source))
+
+
+def test_a_graph_grows_with_the_chunks_alone():
+    def size(samples, chunks, cells=32):
+        values = da.ones((samples, cells, cells), chunks=(samples // chunks, -1, -1))
+        array = xr.DataArray(values, {"s": np.arange(samples)}, ("s", "x", "y"))
+        return len(cloudpickle.dumps(dict(array.bayes.smooth().data.dask)))
+
+    assert size(200_000, 40) < 1.05 * size(20_000, 40)
+    # Larger matrices add the same, however many chunks use them.
+    few, many = (size(8000, n, 64) - size(8000, n) for n in (10, 40))
+    assert many < 1.5 * few
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster:
+        with Client(cluster, set_as_default=False) as connected:
+            yield connected
+
+
+@pytest.mark.parametrize("name", ["smooth", "estimate", "spline decompose", "regress", "pca"])
+def test_a_cluster_gives_the_eager_result(client, counts, name):
+    assert_same(client.compute(CASES[name](counts.chunk(age=4))).result(), CASES[name](counts))
+
+
+@pytest.mark.parametrize("suffix", ["nc", "zarr"])
+def test_a_cluster_writes_archives(client, counts, spline, tmp_path, suffix):
+    with dask.config.set(scheduler=client):
+        counts.chunk(age=4).bayes.smooth().bayes.save(tmp_path / f"a.{suffix}")
+    with xbayes.open_archive(tmp_path / f"a.{suffix}") as stored:
+        assert_same(stored.coefficients, spline)
+
+
+def test_errors_and_warnings_reach_the_client(client, counts):
+    with pytest.raises(ValueError, match="age=50 has a negative"):
+        client.compute(counts.where(counts.age != 50, -1).chunk(age=4).bayes.clr()).result()
+    data = xr.Dataset({"x": ("i", [0.5, 7])}).chunk()
+    with pytest.warns(UserWarning, match="1 observation lies outside"):  # noqa: PT031
+        client.compute(xbayes.histogram(data, "x", bins=2, domain=(0, 1))).result()
+        time.sleep(1)
+
+
+def test_a_worker_may_die_halfway(client, counts, spline):
+    def slow(block):
+        time.sleep(0.2)
+        return block
+
+    chunked = counts.chunk(age=1)
+    chunked = client.persist(chunked.copy(data=chunked.data.map_blocks(slow, dtype=int)))
+    result = client.compute(chunked.bayes.smooth())
+    for _ in zip(range(6), as_completed(futures_of(chunked)), strict=False):
+        pass
+    victim = next(iter(client.cluster.workers.values()))
+    victim.process.process._process.kill()
+    assert_same(result.result(timeout=120), spline)
+
+
+def test_importing_loads_neither_matplotlib_nor_distributed():
+    code = "import sys, xbayes; print({'matplotlib', 'distributed'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_the_core_knows_neither_xarray_nor_dask():
+    for path in Path(xbayes.__file__).parent.glob("core/*.py"):
+        imports = [
+            line for line in path.read_text().splitlines() if line.startswith(("import", "from"))
+        ]
+        assert not [
+            line for line in imports if "xarray" in line or "dask" in line or "labeled" in line
+        ]
