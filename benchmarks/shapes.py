@@ -1,5 +1,6 @@
 """Known densities on [-5, 5]², samples from them, and the peers that estimate them."""
 
+import os
 import shutil
 import subprocess
 import tempfile
@@ -39,6 +40,9 @@ LOG_DENSITIES = {
     "curved": lambda x, y: normal(x, y - 0.25 * x**2, (0, -1.5), (2, 1.5)),
     "skewed": skewed,
 }
+
+HARD = {"heavy-tailed": lambda x, y: -3 * np.log1p((x**2 - x * y + y**2) / 4)}
+"""Student's t with four degrees of freedom: a shape on which estimate does not lead."""
 
 
 def truth(log_density):
@@ -105,7 +109,7 @@ def mgcv(counts):
         np.savetxt(folder / "centers", counts.x.values)
         np.savetxt(folder / "fine", FINE)
         (folder / "fit.R").write_text(MGCV)
-        run = subprocess.run(["Rscript", folder / "fit.R", folder], capture_output=True, text=True)
+        run = subprocess.run(["Rscript", folder / "fit.R", folder], capture_output=True, text=True, env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"})
     if "no package called" in run.stderr:
         return None
     run.check_returncode()

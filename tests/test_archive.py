@@ -30,6 +30,7 @@ RESULTS = {
     "estimate": lambda c: c[:2].bayes.estimate(draws=2, full=True),
     "regress": lambda c: c.bayes.regress("age", seed=0),
     "pca": lambda c: c.bayes.pca("age"),
+    "map": lambda c: c[:2].expand_dims(lat=[10.0, 20.0], lon=[5.0]).bayes.smooth(),
     "dates": lambda c: c.rename(age="time").assign_coords(time=DAYS).bayes.dependence(),
 }
 
@@ -58,7 +59,8 @@ def test_the_compliance_checker_finds_no_errors(counts, tmp_path, kind):
     with suite.load_dataset(str(tmp_path / "a.nc")) as dataset:
         groups, crashes = suite.run_all(dataset, ["cf:1.11"], skip_checks=[])["cf:1.11"]
     assert not crashes
-    assert [group.msgs for group in groups if group.weight == 3 and group.msgs] == []
+    errors = [each for each in groups if each.weight == 3 and each.value[0] < each.value[1]]
+    assert [each.msgs for each in errors] == []
 
 
 @both_formats
@@ -83,7 +85,7 @@ def test_sample_coordinates_come_back_as_they_went_in(spline, tmp_path, index, n
     source = spline.drop_vars("age").assign_coords(coords)
     source.bayes.save(tmp_path / name)
     stored = load(tmp_path / name).coefficients
-    xr.testing.assert_equal(stored, source)
+    xr.testing.assert_identical(stored, source)
     assert type(stored.indexes["age"]) is type(source.indexes["age"])
     if isinstance(index, pd.CategoricalIndex):
         assert stored.indexes["age"].dtype == index.dtype

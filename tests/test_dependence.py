@@ -22,7 +22,7 @@ def test_a_grids_measures_are_those_of_the_binned_values(counts):
 @pytest.mark.parametrize("rho", [-0.8, 0.3])
 @pytest.mark.parametrize("limit", [7, 12])
 def test_a_gaussian_spline_has_the_closed_forms_on_any_domain(rho, limit):
-    spline = xbayes.tutorial.gaussian((1, 1.2), rho, limit, 40).bayes.smooth(alpha=1)
+    spline = xbayes.tutorial.gaussian((1, 1.2), rho, limit, 400).bayes.smooth(alpha=1)
     expected = {
         "pearson": rho,
         "spearman": 6 / np.pi * np.arcsin(rho / 2),

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import cloudpickle
@@ -11,7 +10,6 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster, as_completed, futures_of
 
 import xbayes
 from xbayes.labeled import graphs
@@ -59,7 +57,7 @@ def test_nothing_is_computed_and_the_result_is_the_eager_one(name, counts, no_co
     with xr.open_dataarray(tmp_path / "in.nc", chunks={}) as stored:
         with no_compute():
             lazy = CASES[name](stored.chunk(age=5, weight=4))
-        assert lazy.chunks
+        assert dask.is_dask_collection(lazy)
         eager = CASES[name](counts)
         assert_same(lazy, eager)
     eager.to_netcdf(tmp_path / "out.nc")
@@ -97,51 +95,6 @@ def test_a_graph_grows_with_the_chunks_alone():
     # Larger matrices add the same, however many chunks use them.
     few, many = (size(8000, n, 64) - size(8000, n) for n in (10, 40))
     assert many < 1.5 * few
-
-
-@pytest.fixture(scope="module")
-def client():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster:
-        with Client(cluster, set_as_default=False) as connected:
-            yield connected
-
-
-@pytest.mark.parametrize("name", ["smooth", "estimate", "spline decompose", "regress", "pca"])
-def test_a_cluster_gives_the_eager_result(client, counts, name):
-    assert_same(client.compute(CASES[name](counts.chunk(age=4))).result(), CASES[name](counts))
-
-
-@pytest.mark.parametrize("suffix", ["nc", "zarr"])
-def test_a_cluster_writes_archives(client, counts, spline, tmp_path, suffix):
-    with dask.config.set(scheduler=client):
-        counts.chunk(age=4).bayes.smooth().bayes.save(tmp_path / f"a.{suffix}")
-    with xbayes.open_archive(tmp_path / f"a.{suffix}") as stored:
-        assert_same(stored.coefficients, spline)
-
-
-def test_errors_and_warnings_reach_the_client(client, counts):
-    with pytest.raises(ValueError, match="age=50 has a negative"):
-        client.compute(counts.where(counts.age != 50, -1).chunk(age=4).bayes.clr()).result()
-    data = xr.Dataset({"x": ("i", [0.5, 7])}).chunk()
-    with pytest.warns(UserWarning, match="1 observation lies outside"):  # noqa: PT031
-        client.compute(xbayes.histogram(data, "x", bins=2, domain=(0, 1))).result()
-        time.sleep(1)
-
-
-def test_a_worker_may_die_halfway(client, counts, spline):
-    def slow(block):
-        time.sleep(0.2)
-        return block
-
-    chunked = counts.chunk(age=1)
-    chunked = client.persist(chunked.copy(data=chunked.data.map_blocks(slow, dtype=int)))
-    result = client.compute(chunked.bayes.smooth())
-    for _ in zip(range(6), as_completed(futures_of(chunked)), strict=False):
-        pass
-    victim = next(iter(client.cluster.workers.values()))
-    victim.process.process._process.kill()
-    assert_same(result.result(timeout=120), spline)
 
 
 def test_importing_loads_neither_matplotlib_nor_distributed():

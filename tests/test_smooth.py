@@ -99,11 +99,10 @@ def test_minimum_at_the_smooth_end_gives_the_penaltys_null_space():
 
 
 def test_minimum_at_the_rough_end_reproduces_a_spline():
-    gaussian = xbayes.tutorial.gaussian(cells=40)
-    error = (
-        gaussian.bayes.smooth().bayes.evaluate(x=gaussian.x, y=gaussian.y) - gaussian.bayes.clr()
-    )
-    assert np.ptp(error.values) < 1e-4
+    edges = np.linspace(-1, 1, 13)
+    x = centers_of(edges)
+    logs = grid(x[:, None] * (1 + x**2), edges, edges, kind="clr")
+    assert_allclose(logs.bayes.smooth().bayes.evaluate(x=x, y=x), logs, atol=1e-6)
 
 
 def test_reference_changes_the_geometry_and_not_the_fitted_density():

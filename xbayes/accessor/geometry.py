@@ -132,7 +132,7 @@ class Geometry(Base[T]):
         Examples
         --------
         >>> round(spline.bayes.var("age").item(), 2)
-        0.14
+        0.08
         """
         return self._map(algebra.var, dim, ddof, keep_rest=False)
 

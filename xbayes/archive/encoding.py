@@ -15,6 +15,23 @@ from xbayes.labeled import marks
 _CODEC = "xbayes_codec"
 """The attribute, in JSON, that says how to restore a coordinate that netCDF has no type for."""
 
+_ADDED = "xbayes_added"
+"""The attribute that lists those that were added for CF's sake, and are dropped on reading."""
+
+_LENGTHS = ("mm", "cm", "m", "km", "ft", "meters", "metres")
+_LATITUDE = (None, "degrees_north"), {"standard_name": "latitude", "units": "degrees_north"}
+_LONGITUDE = (None, "degrees_east"), {"standard_name": "longitude", "units": "degrees_east"}
+_KNOWN_AXES: dict[Hashable, tuple[tuple[Any, ...], dict[str, str]]] = {
+    "lat": _LATITUDE,
+    "latitude": _LATITUDE,
+    "lon": _LONGITUDE,
+    "longitude": _LONGITUDE,
+    "height": (_LENGTHS, {"standard_name": "height", "positive": "up"}),
+    "altitude": (_LENGTHS, {"standard_name": "altitude", "positive": "up"}),
+    "depth": (_LENGTHS, {"standard_name": "depth", "positive": "down"}),
+}
+"""The dims that CF's tools know by name: the units that fit each, and the attrs that it needs."""
+
 _OWN_BOUNDS = "xbayes_bounds"
 _SIDES = "bounds"
 _KEPT_ENCODING = ("units", "calendar")
@@ -122,22 +139,25 @@ def _with_bounds(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _describe(name: Hashable, variable: xr.Variable, is_bounds: bool) -> None:
-    """Give a variable a long name, and drop all encoding but that of times."""
+    """Give a variable the attrs that CF asks for, and drop all encoding but that of times."""
     times = variable.dtype.kind in "mMO"
     variable.encoding = {
         k: v for k, v in variable.encoding.items() if times and k in _KEPT_ENCODING
     }
     variable.attrs = _storable(variable.attrs)
-    if not is_bounds and not {"long_name", "standard_name"} & set(variable.attrs):
-        variable.attrs["long_name"] = str(name)
     if variable.dtype.kind == "f" and (is_bounds or variable.dims == (name,)):
         variable.encoding["_FillValue"] = None  # CF allows no missing coordinates.
-    first = variable.values.flat[0] if times and variable.size and not variable.chunks else None
-    if variable.dims == (name,) and (variable.dtype.kind == "M" or hasattr(first, "calendar")):
-        variable.attrs.setdefault("standard_name", "time")
-    for short, full, units in (("lat", "latitude", "north"), ("lon", "longitude", "east")):
-        if name in (short, full) and variable.attrs.get("units") == f"degrees_{units}":
-            variable.attrs.setdefault("standard_name", full)
+    wanted = {} if is_bounds or "standard_name" in variable.attrs else {"long_name": str(name)}
+    if variable.dims == (name,) and variable.size:
+        first, units = variable.values[0], variable.attrs.get("units")
+        if isinstance(first, str):
+            variable.encoding["dtype"] = "S1"  # CF wants a dim's own variable numeric, or of chars.
+        elif variable.dtype.kind == "M" or hasattr(first, "calendar"):
+            wanted["standard_name"] = "time"
+        elif name in _KNOWN_AXES and units in _KNOWN_AXES[name][0]:
+            wanted |= _KNOWN_AXES[name][1]
+    if added := {key: value for key, value in wanted.items() if key not in variable.attrs}:
+        variable.attrs |= added | {_ADDED: " ".join(added)}
 
 
 def _storable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -146,8 +166,10 @@ def _storable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
 
 def decode(dataset: xr.Dataset) -> xr.Dataset:
     """Undo `encode`."""
-    for name in list(dataset.coords):
-        attrs = dataset.variables[name].attrs
+    for variable in list(dataset.variables.values()):
+        attrs = variable.attrs
+        for key in attrs.pop(_ADDED, "").split():
+            attrs.pop(key, None)
         if attrs.pop(_OWN_BOUNDS, None):
             dataset = dataset.drop_vars(attrs.pop("bounds", []), errors="ignore")
     coded = [name for name, variable in dataset.variables.items() if _CODEC in variable.attrs]

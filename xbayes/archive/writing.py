@@ -13,7 +13,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import dask.base
+import netCDF4
 import xarray as xr
+from dask.array.core import slices_from_chunks
+from dask.core import flatten
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xbayes.archive.encoding import encode
 from xbayes.labeled import marks
@@ -91,7 +96,7 @@ def _save_netcdf(dataset: xr.Dataset, target: Path) -> None:
             variable.encoding |= compression | {"chunksizes": _disk_chunks(variable)}
     with _beside(target) as new:
         try:
-            dataset.to_netcdf(new, engine="netcdf4")
+            _write_netcdf(dataset, new)
         except RuntimeError as error:
             if "NetCDF" not in str(error):
                 raise
@@ -103,6 +108,42 @@ def _save_netcdf(dataset: xr.Dataset, target: Path) -> None:
             shutil.copymode(target, new)
         _sync(new)
         os.replace(new, target)
+
+
+def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    """Write in this process alone: a worker that died while writing could spoil the file."""
+    client: Any = getattr(dask.base.get_scheduler(), "__self__", None)
+    if not hasattr(client, "gather"):
+        dataset.to_netcdf(path, engine="netcdf4")
+        return
+    from distributed import as_completed
+
+    lazy = {}
+    for name, variable in dataset.variables.items():
+        if variable.chunks and variable.size and variable.dtype.kind in "fiub":
+            lazy[name] = variable.data
+        else:
+            variable.load()
+    with client.as_current():
+        dataset.to_netcdf(path, engine="netcdf4", compute=False)  # All but the lazy values.
+    places: dict[Any, list[Any]] = {}
+    for name, array in zip(lazy, client.persist(list(lazy.values())), strict=True):
+        futures = {future.key: future for future in client.futures_of(array)}
+        pairs = zip(flatten(array.__dask_keys__()), slices_from_chunks(array.chunks), strict=True)
+        for key, where in pairs:
+            places.setdefault(futures[key], []).append((name, where))
+    with NETCDF4_PYTHON_LOCK:
+        file = netCDF4.Dataset(path, "a")
+    try:
+        for future in as_completed(places):
+            values = future.result()
+            with NETCDF4_PYTHON_LOCK:
+                for name, where in places.pop(future):
+                    file[name][where] = values
+            future.release()
+    finally:
+        with NETCDF4_PYTHON_LOCK:
+            file.close()
 
 
 def need_zarr() -> None:

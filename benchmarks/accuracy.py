@@ -1,0 +1,92 @@
+"""estimate against its peers, its intervals' coverage, and the power of test_independence."""
+
+import numpy as np
+import shapes
+import xarray as xr
+from scipy import stats
+from threadpoolctl import threadpool_limits
+from timing import best, report
+
+import xbayes
+
+REPEATS, SEED = 20, 2026
+PEOPLE = xbayes.tutorial.nhanes()
+NARROW = {"weight": (35, 175), "height": (140, 200)}
+WIDE = {"weight": (20, 250), "height": (120, 220)}
+
+
+def known_shapes():
+    print("| Shape | Points | `estimate` | `smooth` | KDE | mgcv | True Δ² | `estimate` | `smooth` |")
+    speedups = []
+    for name, log_density in (shapes.LOG_DENSITIES | shapes.HARD).items():
+        true = shapes.truth(log_density)
+        for size in (100, 500, 5000) if name in shapes.LOG_DENSITIES else (500,):
+            points = shapes.sample(log_density, REPEATS, size, SEED)
+            counts = shapes.binned(points)
+            splines, peer = [counts.bayes.estimate(), counts.bayes.smooth()], shapes.mgcv(counts)
+            fits = [*map(shapes.on_fine_grid, splines), shapes.kde(points), peer and peer[0]]
+            cells = ["–" if f is None else f"{1000 * shapes.divergence(true, f).mean():.1f}" for f in fits]
+            cells += [f"{f.bayes.deviance().deviance.median():.2f}" for f in (true, *splines)]
+            print(f"| {name} | {size:,} | {' | '.join(cells)} |", flush=True)
+            if peer and size == 500:
+                (seconds,) = best(lambda c=counts: c.bayes.estimate(knots=8), repeats=3)
+                speedups.append(peer[1].sum() / seconds)
+    if speedups:
+        report("mgcv / estimate with knots=8, the least over the shapes", min(speedups), least=150)
+
+
+def coverage():
+    at = shapes.FINE[2::4]
+    for name, log_density in shapes.LOG_DENSITIES.items():
+        counts = shapes.binned(shapes.sample(log_density, 40, 500, SEED))
+        draws = counts.bayes.estimate(draws=200, seed=0).bayes.evaluate(x=at, y=at, kind="density")
+        low, high = draws.quantile([0.05, 0.95], "draw").values
+        true = shapes.truth(log_density).values[2::4, 2::4]
+        covered = (((low < true) & (true < high)).mean(axis=0) * true).sum() / true.sum()
+        report(f"coverage of 90% intervals, {name}", covered, 0.97, 0.85)
+
+
+def by_age(people, domain):
+    options = {"by": {"age": range(15, 81, 5)}, "bins": 30, "outside": "drop"}
+    return xbayes.histogram(people, "weight", "height", domain=domain, **options)
+
+
+def real_data():
+    fits = [by_age(PEOPLE, domain).bayes.estimate() for domain in (NARROW, WIDE)]
+    narrow, wide = (fit.bayes.dependence().copula_deviance for fit in fits)
+    report("NHANES, wider domain: largest change of copula_deviance", abs(wide / narrow - 1).max().item(), 0.2)
+    narrow, wide = (fit.bayes.deviance().deviance for fit in fits)
+    report("NHANES, wider domain: median factor of Δ²", (wide / narrow).median().item())
+    adults = PEOPLE.query("15 <= age < 80 and 35 <= weight <= 175 and 140 <= height <= 200")
+    folds, gains = np.random.default_rng(SEED).integers(5, size=len(adults)), []
+    for fold in range(5):
+        train, test = adults[folds != fold], adults[folds == fold]
+        for fit in by_age(train, NARROW).bayes.estimate():
+            old, new = (f[f.age // 5 * 5 == fit.age.item()][list(NARROW)] for f in (train, test))
+            points = {name: xr.DataArray(new[name].to_numpy(), dims="person") for name in NARROW}
+            kde = stats.gaussian_kde(old.T)
+            theirs = kde(new.T) / kde.integrate_box(*zip(*NARROW.values(), strict=True))
+            gains += list(np.log(fit.bayes.evaluate(points, kind="density").values / theirs))
+    report("NHANES, held-out log-likelihood over KDE, for each person", np.mean(gains), least=0)
+
+
+def power():
+    x, noise = np.random.default_rng(SEED).normal(size=(2, 2000, 200))
+    cases = {"independent": noise, "ρ = 0.25": 0.25 * x + np.sqrt(1 - 0.25**2) * noise}
+    for name, y in (cases | {"U-shaped": 0.2 * (x**2 - 1) + noise}).items():
+        data = xr.Dataset({"x": (("s", "i"), x), "y": (("s", "i"), y)})
+        tables = xbayes.histogram(data, "x", "y", dim="i", bins=20, domain=(-4, 4), outside="clip")
+        trimmed = (t[t.any(axis=1)][:, t.any(axis=0)] for t in tables.values)
+        p_values = {
+            "test_independence": tables.bayes.test_independence(199, seed=0).p_value.values,
+            "Spearman": [stats.spearmanr(a, b).pvalue for a, b in zip(x, y, strict=True)],
+            "chi-square": [stats.chi2_contingency(t).pvalue for t in trimmed],
+        }
+        for test, p in p_values.items():
+            report(f"rejections at 5%, {name}: {test}", np.mean(np.array(p) <= 0.05))
+
+
+if __name__ == "__main__":
+    threadpool_limits(1)
+    for part in (known_shapes, coverage, real_data, power):
+        part()

@@ -1,0 +1,52 @@
+"""Two workers against one, on dask's threads and on a cluster of processes.
+
+BLAS is left at its default here: xbayes itself must keep it from fighting dask.
+"""
+
+import time
+
+import dask.array as da
+import numpy as np
+import shapes
+import xarray as xr
+from distributed import Client, LocalCluster, wait
+from timing import SMOOTH, best, report
+
+
+def jobs():
+    values = da.random.default_rng(0).uniform(0.5, 2, (160000, 32, 32), chunks=(10000, -1, -1))
+    densities = xr.DataArray(values, dims=("sample", "x", "y"))
+    counts = shapes.binned(shapes.sample(shapes.LOG_DENSITIES["bimodal"], 832, 500, 0))
+    return {
+        "smooth": (densities, lambda a: a.bayes.smooth(**SMOOTH)),
+        "estimate": (counts.chunk(repeat=104), lambda a: a.bayes.estimate(knots=8)),
+    }
+
+
+def on_threads():
+    for name, (array, fit) in jobs().items():
+        lazy = fit(array.persist())
+        one, two = best(*(lambda n=n, a=lazy: a.persist(num_workers=n) for n in (1, 2)), repeats=3)
+        report(f"{name}: speedup of two threads", one / two, least=1.5)
+
+
+def on_cluster(workers):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    seconds = {}
+    with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster):
+        for name, (array, fit) in jobs().items():
+            wait(array := array.persist())
+            times = []
+            for _ in range(4):
+                lazy, start = fit(array), time.perf_counter()
+                wait(lazy.persist())
+                times.append(time.perf_counter() - start)
+            seconds[name] = np.min(times)
+    return seconds
+
+
+if __name__ == "__main__":
+    on_threads()
+    alone, together = on_cluster(1), on_cluster(2)
+    for job in alone:
+        report(f"{job}: speedup of two processes", alone[job] / together[job], least=1.5)

@@ -1,0 +1,26 @@
+"""What the benchmarks share."""
+
+import time
+
+SMOOTH = {"knots": 8, "degree": 3, "penalty": 2}
+
+
+def best(*functions, repeats=5):
+    """The least time of each function. They take turns, so that a slow spell hits all."""
+    times = [[] for _ in functions]
+    for _ in range(repeats):
+        for function, own in zip(functions, times, strict=True):
+            start = time.perf_counter()
+            function()
+            own.append(time.perf_counter() - start)
+    return [min(own) for own in times]
+
+
+def report(what, value, most=None, least=None):
+    """Print a figure, with its goal if it has one."""
+    goal = ""
+    if most is not None or least is not None:
+        met = (most is None or value <= most) and (least is None or value >= least)
+        bounds = [f"{sign} {n}" for sign, n in (("≥", least), ("≤", most)) if n is not None]
+        goal = f"  (goal {' and '.join(bounds)}: {'met' if met else 'MISSED'})"
+    print(f"{what:<62}{value:9.3g}{goal}", flush=True)
