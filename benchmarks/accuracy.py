@@ -16,7 +16,9 @@ WIDE = {"weight": (20, 250), "height": (120, 220)}
 
 
 def known_shapes():
-    print("| Shape | Points | `estimate` | `smooth` | KDE | mgcv | True Δ² | `estimate` | `smooth` |")
+    print(
+        "| Shape | Points | `estimate` | `smooth` | KDE | mgcv | True Δ² | `estimate` | `smooth` |"
+    )
     speedups = []
     for name, log_density in (shapes.LOG_DENSITIES | shapes.HARD).items():
         true = shapes.truth(log_density)
@@ -25,7 +27,10 @@ def known_shapes():
             counts = shapes.binned(points)
             splines, peer = [counts.bayes.estimate(), counts.bayes.smooth()], shapes.mgcv(counts)
             fits = [*map(shapes.on_fine_grid, splines), shapes.kde(points), peer and peer[0]]
-            cells = ["–" if f is None else f"{1000 * shapes.divergence(true, f).mean():.1f}" for f in fits]
+            cells = [
+                "–" if f is None else f"{1000 * shapes.divergence(true, f).mean():.1f}"
+                for f in fits
+            ]
             cells += [f"{f.bayes.deviance().deviance.median():.2f}" for f in (true, *splines)]
             print(f"| {name} | {size:,} | {' | '.join(cells)} |", flush=True)
             if peer and size == 500:
@@ -54,7 +59,11 @@ def by_age(people, domain):
 def real_data():
     fits = [by_age(PEOPLE, domain).bayes.estimate() for domain in (NARROW, WIDE)]
     narrow, wide = (fit.bayes.dependence().copula_deviance for fit in fits)
-    report("NHANES, wider domain: largest change of copula_deviance", abs(wide / narrow - 1).max().item(), 0.2)
+    report(
+        "NHANES, wider domain: largest change of copula_deviance",
+        abs(wide / narrow - 1).max().item(),
+        0.2,
+    )
     narrow, wide = (fit.bayes.deviance().deviance for fit in fits)
     report("NHANES, wider domain: median factor of Δ²", (wide / narrow).median().item())
     adults = PEOPLE.query("15 <= age < 80 and 35 <= weight <= 175 and 140 <= height <= 200")

@@ -109,7 +109,12 @@ def mgcv(counts):
         np.savetxt(folder / "centers", counts.x.values)
         np.savetxt(folder / "fine", FINE)
         (folder / "fit.R").write_text(MGCV)
-        run = subprocess.run(["Rscript", folder / "fit.R", folder], capture_output=True, text=True, env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"})
+        run = subprocess.run(
+            ["Rscript", folder / "fit.R", folder],
+            capture_output=True,
+            text=True,
+            env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+        )
     if "no package called" in run.stderr:
         return None
     run.check_returncode()

@@ -53,5 +53,3 @@ def test_a_worker_may_die_halfway(client, counts, spline):
     victim = next(iter(client.cluster.workers.values()))
     victim.process.process._process.kill()
     assert_same(result.result(timeout=120), spline)
-
-

@@ -55,7 +55,7 @@ def test_units_and_neighbors_do_not_change_a_fit(counts):
 
 def test_shares_need_their_sample_size(counts):
     sizes = counts.sum(["weight", "height"])
-    with pytest.raises(ValueError, match="age=15.*sample_size"):
+    with pytest.raises(ValueError, match=r"age=15.*sample_size"):
         (counts / sizes).bayes.estimate()
     assert_allclose(
         (counts / sizes).bayes.estimate(sample_size=sizes), counts.bayes.estimate(), atol=1e-5
@@ -114,7 +114,7 @@ def test_progress_shows_on_request_only(counts, capsys):
 def test_bad_requests_name_their_remedy(counts):
     with pytest.raises(ValueError, match="sample_size"):
         counts.bayes.density().bayes.estimate()
-    with pytest.raises(ValueError, match="would need.*fewer knots"):
+    with pytest.raises(ValueError, match=r"would need.*fewer knots"):
         counts.bayes.estimate(knots=100)
     with pytest.raises(ValueError, match="more bins"):
         xr.DataArray([3, 4]).bayes.estimate()

@@ -72,5 +72,5 @@ def test_bad_requests_name_their_remedy(counts, spline):
         counts.bayes.evaluate(weight=70)
     with pytest.raises(ValueError, match="Did you mean 'height'"):
         spline.bayes.evaluate(hieght=70)
-    with pytest.raises(ValueError, match="would need.*share a dim"):
+    with pytest.raises(ValueError, match=r"would need.*share a dim"):
         spline.bayes.evaluate(weight=np.ones(10**5), height=np.ones(10**5))

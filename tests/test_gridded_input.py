@@ -41,7 +41,7 @@ def test_cf_bounds_give_the_cells(tmp_path, form, decode_coords, step, no_comput
 
 def test_open_ended_cells_need_a_domain():
     dataset = cf_dataset(np.array([-np.inf, 2, 4, 8, np.inf]))
-    with pytest.raises(ValueError, match="open-ended.*domain="):
+    with pytest.raises(ValueError, match=r"open-ended.*domain="):
         dataset.bayes.clr()
     assert_allclose(dataset.bayes.declare(domain={"x": (1, 16)}).n.bayes.clr(), CLR)
 

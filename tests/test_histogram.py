@@ -172,7 +172,7 @@ def test_bad_observations_name_their_remedy(frame, options, message):
 
 
 def test_requests_past_the_limits_give_their_size(people):
-    with pytest.raises(ValueError, match="8.0 TB"):
+    with pytest.raises(ValueError, match=r"8.0 TB"):
         histogram(people, *NAMES, bins=10**6)
-    with pytest.raises(ValueError, match="8,005 groups of 'id'.*1.6 TB"):
+    with pytest.raises(ValueError, match=r"8,005 groups of 'id'.*1.6 TB"):
         histogram(people.assign(id=np.arange(8005) / 7), *NAMES, by="id", bins=5000)

@@ -31,9 +31,10 @@ class Base(Generic[T]):
         def one(array: xr.DataArray) -> Any:
             return operation(array, *(datasets.operand(arg, array.name) for arg in args))
 
-        result: T = (
+        result: Any = (
             one(obj)
             if isinstance(obj, xr.DataArray)
             else datasets.each(obj, one, datasets.density_variables(obj, dims), keep_rest)
         )
-        return result
+        mapped: T = result
+        return mapped

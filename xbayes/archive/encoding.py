@@ -41,7 +41,7 @@ def encode(dataset: xr.Dataset) -> xr.Dataset:
     """Add what CF asks for, and replace pandas' own types by plain ones."""
     dataset = dataset.copy(deep=False)
     for dim in [d for d in dataset.dims if isinstance(dataset.indexes.get(d), pd.MultiIndex)]:
-        levels = list(dataset.indexes[dim].names)
+        levels: list[Any] = list(dataset.indexes[dim].names)
         plain = {name: pd.Series(dataset.indexes[dim].get_level_values(name)) for name in levels}
         attrs = {name: dataset[name].attrs for name in levels}
         dataset = dataset.drop_vars([dim, *levels])
@@ -49,15 +49,14 @@ def encode(dataset: xr.Dataset) -> xr.Dataset:
             dataset = dataset.assign_coords(_plain(name, dim, plain[name], attrs[name], position))
     for name, variable in list(dataset.variables.items()):
         if variable.ndim == 1 and variable.chunks is None and _is_special(variable):
-            values = dataset.indexes[name] if name in dataset.indexes else variable.data
+            values = dataset.indexes.get(name, variable.data)
             parts = _plain(name, variable.dims[0], pd.Series(values), variable.attrs)
             is_data = name in dataset.data_vars
-            dataset = dataset.drop_vars(name).assign_coords(parts)
+            dataset = dataset.drop_vars([name]).assign_coords(parts)
             dataset = dataset.reset_coords([name]) if is_data else dataset
-        elif variable.ndim == 0 and variable.dtype.kind == "O" and variable.chunks is None:
-            if isinstance(variable.values[()], tuple | pd.Interval | pd.Period):
-                text = xr.Variable((), str(variable.values[()]), variable.attrs)
-                dataset = dataset.assign_coords({name: text})
+        elif variable.ndim == 0 and variable.chunks is None and _is_label(variable.values[()]):
+            text = xr.Variable((), str(variable.values[()]), variable.attrs)
+            dataset = dataset.assign_coords({name: text})
     dataset = _with_bounds(dataset)
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
     for name, variable in dataset.variables.items():
@@ -74,6 +73,11 @@ def encode(dataset: xr.Dataset) -> xr.Dataset:
     }
     dataset.encoding = {}
     return dataset
+
+
+def _is_label(value: object) -> bool:
+    """Whether a scalar is what a selection leaves of a stacked, interval or period index."""
+    return isinstance(value, tuple | pd.Interval | pd.Period)
 
 
 def _is_special(variable: xr.Variable) -> bool:
@@ -100,7 +104,7 @@ def _plain(
     else:
         values, extra = pd.Series(values.tolist()) if values.dtype == object else values, {}
     if isinstance(values.dtype, pd.IntervalDtype):
-        intervals = pd.IntervalIndex(values)
+        intervals = pd.IntervalIndex(values.tolist(), dtype=values.dtype)
         codec["closed"] = intervals.closed
         extra |= _plain(f"{name}_right", dim, pd.Series(intervals.right), {})
         values = pd.Series(intervals.left)
@@ -198,7 +202,8 @@ def decode(dataset: xr.Dataset) -> xr.Dataset:
 def _restore(dataset: xr.Dataset, name: Hashable, spent: list[Hashable]) -> Any:
     """The values of one coordinate. Adds the variables that it used to `spent`."""
     variable = dataset.variables[name]
-    codec, index = json.loads(variable.attrs[_CODEC]), pd.Index(marks.load(variable))
+    codec = json.loads(variable.attrs[_CODEC])
+    index: Any = pd.Index(marks.load(variable))
     if "zone" in codec:
         index = pd.DatetimeIndex(index).tz_localize("UTC").tz_convert(codec["zone"])
     elif "period" in codec:

@@ -131,7 +131,8 @@ class Axis:
         if self.degree == 0:
             return np.sqrt(self.shares * self.total)
         points, weights = self._reference_rule
-        return np.linalg.qr(np.sqrt(weights * self.total)[:, None] * self.basis(points), "r")
+        rows = np.sqrt(weights * self.total)[:, None] * self.basis(points)
+        return np.asarray(np.linalg.qr(rows, "r"))
 
     @cached_property
     def _reference_rule(self) -> tuple[FloatArray, FloatArray]:
@@ -175,7 +176,7 @@ class Axis:
         points, weights = gauss(self.unit(self.breaks), self.degree + 1)
         rows = np.sqrt(weights)[:, None] * self.basis(points, order)
         # The first columns are independent: no polynomial is made of them alone.
-        return np.linalg.qr(rows, "r")[: self.size - order]
+        return np.asarray(np.linalg.qr(rows, "r"))[: self.size - order]
 
     def with_reference(self, reference: Reference, logs: FloatArray | None = None) -> Self:
         """The same basis under another reference measure."""
@@ -191,7 +192,7 @@ class Axis:
 
     def same_reference(self, other: "Axis") -> bool:
         """Whether two axes with the same basis have the same measure."""
-        return self.reference == other.reference and np.ptp(self.offset - other.offset) < 1e-9
+        return self.reference == other.reference and bool(np.ptp(self.offset - other.offset) < 1e-9)
 
 
 Axes = tuple[Axis, ...]

@@ -1,7 +1,7 @@
 """Counting observations into cells, exactly as `numpy.histogram2d` does."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -43,7 +43,7 @@ class Bins:
         np.fmin(places, self.size + 0.5, out=places)
         np.maximum(places, -0.5, out=places)
         whole = np.floor(places)
-        cells = whole.astype(np.intp)
+        cells: Array = whole.astype(np.intp)
         # Arithmetic decides all values but those at an edge; the edges decide those.
         places -= whole
         doubtful = (places < self._slack) | (places > 1 - self._slack)
@@ -152,7 +152,7 @@ def _refuse(bad: Array, values: FloatArray, first_series: int, problem: str) -> 
         raise SampleError(row, problem.format(values[bad][0]))
 
 
-SIZE_RULES = {
+SIZE_RULES: dict[str, Callable[[float], float]] = {
     "sturges": lambda n: math.log2(n) + 1,
     "sqrt": math.sqrt,
     "rice": lambda n: 2 * n ** (1 / 3),
@@ -174,8 +174,8 @@ def rule_count(rule: str, size: float, values: FloatArray, domain: tuple[float, 
     if rule in ("auto", "fd"):
         spread = float(np.subtract(*np.percentile(typical, [75, 25])))
         if 0 < spread < 1e-5 * (domain[1] - domain[0]):  # NumPy would allocate these edges.
-            return math.ceil((domain[1] - domain[0]) / (2 * spread) * size ** (1 / 3))
-    cells = len(np.histogram_bin_edges(typical, rule, domain)) - 1  # type: ignore[call-overload]
+            return math.ceil((domain[1] - domain[0]) / (2 * spread) * math.cbrt(size))
+    cells = len(np.histogram_bin_edges(typical, rule, domain)) - 1
     # The values may be a sample of a larger group. Widths shrink as the cube root of its size.
     larger = rule != "doane" and size > len(values) + 1
     return math.ceil(cells * (size / len(values)) ** (1 / 3)) if larger else cells

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,7 @@ def row_reader(stack: Array, lead: tuple[int, ...]) -> Callable[[int, int], Arra
     core = stack.shape[len(lead) :]
     stack = np.broadcast_to(stack, lead + core)
     steps = [(n, stride) for n, stride in zip(lead, stack.strides, strict=False) if n != 1]
-    if all(outer == n * inner for (_, outer), (n, inner) in zip(steps, steps[1:], strict=False)):
+    if all(outer == n * inner for (_, outer), (n, inner) in pairwise(steps)):
         rows = stack.reshape(math.prod(lead), *core)
         return lambda start, stop: rows[start:stop]
     return lambda start, stop: stack[np.unravel_index(np.arange(start, stop), lead)]

@@ -13,9 +13,8 @@ from xbayes.core.typing import FloatArray
 def default_grid(spline: Axis) -> Axis:
     """Equal cells on which to show a spline: 100, or four for each knot if that is more."""
     count = max(100, 4 * len(spline.breaks))
-    return carry_reference(
-        spline, Axis(spline.name, np.linspace(*spline.breaks[[0, -1]], count + 1))
-    )
+    breaks = np.linspace(spline.breaks[0], spline.breaks[-1], count + 1)
+    return carry_reference(spline, Axis(spline.name, breaks))
 
 
 def normalize(logs: FloatArray, cells: Axes) -> FloatArray:

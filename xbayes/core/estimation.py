@@ -76,7 +76,7 @@ class Estimator:
             if len(rows := np.flatnonzero(~found.converged)):
                 used[rows], tables = level, levels[level].take(rows)
                 if level:
-                    # The quick rule can miss a steep rise between its points. Such a fit starts anew.
+                    # The quick rule can miss a steep rise between its points: start anew.
                     lost = rows[tables.at(theta[rows]).value < found.log_likelihood[rows] - 100]
                     theta[lost], found.parameters[lost] = start[lost], 0
                 _climb(tables, penalty.take(rows), found, rows, exact=level > 0)

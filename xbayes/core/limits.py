@@ -17,13 +17,9 @@ DENSE_COEFFICIENTS = 2_500
 
 def size_text(nbytes: float) -> str:
     """Write a number of bytes as a person would."""
-    for unit in ("B", "kB", "MB", "GB", "TB", "PB"):
-        if nbytes < 1000:
-            break
-        nbytes /= 1000
-    else:
-        unit = "EB"
-    return f"{nbytes:,.1f} {unit}"
+    units = ("B", "kB", "MB", "GB", "TB", "PB", "EB")
+    power = sum(nbytes >= 1000**n for n in range(1, len(units)))
+    return f"{nbytes / 1000**power:,.1f} {units[power]}"
 
 
 def check_count(count: int, limit: int, what: str, nbytes: float, remedy: str) -> None:

@@ -66,7 +66,7 @@ def _invert_small(m: FloatArray) -> FloatArray:
         if len(m) > 1:
             return np.concatenate([_invert_small(each[None]) for each in m])
     # Rounding has made this one indefinite. Any definite matrix still gives a step uphill.
-    return np.eye(m.shape[1]) / np.sqrt(np.abs(m).sum(axis=2, keepdims=True))
+    return np.asarray(np.eye(m.shape[1]) / np.sqrt(np.abs(m).sum(axis=2, keepdims=True)))
 
 
 def _invert_halves(m: FloatArray) -> None:

@@ -38,7 +38,7 @@ class Rule:
         panels = moved.reshape(*moved.shape[:-1], -1, len(self.within))
         totals = panels.sum(axis=-1, keepdims=True)
         below = totals.cumsum(axis=-2) - totals + contract(panels, [self.within])
-        return np.moveaxis(below.reshape(moved.shape), -1, axis)
+        return np.asarray(np.moveaxis(below.reshape(moved.shape), -1, axis))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ def log_integral(logs: FloatArray, axes: Axes) -> FloatArray:
     totals = np.full(len(logs), np.nan)
     for part in discretize(logs, axes):
         totals[part.rows] = part.log_total
-    return totals + sum(math.log(axis.length) for axis in axes)
+    return np.asarray(totals + sum(math.log(axis.length) for axis in axes))
 
 
 def discretize(logs: FloatArray, axes: Axes) -> Iterator[Discretized]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -159,7 +159,7 @@ class Reader:
         return values if self._shift is None else values - self._shift
 
     def _check_missing(self, missing: Array) -> None:
-        partly = missing.any(axis=1) & ~missing.all(axis=1)
+        partly: Any = missing.any(axis=1) & ~missing.all(axis=1)
         if self.axes[0].degree:
             refuse(
                 partly,

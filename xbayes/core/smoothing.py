@@ -164,7 +164,13 @@ def _dense_spectrum(smoother: Smoother, pattern: bytes) -> Spectrum | None:
     weights = np.frombuffer(pattern)
     if not weights.any():
         return None
-    basis = np.sqrt(weights)[:, None] * reduce(np.kron, smoother._bases)
-    factor = diagonalize(basis, reduce(np.kron, smoother._roughness))
+    basis = np.sqrt(weights)[:, None] * _kron(smoother._bases)
+    factor = diagonalize(basis, _kron(smoother._roughness))
+    if factor is None:
+        return None
     integrals = outer([spline.shares for spline in smoother.splines]).ravel()
-    return factor and Spectrum([factor], [integrals], int(np.count_nonzero(weights)))
+    return Spectrum([factor], [integrals], int(np.count_nonzero(weights)))
+
+
+def _kron(matrices: list[Array]) -> FloatArray:
+    return reduce(np.kron, matrices)

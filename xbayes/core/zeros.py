@@ -21,7 +21,7 @@ def replace_zeros(
         areas = reader.areas / reader.areas.max() if reader.kind == "counts" else 1.0
         return np.where(zeros, _from_neighbors(values / areas, value) * areas, values)
     changed = zeros if method == "count" else ~np.isnan(values)
-    needed = flat(changed).any(axis=1)
+    needed = np.asarray(flat(changed).any(axis=1))
     if sample_size is None:
         refuse(
             needed & ~(is_whole(values) & (reader.kind != "density")),

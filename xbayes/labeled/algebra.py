@@ -176,7 +176,8 @@ def whitened(stack: Stack) -> xr.Variable:
 def _average(values: xr.Variable, dims: Any, ddof: int = 0) -> xr.Variable:
     """A mean that skips NaN, and gives NaN without a warning where nothing is left."""
     count = values.notnull().sum(dims) - ddof
-    return values.sum(dims, skipna=True) / count.where(count > 0)
+    mean: xr.Variable = values.sum(dims, skipna=True) / count.where(count > 0)
+    return mean
 
 
 def mean(array: xr.DataArray, dim: Any) -> xr.DataArray:

@@ -6,7 +6,7 @@ error, sums over samples within a chunk, and puts the kernel's matrices in the g
 
 import math
 import uuid
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -47,7 +47,7 @@ class Out:
         The output is a flag, and any sample for which it is false gets this warning.
     """
 
-    sizes: dict[Hashable, int]
+    sizes: dict[Any, int]
     dtype: type = float
     summed: bool = False
     warning: str = ""
@@ -83,7 +83,7 @@ class _Job:
             for first, count, size in zip(start, lead, self.shape, strict=True):
                 place = place[..., None] * size + np.arange(first, first + count)
             arrays = [*arrays, place]
-        results = [
+        results: list[Array] = [
             np.zeros(columns + (1,) * len(rest) + out.shape, out.dtype)
             if out.summed
             else np.empty(lead + out.shape, out.dtype)
@@ -103,9 +103,9 @@ class _Job:
                     subject = self._name(start, (*column, *np.unravel_index(error.row, rest)))
                     raise ValueError(f"{subject} {error.problem}") from None
         for result, out in zip(results, self.outputs, strict=True):
-            if out.warning and (count := np.count_nonzero(~result)):
+            if out.warning and (failed := np.count_nonzero(~result)):
                 subject = self._name(start, np.unravel_index(result.argmin(), lead))
-                more = f" So it is for {count - 1:,} more samples." if count > 1 else ""
+                more = f" So it is for {failed - 1:,} more samples." if failed > 1 else ""
                 warn(f"{subject} {out.warning}{more}")
         return tuple(results)
 

@@ -37,26 +37,27 @@ def read_cells(
     size = array.sizes[dim]
     index, intervals, labels = _read_index(array, dim, edges is not None)
     order = np.arange(size) if index is None else np.argsort(index, kind="stable")
+    plain: Array = np.arange(size + 1) - 0.5
     bounds = [f"{CF_BOUNDS}{side} {dim}" for side in (0, 1)]
     if edges is not None:
         breaks, order = _declared(dim, edges, size, index, order)
     elif labels is not None:
         if domain is not None:
             raise ValueError(f"{dim!r} has labels, and so no domain. Give its edges= instead.")
-        return Cells(Axis(str(dim), np.arange(size + 1) - 0.5), order, labels)
+        return Cells(Axis(str(dim), plain), order, labels)
     elif stem is not None:
         lower, upper = (marks.values(array, f"{stem}_{end}", dim) for end in ("lower", "upper"))
         breaks, order = _tile(
             dim, lower, upper, "as after coarsen, interp or a selection with gaps"
         )
     elif bounds[0] in array.coords:
-        sides = np.sort([marks.values(array, name, dim) for name in bounds], axis=0)
-        breaks, order = _tile(dim, sides[0], sides[1], "by their CF bounds")
+        lower, upper = np.sort([marks.values(array, name, dim) for name in bounds], axis=0)
+        breaks, order = _tile(dim, lower, upper, "by their CF bounds")
     elif intervals is not None:
         cause = "as when pandas.crosstab drops empty rows (pass dropna=False)"
         breaks, order = _tile(dim, intervals[0], intervals[1], cause)
     else:
-        breaks = np.arange(size + 1) - 0.5 if index is None else _between(array, dim, index[order])
+        breaks = plain if index is None else _between(array, dim, index[order])
     given, breaks = breaks, _within(dim, breaks, domain)
     centers = (breaks[:-1] + breaks[1:]) / 2
     if index is None:

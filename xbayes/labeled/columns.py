@@ -4,11 +4,12 @@ import sys
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.base import compute
+from dask.delayed import delayed
 
 from xbayes.core.errors import unknown
 from xbayes.core.typing import Array
@@ -89,7 +90,7 @@ class _Partitioned(Source):
         return self.data[name]
 
     def variable(self, name: Hashable, convert: Convert, dtype: type) -> xr.Variable:
-        pieces = [dask.delayed(convert)(piece) for piece in self._column(name).to_delayed()]
+        pieces = [delayed(convert)(piece) for piece in self._column(name).to_delayed()]
         return xr.Variable(ROW, da.concatenate([da.from_delayed(p, (1,), dtype) for p in pieces]))
 
     def distinct(self, name: Hashable) -> "pd.Series[Any]":
@@ -137,8 +138,8 @@ class _Gridded(Source):
         array = self._array(name)
         if array.chunks is None:
             return super().distinct(name)
-        pieces = [dask.delayed(pd.unique)(p.ravel()) for p in array.data.to_delayed().flat]
-        return pd.Series(np.concatenate(dask.compute(*pieces))).drop_duplicates()
+        pieces = [delayed(pd.unique)(p.ravel()) for p in array.data.to_delayed().flat]
+        return pd.Series(np.concatenate(compute(*pieces))).drop_duplicates()
 
     def numbers(self, name: Hashable) -> xr.Variable:
         array = self._array(name)

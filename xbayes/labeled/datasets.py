@@ -102,7 +102,7 @@ def each(
     for name, result in results.items():
         if len(names) > 1 and "alpha" in result.coords and _is_new(result["alpha"], dataset):
             results[name] = result.rename(alpha=f"{name}_alpha")
-    made = xr.merge(results.values(), join="exact", compat="override", combine_attrs="override")
+    made: xr.Dataset = xr.merge(results.values(), join="exact", compat="override")
     made.attrs = dataset.attrs | {marks.VERSION: marks.FORMAT}
     if not keep_rest:
         return made
@@ -145,6 +145,6 @@ def _follow(rest: xr.Dataset, made: xr.Dataset, dim: Hashable) -> xr.Dataset:
 def validate(dataset: xr.Dataset) -> None:
     """Check the axes of every variable that has any."""
     for name, array in dataset.data_vars.items():
-        if name not in _bounds(dataset).values() and array.attrs.get(marks.KIND) != VALUES:
-            if marks.marked(array):
-                read_space(array, density_dims(array))
+        plain = name in _bounds(dataset).values() or array.attrs.get(marks.KIND) == VALUES
+        if not plain and marks.marked(array):
+            read_space(array, density_dims(array))

@@ -29,7 +29,7 @@ _CONVERGED = Out(
     {},
     bool,
     warning="did not converge, as when the counts lie in very few cells. Its coefficients are the "
-    "last ones tried. Use finer bins or a narrower domain; full=True shows which samples converged.",
+    "last ones tried. Use finer bins or a narrower domain; full=True shows which converged.",
 )
 _PATIENCE = 2.0
 """Seconds before a progress bar appears."""
@@ -113,15 +113,8 @@ def estimate(
 
     kernel = _Kernel(stack.reader, Estimator(grid.axes, splines), space.axes, draws, root)
     groups = [*(f"marginal_{name}" for name in grid.names), *INTERACTIONS][: kernel.groups]
-    coords = (
-        {
-            "penalty": xr.Variable(
-                "penalty", np.array(groups, object), {"long_name": "penalized part"}
-            )
-        }
-        if full
-        else {}
-    )
+    parts = xr.Variable("penalty", np.array(groups, object), {"long_name": "penalized part"})
+    coords = {"penalty": parts} if full else {}
     if draws:
         coords["draw"] = xr.Variable("draw", np.arange(draws), {"long_name": "posterior draw"})
     stack = replace(stack, samples=stack.samples.assign(coords))

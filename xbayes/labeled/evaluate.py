@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -66,7 +67,8 @@ def _as_array(axis: Axis, points: Any) -> xr.DataArray:
         points = xr.DataArray(points, dims=[axis.name][: points.ndim])
     if points.dtype.kind not in "fiu":
         raise ValueError(f"The points of {axis.name!r} are of type {points.dtype}. Give numbers.")
-    return points
+    array: xr.DataArray = points
+    return array
 
 
 def _check_size(count: int) -> None:
@@ -116,10 +118,8 @@ def _cells_around(part: Dimension, x: FloatArray, given: xr.DataArray) -> Space 
         return None
     breaks, stem = mirrored(ascending), marks.marked(given).get(spline.name)
     if stem and spline.name in given.coords and np.array_equal(given[spline.name], x):
-        try:
+        with suppress(ValueError):  # Some of a grid's centers, with gaps, are mere points.
             breaks = read_cells(given, spline.name, stem).axis.breaks
-        except ValueError:  # Some of a grid's centers, with gaps, are points like any others.
-            pass
     if spline.holds(ascending[0]):
         breaks[0] = min(max(breaks[0], spline.breaks[0]), ascending[0])
     if spline.holds(ascending[-1]):

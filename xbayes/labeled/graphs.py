@@ -5,10 +5,10 @@ import uuid
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.delayed import delayed
 from dask.graph_manipulation import bind
 
 Dims = tuple[Hashable, ...]
@@ -27,7 +27,7 @@ class Box:
 
 def share(content: Any) -> Any:
     """One node of a graph, which every task that needs the content refers to."""
-    return dask.delayed(Box(content), name=f"kernel-{uuid.uuid4().hex}", traverse=False)
+    return delayed(Box(content), name=f"kernel-{uuid.uuid4().hex}", traverse=False)
 
 
 def again(variable: xr.Variable, after: xr.Variable) -> xr.Variable:

@@ -4,9 +4,9 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
+from dask.base import compute
 
 from xbayes.core.binning import SPREAD_RULES, Counter
 from xbayes.core.errors import check_choice
@@ -32,7 +32,7 @@ def smooth_observations(
     """Bin each group by the rule, and fit the groups that share a grid together."""
     check_choice(outside, OUTSIDE, "option for outside")
     data = Observations(table, variables, by, None, None)
-    data.arrays, data.is_lazy = list(dask.compute(*data.arrays)), False
+    data.arrays, data.is_lazy = list(compute(*data.arrays)), False
     binning = Binning(data, bins, domain)
     totals = count(data, binning.whole(), outside).ravel()
     if not totals.any():

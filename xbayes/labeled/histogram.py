@@ -71,8 +71,8 @@ class Binning:
         end = np.quantile(survey.values[i], 0.95, method="lower")
         if len(survey.values[i]) >= 5 and 10 * (end - start) < float(high) - float(low):
             warn(
-                f"{name!r} runs from {low:g} to {high:g}, but the bulk of it lies between {start:g} "
-                f"and {end:g}, and so in very few cells. {remedy}, or remove the outliers."
+                f"{name!r} runs from {low:g} to {high:g}, but the bulk of it lies between "
+                f"{start:g} and {end:g}, and so in very few cells. {remedy}, or drop the outliers."
             )
         # NumPy computes the edges in float32 where all the variables are.
         narrow = all(np.asarray(each).dtype == np.float32 for each in survey.ranges)

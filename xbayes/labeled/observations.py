@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import compute
+from dask.delayed import delayed
 
 from xbayes.core import limits
 from xbayes.core.binning import infinite_problem
@@ -109,8 +110,8 @@ class Observations:
         chunks = finest_chunks(arrays, self.shape)
         grids = np.broadcast_arrays(*(in_chunks(a, chunks).to_delayed() for a in arrays))
         pieces = zip(*(grid.flat for grid in grids), strict=True)
-        tasks = [dask.delayed(function)(list(each), grids[0].size, *options) for each in pieces]
-        return list(dask.compute(*tasks))
+        tasks = [delayed(function)(list(each), grids[0].size, *options) for each in pieces]
+        return list(compute(*tasks))
 
     @cached_property
     def survey(self) -> Survey:

@@ -121,9 +121,9 @@ def _parts(result: xr.Dataset, operation: str) -> tuple[xr.DataArray, xr.DataArr
     if not {"center", "components"} <= set(result.data_vars):
         raise ValueError(f"{operation} needs the Dataset that .bayes.pca() returned.")
     components = result["components"]
-    return result[
-        "center"
-    ], components if "component" in components.dims else components.expand_dims("component")
+    if "component" not in components.dims:
+        components = components.expand_dims("component")
+    return result["center"], components
 
 
 def project(result: xr.Dataset, densities: xr.DataArray) -> xr.DataArray:
@@ -149,8 +149,8 @@ def reconstruct(result: xr.Dataset, scores: Any) -> xr.DataArray:
         or not scores["component"].isin(components["component"]).all()
     ):
         raise ValueError(
-            f"The scores must run along 'component', over some of the {components.sizes['component']} "
-            "components of this result."
+            f"The scores must run along 'component', over some of the "
+            f"{components.sizes['component']} components of this result."
         )
     scores = scores if "component" in scores.dims else scores.expand_dims("component")
     deviations = linear_combination(

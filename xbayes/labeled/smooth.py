@@ -119,8 +119,9 @@ class Fit:
             orders.append(whole_number(order, f"The penalty of {spline.name!r}", 0))
             if order >= spline.degree:
                 raise ValueError(
-                    f"The penalty of {spline.name!r} is {order}, but its degree is {spline.degree}. "
-                    f"Use a penalty from 0 to {spline.degree - 1}, or a higher degree."
+                    f"The penalty of {spline.name!r} is {order}, but its degree is "
+                    f"{spline.degree}. Use a penalty from 0 to {spline.degree - 1}, or a higher "
+                    "degree."
                 )
         self.smoother = Smoother(stack.space.axes, splines, tuple(orders))
         self.weights = []

@@ -90,7 +90,7 @@ class Space:
         """The position of a variable, given its name or its dim."""
         for names in (self.names, self.dims):
             if name in names:
-                return list(names).index(name)  # type: ignore[arg-type]
+                return list(names).index(name)
         raise unknown(name, self.names, "variable")
 
     def each(self, value: Any, default: Any = None) -> list[Any]:

@@ -55,9 +55,9 @@ class Samples:
             lazy = a.chunks is not None or b.chunks is not None
             same = tokenize(a.data) == tokenize(b.data) if lazy else a.equals(b)
             if name in theirs.indexes and name not in ours.indexes:
-                ours = ours.drop_vars(name)
+                ours = ours.drop_vars([name])
             elif not same and name not in ours.indexes:
-                ours, theirs = ours.drop_vars(name), theirs.drop_vars(name)
+                ours, theirs = ours.drop_vars([name]), theirs.drop_vars([name])
         theirs = theirs.drop_vars(set(ours.coords) & set(theirs.coords))
         dims = self.dims + tuple(dim for dim in other.dims if dim not in self.dims)
         scalars = [dim for dim in dims if dim in ours.coords and ours[dim].ndim == 0]
