@@ -16,7 +16,7 @@ import xbayes  # noqa: F401
 
 JOBS = {
     "smooth": lambda a: a.bayes.smooth(**SMOOTH),
-    "regress": lambda a: a.bayes.regress("time", permutations=99)[["beta", "p_value"]],
+    "regress": lambda a: a.bayes.regress("time", permutations=99)[["beta", "p_value", "r_squared"]],
     "pca": lambda a: a.bayes.pca("time", 5),
     "mean": lambda a: a.bayes.mean("time"),
     "var": lambda a: a.bayes.var("time"),

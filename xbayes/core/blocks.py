@@ -2,14 +2,10 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from xbayes.core.errors import among
 from xbayes.core.typing import Array, FloatArray
@@ -18,8 +14,6 @@ BLOCK = 2**16
 """Values in a block: 512 kB, which a core's own cache holds."""
 
 _buffers = threading.local()
-_blas_lock = threading.Lock()
-_blas_limits: list[Any] = []
 
 
 def scratch(name: str, shape: tuple[int, ...]) -> FloatArray:
@@ -36,29 +30,6 @@ def scratch(name: str, shape: tuple[int, ...]) -> FloatArray:
         buffer = np.empty(size)
         setattr(_buffers, name, buffer)
     return buffer[:size].reshape(shape)
-
-
-@cache
-def _thread_pools() -> Any:
-    return ThreadpoolController()
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Keep BLAS on one thread while any kernel runs.
-
-    The matrices are too small to gain from more, and dask's threads use the other cores.
-    The setting belongs to the process, so the last kernel to leave restores it.
-    """
-    with _blas_lock:
-        first = None if _blas_limits else _thread_pools().limit(limits=1, user_api="blas")
-        _blas_limits.append(first)
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            if (limits := _blas_limits.pop()) is not None:
-                limits.restore_original_limits()
 
 
 def row_reader(stack: Array, lead: tuple[int, ...]) -> Callable[[int, int], Array]:

@@ -6,6 +6,7 @@ from functools import reduce
 
 import numpy as np
 
+from xbayes.core.blocks import scratch
 from xbayes.core.typing import Array, FloatArray
 
 
@@ -18,7 +19,9 @@ def contract(values: Array, factors: Sequence[Array]) -> FloatArray:
             continue
         rows, size = math.prod(before), values.shape[position]
         if after:
-            values = factor @ values.reshape(rows, size, math.prod(after))
+            # The next factor makes a new array, so this one's result need not last.
+            out = scratch(f"product {position}", (rows, len(factor), math.prod(after)))
+            values = np.matmul(factor, values.reshape(rows, size, math.prod(after)), out=out)
         else:
             values = values.reshape(rows, size) @ factor.T
         values = values.reshape(*before, len(factor), *after)

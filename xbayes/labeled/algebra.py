@@ -1,6 +1,5 @@
 """The Bayes space as a Hilbert space: sums, multiples, inner products, mean and variance."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -14,14 +13,10 @@ from xbayes.core.tensor import per_sample
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.apply import NUMBER, Out, apply
 from xbayes.labeled.decompose import norm_units
-from xbayes.labeled.graphs import again
 from xbayes.labeled.read import read
 from xbayes.labeled.space import Dimension, Space
 from xbayes.labeled.stack import Stack, described, match
 from xbayes.labeled.transform import clr_of
-
-WHITE = "xbayes coordinate"
-"""The dim of orthonormal coordinates."""
 
 
 class Pair:
@@ -167,12 +162,6 @@ def norm(array: xr.DataArray) -> xr.DataArray:
     return _number(stack, "norm", values[0], "Bayes norm", 1)
 
 
-def whitened(stack: Stack) -> xr.Variable:
-    """Coordinates along `WHITE` in which the Bayes inner product is the dot product."""
-    reader, out = stack.reader, Out({WHITE: math.prod(stack.space.out.shape)})
-    return stack.apply(lambda block: [geometry.whiten(reader.clr(block), reader.axes)], [out])[0]
-
-
 def _average(values: xr.Variable, dims: Any, ddof: int = 0) -> xr.Variable:
     """A mean that skips NaN, and gives NaN without a warning where nothing is left."""
     count = values.notnull().sum(dims) - ddof
@@ -192,9 +181,12 @@ def mean(array: xr.DataArray, dim: Any) -> xr.DataArray:
 def var(array: xr.DataArray, dim: Any, ddof: int) -> xr.DataArray:
     """The mean squared distance from the Bayes mean."""
     stack = read(array)
-    dims, white = stack.samples.pick(dim), whitened(stack)
-    center = _average(white, dims)
-    squares = ((again(white, center) - center) ** 2).sum(WHITE, skipna=False)
+    reader, dims = stack.reader, stack.samples.pick(dim)
+
+    def kernel(block: Array, center: FloatArray) -> list[FloatArray]:
+        return [geometry.norm(reader.clr(block) - center, reader.axes) ** 2]
+
+    squares = stack.apply(kernel, [NUMBER], _average(clr_of(stack), dims), again=True)[0]
     stack = replace(stack, samples=stack.samples.without(dims))
     values = _average(squares, dims, whole_number(ddof, "ddof", 0))
     return _number(stack, "var", values.transpose(*stack.samples.dims), "Bayes variance", 2)

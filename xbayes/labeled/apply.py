@@ -15,8 +15,9 @@ import numpy as np
 import xarray as xr
 
 from xbayes.core import limits
-from xbayes.core.blocks import BLOCK, one_blas_thread, run_blocks
+from xbayes.core.blocks import BLOCK, run_blocks
 from xbayes.core.errors import SampleError, warn
+from xbayes.core.threads import one_blas_thread
 from xbayes.core.typing import Array
 from xbayes.labeled.graphs import (
     Box,
@@ -26,6 +27,7 @@ from xbayes.labeled.graphs import (
     capped,
     finest_chunks,
     in_chunks,
+    read_again,
     share,
 )
 from xbayes.labeled.report import Labels
@@ -123,6 +125,7 @@ def apply(
     step: int | None = None,
     apart: int = 0,
     placed: bool = False,
+    again: bool = False,
 ) -> list[xr.Variable]:
     """Call a kernel on blocks of samples. It must not hold on to the data itself.
 
@@ -136,16 +139,21 @@ def apply(
         So many leading dims hold separate problems: no block spans two, nor does a sum.
     placed
         The kernel also gets the flat position of each sample in the whole stack.
+    again
+        This is a second pass over the first input, with results of an earlier one.
     """
     sizes = {dim: size for each in inputs for dim, size in each.sizes.items()}
     shape = tuple(sizes[dim] for dim in dims)
     arrays = [aligned(each, dims) for each in inputs]
     cores = [array.ndim - len(dims) for array in arrays]
     written = sum(math.prod(out.shape) for out in outputs if not out.summed)
-    step = step or max(1, BLOCK // max(1, written, math.prod(arrays[0].shape[len(dims) :])))
+    lazy = any(isinstance(array, da.Array) for array in arrays)
+    # Threads trade the GIL at each call of NumPy. Fewer calls gain more there than the cache does.
+    block = 4 * BLOCK if lazy else BLOCK
+    step = step or max(1, block // max(1, written, math.prod(arrays[0].shape[len(dims) :])))
     job = _Job(kernel, outputs, dims, shape, labels, step, apart, placed, cores)
-    if any(isinstance(array, da.Array) for array in arrays):
-        results = _lazy(job, arrays, 8 * written)
+    if lazy:
+        results = _lazy(job, arrays, 8 * written, again and isinstance(arrays[0], da.Array))
     else:
         remedy = "Use .chunk() along a sample dim, and save the result without loading it."
         limits.check_memory(8.0 * written * math.prod(shape), "The result", remedy)
@@ -158,7 +166,7 @@ def apply(
     return variables
 
 
-def _lazy(job: _Job, arrays: list[Any], sample_bytes: int) -> list[Any]:
+def _lazy(job: _Job, arrays: list[Any], sample_bytes: int, again: bool) -> list[Any]:
     lead, width = len(job.dims), max(job.cores)
     sample_bytes = max(sample_bytes, 8 * math.prod(arrays[0].shape[lead:]))
     column_bytes = 8 * sum(math.prod(out.shape) for out in job.outputs if out.summed)
@@ -166,6 +174,8 @@ def _lazy(job: _Job, arrays: list[Any], sample_bytes: int) -> list[Any]:
     chunks = capped(capped(chunks, lead, sample_bytes), job.apart, column_bytes)
     pieces = [in_chunks(array, chunks) for array in arrays]
     pieces = [p[(..., *[None] * (lead + width - p.ndim))] for p in pieces]
+    if again:
+        pieces[0] = read_again(pieces[0], pieces[1:])
     token, shared = uuid.uuid4().hex, share(replace(job, chunks=chunks))
     boxes = da.map_blocks(
         _run_chunk,

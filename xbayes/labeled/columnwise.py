@@ -7,6 +7,7 @@ through each pass. Many short ones are each taken through all passes by a single
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import xarray as xr
 
@@ -33,11 +34,13 @@ class Passes:
     def samples(
         self, kernel: Kernel, inputs: Sequence[xr.Variable], outputs: Sequence[Out]
     ) -> list[xr.Variable]:
-        """A pass over the samples. The kernel gets their flat positions last."""
+        """A pass over the first input, with results of earlier passes as the others.
+
+        The kernel gets the samples' flat positions last.
+        """
         dims, apart = self.others + self.over, len(self.others)
-        return apply(
-            kernel, inputs, dims, outputs, self.labels, step=self.step, apart=apart, placed=True
-        )
+        options: dict[str, Any] = {"step": self.step, "placed": True, "again": len(inputs) > 1}
+        return apply(kernel, inputs, dims, outputs, self.labels, apart=apart, **options)
 
     def once(
         self, kernel: Kernel, inputs: Sequence[xr.Variable], outputs: Sequence[Out]

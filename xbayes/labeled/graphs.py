@@ -30,11 +30,16 @@ def share(content: Any) -> Any:
     return delayed(Box(content), name=f"kernel-{uuid.uuid4().hex}", traverse=False)
 
 
-def again(variable: xr.Variable, after: xr.Variable) -> xr.Variable:
-    """The same data for a second pass. A large lazy stack is read anew, not held meanwhile."""
-    if variable.chunks is None or variable.nbytes <= RETAINED:
-        return variable
-    return variable.copy(deep=False, data=bind(variable.data, after.data, assume_layers=False))
+def read_again(stack: Any, others: Sequence[Any]) -> Any:
+    """A stack for a second pass. If it is large, it is read anew and not held meanwhile.
+
+    Reading waits for the very arrays that its chunks will meet. If it waited for less, a scheduler
+    could read all chunks before it got to the last small step that lets it use one.
+    """
+    summaries = [each for each in others if each.npartitions < stack.npartitions]
+    if stack.nbytes <= RETAINED or not summaries:
+        return stack
+    return bind(stack, summaries, assume_layers=False)
 
 
 def aligned(variable: xr.Variable, dims: Dims) -> Any:

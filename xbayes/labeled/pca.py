@@ -17,7 +17,6 @@ from xbayes.labeled import algebra
 from xbayes.labeled.apply import Out
 from xbayes.labeled.columnwise import Passes, by_column
 from xbayes.labeled.decompose import norm_units
-from xbayes.labeled.graphs import again
 from xbayes.labeled.read import read
 from xbayes.labeled.stack import described
 from xbayes.labeled.transform import clr, linear_combination
@@ -43,10 +42,10 @@ class _Analysis:
             Out({"xbayes row": size}) if self.few else spread,
             replace(self.parts, summed=True),
         ]
-        second, parts = passes.samples(self._spread, [again(values, center), center], outputs)
+        second, parts = passes.samples(self._spread, [values, center], outputs)
         outputs = [self.components, self.each, self.each, self.shares]
         components, *variances = passes.once(self._decompose, [second, count], outputs)
-        inputs = [again(values, components), center, components]
+        inputs = [values, center, components]
         scores = passes.samples(self._scores, inputs, [self.each])[0]
         return [center, components, scores, *variances, parts / (count - 1).where(count > 1)]
 

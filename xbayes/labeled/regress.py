@@ -19,7 +19,7 @@ from xbayes.labeled import formula as formulas
 from xbayes.labeled.apply import NUMBER, Out
 from xbayes.labeled.columnwise import Passes, by_column
 from xbayes.labeled.decompose import norm_units
-from xbayes.labeled.graphs import Dims, again
+from xbayes.labeled.graphs import Dims
 from xbayes.labeled.read import read
 from xbayes.labeled.stack import Stack, described
 from xbayes.labeled.transform import linear_combination
@@ -50,7 +50,7 @@ class _Regression:
         fitted, residual = passes.samples(self._fit, [clr, beta], [self.surface] * 2)
         null = {"xbayes draw": self.design.permutations, "term": terms, "xbayes value": size}
         outputs = [Out({"xbayes sum": 2}, summed=True), Out(null, summed=True)]
-        spread = passes.samples(self._spread, [again(clr, beta), beta, mean, valid], outputs)
+        spread = passes.samples(self._spread, [clr, beta, mean, valid], outputs)
         tests = passes.once(self._test, [beta, *spread], [self.terms, self.terms, NUMBER])
         return [beta, *tests, fitted, residual, solved]
 

@@ -161,11 +161,12 @@ class Fit:
         if self._projected is not None:
             inputs = [self._projected, stiffness]
             return apply(kernels.solve, inputs, stack.samples.dims, [out], stack.labels)
-        if stiffness.chunks is not None:
-            stack = replace(stack, variable=graphs.again(stack.variable, stiffness))
+        again = stiffness.chunks is not None
         if kernels.plain and not full and stiffness.ndim == 0:
-            return stack.apply(kernels.quick, [out], stiffness)
-        return stack.apply(kernels.whole, [out] + [NUMBER] * 4, stiffness, *self.weights)
+            return stack.apply(kernels.quick, [out], stiffness, again=again)
+        return stack.apply(
+            kernels.whole, [out] + [NUMBER] * 4, stiffness, *self.weights, again=again
+        )
 
 
 def _grid(fits: Sequence[Fit], margin: float) -> FloatArray:
