@@ -8,6 +8,7 @@ from distributed import Client, LocalCluster, as_completed, futures_of
 from test_lazy import CASES, assert_same
 
 import xbayes
+from xbayes.labeled import graphs
 
 
 @pytest.fixture(scope="module")
@@ -20,6 +21,13 @@ def client():
 @pytest.mark.parametrize("name", ["smooth", "estimate", "spline decompose", "regress", "pca"])
 def test_a_cluster_gives_the_eager_result(client, counts, name):
     assert_same(client.compute(CASES[name](counts.chunk(age=4))).result(), CASES[name](counts))
+
+
+@pytest.mark.parametrize("name", ["smooth", "pca"])
+def test_large_persisted_stacks_get_a_second_pass(client, counts, name, monkeypatch):
+    monkeypatch.setattr(graphs, "RETAINED", 5000)
+    lazy = CASES[name](client.persist(counts.chunk(age=4)))
+    assert_same(client.compute(lazy).result(), CASES[name](counts))
 
 
 @pytest.mark.parametrize("suffix", ["nc", "zarr"])

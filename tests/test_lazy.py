@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import cloudpickle
@@ -10,8 +11,10 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from threadpoolctl import threadpool_info
 
 import xbayes
+from xbayes.core.threads import one_blas_thread
 from xbayes.labeled import graphs
 
 ON_COUNTS = {
@@ -72,6 +75,41 @@ def test_large_stacks_are_read_twice_with_the_same_result(name, counts, no_compu
     with no_compute():
         lazy = CASES[name](counts.chunk(age=5))
     assert_same(lazy, eager)
+
+
+def test_a_second_pass_reads_anew_and_only_after_the_first(counts, monkeypatch):
+    reads = []
+
+    def read(block, block_id=None):
+        reads.append(block_id[0])
+        return block
+
+    source = counts.chunk(age=1).data.map_blocks(read, meta=counts.values)[::-1]
+    monkeypatch.setattr(graphs, "RETAINED", 3000)
+    counts.copy(data=source).bayes.smooth().compute()
+    assert sorted(reads[:13]) == sorted(reads[13:]) == list(range(13))
+
+
+def test_blas_has_one_thread_while_kernels_overlap_and_its_own_number_after():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    started, first_left, seen = threading.Event(), threading.Event(), []
+
+    def second():
+        with one_blas_thread():
+            started.set()
+            first_left.wait()
+            seen.append(threads())
+
+    before = threads()
+    with one_blas_thread():
+        (thread := threading.Thread(target=second)).start()
+        started.wait()
+    first_left.set()
+    thread.join()
+    assert seen == [{1}]
+    assert threads() == before
 
 
 @pytest.mark.parametrize("name", ON_BOTH)

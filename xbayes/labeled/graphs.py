@@ -8,8 +8,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask._task_spec import DataNode, Task, TaskRef, convert_legacy_graph
+from dask.base import clone_key
+from dask.core import flatten
 from dask.delayed import delayed
-from dask.graph_manipulation import bind
+from dask.graph_manipulation import checkpoint
+from dask.highlevelgraph import HighLevelGraph
 
 Dims = tuple[Hashable, ...]
 Chunks = tuple[tuple[int, ...], ...]
@@ -39,7 +43,25 @@ def read_again(stack: Any, others: Sequence[Any]) -> Any:
     summaries = [each for each in others if each.npartitions < stack.npartitions]
     if stack.nbytes <= RETAINED or not summaries:
         return stack
-    return bind(stack, summaries, assume_layers=False)
+    # dask's own `bind` leaves the copies of some tasks pointing at the original chunks.
+    gate: Any = checkpoint(summaries)
+    seed, old = uuid.uuid4().hex, dict(stack.dask)
+    nodes = convert_legacy_graph(old)
+    names = {k: clone_key(k, seed) for k, node in nodes.items() if not isinstance(node, DataNode)}
+    if not all(key in names for key in flatten(stack.__dask_keys__())):
+        return stack  # Its chunks are in memory already.
+    layer = {key: value for key, value in old.items() if key not in names}
+    for key, name in names.items():
+        layer[name] = nodes[key].substitute(names, key=name)
+        if names.keys().isdisjoint(nodes[key].dependencies):
+            layer[name] = Task(name, _after, TaskRef(gate.key), layer[name])
+    name = clone_key(stack.name, seed)
+    graph = HighLevelGraph.from_collections(name, layer, [gate])
+    return da.Array(graph, name, stack.chunks, meta=stack)
+
+
+def _after(gate: None, value: Any) -> Any:
+    return value
 
 
 def aligned(variable: xr.Variable, dims: Dims) -> Any:
