@@ -1,0 +1,32 @@
+# Each target sets up a virtual environment of its own, with the extras in its name.
+PYTHON ?= python3
+
+.PHONY: demo test lint docs bench clean
+.PRECIOUS: .venv-%/installed
+
+demo: .venv-plot/installed
+	.venv-plot/bin/python examples/anthropometry.py
+
+test: .venv-test/installed
+	.venv-test/bin/python -m pytest -n 2
+
+lint: .venv-lint/installed
+	.venv-lint/bin/ruff check .
+	.venv-lint/bin/ruff format --check .
+	.venv-lint/bin/mypy
+
+# This also runs the notebooks.
+docs: .venv-docs/installed
+	.venv-docs/bin/sphinx-build -W --keep-going -E docs build/html
+
+BENCHMARKS ?= speed parallel memory accuracy
+bench: .venv-bench/installed
+	for name in $(BENCHMARKS); do .venv-bench/bin/python benchmarks/$$name.py || exit; done
+
+clean:
+	rm -rf .venv-* build output docs/generated
+
+.venv-%/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet --no-compile --editable ".[$*]"
+	touch $@
