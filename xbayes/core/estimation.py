@@ -13,7 +13,7 @@ from xbayes.core.axis import Axes
 from xbayes.core.frames import Line, Point
 from xbayes.core.likelihood import Tables
 from xbayes.core.newton import inverse_root, line_search, negligible, newton
-from xbayes.core.penalty import BILINEAR, GROUPS, Penalty
+from xbayes.core.penalty import GROUPS, Penalty
 from xbayes.core.tensor import flat
 from xbayes.core.typing import Array, FloatArray
 
@@ -29,6 +29,7 @@ class _Found:
     """The results for a batch so far. `theta` is in the samples' own bases."""
 
     theta: FloatArray
+    variance: FloatArray
     parameters: FloatArray
     edf: FloatArray
     log_likelihood: FloatArray
@@ -67,9 +68,8 @@ class Estimator:
         penalty = Penalty.of(x, y, left, right, flat(counts).sum(axis=1))
         start = _gaussian(levels[0], shares, scores)
         theta = start.copy()
-        found = _Found(
-            theta, np.zeros((n, GROUPS + 1)), np.zeros(n), np.zeros(n), np.zeros(n, bool)
-        )
+        variance, parameters = np.zeros_like(theta), np.zeros((n, GROUPS + 1))
+        found = _Found(theta, variance, parameters, np.zeros(n), np.zeros(n), np.zeros(n, bool))
         # A sample that fails on the quick quadrature and information gets finer ones.
         used = np.zeros(n, int)
         for level in (0, 1):
@@ -83,11 +83,7 @@ class Estimator:
                 found.converged[rows] &= _agree(tables, levels[level + 1].take(rows), theta[rows])
         if draws:
             theta = np.empty((n, draws, theta.shape[-1]))
-            # A correlation that was shrunk to zero is still uncertain, so the draws leave it free.
-            precision = (
-                penalty.at(found.parameters) * (1 - penalty.features[:, :, BILINEAR])
-                + penalty.ridge
-            )
+            precision = penalty.relaxed(found.parameters, found.variance) + penalty.ridge
             for row, rng in enumerate(rngs):
                 theta[row] = found.theta[row]
                 for batch in np.array_split(theta[row], -(-draws // self.batch)):
@@ -118,7 +114,7 @@ def _climb(tables: Tables, penalty: Penalty, found: _Found, rows: Array, exact: 
         go = (gain >= negligible(tables)) | (rest >= _SETTLED)
         found.theta[rows], found.parameters[rows], found.converged[rows] = theta, parameters, ~go
         found.edf[rows] = (1 - old * variance)[:, 1:].sum(axis=1)
-        found.log_likelihood[rows] = state.value
+        found.variance[rows], found.log_likelihood[rows] = variance, state.value
         if not go.any():
             return
         # The weights wait while the coefficients are far off, and slow down when they swing.

@@ -76,6 +76,23 @@ class Penalty:
             np.exp(np.minimum(logs, 60)) * (self.features[:, :, :GROUPS] @ np.ones(GROUPS))
         )
 
+    def _known(self, parameters: FloatArray, variance: FloatArray) -> FloatArray:
+        """The precision that the data give each coefficient."""
+        return np.asarray(np.maximum(1 / variance - self.at(parameters), 1e-9 / variance))
+
+    def relaxed(self, parameters: FloatArray, variance: FloatArray) -> FloatArray:
+        """The penalties for draws, which allow for the weights being estimates.
+
+        The weights are halved, and a group that was shrunk away is still uncertain: each keeps
+        one degree of freedom, and the correlation is free.
+        """
+        known, groups = self._known(parameters, variance), self.features[:, :, :GROUPS]
+        new = parameters.copy()
+        for _ in range(4):
+            edf = ((known / (known + self.at(new)))[:, None] @ groups)[:, 0]
+            new[:, :GROUPS] += np.log(np.clip(edf, 1e-3, 1))
+        return np.asarray(self.at(new) / 2 * (1 - groups[:, :, BILINEAR]))
+
     def improve(
         self, parameters: FloatArray, theta: FloatArray, variance: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
@@ -85,7 +102,7 @@ class Penalty:
         point of Fellner and Schall's update. That update creeps as a group vanishes. So this
         takes a few scoring steps on the diagonal of the posterior, which cost no factorization.
         """
-        known = np.maximum(1 / variance - self.at(parameters), 1e-9 / variance)
+        known = self._known(parameters, variance)
         pull, new, gains = theta / variance, parameters.copy(), []
         across = self.features.swapaxes(1, 2)
         for _ in range(3):
