@@ -1,5 +1,6 @@
 """smooth, histogram and regress against their yardsticks, on one thread."""
 
+import time
 import tracemalloc
 
 import numpy as np
@@ -78,6 +79,24 @@ def permutations():
     report("regress with 999 permutations / 100 lstsq fits", test / plain, 1)
 
 
+def refusals():
+    people, small = xbayes.tutorial.nhanes(), stack(2, 32)
+    rows = {name: rng.random(10**6) for name in ("x", "y", "group")}
+    requests = {
+        "bins=10**6": lambda: xbayes.histogram(people, "weight", "height", bins=10**6),
+        "knots=10**4": lambda: small.bayes.smooth(knots=10**4),
+        "a million groups": lambda: xbayes.histogram(rows, "x", "y", by="group", bins=500),
+    }
+    for name, request in requests.items():
+        start = time.perf_counter()
+        try:
+            request()
+        except ValueError:
+            report(f"seconds to refuse {name}", time.perf_counter() - start, 1)
+        else:
+            raise AssertionError(f"{name} was not refused.")
+
+
 main = stack(20000, 32)
 log_seconds = smoothing("20,000 × 32 × 32", main, (2.5, 3.5))
 report("np.log of that stack, in ms", 1000 * log_seconds)
@@ -92,3 +111,4 @@ smoothing("1,250 × 128 × 128", stack(1250, 128))
 peers(main, log_seconds)
 histograms()
 permutations()
+refusals()

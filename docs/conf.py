@@ -1,0 +1,22 @@
+"""The manual. Every page with code runs as a notebook when it is built."""
+
+import sphinx_autosummary_accessors
+
+import xbayes
+
+project, release = "xbayes", xbayes.__version__
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.napoleon",
+    "sphinx_autosummary_accessors",
+]
+templates_path = [sphinx_autosummary_accessors.templates_path]
+html_theme, html_title, html_show_copyright = "furo", "xbayes", False
+autodoc_typehints = "none"
+napoleon_use_rtype = False
+myst_heading_anchors = 2
+nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "force", 300, True
+nb_execution_in_temp = True
+nb_merge_streams = True
