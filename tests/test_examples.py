@@ -1,0 +1,61 @@
+"""The scripts and the pages' code, run as a user would."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from distributed import LocalCluster
+from numpy.testing import assert_allclose
+
+import xbayes
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+    def script(name, *args):
+        monkeypatch.setattr(sys, "argv", [name, *args])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+
+    return script
+
+
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
+def test_anthropometry_prints_a_table_in_which_pythagoras_holds(run, capsys):
+    run("anthropometry.py")
+    rows = [line for line in capsys.readouterr().out.splitlines() if line[:2].isdigit()]
+    age, norm, independent, interaction, _, share = np.loadtxt(rows).T
+    assert age.tolist() == list(range(15, 80, 5))
+    assert_allclose(norm, np.hypot(independent, interaction), atol=2e-3)
+    assert_allclose(share, (interaction / norm) ** 2, atol=1e-3)
+    assert Path("output/decomposition.png").exists()
+
+
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_gridded_recovers_the_simulated_correlation(run, on_cluster):
+    if on_cluster:
+        options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 1}
+        with LocalCluster(**options) as cluster:
+            run("gridded.py", "--size", "5", "--scheduler", cluster.scheduler_address)
+    else:
+        run("gridded.py", "--size", "5")
+    with xbayes.open_archive("output/gridded.nc") as stored:
+        found = stored.bayes.dependence().pearson
+    rho = 0.3 * (found.month - 4) * np.sin((found.lat - 45) / 12 + (found.lon - 30) / 60)
+    assert 0 < found.count() < found.size
+    assert abs(found - rho).max() < 0.13  # 3.5 standard errors at 720 hours.
+
+
+def test_the_readme_runs_and_the_format_page_reads_its_archive(run):
+    names = {}
+    exec("\n".join([*python_blocks("README.md"), python_blocks("docs/archives.md")[-1]]), names)
+    assert_allclose(names["value"], names["spline"][0].bayes.evaluate(weight=70, height=170))
