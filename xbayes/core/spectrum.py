@@ -87,8 +87,8 @@ class Spectrum:
         return outer([factor.projector.sum(axis=1) for factor in self.factors]).ravel()
 
     def project(self, values: FloatArray) -> FloatArray:
-        """The data y in the diagonal basis."""
-        return flat(contract(values, [factor.projector for factor in self.factors]))
+        """The data y in the diagonal basis, in a reused buffer."""
+        return flat(contract(values, [factor.projector for factor in self.factors], "projected"))
 
     def remainder(self, values: FloatArray, y: FloatArray, exact: bool) -> FloatArray:
         """The sum of squares that no spline can fit.
@@ -121,11 +121,12 @@ class Spectrum:
         return Terms(self._root / diagonal, pull, bend / reach, bend, penalty / diagonal, edf, free)
 
     def coefficients(self, y: FloatArray, terms: "Terms") -> FloatArray:
-        """B-spline coefficients, at one λ for all samples or at one for each."""
-        rotated = np.multiply(y, terms.gain, out=scratch("rotated", y.shape))
-        rotated -= per_sample(_dots(y, terms.multiplier), y) * terms.pull
+        """B-spline coefficients, at one λ for all samples or at one for each, in a reused buffer."""
+        rotated, result = scratch("rotated", y.shape), scratch("coefficients", y.shape)
+        np.multiply(y, terms.gain, out=rotated)
+        rotated -= np.multiply(per_sample(_dots(y, terms.multiplier), y), terms.pull, out=result)
         vectors = [factor.vectors for factor in self.factors]
-        return contract(rotated.reshape(len(y), *self._shape), vectors)
+        return contract(rotated.reshape(len(y), *self._shape), vectors, "coefficients")
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,11 @@ from xbayes.core.blocks import scratch
 from xbayes.core.typing import Array, FloatArray
 
 
-def contract(values: Array, factors: Sequence[Array]) -> FloatArray:
-    """Multiply each of the last axes by its matrix. A 1-D factor is a diagonal matrix."""
+def contract(values: Array, factors: Sequence[Array], buffer: str = "") -> FloatArray:
+    """Multiply each of the last axes by its matrix. A 1-D factor is a diagonal matrix.
+
+    The result is a new array, unless `buffer` names one to reuse.
+    """
     for position, factor in enumerate(factors, values.ndim - len(factors)):
         before, after = values.shape[:position], values.shape[position + 1 :]
         if factor.ndim == 1:
@@ -23,7 +26,8 @@ def contract(values: Array, factors: Sequence[Array]) -> FloatArray:
             out = scratch(f"product {position}", (rows, len(factor), math.prod(after)))
             values = np.matmul(factor, values.reshape(rows, size, math.prod(after)), out=out)
         else:
-            values = values.reshape(rows, size) @ factor.T
+            last = scratch(buffer, (rows, len(factor))) if buffer else None
+            values = np.matmul(values.reshape(rows, size), factor.T, out=last)
         values = values.reshape(*before, len(factor), *after)
     return values
 

@@ -115,6 +115,12 @@ class _Job:
         return self.labels.of(self.dims, [a + b for a, b in zip(start, position, strict=True)])
 
 
+def block_step(values: int, lazy: bool) -> int:
+    """The number of samples in a block, if each has so many values."""
+    # Threads trade the GIL at each call of NumPy. Fewer calls gain more there than the cache does.
+    return max(1, (4 if lazy else 1) * BLOCK // max(1, values))
+
+
 def apply(
     kernel: Kernel,
     inputs: Sequence[xr.Variable],
@@ -148,9 +154,7 @@ def apply(
     cores = [array.ndim - len(dims) for array in arrays]
     written = sum(math.prod(out.shape) for out in outputs if not out.summed)
     lazy = any(isinstance(array, da.Array) for array in arrays)
-    # Threads trade the GIL at each call of NumPy. Fewer calls gain more there than the cache does.
-    block = 4 * BLOCK if lazy else BLOCK
-    step = step or max(1, block // max(1, written, math.prod(arrays[0].shape[len(dims) :])))
+    step = step or block_step(max(written, math.prod(arrays[0].shape[len(dims) :])), lazy)
     job = _Job(kernel, outputs, dims, shape, labels, step, apart, placed, cores)
     if lazy:
         results = _lazy(job, arrays, 8 * written, again and isinstance(arrays[0], da.Array))

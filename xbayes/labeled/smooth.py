@@ -12,6 +12,7 @@ import xarray as xr
 from xbayes.core import knots as knot_rules
 from xbayes.core import limits
 from xbayes.core.axis import Axes
+from xbayes.core.blocks import run_blocks, scratch
 from xbayes.core.errors import check_choice, whole_number
 from xbayes.core.reading import Reader
 from xbayes.core.reference import carry_reference, change_reference
@@ -20,7 +21,7 @@ from xbayes.core.smoothing import Projection, Smoother, terms_at
 from xbayes.core.tensor import flat, outer_sum
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled import graphs
-from xbayes.labeled.apply import NUMBER, Out, apply
+from xbayes.labeled.apply import NUMBER, Out, apply, block_step
 from xbayes.labeled.read import read
 from xbayes.labeled.space import Space
 from xbayes.labeled.stack import Stack, described
@@ -73,9 +74,17 @@ class _Kernels:
             return iter([self.smoother.project(*self.logs(block), exact)])
         return self.smoother.projections(*self.logs(block), weights, exact)
 
-    def project(self, block: Array) -> list[FloatArray]:
-        part = self.smoother.project(*self.logs(block), False)
-        return [part.y, part.rest]
+    def project(self, batch: Array, step: int) -> Projection:
+        """Project a batch of samples, `step` at a time so that their cells stay in the cache."""
+
+        def kernel(block: Array) -> list[FloatArray]:
+            part = self.smoother.project(*self.logs(block), False)
+            return [part.y, part.rest]
+
+        spectrum = self.smoother.complete
+        y, rest = scratch("batch", (len(batch), len(spectrum.fit))), np.empty(len(batch))
+        run_blocks(kernel, [batch], (len(batch),), [y, rest], [False, False], step)
+        return Projection(slice(None), spectrum, y, rest)
 
     def solve(self, y: FloatArray, stiffness: FloatArray) -> list[FloatArray]:
         spectrum = self.smoother.complete
@@ -138,7 +147,7 @@ class Fit:
         """The first pass of a GCV search. With `keep`, it may spare the second its reading."""
         stack, kernels, spectrum = self.stack, self.kernels, self.smoother.complete
         out, size = Out({"stiffness": len(grid) + 1}, summed=True), len(spectrum.fit)
-        nbytes = 8 * size * stack.variable.size // spectrum.cells
+        cells, nbytes = max(spectrum.cells, size), 8 * size * stack.variable.size // spectrum.cells
         if not kernels.plain:
 
             def curve(block: Array, weights: Array | None = None) -> list[Array]:
@@ -146,14 +155,18 @@ class Fit:
 
             return stack.apply(curve, [out], *self.weights)[0]
 
-        def projected_curve(y: FloatArray, rest: FloatArray) -> list[Array]:
-            return _summed_curve(iter([Projection(slice(None), spectrum, y, rest)]), grid)
+        lazy = stack.variable.chunks is not None
+        keep, step = keep and (not lazy or nbytes <= graphs.RETAINED), block_step(cells, lazy)
 
-        y, rest = stack.apply(kernels.project, [Out({"xbayes function": size}), NUMBER])
-        if keep and (y.chunks is None or nbytes <= graphs.RETAINED):
-            self._projected = y
-        dims, step = stack.samples.dims, max(1, 2**19 // size)
-        return apply(projected_curve, [y, rest], dims, [out], stack.labels, step=step)[0]
+        def projected_curve(batch: Array) -> list[Array]:
+            part = kernels.project(batch, step)
+            return _summed_curve(iter([part]), grid) + [part.y] * keep
+
+        # A curve costs about the same for any number of samples, so it takes many blocks at once.
+        outputs = [out] + [Out({"xbayes function": size})] * keep
+        total, *kept = stack.apply(projected_curve, outputs, step=max(1, 2**21 // cells))
+        self._projected = kept[0] if kept else None
+        return total
 
     def solve(self, stiffness: xr.Variable, full: bool) -> list[xr.Variable]:
         """The coefficients and, with `full` or a grid of λ, alpha, edf, GCV and empty cells."""
