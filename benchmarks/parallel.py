@@ -26,7 +26,7 @@ def jobs():
 def on_threads():
     for name, (array, fit) in jobs().items():
         lazy = fit(array.persist())
-        one, two = best(*(lambda n=n, a=lazy: a.persist(num_workers=n) for n in (1, 2)), repeats=3)
+        one, two = best(*(lambda n=n, a=lazy: a.persist(num_workers=n) for n in (1, 2)))
         report(f"{name}: speedup of two threads", one / two, least=1.5)
 
 
@@ -37,7 +37,7 @@ def on_cluster(workers):
         for name, (array, fit) in jobs().items():
             wait(array := array.persist())
             times = []
-            for _ in range(4):
+            for _ in range(5):
                 lazy, start = fit(array), time.perf_counter()
                 wait(lazy.persist())
                 times.append(time.perf_counter() - start)

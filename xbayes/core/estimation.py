@@ -47,7 +47,8 @@ class Estimator:
         ]
         x, y = self._lines[0]
         largest = max((x.size * y.size) ** 2, len(x.points) * len(y.points))
-        self.batch = int(np.clip(2**19 // largest, 1, 64))
+        # Large batches make few calls of NumPy, and so leave the GIL to other threads.
+        self.batch = int(np.clip(2**20 // largest, 1, 128))
 
     def fit(
         self, counts: FloatArray, rngs: Sequence[np.random.Generator], draws: int

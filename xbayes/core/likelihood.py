@@ -44,14 +44,17 @@ class Tables:
         n, x, y = len(theta), self.x, self.y
         points = scratch(buffer, (n, len(x.points), len(y.points)))
         # Two more columns add the logarithms of the quadrature weights within the product.
-        left, right = (np.ones((n, len(line.points), y.size + 2)) for line in (x, y))
+        left = scratch("left", (n, len(x.points), y.size + 2))
+        right = scratch("right", (n, len(y.points), y.size + 2))
+        left[:, :, -2] = right[:, :, -1] = 1
         left[:, :, :-2], right[:, :, :-2] = self.left @ theta.reshape(n, x.size, y.size), self.right
         left[:, :, -1], right[:, :, -2] = np.log(x.weights), np.log(y.weights)
         np.matmul(left, right.swapaxes(1, 2), out=points)
         top = flat(points).max(axis=1)[:, None, None]
         # The floor keeps every cell's probability above zero, and subnormal numbers out.
         np.exp(np.maximum(np.subtract(points, top, out=points), -300, out=points), out=points)
-        rows = np.ones(x.order) @ points.reshape(n, x.cells, x.order, -1)
+        rows = scratch("rows", (n, x.cells, len(y.points)))
+        np.matmul(np.ones(x.order), points.reshape(n, x.cells, x.order, -1), out=rows)
         cells = (rows.reshape(-1, y.order) @ np.ones(y.order)).reshape(self.counts.shape)
         logs = np.log(cells)
         if (deep := (logs < -250) & (self.counts > 0)).any():
@@ -73,7 +76,9 @@ class Tables:
         n, x, y = len(cells), self.x, self.y
         scale = (flat(self.counts).sum(axis=1) / flat(cells).sum(axis=1))[:, None, None]
         information = (self._exact if exact else self._separable)(points, cells, cells * scale)
-        surplus = np.repeat(self.counts / cells - scale, y.order, axis=2)
+        # Unlike np.repeat, np.take releases the GIL.
+        surplus, cell = scratch("surplus", (n, x.cells, len(y.points))), np.arange(len(y.points))
+        np.take(self.counts / cells - scale, cell // y.order, axis=2, out=surplus, mode="clip")
         by_cell = points.reshape(n, x.cells, x.order, -1)
         by_cell *= surplus[:, :, None, :]
         return flat(self.left.swapaxes(1, 2) @ (points @ self.right)), information
@@ -95,9 +100,13 @@ class Tables:
                 / mass.sum(axis=3, keepdims=True)
                 @ basis.reshape(n, line.cells, line.order, -1)
             )
-            pairs.append((means.swapaxes(2, 3) * means).reshape(n, line.cells, -1))
+            pair = scratch(f"pairs {len(pairs)}", (n, line.cells, line.size, line.size))
+            pairs.append(
+                np.multiply(means.swapaxes(2, 3), means, out=pair).reshape(n, line.cells, -1)
+            )
         mixed, result = scratch("mixed", (n, a * a, b * b)), scratch("information", (n, a, b, a, b))
-        np.matmul(pairs[0].swapaxes(1, 2), expected @ pairs[1], out=mixed)
+        half = np.matmul(expected, pairs[1], out=scratch("rows", (n, self.x.cells, b * b)))
+        np.matmul(pairs[0].swapaxes(1, 2), half, out=mixed)
         result[...] = mixed.reshape(n, a, a, b, b).swapaxes(2, 3)
         return result.reshape(n, a * b, a * b)
 

@@ -17,6 +17,7 @@ from xbayes.core.typing import Array, FloatArray
 
 INTERACTIONS = ("bilinear", "quadratic", "interaction")
 BILINEAR, GROUPS = 2, 5
+_EXPONENT = np.eye(GROUPS + 1)[GROUPS]
 
 _DEPTH = np.array([1000.0, 300.0])
 """A second, fixed penalty keeps tails from running away where there are no data. It lets each
@@ -42,6 +43,7 @@ class Penalty:
     """The penalties of a batch. `features` has a row for each coefficient, zero if it is free."""
 
     features: FloatArray
+    penalized: FloatArray
     ridge: FloatArray
 
     @classmethod
@@ -63,18 +65,17 @@ class Penalty:
         depth = np.where(i + j <= 2, *_DEPTH)
         ridge = flat(left.extent[:, :, None] * right.extent[:, None, :] / depth**2)
         # It grows with the sample, or else enough observations in one cell would outweigh it.
-        return cls(features, ridge * np.maximum(totals / 1000, 1)[:, None])
+        ridge *= np.maximum(totals / 1000, 1)[:, None]
+        return cls(features, features[0, :, :GROUPS].sum(axis=1), ridge)
 
     def take(self, rows: Array) -> Self:
         """Some of the samples."""
-        return type(self)(self.features[rows], self.ridge[rows])
+        return type(self)(self.features[rows], self.penalized, self.ridge[rows])
 
     def at(self, parameters: FloatArray) -> FloatArray:
         """Each coefficient's penalty, without the ridge."""
-        logs = (self.features @ parameters[:, :, None])[:, :, 0] + self.features[:, :, GROUPS]
-        return np.asarray(
-            np.exp(np.minimum(logs, 60)) * (self.features[:, :, :GROUPS] @ np.ones(GROUPS))
-        )
+        logs = (self.features @ (parameters + _EXPONENT)[:, :, None])[:, :, 0]
+        return np.asarray(np.exp(np.minimum(logs, 60)) * self.penalized)
 
     def _known(self, parameters: FloatArray, variance: FloatArray) -> FloatArray:
         """The precision that the data give each coefficient."""
