@@ -121,7 +121,7 @@ class Spectrum:
         return Terms(self._root / diagonal, pull, bend / reach, bend, penalty / diagonal, edf, free)
 
     def coefficients(self, y: FloatArray, terms: "Terms") -> FloatArray:
-        """B-spline coefficients, at one λ for all samples or at one for each, in a reused buffer."""
+        """B-spline coefficients, at one λ or at one for each sample, in a reused buffer."""
         rotated, result = scratch("rotated", y.shape), scratch("coefficients", y.shape)
         np.multiply(y, terms.gain, out=rotated)
         rotated -= np.multiply(per_sample(_dots(y, terms.multiplier), y), terms.pull, out=result)
