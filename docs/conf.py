@@ -14,9 +14,11 @@ extensions = [
 ]
 templates_path = [sphinx_autosummary_accessors.templates_path]
 html_theme, html_title, html_show_copyright = "furo", "xbayes", False
+html_static_path, html_css_files = ["_static"], ["manual.css"]
 autodoc_typehints = "none"
 napoleon_use_rtype = False
 myst_heading_anchors = 2
 nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "force", 300, True
 nb_execution_in_temp = True
 nb_merge_streams = True
+nb_execution_show_tb = True

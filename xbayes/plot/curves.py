@@ -33,5 +33,8 @@ def gcv(obj: xr.DataArray | xr.Dataset, ax: Any, options: dict[str, Any]) -> Any
         x[best], values[best], "o", color="C3", label=f"minimum, α ≈ {alpha[best]:.2g}"
     )
     ax.set(xscale=scale, xlabel=label, ylabel="mean GCV" if scores.ndim > 1 else "GCV")
+    if scale == "logit":  # Labels such as 1 − 10⁻² are wide.
+        ax.tick_params("x", labelrotation=45)
+        plt.setp(ax.get_xticklabels(), ha="right", rotation_mode="anchor")
     ax.legend()
     return lines
