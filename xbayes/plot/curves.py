@@ -34,7 +34,6 @@ def gcv(obj: xr.DataArray | xr.Dataset, ax: Any, options: dict[str, Any]) -> Any
     )
     ax.set(xscale=scale, xlabel=label, ylabel="mean GCV" if scores.ndim > 1 else "GCV")
     if scale == "logit":  # Labels such as 1 − 10⁻² are wide.
-        ax.tick_params("x", labelrotation=45)
-        plt.setp(ax.get_xticklabels(), ha="right", rotation_mode="anchor")
+        ax.xaxis.get_major_locator().set_params(nbins=6)
     ax.legend()
     return lines
