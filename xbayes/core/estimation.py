@@ -5,20 +5,18 @@ of each sample's own (`frames`).
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from xbayes.core.axis import Axes
+from xbayes.core.draws import Sampler
 from xbayes.core.frames import Line, Point
 from xbayes.core.likelihood import Tables
-from xbayes.core.newton import inverse_root, line_search, negligible, newton
+from xbayes.core.newton import STEPS, inverse_root, line_search, negligible, newton
 from xbayes.core.penalty import GROUPS, Penalty
 from xbayes.core.tensor import flat
 from xbayes.core.typing import Array, FloatArray
-
-_STEPS = (60, 250)
-"""The most steps with the quick quadrature and information, and with the finer ones."""
 
 _SETTLED = 3e-3
 """A gain in the log marginal likelihood that is not worth another step."""
@@ -45,6 +43,8 @@ class Estimator:
             [*(Line(c, s, refine) for c, s in zip(cells, splines, strict=True)), Point()][:2]
             for refine in (1, 2, 4)
         ]
+        dense = [spline.basis(np.linspace(0, 1, 8 * spline.size)) for spline in splines]
+        self._probes = [*dense, np.ones((1, 1))]
         x, y = self._lines[0]
         largest = max((x.size * y.size) ** 2, len(x.points) * len(y.points))
         # Large batches make few calls of NumPy, and so leave the GIL to other threads.
@@ -87,11 +87,11 @@ class Estimator:
             precision = penalty.relaxed(found.parameters, found.variance) + penalty.ridge
             for row, rng in enumerate(rngs):
                 theta[row] = found.theta[row]
+                tables = levels[used[row]].take(np.array([row]))
+                probes = self._probes[0] @ left.vectors[row], self._probes[1] @ right.vectors[row]
+                sampler = Sampler(tables, probes, precision[row], bool(used[row]))
                 for batch in np.array_split(theta[row], -(-draws // self.batch)):
-                    copies = levels[used[row]].take(np.full(len(batch), row))
-                    found.converged[row] &= _draw(
-                        copies, precision[row], batch, rng, bool(used[row])
-                    )
+                    found.converged[row] &= sampler.fill(batch, rng)
         splines = left.vectors[:, None] @ theta.reshape(n, -1, x.size, y.size)
         splines = (splines @ right.vectors[:, None].swapaxes(2, 3)).reshape(
             *theta.shape[:-1], *self.shape
@@ -105,7 +105,7 @@ def _climb(tables: Tables, penalty: Penalty, found: _Found, rows: Array, exact: 
     theta, parameters = found.theta[rows], found.parameters[rows]
     pace, last = np.ones((len(rows), 1)), np.zeros_like(parameters)
     state = tables.at(theta)
-    for _ in range(_STEPS[exact]):
+    for _ in range(STEPS[exact]):
         old = penalty.at(parameters) + penalty.ridge
         gradient, information = tables.derivatives(state, exact)
         root = inverse_root(information, old)
@@ -131,30 +131,6 @@ def _climb(tables: Tables, penalty: Penalty, found: _Found, rows: Array, exact: 
             rows, tables, penalty = rows[go], tables.take(go), penalty.take(go)
             parameters, pace, last = parameters[go], pace[go], last[go]
         theta, state = line_search(tables, theta[go], step[go], state.value[go], new[go])
-
-
-def _draw(
-    tables: Tables, precision: FloatArray, result: FloatArray, rng: np.random.Generator, exact: bool
-) -> bool:
-    """Refit copies of a sample in place, to randomly weighted counts and a random prior mean.
-
-    Where the posterior is normal this draws from it. Unlike draws from the normal approximation,
-    these put no mass where the counts show that there is none. Returns whether all converged.
-    """
-    tables = replace(tables, counts=rng.gamma(tables.counts))
-    mean = rng.standard_normal(result.shape) / np.sqrt(precision)
-    rows, theta = np.arange(len(result)), result.copy()
-    state = tables.at(theta)
-    for _ in range(_STEPS[exact]):
-        gradient, information = tables.derivatives(state, exact)
-        root = inverse_root(information, precision)
-        step, gain = newton(root, gradient - precision * (theta - mean))
-        result[rows], go = theta, gain >= 30 * negligible(tables)
-        if not go.any():
-            return True
-        rows, tables, mean = rows[go], tables.take(go), mean[go]
-        theta, state = line_search(tables, theta[go], step[go], state.value[go], precision, mean)
-    return False
 
 
 def _gaussian(tables: Tables, shares: FloatArray, scores: Sequence[FloatArray]) -> FloatArray:

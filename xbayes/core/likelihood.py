@@ -90,7 +90,7 @@ class Tables:
         """
         n, a, b = len(cells), self.x.size, self.y.size
         margins = points @ np.ones(points.shape[2]), np.ones(points.shape[1]) @ points
-        pairs = []
+        pairs: list[FloatArray] = []
         for line, basis, mass in zip(
             (self.x, self.y), (self.left, self.right), margins, strict=True
         ):

@@ -7,6 +7,9 @@ from xbayes.core.likelihood import State, Tables
 from xbayes.core.tensor import flat
 from xbayes.core.typing import FloatArray
 
+STEPS = (60, 250)
+"""The most steps with the quick quadrature and information, and with the finer ones."""
+
 
 def negligible(tables: Tables) -> FloatArray:
     """The gain in log-likelihood that is not worth a step, or that rounding would hide."""
