@@ -241,3 +241,12 @@ def test_parts_combine_unless_their_knots_differ(counts, tmp_path, new_defaults)
             xr.open_mfdataset(str(tmp_path / "*.nc")) as parts,
         ):
             parts.bayes.norm().compute()
+
+
+def test_parts_may_interleave_but_not_overlap(spline, tmp_path):
+    for name, part in {"a": spline[::2], "b": spline[1::2], "c": spline[-1:]}.items():
+        part.bayes.save(tmp_path / f"{name}.nc")
+    with open_archive(tmp_path / "[ab].nc") as stored:
+        xr.testing.assert_equal(stored.coefficients, spline)
+    with pytest.raises(ValueError, match="overlap: age=75"):
+        open_archive(tmp_path / "*.nc")

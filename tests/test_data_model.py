@@ -235,3 +235,33 @@ def test_after_any_chain_the_answer_is_right_or_the_error_is_ours(
         assert ".bayes." in outcome
     else:
         assert_allclose(outcome, expected, rtol=1e-9)
+
+
+MIXTURES = {
+    "assigned": lambda a, b: xr.Dataset({"a": a}).assign(b=b).b,
+    "joined": lambda a, b: xr.concat([a[:5], b[5:]], "age", coords="minimal", compat="override"),
+    "subtracted": lambda a, b: a - b,
+}
+
+
+@pytest.mark.parametrize("mix", MIXTURES)
+@pytest.mark.parametrize("other", ["uniform", np.sqrt])
+def test_a_clr_does_not_take_on_another_custom_reference(counts, spline, mix, other):
+    for clr in (spline, counts.bayes.clr()):
+        mixed = MIXTURES[mix](*(clr.bayes.declare(reference=r) for r in ("pooled", other)))
+        with pytest.raises(ValueError, match="reference"):
+            mixed.bayes.norm()
+
+
+def test_a_dataset_does_not_lend_its_lebesgue_scale(spline):
+    both = xr.Dataset({"a": spline.bayes.declare(reference="lebesgue"), "b": spline})
+    with pytest.raises(ValueError, match="reference"):
+        both.b.bayes.norm()
+
+
+def test_shifts_and_slices_under_a_custom_reference_are_centered_anew(counts, spline):
+    pooled = spline.bayes.declare(reference="pooled")
+    assert_allclose((pooled + 0.1).bayes.declare(kind="clr"), pooled, atol=1e-12)
+    pooled = counts.bayes.declare(reference="pooled")
+    cut = pooled.bayes.clr()[:, 2:]
+    assert_allclose(cut.bayes.declare().bayes.norm(), pooled[:, 2:].bayes.norm())

@@ -118,3 +118,20 @@ def test_bad_requests_name_their_remedy(counts):
         counts.bayes.estimate(knots=100)
     with pytest.raises(ValueError, match="more bins"):
         xr.DataArray([3, 4]).bayes.estimate()
+
+
+def test_draws_stay_with_data_in_a_small_part_of_the_domain():
+    points = np.random.default_rng(0).multivariate_normal([2, -1], [[0.2, 0.12], [0.12, 0.2]], 800)
+    counts = xbayes.histogram(
+        dict(zip("xy", points.T, strict=True)), *"xy", bins=32, domain=(-5, 5)
+    )
+    pearson = counts.bayes.estimate(draws=40, seed=0).bayes.dependence().pearson
+    assert_allclose(pearson, np.corrcoef(points.T)[0, 1], atol=0.1)  # Four standard errors.
+
+
+def test_whole_weights_do_not_pass_silently_for_observations(people):
+    counts = xbayes.histogram(people.assign(w=3), "weight", "height", weights="w")
+    with pytest.warns(UserWarning, match="sample_size"):
+        counts.bayes.estimate()
+    with pytest.warns(UserWarning, match="frequencies"):
+        counts.bayes.test_independence(9)

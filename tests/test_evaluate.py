@@ -74,3 +74,10 @@ def test_bad_requests_name_their_remedy(counts, spline):
         spline.bayes.evaluate(hieght=70)
     with pytest.raises(ValueError, match=r"would need.*share a dim"):
         spline.bayes.evaluate(weight=np.ones(10**5), height=np.ones(10**5))
+
+
+def test_the_parts_of_a_decomposition_add_up_at_the_rows_of_a_table(people, spline):
+    rows = people.query("age == 40")[["weight", "height"]]
+    parts = spline.bayes.declare(reference="pooled").bayes.decompose().bayes.evaluate(rows)
+    assert parts.interaction.shape == (13, len(rows))
+    assert_allclose(parts.marginal_weight + parts.marginal_height, parts.independent, atol=1e-12)

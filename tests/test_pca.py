@@ -55,3 +55,8 @@ def test_other_dims_broadcast_and_nan_samples_are_left_out():
 def test_too_many_components_are_refused(spline):
     with pytest.raises(ValueError, match="12 or fewer"):
         spline.bayes.pca("age", 13)
+
+
+def test_new_densities_are_projected_under_the_reference_of_the_pca(spline):
+    modes = spline.bayes.declare(reference="pooled").bayes.pca("age", 3)
+    assert_allclose(modes.bayes.project(spline[4:6]), modes.scores[4:6], atol=1e-12)

@@ -43,7 +43,10 @@ def test_p_value_equals_a_literal_freedman_lane(samples):
     design, y = np.column_stack([z**0, z, x]), clr.values
     fitted = design[:, :2] @ np.linalg.lstsq(design[:, :2], y, rcond=None)[0]
     pick = np.linalg.pinv(design)[2]
-    null = [((pick @ (fitted + rng.permutation(y - fitted))) ** 2).sum() for _ in range(3000)]
+    null, nuisance = [], np.linalg.qr(design[:, :2])[0]
+    for order in (rng.permutation(samples) for _ in range(3000)):
+        absorbed = ((pick @ nuisance[order]) ** 2).sum() / (pick @ pick)
+        null.append(((pick @ (fitted + (y - fitted)[order])) ** 2).sum() / (1 - absorbed))
     expected = np.mean(np.array(null) >= ((pick @ y) ** 2).sum())
     result = clr.bayes.regress("z + a", permutations=3000, seed=0)
     assert_allclose(result.p_value.sel(term="a"), expected, atol=0.04)
@@ -101,7 +104,7 @@ def test_prediction_survives_netcdf(splines, tmp_path):
         points = {
             name: xr.DataArray(FRAME[name].to_numpy()[3:5], dims="p") for name in ("age", "sex")
         }
-        assert_allclose(stored.bayes.predict(points), result.fitted[3:5], atol=1e-12)
+        assert_allclose(stored.bayes.predict(points), result.fitted.values[3:5], atol=1e-12)
         assert stored.bayes.predict(age=[30, 40, 50], sex=["f", "m"]).shape[:2] == (3, 2)
         for wrong, message in [
             ({"sex": "q"}, "level"),
@@ -126,3 +129,45 @@ def test_prediction_survives_netcdf(splines, tmp_path):
 def test_bad_formulas_name_their_remedy(splines, formula, message):
     with pytest.raises(ValueError, match=message):
         splines.bayes.regress(formula)
+
+
+def noise(*shape, **coords):
+    values = np.random.default_rng(0).normal(size=shape)
+    array = xr.DataArray(values, coords, ("r", "i", "u")[-len(shape) :])
+    return array.bayes.declare(dims="u", kind="clr")
+
+
+@pytest.mark.parametrize("samples", [8, 13])
+def test_the_level_holds_with_few_samples_for_many_terms(samples):
+    result = noise(300, samples, 36, i=np.arange(samples)).bayes.regress("bs(i, df=4)", seed=0)
+    assert 0.02 < (result.p_value <= 0.05).mean() < 0.075
+
+
+def test_rounding_is_no_evidence_and_a_saturated_design_has_no_test(spline):
+    same = spline.copy(data=np.tile(spline[3], (13, 1, 1)))
+    assert same.bayes.regress("age", seed=0).p_value.sel(term="age") == 1
+    assert spline.bayes.regress("C(age)", seed=0).p_value.isnull().all()
+
+
+DAYS = pd.date_range("2000", periods=30)
+
+
+@pytest.mark.parametrize(
+    "times", [DAYS.tz_localize("Asia/Tokyo"), DAYS.to_period("D"), DAYS.date, DAYS]
+)
+def test_every_kind_of_date_counts_in_days(times):
+    result = noise(30, 6, i=times).bayes.regress("i", permutations=0)
+    assert_allclose(result.beta[1], np.polyfit(np.arange(30), noise(30, 6), 1)[0], atol=1e-12)
+    assert_allclose(result.bayes.predict(i=times[4:6]), result.fitted.values[4:6], atol=1e-12)
+    with pytest.raises(ValueError, match="fitted as a time"):
+        result.bayes.predict(i=2000)
+
+
+def test_a_series_of_weights_aligns_by_its_labels(spline):
+    weights = pd.Series(np.arange(1.0, 14), spline.age.values)
+    expected = spline.bayes.regress("age", weights=weights.to_numpy(), permutations=0).beta
+    assert_allclose(
+        spline.bayes.regress("age", weights=weights[::-1], permutations=0).beta, expected
+    )
+    with pytest.raises(ValueError, match="other labels"):
+        spline.bayes.regress("age", weights=weights.rename(lambda age: age + 1))

@@ -57,7 +57,7 @@ class BayesDataset(_Bayes[xr.Dataset]):
         ----------
         covariates, **named
             A value for each coordinate in the formula. 1-D arrays span a grid; DataArrays that
-            share a dim are points.
+            share a dim, or the rows of a DataFrame, are points.
 
         Returns
         -------
@@ -70,7 +70,7 @@ class BayesDataset(_Bayes[xr.Dataset]):
         >>> trend.bayes.predict(age=[33, 47]).dims
         ('age', 'weight_basis', 'height_basis')
         """
-        return regress.predict(self._obj, {**(covariates or {}), **named})
+        return regress.predict(self._obj, datasets.points(covariates, named))
 
     def project(self, densities: xr.DataArray | xr.Dataset) -> xr.DataArray:
         """The scores of densities on the components in a result of ``pca``.
@@ -78,7 +78,7 @@ class BayesDataset(_Bayes[xr.Dataset]):
         Parameters
         ----------
         densities
-            On the grid or basis, and under the reference, of the PCA.
+            On the grid or basis of the PCA. They are brought under its reference.
 
         Examples
         --------

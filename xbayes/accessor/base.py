@@ -29,7 +29,8 @@ class Base(Generic[T]):
         obj: Any = self._obj
 
         def one(array: xr.DataArray) -> Any:
-            return operation(array, *(datasets.operand(arg, array.name) for arg in args))
+            own = (datasets.own_entries(arg, array, obj) for arg in args)
+            return operation(array, *(datasets.operand(arg, array.name) for arg in own))
 
         result: Any = (
             one(obj)

@@ -135,8 +135,9 @@ class Fitting(Base[T]):
         Examples
         --------
         >>> fits = counts.sel(age=40).bayes.estimate(draws=100, seed=0)
-        >>> fits.bayes.dependence().spearman.quantile([0.05, 0.95], dim="draw").values.round(1)
-        array([0.4, 0.5])
+        >>> low, high = fits.bayes.dependence().spearman.quantile([0.05, 0.95], dim="draw")
+        >>> bool(0.35 < low < 0.5 < high < 0.6)
+        True
         """
         options = knots, degree, sample_size, draws, seed, full, progress
         if full:

@@ -23,7 +23,8 @@ class Statistics(Base[T]):
         xarray.Dataset
             ``pearson``, ``spearman``, ``kendall``, ``mutual_information`` in nats, and
             ``copula_deviance``: Δ² with each sample's arithmetic marginals as the reference. It
-            hardly depends on the domain; for a Gaussian it is ρ² / (1 − ρ²)².
+            hardly depends on the domain; for a Gaussian it is ρ² / (1 − ρ²)². It alone
+            needs the clr, and so fills empty cells: on sparse counts, call ``estimate`` first.
 
         Examples
         --------
@@ -84,7 +85,7 @@ class Statistics(Base[T]):
         weights : name, DataArray or array, optional
             A weight for each observation.
         permutations : int
-            With 0, the p-values are NaN.
+            With 0, or with no more samples than terms, the p-values are NaN.
         seed : int or numpy.random.Generator, optional
 
         Returns
@@ -114,6 +115,7 @@ class Statistics(Base[T]):
             sample dims gets an analysis of its own.
         n_components : int, optional
             By default all: one less than the samples or the values of one, whichever is fewer.
+            For each NaN sample, one more of the last ones is arbitrary and explains nothing.
 
         Returns
         -------

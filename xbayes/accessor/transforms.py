@@ -1,10 +1,11 @@
 """Describing densities, and going between their forms."""
 
 from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any
 
 from xbayes.accessor.base import Base, T
-from xbayes.labeled import declare, evaluate, transform
+from xbayes.labeled import datasets, declare, evaluate, transform
 
 
 class Transforms(Base[T]):
@@ -136,7 +137,8 @@ class Transforms(Base[T]):
         ----------
         coords, **coords_kwargs
             Points by variable. 1-D arrays span a grid; DataArrays that share a dim are points,
-            as in :meth:`xarray.DataArray.interp`. A variable without any gets the default grid.
+            as in :meth:`xarray.DataArray.interp`, and so are the rows of a DataFrame. A variable
+            without any gets the default grid.
         kind : {"clr", "density"}
             The density is normalized by quadrature over the whole domain, whatever the points.
         derivative : int or dict by variable
@@ -149,4 +151,5 @@ class Transforms(Base[T]):
         >>> spline.bayes.evaluate(weight=70, height=170, derivative={"height": 1}).units
         'cm-1'
         """
-        return self._map(evaluate.evaluate, {**(coords or {}), **coords_kwargs}, kind, derivative)
+        operation = partial(evaluate.evaluate, kind=kind, derivative=derivative)
+        return self._map(operation, datasets.points(coords, coords_kwargs))

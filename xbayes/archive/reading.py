@@ -159,7 +159,8 @@ def _combine(parts: list[xr.Dataset], paths: list[Path]) -> xr.Dataset:
         ):
             raise ValueError(
                 f"{str(path)!r} has other knots, cells or references than {str(paths[0])!r}, so "
-                "they do not combine. Fit all parts with the same knots and domain."
+                "they do not combine. Fit all parts with the same knots and domain, and declare a "
+                "pooled reference after they are joined."
             )
     options: dict[str, Any] = {"data_vars": "minimal", "coords": "different", "compat": "equals"}
     options |= {"join": "exact", "combine_attrs": "drop_conflicts"}
@@ -174,6 +175,21 @@ def _combine(parts: list[xr.Dataset], paths: list[Path]) -> xr.Dataset:
             "The parts have no sample coordinate in which they differ. Open each, and join them "
             "with xarray.concat."
         )
-    if len(differ) == 1 and first.indexes[differ[0]].dtype.kind not in "fiuM":
-        return xr.concat(parts, differ[0], **options)
-    return xr.combine_by_coords(parts, **options)  # type: ignore[return-value]
+    whole: Any
+    if len(differ) == 1 and all(set(part.data_vars) == set(first.data_vars) for part in parts):
+        whole = xr.concat(parts, differ[0], **options)
+        indexes = [part.indexes[differ[0]] for part in parts]
+        if indexes[0].dtype.kind in "fiuM" or isinstance(indexes[0], xr.CFTimeIndex):
+            ascending = any(index.is_monotonic_increasing for index in indexes if len(index) > 1)
+            whole = whole.sortby(differ[0], ascending=ascending or max(map(len, indexes)) == 1)
+    else:
+        whole = xr.combine_by_coords(parts, **options)
+    for dim in differ:
+        index = whole.indexes[dim]
+        if index.has_duplicates and all(part.indexes[dim].is_unique for part in parts):
+            raise ValueError(
+                f"The parts overlap: {dim}={index[index.duplicated()][0]} is in more than one. "
+                "Leave out the repeated part, or open each and join them with xarray.concat."
+            )
+    joined: xr.Dataset = whole
+    return joined

@@ -46,12 +46,16 @@ class Reader:
     sliced
         Whether the domain was cut since a clr was centered. One sample of such a slice may
         well be positive throughout.
+    centered
+        Whether a clr must have mean zero. Values that xarray has brought under another array's
+        custom reference show it in no other way.
     """
 
     axes: Axes
     kind: Kind | None
     skipna: bool = False
     sliced: bool = False
+    centered: bool = False
 
     @cached_property
     def areas(self) -> FloatArray:
@@ -97,6 +101,13 @@ class Reader:
                 with among(rows):
                     logs[rows] = careful = self._careful_logs(block[rows])
                 mean[rows] = self.observed_mean(careful)
+        if self.centered:
+            refuse(
+                np.abs(mean) > 1e-5 * (1 + np.fmax.reduce(np.abs(flat(logs)), axis=1)),
+                "is not centered under its reference, as when arrays with different references "
+                "are combined. Give all of them the same with .bayes.declare(reference=...) "
+                "first. If it was only shifted or rounded, use .bayes.declare(kind='clr').",
+            )
         return logs, mean
 
     def clr(self, block: Array) -> FloatArray:
@@ -178,9 +189,13 @@ class Reader:
         least, most = np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
         if self.sliced and (least < 0).any():
             return
+        remedy = (
+            "For a spline's density, use .bayes.density() and not np.exp"
+            if self.axes[0].degree
+            else "After np.exp, use .bayes.declare(kind='density')"
+        )
         refuse(
             (least >= 0) & (most > 1e-8),
-            "is tagged as a clr but has positive values only. After np.exp, use "
-            ".bayes.declare(kind='density'); for a slice or a shifted log-density, use "
-            ".bayes.declare(kind='clr'), which centers it.",
+            f"is tagged as a clr but has positive values only. {remedy}; for a slice or a shifted "
+            "log-density, use .bayes.declare(kind='clr'), which centers it.",
         )

@@ -15,7 +15,11 @@ from xbayes.core.typing import FloatArray
 def from_function(axis: Axis, function: Callable[[FloatArray], Any]) -> Axis:
     """Give an axis the probability measure with a density proportional to `function`."""
     points, weights = _sample_points(axis)
-    values = np.broadcast_to(np.asarray(function(points.copy()), dtype=float), points.shape)
+    try:
+        found = function(points.copy())
+    except (TypeError, ValueError):  # It takes one number at a time.
+        found = [function(point) for point in points.tolist()]
+    values = np.broadcast_to(np.asarray(found, dtype=float), points.shape)
     bad = ~((values > 0) & np.isfinite(values))
     if bad.any():
         raise ValueError(

@@ -73,16 +73,21 @@ class Design:
 
         A coefficient is linear in the responses and blind to the reduced model's fit, so a
         permutation costs one weighted sum of those residuals. `white` and `beta` are whitened.
+        Each coefficient is followed by the part of its permuted weights that the reduced model
+        absorbs, for `p_values`.
         """
         test = _test_for(self, valid.tobytes())
         kept = valid[rows]
         rows, ranks = rows[kept], test.ranks[rows[kept]]
         residuals = np.sqrt(self.weights[rows])[:, None] * white[kept] - self.weighted[rows] @ beta
-        sums = np.empty((self.permutations, *beta.shape))
+        sums = np.empty((self.permutations, len(beta), sum(beta.shape)))
         step = max(1, 16 * BLOCK // max(len(rows), 1))
         for term, pick in enumerate(test.pseudoinverse):
             # The reduced model's residuals are the full model's plus what this term alone fits.
             reduced = residuals + np.outer(pick[ranks] / (pick @ pick), beta[term])
+            unit = pick / np.linalg.norm(pick)
+            others = test.q[ranks] - np.outer(unit[ranks], unit @ test.q)
+            reduced = np.hstack([reduced, others / np.linalg.norm(pick)])
             for start in range(0, self.permutations, step):
                 some = slice(start, start + step)
                 moved = test.moved(some, ranks)
@@ -92,12 +97,24 @@ class Design:
                 sums[some, term] = picked @ reduced
         return sums
 
+    def p_values(
+        self, permuted: FloatArray, statistic: FloatArray, valid: Array, squares: float
+    ) -> FloatArray:
+        """(1 + hits) / (1 + permutations). `squares` is the responses' weighted sum of squares.
 
-def p_values(permuted: FloatArray, statistic: FloatArray) -> FloatArray:
-    """(1 + hits) / (1 + permutations), from the output of `Design.permuted`."""
-    null = np.einsum("...bti,...bti->...bt", permuted, permuted)
-    hits = (null >= statistic[..., None, :] * (1 - 1e-9)).sum(axis=-2)
-    return np.where(np.isnan(statistic), np.nan, (1 + hits) / (1 + null.shape[-2]))
+        Residuals lack the noise that the reduced model has absorbed, so a permuted T² is too
+        small by a known share. Uncorrected, a 5% test of five terms on 13 densities rejects 30%.
+        """
+        terms = len(self.terms)
+        if not self.permutations or valid.sum() <= terms or np.isnan(statistic).any():
+            return np.full(terms, np.nan)
+        null, absorbed = (
+            np.einsum("bti,bti->bt", part, part) for part in np.split(permuted, [-terms], axis=2)
+        )
+        picks = _test_for(self, valid.tobytes()).pseudoinverse
+        rounding = 1e-24 * squares * (picks**2).sum(axis=1)
+        hits = (null + rounding >= statistic * (1 - absorbed - 1e-9)).sum(axis=0)
+        return np.asarray((1 + hits) / (1 + self.permutations))
 
 
 class _Test:
@@ -114,7 +131,7 @@ class _Test:
         self.ranks = np.cumsum(valid) - 1
         scale = _column_norms(rows)
         q, triangle = np.linalg.qr(rows / scale)
-        self.pseudoinverse = np.linalg.solve(triangle, q.T) / scale[:, None]
+        self.q, self.pseudoinverse = q, np.linalg.solve(triangle, q.T) / scale[:, None]
         # No permutation changes a mean. A term without which the model cannot fit a constant
         # is tested by flipping signs as well.
         constant = np.sqrt(design.weights[valid] / design.weights[valid].sum())

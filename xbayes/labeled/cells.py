@@ -159,8 +159,8 @@ def _between(array: xr.DataArray, dim: Hashable, points: FloatArray) -> FloatArr
     index = array.coords.variables[dim]
     if bounds := index.attrs.get("bounds", index.encoding.get("bounds")):
         message = (
-            f"{dim!r} has the CF bounds {bounds!r}, which a DataArray cannot hold. Call .bayes on "
-            f"the Dataset, as in ds.bayes.declare(), or use {remedy}."
+            f"{dim!r} has the CF bounds {bounds!r}, which are not at hand. Call .bayes on "
+            f"the Dataset, with them under that name, or use {remedy}."
         )
         if not even:
             raise ValueError(message)
@@ -181,6 +181,11 @@ def mirrored(points: FloatArray) -> FloatArray:
 
 def read_domain(name: Hashable, domain: Any) -> FloatArray:
     """Insist on two finite numbers that increase."""
+    if isinstance(domain, list | tuple | np.ndarray) and any(map(np.ndim, domain)):
+        raise ValueError(
+            f"The domain is {domain!r}. Give each variable's by name, as in "
+            f"domain={{{name!r}: (low, high)}}."
+        )
     ends = increasing(domain, f"The ends of the domain of {name!r}")
     if len(ends) != 2 or not np.isfinite(ends).all():
         raise ValueError(f"The domain of {name!r} is {domain!r}. Give two finite numbers.")

@@ -1,8 +1,9 @@
 """Applying the operations on arrays to the density variables of a Dataset."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 from dask.base import tokenize
 
@@ -91,6 +92,22 @@ def operand(other: Any, name: Hashable) -> Any:
     return only(other)
 
 
+def points(given: Any, named: Mapping[str, Any]) -> dict[Any, Any]:
+    """Values by name, from a mapping or from the rows of a DataFrame, and from keywords."""
+    if isinstance(given, pd.DataFrame):
+        dim = "point" if given.index.name in (None, *given) else given.index.name
+        given = {name: xr.DataArray(given[name].to_numpy(), dims=[dim]) for name in given}
+    return {**({} if given is None else given), **named}
+
+
+def own_entries(value: Any, array: xr.DataArray, whole: xr.DataArray | xr.Dataset) -> Any:
+    """A dict by variable, less the variables that only other members of the Dataset have."""
+    if not isinstance(value, dict):
+        return value
+    absent = set(marks.marked(whole)) - set(array.dims)
+    return {k: v for k, v in value.items() if absent.isdisjoint((k, f"{k}{marks.BASIS}"))}
+
+
 def each(
     dataset: xr.Dataset,
     operation: Callable[[xr.DataArray], Any],
@@ -98,7 +115,13 @@ def each(
     keep_rest: bool = True,
 ) -> xr.Dataset:
     """Replace these variables by the operation's results."""
-    results = {name: operation(extract(dataset, name)).rename(name) for name in names}
+    results = {}
+    for name in names:
+        try:
+            results[name] = operation(extract(dataset, name)).rename(name)
+        except ValueError as error:
+            error.add_note(f"This concerns the Dataset's variable {name!r}.")
+            raise
     for name, result in results.items():
         if len(names) > 1 and "alpha" in result.coords and _is_new(result["alpha"], dataset):
             results[name] = result.rename(alpha=f"{name}_alpha")

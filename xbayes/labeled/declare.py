@@ -14,7 +14,15 @@ from xbayes.core.tensor import outer_sum, per_sample
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled import marks
 from xbayes.labeled.cells import CF_BOUNDS
-from xbayes.labeled.read import KINDS, VALUES, density_dims, numbers, read, read_space
+from xbayes.labeled.read import (
+    KINDS,
+    VALUES,
+    density_dims,
+    must_be_centered,
+    numbers,
+    read,
+    read_space,
+)
 from xbayes.labeled.space import Space, as_names, per_variable
 from xbayes.labeled.stack import Stack
 from xbayes.labeled.transform import density, marginal
@@ -27,6 +35,9 @@ def declare(
     marks.check_version(array.attrs, "The array")
     numbers(array)
     found = _choose_dims(array, dims, edges)
+    bases = [dim for dim, stem in found.items() if str(stem or dim).endswith(marks.BASIS)]
+    if bases and (edges is not None or domain is not None):
+        raise ValueError(f"{bases[0]!r} is a spline basis, which has no cells. Declare the counts.")
     each_edges, domains = per_variable(edges, list(found)), per_variable(domain, list(found))
     space, orders = read_space(array, found, each_edges, domains)
     undo = {dim: np.argsort(order) for dim, order in orders.items()}
@@ -48,7 +59,9 @@ def declare(
     if centered:
         stack = read(result, skipna=True)
         sliced = any(each is not None for each in (edges, domain, dims))
-        stack = replace(stack, reader=replace(stack.reader, sliced=sliced or stack.reader.sliced))
+        strict = not sliced and must_be_centered(array, found, space)
+        reader = replace(stack.reader, sliced=sliced or stack.reader.sliced, centered=strict)
+        stack = replace(stack, reader=reader)
         values = _center(stack, new, check=kind is None).isel(undo).transpose(*array.dims)
         result = result.copy(deep=False, data=values.data)
         result.encoding = {}
@@ -104,7 +117,7 @@ def _foreign(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
 
 def _with_space(array: xr.DataArray, space: Space, undo: dict[Hashable, Array]) -> xr.DataArray:
     coords = {name: each.isel(undo, missing_dims="ignore") for name, each in space.coords.items()}
-    return array.assign_coords(coords)
+    return array.assign_coords(coords).assign_attrs({marks.REFERENCE: space.references})
 
 
 def _center(stack: Stack, new: Space, check: bool) -> xr.Variable:
@@ -125,7 +138,9 @@ def _center(stack: Stack, new: Space, check: bool) -> xr.Variable:
 def _references(array: xr.DataArray, space: Space, reference: Any) -> list[Axis]:
     axes = []
     for axis, choice in zip(space.axes, space.each(reference), strict=True):
-        if isinstance(choice, xr.DataArray):
+        if isinstance(choice, Axis):
+            axis = measures.carry_reference(choice, axis)
+        elif isinstance(choice, xr.DataArray):
             axis = _from_array(axis, space, choice)
         elif callable(choice):
             space.only(space.find(axis.name)).need_numbers("A reference function")

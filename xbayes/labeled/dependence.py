@@ -7,7 +7,7 @@ import xarray as xr
 
 from xbayes.core import dependence as measures
 from xbayes.core import independence
-from xbayes.core.errors import refuse, whole_number
+from xbayes.core.errors import refuse, warn, whole_number
 from xbayes.core.reading import is_whole
 from xbayes.core.seeds import entropy, generator
 from xbayes.core.typing import Array, FloatArray
@@ -44,6 +44,11 @@ def test_independence(array: xr.DataArray, permutations: int, seed: Any) -> xr.D
         raise ValueError(
             f"{stack.title} is a {reader.kind}, which does not say how many observations it rests "
             "on. Use test_independence on the counts."
+        )
+    if stack.weighted:
+        warn(
+            f"{stack.title} holds sums of weights, and the test is valid only if those are "
+            "frequencies. If so, use .astype(int); if not, use the unweighted counts."
         )
 
     def kernel(block: Array, places: Array) -> list[FloatArray]:

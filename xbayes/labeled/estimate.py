@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from xbayes.core import geometry, limits
 from xbayes.core.axis import Axes, Axis
-from xbayes.core.errors import refuse, whole_number
+from xbayes.core.errors import refuse, warn, whole_number
 from xbayes.core.estimation import Estimator
 from xbayes.core.knots import follow_cells
 from xbayes.core.penalty import INTERACTIONS
@@ -28,8 +28,9 @@ from xbayes.labeled.stack import described
 _CONVERGED = Out(
     {},
     bool,
-    warning="did not converge, as when the counts lie in very few cells. Its coefficients are the "
-    "last ones tried. Use finer bins or a narrower domain; full=True shows which converged.",
+    warning="did not converge, in its fit or in a draw, as when the counts lie in very few cells. "
+    "Its coefficients are the last ones tried. Use finer bins or a narrower domain; full=True "
+    "shows which converged.",
 )
 _PATIENCE = 2.0
 """Seconds before a progress bar appears."""
@@ -98,6 +99,12 @@ def estimate(
         raise ValueError(
             f"{stack.title} is a {stack.reader.kind}, which does not say how many observations it "
             "rests on. Use estimate on the counts, or pass sample_size=."
+        )
+    if sample_size is None and stack.weighted:
+        warn(
+            f"{stack.title} holds sums of weights. Whole weights are taken as frequencies; for "
+            "survey weights that overstates the precision. Pass sample_size=: the total for "
+            "frequencies, or else Kish's effective size (Σw)² / Σw²."
         )
     for axis in grid.axes:
         if axis.size < 3:

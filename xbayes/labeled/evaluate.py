@@ -108,6 +108,8 @@ def _on_grid(
         else:
             order = {name: np.argsort(np.argsort(x))}
             result = result.assign_coords({k: v.isel(order) for k, v in cells.coords.items()})
+            # The values are centered over the spline's domain, and not over so many cells.
+            del result.coords.variables[f"{marks.stem_of(name)}_lower"].attrs[marks.SIZE]
     return result
 
 

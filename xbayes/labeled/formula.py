@@ -42,7 +42,11 @@ def parse(text: Any, known: Collection[Any]) -> tuple[Any, list[str]]:
         formula: Any = formulaic.Formula(text)
         factors = [factor for term in formula for factor in term.factors]
     except (formulaic.errors.FormulaicError, SyntaxError, AttributeError) as error:
-        raise ValueError(f"Cannot read the formula {text!r}: {error}") from None
+        reason = "" if isinstance(error, AttributeError) else f" {str(error).splitlines()[0]}"
+        raise ValueError(
+            f"Cannot read the formula {text!r}.{reason} Join terms by +, : or *, and put a name "
+            "with spaces between backticks."
+        ) from None
     used: list[str] = []
     for factor in factors:
         if factor.eval_method.value == "lookup":
@@ -91,10 +95,35 @@ def stored(coordinate: xr.DataArray, sizes: Mapping[Any, int]) -> xr.Variable:
     if isinstance(coordinate.dtype, pd.CategoricalDtype):
         present = coordinate.dtype.categories.intersection(pd.unique(values), sort=False)
         attrs[LEVELS] = [str(level) for level in present]
+    if LEVELS not in attrs:
+        values = _typed(values)
     if LEVELS in attrs or (values.dtype.kind == "O" and not _is_cftime(values)):
         values = np.where(pd.isna(values), "", values.astype(str)).astype(object)
     flat = xr.Variable(coordinate.dims, values).set_dims(sizes).values.ravel()
     return xr.Variable("observation", flat, attrs)
+
+
+def _typed(values: Array) -> Array:
+    """Objects that are numbers or times as such, so that they do not pass for categories."""
+    if values.dtype.kind != "O":
+        return values
+    series = pd.Series(values.ravel())
+    held = pd.api.types.infer_dtype(series)
+    if held == "period":
+        typed: Any = pd.PeriodIndex(series).to_timestamp()
+    elif held in ("date", "datetime", "datetime64"):
+        typed = _utc(series)
+    elif held in ("timedelta", "timedelta64"):
+        typed = pd.to_timedelta(series)
+    elif held in ("integer", "floating", "mixed-integer-float", "decimal"):
+        typed = series.to_numpy(float, na_value=np.nan)
+    else:
+        return values
+    return np.asarray(typed).reshape(values.shape)
+
+
+def _utc(times: Any) -> Array:
+    return np.asarray(pd.DatetimeIndex(pd.to_datetime(times, utc=True)).tz_convert(None))
 
 
 def _is_cftime(values: Array) -> bool:
@@ -104,9 +133,16 @@ def _is_cftime(values: Array) -> bool:
 def _column(name: str, values: Array, fitted: xr.Variable) -> Any:
     """A covariate as formulaic takes it. Times count in days, dates from the earliest."""
     old = fitted.values
+    if old.dtype.kind not in "OUS":
+        values = _typed(values)
+    if (old.dtype.kind in "mM" or _is_cftime(old)) and values.dtype.kind in "fiub":
+        raise ValueError(
+            f"{name!r} was fitted as a time, but is the number {values[0]}. Give times such as "
+            f"{str(old[0])!r}."
+        )
     if old.dtype.kind == "M" or _is_cftime(old):
         origin = old[~pd.isna(old)].min()
-        times = np.asarray(pd.to_datetime(values)) if old.dtype.kind == "M" else values
+        times = _utc(values) if old.dtype.kind == "M" else values
         return np.asarray(pd.to_timedelta(times - origin) / pd.Timedelta(days=1))
     if old.dtype.kind == "m":
         return np.asarray(pd.to_timedelta(values) / pd.Timedelta(days=1))

@@ -16,6 +16,7 @@ from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled import algebra
 from xbayes.labeled.apply import Out
 from xbayes.labeled.columnwise import Passes, by_column
+from xbayes.labeled.declare import declare
 from xbayes.labeled.decompose import norm_units
 from xbayes.labeled.read import read
 from xbayes.labeled.stack import described
@@ -128,6 +129,8 @@ def _parts(result: xr.Dataset, operation: str) -> tuple[xr.DataArray, xr.DataArr
 def project(result: xr.Dataset, densities: xr.DataArray) -> xr.DataArray:
     """The scores of new densities."""
     center, components = _parts(result, "project")
+    axes = {axis.name: axis for axis in read(center).space.axes}
+    densities = declare(densities, None, None, None, None, axes)
     scores = algebra.inner(algebra.combine(clr(densities), center, -1), components)
     return scores.transpose(..., "component").rename("scores").assign_attrs(long_name="score")
 

@@ -41,7 +41,8 @@ def read(array: Any, skipna: bool = False) -> Stack:
         # An amount belongs to its whole cell, wherever the index puts the label.
         space = space.under([replace(axis, points=None) for axis in space.axes])
     variable = numbers(array).isel(orders).transpose(..., *space.dims)
-    reader = Reader(space.axes, kind, skipna, _is_sliced(array, found))
+    centered = kind == "clr" and must_be_centered(array, found, space)
+    reader = Reader(space.axes, kind, skipna, _is_sliced(array, found), centered)
     history = str(array.attrs.get(marks.HISTORY, ""))
     return Stack(variable, space, reader, samples_of(array, space), title(array), history)
 
@@ -100,8 +101,6 @@ def read_space(
             raise marks.broken(dim, "nothing is left, as when different axes are combined", spline)
         lower = array.coords.variables[f"{stem}_lower"].attrs if stem else {}
         marks.check_version(lower, title(array))
-        if spline and (edge is not None or domain is not None):
-            raise ValueError(f"{dim!r} is a spline basis, which has no cells. Declare the counts.")
         if spline and stem is None:
             raise marks.broken(dim, "its supports are missing", True)
         if spline and stem:
@@ -127,6 +126,13 @@ def read_space(
         )
     if space.is_spline and array.attrs.get(marks.NDIM, 0) > len(parts):
         raise marks.broken(parts[0].dim, "the other basis dim was summed or dropped", True)
+    own = str(array.attrs.get(marks.REFERENCE, "")).split()
+    if len(own) == len(parts) and all(found.values()) and own != space.references.split():
+        raise ValueError(
+            f"{title(array)} was made under the references {listing(own)}, but has the coordinates "
+            "of others, as when it shares a Dataset with such arrays. Give all of them the same "
+            "with .bayes.declare(reference=...) before you combine them."
+        )
     return space, orders
 
 
@@ -163,5 +169,20 @@ def _is_sliced(array: xr.DataArray, found: Mapping[Hashable, str | None]) -> boo
     """Whether the domain may have been cut since the values were centered."""
     if array.attrs.get(marks.NDIM, 0) > len(found):
         return True
-    stated = {d: array[f"{stem}_lower"].attrs.get(marks.SIZE) for d, stem in found.items() if stem}
-    return any(size not in (None, array.sizes[dim]) for dim, size in stated.items())
+    return any(size not in (None, array.sizes[dim]) for dim, size in _sizes(array, found).items())
+
+
+def must_be_centered(
+    array: xr.DataArray, found: Mapping[Hashable, str | None], space: Space
+) -> bool:
+    """Whether a clr has a custom reference, and is known to have the domain it was centered on."""
+    whole = None not in _sizes(array, found).values() and not _is_sliced(array, found)
+    return "custom" in space.references and (space.is_spline or whole)
+
+
+def _sizes(array: xr.DataArray, found: Mapping[Hashable, str | None]) -> dict[Hashable, Any]:
+    """The length that each density dim had when it was marked, where that is known."""
+    return {
+        dim: array[f"{stem}_lower"].attrs.get(marks.SIZE) if stem else None
+        for dim, stem in found.items()
+    }

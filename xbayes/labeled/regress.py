@@ -11,7 +11,7 @@ import xarray as xr
 from xbayes.core import geometry, limits
 from xbayes.core.axis import Axes
 from xbayes.core.errors import SampleError, listing, unknown, whole_number
-from xbayes.core.regression import Design, p_values
+from xbayes.core.regression import Design
 from xbayes.core.seeds import entropy
 from xbayes.core.tensor import flat
 from xbayes.core.typing import Array, FloatArray
@@ -48,10 +48,14 @@ class _Regression:
         outputs = [self.beta, self.surface, _SOLVED]
         beta, mean, solved = passes.once(self._solve, [moments, valid], outputs)
         fitted, residual = passes.samples(self._fit, [clr, beta], [self.surface] * 2)
-        null = {"xbayes draw": self.design.permutations, "term": terms, "xbayes value": size}
-        outputs = [Out({"xbayes sum": 2}, summed=True), Out(null, summed=True)]
+        null = {
+            "xbayes draw": self.design.permutations,
+            "term": terms,
+            "xbayes value": size + terms,
+        }
+        outputs = [Out({"xbayes sum": 3}, summed=True), Out(null, summed=True)]
         spread = passes.samples(self._spread, [clr, beta, mean, valid], outputs)
-        tests = passes.once(self._test, [beta, *spread], [self.terms, self.terms, NUMBER])
+        tests = passes.once(self._test, [beta, *spread, valid], [self.terms, self.terms, NUMBER])
         return [beta, *tests, fitted, residual, solved]
 
     def _rows(self, places: Array) -> Array:
@@ -85,14 +89,16 @@ class _Regression:
         white, slopes, center = (geometry.whiten(a, self.axes) for a in (block, beta[0], mean[0]))
         kept = valid[rows]
         some, weights = white[kept], design.weights[rows[kept]]
-        deviations = some - design.matrix[rows[kept]] @ slopes, some - center
+        deviations = some - design.matrix[rows[kept]] @ slopes, some - center, some
         squares = [weights @ np.einsum("ij,ij->i", each, each) for each in deviations]
         return [np.array(squares), design.permuted(white, rows, valid, slopes)]
 
-    def _test(self, beta: FloatArray, squares: FloatArray, null: FloatArray) -> list[Any]:
+    def _test(
+        self, beta: FloatArray, squares: FloatArray, null: FloatArray, valid: Array
+    ) -> list[Any]:
         statistic = geometry.inner(beta, beta, self.axes)
-        p_value = p_values(null, statistic) if len(null) else np.nan
-        varies = squares[1] > 1e-24 * self.design.weights.sum()
+        p_value = self.design.p_values(null, statistic, valid.ravel(), squares[2])
+        varies = squares[1] > 1e-24 * max(squares[2], self.design.weights.sum())
         return [statistic, p_value, 1 - squares[0] / squares[1] if varies else np.nan]
 
 

@@ -52,6 +52,11 @@ class Space:
         return [axis.name for axis in self.axes]
 
     @property
+    def references(self) -> str:
+        """The kinds of the reference measures, in an order that transposing leaves alone."""
+        return " ".join(sorted(axis.reference for axis in self.axes))
+
+    @property
     def is_spline(self) -> bool:
         """Whether the values are coefficients."""
         return self.axes[0].degree > 0

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from dask.base import tokenize
 
@@ -96,6 +97,11 @@ class Stack:
         """What names a sample in a message."""
         return Labels(self.title, self.samples.coords)
 
+    @property
+    def weighted(self) -> bool:
+        """Whether these are a histogram's sums of weights, and not since made integers."""
+        return self.variable.dtype.kind == "f" and "weighted=True" in self.history
+
     def after(self, call: str, **settings: Any) -> "Stack":
         """Note a step and its settings, for the attrs of what follows."""
         text = ", ".join(f"{name}={_plain(value)!r}" for name, value in settings.items())
@@ -108,7 +114,11 @@ class Stack:
         space = space or self.space
         units = space.units([-1] * len(space.parts)) if kind == "density" else "1"
         attrs = {"long_name": long_name, "units": units, marks.KIND: kind}
-        more = {marks.NDIM: len(space.parts), marks.VERSION: marks.FORMAT}
+        more = {
+            marks.NDIM: len(space.parts),
+            marks.REFERENCE: space.references,
+            marks.VERSION: marks.FORMAT,
+        }
         history = {marks.HISTORY: self.history} if self.history else {}
         return xr.Variable(values.dims, values.data, attrs | more | history)
 
@@ -128,7 +138,8 @@ class Stack:
     def array(self, name: str, variable: xr.Variable, space: Space | None = None) -> xr.DataArray:
         """One result, with the coordinates that apply to it."""
         free = name if name not in self.samples.dims else f"{name}_values"
-        return self.dataset({free: variable}, space)[free]
+        result = self.dataset({free: variable}, space)[free]
+        return result.assign_attrs({marks.VERSION: marks.FORMAT})
 
     def densities(self, values: xr.Variable, kind: str, space: Space | None = None) -> xr.DataArray:
         """A result that is a stack of densities again."""
@@ -141,6 +152,8 @@ class Stack:
     def per_sample(self, value: Any, what: str, cells: bool = False) -> xr.Variable:
         """An argument with a number for each sample or, with `cells`, for each cell."""
         allowed = self.samples.dims + (self.space.dims if cells else ())
+        if isinstance(value, pd.Series | pd.DataFrame) and value.ndim <= len(allowed):
+            value = _labeled(value, allowed)
         if not isinstance(value, xr.DataArray):
             try:
                 values = np.asarray(value, dtype=float)
@@ -170,6 +183,20 @@ class Stack:
                 ):
                     raise ValueError(f"{what} lies on other cells of {part.dim!r}. Use the data's.")
         return xr.Variable(value.dims, value.data).astype(float)
+
+
+def _labeled(table: Any, dims: Dims) -> xr.DataArray:
+    """A Series or DataFrame with its labels. An axis without a dim's name takes the last dims."""
+    if table.ndim == 1 and table.index.nlevels > 1 and set(table.index.names) <= set(dims):
+        return xr.DataArray.from_series(table)
+    pairs = zip(table.axes, dims[len(dims) - table.ndim :], strict=True)
+    axes = {index.name if index.name in dims else dim: index for index, dim in pairs}
+    coords = {
+        dim: index.to_flat_index().rename(dim)
+        for dim, index in axes.items()
+        if index.name or not index.equals(pd.RangeIndex(len(index)))
+    }
+    return xr.DataArray(table.to_numpy(), coords, list(axes))
 
 
 def match(
