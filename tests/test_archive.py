@@ -135,6 +135,13 @@ def test_saving_over_the_source_works_and_keeps_permissions(spline, tmp_path, na
     assert path.stat().st_mode & 0o777 == 0o750
 
 
+def test_plain_xarray_sees_a_new_archive_while_the_old_is_open(spline, tmp_path):
+    spline.bayes.save(path := tmp_path / "a.nc")
+    with xr.open_dataset(path, chunks={}) as old:
+        old.bayes.power(2).bayes.save(path)
+        assert_allclose(xr.load_dataset(path).coefficients, 2 * spline, atol=1e-12)
+
+
 @both_formats
 def test_a_failing_task_leaves_the_old_archive_and_nothing_else(counts, spline, tmp_path, name):
     spline.bayes.save(tmp_path / name)

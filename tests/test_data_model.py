@@ -240,7 +240,7 @@ def test_after_any_chain_the_answer_is_right_or_the_error_is_ours(
 MIXTURES = {
     "assigned": lambda a, b: xr.Dataset({"a": a}).assign(b=b).b,
     "joined": lambda a, b: xr.concat([a[:5], b[5:]], "age", coords="minimal", compat="override"),
-    "subtracted": lambda a, b: a - b,
+    "subtracted": lambda a, b: (a - b).assign_attrs(a.attrs),
 }
 
 

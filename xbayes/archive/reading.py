@@ -9,6 +9,8 @@ from typing import Any
 
 import xarray as xr
 from scipy.io import netcdf_file
+from xarray.backends.locks import combine_locks
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xbayes.archive.encoding import decode
 from xbayes.archive.writing import FILES, count_files, need_zarr, quiet_zarr
@@ -98,7 +100,9 @@ def _open_netcdf(path: Path, chunks: Any) -> xr.Dataset:
             # The netCDF library reads the missing end of a classic file as zeros.
             with path.open("rb") as file, netcdf_file(file, mmap=True):
                 pass
-        return xr.open_dataset(path, engine="netcdf4", chunks=chunks)
+        # Under its default lock xarray may reuse an open handle, though the file has been replaced.
+        lock = combine_locks([NETCDF4_PYTHON_LOCK])
+        return xr.open_dataset(path, engine="netcdf4", chunks=chunks, lock=lock)
     except (OSError, RuntimeError, ValueError, IndexError, TypeError) as error:
         if isinstance(error, ValueError) and "chunk" in str(error):
             raise

@@ -18,6 +18,7 @@ import netCDF4
 import xarray as xr
 from dask.array.core import slices_from_chunks
 from dask.core import flatten
+from xarray.backends.file_manager import FILE_CACHE
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xbayes.archive.encoding import encode
@@ -108,6 +109,17 @@ def _save_netcdf(dataset: xr.Dataset, target: Path) -> None:
             shutil.copymode(target, new)
         _sync(new)
         os.replace(new, target)
+    _close_shared_handles(target)
+
+
+def _close_shared_handles(path: Path) -> None:
+    """Since 2026.12, xarray reuses an open handle for a path, and so would read the old file."""
+    with NETCDF4_PYTHON_LOCK:
+        for key in list(FILE_CACHE):
+            match key:
+                case (_, (str(name),), *_, "shared") if Path(name).resolve() == path:
+                    if (file := FILE_CACHE.pop(key, None)) is not None:
+                        file.close()
 
 
 def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:

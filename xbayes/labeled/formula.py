@@ -91,7 +91,7 @@ def _names_in(code: str) -> list[str]:
 def stored(coordinate: xr.DataArray, sizes: Mapping[Any, int]) -> xr.Variable:
     """A covariate for each sample, flat, in a form that netCDF returns unchanged."""
     attrs: dict[str, Any] = {"long_name": f"{coordinate.name} of the fitted samples"}
-    values = np.asarray(coordinate.values)
+    values = plain_values(coordinate)
     if isinstance(coordinate.dtype, pd.CategoricalDtype):
         present = coordinate.dtype.categories.intersection(pd.unique(values), sort=False)
         attrs[LEVELS] = [str(level) for level in present]
@@ -101,6 +101,12 @@ def stored(coordinate: xr.DataArray, sizes: Mapping[Any, int]) -> xr.Variable:
         values = np.where(pd.isna(values), "", values.astype(str)).astype(object)
     flat = xr.Variable(coordinate.dims, values).set_dims(sizes).values.ravel()
     return xr.Variable("observation", flat, attrs)
+
+
+def plain_values(array: xr.DataArray) -> Array:
+    """The values in NumPy. Some releases of xarray give zoned times as integers in `.values`."""
+    zoned = isinstance(array.dtype, pd.DatetimeTZDtype)
+    return _utc(array.data) if zoned else np.asarray(array.values)
 
 
 def _typed(values: Array) -> Array:

@@ -204,7 +204,7 @@ def predict(result: xr.Dataset, values: Mapping[str, Any]) -> xr.DataArray:
     spread = dict(zip(arrays, xr.broadcast(*xr.align(*arrays.values(), join="exact")), strict=True))
     like = next(iter(spread.values()), xr.DataArray(0))
     matrix = model.at(
-        {name: np.asarray(each.values).ravel() for name, each in spread.items()}, like.size
+        {name: formulas.plain_values(each).ravel() for name, each in spread.items()}, like.size
     )
     new = xr.Dataset(
         {
