@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -28,26 +28,26 @@ class Bins:
         return len(self.edges) - 1
 
     @cached_property
-    def _slack(self) -> float:
-        """How far, in cells, arithmetic can misplace a value."""
-        places = (self.edges - self.edges[0]) * (self.size / np.ptp(self.edges))
-        return float(np.abs(places - np.arange(self.size + 1)).max()) + 1e-9
+    def _line(self) -> tuple[float, float, float]:
+        """An origin and a scale that map edge i to between i and i + slack, and that slack."""
+        scale, whole = self.size / np.ptp(self.edges), np.arange(self.size + 1)
+        error = np.abs((self.edges - self.edges[0]) * scale - whole).max() + 1e-9
+        origin = np.nextafter(self.edges[0] - 2 * error / scale, -np.inf)
+        excess = (self.edges - origin) * scale - whole
+        return origin, scale, excess.max() if excess.min() >= 0 else 1
 
-    def locate(self, values: FloatArray) -> Array:
-        """The cell of each value: −1 below the domain, `size` above it or for NaN."""
-        if self._slack > 0.01:
-            return self._search(values)
-        with np.errstate(over="ignore"):
-            places = values - self.edges[0]
-            places *= self.size / (self.edges[-1] - self.edges[0])
-        np.fmin(places, self.size + 0.5, out=places)
-        np.maximum(places, -0.5, out=places)
-        whole = np.floor(places)
-        cells: Array = whole.astype(np.intp)
-        # Arithmetic decides all values but those at an edge; the edges decide those.
-        places -= whole
-        doubtful = (places < self._slack) | (places > 1 - self._slack)
-        if doubtful.any():
+    def locate(self, values: FloatArray) -> FloatArray:
+        """The cell of each value, as a float. Outside the domain it is no cell's number."""
+        origin, scale, slack = self._line
+        if not slack < 0.03:
+            return self._search(values).astype(float)
+        with np.errstate(over="ignore", invalid="ignore"):
+            places = values - origin
+            places *= scale
+            cells = np.floor(places)
+            places -= cells
+        # The map keeps the order, so it decides all values but those at an edge.
+        if (doubtful := places <= slack).any():
             cells[doubtful] = self._search(values[doubtful])
         return cells
 
@@ -110,34 +110,40 @@ class Counter:
         first_series: int,
     ) -> None:
         cells = [bins.locate(each) for bins, each in zip(self.bins, values, strict=True)]
-        # As an unsigned number, −1 lies above the domain too.
-        out = [c.view(np.uintp) >= b.size for c, b in zip(cells, self.bins, strict=True)]
-        stray = np.logical_or.reduce(out)
-        keep = np.ones(stray.shape, bool) if group is None else group >= 0
+        skip = np.zeros(cells[0].shape, bool) if group is None else group < 0
         if weights is not None:
             bad = (weights < 0) | np.isinf(weights)
             _refuse(bad, weights, first_series, "has the weight {:g}. Use finite weights ≥ 0.")
-            keep &= ~np.isnan(weights)
-        if stray.any():
-            for bins, each in zip(self.bins, values, strict=True):
-                _refuse(np.isinf(each) & keep, each, first_series, infinite_problem(bins.name))
-                keep &= ~np.isnan(each)
-            outside += np.stack([(each & keep).sum(axis=1) for each in (*out, stray)], axis=1)
-            if self.clip:
-                cells = [np.clip(c, 0, b.size - 1) for c, b in zip(cells, self.bins, strict=True)]
-            else:
-                keep &= ~stray
-        index = np.arange(len(counts))[:, None] * self.groups + (0 if group is None else group)
-        for bins, cell in zip(self.bins, cells, strict=True):
-            cell += index * bins.size
-            index = cell
-        chosen = slice(None) if keep.all() else keep.ravel()
-        index = index.ravel()[chosen]
-        amounts = None if weights is None else weights.ravel()[chosen]
+            skip |= np.isnan(weights)
+        inside = [(c >= 0) & (c < b.size) for c, b in zip(cells, self.bins, strict=True)]
+        if not (within := reduce(np.logical_and, inside)).all():
+            # Few observations are NaN or outside, as a rule, so these steps take only those.
+            at = np.divmod(np.flatnonzero(~within), within.shape[1])
+            counted = ~skip[at]
+            for bins, each, cell in zip(self.bins, values, cells, strict=True):
+                if np.isinf(odd := each[at]).any():
+                    _refuse(np.isinf(each) & ~skip, each, first_series, infinite_problem(bins.name))
+                counted &= ~np.isnan(odd)
+                cell[at] = np.fmax(np.minimum(cell[at], bins.size - 1), 0)
+            for i, holds in enumerate((*inside, within)):
+                outside[:, i] += np.bincount(at[0][counted & ~holds[at]], minlength=len(outside))
+            skip[at] = ~(counted & self.clip)
+        index, size = cells[0], self.bins[0].size
+        for bins, cell in zip(self.bins[1:], cells[1:], strict=True):
+            index *= bins.size
+            index += cell
+            size *= bins.size
+        if group is not None or len(counts) > 1:
+            first = np.arange(len(counts))[:, None] * self.groups
+            index += (first if group is None else first + group) * size
         if counts.size <= 8 * _POINTS:
-            counts += np.bincount(index, amounts, counts.size).reshape(counts.shape)
+            index[skip] = counts.size
+            amounts = None if weights is None else weights.ravel()
+            found = np.bincount(index.ravel().astype(np.intp), amounts, counts.size + 1)
+            counts += found[:-1].reshape(counts.shape)
         else:
-            np.add.at(counts.reshape(-1), index, 1 if amounts is None else amounts)
+            amount = 1 if weights is None else weights[~skip]
+            np.add.at(counts.reshape(-1), index[~skip].astype(np.intp), amount)
 
 
 def infinite_problem(name: str) -> str:
