@@ -118,7 +118,7 @@ class _Job:
 def block_step(values: int, lazy: bool) -> int:
     """The number of samples in a block, if each has so many values."""
     # Threads trade the GIL at each call of NumPy. Fewer calls gain more there than the cache does.
-    return max(1, (4 if lazy else 1) * BLOCK // max(1, values))
+    return max(1, (8 if lazy else 1) * BLOCK // max(1, values))
 
 
 def apply(
