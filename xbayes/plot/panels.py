@@ -80,6 +80,8 @@ def _with_ticks(drawn: Any, values: xr.DataArray, **dims: str) -> Any:
         for side, dim in dims.items():
             if labels := values[dim].attrs.get(_TICKS):
                 getattr(ax, f"set_{side}ticks")(range(len(labels)), labels)
+                if side == "x" and len(labels) * max(map(len, labels)) > 24:
+                    pyplot().setp(ax.get_xticklabels(), rotation=30, ha="right")
     return drawn
 
 
