@@ -126,7 +126,7 @@ def _plain(
 def _with_bounds(dataset: xr.Dataset) -> xr.Dataset:
     """Add CF bounds for the cells of each grid."""
     for dim, stem in marks.marked(dataset).items():
-        if stem is None or stem.endswith(marks.BASIS) or dataset[dim].dtype.kind not in "fiu":
+        if stem is None or marks.is_basis(stem) or dataset[dim].dtype.kind not in "fiu":
             continue
         if dataset[dim].attrs.get("bounds") not in dataset.variables:
             sides = [marks.values(dataset, f"{stem}_{end}", dim) for end in ("lower", "upper")]

@@ -3,7 +3,7 @@
 import errno
 import glob
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -68,7 +68,7 @@ def _open(path: Path, chunks: Any) -> xr.Dataset:
         all_attrs = [dataset.attrs, *(variable.attrs for variable in dataset.variables.values())]
         for attrs in all_attrs:
             marks.check_version(attrs, name)
-        spline = any(stem.endswith(marks.BASIS) for stem in marks.stems(dataset))
+        spline = any(marks.is_basis(stem) for stem in marks.stems(dataset))
         if not spline and not any(marks.VERSION in attrs for attrs in all_attrs):
             raise ValueError(
                 f"{name} is not an xbayes archive: it has no format version. Open it with "
@@ -153,14 +153,12 @@ def _open_parts(paths: list[Path], chunks: Any) -> xr.Dataset:
 
 def _combine(parts: list[xr.Dataset], paths: list[Path]) -> xr.Dataset:
     first, dims = parts[0], set(marks.marked(parts[0]))
-    axes = [name for name, coord in first.coords.items() if coord.dims and set(coord.dims) <= dims]
-    for part, path in zip(parts, paths, strict=True):
-        own = [
-            name for name, coord in part.coords.items() if coord.dims and set(coord.dims) <= dims
-        ]
-        if set(own) != set(axes) or not all(
-            part.variables[n].equals(first.variables[n]) for n in axes
-        ):
+    axes = [
+        {name: c.variable for name, c in part.coords.items() if c.dims and set(c.dims) <= dims}
+        for part in parts
+    ]
+    for own, path in zip(axes, paths, strict=True):
+        if own.keys() != axes[0].keys() or not all(own[n].equals(axes[0][n]) for n in own):
             raise ValueError(
                 f"{str(path)!r} has other knots, cells or references than {str(paths[0])!r}, so "
                 "they do not combine. Fit all parts with the same knots and domain, and declare a "
@@ -181,11 +179,7 @@ def _combine(parts: list[xr.Dataset], paths: list[Path]) -> xr.Dataset:
         )
     whole: Any
     if len(differ) == 1 and all(set(part.data_vars) == set(first.data_vars) for part in parts):
-        whole = xr.concat(parts, differ[0], **options)
-        indexes = [part.indexes[differ[0]] for part in parts]
-        if indexes[0].dtype.kind in "fiuM" or isinstance(indexes[0], xr.CFTimeIndex):
-            ascending = any(index.is_monotonic_increasing for index in indexes if len(index) > 1)
-            whole = whole.sortby(differ[0], ascending=ascending or max(map(len, indexes)) == 1)
+        whole = _in_order(xr.concat(parts, differ[0], **options), parts, differ[0])
     else:
         whole = xr.combine_by_coords(parts, **options)
     for dim in differ:
@@ -197,3 +191,14 @@ def _combine(parts: list[xr.Dataset], paths: list[Path]) -> xr.Dataset:
             )
     joined: xr.Dataset = whole
     return joined
+
+
+def _in_order(whole: xr.Dataset, parts: list[xr.Dataset], dim: Hashable) -> xr.Dataset:
+    """Sort numbers and times in the direction in which they run within the parts."""
+    index, indexes = whole.indexes[dim], [part.indexes[dim] for part in parts]
+    if indexes[0].dtype.kind not in "fiuM" and not isinstance(indexes[0], xr.CFTimeIndex):
+        return whole
+    longer = [each for each in indexes if len(each) > 1]
+    ascending = not longer or any(each.is_monotonic_increasing for each in longer)
+    ordered = index.is_monotonic_increasing if ascending else index.is_monotonic_decreasing
+    return whole if ordered else whole.sortby(dim, ascending=ascending)

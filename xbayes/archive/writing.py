@@ -40,7 +40,7 @@ def save(obj: xr.DataArray | xr.Dataset, path: str | os.PathLike[str]) -> None:
     if target.exists() and not os.access(target, os.W_OK):
         raise PermissionError(f"{str(target)!r} is read-only. Save elsewhere, or make it writable.")
     if isinstance(obj, xr.DataArray):
-        spline = any(str(dim).endswith(marks.BASIS) for dim in obj.dims)
+        spline = any(marks.is_basis(dim) for dim in obj.dims)
         name = obj.name if obj.name is not None else "coefficients" if spline else "values"
         obj = obj.to_dataset(name=name)
     validate(obj)

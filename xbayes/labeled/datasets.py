@@ -57,7 +57,7 @@ def density_variables(dataset: xr.Dataset, dims: Any = None) -> list[Hashable]:
 
 
 def _has_basis(dims: set[Hashable]) -> bool:
-    return any(str(dim).endswith(marks.BASIS) for dim in dims)
+    return any(marks.is_basis(dim) for dim in dims)
 
 
 def extract(dataset: xr.Dataset, name: Hashable) -> xr.DataArray:

@@ -35,7 +35,7 @@ def declare(
     marks.check_version(array.attrs, "The array")
     numbers(array)
     found = _choose_dims(array, dims, edges)
-    bases = [dim for dim, stem in found.items() if str(stem or dim).endswith(marks.BASIS)]
+    bases = [dim for dim, stem in found.items() if marks.is_basis(stem or dim)]
     if bases and (edges is not None or domain is not None):
         raise ValueError(f"{bases[0]!r} is a spline basis, which has no cells. Declare the counts.")
     each_edges, domains = per_variable(edges, list(found)), per_variable(domain, list(found))
@@ -83,7 +83,7 @@ def _choose_dims(array: xr.DataArray, dims: Any, edges: Any) -> dict[Hashable, s
     if not 1 <= len(set(names)) == len(names) <= 2:
         raise ValueError(f"dims are {listing(names)}. Name one or two different dims.")
     for dim, stem in marked.items():
-        if dim not in names and str(stem or dim).endswith(marks.BASIS):
+        if dim not in names and marks.is_basis(stem or dim):
             raise marks.broken(dim, "it cannot become a sample dim", True)
     return {dim: marked.get(dim) for dim in names}
 

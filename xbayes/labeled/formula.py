@@ -95,7 +95,7 @@ def stored(coordinate: xr.DataArray, sizes: Mapping[Any, int]) -> xr.Variable:
     if isinstance(coordinate.dtype, pd.CategoricalDtype):
         present = coordinate.dtype.categories.intersection(pd.unique(values), sort=False)
         attrs[LEVELS] = [str(level) for level in present]
-    if LEVELS not in attrs:
+    else:
         values = _typed(values)
     if LEVELS in attrs or (values.dtype.kind == "O" and not _is_cftime(values)):
         values = np.where(pd.isna(values), "", values.astype(str)).astype(object)

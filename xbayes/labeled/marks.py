@@ -28,6 +28,11 @@ def stem_of(dim: Hashable) -> str:
     return re.sub(r"\s", "_", str(dim))
 
 
+def is_basis(name: Hashable) -> bool:
+    """Whether a dim, or the stem of its coordinates, is that of a spline."""
+    return str(name).endswith(BASIS)
+
+
 def encode(
     dim: Hashable, axis: Axis, position: int, about: Mapping[Any, Any], labels: Any = None
 ) -> dict[Hashable, xr.Variable]:
@@ -81,13 +86,13 @@ def marked(obj: Labeled) -> dict[Hashable, str | None]:
         # Joining arrays can spread the supports over sample dims, and dims can be renamed.
         named = [dim for dim in lower.dims if stem_of(dim) == stem]
         dim = named[0] if named else max(reversed(lower.dims), key=lambda d: _is_tagged(obj, d))
-        if POSITION in lower.attrs or stem.endswith(BASIS) or _is_tagged(obj, dim):
+        if POSITION in lower.attrs or is_basis(stem) or _is_tagged(obj, dim):
             if named or dim not in sure:
                 sure[dim] = stem
         elif named or (lower.ndim == 1 and _tiles(obj, stem, dim)):
             likely[dim] = stem
     for dim in obj.dims:
-        if dim not in sure and (_is_tagged(obj, dim) or str(dim).endswith(BASIS)):
+        if dim not in sure and (_is_tagged(obj, dim) or is_basis(dim)):
             sure[dim] = None
     if len(sure) >= 2 or (sure and obj.attrs.get(NDIM) == len(sure)):
         likely = {}
@@ -127,14 +132,14 @@ def values(obj: Labeled, name: str, dim: Hashable) -> FloatArray:
     """A coordinate along a density dim, which must be the same for all samples."""
     variable = obj.coords.variables[name]
     if dim not in variable.dims:
-        raise broken(dim, f"{name!r} does not run along it", str(dim).endswith(BASIS))
+        raise broken(dim, f"{name!r} does not run along it", is_basis(dim))
     rows = load(variable.transpose(..., dim))
     rows = rows.reshape(-1, rows.shape[-1])
     rows = rows[~np.isnan(rows).all(axis=1)] if len(rows) > 1 else rows
     if len(rows) == 0 or not np.array_equal(rows, np.broadcast_to(rows[0], rows.shape), True):
         others = listing(each for each in variable.dims if each != dim)
         problem = f"{name!r} differs along {others}, as when different axes are joined"
-        raise broken(dim, problem, str(dim).endswith(BASIS))
+        raise broken(dim, problem, is_basis(dim))
     return decimals(rows[0])
 
 

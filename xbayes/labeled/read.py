@@ -64,9 +64,9 @@ def density_dims(array: xr.DataArray) -> dict[Hashable, str | None]:
     for dim, stem in found.items():
         if stem is None:
             problem = "its supports are missing, as when different axes are combined"
-            raise marks.broken(dim, problem, str(dim).endswith(marks.BASIS))
+            raise marks.broken(dim, problem, marks.is_basis(dim))
     for stem in marks.stems(array):
-        if stem.endswith(marks.BASIS) and array.coords.variables[f"{stem}_lower"].ndim == 0:
+        if marks.is_basis(stem) and array.coords.variables[f"{stem}_lower"].ndim == 0:
             raise marks.broken(stem, "one of its functions was selected", True)
     if not found and marks.NDIM in array.attrs and not {"x", "y"} <= set(array.dims):
         raise ValueError(
@@ -95,7 +95,7 @@ def read_space(
     """The axes of the density dims, and the order of each dim that does not ascend."""
     parts, orders = [], {}
     for i, (dim, stem) in enumerate(found.items()):
-        spline = str(stem or dim).endswith(marks.BASIS)
+        spline = marks.is_basis(stem or dim)
         edge, domain = (edges[i] if edges else None), (domains[i] if domains else None)
         if array.sizes[dim] == 0:
             raise marks.broken(dim, "nothing is left, as when different axes are combined", spline)
