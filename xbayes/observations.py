@@ -5,8 +5,8 @@ from typing import Any
 
 import xarray as xr
 
-from xbayes.labeled import grouped
-from xbayes.labeled import histogram as histograms
+from xbayes.labeled.counting import histogram as histograms
+from xbayes.labeled.fitting import smooth_observations as grouped
 
 
 def histogram(

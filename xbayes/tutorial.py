@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xbayes.core.errors import whole_number
-from xbayes.labeled.declare import declare
+from xbayes.labeled.operations.declare import declare
 
 __all__ = ["gaussian", "nhanes"]
 

@@ -5,7 +5,7 @@ from typing import Any, Generic, TypeVar
 
 import xarray as xr
 
-from xbayes.labeled import datasets
+from xbayes.labeled.stack import datasets
 
 T = TypeVar("T", xr.DataArray, xr.Dataset)
 

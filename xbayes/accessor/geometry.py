@@ -5,7 +5,7 @@ from typing import Any
 import xarray as xr
 
 from xbayes.accessor.base import Base, T
-from xbayes.labeled import algebra, decompose
+from xbayes.labeled.operations import algebra, decompose
 
 Operand = xr.DataArray | xr.Dataset
 

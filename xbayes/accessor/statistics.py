@@ -5,7 +5,7 @@ from typing import Any
 import xarray as xr
 
 from xbayes.accessor.base import Base, T
-from xbayes.labeled import dependence, pca, regress
+from xbayes.labeled.statistics import dependence, pca, regress
 
 
 class Statistics(Base[T]):

@@ -5,7 +5,8 @@ from functools import partial
 from typing import Any
 
 from xbayes.accessor.base import Base, T
-from xbayes.labeled import datasets, declare, evaluate, transform
+from xbayes.labeled.operations import declare, evaluate, transform
+from xbayes.labeled.stack import datasets
 
 
 class Transforms(Base[T]):

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xbayes._version import __version__
-from xbayes.labeled import marks
+from xbayes.labeled.stack import coordinates
 
 _CODEC = "xbayes_codec"
 """The attribute, in JSON, that says how to restore a coordinate that netCDF has no type for."""
@@ -69,7 +69,7 @@ def encode(dataset: xr.Dataset) -> xr.Dataset:
         "Conventions": "CF-1.11",
         "history": history,
         "xbayes_version": __version__,
-        marks.VERSION: marks.FORMAT,
+        coordinates.VERSION: coordinates.FORMAT,
     }
     dataset.encoding = {}
     return dataset
@@ -125,11 +125,13 @@ def _plain(
 
 def _with_bounds(dataset: xr.Dataset) -> xr.Dataset:
     """Add CF bounds for the cells of each grid."""
-    for dim, stem in marks.marked(dataset).items():
-        if stem is None or marks.is_basis(stem) or dataset[dim].dtype.kind not in "fiu":
+    for dim, stem in coordinates.marked(dataset).items():
+        if stem is None or coordinates.is_basis(stem) or dataset[dim].dtype.kind not in "fiu":
             continue
         if dataset[dim].attrs.get("bounds") not in dataset.variables:
-            sides = [marks.values(dataset, f"{stem}_{end}", dim) for end in ("lower", "upper")]
+            sides = [
+                coordinates.values(dataset, f"{stem}_{end}", dim) for end in ("lower", "upper")
+            ]
             # CF lists the two sides in the direction in which the coordinate runs.
             sides = sides[::-1] if sides[0][0] > sides[0][-1] else sides
             dataset[f"{stem}_bounds"] = (dim, _SIDES), np.stack(sides, axis=1)
@@ -203,7 +205,7 @@ def _restore(dataset: xr.Dataset, name: Hashable, spent: list[Hashable]) -> Any:
     """The values of one coordinate. Adds the variables that it used to `spent`."""
     variable = dataset.variables[name]
     codec = json.loads(variable.attrs[_CODEC])
-    index: Any = pd.Index(marks.load(variable))
+    index: Any = pd.Index(coordinates.load(variable))
     if "zone" in codec:
         index = pd.DatetimeIndex(index).tz_localize("UTC").tz_convert(codec["zone"])
     elif "period" in codec:

@@ -24,14 +24,14 @@ class SampleError(ValueError):
         self.problem = problem
 
 
-def refuse(bad: Array, problem: str) -> None:
+def raise_for_sample(bad: Array, problem: str) -> None:
     """Raise for the first sample of a block in which `bad` is true anywhere."""
     if bad.any():
         raise SampleError(int(np.unravel_index(bad.argmax(), bad.shape)[0]), problem)
 
 
 @contextmanager
-def among(rows: Array | range) -> Iterator[None]:
+def renumber_errors(rows: Array | range) -> Iterator[None]:
     """Renumber a SampleError that arises in a selection of rows."""
     try:
         yield
@@ -44,7 +44,7 @@ def listing(names: Iterable[object]) -> str:
     return ", ".join(repr(str(name)) for name in names) or "none"
 
 
-def unknown(name: object, known: Iterable[object], what: str) -> ValueError:
+def unknown_name_error(name: object, known: Iterable[object], what: str) -> ValueError:
     """Build the error for a name that does not exist, with the nearest that does."""
     names = [str(each) for each in known]
     folded = {each.casefold(): each for each in names}
@@ -57,7 +57,7 @@ def unknown(name: object, known: Iterable[object], what: str) -> ValueError:
 def check_choice(value: object, choices: Collection[str], what: str) -> None:
     """Insist that an option is one of its choices."""
     if not isinstance(value, str) or value not in choices:
-        raise unknown(value, choices, what)
+        raise unknown_name_error(value, choices, what)
 
 
 def whole_number(value: object, what: str, least: int) -> int:

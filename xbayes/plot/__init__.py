@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from xbayes.labeled import datasets
+from xbayes.labeled.stack import datasets
 from xbayes.plot import curves, panels, surfaces
 
 

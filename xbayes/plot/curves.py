@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbayes.labeled import datasets, smooth
+from xbayes.labeled.fitting import smooth
+from xbayes.labeled.stack import datasets
 from xbayes.plot.panels import pyplot
 from xbayes.plot.surfaces import SMOOTHING
 

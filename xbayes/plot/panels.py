@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 
 from xbayes.core.errors import check_choice, listing
-from xbayes.labeled import marks, transform
-from xbayes.labeled.evaluate import evaluate
-from xbayes.labeled.read import read
-from xbayes.labeled.space import Dimension
-from xbayes.labeled.stack import Stack
+from xbayes.labeled.operations import transform
+from xbayes.labeled.operations.evaluate import evaluate
+from xbayes.labeled.stack import coordinates
+from xbayes.labeled.stack.parsing import parse_stack
+from xbayes.labeled.stack.space import Dimension
+from xbayes.labeled.stack.stack import Stack
 
 _TICKS = "xbayes_ticks"
 
@@ -29,7 +30,7 @@ def pyplot() -> Any:
 
 def shown(array: xr.DataArray, kind: str | None, points: int = 101) -> tuple[xr.DataArray, bool]:
     """The values to draw, from one end of the domain to the other, and whether as cells."""
-    stack = read(array)
+    stack = parse_stack(array)
     space = stack.space
     kind = kind or ("clr" if stack.reader.kind == "clr" else "density")
     check_choice(kind, ("clr", "density"), "kind")
@@ -47,7 +48,7 @@ def shown(array: xr.DataArray, kind: str | None, points: int = 101) -> tuple[xr.
         if coordinate.attrs.get("units") == "1":
             del coordinate.attrs["units"]
     # Titles list the scalar coordinates, of which only the sample's labels are of interest.
-    ours = [name for name in values.coords if str(name).endswith(("alpha", *marks.SUFFIXES))]
+    ours = [name for name in values.coords if str(name).endswith(("alpha", *coordinates.SUFFIXES))]
     return values.drop_vars(set(ours) - set(values.dims)).compute(), as_cells
 
 
@@ -105,7 +106,7 @@ def colors(values: list[xr.DataArray]) -> dict[str, Any]:
 def contours(array: xr.DataArray, kind: str | None, options: dict[str, Any]) -> Any:
     """Filled contours or lines, in facets if asked."""
     pyplot()
-    stack = read(array)
+    stack = parse_stack(array)
     names, facets = stack.space.names, [options.get(key) for key in ("row", "col", "hue")]
     stack.samples.pick([dim for dim in facets if dim is not None])
     loose = [d for d in stack.samples.dims if d not in facets and array.sizes[d] != 1]

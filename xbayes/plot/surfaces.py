@@ -7,10 +7,11 @@ import xarray as xr
 from xarray.plot.utils import label_from_attrs
 
 from xbayes.core.errors import listing
-from xbayes.labeled import algebra, datasets, transform
-from xbayes.labeled.decompose import decompose
-from xbayes.labeled.read import read
-from xbayes.labeled.smooth import smooth
+from xbayes.labeled.fitting.smooth import smooth
+from xbayes.labeled.operations import algebra, transform
+from xbayes.labeled.operations.decompose import decompose
+from xbayes.labeled.stack import datasets
+from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.plot.panels import colors, draw, lines, pyplot, shown
 
 SMOOTHING = {
@@ -24,7 +25,7 @@ SMOOTHING = {
 
 
 def _single(array: xr.DataArray, figure: str) -> xr.DataArray:
-    stack = read(array)
+    stack = parse_stack(array)
     stack.space.need_two(figure)
     if many := [dim for dim in stack.samples.dims if array.sizes[dim] != 1]:
         raise ValueError(
@@ -45,7 +46,7 @@ def decomposition(obj: xr.DataArray | xr.Dataset, kind: str, options: dict[str, 
     if isinstance(obj, xr.Dataset) and {"independent", "interaction"} <= set(obj.data_vars):
         obj = algebra.combine(obj["independent"], obj["interaction"], 1)
     clr = transform.clr(_single(datasets.only(obj), "plot.decomposition"))
-    parts, names = decompose(clr, "mean", surfaces=True), read(clr).space.names
+    parts, names = decompose(clr, "mean", surfaces=True), parse_stack(clr).space.names
     surfaces = {"Density": clr, "Independent part": parts.independent}
     surfaces[f"Interaction, R² = {parts.relative_deviance.item():.2f}"] = parts.interaction
     values, as_cells = zip(*(shown(each, kind) for each in surfaces.values()), strict=True)
@@ -81,7 +82,7 @@ def surface(
         picked = {name: coord for name, coord in array.coords.items() if name in other.dims}
         other = other.sel({name: coord.values for name, coord in picked.items() if not coord.ndim})
         other = _single(other, "plot.surface")
-    spline, grid = (array, other) if read(array).space.is_spline else (other, array)
+    spline, grid = (array, other) if parse_stack(array).space.is_spline else (other, array)
     if spline is None and grid is not None:
         settings: dict[str, Any] = {
             key: options.get(key, value) for key, value in SMOOTHING.items()
@@ -93,7 +94,7 @@ def surface(
         ax = plt.figure(figsize=options.pop("figsize", (6.5, 5.5))).add_subplot(projection="3d")
     elif ax.name != "3d":
         raise ValueError("The axes are flat. Make them with add_subplot(projection='3d').")
-    values, names = shown(spline, "clr", 61)[0], read(spline).space.names
+    values, names = shown(spline, "clr", 61)[0], parse_stack(spline).space.names
     top = colors([values])["levels"][-1]
     style = {"cmap": "RdBu_r", "vmin": -top, "vmax": top, "alpha": 0.85, "linewidth": 0.15}
     style |= {"edgecolor": "0.4", "rstride": 2, "cstride": 2}

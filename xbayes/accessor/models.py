@@ -1,0 +1,68 @@
+"""Using the results of regression and PCA."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from xbayes.accessor.base import Base
+from xbayes.labeled.stack import datasets
+from xbayes.labeled.statistics import pca, regress
+
+
+class Models(Base[xr.Dataset]):
+    """Methods of the Datasets that ``regress`` and ``pca`` return."""
+
+    def predict(self, covariates: Mapping[str, Any] | None = None, /, **named: Any) -> xr.DataArray:
+        """Predict the density at new covariates, from a result of ``regress``.
+
+        Parameters
+        ----------
+        covariates, **named
+            A value for each coordinate in the formula. 1-D arrays span a grid; DataArrays that
+            share a dim, or the rows of a DataFrame, are points.
+
+        Returns
+        -------
+        xarray.DataArray
+            The clr, on the grid or basis of the fit. ``.bayes.density()`` gives the density.
+
+        Examples
+        --------
+        >>> trend = spline.bayes.regress("age", permutations=0)
+        >>> trend.bayes.predict(age=[33, 47]).dims
+        ('age', 'weight_basis', 'height_basis')
+        """
+        return regress.predict(self._obj, datasets.points(covariates, named))
+
+    def project(self, densities: xr.DataArray | xr.Dataset) -> xr.DataArray:
+        """The scores of densities on the components in a result of ``pca``.
+
+        Parameters
+        ----------
+        densities
+            On the grid or basis of the PCA. They are brought under its reference.
+
+        Examples
+        --------
+        >>> young = spline.sel(age=slice(15, 60)).bayes.pca("age", n_components=2)
+        >>> young.bayes.project(spline.sel(age=[70, 75])).dims
+        ('age', 'component')
+        """
+        return pca.project(self._obj, datasets.only(densities))
+
+    def reconstruct(self, scores: Any = None) -> xr.DataArray:
+        """Rebuild densities, as clr, from their scores and a result of ``pca``.
+
+        Parameters
+        ----------
+        scores : DataArray or sequence, optional
+            Over some or all of ``component``. By default the result's own.
+
+        Examples
+        --------
+        >>> rebuilt = spline.bayes.pca("age").bayes.reconstruct()
+        >>> bool(rebuilt.bayes.distance(spline).max() < 1e-10)
+        True
+        """
+        return pca.reconstruct(self._obj, scores)

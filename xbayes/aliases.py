@@ -1,0 +1,49 @@
+"""Names for the types of the arguments that several public calls share."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from types import EllipsisType
+from typing import Any, Literal, TypeAlias, TypeVar
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+_Value = TypeVar("_Value")
+
+PerVariable: TypeAlias = _Value | Mapping[Any, _Value]
+"""One value for all variables, or a dict by name."""
+
+Names: TypeAlias = Hashable | Sequence[Hashable]
+"""The name of one dim or variable, or several."""
+
+SampleDims: TypeAlias = Names | EllipsisType | None
+"""Sample dims. None stands for all."""
+
+Numbers: TypeAlias = Sequence[float] | NDArray[Any]
+"""A 1-D sequence of numbers."""
+
+PerSample: TypeAlias = xr.DataArray | ArrayLike
+"""One number for all samples, or one for each."""
+
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+"""The source of all randomness in a call."""
+
+Knots: TypeAlias = PerVariable[int | Numbers | None]
+"""The number of equally spaced breakpoints, or the breakpoints."""
+
+AutoKnots: TypeAlias = PerVariable[int | Numbers | Literal["auto"] | None]
+"""Knots, or "auto" to have them chosen from the data."""
+
+Domain: TypeAlias = PerVariable[tuple[float, float] | Numbers | None]
+"""The two ends of a variable."""
+
+Scales: TypeAlias = PerVariable[
+    Literal["linear", "log", "sqrt"] | tuple[Literal["asinh"], float] | None
+]
+"""The transformation under which cells and knots are equal."""
+
+Periods: TypeAlias = PerVariable[float | None]
+"""The length after which a variable wraps."""
+
+Atoms: TypeAlias = PerVariable[float | Sequence[float] | None]
+"""The point masses at or beyond the ends of the domain."""

@@ -1,0 +1,1 @@
+"""Blocks of samples, tensor products and batched factorizations."""

@@ -1,0 +1,58 @@
+"""Products of a stack with one factor for each axis, without a Kronecker product."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from xbayes.core.arrays.blocks import scratch
+from xbayes.core.typing import Array, FloatArray
+
+
+def contract(values: Array, factors: Sequence[Array], buffer: str = "") -> FloatArray:
+    """Multiply each of the last axes by its matrix. A 1-D factor is a diagonal matrix.
+
+    The result is a new array, unless `buffer` names one to reuse.
+    """
+    for position, factor in enumerate(factors, values.ndim - len(factors)):
+        before, after = values.shape[:position], values.shape[position + 1 :]
+        if factor.ndim == 1:
+            values = values * factor.reshape(-1, *[1] * len(after))
+            continue
+        rows, size = math.prod(before), values.shape[position]
+        if after:
+            # The next factor makes a new array, so this one's result need not last.
+            out = scratch(f"product {position}", (rows, len(factor), math.prod(after)))
+            values = np.matmul(factor, values.reshape(rows, size, math.prod(after)), out=out)
+        else:
+            last = scratch(buffer, (rows, len(factor))) if buffer else None
+            values = np.matmul(values.reshape(rows, size), factor.T, out=last)
+        values = values.reshape(*before, len(factor), *after)
+    return values
+
+
+def outer(vectors: Sequence[Array]) -> FloatArray:
+    """The product of one vector for each axis, on their grid."""
+    return reduce(np.multiply.outer, vectors)
+
+
+def outer_sum(vectors: Sequence[Array]) -> FloatArray:
+    """The sum of one vector for each axis, on their grid."""
+    return reduce(np.add.outer, vectors)
+
+
+def flat(block: Array) -> Array:
+    """One row for each sample."""
+    return block.reshape(len(block), math.prod(block.shape[1:]))
+
+
+def per_sample(numbers: Array, block: Array) -> Array:
+    """Shape one number for each sample so that it broadcasts against the block."""
+    return numbers.reshape(-1, *[1] * (block.ndim - 1))
+
+
+def margin(block: Array, keep: int) -> Array:
+    """Sum a block over every variable but one."""
+    total: Array = block.sum(axis=tuple(i for i in range(1, block.ndim) if i != keep + 1))
+    return total

@@ -1,0 +1,176 @@
+"""Theorem 5.1 in a basis that makes its normal equations diagonal.
+
+With B the basis at the cells and RᵀR the penalty, a change of basis V makes both VᵀBᵀBV
+and VᵀRᵀRV diagonal. The zero integral is then a rank-one correction, and the fit at any
+stiffness λ follows from the projected data y and from what the projection leaves out.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xbayes.core.arrays.blocks import scratch
+from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
+from xbayes.core.typing import Array, FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """The diagonalization along one axis.
+
+    Attributes
+    ----------
+    vectors
+        V, one column for each new basis function.
+    projector
+        Those functions at the cells, as orthonormal rows. Zero where no cell sees one.
+    fit, rough
+        The diagonals of the two matrices.
+    """
+
+    vectors: FloatArray
+    projector: FloatArray
+    fit: FloatArray
+    rough: FloatArray
+
+
+def diagonalize(basis: FloatArray, roughness: FloatArray) -> Factor | None:
+    """Diagonalize BᵀB and RᵀR together. None if their sum is singular.
+
+    This works on B and R themselves. Their squares would lose the small eigenvalues.
+    """
+    cells, size = basis.shape
+    if cells + len(roughness) < size:
+        return None
+    scale = np.linalg.norm(basis) / np.linalg.norm(roughness)
+    q, triangle = np.linalg.qr(np.vstack([basis, scale * roughness]))
+    _, singular, rotation = np.linalg.svd(q[cells:])
+    diagonal = np.abs(triangle.diagonal())
+    if diagonal.min() <= 1e-10 * diagonal.max():
+        return None
+    # R has no more rows than its rank, which keeps the penalty's null space at exactly zero.
+    rough = np.pad(singular / scale, (0, size - len(singular))) ** 2
+    seen = rotation @ q[:cells].T
+    fit = np.einsum("ij,ij->i", seen, seen)
+    fit[fit < 1e-13] = 0
+    projector = seen / np.sqrt(np.where(fit > 0, fit, np.inf))[:, None]
+    return Factor(np.linalg.solve(triangle, rotation.T), projector, fit, rough)
+
+
+class Spectrum:
+    """The constrained smoothing problem for one pattern of cells.
+
+    Parameters
+    ----------
+    factors
+        One for each axis, or a single one for all cells together.
+    integrals
+        The integrals of each factor's B-splines.
+    cells
+        The number of observed cells: n in GCV.
+    """
+
+    def __init__(self, factors: list[Factor], integrals: list[FloatArray], cells: int) -> None:
+        self.factors, self.cells = factors, cells
+        self.fit = outer([factor.fit for factor in factors]).ravel()
+        self.rough = outer([factor.rough for factor in factors]).ravel()
+        self.integral = outer(
+            [row @ factor.vectors for row, factor in zip(integrals, factors, strict=True)]
+        ).ravel()
+        self._shape = tuple(len(factor.fit) for factor in factors)
+        self._root = np.sqrt(self.fit)
+
+    @cached_property
+    def constant(self) -> FloatArray:
+        """The projection of a grid of ones."""
+        return outer([factor.projector.sum(axis=1) for factor in self.factors]).ravel()
+
+    def project(self, values: FloatArray) -> FloatArray:
+        """The data y in the diagonal basis, in a reused buffer."""
+        return flat(contract(values, [factor.projector for factor in self.factors], "projected"))
+
+    def remainder(self, values: FloatArray, y: FloatArray, exact: bool) -> FloatArray:
+        """The sum of squares that no spline can fit.
+
+        As a difference it is mere rounding where the fit is nearly perfect. There `exact`
+        sums the residuals themselves; otherwise a floor keeps the noise out of GCV.
+        """
+        if np.count_nonzero(self.fit) >= self.cells:
+            return np.zeros(len(y))
+        total = _squares(flat(values))
+        rest = total - _squares(y)
+        if not exact:
+            return np.asarray(np.maximum(rest, 1e-13 * total))
+        if (close := rest < 1e-5 * total).any():
+            back = [factor.projector.T for factor in self.factors]
+            fitted = contract(y[close].reshape(-1, *self._shape), back)
+            rest[close] = _squares(flat(values[close] - fitted))
+        return rest
+
+    def terms(self, stiffness: FloatArray) -> "Terms":
+        """What the fit needs at each of several λ."""
+        penalty = stiffness[:, None] * self.rough
+        diagonal = self.fit + penalty
+        pull = self.integral / diagonal
+        reach = (pull @ self.integral)[:, None]
+        bend = self._root * pull
+        edf = (self.fit / diagonal).sum(axis=1) - _squares(bend) / reach[:, 0]
+        free = (1 - edf / self.cells) ** 2 * self.cells
+        free[edf > self.cells - 1e-9] = np.nan
+        return Terms(self._root / diagonal, pull, bend / reach, bend, penalty / diagonal, edf, free)
+
+    def coefficients(self, y: FloatArray, terms: "Terms") -> FloatArray:
+        """B-spline coefficients, at one λ or at one for each sample, in a reused buffer."""
+        rotated, result = scratch("rotated", y.shape), scratch("coefficients", y.shape)
+        np.multiply(y, terms.gain, out=rotated)
+        rotated -= np.multiply(per_sample(_dots(y, terms.multiplier), y), terms.pull, out=result)
+        vectors = [factor.vectors for factor in self.factors]
+        return contract(rotated.reshape(len(y), *self._shape), vectors, "coefficients")
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The diagonal solution, with one row for each λ.
+
+    With μ = y · multiplier, the constraint's Lagrange multiplier, the coefficients are
+    gain y − μ pull and the residuals are loss y + μ bend. GCV is RSS / free.
+    """
+
+    gain: FloatArray
+    pull: FloatArray
+    multiplier: FloatArray
+    bend: FloatArray
+    loss: FloatArray
+    edf: FloatArray
+    free: FloatArray
+
+    def gcv(self, y: FloatArray, rest: FloatArray) -> FloatArray:
+        """Each sample's GCV, at one λ for all samples or at one for each."""
+        residuals = self.loss * y + _dots(y, self.multiplier)[:, None] * self.bend
+        return (rest + _squares(residuals)) / self.free
+
+    def curves(self, y: FloatArray, rest: FloatArray) -> FloatArray:
+        """Each sample's GCV at every λ."""
+        mu, cross = y @ self.multiplier.T, y @ (self.loss * self.bend).T
+        rss = y**2 @ (self.loss**2).T + mu * (2 * cross + mu * _squares(self.bend))
+        return np.asarray((rest[:, None] + rss) / self.free)
+
+    def summed_curve(self, y: FloatArray, rest: FloatArray) -> FloatArray:
+        """The sum of `curves`, which depends on many samples only through yᵀy."""
+        if y.shape[1] > min(len(y), 400):
+            return np.asarray(self.curves(y, rest).sum(axis=0))
+        gram = y.T @ y
+        mixed = self.multiplier @ gram
+        rss = self.loss**2 @ gram.diagonal() + 2 * _dots(mixed, self.loss * self.bend)
+        rss += _dots(mixed, self.multiplier) * _squares(self.bend)
+        return np.asarray((rest.sum() + rss) / self.free)
+
+
+def _dots(a: Array, b: Array) -> FloatArray:
+    """Row-wise dot products. `b` may have a single row for all."""
+    return np.asarray(a @ b[0] if len(b) == 1 else (a[:, None, :] @ b[:, :, None])[:, 0, 0])
+
+
+def _squares(rows: Array) -> FloatArray:
+    return _dots(rows, rows)

@@ -1,0 +1,1 @@
+"""Penalized multinomial likelihood, for single samples and for stacks."""

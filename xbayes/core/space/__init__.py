@@ -1,0 +1,1 @@
+"""Axes, reference measures, quadrature and the geometry of the Bayes space."""

@@ -1,0 +1,92 @@
+"""Choosing and checking the spline basis for a grid."""
+
+from typing import Any
+
+import numpy as np
+
+from xbayes.core import limits
+from xbayes.core.errors import whole_number
+from xbayes.core.space.axis import Axis
+from xbayes.core.typing import FloatArray
+
+
+def increasing(values: Any, what: str) -> FloatArray:
+    """Insist on at least two numbers that increase."""
+    try:
+        numbers = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{what} are {values!r}. Give numbers that increase.") from None
+    if numbers.ndim != 1 or len(numbers) < 2:
+        raise ValueError(f"{what} are {values!r}. Give at least two numbers: the two ends.")
+    if not (numbers[1:] > numbers[:-1]).all():
+        raise ValueError(
+            f"{what} do not increase: {np.array2string(numbers, threshold=12)}. "
+            "Sort them, and remove repeats and NaN."
+        )
+    return numbers
+
+
+def spline_axis(cells: Axis, knots: Any, degree: Any) -> Axis:
+    """The basis with these knots on the domain of a grid, under the uniform reference."""
+    name, (start, end) = cells.name, cells.breaks[[0, -1]]
+    degree = whole_number(degree, f"The degree of {name!r}", 1)
+    if degree > limits.DEGREE:
+        raise ValueError(f"The degree of {name!r} is {degree}. Use {limits.DEGREE} at most.")
+    counted = np.ndim(knots) == 0
+    count = whole_number(knots, f"knots for {name!r}", 2) if counted else len(knots)
+    limits.check_count(
+        count, limits.KNOTS, f"knots for {name!r}", 8.0 * 8 * count**2, "Use fewer knots."
+    )
+    if counted:
+        return Axis(name, np.linspace(start, end, count), degree)
+    breaks = increasing(knots, f"The knots of {name!r}")
+    if np.abs(breaks[[0, -1]] - [start, end]).max() > 1e-6 * cells.widths.min():
+        raise ValueError(
+            f"The knots of {name!r} run from {breaks[0]:.10g} to {breaks[-1]:.10g}, but its cells "
+            f"span {start:.10g} to {end:.10g}. Start and end the knots there."
+        )
+    breaks[[0, -1]] = start, end
+    return Axis(name, increasing(breaks, f"The knots of {name!r}"), degree)
+
+
+def follow_cells(cells: Axis, count: int) -> FloatArray:
+    """Breakpoints with equally many cells between them."""
+    if cells.is_even:
+        return np.linspace(cells.breaks[0], cells.breaks[-1], count)
+    return np.interp(np.linspace(0, cells.size, count), np.arange(cells.size + 1), cells.breaks)
+
+
+def default_knots(cells: Axis, degree: Any) -> FloatArray:
+    """One breakpoint for every two cells, 2 to 10 of them, and no more than the cells fix."""
+    for count in range(min(cells.size // 2, 10), 2, -1):
+        breaks = follow_cells(cells, count)
+        if determines(cells, spline_axis(cells, breaks, degree)):
+            return breaks
+    return cells.breaks[[0, -1]]
+
+
+def determines(cells: Axis, spline: Axis) -> bool:
+    """Whether values on the grid fix all coefficients, with digits to spare."""
+    if cells.size < spline.size:
+        return False
+    singular = np.linalg.svd(spline.design_matrix(cells.nodes), compute_uv=False)
+    return bool(singular[-1] > 1e-5 * singular[0])
+
+
+def too_few_cells(cells: Axis, spline: Axis) -> ValueError:
+    """Build the error for an undetermined fit, with the largest `knots` that works."""
+    low, high = 1, min(cells.size - spline.degree + 1, limits.KNOTS)
+    while low < high:
+        # Feasibility is nearly monotone: try each of the largest counts, then bisect.
+        count = high if high > cells.size - 40 or high < 60 else (low + high + 1) // 2
+        if determines(cells, spline_axis(cells, count, spline.degree)):
+            low = count
+        else:
+            high = count - 1
+    remedy = f"knots={low} or fewer" if low > 1 else "a lower degree"
+    kind = {1: "linear", 2: "quadratic", 3: "cubic"}.get(spline.degree, f"degree {spline.degree}")
+    where = "" if cells.size < spline.size else " between some of the knots"
+    return ValueError(
+        f"{cells.name!r} has {cells.size} cells, too few{where} for {spline.size} {kind} basis "
+        f"functions. Use {remedy}, or more bins."
+    )

@@ -1,0 +1,1 @@
+"""Dependence, least-squares regression and PCA."""

@@ -1,0 +1,57 @@
+"""Principal components in the Bayes inner product."""
+
+import numpy as np
+
+from xbayes.core.arrays.tensor import flat
+from xbayes.core.space import geometry
+from xbayes.core.space.axis import Axes, shape_of
+from xbayes.core.typing import FloatArray
+
+
+class Principal:
+    """Finds components among the functions with zero integral.
+
+    A reflection turns the constant function into the first whitened coordinate, which is
+    dropped. So even a component that explains nothing is a clr.
+    """
+
+    def __init__(self, axes: Axes, count: int) -> None:
+        self.axes, self.count = axes, count
+        constant = geometry.whiten(np.ones(shape_of(axes)), axes)
+        constant[0] += np.copysign(np.linalg.norm(constant), constant[0])
+        self._mirror = constant / np.linalg.norm(constant)
+
+    def coordinates(self, deviations: FloatArray) -> FloatArray:
+        """Orthonormal coordinates of deviations from the mean. NaN samples become zero."""
+        return self._reflect(np.nan_to_num(geometry.whiten(deviations, self.axes)))[:, 1:]
+
+    def from_samples(self, coordinates: FloatArray) -> list[FloatArray]:
+        """Decompose the samples themselves: the way for fewer samples than coordinates."""
+        _, singular, vectors = np.linalg.svd(coordinates, full_matrices=False)
+        return self._results(singular**2, vectors)
+
+    def from_scatter(self, scatter: FloatArray) -> list[FloatArray]:
+        """Decompose the coordinates' sum of outer products: the way for many samples."""
+        values, vectors = np.linalg.eigh(scatter)
+        return self._results(np.maximum(values[::-1], 0), vectors.T[::-1])
+
+    def _results(self, squares: FloatArray, vectors: FloatArray) -> list[FloatArray]:
+        """The components, their sums of squares, and the sum over all components."""
+        white = self._reflect(np.pad(vectors[: self.count], ((0, 0), (1, 0))))
+        components = geometry.unwhiten(white, self.axes)
+        # The largest value is positive. Of values that tie in size, the first decides.
+        size = np.abs(flat(components))
+        largest = (size >= (1 - 1e-6) * size.max(axis=1, keepdims=True)).argmax(axis=1)
+        signs = np.sign(flat(components)[np.arange(self.count), largest])
+        return [(components.T * signs).T, squares[: self.count], np.asarray(squares.sum())]
+
+    def _reflect(self, white: FloatArray) -> FloatArray:
+        return white - 2 * np.outer(white @ self._mirror, self._mirror)
+
+
+def part_squares(clr: FloatArray, axes: Axes) -> FloatArray:
+    """The squared norms of each marginal and of the interaction, along a last axis."""
+    marginals = [geometry.marginal(clr, axes, keep) for keep in range(len(axes))]
+    parts = [np.broadcast_to(each, clr.shape) for each in marginals]
+    parts += [clr - sum(parts)] * (len(axes) > 1)
+    return np.stack([geometry.inner(part, part, axes) for part in parts], axis=-1)

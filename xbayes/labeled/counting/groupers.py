@@ -1,0 +1,118 @@
+"""Turning `by` into sample dims, and each observation's group into a number."""
+
+import datetime
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xbayes.core.space.knots import increasing
+from xbayes.core.typing import Array
+from xbayes.labeled.counting.sources import Source, to_numbers
+
+
+@dataclass(frozen=True)
+class Grouper:
+    """One `by` variable: its labels, and each observation's place among them or −1."""
+
+    dim: Hashable
+    labels: xr.Variable
+    codes: xr.Variable
+
+
+def groupers(source: Source, by: Any) -> list[Grouper]:
+    """Read `by`: a name, a dict of edges by name, or a list of those."""
+    items: list[tuple[Hashable, Any]] = []
+    for each in [] if by is None else by if isinstance(by, list | tuple) else [by]:
+        if not isinstance(each, Mapping | Hashable):
+            raise ValueError("by takes names of columns, or {name: edges}. Assign it as a column.")
+        items += each.items() if isinstance(each, Mapping) else [(each, None)]
+    result = []
+    for name, edges in items:
+        labels, codes = _by_label(source, name) if edges is None else _by_edges(source, name, edges)
+        # A component of a date, such as "time.month", names its dim as in xarray.
+        virtual = not source.is_table and name not in source.data.variables
+        dim = str(name).rpartition(".")[2] if virtual else name
+        about = {"long_name": str(dim), **source.about(name)}
+        if labels.dtype.kind not in "fiu":
+            about.pop("units", None)
+        result.append(Grouper(dim, xr.Variable((dim,), labels, about), codes))
+    return result
+
+
+def _by_label(source: Source, name: Hashable) -> tuple[Array, xr.Variable]:
+    column = source.distinct(name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        index = column.cat.categories
+    else:
+        try:
+            index = pd.Index(column.dropna()).sort_values()
+        except TypeError:
+            raise ValueError(
+                f"{name!r} mixes labels of different types. Convert it, as with .astype(str)."
+            ) from None
+    if len(index) == 0:
+        raise ValueError(f"{name!r} has no labels: it is empty, or all missing. Group by another.")
+
+    def codes(values: "pd.Series[Any]") -> Array:
+        places, labels = pd.factorize(values)
+        known: Array = np.append(index.get_indexer(pd.Index(np.asarray(labels, object))), -1)
+        return known[places]
+
+    def direct(values: "pd.Series[Any]") -> Array:
+        return np.asarray(index.get_indexer(pd.Index(values)))
+
+    plain = isinstance(column.dtype, np.dtype) and column.dtype.kind != "O"
+    return _storable(index), source.variable(name, direct if plain else codes, np.intp)
+
+
+def _storable(index: "pd.Index[Any]") -> Array:
+    """Labels as netCDF can hold them: intervals and periods by their start, times as local."""
+    if isinstance(index, pd.IntervalIndex):
+        index = index.left
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if not isinstance(index.dtype, np.dtype) or index.dtype.kind == "O":
+        index = pd.Index(index.tolist(), tupleize_cols=False)
+    if isinstance(index[0], datetime.date):
+        times = pd.DatetimeIndex(index)
+        local = times.tz_localize(None)
+        # The hour that the clocks repeat in autumn is told apart in UTC alone.
+        return np.asarray(local if local.is_unique else times.tz_convert(None))
+    return np.asarray(index)
+
+
+def _by_edges(source: Source, name: Hashable, edges: Any) -> tuple[Array, xr.Variable]:
+    what = f"The group edges of {name!r}"
+    given = np.asarray(edges)
+    numeric = given.dtype.kind in "fiu"
+    if numeric or given.ndim != 1 or len(given) < 2:
+        index: pd.Index[Any] = pd.Index(increasing(edges, what))
+    else:
+        index = pd.Index(edges)
+        if isinstance(index[0], str | datetime.date):
+            index = pd.DatetimeIndex(index)
+        if not (index.is_monotonic_increasing and index.is_unique):
+            raise ValueError(f"{what} do not increase. Sort them, and remove repeats.")
+
+    def codes(values: "pd.Series[Any]") -> Array:
+        seen = values.notna().to_numpy()
+        places = np.full(len(values), -1)
+        present: Any = to_numbers(values[seen], name) if numeric else values[seen]
+        try:
+            if isinstance(index, pd.DatetimeIndex):
+                places[seen] = (
+                    index.as_unit("ns").searchsorted(pd.DatetimeIndex(present), "right") - 1
+                )
+            else:
+                places[seen] = np.searchsorted(np.asarray(index), np.asarray(present), "right") - 1
+        except TypeError as error:
+            raise ValueError(
+                f"{what} are not of its type ({error}). Give edges like its values."
+            ) from None
+        return np.where(places < len(index) - 1, places, -1)
+
+    return given[:-1] if numeric else _storable(index[:-1]), source.variable(name, codes, np.intp)

@@ -1,0 +1,105 @@
+"""Counting observations into cells, at once or chunk by chunk."""
+
+import math
+import uuid
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from xbayes.core.errors import SampleError, warn
+from xbayes.core.space.binning import Bins, Counter
+from xbayes.core.typing import Array
+from xbayes.labeled.counting.observations import Observations
+from xbayes.labeled.engine.graphs import Box, Chunks, Dims, capped, finest_chunks, in_chunks, share
+from xbayes.labeled.engine.sample_names import SampleNames
+
+
+@dataclass(frozen=True)
+class _Tally:
+    counter: Counter
+    grouped: bool
+    weighted: bool
+    outside: str
+    kept: Dims
+    labels: SampleNames
+    shape: tuple[int, ...]
+    chunks: Chunks = ()
+
+    def count(self, arrays: list[Array], start: list[int]) -> tuple[Array, Array]:
+        weights = arrays.pop() if self.weighted else None
+        group = arrays.pop() if self.grouped else None
+        try:
+            return self.counter.count(arrays, group, weights, len(self.kept))
+        except SampleError as error:
+            shape = np.broadcast_shapes(
+                *(a.shape for a in (*arrays, group, weights) if a is not None)
+            )
+            position = np.add(start, np.unravel_index(error.row, shape[: len(self.kept)]))
+            raise ValueError(
+                f"{self.labels.of(self.kept, list(position))} {error.problem}"
+            ) from None
+
+    def finish(self, counts: Array, outside: Array) -> Array:
+        *each, total = outside.reshape(-1, outside.shape[-1]).sum(axis=0).astype(int)
+        if total and self.outside in ("warn", "raise"):
+            where = " and ".join(
+                f"{n} in {bins.name!r} ({bins.edges[0]:g} to {bins.edges[-1]:g})"
+                for bins, n in zip(self.counter.bins, each, strict=True)
+                if n
+            )
+            problem = f"{total} observation{'s lie' if total > 1 else ' lies'} outside the domain"
+            remedy = "Widen the domain, or pass outside='drop' or outside='clip'."
+            if self.outside == "raise":
+                raise ValueError(f"{problem}: {where}. {remedy}")
+            warn(f"{problem}, and went uncounted: {where}. {remedy}")
+        return counts.reshape(*counts.shape[:-1], *self.shape)
+
+
+def count(data: Observations, bins: tuple[Bins, ...], outside: str, weighted: bool = True) -> Any:
+    """Counts over the kept dims, the groups and the cells, in that order."""
+    lead, cells = len(data.kept), math.prod(each.size for each in bins)
+    data.check_size(cells, 1 if data.is_lazy else math.prod(data.shape[:lead]))
+    weighted = weighted and data.weighted
+    arrays = data.arrays[: len(bins) + bool(data.groupers) + weighted]
+    shape = (*(each.labels.size for each in data.groupers), *(each.size for each in bins))
+    counter = Counter(bins, data.groups, outside == "clip")
+    labels = SampleNames("The data", data.samples.coords)
+    tally = _Tally(counter, bool(data.groupers), weighted, outside, data.kept, labels, shape)
+    if not any(isinstance(array, da.Array) for array in arrays):
+        return tally.finish(*tally.count(arrays, [0] * lead))
+    chunks = capped(finest_chunks(arrays, data.shape), lead, 8 * data.groups * cells)
+    shared, dtype = share(replace(tally, chunks=chunks[:lead])), float if weighted else np.int64
+    # The numbers outside ride along at the end of each series' counts.
+    width = data.groups * cells + len(bins) + 1
+    pieces = da.map_blocks(
+        _count_chunk,
+        shared,
+        *(in_chunks(array, chunks) for array in arrays),
+        name=f"histogram-{uuid.uuid4().hex}",
+        chunks=(*chunks[:lead], *[(1,) * len(c) for c in chunks[lead:]], (width,)),
+        new_axis=len(chunks),
+        meta=np.empty((0,) * (len(chunks) + 1), dtype),
+    )
+    return da.map_blocks(
+        _finish_chunk,
+        shared,
+        pieces.sum(axis=tuple(range(lead, len(chunks))), split_every=4),
+        chunks=(*chunks[:lead], *((size,) for size in shape)),
+        new_axis=list(range(lead + 1, lead + len(shape))) or None,
+        meta=np.empty((0,) * (lead + len(shape)), dtype),
+    )
+
+
+def _count_chunk(box: Box, *arrays: Array, block_id: Any = None) -> Array:
+    tally: _Tally = box.content
+    start = [sum(chunks[:i]) for chunks, i in zip(tally.chunks, block_id, strict=False)]
+    both = np.concatenate(tally.count([np.asarray(array) for array in arrays], start), axis=-1)
+    return np.expand_dims(both, tuple(range(len(start), arrays[0].ndim)))
+
+
+def _finish_chunk(box: Box, both: Array) -> Array:
+    tally: _Tally = box.content
+    size = math.prod(tally.shape)
+    return tally.finish(both[..., :size], both[..., size:])

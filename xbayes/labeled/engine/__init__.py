@@ -1,0 +1,1 @@
+"""Running kernels over samples, at once or in a dask graph."""

@@ -1,0 +1,93 @@
+"""Section 6 of the paper: a grid for each group, and one basis and alpha for all."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.base import compute
+
+from xbayes.core.errors import check_choice
+from xbayes.core.space.binning import SPREAD_RULES, Counter
+from xbayes.core.space.knots import default_knots
+from xbayes.labeled.counting.histogram import OUTSIDE, Binning, counts_stack
+from xbayes.labeled.counting.observations import Observations
+from xbayes.labeled.counting.tally import count
+from xbayes.labeled.engine.sample_names import SampleNames
+from xbayes.labeled.fitting.smooth import Fit, package, solve, spline_axes
+from xbayes.labeled.stack.stack import Samples
+
+
+def smooth_observations(
+    table: Any,
+    variables: Sequence[Hashable],
+    by: Any,
+    domain: Any,
+    bins: Any,
+    outside: str,
+    options: dict[str, Any],
+    full: bool,
+) -> xr.DataArray | xr.Dataset:
+    """Bin each group by the rule, and fit the groups that share a grid together."""
+    check_choice(outside, OUTSIDE, "option for outside")
+    data = Observations(table, variables, by, None, None)
+    data.arrays, data.is_lazy = list(compute(*data.arrays)), False
+    binning = Binning(data, bins, domain)
+    totals = count(data, binning.whole(), outside).ravel()
+    if not totals.any():
+        raise ValueError("No complete observation lies in the domain. Check domain= and by=.")
+    arrays = [array.ravel() for array in np.broadcast_arrays(*data.arrays)]
+    columns = arrays[: len(variables)]
+    group = arrays[-1] if data.groupers else np.zeros(len(arrays[0]), int)
+    spread = any(isinstance(each, str) and each in SPREAD_RULES for each in binning.choices)
+    grids: dict[tuple[int, ...], list[int]] = {}
+    for i in np.flatnonzero(totals):
+        values = [column[group == i].astype(float) for column in columns] if spread else None
+        grids.setdefault(tuple(binning.sizes(totals[i], values)), []).append(int(i))
+
+    stacks, inner = [], Samples(("xbayes group",), xr.Coordinates())
+    for sizes, members in grids.items():
+        edges, place = binning.bins(sizes), np.full(data.groups + 1, -1)
+        data.check_size(int(np.prod(sizes)))
+        place[members] = np.arange(len(members))
+        counts, _ = Counter(edges, len(members), outside == "clip").count(
+            columns, place[group], None, 0
+        )
+        stacks.append(counts_stack(data, edges, counts.reshape(-1, *sizes), inner, inner.dims))
+
+    coarsest = [
+        min(axes, key=lambda a: a.size)
+        for axes in zip(*(s.space.axes for s in stacks), strict=True)
+    ]
+    space = stacks[0].space.with_basis(coarsest)
+    splines = spline_axes(
+        space, options["knots"], space.per_variable(options["degree"], 2), default_knots
+    )
+    shape = tuple(grouper.labels.size for grouper in data.groupers)
+    fits = []
+    for stack, members in sorted(
+        zip(stacks, grids.values(), strict=True), key=lambda p: p[0].space.out.shape
+    ):
+        try:
+            fits.append((Fit(stack, splines, options["penalty"]), members))
+        except ValueError as error:
+            position = [int(i) for i in np.unravel_index(members[0], shape)]
+            name = SampleNames("The group", data.samples.coords).of(data.samples.dims, position)
+            raise ValueError(f"{name}, with {totals[members[0]]} observations: {error}") from None
+
+    parts = solve([fit for fit, _ in fits], options["alpha"], full)
+    results = {}
+    for name, first in parts[0].items():
+        if first.ndim == 0:
+            results[name] = first
+            continue
+        joined = np.full((data.groups, *first.shape[1:]), np.nan)
+        for part, (_, members) in zip(parts, fits, strict=True):
+            joined[members] = part[name].values
+        dims = data.samples.dims + first.dims[1:]
+        results[name] = xr.Variable(dims, joined.reshape(shape + first.shape[1:]))
+    stack = replace(stacks[0], samples=data.samples).with_history(
+        "smooth_observations", bins=bins, **options
+    )
+    return package(stack, fits[0][0].space, results, full)

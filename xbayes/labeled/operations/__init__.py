@@ -1,0 +1,1 @@
+"""Operations on each density: transforms, algebra, decomposition and evaluation."""

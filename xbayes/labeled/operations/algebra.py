@@ -1,0 +1,192 @@
+"""The Bayes space as a Hilbert space: sums, multiples, inner products, mean and variance."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xbayes.core.arrays.tensor import per_sample
+from xbayes.core.errors import listing, raise_for_sample, whole_number
+from xbayes.core.space import densities, geometry
+from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.engine.apply import NUMBER, Output, apply
+from xbayes.labeled.operations.decompose import norm_units
+from xbayes.labeled.operations.transform import clr_of
+from xbayes.labeled.stack.parsing import parse_stack
+from xbayes.labeled.stack.space import Dimension, Space
+from xbayes.labeled.stack.stack import Stack, match, with_description
+
+
+class Pair:
+    """Two stacks on one space. A density of one variable is constant along the other."""
+
+    def __init__(self, f: xr.DataArray, g: Any) -> None:
+        first, second = parse_stack(f), parse_stack(g)
+        for part in first.space.parts:
+            if part.labels is not None and part.dim in second.space.dims:
+                labels = xr.Coordinates({part.dim: part.labels})
+                g = match(g, labels, first.variable.sizes, "The other density")
+                second = parse_stack(g)
+        self.space = _common(first.space, second.space)
+        other = xr.DataArray(second.variable, second.samples.coords)
+        samples, other = first.samples.join(other, first.variable.sizes, "The other density")
+        dims = tuple(dim for dim in samples.dims if dim not in second.space.dims)
+        if clash := [d for d in first.samples.dims + second.samples.dims if d in self.space.dims]:
+            raise ValueError(f"{clash[0]!r} is a variable in one operand only. Declare both alike.")
+        self.first = first
+        # Each operand is checked on its own, so that an error names the right one.
+        second = replace(second, title=f"The other density ({second.title})")
+        values = xr.DataArray(clr_of(second), second.samples.coords)
+        self.inputs = [clr_of(first), match(values, samples.coords, {}, "").variable]
+        self.stack = replace(first, space=self.space, samples=replace(samples, dims=dims))
+
+    def apply(
+        self, operation: Callable[[FloatArray, FloatArray], FloatArray], out: Output
+    ) -> xr.Variable:
+        """Call a function on blocks of the two clr."""
+        shape, inputs = self.space.out.shape, []
+        for each in self.inputs:
+            missing = {dim: 1 for dim in self.space.dims if dim not in each.dims}
+            inputs.append(each.set_dims({**each.sizes, **missing}).transpose(..., *self.space.dims))
+
+        def kernel(*blocks: FloatArray) -> list[FloatArray]:
+            return [operation(*(np.broadcast_to(each, (len(each), *shape)) for each in blocks))]
+
+        return apply(kernel, inputs, self.stack.samples.dims, [out], self.stack.labels)[0]
+
+
+def _common(f: Space, g: Space) -> Space:
+    if f.is_spline != g.is_spline:
+        raise ValueError(
+            "One operand is a grid and the other a spline. Put them on one grid with "
+            ".bayes.evaluate(), or smooth both with the same knots."
+        )
+    parts = {part.dim: part for part in g.parts}
+    for part in f.parts:
+        if part.dim in parts:
+            _check_same(part, parts[part.dim])
+    more = tuple(part for part in g.parts if part.dim not in f.dims)
+    if len(f.parts) + len(more) > 2:
+        raise ValueError(
+            f"The operands are densities of different variables: {listing(f.names)} and "
+            f"{listing(g.names)}. Rename the dims of one."
+        )
+    if not more:
+        return f
+    union = g.parts if len(g.parts) == 2 else sorted(f.parts + more, key=lambda p: p.position)
+    return Space(tuple(replace(part, position=i) for i, part in enumerate(union)))
+
+
+def _check_same(f: Dimension, g: Dimension) -> None:
+    a, b = f.axis, g.axis
+    if not a.same_basis(b) or (f.labels is None) != (g.labels is None):
+        what, remedy = ("bases", "Fit both with the same knots and degree")
+        if a.degree == 0:
+            what, remedy = "grids", "Bin both with the same bins and domain"
+        spans = [f"{x.size} from {x.breaks[0]:g} to {x.breaks[-1]:g}" for x in (a, b)]
+        raise ValueError(
+            f"The operands have different {what} for {a.name!r} ({' and '.join(spans)}). {remedy}."
+        )
+    if not a.same_reference(b):
+        raise ValueError(
+            f"The operands have different reference measures for {a.name!r} ({a.reference} and "
+            f"{b.reference}). Give both the same with .bayes.declare(reference=...)."
+        )
+    units = f.about.get("units"), g.about.get("units")
+    if None not in units and units[0] != units[1]:
+        raise ValueError(f"The operands have {a.name!r} in {listing(units)}. Convert one of them.")
+
+
+def _like_input(stack: Stack, clr: xr.Variable) -> xr.DataArray:
+    """clr in, clr out; otherwise a density."""
+    if stack.reader.kind == "clr":
+        return stack.densities(clr, "clr")
+    axes = stack.space.axes
+
+    def kernel(block: FloatArray) -> list[FloatArray]:
+        return [densities.density(block, axes, axes)]
+
+    values = apply(kernel, [clr], stack.samples.dims, [stack.space.out], stack.labels)[0]
+    return stack.densities(values, "density")
+
+
+def combine(f: xr.DataArray, g: Any, sign: int) -> xr.DataArray:
+    """f ⊕ g, or f ⊖ g."""
+    pair = Pair(f, g)
+    return _like_input(pair.stack, pair.apply(lambda a, b: a + sign * b, pair.space.out))
+
+
+def power(array: xr.DataArray, exponent: Any) -> xr.DataArray:
+    """a ⊙ f."""
+    stack = parse_stack(array)
+    reader = stack.reader
+    if isinstance(exponent, xr.DataArray) and not set(exponent.dims) & set(stack.space.dims):
+        samples, exponent = stack.samples.join(exponent, stack.variable.sizes, "The exponent")
+        stack = replace(stack, samples=samples)
+
+    def kernel(block: Array, factor: FloatArray) -> list[FloatArray]:
+        raise_for_sample(np.isinf(factor), "has an infinite exponent. Use a finite number.")
+        return [reader.clr(block) * per_sample(factor, block)]
+
+    factors = stack.per_sample(exponent, "The exponent")
+    return _like_input(stack, stack.apply(kernel, [stack.space.out], factors)[0])
+
+
+def _number(stack: Stack, name: str, values: xr.Variable, text: str, degree: int) -> xr.DataArray:
+    return stack.array(name, with_description(values, text, norm_units(stack.space, degree)))
+
+
+def inner(f: xr.DataArray, g: Any) -> xr.DataArray:
+    """The Bayes inner product."""
+    pair = Pair(f, g)
+    axes = pair.space.axes
+    values = pair.apply(lambda a, b: geometry.inner(a, b, axes), NUMBER)
+    return _number(pair.stack, "inner", values, "Bayes inner product", 2)
+
+
+def distance(f: xr.DataArray, g: Any) -> xr.DataArray:
+    """The norm of f ⊖ g."""
+    pair = Pair(f, g)
+    axes = pair.space.axes
+    values = pair.apply(lambda a, b: geometry.norm(a - b, axes), NUMBER)
+    return _number(pair.stack, "distance", values, "Bayes distance", 1)
+
+
+def norm(array: xr.DataArray) -> xr.DataArray:
+    """The Bayes norm."""
+    stack = parse_stack(array)
+    reader = stack.reader
+    values = stack.apply(lambda block: [geometry.norm(reader.clr(block), reader.axes)], [NUMBER])
+    return _number(stack, "norm", values[0], "Bayes norm", 1)
+
+
+def _average(values: xr.Variable, dims: Any, ddof: int = 0) -> xr.Variable:
+    """A mean that skips NaN, and gives NaN without a warning where nothing is left."""
+    count = values.notnull().sum(dims) - ddof
+    mean: xr.Variable = values.sum(dims, skipna=True) / count.where(count > 0)
+    return mean
+
+
+def mean(array: xr.DataArray, dim: Any) -> xr.DataArray:
+    """The Bayes mean."""
+    stack = parse_stack(array)
+    dims = stack.samples.pick(dim)
+    return _like_input(
+        replace(stack, samples=stack.samples.without(dims)), _average(clr_of(stack), dims)
+    )
+
+
+def var(array: xr.DataArray, dim: Any, ddof: int) -> xr.DataArray:
+    """The mean squared distance from the Bayes mean."""
+    stack = parse_stack(array)
+    reader, dims = stack.reader, stack.samples.pick(dim)
+
+    def kernel(block: Array, center: FloatArray) -> list[FloatArray]:
+        return [geometry.norm(reader.clr(block) - center, reader.axes) ** 2]
+
+    squares = stack.apply(kernel, [NUMBER], _average(clr_of(stack), dims), second_pass=True)[0]
+    stack = replace(stack, samples=stack.samples.without(dims))
+    values = _average(squares, dims, whole_number(ddof, "ddof", 0))
+    return _number(stack, "var", values.transpose(*stack.samples.dims), "Bayes variance", 2)

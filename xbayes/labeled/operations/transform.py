@@ -1,0 +1,110 @@
+"""One density in, one density out: the clr, its inverse, zeros and marginals."""
+
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xbayes.core.arrays.tensor import flat, margin
+from xbayes.core.errors import check_choice
+from xbayes.core.space import densities, geometry, zeros
+from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.stack import coordinates
+from xbayes.labeled.stack.parsing import parse_stack
+from xbayes.labeled.stack.space import Space
+from xbayes.labeled.stack.stack import Stack
+
+
+def clr_of(stack: Stack) -> xr.Variable:
+    """The clr values of a stack."""
+    reader = stack.reader
+    return stack.apply(lambda block: [reader.clr(block)], [stack.space.out])[0]
+
+
+def clr(array: xr.DataArray) -> xr.DataArray:
+    """The centered log-ratio transform."""
+    stack = parse_stack(array)
+    return stack.densities(clr_of(stack), "clr")
+
+
+def grid_of(space: Space) -> Space:
+    """A grid's own cells, or the default grid of a spline."""
+    return (
+        space.with_basis([densities.default_grid(a) for a in space.axes])
+        if space.is_spline
+        else space
+    )
+
+
+def density(array: xr.DataArray) -> xr.DataArray:
+    """The density in the variables' own units."""
+    stack = parse_stack(array)
+    reader, grid = stack.reader, grid_of(stack.space)
+    cells = grid.axes
+
+    def kernel(block: Array) -> list[FloatArray]:
+        return [densities.density(reader.clr(block), reader.axes, cells)]
+
+    return stack.densities(stack.apply(kernel, [grid.out])[0], "density", grid)
+
+
+def marginal(array: xr.DataArray, name: Any, mean: str) -> xr.DataArray:
+    """The geometric or arithmetic marginal density of one variable."""
+    check_choice(mean, ("geometric", "arithmetic"), "mean")
+    stack = parse_stack(array)
+    reader, axes, keep = stack.reader, stack.space.axes, stack.space.find(name)
+    grid = grid_of(stack.space.select(keep))
+    cells = grid.axes[0]
+
+    def kernel(block: Array) -> list[FloatArray]:
+        if mean == "geometric":
+            logs = flat(geometry.marginal(reader.clr(block), axes, keep))
+            return [densities.density(logs, (axes[keep],), (cells,))]
+        if axes[0].degree:
+            return [densities.spline_marginal(reader.clr(block), axes, keep, cells)]
+        return [margin(reader.masses(block), keep) / cells.widths]
+
+    result = stack.densities(stack.apply(kernel, [grid.out])[0], "density", grid)
+    return result.assign_attrs(long_name=f"{mean} marginal density of {cells.name}")
+
+
+def replace_zeros(
+    array: xr.DataArray, method: str, value: float, sample_size: Any, skipna: bool
+) -> xr.DataArray:
+    """Give empty cells a small positive value."""
+    check_choice(method, zeros.METHODS, "method")
+    if not isinstance(value, Real) or not 0 < value < np.inf:
+        raise ValueError(f"value is {value!r}. Use a positive number, such as 2/3.")
+    stack = parse_stack(array, skipna).with_history("replace_zeros", method=method, value=value)
+    stack.space.need_grid("replace_zeros")
+    reader = stack.reader
+    if reader.kind == "clr":
+        raise ValueError(f"{stack.title} is a clr, in which 0 is no gap. Use this on the counts.")
+    sizes = [] if sample_size is None else [stack.per_sample(sample_size, "sample_size")]
+
+    def kernel(block: Array, size: Array | None = None) -> list[FloatArray]:
+        return [zeros.replace_zeros(block, size, reader, method, value)]
+
+    values = stack.apply(kernel, [stack.space.out], *sizes)[0]
+    result = stack.densities(values, reader.kind or "counts")
+    result.attrs["units"] = array.attrs.get("units", "1")  # The scale is the input's.
+    if reader.kind is None:
+        del result.attrs[coordinates.KIND]
+    return result
+
+
+def linear_combination(array: xr.DataArray, factors: xr.DataArray, dim: str) -> xr.DataArray:
+    """The sum along a sample dim of clr times factors, whose other dims come first."""
+    stack = parse_stack(array)
+    samples, factors = stack.samples.join(factors, stack.variable.sizes, "The argument")
+    dims = dict.fromkeys(d for d in (*factors.dims, *samples.dims) if d != dim)
+    stack = replace(stack, samples=replace(samples.without((dim,)), dims=tuple(dims)))
+    values = xr.dot(
+        xr.DataArray(clr_of(parse_stack(array))),
+        xr.DataArray(factors.variable),
+        dim=dim,
+        optimize=True,
+    )
+    return stack.densities(values.variable.transpose(*dims, ...), "clr")

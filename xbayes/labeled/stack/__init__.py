@@ -1,0 +1,1 @@
+"""Parsing an array into a stack of densities, and labeling results."""

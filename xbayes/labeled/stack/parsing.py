@@ -1,0 +1,190 @@
+"""Reading an array as a stack of densities. Every form of input is mended here, once."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xbayes.core.errors import check_choice, listing
+from xbayes.core.space.values import Kind, ValueReader
+from xbayes.core.typing import Array
+from xbayes.labeled.stack import coordinates
+from xbayes.labeled.stack.cells import CF_BOUNDS, read_cells
+from xbayes.labeled.stack.space import Dimension, Space
+from xbayes.labeled.stack.stack import Samples, Stack
+
+KINDS = ("counts", "density", "clr")
+VALUES = "values"
+"""The tag of what looks like a density and is none: derivatives, and values at points."""
+
+
+def title(array: xr.DataArray) -> str:
+    """The array as the subject of a sentence."""
+    return "The array" if array.name is None else repr(str(array.name))
+
+
+def parse_stack(array: Any, skipna: bool = False) -> Stack:
+    """Validate an array's description, and put it in the form that kernels take."""
+    if not isinstance(array, xr.DataArray):
+        raise ValueError(f"Expected a DataArray of densities, not {type(array).__name__}.")
+    if array.attrs.get(coordinates.KIND) == VALUES:
+        raise ValueError(
+            f"{title(array)} holds a spline's derivative or its values at scattered points, which "
+            "are no density on a grid. Use .bayes on the spline, or evaluate it on a grid."
+        )
+    found = density_dims(array)
+    space, orders = read_space(array, found)
+    kind = _kind(array, space)
+    if kind == "counts":
+        # An amount belongs to its whole cell, wherever the index puts the label.
+        space = space.with_reference([replace(axis, points=None) for axis in space.axes])
+    variable = numbers(array).isel(orders).transpose(..., *space.dims)
+    centered = kind == "clr" and must_be_centered(array, found, space)
+    reader = ValueReader(space.axes, kind, skipna, _is_sliced(array, found), centered)
+    history = str(array.attrs.get(coordinates.HISTORY, ""))
+    return Stack(variable, space, reader, samples_of(array, space), title(array), history)
+
+
+def numbers(array: xr.DataArray) -> xr.Variable:
+    """The values alone, if they are real numbers."""
+    if array.dtype.kind not in "fiub":
+        raise ValueError(
+            f"{title(array)} holds values of type {array.dtype}, not real numbers. Convert them "
+            "with .astype(float)."
+        )
+    return xr.Variable(array.dims, array.data)
+
+
+def density_dims(array: xr.DataArray) -> dict[Hashable, str | None]:
+    """The density dims, each with the stem of its supports if it has any."""
+    coordinates.check_version(array.attrs, title(array))
+    found = coordinates.marked(array)
+    for dim, stem in found.items():
+        if stem is None:
+            problem = "its supports are missing, as when different axes are combined"
+            raise coordinates.broken(dim, problem, coordinates.is_basis(dim))
+    for stem in coordinates.stems(array):
+        if coordinates.is_basis(stem) and array.coords.variables[f"{stem}_lower"].ndim == 0:
+            raise coordinates.broken(stem, "one of its functions was selected", True)
+    if not found and coordinates.NDIM in array.attrs and not {"x", "y"} <= set(array.dims):
+        raise ValueError(
+            f"{title(array)} has lost the dims of its density's variables, by a sum, a selection "
+            "or stacking. Undo that, or name the variables with .bayes.declare(dims=...)."
+        )
+    if not found and {"x", "y"} <= set(array.dims):
+        return dict.fromkeys("xy")
+    if not found and array.ndim <= 2:
+        found = dict.fromkeys(array.dims)
+    if not 1 <= len(found) <= 2:
+        raise ValueError(
+            f"It is not clear which dims of {title(array)} ({listing(array.dims)}) are the "
+            "variables of the density. Name one or two, as in "
+            f".bayes.declare(dims={tuple(map(str, array.dims[-2:])) or ('x', 'y')})."
+        )
+    return found
+
+
+def read_space(
+    array: xr.DataArray,
+    found: Mapping[Hashable, str | None],
+    edges: list[Any] | None = None,
+    domains: list[Any] | None = None,
+) -> tuple[Space, dict[Hashable, Array]]:
+    """The axes of the density dims, and the order of each dim that does not ascend."""
+    parts, orders = [], {}
+    for i, (dim, stem) in enumerate(found.items()):
+        spline = coordinates.is_basis(stem or dim)
+        edge, domain = (edges[i] if edges else None), (domains[i] if domains else None)
+        if array.sizes[dim] == 0:
+            raise coordinates.broken(
+                dim, "nothing is left, as when different axes are combined", spline
+            )
+        lower = array.coords.variables[f"{stem}_lower"].attrs if stem else {}
+        coordinates.check_version(lower, title(array))
+        if spline and stem is None:
+            raise coordinates.broken(dim, "its supports are missing", True)
+        if spline and stem:
+            (axis, order), labels = coordinates.spline_from(array, dim, stem), None
+        else:
+            cells = read_cells(array, dim, stem, edge, domain)
+            axis, order, labels = cells.axis, cells.order, cells.labels
+        if stem:
+            axis = coordinates.with_reference(array, dim, stem, axis, order)
+        attrs = array.coords.variables[dim].attrs if dim in array.coords else {}
+        about = {k: attrs[k] for k in ("long_name", "standard_name", "units") if k in attrs}
+        if stem and about.get("long_name") == stem.removesuffix(coordinates.BASIS):
+            del about["long_name"]  # It was only the dim's name, which may have changed.
+        position = lower.get(coordinates.POSITION, i) if len(found) == 1 else i
+        parts.append(Dimension(dim, axis, about, position, labels))
+        if (np.diff(order) < 0).any():
+            orders[dim] = order
+    space = Space(tuple(parts))
+    if len({axis.degree > 0 for axis in space.axes}) > 1 or len(set(space.names)) < len(parts):
+        raise ValueError(
+            f"{title(array)} mixes a grid with a spline basis ({listing(space.dims)}). Put both "
+            "on one grid with .bayes.evaluate() before you combine them."
+        )
+    if space.is_spline and array.attrs.get(coordinates.NDIM, 0) > len(parts):
+        raise coordinates.broken(parts[0].dim, "the other basis dim was summed or dropped", True)
+    own = str(array.attrs.get(coordinates.REFERENCE, "")).split()
+    if len(own) == len(parts) and all(found.values()) and own != space.references.split():
+        raise ValueError(
+            f"{title(array)} was made under the references {listing(own)}, but has the coordinates "
+            "of others, as when it shares a Dataset with such arrays. Give all of them the same "
+            "with .bayes.declare(reference=...) before you combine them."
+        )
+    return space, orders
+
+
+def samples_of(array: xr.DataArray, space: Space) -> Samples:
+    """The sample dims, with the coordinates that do not depend on a density dim."""
+    coords = array.coords.to_dataset().drop_dims(space.dims, errors="ignore")
+    coords = coords.drop_vars([name for name in coords.coords if str(name).startswith(CF_BOUNDS)])
+    dims = tuple(dim for dim in array.dims if dim not in space.dims)
+    return Samples(dims, coords.drop_encoding().coords)
+
+
+def _kind(array: xr.DataArray, space: Space) -> Kind | None:
+    if space.is_spline:
+        return "clr"
+    kind: Kind | None = array.attrs.get(coordinates.KIND)
+    if kind is not None:
+        check_choice(kind, KINDS, "kind")
+        return kind
+    stored = np.dtype(array.encoding.get("dtype", array.dtype))
+    unpacked = not {"scale_factor", "add_offset"} & set(array.encoding)
+    if array.dtype.kind in "iub" or (stored.kind in "iu" and unpacked):
+        return "counts"
+    for part in space.parts:
+        if not part.axis.is_even:
+            raise ValueError(
+                f"{title(array)} holds floats on the unequal cells of {part.dim!r}, which could be "
+                "amounts per cell or per unit area. Use .bayes.declare(kind='counts') or "
+                ".bayes.declare(kind='density')."
+            )
+    return None
+
+
+def _is_sliced(array: xr.DataArray, found: Mapping[Hashable, str | None]) -> bool:
+    """Whether the domain may have been cut since the values were centered."""
+    if array.attrs.get(coordinates.NDIM, 0) > len(found):
+        return True
+    return any(size not in (None, array.sizes[dim]) for dim, size in _sizes(array, found).items())
+
+
+def must_be_centered(
+    array: xr.DataArray, found: Mapping[Hashable, str | None], space: Space
+) -> bool:
+    """Whether a clr has a custom reference, and is known to have the domain it was centered on."""
+    whole = None not in _sizes(array, found).values() and not _is_sliced(array, found)
+    return "custom" in space.references and (space.is_spline or whole)
+
+
+def _sizes(array: xr.DataArray, found: Mapping[Hashable, str | None]) -> dict[Hashable, Any]:
+    """The length that each density dim had when it was marked, where that is known."""
+    return {
+        dim: array[f"{stem}_lower"].attrs.get(coordinates.SIZE) if stem else None
+        for dim, stem in found.items()
+    }

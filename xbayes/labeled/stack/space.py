@@ -1,0 +1,150 @@
+"""The density dims of an array, and the arguments that take a value for each of them."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xbayes.core.errors import listing, unknown_name_error
+from xbayes.core.space.axis import Axes, Axis
+from xbayes.labeled.engine.apply import Output
+from xbayes.labeled.engine.graphs import Dims
+from xbayes.labeled.stack import coordinates
+
+
+@dataclass(frozen=True)
+class Dimension:
+    """An axis as xarray holds it. `about` has the attrs that describe the variable."""
+
+    dim: Hashable
+    axis: Axis
+    about: Mapping[Any, Any]
+    position: int
+    labels: Any = None
+
+    def with_basis(self, axis: Axis) -> "Dimension":
+        """The same variable on another grid or basis."""
+        dim = f"{axis.name}{coordinates.BASIS}" if axis.degree else axis.name
+        return Dimension(dim, axis, self.about, self.position)
+
+
+@dataclass(frozen=True)
+class Space:
+    """The grid or basis on which densities lie."""
+
+    parts: tuple[Dimension, ...]
+
+    @property
+    def dims(self) -> Dims:
+        """The density dims."""
+        return tuple(part.dim for part in self.parts)
+
+    @property
+    def axes(self) -> Axes:
+        """The axis of each variable."""
+        return tuple(part.axis for part in self.parts)
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each variable."""
+        return [axis.name for axis in self.axes]
+
+    @property
+    def references(self) -> str:
+        """The kinds of the reference measures, in an order that transposing leaves alone."""
+        return " ".join(sorted(axis.reference for axis in self.axes))
+
+    @property
+    def is_spline(self) -> bool:
+        """Whether the values are coefficients."""
+        return self.axes[0].degree > 0
+
+    @property
+    def out(self) -> Output:
+        """A kernel's output that is one density for each sample."""
+        return Output({part.dim: part.axis.size for part in self.parts})
+
+    @property
+    def coords(self) -> dict[Hashable, xr.Variable]:
+        """The coordinates that describe the axes."""
+        each = (
+            coordinates.encode(p.dim, p.axis, p.position, p.about, p.labels) for p in self.parts
+        )
+        return {name: variable for coords in each for name, variable in coords.items()}
+
+    def units(self, powers: Sequence[int]) -> str:
+        """The product of powers of the variables' units, as UDUNITS writes it."""
+        units = [str(part.about.get("units", "1")) for part in self.parts]
+        units = [unit if unit.isalpha() or unit == "1" else f"({unit})" for unit in units]
+        pairs = zip(units, powers, strict=True)
+        return " ".join(u + f"{p}" * (p != 1) for u, p in pairs if p and u != "1") or "1"
+
+    def select(self, i: int) -> "Space":
+        """The space of one variable."""
+        return Space((self.parts[i],))
+
+    def with_basis(self, axes: Sequence[Axis]) -> "Space":
+        """The same variables on other grids or bases."""
+        return Space(
+            tuple(part.with_basis(axis) for part, axis in zip(self.parts, axes, strict=True))
+        )
+
+    def with_reference(self, axes: Sequence[Axis]) -> "Space":
+        """The same dims, with axes that differ in their reference alone."""
+        return Space(tuple(replace(p, axis=a) for p, a in zip(self.parts, axes, strict=True)))
+
+    def find(self, name: Hashable) -> int:
+        """The position of a variable, given its name or its dim."""
+        for names in (self.names, self.dims):
+            if name in names:
+                return list(names).index(name)
+        raise unknown_name_error(name, self.names, "variable")
+
+    def per_variable(self, value: Any, default: Any = None) -> list[Any]:
+        """One value for each variable, from one for all or from a dict by name."""
+        if isinstance(value, Mapping):
+            value = {self.names[self.find(name)]: each for name, each in value.items()}
+        return per_variable(value, self.names, default)
+
+    def need_two(self, operation: str) -> None:
+        """Insist on a bivariate density."""
+        if len(self.parts) != 2:
+            raise ValueError(
+                f"{operation} needs a density of two variables, but this has only "
+                f"{listing(self.names)}. Use it on the joint density."
+            )
+
+    def need_grid(self, operation: str) -> None:
+        """Insist on values in cells."""
+        if self.is_spline:
+            raise ValueError(
+                f"{operation} needs values on a grid, but these are spline coefficients. Use it "
+                "on the counts, or on the result of .bayes.evaluate()."
+            )
+
+    def need_numbers(self, operation: str) -> None:
+        """Insist on variables that are not mere labels."""
+        for part in self.parts:
+            if part.labels is not None:
+                raise ValueError(
+                    f"{operation} needs variables on a scale, but {part.dim!r} has labels. If they "
+                    f"stand for ranges, use .bayes.declare(edges={{{part.dim!r}: [...]}})."
+                )
+
+
+def per_variable(value: Any, names: Sequence[Hashable], default: Any = None) -> list[Any]:
+    """One value for each name, from one for all or from a dict."""
+    if not isinstance(value, Mapping):
+        return [value] * len(names)
+    for name in value:
+        if name not in names:
+            raise unknown_name_error(name, names, "variable")
+    return [value.get(name, default) for name in names]
+
+
+def as_names(names: Any) -> Dims:
+    """One name or several, as a tuple."""
+    several = isinstance(names, list | tuple | set | np.ndarray | Mapping)
+    return tuple(names) if several else (names,)

@@ -1,0 +1,1 @@
+"""Analyses of dependence, and across samples."""

@@ -1,0 +1,76 @@
+"""Measures and a test of the dependence between two variables."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xbayes.core.errors import raise_for_sample, warn, whole_number
+from xbayes.core.seeds import entropy, generator
+from xbayes.core.space.values import is_whole
+from xbayes.core.statistics import dependence as measures
+from xbayes.core.statistics import independence
+from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.engine.apply import NUMBER
+from xbayes.labeled.stack.parsing import parse_stack
+from xbayes.labeled.stack.stack import with_description
+
+_MEASURES = {
+    "pearson": "Pearson's correlation",
+    "spearman": "Spearman's rank correlation",
+    "kendall": "Kendall's rank correlation",
+    "mutual_information": "mutual information in nats",
+    "copula_deviance": "Δ² under the sample's own marginals",
+}
+
+
+def dependence(array: xr.DataArray) -> xr.Dataset:
+    """Five measures of dependence."""
+    stack = parse_stack(array)
+    stack.space.need_two("dependence")
+    reader = stack.reader
+    results = stack.apply(lambda block: list(measures.dependence(block, reader)), [NUMBER] * 5)
+    pairs = zip(_MEASURES.items(), results, strict=True)
+    return stack.dataset({name: with_description(values, text) for (name, text), values in pairs})
+
+
+def test_independence(array: xr.DataArray, permutations: int, seed: Any) -> xr.Dataset:
+    """The statistic and p-value of each table of counts."""
+    draws, root = whole_number(permutations, "permutations", 1), entropy(seed)
+    stack = parse_stack(array).with_history("test_independence", permutations=draws, seed=root)
+    stack.space.need_two("test_independence")
+    reader = stack.reader
+    if reader.kind not in ("counts", None):
+        raise ValueError(
+            f"{stack.title} is a {reader.kind}, which does not say how many observations it rests "
+            "on. Use test_independence on the counts."
+        )
+    if stack.weighted:
+        warn(
+            f"{stack.title} holds sums of weights, and the test is valid only if those are "
+            "frequencies. If so, use .astype(int); if not, use the unweighted counts."
+        )
+
+    def kernel(block: Array, places: Array) -> list[FloatArray]:
+        tables = reader.checked(block)
+        present = ~np.isnan(tables[:, 0, 0])
+        raise_for_sample(
+            present & ~is_whole(tables),
+            "does not hold whole counts, and the test draws tables of observations. Use the "
+            "unweighted counts.",
+        )
+        results = np.full((len(block), 2), np.nan)
+        for row in np.flatnonzero(present):
+            rng = generator(root, places[row])
+            results[row] = independence.independence_test(tables[row], draws, rng)
+        return list(results.T)
+
+    statistic, p_value = stack.apply(kernel, [NUMBER] * 2, pass_index=True)
+    return stack.dataset(
+        {
+            "statistic": with_description(
+                statistic, "largest normal score of the smooth components"
+            ),
+            "p_value": with_description(p_value, "p-value of independence"),
+        }
+    )
