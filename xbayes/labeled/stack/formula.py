@@ -1,91 +1,144 @@
 """From a formula and sample coordinates to a design matrix, for fitting and for predicting."""
 
 import ast
-import re
+import math
 import warnings
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xbayes.core import limits
 from xbayes.core.errors import listing, unknown_name_error
 from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.stack.formula_factors import Interpreter, column_count, read_factor
 
-_NODES = (
-    *(ast.Expression, ast.Call, ast.keyword, ast.Name, ast.Load, ast.Constant, ast.Attribute),
-    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
-    *(ast.List, ast.Tuple),
-)
-_FUNCTIONS = {"C", "I", "Q", "bs", "cc", "cr", "cs", "center", "scale", "standardize", "poly"}
-_FUNCTIONS |= {"log", "log2", "log10", "exp", "exp2", "exp10", "abs"}
-_FUNCTIONS |= {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
-_CONTRASTS = {"treatment", "sum", "helmert", "diff", "poly", "SAS"}
 LEVELS = "levels"
 
+# Each limit keeps one step of a formula from a file within about a second.
+_LENGTH = 10_000
+"""The characters of a formula."""
 
-def parse(text: Any, known: Collection[Any]) -> tuple[Any, list[str]]:
+_PRODUCTS = 30_000
+"""The products of terms that formulaic forms to expand `*`, `:` and `**`."""
+
+_SUBSET_PAIRS = 40_000
+"""The pairs of subsets of each term's categorical factors, which formulaic compares to code it."""
+
+_COLUMNS = 2_500
+"""The columns before redundant ones are dropped, or two for each sample if that is more."""
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A checked formula.
+
+    Attributes
+    ----------
+    terms
+        formulaic's terms, in which each factor is only a name to look up.
+    effects
+        The text of each term.
+    factors
+        The syntax tree behind each of those names.
+    """
+
+    terms: tuple[Any, ...]
+    effects: tuple[str, ...]
+    factors: Mapping[str, ast.expr]
+
+
+def parse(text: object, known: Collection[Any]) -> tuple[Formula, list[str]]:
     """The formula, and the coordinates that it uses.
 
-    A formula is Python code, and `predict` reads one from a file. So it may hold arithmetic,
-    NumPy's ufuncs and formulaic's transforms, and nothing else.
+    It may hold arithmetic, NumPy's ufuncs and formulaic's transforms, and nothing else.
     """
-    import formulaic  # It takes a tenth of a second, which few programs need to spend.
+    from formulaic.errors import FormulaicError  # The import takes a tenth of a second.
+    from formulaic.parser.types import Factor, Term
 
     if not isinstance(text, str) or "~" in text.strip().removeprefix("~"):
         raise ValueError(
-            f"The formula is {text!r}. Give its right-hand side as text, as in 'age + sex': the "
-            "densities are the response."
+            f"The formula is {text!r:.200}. Give its right-hand side as text, as in 'age + sex': "
+            "the densities are the response."
         )
-    try:
-        formula: Any = formulaic.Formula(text)
-        factors = [factor for term in formula for factor in term.factors]
-    except (formulaic.errors.FormulaicError, SyntaxError, AttributeError) as error:
-        reason = "" if isinstance(error, AttributeError) else f" {str(error).splitlines()[0]}"
-        raise ValueError(
-            f"Cannot read the formula {text!r}.{reason} Join terms by +, : or *, and put a name "
-            "with spaces between backticks."
-        ) from None
     used: list[str] = []
-    for factor in factors:
-        if factor.eval_method.value == "lookup":
-            used.append(factor.expr)
-        elif factor.eval_method.value == "python":
-            used += _names_in(factor.expr)
+    trees: dict[str, ast.expr] = {}
+    try:
+        terms = _expand(text)
+        for factor in dict.fromkeys(factor for term in terms for factor in term.factors):
+            if factor.eval_method.value == "lookup":
+                trees[factor.expr] = ast.Name(factor.expr)
+                used.append(factor.expr)
+            elif factor.eval_method.value == "python":
+                trees[factor.expr], names = read_factor(factor.expr, known)
+                used += names
+    except ValueError:
+        raise
+    except Exception as error:  # formulaic's parser lets errors of many types through.
+        clear = isinstance(error, FormulaicError | SyntaxError)
+        reason = f" {str(error).splitlines()[0]}" if clear else ""
+        raise ValueError(
+            f"Cannot read the formula {text!r:.200}.{reason} Join terms by +, : or *, and put a "
+            "name with spaces between backticks."
+        ) from None
     for name in used:
         if name not in known:
             raise unknown_name_error(name, known, "sample coordinate")
-    return formula, list(dict.fromkeys(used))
+    lookups = tuple(
+        Term(Factor(each.expr) if each.expr in trees else each for each in term.factors)
+        for term in terms
+    )
+    effects = tuple(
+        ":".join(each.expr for each in term.factors) if term.degree else "Intercept"
+        for term in terms
+    )
+    return Formula(lookups, effects, trees), list(dict.fromkeys(used))
 
 
-def _names_in(code: str) -> list[str]:
-    names = re.findall("`([^`]*)`", code)
-    tree = ast.parse(re.sub("`[^`]*`", "(0)", code).strip(), mode="eval")
-    skipped: set[ast.AST] = set()
-    for node in ast.walk(tree):
-        allowed = isinstance(node, _NODES)
-        if isinstance(node, ast.Attribute):
-            owner, member = getattr(node.value, "id", None), getattr(np, node.attr, None)
-            allowed = (owner == "contr" and node.attr in _CONTRASTS) or (
-                owner == "np"
-                and (isinstance(member, np.ufunc | float) or node.attr in ("clip", "where"))
-            )
-            skipped.add(node.value)
-        elif isinstance(node, ast.Call) and not isinstance(node.func, ast.Attribute):
-            function = getattr(node.func, "id", None)
-            allowed = function in _FUNCTIONS
-            skipped.add(node.func)
-            if function == "Q":
-                names += [str(arg.value) for arg in node.args if isinstance(arg, ast.Constant)]
-        elif isinstance(node, ast.Name) and node not in skipped and node.id not in _FUNCTIONS:
-            names.append(node.id)
-        if not allowed:
-            raise ValueError(
-                f"The formula holds {code!r}. It can use arithmetic, NumPy's functions such as "
-                f"np.log, and {listing(sorted(_FUNCTIONS))}. Assign anything else as a coordinate."
-            )
-    return names
+def _expand(text: str) -> list[Any]:
+    """formulaic's terms, if there are few enough to list."""
+    import formulaic
+    from formulaic.parser import DefaultFormulaParser
+
+    parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
+    if len(text) <= _LENGTH and _products(parser.get_ast(text)) <= _PRODUCTS:
+        terms = list(formulaic.Formula(text, _parser=parser))
+        if len(terms) <= _COLUMNS:
+            return terms
+    raise ValueError(
+        f"The formula {text!r:.200} is too large: the limits are {_LENGTH:,} characters and "
+        f"{_COLUMNS:,} terms. Use fewer interactions."
+    )
+
+
+def _products(root: Any) -> float:
+    """A bound on the work of expanding formulaic's syntax tree, in products of two terms."""
+    nodes = [root]
+    for node in nodes:  # No recursion: a sum of many terms is a deep tree.
+        nodes.extend(getattr(node, "args", ()))
+    work, terms = 0.0, dict.fromkeys(map(id, nodes), 1.0)
+    for node in reversed(nodes):
+        if not (sizes := [terms[id(each)] for each in getattr(node, "args", ())]):
+            continue
+        symbol, products = node.operator.symbol, 0.0
+        if symbol in ("**", "^"):
+            exponent = str(getattr(node.args[1], "token", ""))
+            if not exponent.isdecimal() or int(exponent) > limits.DEGREE:
+                raise SyntaxError(f"The power of terms is a whole number up to {limits.DEGREE}.")
+            products = sizes[0] ** int(exponent)
+            work += products * (int(exponent) - 1)
+        elif symbol in ("*", ":", "/", "in"):
+            products = math.prod(sizes)
+            work += products
+        else:
+            work += sum(sizes) / 50  # Copying a term costs that much less.
+        if work > _PRODUCTS:
+            break
+        terms[id(node)] = products + (0 if symbol in (":", "**", "^") else sum(sizes))
+    return work
 
 
 def stored(coordinate: xr.DataArray, sizes: Mapping[Any, int]) -> xr.Variable:
@@ -166,16 +219,40 @@ def _column(name: str, values: Array, fitted: xr.Variable) -> Any:
 
 
 class Model:
-    """The design of the fitted samples, which fixes the knots, centers and levels."""
+    """The design of the fitted samples, which fixes the knots, centers and levels.
 
-    def __init__(self, formula: Any, covariates: Mapping[str, xr.Variable], count: int) -> None:
-        self.covariates = covariates
+    Attributes
+    ----------
+    matrix
+        A row for each sample, of zeros if a covariate is missing.
+    complete
+        Whether each sample has all covariates.
+    terms
+        The name of each column, such as ``bs(age, df=4)[1]``.
+    effects
+        For each column, the formula's term that made it, such as ``bs(age, df=4)`` or
+        ``Intercept``.
+    """
+
+    def __init__(self, formula: Formula, covariates: Mapping[str, xr.Variable], count: int) -> None:
+        import formulaic
+
+        self.covariates, self._formula, self._count = covariates, formula, count
+        self._states: dict[ast.expr, dict[str, Any]] = {}
         frame = self._frame({name: each.values for name, each in covariates.items()}, count)
         self.complete = frame.notna().all(axis=1).to_numpy()
-        built = _materialize(formula, frame[self.complete])
+        terms = formulaic.Formula(list(formula.terms), _ordering="none")
+        built = self._materialize(terms, frame[self.complete])
         self._spec, self.terms = built.model_spec, tuple(str(name) for name in built.columns)
+        pairs = zip(formula.effects, self._spec.structure, strict=True)
+        self.effects = tuple(effect for effect, made in pairs for _ in made.columns)
         if not self.terms:
             raise ValueError("The formula has no terms. Use '1' for the mean alone.")
+        if len(self.terms) != len(self.effects):
+            raise ValueError(
+                f"Two columns of the design share a name among {listing(self.terms)}. Rename the "
+                "covariate."
+            )
         self.matrix = np.zeros((count, len(self.terms)))
         self.matrix[self.complete] = built.to_numpy(float)
 
@@ -184,28 +261,65 @@ class Model:
         frame = self._frame(values, count)
         complete = frame.notna().all(axis=1).to_numpy()
         matrix = np.full((count, len(self.terms)), np.nan)
-        matrix[complete] = _materialize(self._spec, frame[complete]).to_numpy(float)
+        if complete.any():
+            matrix[complete] = self._materialize(self._spec, frame[complete]).to_numpy(float)
         return matrix
 
     def _frame(self, values: Mapping[str, Array], count: int) -> pd.DataFrame:
         columns = {name: _column(name, values[name], old) for name, old in self.covariates.items()}
         return pd.DataFrame(columns, index=pd.RangeIndex(count))
 
+    def _materialize(self, spec: Any, frame: pd.DataFrame) -> Any:
+        """Compute the factors, and have formulaic code and multiply them."""
+        from formulaic.errors import DataMismatchWarning
 
-def _materialize(spec: Any, frame: pd.DataFrame) -> Any:
-    from formulaic.errors import DataMismatchWarning, FormulaicError
+        frame = frame.reset_index(drop=True)
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("error", DataMismatchWarning)
+                factors = self._factors(frame)
+                built = spec.get_model_matrix(frame[[]], context=factors, na_action="ignore")
+                finite = np.isfinite(built.to_numpy(float)).all(axis=0)
+        except Exception as error:  # The transforms check few of their arguments.
+            raise ValueError(
+                f"The formula does not apply to these covariates: {error!s:.500}"
+            ) from None
+        if not finite.all():
+            raise ValueError(
+                f"The terms {listing(built.columns[~finite])} are not finite for some samples. "
+                "Change the formula, or leave those samples out."
+            )
+        return built
 
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
-            built = spec.get_model_matrix(frame, context={}, na_action="ignore")
-    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
-        raise ValueError(f"The formula does not apply to these covariates: {error}") from None
-    if bad := [
-        name for name in built.columns if not np.isfinite(built[name].to_numpy(float)).all()
-    ]:
-        raise ValueError(
-            f"The terms {listing(bad)} are not finite for some samples. Change the formula, or "
-            "leave those samples out."
-        )
-    return built
+    def _factors(self, frame: pd.DataFrame) -> dict[str, Any]:
+        """The values of all factors, if their design is within the limits."""
+
+        def check_columns(columns: int) -> None:
+            nbytes, remedy = 8.0 * len(frame) * columns, "Use fewer levels, knots or interactions."
+            limit = max(_COLUMNS, 2 * self._count)
+            limits.check_count(columns, limit, "columns of the design", nbytes, remedy)
+            limits.check_memory(3 * nbytes, f"A design with {columns:,} columns", remedy)
+
+        compute = Interpreter(frame, self._states, check_columns)
+        factors, widths, categorical = {}, {}, set()
+        for name, tree in self._formula.factors.items():
+            values = compute(tree)
+            metadata = getattr(values, "__formulaic_metadata__", None)
+            if (levels := compute.level_count(values)) is not None:
+                widths[name] = levels
+            else:
+                widths[name] = column_count(values)
+                if metadata is None and not isinstance(
+                    values, dict
+                ):  # Products of integers could overflow.
+                    values = np.asarray(values, float)
+                    values = values if values.ndim else np.full(len(frame), values)
+            if levels is not None or getattr(metadata, "spans_intercept", False):
+                categorical.add(name)
+            factors[name] = values
+        terms = [[each.expr for each in term.factors] for term in self._formula.terms]
+        if sum(4 ** len(categorical.intersection(term)) for term in terms) > _SUBSET_PAIRS:
+            raise ValueError("Too many categorical factors interact. Join some into one.")
+        widths |= {name: max(widths[name], 2) for name in categorical}
+        check_columns(sum(math.prod(widths.get(name, 1) for name in term) for term in terms))
+        return factors
