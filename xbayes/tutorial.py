@@ -9,7 +9,7 @@ import xarray as xr
 from xbayes.core.errors import whole_number
 from xbayes.labeled.operations.declare import declare
 
-__all__ = ["gaussian", "nhanes"]
+__all__ = ["gaussian", "nhanes", "weather"]
 
 
 def nhanes() -> pd.DataFrame:
@@ -34,6 +34,39 @@ def nhanes() -> pd.DataFrame:
         people = pd.read_csv(file)
     people.attrs["units"] = {"age": "years", "weight": "kg", "height": "cm"}
     return people
+
+
+def weather() -> pd.DataFrame:
+    """A typical year of hourly weather at Greensboro, North Carolina.
+
+    It is station 723170 of the TMY3 data by the US National Renewable Energy Laboratory. Each
+    month of such a year is taken from another real year; here all are dated 2001.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``time``, the start of the hour in local standard time; its ``month``; ``temperature`` in
+        °C; relative ``humidity`` in percent; the wind's ``speed`` in m/s; and the ``direction``
+        that it comes from, clockwise from north and rounded to 10°. Calms have 0 for both.
+
+    Examples
+    --------
+    >>> hours = xbayes.tutorial.weather()
+    >>> len(hours), list(hours)
+    (8760, ['time', 'month', 'temperature', 'humidity', 'speed', 'direction'])
+    """
+    with resources.files("xbayes").joinpath("data/weather.csv.gz").open("rb") as file:
+        hours = pd.read_csv(file, compression="gzip")
+    time = pd.date_range("2001-01-01", periods=len(hours), freq="h")
+    hours.insert(0, "time", time)
+    hours.insert(1, "month", time.month.astype(int))
+    hours.attrs["units"] = {
+        "temperature": "degC",
+        "humidity": "percent",
+        "speed": "m s-1",
+        "direction": "degree",
+    }
+    return hours
 
 
 def gaussian(
