@@ -23,14 +23,21 @@ class Base(Generic[T]):
         return array
 
     def _map(
-        self, operation: Callable[..., Any], *args: Any, dims: Any = None, keep_rest: bool = True
+        self,
+        operation: Callable[..., Any],
+        *args: Any,
+        dims: Any = None,
+        keep_rest: bool = True,
+        **options: Any,
     ) -> T:
         """Apply an operation to the array, or to each density variable of the Dataset."""
         obj: Any = self._obj
 
         def one(array: xr.DataArray) -> Any:
-            own = (datasets.own_entries(arg, array, obj) for arg in args)
-            return operation(array, *(datasets.operand(arg, array.name) for arg in own))
+            def own(value: Any) -> Any:
+                return datasets.operand(datasets.own_entries(value, array, obj), array.name)
+
+            return operation(array, *map(own, args), **{k: own(v) for k, v in options.items()})
 
         result: Any = (
             one(obj)

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from xbayes.accessor.base import Base, T
+from xbayes.aliases import Atoms, Periods, Scales
 from xbayes.labeled.operations import declare, evaluate, transform
 from xbayes.labeled.stack import datasets
 
@@ -19,6 +20,10 @@ class Transforms(Base[T]):
         edges: Any = None,
         domain: Any = None,
         reference: Any = None,
+        *,
+        scale: Scales = None,
+        period: Periods = None,
+        atoms: Atoms = None,
     ) -> T:
         """Describe the densities. What is not given stays as it is, or is inferred.
 
@@ -48,7 +53,16 @@ class Transforms(Base[T]):
         >>> table.a_upper.values
         array([1., 3.])
         """
-        return self._map(declare.declare, dims, kind, edges, domain, reference, dims=dims)
+        return self._map(
+            partial(declare.declare, dims=dims, kind=kind),
+            dims=dims,
+            edges=edges,
+            domain=domain,
+            reference=reference,
+            scale=scale,
+            period=period,
+            atoms=atoms,
+        )
 
     def replace_zeros(
         self,

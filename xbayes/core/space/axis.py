@@ -152,6 +152,15 @@ class Axis:
         return self.with_atom_values(widths, (1, 1))
 
     @property
+    def stretch(self) -> FloatArray:
+        """The factor from a cell's density in the unit coordinate to that in the own units."""
+        if self.scale == LINEAR:
+            return self.with_atom_values(
+                np.full(self.size - self.atom_count, 1 / self.length), (1, 1)
+            )
+        return self.unit_widths / self.widths
+
+    @property
     def unit_widths(self) -> FloatArray:
         """The integral of each basis function in the unit coordinate: 1 for an atom."""
         knots = self.scale.forward(self.knots)

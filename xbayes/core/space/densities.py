@@ -1,6 +1,7 @@
 """Densities in the variables' own units, and their arithmetic marginals."""
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
@@ -9,28 +10,48 @@ from xbayes.core.space.quadrature import discretize, log_density, panel_rule
 from xbayes.core.space.reference import carry_reference
 from xbayes.core.typing import FloatArray
 
+_GRID_CELLS = 100
+"""The least number of cells on which a spline is shown. More look smoother, and take memory."""
+
+_CELLS_PER_KNOT = 4
+"""What keeps that grid finer than a spline with many knots."""
+
 
 def default_grid(spline: Axis) -> Axis:
-    """Equal cells on which to show a spline: 100, or four for each knot if that is more."""
-    count = max(100, 4 * len(spline.breaks))
-    breaks = np.linspace(spline.breaks[0], spline.breaks[-1], count + 1)
-    return carry_reference(spline, Axis(spline.name, breaks))
+    """Cells on which to show a spline: equal on its scale if its knots are, else following them."""
+    count = max(_GRID_CELLS, _CELLS_PER_KNOT * len(spline.breaks))
+    breaks = spline.equal_breaks(count + 1) if spline.is_even else _graded_breaks(spline, count)
+    return carry_reference(spline, spline.with_breaks(breaks))
+
+
+def _graded_breaks(spline: Axis, count: int) -> FloatArray:
+    """Cut each span into its share of `count` cells, by number or by length, whichever is more.
+
+    The cells' widths change smoothly from span to span, so log-spaced knots give log-spaced cells.
+    """
+    knots, spans = spline.unit_breaks, len(spline.breaks) - 1
+    parts = np.ceil(count * np.maximum(1 / spans, np.diff(knots)) - 1e-9).astype(int)
+    first = np.append(0, parts.cumsum())
+    places = np.interp(np.arange(first[-1] + 1), first, np.arange(spans + 1))
+    breaks = spline.from_unit(np.clip(PchipInterpolator(np.arange(spans + 1), knots)(places), 0, 1))
+    breaks[first] = spline.breaks
+    return np.unique(breaks)
 
 
 def normalize(logs: FloatArray, cells: Axes) -> FloatArray:
-    """The density on a grid that is proportional to exp(logs)."""
+    """The density in the variables' own units, from its logarithm in the unit coordinates."""
     values = np.exp(logs - per_sample(flat(logs).max(axis=1), logs))
-    total = flat(values) @ outer([axis.widths for axis in cells]).ravel()
-    return np.asarray(values / per_sample(total, values))
+    total = flat(values) @ outer([axis.unit_widths for axis in cells]).ravel()
+    values *= outer([axis.stretch for axis in cells])
+    values /= per_sample(total, values)
+    return np.asarray(values)
 
 
 def density(clr: FloatArray, axes: Axes, cells: Axes) -> FloatArray:
-    """The inverse of the clr transform, on `cells`: a grid's own, or any for a spline."""
+    """The inverse of the clr transform, on `cells`: a grid's own, or any on a spline's domain."""
     logs = log_density(clr, axes)
     if axes[0].degree:
-        logs = contract(
-            logs, [axis.design_matrix(c.nodes) for axis, c in zip(axes, cells, strict=True)]
-        )
+        logs = contract(logs, [a.basis(c.unit_nodes) for a, c in zip(axes, cells, strict=True)])
     return normalize(logs, cells)
 
 
@@ -41,7 +62,7 @@ def spline_marginal(clr: FloatArray, axes: Axes, keep: int, cells: Axis) -> Floa
     others = tuple(i + 1 for i in range(len(axes)) if i != keep)
     for part in discretize(logs, axes):
         _, weights, bases = map(list, zip(*(panel_rule(a, part.level) for a in axes), strict=True))
-        weights[keep], bases[keep] = cells.widths, axes[keep].design_matrix(cells.nodes)
+        weights[keep], bases[keep] = cells.unit_widths, axes[keep].basis(cells.unit_nodes)
         values = contract(logs[part.rows], bases)
         masses = np.exp(values - per_sample(flat(values).max(axis=1), values)) * outer(weights)
         masses = masses.sum(axis=others)

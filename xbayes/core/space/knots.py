@@ -9,6 +9,12 @@ from xbayes.core.errors import whole_number
 from xbayes.core.space.axis import Axis
 from xbayes.core.typing import FloatArray
 
+_MOST_DEFAULT_KNOTS = 10
+"""More knots follow finer detail, and cost time and noise."""
+
+_LEAST_SINGULAR = 1e-5
+"""The least ratio of a design matrix' singular values. A smaller one leaves the fit fewer digits."""
+
 
 def increasing(values: Any, what: str) -> FloatArray:
     """Insist on at least two numbers that increase."""
@@ -38,27 +44,31 @@ def spline_axis(cells: Axis, knots: Any, degree: Any) -> Axis:
         count, limits.KNOTS, f"knots for {name!r}", 8.0 * 8 * count**2, "Use fewer knots."
     )
     if counted:
-        return Axis(name, np.linspace(start, end, count), degree)
+        return cells.with_breaks(cells.equal_breaks(count), degree)
     breaks = increasing(knots, f"The knots of {name!r}")
-    if np.abs(breaks[[0, -1]] - [start, end]).max() > 1e-6 * cells.widths.min():
+    if np.abs(breaks[[0, -1]] - [start, end]).max() > 1e-6 * np.diff(cells.breaks).min():
         raise ValueError(
             f"The knots of {name!r} run from {breaks[0]:.10g} to {breaks[-1]:.10g}, but its cells "
             f"span {start:.10g} to {end:.10g}. Start and end the knots there."
         )
     breaks[[0, -1]] = start, end
-    return Axis(name, increasing(breaks, f"The knots of {name!r}"), degree)
+    return cells.with_breaks(increasing(breaks, f"The knots of {name!r}"), degree)
 
 
 def follow_cells(cells: Axis, count: int) -> FloatArray:
     """Breakpoints with equally many cells between them."""
     if cells.is_even:
-        return np.linspace(cells.breaks[0], cells.breaks[-1], count)
-    return np.interp(np.linspace(0, cells.size, count), np.arange(cells.size + 1), cells.breaks)
+        return cells.equal_breaks(count)
+    scale, places = cells.scale, np.arange(len(cells.breaks))
+    steps = np.linspace(0, places[-1], count)
+    breaks = scale.inverse(np.interp(steps, places, scale.forward(cells.breaks)))
+    breaks[[0, -1]] = cells.breaks[[0, -1]]
+    return breaks
 
 
 def default_knots(cells: Axis, degree: Any) -> FloatArray:
     """One breakpoint for every two cells, 2 to 10 of them, and no more than the cells fix."""
-    for count in range(min(cells.size // 2, 10), 2, -1):
+    for count in range(min((len(cells.breaks) - 1) // 2, _MOST_DEFAULT_KNOTS), 2, -1):
         breaks = follow_cells(cells, count)
         if determines(cells, spline_axis(cells, breaks, degree)):
             return breaks
@@ -69,16 +79,17 @@ def determines(cells: Axis, spline: Axis) -> bool:
     """Whether values on the grid fix all coefficients, with digits to spare."""
     if cells.size < spline.size:
         return False
-    singular = np.linalg.svd(spline.design_matrix(cells.nodes), compute_uv=False)
-    return bool(singular[-1] > 1e-5 * singular[0])
+    singular = np.linalg.svd(spline.basis(cells.unit_nodes), compute_uv=False)
+    return bool(singular[-1] > _LEAST_SINGULAR * singular[0])
 
 
 def too_few_cells(cells: Axis, spline: Axis) -> ValueError:
     """Build the error for an undetermined fit, with the largest `knots` that works."""
-    low, high = 1, min(cells.size - spline.degree + 1, limits.KNOTS)
+    size, functions = (axis.size - axis.atom_count for axis in (cells, spline))
+    low, high = 1, min(size + len(spline.breaks) - functions, limits.KNOTS)
     while low < high:
         # Feasibility is nearly monotone: try each of the largest counts, then bisect.
-        count = high if high > cells.size - 40 or high < 60 else (low + high + 1) // 2
+        count = high if high > size - 40 or high < 60 else (low + high + 1) // 2
         if determines(cells, spline_axis(cells, count, spline.degree)):
             low = count
         else:
@@ -87,6 +98,6 @@ def too_few_cells(cells: Axis, spline: Axis) -> ValueError:
     kind = {1: "linear", 2: "quadratic", 3: "cubic"}.get(spline.degree, f"degree {spline.degree}")
     where = "" if cells.size < spline.size else " between some of the knots"
     return ValueError(
-        f"{cells.name!r} has {cells.size} cells, too few{where} for {spline.size} {kind} basis "
+        f"{cells.name!r} has {size} cells, too few{where} for {functions} {kind} basis "
         f"functions. Use {remedy}, or more bins."
     )

@@ -11,16 +11,19 @@ from numpy.polynomial import legendre
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.tensor import contract, flat, outer, outer_sum, per_sample
 from xbayes.core.errors import warn
-from xbayes.core.space.axis import Axes, Axis, gauss, subdivide
+from xbayes.core.space.axis import Axes, Axis
 from xbayes.core.typing import Array, FloatArray
 
 _ORDER = 8
+"""Gauss points in a panel. More converge in fewer refinements, and make the first cost more."""
+
 _MOST_POINTS = 2**23
+"""Points for one density. More resolve sharper peaks, and take 8 bytes each several times over."""
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Points of the unit interval that carry the probability of one variable.
+    """Points of the unit coordinate that carry the probability of one variable.
 
     Attributes
     ----------
@@ -45,7 +48,7 @@ class Rule:
 class Discretized:
     """Some rows of a block of splines, on points that resolve them.
 
-    `log_total` is the logarithm of the integral of exp(logs) over the unit square.
+    `log_total` is the logarithm of the integral of exp(logs) over the unit coordinates.
     """
 
     rows: Array
@@ -58,20 +61,20 @@ class Discretized:
 
 def cell_rule(cells: Axis) -> Rule:
     """Each cell is a class of tied values."""
-    return Rule(cells.unit(cells.nodes), np.full((1, 1), 0.5))
+    return Rule(cells.unit_nodes, np.full((1, 1), 0.5))
 
 
 def log_density(clr: FloatArray, axes: Axes) -> FloatArray:
-    """The log-density in the variables' own units, up to a constant."""
+    """The log-density in the unit coordinates, up to a constant."""
     return clr + outer_sum([axis.offset for axis in axes])
 
 
 def log_integral(logs: FloatArray, axes: Axes) -> FloatArray:
-    """The logarithm of the integral of exp(spline), in the variables' own units."""
+    """The logarithm of the integral of exp(spline) over the unit coordinates."""
     totals = np.full(len(logs), np.nan)
     for part in discretize(logs, axes):
         totals[part.rows] = part.log_total
-    return np.asarray(totals + sum(math.log(axis.length) for axis in axes))
+    return totals
 
 
 def discretize(logs: FloatArray, axes: Axes) -> Iterator[Discretized]:
@@ -111,7 +114,7 @@ def discretize(logs: FloatArray, axes: Axes) -> Iterator[Discretized]:
 def panel_rule(axis: Axis, level: int) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Unit points, their weights, and the basis there."""
     parts = level * -(-4 // (len(axis.breaks) - 1))
-    points, weights = gauss(subdivide(axis.unit(axis.breaks), parts), _ORDER)
+    points, weights = axis.quadrature(_ORDER, parts)
     return points, weights, axis.basis(points)
 
 

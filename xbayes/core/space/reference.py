@@ -1,20 +1,28 @@
 """Expressing a reference measure in the basis of an axis."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from xbayes.core.arrays.tensor import outer_sum
-from xbayes.core.space.axis import Axes, Axis, gauss
+from xbayes.core.space.axis import Axes, Axis
 from xbayes.core.space.geometry import center
 from xbayes.core.typing import FloatArray
 
+_LEAST_WEIGHT = 1e-3
+"""The weight of the tails in fitting a reference, beside 1 at its mode. More costs at the mode."""
+
 
 def from_function(axis: Axis, function: Callable[[FloatArray], Any]) -> Axis:
-    """Give an axis the probability measure with a density proportional to `function`."""
-    points, weights = _sample_points(axis)
+    """Give an axis the probability measure with a density proportional to `function`.
+
+    The density is one in the variable's own units, and at an atom a probability.
+    """
+    unit_points, weights = _sample_points(axis)
+    points = axis.from_unit(unit_points) if axis.degree else axis.nodes
     try:
         found = function(points.copy())
     except (TypeError, ValueError):  # It takes one number at a time.
@@ -26,24 +34,48 @@ def from_function(axis: Axis, function: Callable[[FloatArray], Any]) -> Axis:
             f"The reference of {axis.name!r} is {values[bad][0]:g} at {points[bad][0]:g}. "
             "Use a function that is positive and finite on the whole domain."
         )
-    return _from_logs(axis, points, weights, np.log(values))
+    stretch = axis.jacobian(unit_points) if axis.degree else axis.stretch
+    return _from_logs(axis, unit_points, weights, np.log(values) - np.log(stretch))
 
 
 def from_density(axis: Axis, source: Axis, logs: FloatArray) -> Axis:
-    """Give an axis the probability measure whose log-density is `logs` on `source`."""
+    """Give an axis the probability measure whose log-density is `logs` on `source`.
+
+    That is a density in the source's unit coordinate. The source has the atoms of the axis, and
+    may have another domain and scale.
+    """
     if source.same_basis(axis):
         return _custom(axis, logs)
-    if source.degree == 0 and axis.degree:
-        inside = axis.holds(source.nodes)
-        points, weights = source.nodes[inside], source.widths[inside]
-        if len(points) >= 2:
-            return _from_logs(axis, points, weights, logs[inside])
-    points, weights = _sample_points(axis)
-    if source.degree:
-        values = source.basis(np.clip(source.unit(points), 0, 1)) @ logs
+    inner, bare = source.interval, replace(axis, atoms=(None, None), points=None)
+    nodes = source.nodes[inner]
+    inside = bare.holds(nodes)
+    if source.degree == 0 and axis.degree and inside.sum() >= 2:
+        unit_points = np.clip(bare.unit(nodes[inside]), 0, 1)
+        weights = source.widths[inner][inside] * _slope(axis, unit_points)
+        places, values = source.unit_nodes[inner][inside], logs[inner][inside]
     else:
-        values = make_interp_spline(source.nodes, logs, k=min(1, source.size - 1))(points)
-    return _from_logs(axis, points, weights, values)
+        unit_points, weights = _sample_points(axis)
+        keep = ~axis.is_atom(unit_points)
+        unit_points, weights = unit_points[keep], weights[keep]
+        places = replace(source, atoms=(None, None)).unit(axis.from_unit(unit_points))
+        values = _interpolate(source, logs, places)
+    values = values + np.log(_slope(source, places) / _slope(axis, unit_points))
+    return _from_logs(
+        axis,
+        axis.with_atom_values(unit_points, (axis.unit_nodes[0], axis.unit_nodes[-1])),
+        axis.with_atom_values(weights, (1, 1)),
+        axis.with_atom_values(values, (logs[0], logs[-1])),
+    )
+
+
+def _interpolate(source: Axis, logs: FloatArray, places: FloatArray) -> FloatArray:
+    """A spline at unit points of its interval, or the broken line through a grid's values."""
+    if source.degree:
+        return np.asarray(source.basis(np.clip(places, 0, 1)) @ logs)
+    nodes, values = source.unit_nodes[source.interval], logs[source.interval]
+    if source.periodic:
+        return np.asarray(np.interp(places, nodes, values, period=1))
+    return np.asarray(make_interp_spline(nodes, values, k=min(1, len(nodes) - 1))(places))
 
 
 def carry_reference(source: Axis, target: Axis) -> Axis:
@@ -62,7 +94,13 @@ def change_reference(clr: FloatArray, old: Axes, new: Axes) -> FloatArray:
 
 
 def _sample_points(axis: Axis) -> tuple[FloatArray, FloatArray]:
-    return gauss(axis.breaks, axis.degree + 4) if axis.degree else (axis.nodes, axis.widths)
+    """Unit points and their weights."""
+    return axis.quadrature(axis.degree + 4) if axis.degree else (axis.unit_nodes, axis.unit_widths)
+
+
+def _slope(axis: Axis, unit_points: FloatArray) -> FloatArray:
+    """The Jacobian within the interval, and off its start, where that of a root is infinite."""
+    return axis.jacobian(np.clip(unit_points, 1e-12, 1))
 
 
 def _from_logs(axis: Axis, points: FloatArray, weights: FloatArray, logs: FloatArray) -> Axis:
@@ -70,9 +108,9 @@ def _from_logs(axis: Axis, points: FloatArray, weights: FloatArray, logs: FloatA
     if axis.degree == 0:
         return _custom(axis, logs)
     logs = logs - logs.max()
-    weights = weights * (np.exp(logs) + 1e-3)
+    weights = weights * (np.exp(logs) + _LEAST_WEIGHT)
     root = np.sqrt(weights / weights.sum())
-    basis = root[:, None] * axis.design_matrix(points)
+    basis = root[:, None] * axis.basis(points)
     singular = np.linalg.svd(basis, compute_uv=False)
     if len(singular) < axis.size or singular[-1] < 1e-6 * singular[0]:
         # Where the points leave coefficients open, take the straightest spline.

@@ -9,7 +9,7 @@ import numpy as np
 from xbayes.core.arrays.blocks import scratch
 from xbayes.core.arrays.tensor import flat, outer, outer_sum, per_sample
 from xbayes.core.errors import raise_for_sample, renumber_errors
-from xbayes.core.space.axis import Axes
+from xbayes.core.space.axis import Axes, find_pole
 from xbayes.core.typing import Array, FloatArray
 
 Kind = Literal["counts", "density", "clr"]
@@ -35,7 +35,8 @@ def is_whole(block: Array) -> Array:
 class ValueReader:
     """Reads blocks of one kind on one grid or basis.
 
-    A sample without observations comes out as NaN throughout.
+    A sample without observations comes out as NaN throughout. The counts of a pole are one cell:
+    they are added up, and spread over the directions by width.
 
     Attributes
     ----------
@@ -59,8 +60,44 @@ class ValueReader:
 
     @cached_property
     def areas(self) -> FloatArray:
-        """The area of each cell, as a share of the domain."""
-        return outer([axis.widths / axis.length for axis in self.axes])
+        """The area of each cell in the unit coordinates."""
+        return outer([axis.unit_widths for axis in self.axes])
+
+    @cached_property
+    def mass_factors(self) -> FloatArray:
+        """What turns counts or a density into masses, up to a constant."""
+        if self.kind == "counts":
+            return np.ones(self.areas.shape)
+        return outer([axis.widths / np.diff(axis.breaks).sum() for axis in self.axes])
+
+    @cached_property
+    def pole(self) -> tuple[int, int] | None:
+        """The radial and the angular axis, if these are counts with a pole."""
+        return find_pole(self.axes) if self.kind == "counts" else None
+
+    def pool(self, values: FloatArray) -> FloatArray:
+        """Spread the counts of the pole by width, in place. Unobserved cells stay NaN."""
+        if self.pole is not None:
+            row, widths = self.pole_row(values)
+            seen = np.where(np.isnan(row), np.nan, widths)
+            total, width = (np.nansum(each, axis=-1, keepdims=True) for each in (row, seen))
+            row[...] = total * (seen / np.where(width > 0, width, 1))
+        return values
+
+    def pole_row(self, values: Array) -> tuple[Array, FloatArray]:
+        """A view of the pole's cells, with the directions last, and their shares of the circle."""
+        assert self.pole is not None
+        radial, angular = self.pole
+        row = np.moveaxis(values, (radial + 1, angular + 1), (0, -1))[0]
+        return row, self.axes[angular].unit_widths
+
+    def portions(self) -> FloatArray:
+        """The share of a cell that each entry is: 1, but in the row of a pole."""
+        portions = np.ones((1, *self.areas.shape))
+        if self.pole is not None:
+            row, widths = self.pole_row(portions)
+            row[...] = widths
+        return np.asarray(portions[0])
 
     @cached_property
     def _shares(self) -> FloatArray:
@@ -71,10 +108,9 @@ class ValueReader:
         """What separates the logarithm of a value from a log-density under the reference."""
         if self.kind == "clr":
             return None
-        shifts = [axis.offset for axis in self.axes]
-        if self.kind == "counts":
-            widths = [np.log(axis.widths / axis.widths[0]) for axis in self.axes]
-            shifts = [shift + width for shift, width in zip(shifts, widths, strict=True)]
+        factors = [a.unit_widths if self.kind == "counts" else a.stretch for a in self.axes]
+        pairs = zip(self.axes, factors, strict=True)
+        shifts = [axis.offset + np.log(factor / factor[0]) for axis, factor in pairs]
         return outer_sum(shifts) if max(np.ptp(shift) for shift in shifts) > 1e-13 else None
 
     def logs(self, block: Array) -> tuple[FloatArray, FloatArray]:
@@ -84,6 +120,8 @@ class ValueReader:
             if self.kind == "clr":
                 logs[...] = block
                 self._check_clr(flat(logs))
+            elif self.pole is not None:
+                logs[...] = np.nan  # This sends every sample the careful way.
             elif self.kind == "counts" and block.dtype.kind != "f" and block.min() >= 0:
                 np.log(np.maximum(block, EMPTY_CELL, out=logs, dtype=float), out=logs)
                 logs[flat(block).max(axis=1) == 0] = np.nan
@@ -147,25 +185,25 @@ class ValueReader:
             logs = self.logs(block)[0] + outer_sum([axis.offset for axis in self.axes])
             values = np.exp(logs - per_sample(flat(logs).max(axis=1), logs))
         else:
-            values = self.checked(block)
+            values = self.pool(self.checked(block))
             values /= per_sample(flat(values).max(axis=1), values)
         if self.kind != "counts":
-            values *= self.areas
+            values *= self.areas if self.kind == "clr" else self.mass_factors
         return np.asarray(values / per_sample(flat(values).sum(axis=1), values))
 
     def _careful_logs(self, block: Array) -> FloatArray:
         values = self.checked(block)
         if self.kind == "clr":
             return values
-        zeros = values == 0
+        zeros = self.pool(values) == 0
         if zeros.any():
-            fillable = is_whole(values) & (self.kind != "density")
+            fillable = is_whole(block) & (self.kind != "density")
             raise_for_sample(
                 flat(zeros).any(axis=1) & ~fillable,
                 "has zeros, which have no logarithm, and does not hold whole counts. Use "
                 ".bayes.replace_zeros(sample_size=...) with the number of observations.",
             )
-            np.putmask(values, zeros, EMPTY_CELL)
+            np.copyto(values, EMPTY_CELL * self.portions(), where=zeros)
         np.log(values, out=values)
         return values if self._shift is None else values - self._shift
 

@@ -1,10 +1,11 @@
 """Replacing the zeros of a grid."""
 
 import numpy as np
-from scipy.ndimage import correlate
+from scipy.ndimage import correlate1d
 
 from xbayes.core.arrays.tensor import flat, per_sample
 from xbayes.core.errors import raise_for_sample
+from xbayes.core.space.axis import Axes
 from xbayes.core.space.values import ValueReader, is_whole
 from xbayes.core.typing import Array, FloatArray
 
@@ -15,24 +16,27 @@ def replace_zeros(
     block: Array, sample_size: Array | None, reader: ValueReader, method: str, value: float
 ) -> FloatArray:
     """Replace zeros, keeping the kind and the scale of the values."""
-    values = reader.checked(block)
+    values = reader.pool(reader.checked(block))
     zeros = values == 0
     if method == "neighbors":
-        areas = reader.areas / reader.areas.max() if reader.kind == "counts" else 1.0
-        return np.where(zeros, _from_neighbors(values / areas, value) * areas, values)
+        # Neighbors are compared by their density in the unit coordinates.
+        areas = reader.areas / reader.mass_factors
+        areas /= areas.max()
+        filled = _from_neighbors(values / areas, reader.axes, value) * areas
+        return reader.pool(np.where(zeros, filled, values))
     changed = zeros if method == "count" else ~np.isnan(values)
-    needed = np.asarray(flat(changed).any(axis=1))
+    needed, added = np.asarray(flat(changed).any(axis=1)), value * reader.portions()
     if sample_size is None:
         raise_for_sample(
-            needed & ~(is_whole(values) & (reader.kind != "density")),
+            needed & ~(is_whole(block) & (reader.kind != "density")),
             "does not hold whole counts, so the weight of one observation is unknown. "
             "Pass sample_size=, or use method='neighbors'.",
         )
-        return np.where(changed, values + value, values)
+        return np.where(changed, values + added, values)
     check_sample_size(sample_size, needed)
-    areas = reader.areas if reader.kind == "density" else 1.0
-    one = np.nansum(flat(values * areas), axis=1) / np.where(needed, sample_size, 1)
-    return np.where(changed, values + value * per_sample(one, values) / areas, values)
+    factors = reader.mass_factors if reader.kind == "density" else 1.0
+    one = np.nansum(flat(values * factors), axis=1) / np.where(needed, sample_size, 1)
+    return np.where(changed, values + added * per_sample(one, values) / factors, values)
 
 
 def check_sample_size(sample_size: Array, needed: Array) -> None:
@@ -43,19 +47,24 @@ def check_sample_size(sample_size: Array, needed: Array) -> None:
     )
 
 
-def _from_neighbors(density: FloatArray, factor: float) -> FloatArray:
+def _sum_around(values: FloatArray, axes: Axes) -> FloatArray:
+    """Add up each cell and those that touch it, across the seam of a periodic axis too."""
+    for i, axis in enumerate(axes, 1):
+        values = correlate1d(values, np.ones(3), i, mode="wrap" if axis.periodic else "constant")
+    return values
+
+
+def _from_neighbors(density: FloatArray, axes: Axes, factor: float) -> FloatArray:
     """Fill zeros in waves, each from the waves before it, so that no scan order matters."""
-    around = np.ones((1, *[3] * (density.ndim - 1)))
     known, empty = density > 0, density == 0
     logs = np.log(density, where=known, out=np.zeros_like(density))
     while empty.any():
-        neighbors = correlate(known.astype(float), around, mode="constant")
+        neighbors = _sum_around(known.astype(float), axes)
         wave = empty & (neighbors > 0)
         if not wave.any():
             raise_for_sample(
                 empty, "has empty cells that only NaN cells surround. Use method='count'."
             )
-        logs[wave] = correlate(logs, around, mode="constant")[wave] / neighbors[wave]
-        logs[wave] += np.log(factor)
+        logs[wave] = _sum_around(logs, axes)[wave] / neighbors[wave] + np.log(factor)
         known, empty = known | wave, empty & ~wave
     return np.exp(logs)

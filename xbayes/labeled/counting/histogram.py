@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -175,4 +176,4 @@ def histogram(
     stack = counts_stack(data, edges, count(data, edges, outside), data.samples, dims)
     sizes = {each.name: each.size for each in edges}
     stack = stack.with_history("histogram", bins=sizes, outside=outside, weighted=data.weighted)
-    return stack.densities(stack.variable, "counts")
+    return replace(stack, weighted=data.weighted).densities(stack.variable, "counts")

@@ -11,10 +11,11 @@ from xbayes.core.arrays.tensor import outer_sum, per_sample
 from xbayes.core.errors import check_choice, listing, unknown_name_error
 from xbayes.core.space import reference as measures
 from xbayes.core.space.axis import Axis
+from xbayes.core.space.values import EMPTY_CELL
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.operations.transform import density, marginal
 from xbayes.labeled.stack import coordinates
-from xbayes.labeled.stack.cells import CF_BOUNDS
+from xbayes.labeled.stack.cells import CF_BOUNDS, CellRequest
 from xbayes.labeled.stack.parsing import (
     KINDS,
     VALUES,
@@ -29,17 +30,29 @@ from xbayes.labeled.stack.stack import Stack
 
 
 def declare(
-    array: xr.DataArray, dims: Any, kind: str | None, edges: Any, domain: Any, reference: Any
+    array: xr.DataArray,
+    *,
+    dims: Any = None,
+    kind: str | None = None,
+    edges: Any = None,
+    domain: Any = None,
+    reference: Any = None,
+    scale: Any = None,
+    period: Any = None,
+    atoms: Any = None,
 ) -> xr.DataArray:
     """The same values in the same order, with coordinates and attrs that describe them."""
     coordinates.check_version(array.attrs, "The array")
     numbers(array)
     found = _choose_dims(array, dims, edges)
     bases = [dim for dim, stem in found.items() if coordinates.is_basis(stem or dim)]
-    if bases and (edges is not None or domain is not None):
+    given = edges, domain, scale, period, atoms
+    if bases and any(each is not None for each in given):
         raise ValueError(f"{bases[0]!r} is a spline basis, which has no cells. Declare the counts.")
-    each_edges, domains = per_variable(edges, list(found)), per_variable(domain, list(found))
-    space, orders = read_space(array, found, each_edges, domains)
+    by_dim = zip(*(per_variable(each, list(found)) for each in given), strict=True)
+    requests = [CellRequest(*each) for each in by_dim]
+    space, orders = read_space(array, found, requests)
+    _check_meaning(array, found, space, kind or array.attrs.get(coordinates.KIND))
     undo = {dim: np.argsort(order) for dim, order in orders.items()}
     result = _without_marks(array, found)
     if kind is not None:
@@ -67,6 +80,32 @@ def declare(
         result.encoding = {}
         result.attrs = {"long_name": "clr", "units": "1", **result.attrs, coordinates.KIND: "clr"}
     return _with_space(_without_marks(result, coordinates.marked(result)), new, undo)
+
+
+def _check_meaning(
+    array: xr.DataArray, found: Mapping[Hashable, str | None], space: Space, kind: str | None
+) -> None:
+    """Refuse a new scale or new atoms where they would change what the values mean."""
+    for (dim, stem), axis in zip(found.items(), space.axes, strict=True):
+        known = coordinates.stored_options(array, dim, stem)
+        new_atoms = bool(set(axis.atoms) - {None, *known.atoms})
+        if known.scale == axis.scale and not new_atoms:
+            continue
+        if kind == "clr":
+            raise ValueError(
+                f"A new scale or atom of {dim!r} would change what a clr means. Declare it on the "
+                "counts or on .bayes.density(); for a log-density, on its np.exp."
+            )
+        if axis.reference == "custom":
+            raise ValueError(
+                f"A new scale or atom of {dim!r} would change its reference measure. Use "
+                ".bayes.declare(reference='uniform') first, and set the reference last."
+            )
+        if new_atoms and stem and array.attrs.get(coordinates.KIND) == "density":
+            raise ValueError(
+                f"An atom holds a probability, but the outer cell of {dim!r} holds a density. "
+                "Declare the atom on the counts."
+            )
 
 
 def _choose_dims(array: xr.DataArray, dims: Any, edges: Any) -> dict[Hashable, str | None]:
@@ -103,10 +142,7 @@ def _without_marks(array: xr.DataArray, found: Mapping[Hashable, str | None]) ->
             )
         for name in {dim, f"{stem}_start"} & set(result.coords):
             result[name].attrs = _foreign(result[name].attrs)
-    result.attrs = array.attrs | {
-        coordinates.NDIM: len(found),
-        coordinates.VERSION: coordinates.FORMAT,
-    }
+    result.attrs = {key: each for key, each in array.attrs.items() if key != coordinates.OPTIONS}
     stored = np.dtype(array.encoding.get("dtype", float))
     if stored.kind in "iu" and not {"scale_factor", "add_offset"} & set(array.encoding):
         result.attrs.setdefault(coordinates.KIND, "counts")
@@ -120,7 +156,7 @@ def _foreign(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
 
 def _with_space(array: xr.DataArray, space: Space, undo: dict[Hashable, Array]) -> xr.DataArray:
     coords = {name: each.isel(undo, missing_dims="ignore") for name, each in space.coords.items()}
-    return array.assign_coords(coords).assign_attrs({coordinates.REFERENCE: space.references})
+    return array.assign_coords(coords).assign_attrs(space.attrs)
 
 
 def _center(stack: Stack, new: Space, check: bool) -> xr.Variable:
@@ -172,12 +208,15 @@ def _from_array(axis: Axis, space: Space, given: xr.DataArray) -> Axis:
         and coordinates.KIND not in given.attrs
         and not coordinates.marked(given)
     ):
-        given = declare(given, None, "density", None, None, None)
+        given = declare(given, kind="density", atoms=axis.atoms)
     stack = parse_stack(given.compute())
     source = stack.space.axes[0]
-    reach = np.zeros(2) if source.degree else source.widths[[0, -1]] * [-0.5, 0.5]
+    if source.atoms != axis.atoms:
+        raise ValueError(f"{what} has other atoms than the data. Give a density with the same.")
+    reach = np.zeros(2) if source.degree else np.diff(source.breaks)[[0, -1]] * [-0.5, 0.5]
     start, end = source.breaks[[0, -1]] + reach
-    if start > axis.breaks[0] + 1e-6 * axis.length or end < axis.breaks[-1] - 1e-6 * axis.length:
+    slack = 1e-6 * np.ptp(axis.breaks)
+    if not source.periodic and (start > axis.breaks[0] + slack or end < axis.breaks[-1] - slack):
         raise ValueError(
             f"{what} spans {source.breaks[0]:g} to {source.breaks[-1]:g}, but the data span "
             f"{axis.breaks[0]:g} to {axis.breaks[-1]:g}. Give a density on the whole domain."
@@ -195,17 +234,20 @@ def _pooled(array: xr.DataArray, axis: Axis) -> Axis:
     stack = parse_stack(array)
     reader, dims = stack.reader, stack.samples.dims
     if reader.kind == "counts":
-        checked = stack.apply(lambda block: [reader.checked(block)], [stack.space.out])[0]
+        checked = stack.apply(
+            lambda block: [reader.pool(reader.checked(block))], [stack.space.out]
+        )[0]
         others = [dim for dim in checked.dims if dim != axis.name]
         amounts = checked.sum(others, skipna=True).values
         # A cell without any observation weighs a little less than the lightest with one.
         least = amounts[amounts > 0].min(initial=np.inf)
-        values = np.where(amounts > 0, amounts, 2 / 3 * least) / axis.widths
+        values = np.where(amounts > 0, amounts, EMPTY_CELL * least) / axis.unit_widths
         source = axis
     else:
         one = len(stack.space.parts) == 1
         each = parse_stack(density(array) if one else marginal(array, axis.name, "arithmetic"))
         values, source = each.variable.mean(dims, skipna=True).values, each.space.axes[0]
+        values = values / source.stretch
         values = np.maximum(values, 1e-12 * values.max())
     if not np.isfinite(values).all():
         raise ValueError(f"{stack.title} has no observations to pool. Use another reference.")

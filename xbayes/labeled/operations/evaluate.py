@@ -83,7 +83,8 @@ def _spline(reader: ValueReader, block: Array, kind: str) -> FloatArray:
     if kind == "clr":
         return reader.clr(block)
     logs = log_density(reader.clr(block), reader.axes)
-    return np.asarray(logs - per_sample(log_integral(logs, reader.axes), logs))
+    lengths = sum(math.log(axis.length) for axis in reader.axes)
+    return np.asarray(logs - per_sample(log_integral(logs, reader.axes) + lengths, logs))
 
 
 def _on_grid(

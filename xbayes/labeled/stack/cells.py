@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ import xarray as xr
 from xbayes.core.errors import warn
 from xbayes.core.space.axis import Axis
 from xbayes.core.space.knots import increasing
+from xbayes.core.space.options import ORDINARY, AxisOptions, read_options
+from xbayes.core.space.scales import LINEAR, Scale
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.stack import coordinates
 
@@ -19,6 +21,23 @@ CF_BOUNDS = "xbayes bounds "
 """The start of the names under which a Dataset lends its CF bounds to one of its arrays."""
 
 _INTERVAL_TEXT = re.compile(r"[\[(]\s*[-+\w.]+\s*,\s*[-+\w.]+\s*[\])]")
+
+_WIDEST_SEAM = 1.5
+"""The gap across a period's seam, over the widest other. A missing direction gives 2."""
+
+
+@dataclass(frozen=True)
+class CellRequest:
+    """What a user declares of one dim. None leaves it as it is."""
+
+    edges: Any = None
+    domain: Any = None
+    scale: Any = None
+    period: Any = None
+    atoms: Any = None
+
+
+NO_REQUEST = CellRequest()
 
 
 @dataclass(frozen=True)
@@ -30,48 +49,57 @@ class Cells:
     labels: Any = None
 
 
+class _Sides(NamedTuple):
+    """The two sides of each entry, ascending, and why they might leave gaps."""
+
+    lower: FloatArray
+    upper: FloatArray
+    order: Array
+    cause: str = ""
+
+
 def read_cells(
-    array: xr.DataArray, dim: Hashable, stem: str | None, edges: Any = None, domain: Any = None
+    array: xr.DataArray, dim: Hashable, stem: str | None, request: CellRequest = NO_REQUEST
 ) -> Cells:
-    """The cells of a dim: from `edges`, our supports, CF bounds, intervals or the index."""
-    size = array.sizes[dim]
+    """The cells of a dim: from declared edges, our supports, CF bounds, intervals or the index."""
+    size, edges = array.sizes[dim], request.edges
+    known = coordinates.stored_options(array, dim, stem)
+    options = read_options(dim, request.scale, request.period, request.atoms, known=known)
     index, intervals, labels = _read_index(array, dim, edges is not None)
-    order = np.arange(size) if index is None else np.argsort(index, kind="stable")
-    plain: Array = np.arange(size + 1) - 0.5
-    bounds = [f"{CF_BOUNDS}{side} {dim}" for side in (0, 1)]
+    if edges is None and labels is not None:
+        if request.domain is not None or options != ORDINARY:
+            raise ValueError(
+                f"{dim!r} has labels, and so no domain, scale, period or atoms. Give its edges=."
+            )
+        return Cells(Axis(str(dim), np.arange(size + 1) - 0.5), np.arange(size), labels)
     if edges is not None:
-        breaks, order = _declared(dim, edges, size, index, order)
-    elif labels is not None:
-        if domain is not None:
-            raise ValueError(f"{dim!r} has labels, and so no domain. Give its edges= instead.")
-        return Cells(Axis(str(dim), plain), order, labels)
-    elif stem is not None:
-        lower, upper = (
-            coordinates.values(array, f"{stem}_{end}", dim) for end in ("lower", "upper")
-        )
-        breaks, order = _tile(
-            dim, lower, upper, "as after coarsen, interp or a selection with gaps"
-        )
-    elif bounds[0] in array.coords:
-        lower, upper = np.sort([coordinates.values(array, name, dim) for name in bounds], axis=0)
-        breaks, order = _tile(dim, lower, upper, "by their CF bounds")
-    elif intervals is not None:
-        cause = "as when pandas.crosstab drops empty rows (pass dropna=False)"
-        breaks, order = _tile(dim, intervals[0], intervals[1], cause)
+        sides, index = _declared(dim, edges, size, index, options)
     else:
-        breaks = plain if index is None else _between(array, dim, index[order])
-    given, breaks = breaks, _within(dim, breaks, domain)
+        stated = _stated(array, dim, stem, index, intervals, options.period)
+        sides = stated or _between(array, dim, index, options)
+    inner = _without_atoms(dim, sides, options.atoms)
+    given = _tile(dim, sides.lower[inner], sides.upper[inner], sides.cause)
+    breaks = _within(dim, given, request.domain)
+    if request.period is None and breaks[-1] - breaks[0] < (options.period or 0):
+        if not options.spans_period(breaks[0], breaks[-1]):
+            options = replace(options, period=None)  # A sector of a circle is an interval.
+    axis = options.axis(dim, breaks)
+    if index is not None:
+        bounded = np.isfinite(given[:-1] + given[1:]) | (size == 1)
+        points = np.where(bounded, index[sides.order][inner], axis.nodes[inner])
+        axis = _with_points(axis, points, request)
+    return Cells(axis, sides.order)
+
+
+def _with_points(axis: Axis, points: FloatArray, request: CellRequest) -> Axis:
+    """Take the index as the places of the values, if it can be that."""
+    dim, breaks = axis.name, axis.breaks
     centers = (breaks[:-1] + breaks[1:]) / 2
-    if index is None:
-        return Cells(Axis(str(dim), breaks), order)
-    points = np.where(
-        np.isfinite(given[:-1] + given[1:]) if size > 1 else True, index[order], centers
-    )
     slack = 1e-5 * np.diff(breaks) + 4 * np.spacing(np.abs(centers))
     if not (np.abs(points - centers) <= np.diff(breaks) / 2 + slack).all():
-        if edges is not None:
-            return Cells(Axis(str(dim), breaks), order)
-        if domain is not None:
+        if request.edges is not None:
+            return axis
+        if request.domain is not None:
             raise ValueError(
                 f"The domain of {dim!r}, {breaks[0]:g} to {breaks[-1]:g}, does not hold its "
                 f"coordinates, {points[0]:g} to {points[-1]:g}. Widen it, or cut the array first."
@@ -80,8 +108,63 @@ def read_cells(
     # An index that repeats one side of the cells labels them; it says nothing of the values.
     sides = breaks[:-1], breaks[1:]
     if any((np.abs(points - side) <= slack).all() for side in sides):
-        return Cells(Axis(str(dim), breaks), order)
-    return Cells(Axis(str(dim), breaks, points=np.clip(points, *sides)), order)
+        return axis
+    return replace(axis, points=axis.with_atom_values(np.clip(points, *sides)))
+
+
+def _stated(
+    array: xr.DataArray,
+    dim: Hashable,
+    stem: str | None,
+    index: FloatArray | None,
+    intervals: Any,
+    period: float | None,
+) -> _Sides | None:
+    """The sides that our supports, CF bounds or an index of intervals give."""
+    bounds = [f"{CF_BOUNDS}{side} {dim}" for side in (0, 1)]
+    if stem is not None:
+        lower, upper = (coordinates.values(array, f"{stem}_{e}", dim) for e in ("lower", "upper"))
+        cause = "as after coarsen, interp or a selection with gaps"
+    elif bounds[0] in array.coords:
+        ends = np.array([coordinates.values(array, name, dim) for name in bounds])
+        if period is not None and index is not None:
+            # The cell around north may be written as 352.5 to 7.5.
+            ends -= period * np.round((ends - index) / period * (1 - 1e-9))
+        (lower, upper), cause = np.sort(ends, axis=0), "by their CF bounds"
+    elif intervals is not None:
+        lower, upper = intervals
+        cause = "as when pandas.crosstab drops empty rows (pass dropna=False)"
+    else:
+        return None
+    if np.isnan(lower).any() or np.isnan(upper).any():
+        raise coordinates.broken(
+            dim, "some edges are missing, as when other grids are joined", False
+        )
+    order = np.lexsort((upper, lower))
+    return _Sides(lower[order], upper[order], order, cause)
+
+
+def _without_atoms(dim: Hashable, sides: _Sides, atoms: tuple[float, ...]) -> slice:
+    """The entries that are cells. An outer one that holds an atom stands for it."""
+    start, stop = 0, len(sides.lower)
+    for atom in atoms:
+        if start == 0 and sides.lower[0] <= atom <= sides.upper[0]:
+            start = 1
+        elif stop == len(sides.lower) and sides.lower[-1] <= atom <= sides.upper[-1]:
+            stop -= 1
+        elif not sides.lower[0] < atom < sides.upper[-1]:
+            raise _no_entry(dim, atom)
+    if start >= stop:
+        raise coordinates.broken(dim, "only atoms are left", False)
+    return slice(start, stop)
+
+
+def _no_entry(dim: Hashable, atom: float) -> ValueError:
+    return ValueError(
+        f"{dim!r} has no entry for an atom at {atom:g}. An atom is the first or the last entry: "
+        f"one with that coordinate, or a cell that holds it. For observations, use "
+        f"xbayes.histogram(..., atoms={{{dim!r}: {atom:g}}})."
+    )
 
 
 def _read_index(array: xr.DataArray, dim: Hashable, declared: bool) -> tuple[Any, Any, Any]:
@@ -120,46 +203,88 @@ def _read_index(array: xr.DataArray, dim: Hashable, declared: bool) -> tuple[Any
     return None, None, np.asarray(values.tolist())
 
 
+def _around(breaks: FloatArray, low: list[float], high: list[float], order: Array) -> _Sides:
+    """The sides of the cells between breaks, and of the atoms below and above them."""
+    lower, upper = (np.concatenate([low, side, high]) for side in (breaks[:-1], breaks[1:]))
+    return _Sides(lower, upper, order)
+
+
 def _declared(
-    dim: Hashable, edges: Any, size: int, index: FloatArray | None, order: Array
-) -> tuple[FloatArray, Array]:
-    what = f"The edges of {dim!r}"
-    if np.ndim(edges) != 1 or len(edges) != size + 1:
+    dim: Hashable, edges: Any, size: int, index: FloatArray | None, options: AxisOptions
+) -> tuple[_Sides, FloatArray | None]:
+    """The sides that edges give, with or without the atoms, and the index on their period."""
+    what, atoms = f"The edges of {dim!r}", options.atoms
+    if np.ndim(edges) != 1 or len(edges) not in (size + 1, max(size + 1 - len(atoms), 2)):
+        count = size - len(atoms)
         raise ValueError(
-            f"{what} must be {size + 1} numbers for {size} cells, not {np.size(edges)}."
+            f"{what} must be {count + 1} numbers for {count} cells, not {np.size(edges)}."
         )
     edges = np.asarray(edges)
     edges = coordinates.decimals(edges) if edges.dtype.kind == "f" else edges
+    order = np.arange(size)
     if edges[0] > edges[-1]:
-        return increasing(edges[::-1], what), np.arange(size)[::-1] if index is None else order
-    return increasing(edges, what), order
+        edges, order = edges[::-1], order[::-1]
+    # An atom may be written as a cell of no width.
+    start, cut = (int(edges[a] == edges[b] and edges[a] in atoms) for a, b in ((0, 1), (-1, -2)))
+    breaks = increasing(edges[start : len(edges) - cut], what)
+    low, high = [breaks[0]] * start, [breaks[-1]] * cut
+    if len(edges) <= size:
+        placed = options.place_atoms(dim, breaks[0], breaks[-1])
+        low, high = ([] if atom is None else [atom] for atom in placed)
+    sides = _around(breaks, low, high, order)
+    if len(sides.lower) != size:
+        raise ValueError(f"{what} repeat an atom, and so must be {size + 1} numbers.")
+    if index is None:
+        return sides, None
+    if options.period is not None:
+        outside = (index < breaks[0]) | (index > breaks[-1])
+        wrapped = np.where(outside, breaks[0] + (index - breaks[0]) % options.period, index)
+        if ((sides.lower <= np.sort(wrapped)) & (np.sort(wrapped) <= sides.upper)).all():
+            index = wrapped
+    return sides._replace(order=np.argsort(index, kind="stable")), index
 
 
-def _tile(
-    dim: Hashable, lower: FloatArray, upper: FloatArray, why: str
-) -> tuple[FloatArray, Array]:
-    if np.isnan(lower).any() or np.isnan(upper).any():
-        raise coordinates.broken(
-            dim, "some edges are missing, as when other grids are joined", False
-        )
-    order = np.argsort(lower, kind="stable")
-    lower, upper = lower[order], upper[order]
+def _tile(dim: Hashable, lower: FloatArray, upper: FloatArray, why: str) -> FloatArray:
     widths = upper - lower
     slack = np.minimum(1e-4 * np.minimum(widths[1:], widths[:-1]), 1e300)
     if (widths <= 0).any() or (np.abs(lower[1:] - upper[:-1]) > slack).any():
         raise coordinates.broken(dim, f"they do not tile the domain, {why}", False)
-    return np.append(lower, upper[-1]), order
+    return np.append(lower, upper[-1])
 
 
-def _between(array: xr.DataArray, dim: Hashable, points: FloatArray) -> FloatArray:
-    """Edges midway between the coordinates, unless the true ones are known to be elsewhere."""
-    remedy = f".bayes.declare(edges={{{dim!r}: [...]}})"
+def _between(
+    array: xr.DataArray, dim: Hashable, index: FloatArray | None, options: AxisOptions
+) -> _Sides:
+    """Edges midway between the coordinates on the scale. An atom is the entry at its value."""
+    remedy, size = f".bayes.declare(edges={{{dim!r}: [...]}})", array.sizes[dim]
+    if index is None:
+        if options.scale != LINEAR or options.atoms:
+            raise ValueError(f"{dim!r} has no coordinates for a scale or atoms. Use {remedy}.")
+        step = (options.period or size) / size
+        return _around(step * (np.arange(size + 1) - 0.5), [], [], np.arange(size))
+    order = np.argsort(index, kind="stable")
+    points = index[order]
+    low, high = ([point] if point in options.atoms else [] for point in points[[0, -1]])
+    points = points[len(low) : size - len(high)]
     if len(points) < 2 or not np.isfinite(points).all() or (np.diff(points) <= 0).any():
         raise ValueError(
             f"The coordinates of {dim!r} do not give its cells: that takes two or more finite "
             f"values without repeats. Use {remedy}."
         )
-    even = Axis("", points).is_even
+    for atom in set(options.atoms) - {*low, *high}:
+        if not points[0] < atom < points[-1]:
+            raise _no_entry(dim, atom)
+    options.place_atoms(dim, points[0], points[-1])
+    options.check_range(dim, points[0])
+    _check_centers(array, dim, Axis("", points).is_even, remedy)
+    if options.period is not None:
+        return _around(_around_circle(dim, points, options.period), [], [], order)
+    breaks = np.clip(mirrored(points, options.scale), *(low or [-np.inf]), *(high or [np.inf]))
+    return _around(breaks, low, high, order)
+
+
+def _check_centers(array: xr.DataArray, dim: Hashable, even: bool, remedy: str) -> None:
+    """Refuse to go by the coordinates where the true edges are known to be elsewhere."""
     index = array.coords.variables[dim]
     if bounds := index.attrs.get("bounds", index.encoding.get("bounds")):
         message = (
@@ -174,13 +299,32 @@ def _between(array: xr.DataArray, dim: Hashable, points: FloatArray) -> FloatArr
             f"{dim!r} holds the centers of unequal bins, as xhistogram gives them, and centers do "
             f"not fix the edges. Use {remedy}."
         )
-    return mirrored(points)
 
 
-def mirrored(points: FloatArray) -> FloatArray:
-    """The midpoints between points that ascend, and the outer two by reflection."""
+def _around_circle(dim: Hashable, points: FloatArray, period: float) -> FloatArray:
+    """The midpoints between points that ascend and go once around a circle."""
+    seam, steps = points[0] + period - points[-1], np.diff(points)
+    span = f"The coordinates of {dim!r} run from {points[0]:g} to {points[-1]:g}"
+    if seam <= 1e-4 * steps.min():
+        raise ValueError(
+            f"{span}, and so name a place twice with a period of {period:g}. Check the period; "
+            f"if the last entry repeats the first, drop it with .isel({{{dim!r}: slice(-1)}})."
+        )
+    if seam > _WIDEST_SEAM * steps.max():
+        raise ValueError(
+            f"{span}, which is not one period of {period:g}. Give the period in their units, add "
+            "the missing entries with .reindex(), or give edges=."
+        )
+    start = points[0] - seam / 2
+    return np.concatenate([[start], (points[:-1] + points[1:]) / 2, [start + period]])
+
+
+def mirrored(points: FloatArray, scale: Scale = LINEAR) -> FloatArray:
+    """The midpoints on a scale between points that ascend, and the outer two by reflection."""
+    points = scale.forward(points)
     inner = (points[:-1] + points[1:]) / 2
-    return np.concatenate([[2 * points[0] - inner[0]], inner, [2 * points[-1] - inner[-1]]])
+    breaks = np.concatenate([[2 * points[0] - inner[0]], inner, [2 * points[-1] - inner[-1]]])
+    return scale.inverse(np.maximum(breaks, 0) if scale.name == "sqrt" else breaks)
 
 
 def read_domain(name: Hashable, domain: Any) -> FloatArray:

@@ -1,24 +1,46 @@
 """How an axis is written into coordinates, and read back from them."""
 
 import re
-from collections.abc import Hashable, Mapping
+import reprlib
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import dask.local
 import numpy as np
 import xarray as xr
 
+from xbayes.core import limits
 from xbayes.core.errors import listing
 from xbayes.core.space.axis import Axis
+from xbayes.core.space.options import AxisOptions, read_options
 from xbayes.core.typing import Array, FloatArray
 
-FORMAT = 1
-BASIS = "_basis"
-SUFFIXES = ("_lower", "_upper", "_log_reference", "_lebesgue")
+FORMAT, NEWEST_FORMAT = 1, 2
+"""The format of results with ordinary axes, and of those with a scale, a period or atoms."""
 
-# Attributes only add checks: xarray may strip them at any step.
+BASIS = "_basis"
+
+OPTION_MARKS = {
+    "log": "the scale is logarithmic",
+    "sqrt": "the scale is the square root",
+    "asinh": "width of the asinh scale",
+    "period": "period",
+    "atoms": "number of point masses",
+}
+"""The coordinates `<dim>_axis_<mark>` of format 2. Each holds one number, repeated."""
+
+SUFFIXES = (
+    *("_lower", "_upper", "_log_reference", "_lebesgue"),
+    *(f"_axis_{mark}" for mark in OPTION_MARKS),
+)
+
+# Attributes only add checks and warnings: xarray may strip them at any step.
 KIND, VERSION, NDIM, HISTORY = "xbayes_kind", "xbayes_format", "xbayes_ndim", "xbayes_history"
 POSITION, SIZE, REFERENCE = "xbayes_axis", "xbayes_size", "xbayes_reference"
+OPTIONS = "xbayes_axis_options"
+
+WEIGHTED = "_weighted"
+"""The suffix of the coordinate that marks counts as sums of weights, along each density dim."""
 
 Labeled = xr.DataArray | xr.Dataset
 
@@ -33,16 +55,50 @@ def is_basis(name: Hashable) -> bool:
     return str(name).endswith(BASIS)
 
 
+def option_marks(axis: Axis) -> dict[str, float]:
+    """The number that each of an axis' marks holds. An ordinary axis has none."""
+    marks = {axis.scale.name: axis.scale.width, "period": axis.periodic * axis.length}
+    marks["atoms"] = axis.atom_count
+    return {mark: float(marks[mark]) for mark in OPTION_MARKS if marks.get(mark)}
+
+
+def marks_on(obj: Labeled, stem: str | None) -> list[str]:
+    """The marks of a scale, a period or atoms that the coordinates hold for one dim."""
+    return [mark for mark in OPTION_MARKS if stem and f"{stem}_axis_{mark}" in obj.coords]
+
+
+def format_of(obj: Labeled) -> int:
+    """The format that an array or a Dataset needs."""
+    marks = (obj.coords.variables[f"{s}_axis_{m}"] for s in stems(obj) for m in marks_on(obj, s))
+    return NEWEST_FORMAT if any(mark.ndim for mark in marks) else FORMAT
+
+
+def format_attrs(axes: Sequence[Axis]) -> dict[str, int | str]:
+    """The format of some axes and, to check their coordinates against, the marks they have."""
+    marks = " ".join(sorted(mark for axis in axes for mark in option_marks(axis)))
+    return {VERSION: NEWEST_FORMAT, OPTIONS: marks} if marks else {VERSION: FORMAT}
+
+
+def index_of(axis: Axis) -> FloatArray:
+    """The nodes, without repeats: a B-spline whose node is an atom's moves a quarter step in."""
+    nodes = axis.nodes.copy()
+    if axis.degree:
+        for end, (atom, own, following) in enumerate([(0, 1, 2), (-1, -2, -3)]):
+            if axis.atoms[end] is not None and axis.atoms[end] == axis.breaks[atom]:
+                nodes[own] += (axis.nodes[following] - nodes[own]) / 4
+    return nodes
+
+
 def encode(
     dim: Hashable, axis: Axis, position: int, about: Mapping[Any, Any], labels: Any = None
 ) -> dict[Hashable, xr.Variable]:
     """The coordinates of an axis. `about` holds the variable's units and long name."""
     stem, units = stem_of(dim), {key: about[key] for key in ["units"] if key in about}
     piece = "B-spline" if axis.degree else "cell"
-    checks = {POSITION: position, SIZE: axis.size, REFERENCE: axis.reference, VERSION: FORMAT}
+    checks = {POSITION: position, SIZE: axis.size, REFERENCE: axis.reference} | format_attrs([axis])
     index = {"long_name": axis.name, **about, POSITION: position}
     coords: dict[Hashable, tuple[Any, dict[Any, Any]]] = {
-        dim: (axis.nodes if labels is None else labels, index),
+        dim: (index_of(axis) if labels is None else labels, index),
         f"{stem}_lower": (axis.lower, {"long_name": f"start of each {piece}", **units, **checks}),
         f"{stem}_upper": (axis.upper, {"long_name": f"end of each {piece}", **units}),
     }
@@ -52,19 +108,49 @@ def encode(
     elif axis.reference == "lebesgue":
         attrs = {"long_name": "the reference is the Lebesgue measure", "units": "1"}
         coords[f"{stem}_lebesgue"] = np.ones(axis.size), attrs
+    for mark, number in option_marks(axis).items():
+        own = units if mark in ("asinh", "period") else {"units": "1"}
+        attrs = {"long_name": OPTION_MARKS[mark], **own}
+        coords[f"{stem}_axis_{mark}"] = np.full(axis.size, number), attrs
     return {name: xr.Variable((dim,), *pair) for name, pair in coords.items()}
 
 
+def weighted_marks(sizes: Mapping[Hashable, int]) -> dict[Hashable, xr.Variable]:
+    """The coordinates that mark counts over these dims as sums of weights."""
+    attrs = {"long_name": "the counts are sums of weights", "units": "1"}
+    return {stem_of(d) + WEIGHTED: xr.Variable((d,), np.ones(n), attrs) for d, n in sizes.items()}
+
+
+def is_weighted(array: xr.DataArray, found: Mapping[Hashable, str | None]) -> bool:
+    """Whether an array is marked as sums of weights. Integers are frequencies all the same."""
+    marked = any(f"{stem}{WEIGHTED}" in array.coords for stem in found.values() if stem)
+    # The first release wrote no such coordinate, only this line of its history.
+    noted = re.search(r"^histogram\(.*weighted=True\)$", array.attrs.get(HISTORY, ""), re.M)
+    return array.dtype.kind == "f" and (marked or noted is not None)
+
+
 def check_version(attrs: Mapping[Any, Any], what: str) -> None:
-    """Refuse what a later xbayes wrote."""
+    """Refuse what a later xbayes wrote, and attributes of ours that no xbayes wrote."""
     version = attrs.get(VERSION, FORMAT)
-    if not isinstance(version, int | float | np.number) or version < 1:
+    if not _is_count(version) or version < 1:
         raise ValueError(f"{what} has the damaged format version {version!r}. Write it again.")
-    if version > FORMAT:
+    if version > NEWEST_FORMAT:
         raise ValueError(
-            f"{what} has format version {version}, newer than the {FORMAT} that this xbayes "
-            "reads. Upgrade xbayes."
+            f"{what} has format version {version}, newer than the {NEWEST_FORMAT} that this "
+            "xbayes reads. Upgrade xbayes."
         )
+    damaged = [key for key in (NDIM, POSITION, SIZE) if not _is_count(attrs.get(key, 0))]
+    texts = KIND, REFERENCE, OPTIONS, HISTORY
+    for key in damaged + [key for key in texts if not isinstance(attrs.get(key, ""), str)]:
+        raise ValueError(
+            f"{what} has the damaged attribute {key}={reprlib.repr(attrs[key])}. Delete it, or "
+            "write the file again."
+        )
+
+
+def _is_count(value: object) -> bool:
+    number = isinstance(value, int | float | np.integer | np.floating | np.bool_)
+    return number and 0 <= value < 2**53 and value % 1 == 0  # type: ignore[operator]
 
 
 def stems(obj: Labeled) -> list[str]:
@@ -83,6 +169,7 @@ def marked(obj: Labeled) -> dict[Hashable, str | None]:
         lower = obj.coords.variables[f"{stem}_lower"]
         if lower.ndim == 0 or lower.dtype.kind not in "fiu":
             continue
+        check_version(lower.attrs, f"The coordinate '{stem}_lower'")
         # Joining arrays can spread the supports over sample dims, and dims can be renamed.
         named = [dim for dim in lower.dims if stem_of(dim) == stem]
         dim = named[0] if named else max(reversed(lower.dims), key=lambda d: _is_tagged(obj, d))
@@ -169,27 +256,78 @@ def broken(dim: Hashable, problem: str, spline: bool) -> ValueError:
     )
 
 
+def stored_options(obj: Labeled, dim: Hashable, stem: str | None) -> AxisOptions:
+    """The scale, period and atoms that the coordinates hold. Atoms are supports of no width."""
+    if stem is None:
+        return AxisOptions()
+    marks = {mark: values(obj, f"{stem}_axis_{mark}", dim) for mark in marks_on(obj, stem)}
+    attrs = obj.coords.variables[f"{stem}_lower"].attrs
+    stated = attrs.get(OPTIONS, "").split() if VERSION in attrs else sorted(marks)
+    scales = [mark for mark in marks if mark not in ("period", "atoms")]
+    constant = all((each == each[0]).all() for each in marks.values())
+    if stated != sorted(marks) or len(scales) > 1 or not constant:
+        raise mixed_options(repr(dim))
+    scale: Any = scales[0] if scales else None
+    period, atoms = marks["period"][0] if "period" in marks else None, None
+    if "atoms" in marks:
+        lower, upper = (values(obj, f"{stem}_{end}", dim) for end in ("lower", "upper"))
+        atoms = lower[lower == upper]
+    return read_options(
+        dim, ("asinh", marks[scale][0]) if scale == "asinh" else scale, period, atoms
+    )
+
+
+def mixed_options(what: str) -> ValueError:
+    """Build the error for a scale, a period or atoms that were lost, or taken from elsewhere."""
+    return ValueError(
+        f"The scale, period or atoms of {what} are broken, as when arrays that differ in them are "
+        "combined, or their coordinates are dropped. Give all arrays the same with "
+        ".bayes.declare(scale=..., period=..., atoms=...) before you combine them."
+    )
+
+
 def spline_from(obj: Labeled, dim: Hashable, stem: str) -> tuple[Axis, Array]:
     """The basis that the supports describe, and the order that sorts its functions."""
+    if obj.sizes[dim] > limits.KNOTS + limits.DEGREE + 1:
+        raise broken(dim, f"it has more than the {limits.KNOTS:,} knots that a fit can have", True)
     lower, upper = (values(obj, f"{stem}_{end}", dim) for end in ("lower", "upper"))
     if not (np.isfinite(lower).all() and np.isfinite(upper).all()):
         raise broken(dim, "some of its knots are missing, as when other knots are joined", True)
     index = obj.coords.variables[dim].values if dim in obj.coords else None
     if index is not None and index.dtype.kind not in "fiu":
         raise broken(dim, "its index was replaced by labels", True)
+    options = stored_options(obj, dim, stem)
+    if "atoms" in marks_on(obj, stem):
+        if values(obj, f"{stem}_axis_atoms", dim)[0] != len(options.atoms):
+            raise broken(dim, "the coefficient of an atom is missing, as after slicing it", True)
     order = np.lexsort((np.arange(len(lower)) if index is None else index, upper, lower))
     lower, upper = lower[order], upper[order]
-    degree = int((lower == lower[0]).sum()) - 1
-    axis = Axis(str(dim).removesuffix(BASIS), np.append(lower[degree:], upper[-1]), degree)
-    slack = 1e-6 * np.diff(axis.breaks).min() + 8 * np.spacing(np.abs(axis.breaks).max())
-    if degree == 0 or np.diff(axis.breaks).min() <= 0 or np.abs(axis.upper - upper).max() > slack:
-        problem = "its supports do not tile the domain, as after slicing it or mixing knots"
+    breaks, degree = _knots(lower[lower < upper], upper[lower < upper], options.period)
+    problem = "its supports do not tile the domain, as after slicing it or mixing knots"
+    if not 1 <= degree <= limits.DEGREE or np.diff(breaks).min() <= 0:
         raise broken(dim, problem, True)
-    if index is not None and not np.abs(index[order] - axis.nodes).max() <= slack:
+    axis = options.axis(str(dim).removesuffix(BASIS), breaks, degree)
+    slack = 1e-6 * np.diff(breaks).min() + 8 * np.spacing(np.abs(upper).max())
+    slack = max(slack, 8 * np.spacing(np.abs(breaks).max()))
+    if axis.size != len(upper) or np.abs(axis.upper - upper).max() > slack:
+        raise broken(dim, problem, True)
+    # Logarithms and their inverses round differently on different machines.
+    if index is not None and not np.allclose(index[order], index_of(axis), 1e-13, slack):
         raise broken(
             dim, "its index is not at its knots' Greville points, as after rescaling", True
         )
     return axis, order
+
+
+def _knots(lower: FloatArray, upper: FloatArray, period: float | None) -> tuple[FloatArray, int]:
+    """The breaks and the degree that sorted supports suggest."""
+    if len(lower) == 0:
+        return lower, 0
+    if period is None:
+        degree = int((lower == lower[0]).sum()) - 1
+        return np.append(lower[degree:], upper[-1]), degree
+    turns = (lower + period * np.arange(limits.DEGREE + 2)[:, None]).ravel()
+    return np.append(lower, lower[0] + period), int(np.abs(turns - upper[0]).argmin()) - 1
 
 
 def with_reference(obj: Labeled, dim: Hashable, stem: str, axis: Axis, order: Array) -> Axis:

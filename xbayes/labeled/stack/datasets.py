@@ -129,7 +129,7 @@ def each(
         if len(names) > 1 and "alpha" in result.coords and _is_new(result["alpha"], dataset):
             results[name] = result.rename(alpha=f"{name}_alpha")
     made: xr.Dataset = xr.merge(results.values(), join="exact", compat="override")
-    made.attrs = dataset.attrs | {coordinates.VERSION: coordinates.FORMAT}
+    made.attrs = dataset.attrs | {coordinates.VERSION: coordinates.format_of(made)}
     if not keep_rest:
         return made
     remade = set(coordinates.marked(made))
@@ -144,6 +144,7 @@ def each(
     spent -= {key for key, coord in rest.coords.items() if set(coord.dims) & gone & needed}
     rest = rest.drop_vars(spent | set(made.coords), errors="ignore")
     merged = made.assign_coords(rest.coords).assign(rest.data_vars.variables)
+    merged.attrs[coordinates.VERSION] = coordinates.format_of(merged)
     return merged[[name for name in (*dataset.data_vars, *merged.coords) if name in merged]]
 
 

@@ -1,17 +1,20 @@
 """Reading an array as a stack of densities. Every form of input is mended here, once."""
 
-from collections.abc import Hashable, Mapping
+import math
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xbayes.core import limits
 from xbayes.core.errors import check_choice, listing
+from xbayes.core.space.scales import LINEAR
 from xbayes.core.space.values import Kind, ValueReader
 from xbayes.core.typing import Array
 from xbayes.labeled.stack import coordinates
-from xbayes.labeled.stack.cells import CF_BOUNDS, read_cells
+from xbayes.labeled.stack.cells import CF_BOUNDS, NO_REQUEST, CellRequest, read_cells
 from xbayes.labeled.stack.space import Dimension, Space
 from xbayes.labeled.stack.stack import Samples, Stack
 
@@ -29,6 +32,7 @@ def parse_stack(array: Any, skipna: bool = False) -> Stack:
     """Validate an array's description, and put it in the form that kernels take."""
     if not isinstance(array, xr.DataArray):
         raise ValueError(f"Expected a DataArray of densities, not {type(array).__name__}.")
+    coordinates.check_version(array.attrs, title(array))
     if array.attrs.get(coordinates.KIND) == VALUES:
         raise ValueError(
             f"{title(array)} holds a spline's derivative or its values at scattered points, which "
@@ -44,7 +48,8 @@ def parse_stack(array: Any, skipna: bool = False) -> Stack:
     centered = kind == "clr" and must_be_centered(array, found, space)
     reader = ValueReader(space.axes, kind, skipna, _is_sliced(array, found), centered)
     history = str(array.attrs.get(coordinates.HISTORY, ""))
-    return Stack(variable, space, reader, samples_of(array, space), title(array), history)
+    weighted = coordinates.is_weighted(array, found)
+    return Stack(variable, space, reader, samples_of(array, space), title(array), history, weighted)
 
 
 def numbers(array: xr.DataArray) -> xr.Variable:
@@ -89,26 +94,26 @@ def density_dims(array: xr.DataArray) -> dict[Hashable, str | None]:
 def read_space(
     array: xr.DataArray,
     found: Mapping[Hashable, str | None],
-    edges: list[Any] | None = None,
-    domains: list[Any] | None = None,
+    requests: Sequence[CellRequest] | None = None,
 ) -> tuple[Space, dict[Hashable, Array]]:
     """The axes of the density dims, and the order of each dim that does not ascend."""
     parts, orders = [], {}
+    count = math.prod(array.sizes[dim] for dim in found)
+    remedy = "Check which dims are the variables, or use fewer cells."
+    limits.check_count(count, limits.CELLS, "values in one density", 8.0 * count, remedy)
     for i, (dim, stem) in enumerate(found.items()):
         spline = coordinates.is_basis(stem or dim)
-        edge, domain = (edges[i] if edges else None), (domains[i] if domains else None)
         if array.sizes[dim] == 0:
             raise coordinates.broken(
                 dim, "nothing is left, as when different axes are combined", spline
             )
         lower = array.coords.variables[f"{stem}_lower"].attrs if stem else {}
-        coordinates.check_version(lower, title(array))
         if spline and stem is None:
             raise coordinates.broken(dim, "its supports are missing", True)
         if spline and stem:
             (axis, order), labels = coordinates.spline_from(array, dim, stem), None
         else:
-            cells = read_cells(array, dim, stem, edge, domain)
+            cells = read_cells(array, dim, stem, requests[i] if requests else NO_REQUEST)
             axis, order, labels = cells.axis, cells.order, cells.labels
         if stem:
             axis = coordinates.with_reference(array, dim, stem, axis, order)
@@ -121,6 +126,15 @@ def read_space(
         if (np.diff(order) < 0).any():
             orders[dim] = order
     space = Space(tuple(parts))
+    _check_together(array, found, space)
+    return space, orders
+
+
+def _check_together(
+    array: xr.DataArray, found: Mapping[Hashable, str | None], space: Space
+) -> None:
+    """Hold the axes against each other, and against what the array says of them."""
+    parts = space.parts
     if len({axis.degree > 0 for axis in space.axes}) > 1 or len(set(space.names)) < len(parts):
         raise ValueError(
             f"{title(array)} mixes a grid with a spline basis ({listing(space.dims)}). Put both "
@@ -135,7 +149,21 @@ def read_space(
             "of others, as when it shares a Dataset with such arrays. Give all of them the same "
             "with .bayes.declare(reference=...) before you combine them."
         )
-    return space, orders
+    marks = [coordinates.marks_on(array, stem) for stem in found.values()]
+    stated = array.attrs.get(coordinates.OPTIONS, "").split()
+    whole = len(own) == len(parts) and all(found.values())
+    if whole and stated != sorted(mark for each in marks for mark in each):
+        raise coordinates.mixed_options(title(array))
+    sectors = [
+        p.dim for p, m in zip(parts, marks, strict=True) if "period" in m and not p.axis.periodic
+    ]
+    for part in parts:
+        if sectors and part.axis.atoms[0] == 0:
+            raise ValueError(
+                f"{title(array)} holds a sector of {sectors[0]!r} and the atom of {part.dim!r} at "
+                f"0, which has no direction. Leave it out with .isel({{{part.dim!r}: slice(1, "
+                "None)}), or ask .bayes.probability() of the whole density."
+            )
 
 
 def samples_of(array: xr.DataArray, space: Space) -> Samples:
@@ -158,7 +186,7 @@ def _kind(array: xr.DataArray, space: Space) -> Kind | None:
     if array.dtype.kind in "iub" or (stored.kind in "iu" and unpacked):
         return "counts"
     for part in space.parts:
-        if not part.axis.is_even:
+        if not part.axis.is_even or part.axis.scale != LINEAR or part.axis.atom_count:
             raise ValueError(
                 f"{title(array)} holds floats on the unequal cells of {part.dim!r}, which could be "
                 "amounts per cell or per unit area. Use .bayes.declare(kind='counts') or "

@@ -76,7 +76,10 @@ class Samples:
 
 @dataclass(frozen=True)
 class Stack:
-    """Densities with their sample dims first and their cells in ascending order."""
+    """Densities with their sample dims first and their cells in ascending order.
+
+    `weighted` says that they are a histogram's sums of weights, and not since made integers.
+    """
 
     variable: xr.Variable
     space: Space
@@ -84,6 +87,7 @@ class Stack:
     samples: Samples
     title: str
     history: str
+    weighted: bool = False
 
     def apply(
         self, kernel: Kernel, outputs: Sequence[Output], *others: xr.Variable, **options: Any
@@ -97,11 +101,6 @@ class Stack:
         """What names a sample in a message."""
         return SampleNames(self.title, self.samples.coords)
 
-    @property
-    def weighted(self) -> bool:
-        """Whether these are a histogram's sums of weights, and not since made integers."""
-        return self.variable.dtype.kind == "f" and "weighted=True" in self.history
-
     def with_history(self, call: str, **settings: Any) -> "Stack":
         """Note a step and its settings, for the attrs of what follows."""
         text = ", ".join(f"{name}={_plain(value)!r}" for name, value in settings.items())
@@ -114,13 +113,8 @@ class Stack:
         space = space or self.space
         units = space.units([-1] * len(space.parts)) if kind == "density" else "1"
         attrs = {"long_name": long_name, "units": units, coordinates.KIND: kind}
-        more = {
-            coordinates.NDIM: len(space.parts),
-            coordinates.REFERENCE: space.references,
-            coordinates.VERSION: coordinates.FORMAT,
-        }
         history = {coordinates.HISTORY: self.history} if self.history else {}
-        return xr.Variable(values.dims, values.data, attrs | more | history)
+        return xr.Variable(values.dims, values.data, {**attrs, **space.attrs, **history})
 
     def dataset(
         self, variables: Mapping[Any, xr.Variable], space: Space | None = None
@@ -132,14 +126,14 @@ class Stack:
         self.samples.reserve(*variables, *own)
         result = self.samples.coords.to_dataset().drop_vars([*variables, *own], errors="ignore")
         result = result.assign_coords(own).assign(variables)
-        result.attrs = {coordinates.VERSION: coordinates.FORMAT}
+        result.attrs = {coordinates.VERSION: coordinates.format_of(result)}
         return result.assign_attrs({coordinates.HISTORY: self.history} if self.history else {})
 
     def array(self, name: str, variable: xr.Variable, space: Space | None = None) -> xr.DataArray:
         """One result, with the coordinates that apply to it."""
         free = name if name not in self.samples.dims else f"{name}_values"
         result = self.dataset({free: variable}, space)[free]
-        return result.assign_attrs({coordinates.VERSION: coordinates.FORMAT})
+        return result.assign_attrs({coordinates.VERSION: coordinates.format_of(result)})
 
     def densities(self, values: xr.Variable, kind: str, space: Space | None = None) -> xr.DataArray:
         """A result that is a stack of densities again."""
@@ -147,7 +141,10 @@ class Stack:
         name = "coefficients" if space.is_spline else kind
         long_name = "B-spline coefficients of the clr" if space.is_spline else kind
         long_name = f"{long_name} of {' and '.join(space.names)}"
-        return self.array(name, self.tag(values, kind, long_name, space), space)
+        result = self.array(name, self.tag(values, kind, long_name, space), space)
+        if self.weighted and kind == "counts":
+            return result.assign_coords(coordinates.weighted_marks(space.out.sizes))
+        return result
 
     def per_sample(self, value: Any, what: str, cells: bool = False) -> xr.Variable:
         """An argument with a number for each sample or, with `cells`, for each cell."""
@@ -176,7 +173,7 @@ class Stack:
                     continue
                 value = value.sortby(part.dim)
                 at, axis = value[part.dim].values, part.axis
-                slack = axis.widths * (0.5 + 1e-5)
+                slack = (axis.upper - axis.lower) * (0.5 + 1e-5)
                 if (
                     at.dtype.kind in "fiu"
                     and (abs(at - (axis.lower + axis.upper) / 2) > slack).any()
