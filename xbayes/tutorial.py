@@ -109,4 +109,4 @@ def gaussian(
     values /= values.sum() * (2 * limit / cells) ** 2
     attrs = {"long_name": "density of x and y", "units": "1"}
     array = xr.DataArray(values, {"x": centers, "y": centers}, ("x", "y"), "density", attrs)
-    return declare(array.assign_attrs(xbayes_kind="density"), None, None, edges, None, None)
+    return declare(array.assign_attrs(xbayes_kind="density"), edges=edges)

@@ -69,7 +69,7 @@ def encode(dataset: xr.Dataset) -> xr.Dataset:
         "Conventions": "CF-1.11",
         "history": history,
         "xbayes_version": __version__,
-        coordinates.VERSION: coordinates.FORMAT,
+        coordinates.VERSION: coordinates.format_of(dataset),
     }
     dataset.encoding = {}
     return dataset

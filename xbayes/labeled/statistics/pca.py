@@ -133,7 +133,7 @@ def project(result: xr.Dataset, densities: xr.DataArray) -> xr.DataArray:
     """The scores of new densities."""
     center, components = _parts(result, "project")
     axes = {axis.name: axis for axis in parse_stack(center).space.axes}
-    densities = declare(densities, None, None, None, None, axes)
+    densities = declare(densities, reference=axes)
     scores = algebra.inner(algebra.combine(clr(densities), center, -1), components)
     return scores.transpose(..., "component").rename("scores").assign_attrs(long_name="score")
 
