@@ -4,6 +4,13 @@ from xbayes import accessor as _accessor  # noqa: F401
 from xbayes import tutorial
 from xbayes._version import __version__
 from xbayes.archive import open_archive
-from xbayes.observations import histogram, smooth_observations
+from xbayes.observations import estimate_observations, histogram, smooth_observations
 
-__all__ = ["__version__", "histogram", "open_archive", "smooth_observations", "tutorial"]
+__all__ = [
+    "__version__",
+    "estimate_observations",
+    "histogram",
+    "open_archive",
+    "smooth_observations",
+    "tutorial",
+]

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from types import EllipsisType
-from typing import Any, Literal, TypeAlias, TypeVar
+from typing import Any, Literal, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -47,3 +47,39 @@ Periods: TypeAlias = PerVariable[float | None]
 
 Atoms: TypeAlias = PerVariable[float | Sequence[float] | None]
 """The point masses at or beyond the ends of the domain."""
+
+
+class Table(Protocol):
+    """A table of any library that narwhals reads, or a structured array: columns by name."""
+
+    @property
+    def shape(self) -> tuple[Any, ...]:
+        """Its rows and columns."""
+
+
+class LazyTable(Protocol):
+    """A query that gives a table, such as a LazyFrame of polars."""
+
+    def collect_schema(self) -> object:
+        """Its columns."""
+
+
+ObservationData: TypeAlias = xr.Dataset | Mapping[Any, ArrayLike] | Table | LazyTable
+"""A Dataset, a dict of arrays, or a table with a row for each observation."""
+
+_Grouping: TypeAlias = Hashable | Mapping[Any, Sequence[Any] | ArrayLike]
+
+GroupBy: TypeAlias = _Grouping | Sequence[_Grouping]
+"""A name, a dict of edges by name, or a list of those."""
+
+BinRule: TypeAlias = Literal["auto", "doane", "fd", "rice", "scott", "sqrt", "stone", "sturges"]
+"""The name of one of NumPy's rules for the number of cells."""
+
+Cells: TypeAlias = PerVariable[int | Numbers | BinRule]
+"""The number of equal cells, their edges, or a rule."""
+
+Weights: TypeAlias = Hashable | ArrayLike
+"""The name of a variable, or a number for each observation."""
+
+Outside: TypeAlias = Literal["warn", "drop", "clip", "raise"]
+"""What becomes of observations outside the domain."""

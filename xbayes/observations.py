@@ -1,23 +1,42 @@
 """The functions that start from observations: signatures and docstrings."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Literal, overload
 
 import xarray as xr
 
-from xbayes.labeled.counting import histogram as histograms
-from xbayes.labeled.fitting import smooth_observations as grouped
+from xbayes.aliases import (
+    Atoms,
+    Cells,
+    Domain,
+    GroupBy,
+    Knots,
+    Names,
+    ObservationData,
+    Outside,
+    Periods,
+    PerVariable,
+    Scales,
+    Weights,
+)
+from xbayes.labeled.counting import histogram as counting
+from xbayes.labeled.counting.observations import DEFAULT_OUTSIDE, DEFAULT_RULE, CountingRequest
+from xbayes.labeled.fitting import estimate_observations as estimation
+from xbayes.labeled.fitting import smooth_observations as smoothing
 
 
 def histogram(
-    data: Any,
+    data: ObservationData,
     *variables: Hashable,
-    by: Any = None,
-    dim: Any = None,
-    bins: Any = "sturges",
-    domain: Any = None,
-    weights: Any = None,
-    outside: str = "warn",
+    by: GroupBy | None = None,
+    dim: Names | None = None,
+    bins: Cells = DEFAULT_RULE,
+    domain: Domain = None,
+    weights: Weights | None = None,
+    outside: Outside = DEFAULT_OUTSIDE,
+    scale: Scales = None,
+    period: Periods = None,
+    atoms: Atoms = None,
 ) -> xr.DataArray:
     """Count observations into cells, for each group.
 
@@ -32,7 +51,7 @@ def histogram(
     Parameters
     ----------
     data : DataFrame, Dataset or dict of arrays
-        A pandas, polars or dask DataFrame, or an xarray Dataset.
+        A table of pandas, polars, pyarrow or dask, a structured array, or an xarray Dataset.
     *variables
         The names of one or two variables.
     by : name, {name: edges}, or a list of those, optional
@@ -50,6 +69,15 @@ def histogram(
     outside : {"warn", "drop", "clip", "raise"}
         What to do with observations outside the domain. "warn" drops them and gives their
         number; "clip" counts them in the outer cells.
+    scale : {"log", "sqrt", ("asinh", width)} or a dict of those by variable, optional
+        Cells are equal in the transformed variable. Edges stay in the variable's own units.
+    period : float or dict by variable, optional
+        Values wrap into one period, which by default starts at 0. If they are rounded, it starts
+        half a step lower, and the edges lie midway between them.
+    atoms : float, two floats, or a dict of those by variable, optional
+        Point masses at or beyond the ends of the domain, each with a cell of its own. Values
+        between an atom and the domain count to it. Beside a periodic variable, an atom at 0 is
+        the pole: its rows count whatever their direction, and are spread evenly over all.
 
     Returns
     -------
@@ -63,22 +91,138 @@ def histogram(
     >>> by_sex.dims, by_sex.sum().item()
     (('sex', 'weight', 'height'), 8005)
     """
-    return histograms.histogram(data, variables, by, dim, bins, domain, weights, outside)
+    request = CountingRequest(
+        by=by,
+        dim=dim,
+        weights=weights,
+        bins=bins,
+        domain=domain,
+        outside=outside,
+        scale=scale,
+        period=period,
+        atoms=atoms,
+    )
+    return counting.histogram(data, variables, request)
 
 
-def smooth_observations(
-    data: Any,
+def estimate_observations(
+    data: ObservationData,
     *variables: Hashable,
-    by: Any = None,
-    domain: Any = None,
-    bins: Any = "sturges",
-    knots: Any = None,
-    degree: Any = 2,
-    penalty: Any = 1,
-    alpha: float | str = "gcv",
-    outside: str = "warn",
-    full: bool = False,
+    by: GroupBy | None = None,
+    dim: Names | None = None,
+    bins: Cells | None = None,
+    domain: Domain = None,
+    weights: Weights | None = None,
+    outside: Outside = DEFAULT_OUTSIDE,
+    scale: Scales = None,
+    period: Periods = None,
+    atoms: Atoms = None,
+    **options: Any,
 ) -> Any:
+    """Estimate the density behind observations, with cells and knots chosen from the data.
+
+    Cells are fine where the data are dense, and their edges lie midway between the values of a
+    rounded variable. A variable that looks as if it needs a ``scale``, a ``period`` or ``atoms``
+    gives a warning that names the option; ``scale="linear"`` takes it as it is.
+
+    Lazy data give lazy fits. They are read once beforehand to choose the cells, unless ``bins``
+    and ``domain`` settle those.
+
+    Parameters
+    ----------
+    data, *variables, by, dim, outside, scale, period, atoms
+        As in :func:`histogram`.
+    bins : int, edges, name of a NumPy rule, or a dict of those by variable, optional
+        Cells as in :func:`histogram`, in place of those that follow the data.
+    domain : (low, high) or a dict of those by variable, optional
+        By default it holds all observations, and a margin for unseen ones. It does not cross 0
+        if the data do not, nor 1 for shares.
+    weights : name or array, optional
+        A weight for each observation. Unless ``sample_size`` is given, each sample counts as
+        Kish's effective number of observations, (Σw)² / Σw².
+    **options
+        As in :meth:`~xarray.DataArray.bayes.estimate`.
+
+    Returns
+    -------
+    xarray.DataArray or xarray.Dataset
+        As from :meth:`~xarray.DataArray.bayes.estimate`. A group without observations is NaN.
+
+    References
+    ----------
+    Kish, L. (1965). Survey Sampling. Wiley.
+
+    Examples
+    --------
+    >>> adults = xbayes.tutorial.nhanes().query("age >= 20")
+    >>> fits = xbayes.estimate_observations(adults, "weight", "height", by="sex")
+    >>> fits.dims
+    ('sex', 'weight_basis', 'height_basis')
+    """
+    request = CountingRequest(
+        by=by,
+        dim=dim,
+        weights=weights,
+        bins=bins,
+        domain=domain,
+        outside=outside,
+        scale=scale,
+        period=period,
+        atoms=atoms,
+    )
+    return estimation.estimate_observations(data, variables, request, options)
+
+
+@overload
+def smooth_observations(
+    data: ObservationData,
+    *variables: Hashable,
+    by: GroupBy | None = ...,
+    domain: Domain = ...,
+    bins: Cells = ...,
+    knots: Knots = ...,
+    degree: PerVariable[int] = ...,
+    penalty: PerVariable[int] = ...,
+    alpha: float | Literal["gcv"] = ...,
+    outside: Outside = ...,
+    full: Literal[False] = ...,
+    scale: Scales = ...,
+    period: Periods = ...,
+    atoms: Atoms = ...,
+) -> xr.DataArray: ...
+@overload
+def smooth_observations(
+    data: ObservationData,
+    *variables: Hashable,
+    by: GroupBy | None = ...,
+    domain: Domain = ...,
+    bins: Cells = ...,
+    knots: Knots = ...,
+    degree: PerVariable[int] = ...,
+    penalty: PerVariable[int] = ...,
+    alpha: float | Literal["gcv"] = ...,
+    outside: Outside = ...,
+    full: Literal[True],
+    scale: Scales = ...,
+    period: Periods = ...,
+    atoms: Atoms = ...,
+) -> xr.Dataset: ...
+def smooth_observations(
+    data: ObservationData,
+    *variables: Hashable,
+    by: GroupBy | None = None,
+    domain: Domain = None,
+    bins: Cells = DEFAULT_RULE,
+    knots: Knots = None,
+    degree: PerVariable[int] = 2,
+    penalty: PerVariable[int] = 1,
+    alpha: float | Literal["gcv"] = "gcv",
+    outside: Outside = DEFAULT_OUTSIDE,
+    full: bool = False,
+    scale: Scales = None,
+    period: Periods = None,
+    atoms: Atoms = None,
+) -> xr.DataArray | xr.Dataset:
     """Go from observations to smoothing splines as section 6 of the paper does.
 
     Each group gets its own grid, from the rule in ``bins`` and its own size. All groups share the
@@ -86,7 +230,7 @@ def smooth_observations(
 
     Parameters
     ----------
-    data, *variables, by, domain, bins, outside
+    data, *variables, by, domain, bins, outside, scale, period, atoms
         As in :func:`histogram`. A Dataset is counted over all its dims.
     knots, degree, penalty, alpha, full
         As in :meth:`~xarray.DataArray.bayes.smooth`. Default knots follow the coarsest grid.
@@ -103,4 +247,7 @@ def smooth_observations(
     (2, 6, 6)
     """
     options = {"knots": knots, "degree": degree, "penalty": penalty, "alpha": alpha}
-    return grouped.smooth_observations(data, variables, by, domain, bins, outside, options, full)
+    request = CountingRequest(
+        by=by, bins=bins, domain=domain, outside=outside, scale=scale, period=period, atoms=atoms
+    )
+    return smoothing.smooth_observations(data, variables, request, options, full)

@@ -9,52 +9,84 @@ import numpy as np
 
 from xbayes.core.arrays.blocks import row_reader
 from xbayes.core.errors import SampleError
+from xbayes.core.space.axis import Axis, find_pole
 from xbayes.core.typing import Array, FloatArray
 
 _POINTS = 2**14
 """Observations in a block. Its temporaries stay within the cache."""
 
 
+def wrap(values: FloatArray, start: float, end: float) -> FloatArray:
+    """Turn values by whole periods into [start, end). Those inside stay exactly as they are."""
+    with np.errstate(invalid="ignore"):
+        turned = values - np.floor((values - start) / (end - start)) * (end - start)
+    return np.where(turned >= end, start, np.maximum(turned, start))
+
+
+def equals_atom(values: Array, atoms: Sequence[float]) -> Array:
+    """Whether values are one of the atoms, also as float32 holds it."""
+    with np.errstate(over="ignore"):
+        forms = {form for atom in atoms for form in (atom, float(np.float32(atom)))}
+    return np.asarray(reduce(np.logical_or, (values == form for form in forms)))
+
+
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """The edges of one variable. Cells are [a, b), and the last is [a, b]."""
+    """Finds the cells of one variable. They are [a, b), and the last is [a, b]."""
 
-    name: str
-    edges: FloatArray
+    axis: Axis
 
     @property
     def size(self) -> int:
-        """The number of cells."""
-        return len(self.edges) - 1
+        """The number of cells, atoms included."""
+        return self.axis.size
+
+    @cached_property
+    def _starts(self) -> FloatArray:
+        """The least value of each cell, and the least past the domain."""
+        return np.append(self.axis.breaks[:-1], np.nextafter(self.axis.breaks[-1], np.inf))
 
     @cached_property
     def _line(self) -> tuple[float, float, float]:
-        """An origin and a scale that map edge i to between i and i + slack, and that slack."""
-        scale, whole = self.size / np.ptp(self.edges), np.arange(self.size + 1)
-        error = np.abs((self.edges - self.edges[0]) * scale - whole).max() + 1e-9
-        origin = np.nextafter(self.edges[0] - 2 * error / scale, -np.inf)
-        excess = (self.edges - origin) * scale - whole
-        return origin, scale, excess.max() if excess.min() >= 0 else 1
+        """An origin and a slope that map edge i to between i and i + slack, and that slack."""
+        edges = self.axis.scale.forward(self.axis.breaks)
+        slope, whole = (len(edges) - 1) / np.ptp(edges), np.arange(len(edges))
+        error = np.abs((edges - edges[0]) * slope - whole).max() + 1e-9
+        if self.axis.scale.name != "linear":  # Neighboring values may share a logarithm.
+            error += 4 * np.spacing(np.abs(edges).max()) * slope
+        origin = np.nextafter(edges[0] - 2 * error / slope, -np.inf)
+        excess = (edges - origin) * slope - whole
+        return origin, slope, excess.max() + error if excess.min() >= 0 else 1
 
     def locate(self, values: FloatArray) -> FloatArray:
         """The cell of each value, as a float. Outside the domain it is no cell's number."""
-        origin, scale, slack = self._line
-        if not slack < 0.03:
-            return self._search(values).astype(float)
-        with np.errstate(over="ignore", invalid="ignore"):
-            places = values - origin
-            places *= scale
-            cells = np.floor(places)
-            places -= cells
-        # The map keeps the order, so it decides all values but those at an edge.
-        if (doubtful := places <= slack).any():
-            cells[doubtful] = self._search(values[doubtful])
+        axis, (start, end) = self.axis, self.axis.breaks[[0, -1]]
+        cells = self._in_interval(wrap(values, start, end) if axis.periodic else values)
+        low, high = axis.atoms
+        if high is not None:
+            np.putmask(cells, values > high, len(axis.breaks))
+            at_atom = ((values > end) & (values <= high)) | equals_atom(values, [high])
+            np.putmask(cells, at_atom, len(axis.breaks) - 1)
+        if low is not None:
+            cells += 1
+            np.putmask(cells, values < low, -1)
+            np.putmask(cells, ((values < start) & (values >= low)) | equals_atom(values, [low]), 0)
         return cells
 
-    def _search(self, values: FloatArray) -> Array:
-        cells: Array = np.searchsorted(self.edges, values, side="right") - 1
-        cells[values == self.edges[-1]] -= 1
-        return cells
+    def _in_interval(self, values: FloatArray) -> FloatArray:
+        origin, slope, slack = self._line
+        if not slack < 0.9:
+            cells = np.searchsorted(self._starts, values, side="right") - 1.0
+            return np.where(np.isnan(values), np.nan, cells) if self.axis.atom_count else cells
+        with np.errstate(over="ignore", invalid="ignore"):
+            places = self.axis.scale.forward(values) - origin
+            places *= slope
+            cells = np.floor(places)
+            places -= cells
+            # The map keeps the order, so only a value just below an edge can be a cell too high.
+            if (places <= slack).any():
+                cells -= values < self._starts.take(cells.astype(np.intp), mode="clip")
+        return np.asarray(cells)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,11 +99,28 @@ class Counter:
         The number of groups.
     clip
         Whether observations outside the domain go to the outer cells.
+    strict
+        Whether a value that its scale cannot hold is an error. If not, it is merely outside.
     """
 
     bins: tuple[Bins, ...]
     groups: int
     clip: bool
+    strict: bool = False
+
+    @cached_property
+    def _pole(self) -> tuple[int, int] | None:
+        return find_pole(tuple(bins.axis for bins in self.bins))
+
+    def spread_pole(self, counts: Array) -> Array:
+        """Share the finished counts of a pole among the directions, in place. Whole ones stay so."""
+        if self._pole is not None:
+            row = np.moveaxis(counts, [i - len(self.bins) for i in self._pole], (0, -1))[0]
+            total = row.sum(axis=-1, keepdims=True)
+            below = total * self.bins[self._pole[1]].axis.unit_breaks
+            # The nudge rounds all halves up, whatever the noise of floating point.
+            row[...] = np.diff(np.where(total % 1 == 0, np.floor(below + 0.500001), below))
+        return counts
 
     def count(
         self, columns: Sequence[Array], group: Array | None, weights: Array | None, lead: int
@@ -110,6 +159,9 @@ class Counter:
         first_series: int,
     ) -> None:
         cells = [bins.locate(each) for bins, each in zip(self.bins, values, strict=True)]
+        if self._pole is not None:
+            radial, angular = self._pole
+            np.putmask(cells[angular], cells[radial] == 0, 0)
         skip = np.zeros(cells[0].shape, bool) if group is None else group < 0
         if weights is not None:
             bad = (weights < 0) | np.isinf(weights)
@@ -122,9 +174,16 @@ class Counter:
             counted = ~skip[at]
             for bins, each, cell in zip(self.bins, values, cells, strict=True):
                 if np.isinf(odd := each[at]).any():
-                    _refuse(np.isinf(each) & ~skip, each, first_series, infinite_problem(bins.name))
+                    _refuse(
+                        np.isinf(each) & ~skip, each, first_series, infinite_problem(bins.axis.name)
+                    )
                 counted &= ~np.isnan(odd)
                 cell[at] = np.fmax(np.minimum(cell[at], bins.size - 1), 0)
+            for bins, each, holds in zip(self.bins, values, inside, strict=True):
+                if self.strict and bins.axis.scale.name in ("log", "sqrt"):
+                    bad = np.zeros(each.shape, bool)
+                    bad[at] = counted & ~holds[at] & np.isneginf(bins.axis.scale.forward(each[at]))
+                    _refuse(bad, each, first_series, _scale_problem(bins.axis))
             for i, holds in enumerate((*inside, within)):
                 outside[:, i] += np.bincount(at[0][counted & ~holds[at]], minlength=len(outside))
             skip[at] = ~(counted & self.clip)
@@ -146,10 +205,25 @@ class Counter:
             np.add.at(counts.reshape(-1), index[~skip].astype(np.intp), amount)
 
 
+def _quoted(name: str) -> str:
+    return repr(name).replace("{", "{{").replace("}", "}}")
+
+
 def infinite_problem(name: str) -> str:
     """The message for an infinite observation, with a field for its value."""
-    quoted = repr(name).replace("{", "{{").replace("}", "}}")
-    return f"has an infinite value ({{:g}}) in {quoted}. Correct it, or set it to NaN to skip it."
+    return (
+        f"has an infinite value ({{:g}}) in {_quoted(name)}. Correct it, or set it to NaN to "
+        "skip it."
+    )
+
+
+def _scale_problem(axis: Axis) -> str:
+    name = _quoted(axis.name)
+    zeros = f"atoms={{{{{name}: 0}}}} for zeros, " if axis.atoms[0] is None else ""
+    return (
+        f"has the value {{:g}} in {name}, which a {axis.scale.name} scale cannot hold. Use {zeros}"
+        f"scale={{{{{name}: ('asinh', width)}}}} for negative values, or outside='drop'."
+    )
 
 
 def _refuse(bad: Array, values: FloatArray, first_series: int, problem: str) -> None:
@@ -175,12 +249,17 @@ def rule_count(rule: str, size: float, values: FloatArray, domain: tuple[float, 
     values = np.sort(values[(values >= domain[0]) & (values <= domain[1])])
     if len(values) == 0:
         return 1
+    if domain[1] - domain[0] < 1e-9 * abs(domain[0]):  # NumPy could not tell its edges apart.
+        values, domain = values - domain[0], (0, domain[1] - domain[0])
     count = min(max(round(size), 1), len(values))
     typical = values[np.rint(np.linspace(0, len(values) - 1, count)).astype(int)]
     if rule in ("auto", "fd"):
         spread = float(np.subtract(*np.percentile(typical, [75, 25])))
         if 0 < spread < 1e-5 * (domain[1] - domain[0]):  # NumPy would allocate these edges.
-            return math.ceil((domain[1] - domain[0]) / (2 * spread) * math.cbrt(size))
+            density = math.cbrt(size) / (2 * spread)
+            if rule == "auto":  # It has twice the cells of "sqrt" at most.
+                density = min(density, 2 * math.sqrt(size) / float(np.ptp(typical)))
+            return math.ceil((domain[1] - domain[0]) * density)
     cells = len(np.histogram_bin_edges(typical, rule, domain)) - 1
     # The values may be a sample of a larger group. Widths shrink as the cube root of its size.
     larger = rule != "doane" and size > len(values) + 1

@@ -1,8 +1,9 @@
 """Turning `by` into sample dims, and each observation's group into a number."""
 
 import datetime
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,10 @@ import xarray as xr
 
 from xbayes.core.space.knots import increasing
 from xbayes.core.typing import Array
-from xbayes.labeled.counting.sources import Source, to_numbers
+from xbayes.labeled.counting.columns import Column, in_units, plain_name, to_numbers
+from xbayes.labeled.counting.sources import Source
+
+_NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 
 
 @dataclass(frozen=True)
@@ -23,20 +27,25 @@ class Grouper:
     codes: xr.Variable
 
 
-def groupers(source: Source, by: Any) -> list[Grouper]:
+def read_by(by: Any) -> list[tuple[Hashable, Any]]:
     """Read `by`: a name, a dict of edges by name, or a list of those."""
     items: list[tuple[Hashable, Any]] = []
     for each in [] if by is None else by if isinstance(by, list | tuple) else [by]:
         if not isinstance(each, Mapping | Hashable):
             raise ValueError("by takes names of columns, or {name: edges}. Assign it as a column.")
         items += each.items() if isinstance(each, Mapping) else [(each, None)]
+    return [(plain_name(name), edges) for name, edges in items]
+
+
+def groupers(source: Source, by: Sequence[tuple[Hashable, Any]]) -> list[Grouper]:
+    """The groups of each name: between its edges, or else by label."""
     result = []
-    for name, edges in items:
+    for name, edges in by:
         labels, codes = _by_label(source, name) if edges is None else _by_edges(source, name, edges)
         # A component of a date, such as "time.month", names its dim as in xarray.
         virtual = not source.is_table and name not in source.data.variables
-        dim = str(name).rpartition(".")[2] if virtual else name
-        about = {"long_name": str(dim), **source.about(name)}
+        dim = str(name).rpartition(".")[2] if virtual else str(name)
+        about = {"long_name": dim, **source.about(name)}
         if labels.dtype.kind not in "fiu":
             about.pop("units", None)
         result.append(Grouper(dim, xr.Variable((dim,), labels, about), codes))
@@ -56,17 +65,16 @@ def _by_label(source: Source, name: Hashable) -> tuple[Array, xr.Variable]:
             ) from None
     if len(index) == 0:
         raise ValueError(f"{name!r} has no labels: it is empty, or all missing. Group by another.")
-
-    def codes(values: "pd.Series[Any]") -> Array:
-        places, labels = pd.factorize(values)
-        known: Array = np.append(index.get_indexer(pd.Index(np.asarray(labels, object))), -1)
-        return known[places]
-
-    def direct(values: "pd.Series[Any]") -> Array:
-        return np.asarray(index.get_indexer(pd.Index(values)))
-
     plain = isinstance(column.dtype, np.dtype) and column.dtype.kind != "O"
-    return _storable(index), source.variable(name, direct if plain else codes, np.intp)
+    return _storable(index), source.variable(name, partial(_codes, index, plain), np.intp)
+
+
+def _codes(index: "pd.Index[Any]", plain: bool, values: Column) -> Array:
+    if plain and isinstance(values.dtype, np.dtype):
+        return np.asarray(index.get_indexer(pd.Index(values)))
+    places, labels = pd.factorize(values)
+    known: Array = np.append(index.get_indexer(pd.Index(np.asarray(labels, object))), -1)
+    return known[places]
 
 
 def _storable(index: "pd.Index[Any]") -> Array:
@@ -87,6 +95,7 @@ def _storable(index: "pd.Index[Any]") -> Array:
 
 def _by_edges(source: Source, name: Hashable, edges: Any) -> tuple[Array, xr.Variable]:
     what = f"The group edges of {name!r}"
+    edges = in_units(edges, source.about(name).get("units"), f"by for {name!r}")
     given = np.asarray(edges)
     numeric = given.dtype.kind in "fiu"
     if numeric or given.ndim != 1 or len(given) < 2:
@@ -94,25 +103,47 @@ def _by_edges(source: Source, name: Hashable, edges: Any) -> tuple[Array, xr.Var
     else:
         index = pd.Index(edges)
         if isinstance(index[0], str | datetime.date):
-            index = pd.DatetimeIndex(index)
+            index = _dates(index, what)
         if not (index.is_monotonic_increasing and index.is_unique):
             raise ValueError(f"{what} do not increase. Sort them, and remove repeats.")
+    codes = source.variable(name, partial(_between, index, name), np.intp)
+    return given[:-1] if numeric else _storable(index[:-1]), codes
 
-    def codes(values: "pd.Series[Any]") -> Array:
-        seen = values.notna().to_numpy()
-        places = np.full(len(values), -1)
-        present: Any = to_numbers(values[seen], name) if numeric else values[seen]
+
+def _dates(index: "pd.Index[Any]", what: str) -> pd.DatetimeIndex:
+    try:
         try:
-            if isinstance(index, pd.DatetimeIndex):
-                places[seen] = (
-                    index.as_unit("ns").searchsorted(pd.DatetimeIndex(present), "right") - 1
-                )
-            else:
-                places[seen] = np.searchsorted(np.asarray(index), np.asarray(present), "right") - 1
-        except TypeError as error:
-            raise ValueError(
-                f"{what} are not of its type ({error}). Give edges like its values."
-            ) from None
-        return np.where(places < len(index) - 1, places, -1)
+            return pd.DatetimeIndex(index)
+        except pd.errors.OutOfBoundsDatetime:  # Before pandas 3, the default is nanoseconds.
+            return pd.DatetimeIndex(index, dtype="datetime64[us]")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} are no dates ({error}). Give numbers or dates.") from None
 
-    return given[:-1] if numeric else _storable(index[:-1]), source.variable(name, codes, np.intp)
+
+def _between(edges: "pd.Index[Any]", name: Hashable, values: Column) -> Array:
+    """The interval [a, b) that holds each value, or −1."""
+    seen = values.notna().to_numpy()
+    places = np.full(len(values), -1)
+    present: Any = to_numbers(values[seen], name) if edges.dtype.kind == "f" else values[seen]
+    try:
+        if isinstance(edges, pd.DatetimeIndex | pd.TimedeltaIndex):
+            places[seen] = _time_places(edges, present) if seen.any() else -1
+        else:
+            places[seen] = np.searchsorted(np.asarray(edges), np.asarray(present), "right") - 1
+    except TypeError as error:
+        raise ValueError(
+            f"The group edges of {name!r} are not of its type ({error}). Give edges like its values."
+        ) from None
+    return np.where(places < len(edges) - 1, places, -1)
+
+
+def _time_places(edges: Any, values: Column) -> Array:
+    """Compare in the ticks of the values, whose range the edges may well leave."""
+    if values.dtype.kind in "fiub":
+        raise TypeError("it holds numbers")
+    times = type(edges)(values)
+    if (getattr(edges, "tz", None) is None) != (getattr(times, "tz", None) is None):
+        raise TypeError("only one of the two has a time zone")
+    own, theirs, most = _NANOSECONDS[edges.unit], _NANOSECONDS[times.unit], 2**63 - 1
+    ticks = [min(max(-(-int(tick) * own // theirs), -most), most) for tick in edges.asi8]
+    return np.asarray(np.searchsorted(np.array(ticks, np.int64), times.asi8, "right") - 1)

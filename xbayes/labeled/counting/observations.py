@@ -1,36 +1,41 @@
-"""Observations that are ready to count, and what has to be looked up in them beforehand."""
+"""Observations that are ready to count."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import Any, Final, get_args
 
 import dask.array as da
-import numpy as np
 import xarray as xr
-from dask.base import compute
-from dask.delayed import delayed
 
+from xbayes.aliases import Outside
 from xbayes.core import limits
-from xbayes.core.errors import listing, unknown_name_error
-from xbayes.core.space.binning import infinite_problem
-from xbayes.core.typing import Array, FloatArray
-from xbayes.labeled.counting.groupers import groupers
+from xbayes.core.errors import check_choice, listing, unknown_name_error
+from xbayes.core.space.options import read_options
+from xbayes.labeled.counting.columns import has_units, in_units, plain_name
+from xbayes.labeled.counting.groupers import groupers, read_by
 from xbayes.labeled.counting.sources import source_of
-from xbayes.labeled.engine.graphs import Dims, aligned, finest_chunks, in_chunks
-from xbayes.labeled.stack.space import as_names
+from xbayes.labeled.engine.graphs import Dims, aligned
+from xbayes.labeled.stack.space import as_names, per_variable
 from xbayes.labeled.stack.stack import Samples
 
-_SURVEYED = 10**6
+DEFAULT_RULE: Final = "sturges"
+DEFAULT_OUTSIDE: Final = "warn"
 
 
-@dataclass(frozen=True)
-class Survey:
-    """The range and a sample of each variable, over the complete observations."""
+@dataclass(frozen=True, kw_only=True)
+class CountingRequest:
+    """The options of `xbayes.histogram`, as the user gave them."""
 
-    ranges: list[tuple[Any, Any]]
-    values: list[FloatArray]
+    by: Any
+    bins: Any
+    domain: Any
+    outside: str
+    scale: Any
+    period: Any
+    atoms: Any
+    dim: Any = None
+    weights: Any = None
 
 
 class Observations:
@@ -39,14 +44,17 @@ class Observations:
     `arrays` holds the variables, then the group and the weights if there are any.
     """
 
-    def __init__(
-        self, data: Any, names: Sequence[Hashable], by: Any, dim: Any, weights: Any
-    ) -> None:
-        if not 1 <= len(names) <= 2 or not all(isinstance(name, Hashable) for name in names):
+    def __init__(self, data: Any, names: Sequence[Hashable], request: CountingRequest) -> None:
+        check_choice(request.outside, get_args(Outside), "option for outside")
+        if not 1 <= len(names) <= 2 or not all(map(_is_name, names)):
             raise ValueError(
                 "Name one or two variables, as in histogram(data, 'weight', 'height')."
             )
-        source = source_of(data)
+        names, by = [plain_name(name) for name in names], read_by(request.by)
+        dim, weights = request.dim, request.weights
+        self.weighted = weights is not None
+        named = [plain_name(weights)] if self.weighted and _is_name(weights) else []
+        source = source_of(data, [*names, *(name for name, _ in by), *named])
         self.names, self.is_table = [str(name) for name in names], source.is_table
         variables = [source.numbers(name) for name in names]
         self.about = [source.about(name) for name in names]
@@ -57,10 +65,8 @@ class Observations:
         self.check_size(1)
         if self.groupers:
             variables.append(self._group())
-        self.weighted = weights is not None
         if self.weighted:
-            named = isinstance(weights, Hashable)
-            variables.append(source.numbers(weights) if named else source.given(weights, "weights"))
+            variables.append(source.numbers(*named) if named else source.given(weights, "weights"))
         sizes = {name: size for variable in variables for name, size in variable.sizes.items()}
         self.kept, over = _split_dims(tuple(sizes), dim, source.is_table)
         self.shape = tuple(sizes[name] for name in self.kept + over)
@@ -70,6 +76,25 @@ class Observations:
         self.arrays = [aligned(variable, self.kept + over) for variable in variables]
         self.is_lazy = any(isinstance(array, da.Array) for array in self.arrays)
         self.samples = self._samples(source.coords)
+        self.count_dims = self.kept + tuple(grouper.dim for grouper in self.groupers)
+        options = [self.per_variable(getattr(request, n), n) for n in ("scale", "period", "atoms")]
+        self.options = [read_options(*each) for each in zip(self.names, *options, strict=True)]
+
+    def by_name(self, value: Any, what: str) -> Any:
+        """An argument with the names of the result's dims, and quantities in their units."""
+        if has_units(value) and not isinstance(value, Mapping):
+            value = dict.fromkeys(self.names, value)
+        if not isinstance(value, Mapping):
+            return value
+        named = {str(plain_name(name)): each for name, each in value.items()}
+        for name, about in zip(self.names, self.about, strict=True):
+            if name in named:
+                named[name] = in_units(named[name], about.get("units"), f"{what} for {name!r}")
+        return named
+
+    def per_variable(self, value: Any, what: str, default: Any = None) -> list[Any]:
+        """An argument for each variable, in that variable's units."""
+        return per_variable(self.by_name(value, what), self.names, default)
 
     def check_size(self, cells: int, series: int = 1) -> None:
         """Refuse counts that would fill the memory."""
@@ -103,28 +128,9 @@ class Observations:
         kept = kept.drop_vars([*labels, *self.names], errors="ignore")
         return Samples(dims, kept.assign_coords(labels).coords)
 
-    def each_chunk(self, function: Any, arrays: Sequence[Any], *options: Any) -> list[Any]:
-        """Compute a function of each chunk of some of the arrays."""
-        if not any(isinstance(array, da.Array) for array in arrays):
-            return [function(arrays, 1, *options)]
-        chunks = finest_chunks(arrays, self.shape)
-        grids = np.broadcast_arrays(*(in_chunks(a, chunks).to_delayed() for a in arrays))
-        pieces = zip(*(grid.flat for grid in grids), strict=True)
-        tasks = [delayed(function)(list(each), grids[0].size, *options) for each in pieces]
-        return list(compute(*tasks))
 
-    @cached_property
-    def survey(self) -> Survey:
-        """A look at the values, which computes lazy data."""
-        parts = self.each_chunk(_survey, self.arrays, self.names, bool(self.groupers))
-        if not any(parts):
-            raise ValueError(
-                f"No observation is complete: each lacks {listing(self.names)}, a weight or a "
-                "group. Check the columns, and the edges in by=."
-            )
-        each = [list(zip(*rows, strict=True)) for rows in zip(*filter(None, parts), strict=True)]
-        ranges = [(min(lows), max(highs)) for lows, highs, _ in each]
-        return Survey(ranges, [np.concatenate(values).astype(float) for _, _, values in each])
+def _is_name(value: object) -> bool:
+    return isinstance(value, Hashable) and not getattr(value, "shape", ())
 
 
 def _split_dims(dims: Dims, dim: Any, is_table: bool) -> tuple[Dims, Dims]:
@@ -132,29 +138,8 @@ def _split_dims(dims: Dims, dim: Any, is_table: bool) -> tuple[Dims, Dims]:
         raise ValueError(
             "dim= is for Datasets. A table is counted over its rows; use by= to group."
         )
-    over = dims if dim is None else as_names(dim)
+    over = dims if dim is None else tuple(map(plain_name, as_names(dim)))
     for name in over:
         if name not in dims:
             raise unknown_name_error(name, dims, "dim")
     return tuple(name for name in dims if name not in over), tuple(n for n in dims if n in over)
-
-
-def _survey(arrays: Sequence[Array], chunks: int, names: list[str], grouped: bool) -> list[Any]:
-    arrays = np.broadcast_arrays(*arrays)
-    complete = np.logical_and.reduce([~np.isnan(array) for array in arrays])
-    if grouped:
-        complete &= arrays[len(names)] >= 0
-    if not complete.any():
-        return []
-    result, count = [], max(_SURVEYED // chunks, 100)
-    for name, array in zip(names, arrays, strict=False):
-        values = array[complete]
-        low, high = values.min(), values.max()
-        if np.isinf([low, high]).any():
-            raise ValueError(
-                f"The data {infinite_problem(name).format(values[np.isinf(values)][0])}"
-            )
-        if len(values) > count:
-            values = values[np.random.default_rng(0).integers(len(values), size=count)]
-        result.append((low, high, values))
-    return result

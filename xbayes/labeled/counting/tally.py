@@ -1,7 +1,6 @@
 """Counting observations into cells, at once or chunk by chunk."""
 
 import math
-import uuid
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from xbayes.core.errors import SampleError, warn
 from xbayes.core.space.binning import Bins, Counter
 from xbayes.core.typing import Array
+from xbayes.labeled.counting.columns import unmasked
 from xbayes.labeled.counting.observations import Observations
 from xbayes.labeled.engine.graphs import Box, Chunks, Dims, capped, finest_chunks, in_chunks, share
 from xbayes.labeled.engine.sample_names import SampleNames
@@ -45,7 +45,7 @@ class _Tally:
         *each, total = outside.reshape(-1, outside.shape[-1]).sum(axis=0).astype(int)
         if total and self.outside in ("warn", "raise"):
             where = " and ".join(
-                f"{n} in {bins.name!r} ({bins.edges[0]:g} to {bins.edges[-1]:g})"
+                f"{n} in {bins.axis.name!r} ({bins.axis.lower[0]:g} to {bins.axis.upper[-1]:g})"
                 for bins, n in zip(self.counter.bins, each, strict=True)
                 if n
             )
@@ -54,7 +54,7 @@ class _Tally:
             if self.outside == "raise":
                 raise ValueError(f"{problem}: {where}. {remedy}")
             warn(f"{problem}, and went uncounted: {where}. {remedy}")
-        return counts.reshape(*counts.shape[:-1], *self.shape)
+        return self.counter.spread_pole(counts.reshape(*counts.shape[:-1], *self.shape))
 
 
 def count(data: Observations, bins: tuple[Bins, ...], outside: str, weighted: bool = True) -> Any:
@@ -64,7 +64,9 @@ def count(data: Observations, bins: tuple[Bins, ...], outside: str, weighted: bo
     weighted = weighted and data.weighted
     arrays = data.arrays[: len(bins) + bool(data.groupers) + weighted]
     shape = (*(each.labels.size for each in data.groupers), *(each.size for each in bins))
-    counter = Counter(bins, data.groups, outside == "clip")
+    counter = Counter(
+        bins, data.groups, clip=outside == "clip", strict=outside in ("warn", "raise")
+    )
     labels = SampleNames("The data", data.samples.coords)
     tally = _Tally(counter, bool(data.groupers), weighted, outside, data.kept, labels, shape)
     if not any(isinstance(array, da.Array) for array in arrays):
@@ -77,7 +79,6 @@ def count(data: Observations, bins: tuple[Bins, ...], outside: str, weighted: bo
         _count_chunk,
         shared,
         *(in_chunks(array, chunks) for array in arrays),
-        name=f"histogram-{uuid.uuid4().hex}",
         chunks=(*chunks[:lead], *[(1,) * len(c) for c in chunks[lead:]], (width,)),
         new_axis=len(chunks),
         meta=np.empty((0,) * (len(chunks) + 1), dtype),
@@ -92,14 +93,14 @@ def count(data: Observations, bins: tuple[Bins, ...], outside: str, weighted: bo
     )
 
 
-def _count_chunk(box: Box, *arrays: Array, block_id: Any = None) -> Array:
-    tally: _Tally = box.content
+def _count_chunk(shared: Box, *arrays: Array, block_id: Any = None) -> Array:
+    tally = shared.content
     start = [sum(chunks[:i]) for chunks, i in zip(tally.chunks, block_id, strict=False)]
-    both = np.concatenate(tally.count([np.asarray(array) for array in arrays], start), axis=-1)
+    both = np.concatenate(tally.count([unmasked(array) for array in arrays], start), axis=-1)
     return np.expand_dims(both, tuple(range(len(start), arrays[0].ndim)))
 
 
-def _finish_chunk(box: Box, both: Array) -> Array:
-    tally: _Tally = box.content
+def _finish_chunk(shared: Box, both: Array) -> Array:
+    tally = shared.content
     size = math.prod(tally.shape)
     return tally.finish(both[..., :size], both[..., size:])

@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 from dask.base import compute
 
-from xbayes.core.errors import check_choice
-from xbayes.core.space.binning import SPREAD_RULES, Counter
+from xbayes.core.space.binning import Counter
 from xbayes.core.space.knots import default_knots
-from xbayes.labeled.counting.histogram import OUTSIDE, Binning, counts_stack
-from xbayes.labeled.counting.observations import Observations
+from xbayes.labeled.counting.cell_choice import CellChoice
+from xbayes.labeled.counting.columns import unmasked
+from xbayes.labeled.counting.histogram import counts_stack
+from xbayes.labeled.counting.observations import CountingRequest, Observations
 from xbayes.labeled.counting.tally import count
 from xbayes.labeled.engine.sample_names import SampleNames
 from xbayes.labeled.fitting.smooth import Fit, package, solve, spline_axes
@@ -22,39 +23,41 @@ from xbayes.labeled.stack.stack import Samples
 def smooth_observations(
     table: Any,
     variables: Sequence[Hashable],
-    by: Any,
-    domain: Any,
-    bins: Any,
-    outside: str,
+    request: CountingRequest,
     options: dict[str, Any],
     full: bool,
 ) -> xr.DataArray | xr.Dataset:
     """Bin each group by the rule, and fit the groups that share a grid together."""
-    check_choice(outside, OUTSIDE, "option for outside")
-    data = Observations(table, variables, by, None, None)
-    data.arrays, data.is_lazy = list(compute(*data.arrays)), False
-    binning = Binning(data, bins, domain)
-    totals = count(data, binning.whole(), outside).ravel()
+    data, outside = Observations(table, variables, request), request.outside
+    data.arrays, data.is_lazy = [unmasked(array) for array in compute(*data.arrays)], False
+    if data.is_table:
+        data.shape, data.length = data.arrays[0].shape, data.arrays[0].size
+    options = {name: data.by_name(value, name) for name, value in options.items()}
+    choice = CellChoice(data, request.bins, request.domain)
+    totals = count(data, choice.whole(), outside).reshape(data.groups, -1).sum(axis=1)
     if not totals.any():
         raise ValueError("No complete observation lies in the domain. Check domain= and by=.")
     arrays = [array.ravel() for array in np.broadcast_arrays(*data.arrays)]
     columns = arrays[: len(variables)]
     group = arrays[-1] if data.groupers else np.zeros(len(arrays[0]), int)
-    spread = any(isinstance(each, str) and each in SPREAD_RULES for each in binning.choices)
     grids: dict[tuple[int, ...], list[int]] = {}
     for i in np.flatnonzero(totals):
-        values = [column[group == i].astype(float) for column in columns] if spread else None
-        grids.setdefault(tuple(binning.sizes(totals[i], values)), []).append(int(i))
+        values = (
+            [column[group == i].astype(float) for column in columns]
+            if choice.needs_values
+            else None
+        )
+        grids.setdefault(tuple(choice.sizes(totals[i], values)), []).append(int(i))
 
     stacks, inner = [], Samples(("xbayes group",), xr.Coordinates())
     for sizes, members in grids.items():
-        edges, place = binning.bins(sizes), np.full(data.groups + 1, -1)
+        edges, place = choice.bins(sizes), np.full(data.groups + 1, -1)
         data.check_size(int(np.prod(sizes)))
         place[members] = np.arange(len(members))
-        counts, _ = Counter(edges, len(members), outside == "clip").count(
-            columns, place[group], None, 0
-        )
-        stacks.append(counts_stack(data, edges, counts.reshape(-1, *sizes), inner, inner.dims))
+        counter = Counter(edges, len(members), clip=outside == "clip")
+        counts = counter.count(columns, place[group], None, 0)[0]
+        counts = counter.spread_pole(counts.reshape(-1, *(each.size for each in edges)))
+        stacks.append(counts_stack(data, edges, counts, inner, inner.dims))
 
     coarsest = [
         min(axes, key=lambda a: a.size)
@@ -88,6 +91,6 @@ def smooth_observations(
         dims = data.samples.dims + first.dims[1:]
         results[name] = xr.Variable(dims, joined.reshape(shape + first.shape[1:]))
     stack = replace(stacks[0], samples=data.samples).with_history(
-        "smooth_observations", bins=bins, **options
+        "smooth_observations", bins=data.by_name(request.bins, "bins"), **options
     )
     return package(stack, fits[0][0].space, results, full)

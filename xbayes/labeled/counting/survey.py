@@ -1,0 +1,178 @@
+"""A look at the observations before they are counted. It does not depend on their chunks."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+from dask.delayed import delayed
+
+from xbayes.core.errors import listing
+from xbayes.core.space.binning import equals_atom, infinite_problem
+from xbayes.core.space.options import AxisOptions
+from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.counting.columns import unmasked
+from xbayes.labeled.counting.observations import Observations
+from xbayes.labeled.engine.graphs import finest_chunks, in_chunks
+
+_MERGED = 4
+"""The parts that one task merges. More take fewer tasks, but more memory."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Some of the complete observations, or all, and the exact range of each variable.
+
+    Attributes
+    ----------
+    ranges
+        The least and the greatest value besides the atoms; NaN if there is none.
+    columns
+        Each variable, with NaN at an atom and for a direction at the pole.
+    samples
+        A number for the series and the group of each observation.
+    total
+        The number of all complete observations.
+    """
+
+    ranges: list[tuple[Any, Any]]
+    columns: list[FloatArray]
+    weights: FloatArray
+    samples: Array
+    total: int
+
+    def values(self, i: int) -> FloatArray:
+        """One variable, without its NaN."""
+        return self.columns[i][~np.isnan(self.columns[i])]
+
+    @property
+    def typical_size(self) -> float:
+        """The size of the sample to which an observation belongs, on average."""
+        sizes, count = np.unique(self.samples, return_counts=True)[1], len(self.samples)
+        return 1 + float(sizes @ (sizes - 1.0)) / count * (self.total - 1) / max(count - 1, 1)
+
+
+class _Part(NamedTuple):
+    """What some chunks add. `positions` counts through the arrays as if they were whole."""
+
+    ranges: list[tuple[Any, Any]]
+    arrays: list[Array]
+    positions: Array
+    total: int
+
+
+@dataclass(frozen=True)
+class _Surveyor:
+    names: list[str]
+    options: list[AxisOptions]
+    grouped: bool
+    shape: tuple[int, ...]
+    most: int
+
+    def look(self, chunks: Sequence[Array], start: Sequence[int]) -> _Part | None:
+        arrays = list(np.broadcast_arrays(*map(np.atleast_1d, map(unmasked, chunks))))
+        present = [~np.isnan(array) for array in arrays]
+        hidden = [
+            equals_atom(array, own.atoms) if own.atoms else None
+            for array, own in zip(arrays, self.options, strict=False)
+        ]
+        for i, (own, other) in enumerate(zip(self.options, self.options[::-1], strict=True)):
+            if own.period is not None and 0 in other.atoms:
+                hidden[i] = arrays[1 - i] == 0
+                present[i] |= hidden[i]
+        complete = np.logical_and.reduce(present)
+        if self.grouped:
+            complete &= arrays[len(self.names)] >= 0
+        if not complete.any():
+            return None
+        ranges = []
+        for i, (name, mask) in enumerate(zip(self.names, hidden, strict=True)):
+            if mask is not None:
+                arrays[i] = np.where(mask, np.nan, arrays[i])
+            values = arrays[i].ravel() if complete.all() else arrays[i][complete]
+            ranges.append((np.fmin.reduce(values), np.fmax.reduce(values)))
+            if np.isinf(ranges[-1]).any():
+                problem = infinite_problem(name).format(values[np.isinf(values)][0])
+                raise ValueError(f"The data {problem}")
+        positions = np.zeros((), np.int64)
+        for first, size, whole in zip(start, complete.shape, self.shape, strict=False):
+            positions = np.add.outer(positions * whole, np.arange(first, first + size))
+        local = np.flatnonzero(complete)
+        kept = local[self._chosen(positions.ravel()[local])]
+        at = np.unravel_index(kept, complete.shape)
+        return _Part(ranges, [array[at] for array in arrays], positions.ravel()[kept], len(local))
+
+    def merge(self, *given: _Part | None) -> _Part | None:
+        if not (parts := [part for part in given if part is not None]):
+            return None
+        ends = [np.array(each) for each in zip(*(part.ranges for part in parts), strict=True)]
+        ranges = [(np.fmin.reduce(each[:, 0]), np.fmax.reduce(each[:, 1])) for each in ends]
+        positions = np.concatenate([part.positions for part in parts])
+        kept = self._chosen(positions)
+        arrays = zip(*(part.arrays for part in parts), strict=True)
+        total = sum(part.total for part in parts)
+        return _Part(ranges, [np.concatenate(a)[kept] for a in arrays], positions[kept], total)
+
+    def _chosen(self, positions: Array) -> Array | slice:
+        """Those whose position has the least hash: a bottom-k sample, which merges exactly."""
+        if len(positions) <= self.most:
+            return slice(None)
+        # The finalizer of SplitMix64 (Steele, Lea and Flood 2014), which is one-to-one.
+        keys = (positions + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            keys ^= keys >> np.uint64(shift)
+            keys *= np.uint64(factor)
+        return np.flatnonzero(keys <= np.partition(keys, self.most - 1)[self.most - 1])
+
+
+def take_survey(data: Observations, most: int) -> Survey:
+    """Look at `most` observations at most. It computes lazy data, in one pass."""
+    shape = data.shape or (1,)
+    surveyor = _Surveyor(data.names, data.options, bool(data.groupers), shape, most)
+    if data.is_lazy:
+        parts = _lazy_parts(data, surveyor)
+        while len(parts) > 1:
+            batches = (parts[i : i + _MERGED] for i in range(0, len(parts), _MERGED))
+            parts = [delayed(partial(_Surveyor.merge, surveyor))(*batch) for batch in batches]
+        whole = parts[0].compute()
+    else:
+        whole = surveyor.look(data.arrays, [0] * len(shape))
+    if whole is None:
+        raise ValueError(
+            f"No observation is complete: each lacks {listing(data.names)}, a weight or a "
+            "group. Check the columns, and the edges in by=."
+        )
+    order, count = np.argsort(whole.positions, kind="stable"), len(data.names)
+    arrays = [array[order] for array in whole.arrays]
+    series = whole.positions[order] // data.length * bool(data.kept)
+    return Survey(
+        whole.ranges,
+        [array.astype(float) for array in arrays[:count]],
+        arrays[-1].astype(float) if data.weighted else np.ones(len(order)),
+        series * data.groups + (arrays[count] if data.groupers else 0),
+        whole.total,
+    )
+
+
+def _lazy_parts(data: Observations, surveyor: _Surveyor) -> list[Any]:
+    chunks = finest_chunks(data.arrays, data.shape)
+    grids = np.broadcast_arrays(*(in_chunks(a, chunks).to_delayed(False) for a in data.arrays))
+    look, parts, rows = delayed(partial(_Surveyor.look, surveyor)), [], 0
+    for index in np.ndindex(grids[0].shape):
+        pieces = [grid[index] for grid in grids]
+        start = [sum(sizes[:i]) for sizes, i in zip(chunks, index, strict=True)]
+        parts.append(look(pieces, [rows] if data.is_table else start))
+        if data.is_table:  # The length of a partition is known only once it is read.
+            rows = delayed(len)(pieces[0]) + rows
+    return parts
+
+
+def group_sizes(data: Observations) -> FloatArray:
+    """The size of each group of a Dataset by its shape, so that only `by` is computed."""
+    group = data.arrays[len(data.names)]
+    bincount = da.bincount if isinstance(group, da.Array) else np.bincount
+    sizes = np.asarray(bincount(group.ravel() + 1, minlength=data.groups + 1))[1:]
+    return np.asarray(sizes * (data.length / math.prod(group.shape)))

@@ -1,0 +1,60 @@
+"""From observations to splines by likelihood, on cells that are chosen from the data."""
+
+import copy
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from xbayes.core.errors import warn
+from xbayes.core.space.binning import Bins
+from xbayes.labeled.counting.cell_choice import CellChoice
+from xbayes.labeled.counting.hints import hints
+from xbayes.labeled.counting.histogram import labeled_counts
+from xbayes.labeled.counting.observations import CountingRequest, Observations
+from xbayes.labeled.counting.tally import count
+
+
+def estimate_observations(
+    table: Any,
+    variables: Sequence[Hashable],
+    request: CountingRequest,
+    options: Mapping[str, Any],
+) -> xr.DataArray | xr.Dataset:
+    """Count into cells that follow the data, and fit the counts with `estimate`'s options."""
+    data = Observations(table, variables, request)
+    choice = CellChoice(data, request.bins, request.domain, adaptive=True)
+    bins = choice.for_all_groups(request.outside)
+    if not data.is_lazy or any(each is None for each in choice.choices):
+        _warn_of_missing_options(choice, request)
+    counts = labeled_counts(data, bins, request.outside)
+    options = {name: data.by_name(value, name) for name, value in options.items()}
+    if data.weighted and options.get("sample_size") is None:
+        options["sample_size"] = _effective_size(data, counts, choice.whole(), request.outside)
+    fitted: xr.DataArray | xr.Dataset = counts.bayes.estimate(**options)
+    return fitted
+
+
+def _effective_size(
+    data: Observations, counts: xr.DataArray, whole: tuple[Bins, ...], outside: str
+) -> xr.DataArray:
+    """Kish's (Σw)² / Σw² of the observations that were counted, for each sample."""
+    squared = copy.copy(data)
+    squared.arrays = [*data.arrays[:-1], data.arrays[-1].astype(float) ** 2]
+    squares = count(squared, whole, "clip" if outside == "clip" else "drop")
+    sums = xr.Variable((*data.count_dims, *data.names), squares).sum(data.names)
+    return counts.sum(data.names) ** 2 / sums.where(sums > 0)
+
+
+def _warn_of_missing_options(choice: CellChoice, request: CountingRequest) -> None:
+    data, seen, remedies = choice.data, [], []
+    scales = data.per_variable(request.scale, "scale")
+    for i, (name, options) in enumerate(zip(data.names, data.options, strict=True)):
+        found = [] if scales[i] == "linear" else hints(name, choice.survey.values(i), options)
+        seen += [f"{name!r} {' and '.join(text for text, _ in found)}."] if found else []
+        remedies += [remedy for _, remedy in found]
+    if seen:
+        warn(
+            f"{' '.join(seen)} A smooth density on an ordinary axis follows that poorly. Consider "
+            f"{' and '.join(remedies)}. With scale='linear', a variable is taken as it is."
+        )
