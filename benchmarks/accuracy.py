@@ -1,6 +1,14 @@
-"""estimate against its peers, its intervals' coverage, and the power of test_independence."""
+"""The estimators against their peers, the coverage of intervals, and the power of a test.
 
+Name parts on the command line to run only those, as in `accuracy.py known_shapes coverage`.
+"""
+
+import sys
+
+import cases
 import numpy as np
+import peers
+import scoring
 import shapes
 import xarray as xr
 from scipy import stats
@@ -13,6 +21,35 @@ REPEATS, SEED = 20, 2026
 PEOPLE = xbayes.tutorial.nhanes()
 NARROW = {"weight": (35, 175), "height": (140, 200)}
 WIDE = {"weight": (20, 250), "height": (120, 220)}
+FINE_POINTS = np.reshape(np.meshgrid(shapes.FINE, shapes.FINE, indexing="ij"), (2, -1))
+
+SAMPLES = {500: 8, 10_000: 3}
+"""The samples of each distribution, by their size: the figures' noise against the peers' time."""
+
+
+def against_peers():
+    """KL is in thousandths of a nat; a table's score is its held-out log-likelihood a row."""
+    all_cases = [case for size, count in SAMPLES.items() for case in cases.simulated(size, count)]
+    all_cases += cases.real()
+    losses = [peers.losses(case) for case in all_cases]
+    print("estimate_observations, with the box as its domain")
+    scoring.compare(all_cases, scoring.on_box, losses)
+    print("estimate_observations without a domain, while the peers know the box")
+    scoring.compare(all_cases, scoring.without_domain, losses, goals=False)
+
+
+def kde_on_fine_grid(points):
+    pairs = zip(points.x.values, points.y.values, strict=True)
+    return np.array([stats.gaussian_kde(pair)(FINE_POINTS).reshape(120, 120) for pair in pairs])
+
+
+def mgcv_on_fine_grid(counts):
+    """R's estimates and the seconds of all its fits, or None without mgcv."""
+    if "mgcv" not in peers.installed():
+        return None
+    edges = [np.linspace(*shapes.DOMAIN, size + 1) for size in counts.shape[1:]]
+    found, seconds = zip(*(peers.poisson_gam(table, edges) for table in counts.values), strict=True)
+    return np.exp([each(*FINE_POINTS).reshape(120, 120) for each in found]), sum(seconds)
 
 
 def known_shapes():
@@ -25,17 +62,20 @@ def known_shapes():
         for size in (100, 500, 5000) if name in shapes.LOG_DENSITIES else (500,):
             points = shapes.sample(log_density, REPEATS, size, SEED)
             counts = shapes.binned(points)
-            splines, peer = [counts.bayes.estimate(), counts.bayes.smooth()], shapes.mgcv(counts)
-            fits = [*map(shapes.on_fine_grid, splines), shapes.kde(points), peer and peer[0]]
+            splines, peer = (
+                [counts.bayes.estimate(), counts.bayes.smooth()],
+                mgcv_on_fine_grid(counts),
+            )
+            grids = [*map(shapes.on_fine_grid, splines), kde_on_fine_grid(points), peer and peer[0]]
             cells = [
                 "–" if f is None else f"{1000 * shapes.divergence(true, f).mean():.1f}"
-                for f in fits
+                for f in grids
             ]
             cells += [f"{f.bayes.deviance().deviance.median():.2f}" for f in (true, *splines)]
             print(f"| {name} | {size:,} | {' | '.join(cells)} |", flush=True)
             if peer and size == 500:
                 (seconds,) = best(lambda c=counts: c.bayes.estimate(knots=8), repeats=3)
-                speedups.append(peer[1].sum() / seconds)
+                speedups.append(peer[1] / seconds)
     if speedups:
         report("mgcv / estimate with knots=8, the least over the shapes", min(speedups), least=150)
 
@@ -57,14 +97,14 @@ def by_age(people, domain):
 
 
 def real_data():
-    fits = [by_age(PEOPLE, domain).bayes.estimate() for domain in (NARROW, WIDE)]
-    narrow, wide = (fit.bayes.dependence().copula_deviance for fit in fits)
+    splines = [by_age(PEOPLE, domain).bayes.estimate() for domain in (NARROW, WIDE)]
+    narrow, wide = (fit.bayes.dependence().copula_deviance for fit in splines)
     report(
         "NHANES, wider domain: largest change of copula_deviance",
         abs(wide / narrow - 1).max().item(),
         0.2,
     )
-    narrow, wide = (fit.bayes.deviance().deviance for fit in fits)
+    narrow, wide = (fit.bayes.deviance().deviance for fit in splines)
     report("NHANES, wider domain: median factor of Δ²", (wide / narrow).median().item())
     adults = PEOPLE.query("15 <= age < 80 and 35 <= weight <= 175 and 140 <= height <= 200")
     folds, gains = np.random.default_rng(SEED).integers(5, size=len(adults)), []
@@ -97,5 +137,6 @@ def power():
 
 if __name__ == "__main__":
     threadpool_limits(1)
-    for part in (known_shapes, coverage, real_data, power):
-        part()
+    parts = {f.__name__: f for f in (known_shapes, coverage, real_data, power, against_peers)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

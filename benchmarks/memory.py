@@ -10,7 +10,7 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
-from timing import SMOOTH, report
+from timing import SMOOTH, peak_megabytes, report
 
 import xbayes  # noqa: F401
 
@@ -29,8 +29,7 @@ def work(job, path):
     start = time.perf_counter()
     with dask.config.set(num_workers=2), xr.open_dataarray(path, chunks={"time": 2500}) as array:
         JOBS[job](array).bayes.save(Path(path).with_name("result.nc"))
-    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
-    print(time.perf_counter() - start, int(peak) * 1024 / 1e6)
+    print(time.perf_counter() - start, peak_megabytes())
 
 
 def measure(job, path):

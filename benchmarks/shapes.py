@@ -1,10 +1,4 @@
-"""Known densities on [-5, 5]², samples from them, and the peers that estimate them."""
-
-import os
-import shutil
-import subprocess
-import tempfile
-from pathlib import Path
+"""Known densities on [-5, 5]², and samples from them. Their Δ² is known from a fine grid."""
 
 import numpy as np
 import xarray as xr
@@ -42,7 +36,7 @@ LOG_DENSITIES = {
 }
 
 HARD = {"heavy-tailed": lambda x, y: -3 * np.log1p((x**2 - x * y + y**2) / 4)}
-"""Student's t with four degrees of freedom: a shape on which estimate does not lead."""
+"""Student's t with four degrees of freedom."""
 
 
 def truth(log_density):
@@ -74,49 +68,3 @@ def divergence(true, estimates):
     q = estimates / estimates.sum(axis=(-2, -1), keepdims=True)
     p = true.values / true.values.sum()
     return (p * np.log(p / np.maximum(q, 1e-300))).sum(axis=(-2, -1))
-
-
-def kde(points):
-    grid = np.stack(np.meshgrid(FINE, FINE, indexing="ij")).reshape(2, -1)
-    pairs = zip(points.x.values, points.y.values, strict=True)
-    return np.array([stats.gaussian_kde(pair)(grid).reshape(120, 120) for pair in pairs])
-
-
-MGCV = """
-suppressMessages(library(mgcv))
-folder <- commandArgs(TRUE)[1]
-read <- function(name) as.matrix(read.table(file.path(folder, name)))
-grid <- function(at) expand.grid(y = at, x = at)
-counts <- read("counts")
-cells <- grid(read("centers")[, 1])
-fine <- grid(read("fine")[, 1])
-for (i in seq_len(nrow(counts))) {
-  cells$n <- counts[i, ]
-  start <- proc.time()[[3]]
-  fit <- gam(n ~ te(x, y, k = 10), family = poisson, method = "REML", data = cells)
-  cat(proc.time()[[3]] - start, predict(fit, fine), "\\n")
-}
-"""
-
-
-def mgcv(counts):
-    """R's estimates on the fine grid and the seconds of each fit, or None without R."""
-    if not shutil.which("Rscript"):
-        return None
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        np.savetxt(folder / "counts", counts.values.reshape(len(counts), -1))
-        np.savetxt(folder / "centers", counts.x.values)
-        np.savetxt(folder / "fine", FINE)
-        (folder / "fit.R").write_text(MGCV)
-        run = subprocess.run(
-            ["Rscript", folder / "fit.R", folder],
-            capture_output=True,
-            text=True,
-            env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
-        )
-    if "no package called" in run.stderr:
-        return None
-    run.check_returncode()
-    rows = np.array([line.split() for line in run.stdout.splitlines()], float)
-    return np.exp(rows[:, 1:]).reshape(-1, 120, 120), rows[:, 0]

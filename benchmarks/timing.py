@@ -1,6 +1,7 @@
 """What the benchmarks share."""
 
 import time
+from pathlib import Path
 
 SMOOTH = {"knots": 8, "degree": 3, "penalty": 2}
 
@@ -14,6 +15,11 @@ def best(*functions, repeats=5):
             function()
             own.append(time.perf_counter() - start)
     return [min(own) for own in times]
+
+
+def peak_megabytes():
+    """The most memory that this process has held (Linux)."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
 
 def report(what, value, most=None, least=None):
