@@ -1,10 +1,14 @@
 """Fixtures for the tests, and the names that the docstrings' examples use."""
 
+import traceback
+from contextlib import contextmanager
+
 import dask
 import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 from hypothesis import HealthCheck, settings
 
 import xbayes
@@ -40,12 +44,25 @@ def spline(counts):
 
 @pytest.fixture
 def no_compute():
-    """A context in which computing anything is an error."""
+    """A context in which computing is an error, whatever scheduler the computation brings.
+
+    The small coordinates that describe an axis may be read.
+    """
 
     def refuse(*args, **kwargs):
         raise AssertionError("Something was computed while the graph was built.")
 
-    return lambda: dask.config.set(scheduler=refuse)
+    def refuse_data(graph):
+        callers = {frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None)}
+        if "xbayes.labeled.stack.coordinates" not in callers:
+            refuse()
+
+    @contextmanager
+    def context():
+        with dask.config.set(scheduler=refuse), Callback(start=refuse_data):
+            yield
+
+    return context
 
 
 @pytest.fixture(autouse=True)

@@ -1,5 +1,7 @@
 """Dask in, dask out, with the eager result."""
 
+import builtins
+import pickle
 import threading
 
 import cloudpickle
@@ -8,8 +10,10 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from dask.base import tokenize
 from threadpoolctl import threadpool_info
 
+import xbayes
 from xbayes.labeled.engine import graphs
 from xbayes.labeled.engine.blas_threads import one_blas_thread
 
@@ -58,7 +62,8 @@ def test_nothing_is_computed_and_the_result_is_the_eager_one(name, counts, no_co
             lazy = CASES[name](stored.chunk(age=5, weight=4))
         assert dask.is_dask_collection(lazy)
         eager = CASES[name](counts)
-        assert_same(lazy, eager)
+        assert_same(pickle.loads(pickle.dumps(lazy)), eager)
+        assert tokenize(lazy) == tokenize(CASES[name](stored.chunk(age=5, weight=4)))
     eager.to_netcdf(tmp_path / "out.nc")
 
 
@@ -71,6 +76,66 @@ def test_large_stacks_are_read_twice_with_the_same_result(name, counts, no_compu
     with no_compute():
         lazy = CASES[name](counts.chunk(age=5))
     assert_same(lazy, eager)
+
+
+@pytest.mark.parametrize("scheduler", [None, "sync", "threads", dask.local.get_sync])
+def test_the_guard_against_computing_sees_every_scheduler(no_compute, scheduler):
+    with no_compute(), pytest.raises(AssertionError, match="computed"):
+        da.ones(3).compute(scheduler=scheduler)
+
+
+def test_unequal_calls_share_no_results(counts):
+    calls = [
+        lambda c: c.bayes.clr(),
+        lambda c: (c + 1).bayes.clr(),
+        lambda c: c.bayes.declare(reference=np.sqrt).bayes.clr(),
+        lambda c: c.bayes.perturb(c + 1),
+        lambda c: c.bayes.subtract(c + 1),
+        lambda c: c.bayes.power(2),
+        lambda c: c.bayes.power(3),
+        lambda c: c.bayes.marginal("height", "arithmetic"),
+        lambda c: c.bayes.marginal("height", "geometric"),
+        lambda c: c.bayes.smooth(alpha=0.5),
+        lambda c: c.bayes.smooth(alpha=0.6),
+        lambda c: c.bayes.regress("age", permutations=0).beta,
+        lambda c: c.bayes.regress("np.log(age)", permutations=0).beta,
+    ]
+    lazy = counts.chunk(age=7)
+    for call, result in zip(calls, dask.compute(*(call(lazy) for call in calls)), strict=True):
+        assert_same(result, call(counts))
+    unseeded = [lazy.bayes.test_independence().p_value.data.name for _ in range(2)]
+    assert unseeded[0] != unseeded[1]
+
+
+def test_a_token_does_not_depend_on_caches_or_on_having_been_computed(counts, monkeypatch):
+    monkeypatch.setattr(graphs, "RETAINED", 3000)
+    first = counts.chunk(age=5).bayes.smooth(knots=6).bayes.var("age")
+    first.compute()
+    copy = pickle.loads(pickle.dumps(counts))
+    assert first.data.name == copy.chunk(age=5).bayes.smooth(knots=6).bayes.var("age").data.name
+
+
+def test_a_lazy_histogram_pickles_and_has_one_token(people):
+    data = xr.Dataset({"x": ("i", people["height"].values)}).chunk(i=3000)
+    first, second = (xbayes.histogram(data, "x", bins=5, domain=(0, 250)) for _ in range(2))
+    assert tokenize(first) == tokenize(second)
+    assert pickle.loads(pickle.dumps(first)).sum() == data.x.count()
+
+
+def test_a_second_pass_is_right_without_the_private_parts_of_dask(counts, monkeypatch):
+    monkeypatch.setattr(graphs, "RETAINED", 3000)
+    chunked, real = counts.chunk(age=5), builtins.__import__
+
+    def without_private(name, caller=None, *args, **kwargs):
+        if name.startswith("dask._") and caller["__name__"].startswith("xbayes"):
+            raise ImportError(name)
+        return real(name, caller, *args, **kwargs)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(builtins, "__import__", without_private)
+        lazy = chunked.bayes.var("age")
+    assert len(lazy.data.dask) < len(chunked.bayes.var("age").data.dask)
+    assert_same(lazy, counts.bayes.var("age"))
 
 
 def test_a_second_pass_reads_anew_and_only_after_the_first(counts, monkeypatch):

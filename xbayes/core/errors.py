@@ -3,7 +3,7 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral
 from pathlib import Path
@@ -13,6 +13,9 @@ import numpy as np
 from xbayes.core.typing import Array
 
 _PACKAGE = str(Path(__file__).parents[1])
+
+WARNING_RELAYS: list[Callable[[str], bool]] = []
+"""Ways to a user in another process. Each says whether it has delivered a warning."""
 
 
 class SampleError(ValueError):
@@ -68,15 +71,9 @@ def whole_number(value: object, what: str, least: int) -> int:
 
 
 def warn(message: str) -> None:
-    """Warn at the user's own line or, from a worker of a cluster, at its client."""
-    if distributed := sys.modules.get("distributed"):
-        try:
-            distributed.get_worker()
-        except ValueError:
-            pass
-        else:
-            distributed.warn(message, UserWarning)
-            return
+    """Warn at the user's own line, unless a relay delivers the message."""
+    if any(relay(message) for relay in WARNING_RELAYS):
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -1,6 +1,9 @@
 """Sizes past which a request is refused before anything is allocated."""
 
 import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 
 CELLS = 10**8
 """Cells, or points of evaluation, in one density."""
@@ -13,6 +16,9 @@ DEGREE = 10
 
 DENSE_COEFFICIENTS = 2_500
 """Coefficients of one density where a fit solves a dense system."""
+
+_ASSUMED_MEMORY = 32 * 10**9
+"""Bytes of memory, where the system does not tell."""
 
 
 def size_text(nbytes: float) -> str:
@@ -30,12 +36,36 @@ def check_count(count: int, limit: int, what: str, nbytes: float, remedy: str) -
         )
 
 
-def check_memory(nbytes: float, what: str, remedy: str) -> None:
-    """Refuse an array of more than half of the machine's memory."""
+@cache
+def memory(root: Path = Path("/")) -> int:
+    """The bytes that this process may use: the machine's, or its container's if those are fewer."""
     try:
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
+        sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     except (AttributeError, ValueError):  # Windows has no sysconf.
-        limit = 16 * 10**9
+        sizes = [_ASSUMED_MEMORY]
+    for path in _cgroup_limit_files(root):
+        with suppress(OSError, ValueError):  # The file is absent, or says "max".
+            sizes.append(int(path.read_text()))
+    return min((size for size in sizes if size > 0), default=_ASSUMED_MEMORY)
+
+
+def _cgroup_limit_files(root: Path) -> list[Path]:
+    """Where cgroup v2 and v1 may limit this process: at its own group, and at each one above."""
+    groups = {Path()}
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                own = Path(group.lstrip("/"))
+                groups |= {own, *own.parents}
+    mount = root / "sys/fs/cgroup"
+    version_2 = [mount / group / "memory.max" for group in groups]
+    return version_2 + [mount / "memory" / group / "memory.limit_in_bytes" for group in groups]
+
+
+def check_memory(nbytes: float, what: str, remedy: str) -> None:
+    """Refuse an array of more than half of the memory."""
+    limit = memory() // 2
     if nbytes > limit:
         raise ValueError(
             f"{what} would need {size_text(nbytes)}; the limit is half of the memory, "

@@ -12,8 +12,9 @@ from xbayes.core.space.binning import Bins, Counter
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.columns import unmasked
 from xbayes.labeled.counting.observations import Observations
-from xbayes.labeled.engine.graphs import Box, Chunks, Dims, capped, finest_chunks, in_chunks, share
+from xbayes.labeled.engine.graphs import Chunks, Dims, capped, finest_chunks, in_chunks
 from xbayes.labeled.engine.sample_names import SampleNames
+from xbayes.labeled.engine.shared import Shared, share
 
 
 @dataclass(frozen=True)
@@ -93,14 +94,14 @@ def count(data: Observations, bins: tuple[Bins, ...], outside: str, weighted: bo
     )
 
 
-def _count_chunk(shared: Box, *arrays: Array, block_id: Any = None) -> Array:
+def _count_chunk(shared: Shared[_Tally], *arrays: Array, block_id: Any = None) -> Array:
     tally = shared.content
     start = [sum(chunks[:i]) for chunks, i in zip(tally.chunks, block_id, strict=False)]
     both = np.concatenate(tally.count([unmasked(array) for array in arrays], start), axis=-1)
     return np.expand_dims(both, tuple(range(len(start), arrays[0].ndim)))
 
 
-def _finish_chunk(shared: Box, both: Array) -> Array:
+def _finish_chunk(shared: Shared[_Tally], both: Array) -> Array:
     tally = shared.content
     size = math.prod(tally.shape)
     return tally.finish(both[..., :size], both[..., size:])

@@ -5,7 +5,6 @@ error, sums over samples within a chunk, and puts the kernel's matrices in the g
 """
 
 import math
-import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from xbayes.core import limits
 from xbayes.core.arrays.blocks import BLOCK, run_blocks
@@ -20,7 +20,6 @@ from xbayes.core.errors import SampleError, warn
 from xbayes.core.typing import Array
 from xbayes.labeled.engine.blas_threads import one_blas_thread
 from xbayes.labeled.engine.graphs import (
-    Box,
     Chunks,
     Dims,
     aligned,
@@ -28,9 +27,9 @@ from xbayes.labeled.engine.graphs import (
     finest_chunks,
     in_chunks,
     read_again,
-    share,
 )
 from xbayes.labeled.engine.sample_names import SampleNames
+from xbayes.labeled.engine.shared import Shared, share
 
 Kernel = Callable[..., Sequence[Array]]
 
@@ -64,7 +63,9 @@ NUMBER = Output({})
 
 
 @dataclass(frozen=True)
-class _Job:
+class _KernelCall:
+    """A kernel, with all that a chunk needs to run it and to name its samples."""
+
     kernel: Kernel
     outputs: Sequence[Output]
     dims: Dims
@@ -76,8 +77,10 @@ class _Job:
     cores: list[int]
     chunks: Chunks = ()
 
-    def run(self, arrays: Sequence[Array], start: Sequence[int], lead: tuple[int, ...]) -> Any:
-        """The outputs for the samples from `start`, in a box of the shape `lead`."""
+    def run(
+        self, arrays: Sequence[Array], start: Sequence[int], lead: tuple[int, ...]
+    ) -> tuple[Array, ...]:
+        """The outputs for the samples from `start`, which have the shape `lead`."""
         columns, rest = lead[: self.separate_dims], lead[self.separate_dims :]
         arrays = [np.broadcast_to(a, lead + a.shape[len(lead) :]) for a in arrays]
         if self.pass_index:
@@ -155,13 +158,14 @@ def apply(
     written = sum(math.prod(out.shape) for out in outputs if not out.summed)
     lazy = any(isinstance(array, da.Array) for array in arrays)
     step = step or block_step(max(written, math.prod(arrays[0].shape[len(dims) :])), lazy)
-    job = _Job(kernel, outputs, dims, shape, labels, step, separate_dims, pass_index, cores)
+    call = _KernelCall(kernel, outputs, dims, shape, labels, step, separate_dims, pass_index, cores)
+    results: Sequence[Any]
     if lazy:
-        results = _lazy(job, arrays, 8 * written, second_pass and isinstance(arrays[0], da.Array))
+        results = _lazy(call, arrays, 8 * written, second_pass and isinstance(arrays[0], da.Array))
     else:
         remedy = "Use .chunk() along a sample dim, and save the result without loading it."
         limits.check_memory(8.0 * written * math.prod(shape), "The result", remedy)
-        results = job.run(arrays, [0] * len(dims), shape)
+        results = call.run(arrays, [0] * len(dims), shape)
     variables = []
     for result, out in zip(results, outputs, strict=True):
         if out.summed:
@@ -172,52 +176,55 @@ def apply(
     return variables
 
 
-def _lazy(job: _Job, arrays: list[Any], sample_bytes: int, second_pass: bool) -> list[Any]:
-    lead, width = len(job.dims), max(job.cores)
+def _lazy(call: _KernelCall, arrays: list[Any], sample_bytes: int, second_pass: bool) -> list[Any]:
+    lead, width = len(call.dims), max(call.cores)
     sample_bytes = max(sample_bytes, 8 * math.prod(arrays[0].shape[lead:]))
-    column_bytes = 8 * sum(math.prod(out.shape) for out in job.outputs if out.summed)
-    chunks = finest_chunks(arrays, job.shape)
-    chunks = capped(capped(chunks, lead, sample_bytes), job.separate_dims, column_bytes)
+    column_bytes = 8 * sum(math.prod(out.shape) for out in call.outputs if out.summed)
+    chunks = finest_chunks(arrays, call.shape)
+    chunks = capped(capped(chunks, lead, sample_bytes), call.separate_dims, column_bytes)
     pieces = [in_chunks(array, chunks) for array in arrays]
     pieces = [p[(..., *[None] * (lead + width - p.ndim))] for p in pieces]
     if second_pass:
         pieces[0] = read_again(pieces[0], pieces[1:])
-    token, shared = uuid.uuid4().hex, share(replace(job, chunks=chunks))
-    boxes = da.map_blocks(
+    shared = share(replace(call, chunks=chunks))
+    token = tokenize(shared.key, [piece.name for piece in pieces])
+    all_outputs = da.map_blocks(
         _run_chunk,
         shared,
         *pieces,
         name=f"xbayes-{token}",
         chunks=chunks + ((1,),) * width,
-        meta=np.empty((0,) * (lead + width), object),
+        meta=np.zeros((0,) * (lead + width), object),
     )
     results, inner = [], tuple(range(lead + width))
-    for i, out in enumerate(job.outputs):
+    for i, out in enumerate(call.outputs):
         new = dict(enumerate(out.shape, lead + width))
         result = da.blockwise(
-            _unbox,
+            _pick_output,
             inner[:lead] + tuple(new),
-            *(boxes, inner, i, None),
+            *(all_outputs, inner, i, None),
             new_axes=new,
-            adjust_chunks=dict.fromkeys(range(job.separate_dims, lead), 1) if out.summed else None,
+            adjust_chunks=dict.fromkeys(range(call.separate_dims, lead), 1) if out.summed else None,
             align_arrays=False,
-            meta=np.empty((0,) * (lead + len(new)), out.dtype),
+            meta=np.zeros((0,) * (lead + len(new)), out.dtype),
         )
         results.append(result)
     return results
 
 
-def _run_chunk(box: Box, *pieces: Array, block_id: Any = None) -> Any:
-    job: _Job = box.content
-    places = list(zip(job.chunks, block_id or (), strict=False))
+def _run_chunk(
+    shared: Shared[_KernelCall], *pieces: Array, block_id: tuple[int, ...] | None = None
+) -> tuple[Array, ...]:
+    call = shared.content
+    places = list(zip(call.chunks, block_id or (), strict=False))
     arrays = [
         np.asarray(piece).reshape(np.shape(piece)[: len(places) + core])
-        for piece, core in zip(pieces, job.cores, strict=True)
+        for piece, core in zip(pieces, call.cores, strict=True)
     ]
-    return job.run(arrays, [sum(c[:i]) for c, i in places], tuple(c[i] for c, i in places))
+    return call.run(arrays, [sum(c[:i]) for c, i in places], tuple(c[i] for c, i in places))
 
 
-def _unbox(box: Any, i: int) -> Any:
-    while isinstance(box, list):
-        box = box[0]
-    return box[i]
+def _pick_output(outputs: Any, i: int) -> Any:
+    while isinstance(outputs, list):
+        outputs = outputs[0]
+    return outputs[i]

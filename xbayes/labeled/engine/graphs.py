@@ -1,17 +1,14 @@
 """Keeping dask graphs small, and their memory bounded."""
 
 import math
-import uuid
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask._task_spec import DataNode, Task, TaskRef, convert_legacy_graph
-from dask.base import clone_key
+from dask.base import tokenize
 from dask.core import flatten
-from dask.delayed import delayed
 from dask.graph_manipulation import checkpoint
 from dask.highlevelgraph import HighLevelGraph
 
@@ -20,18 +17,6 @@ Chunks = tuple[tuple[int, ...], ...]
 
 RETAINED = 2**28
 """Bytes that a graph may hold between two passes over a stack, or in one chunk."""
-
-
-class Box:
-    """Keeps dask from taking an object apart and rebuilding it for every task."""
-
-    def __init__(self, content: Any) -> None:
-        self.content = content
-
-
-def share(content: Any) -> Any:
-    """One node of a graph, which every task that needs the content refers to."""
-    return delayed(Box(content), name=f"kernel-{uuid.uuid4().hex}", traverse=False)
 
 
 def read_again(stack: Any, others: Sequence[Any]) -> Any:
@@ -43,9 +28,14 @@ def read_again(stack: Any, others: Sequence[Any]) -> Any:
     summaries = [each for each in others if each.npartitions < stack.npartitions]
     if stack.nbytes <= RETAINED or not summaries:
         return stack
+    try:
+        from dask._task_spec import DataNode, Task, TaskRef, convert_legacy_graph
+        from dask.base import clone_key
+    except ImportError:
+        return stack  # The scheduler then holds the chunks between the passes, or spills them.
     # dask's own `bind` leaves the copies of some tasks pointing at the original chunks.
     gate: Any = checkpoint(summaries)
-    seed, old = uuid.uuid4().hex, dict(stack.dask)
+    seed, old = tokenize(stack.name, gate.key), dict(stack.dask)
     nodes = convert_legacy_graph(old)
     names = {k: clone_key(k, seed) for k, node in nodes.items() if not isinstance(node, DataNode)}
     if not all(key in names for key in flatten(stack.__dask_keys__())):
@@ -97,4 +87,4 @@ def in_chunks(array: Any, chunks: Chunks) -> Any:
     own += [-1] * (array.ndim - len(chunks))
     if isinstance(array, da.Array):
         return array.rechunk(tuple(own))
-    return da.from_array(array, chunks=tuple(own), name=False)
+    return da.from_array(array, chunks=tuple(own))
