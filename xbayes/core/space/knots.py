@@ -13,7 +13,7 @@ _MOST_DEFAULT_KNOTS = 10
 """More knots follow finer detail, and cost time and noise."""
 
 _LEAST_SINGULAR = 1e-5
-"""The least ratio of a design matrix' singular values. A smaller one leaves the fit fewer digits."""
+"""The least ratio of a design matrix' singular values. Less leaves the fit fewer digits."""
 
 
 def increasing(values: Any, what: str) -> FloatArray:

@@ -12,8 +12,9 @@ import xarray as xr
 
 from xbayes.core.space.knots import increasing
 from xbayes.core.typing import Array
-from xbayes.labeled.counting.columns import Column, in_units, plain_name, to_numbers
+from xbayes.labeled.counting.columns import Column, to_numbers
 from xbayes.labeled.counting.sources import Source
+from xbayes.labeled.stack.quantities import in_units, plain_name
 
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 

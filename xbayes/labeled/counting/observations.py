@@ -12,10 +12,10 @@ from xbayes.aliases import Outside
 from xbayes.core import limits
 from xbayes.core.errors import check_choice, listing, unknown_name_error
 from xbayes.core.space.options import read_options
-from xbayes.labeled.counting.columns import has_units, in_units, plain_name
 from xbayes.labeled.counting.groupers import groupers, read_by
 from xbayes.labeled.counting.sources import source_of
 from xbayes.labeled.engine.graphs import Dims, aligned
+from xbayes.labeled.stack.quantities import has_units, in_units, plain_name
 from xbayes.labeled.stack.space import as_names, per_variable
 from xbayes.labeled.stack.stack import Samples
 

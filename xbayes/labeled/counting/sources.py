@@ -15,7 +15,8 @@ from dask.delayed import delayed
 
 from xbayes.core.errors import unknown_name_error
 from xbayes.core.typing import Array
-from xbayes.labeled.counting.columns import Column, split_units, to_column, to_numbers
+from xbayes.labeled.counting.columns import Column, to_column, to_numbers
+from xbayes.labeled.stack.quantities import split_units
 from xbayes.labeled.stack.stack import match
 
 ROW = "xbayes row"

@@ -14,9 +14,9 @@ from xbayes.core.errors import listing
 from xbayes.core.space.binning import equals_atom, infinite_problem
 from xbayes.core.space.options import AxisOptions
 from xbayes.core.typing import Array, FloatArray
-from xbayes.labeled.counting.columns import unmasked
 from xbayes.labeled.counting.observations import Observations
 from xbayes.labeled.engine.graphs import finest_chunks, in_chunks
+from xbayes.labeled.stack.quantities import unmasked
 
 _MERGED = 4
 """The parts that one task merges. More take fewer tasks, but more memory."""

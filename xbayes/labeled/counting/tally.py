@@ -10,11 +10,11 @@ import numpy as np
 from xbayes.core.errors import SampleError, warn
 from xbayes.core.space.binning import Bins, Counter
 from xbayes.core.typing import Array
-from xbayes.labeled.counting.columns import unmasked
 from xbayes.labeled.counting.observations import Observations
 from xbayes.labeled.engine.graphs import Chunks, Dims, capped, finest_chunks, in_chunks
 from xbayes.labeled.engine.sample_names import SampleNames
 from xbayes.labeled.engine.shared import Shared, share
+from xbayes.labeled.stack.quantities import unmasked
 
 
 @dataclass(frozen=True)

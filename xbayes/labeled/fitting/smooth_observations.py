@@ -11,12 +11,12 @@ from dask.base import compute
 from xbayes.core.space.binning import Counter
 from xbayes.core.space.knots import default_knots
 from xbayes.labeled.counting.cell_choice import CellChoice
-from xbayes.labeled.counting.columns import unmasked
 from xbayes.labeled.counting.histogram import counts_stack
 from xbayes.labeled.counting.observations import CountingRequest, Observations
 from xbayes.labeled.counting.tally import count
 from xbayes.labeled.engine.sample_names import SampleNames
 from xbayes.labeled.fitting.smooth import Fit, package, solve, spline_axes
+from xbayes.labeled.stack.quantities import unmasked
 from xbayes.labeled.stack.stack import Samples
 
 

@@ -80,9 +80,9 @@ def read_cells(
     inner = _without_atoms(dim, sides, options.atoms)
     given = _tile(dim, sides.lower[inner], sides.upper[inner], sides.cause)
     breaks = _within(dim, given, request.domain)
-    if request.period is None and breaks[-1] - breaks[0] < (options.period or 0):
-        if not options.spans_period(breaks[0], breaks[-1]):
-            options = replace(options, period=None)  # A sector of a circle is an interval.
+    shorter = request.period is None and breaks[-1] - breaks[0] < (options.period or 0)
+    if shorter and not options.spans_period(breaks[0], breaks[-1]):
+        options = replace(options, period=None)  # A sector of a circle is an interval.
     axis = options.axis(dim, breaks)
     if index is not None:
         bounded = np.isfinite(given[:-1] + given[1:]) | (size == 1)

@@ -297,9 +297,9 @@ def spline_from(obj: Labeled, dim: Hashable, stem: str) -> tuple[Axis, Array]:
     if index is not None and index.dtype.kind not in "fiu":
         raise broken(dim, "its index was replaced by labels", True)
     options = stored_options(obj, dim, stem)
-    if "atoms" in marks_on(obj, stem):
-        if values(obj, f"{stem}_axis_atoms", dim)[0] != len(options.atoms):
-            raise broken(dim, "the coefficient of an atom is missing, as after slicing it", True)
+    has_atoms = "atoms" in marks_on(obj, stem)
+    if has_atoms and values(obj, f"{stem}_axis_atoms", dim)[0] != len(options.atoms):
+        raise broken(dim, "the coefficient of an atom is missing, as after slicing it", True)
     order = np.lexsort((np.arange(len(lower)) if index is None else index, upper, lower))
     lower, upper = lower[order], upper[order]
     breaks, degree = _knots(lower[lower < upper], upper[lower < upper], options.period)
