@@ -4,6 +4,7 @@ Name parts on the command line to run only those, as in `accuracy.py known_shape
 """
 
 import sys
+from functools import partial
 
 import cases
 import numpy as np
@@ -80,6 +81,18 @@ def known_shapes():
         report("mgcv / estimate with knots=8, the least over the shapes", min(speedups), least=150)
 
 
+def cost_of_resolution():
+    ratios = []
+    for log_density in shapes.LOG_DENSITIES.values():
+        points = shapes.sample(log_density, REPEATS, 500, SEED)
+        coarse, fine = (
+            partial(shapes.binned(points, bins).bayes.estimate, knots=knots)
+            for bins, knots in ((30, 8), (60, 18))
+        )
+        ratios.append(np.divide(*best(fine, coarse, repeats=3)))
+    report("60 bins and 18 knots / 30 bins and 8, the most over the shapes", max(ratios), 7)
+
+
 def coverage():
     at = shapes.FINE[2::4]
     for name, log_density in shapes.LOG_DENSITIES.items():
@@ -137,6 +150,7 @@ def power():
 
 if __name__ == "__main__":
     threadpool_limits(1)
-    parts = {f.__name__: f for f in (known_shapes, coverage, real_data, power, against_peers)}
+    functions = known_shapes, cost_of_resolution, coverage, real_data, power, against_peers
+    parts = {function.__name__: function for function in functions}
     for name in sys.argv[1:] or parts:
         parts[name]()

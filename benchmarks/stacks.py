@@ -128,7 +128,7 @@ def scale(samples=100_000):
             report(f"{job} of {samples:,} samples: seconds", seconds[job])
             report(f"{job} of {samples:,} samples: peak MB", peak)
             report(f"{job}: time for ten times the samples", seconds[job] / few_seconds, 12)
-            report(f"{job}: memory for ten times the samples", peak / few_peak)
+            report(f"{job}: memory for ten times the samples", peak / few_peak, 1.25)
         separate, _ = in_new_process("separate fits", whole)
         report("pooling's time over that of separate fits", seconds["pooling"] / separate, 1)
 
