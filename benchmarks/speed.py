@@ -54,9 +54,9 @@ def peers(array, log):
         report(f"{name} / np.log", seconds * len(logs) / count / log)
 
 
-def histograms():
-    data = xr.Dataset({name: (("series", "i"), rng.normal(size=(1000, 10000))) for name in "xy"})
-    edges = np.linspace(-4, 4, 33)
+def histograms(name, convert, edges, least=None):
+    values = convert(rng.normal(size=(2, 1000, 10000)))
+    data = xr.Dataset({"x": (("series", "i"), values[0]), "y": (("series", "i"), values[1])})
 
     def ours():
         return xbayes.histogram(data, "x", "y", dim="i", bins=edges, outside="drop")
@@ -66,7 +66,7 @@ def histograms():
 
     np.testing.assert_array_equal(ours(), theirs())
     mine, other = best(ours, theirs, repeats=3)
-    report("xhistogram / histogram, 1,000 × 10,000 points", other / mine, least=3)
+    report(f"xhistogram / histogram, 1,000 × 10,000 {name}", other / mine, least=least)
 
 
 def permutations():
@@ -109,6 +109,9 @@ smoothing("integers", (1 + 30 * main).astype(int))
 smoothing("140,000 × 12 × 12", stack(140000, 12))
 smoothing("1,250 × 128 × 128", stack(1250, 128))
 peers(main, log_seconds)
-histograms()
+histograms("points", np.asarray, np.linspace(-4, 4, 33), least=3)
+histograms("rounded values", lambda x: x.round(1), np.linspace(-4, 4, 33), least=3.5)
+histograms("values on edges", lambda x: np.rint(4 * x) / 4, np.linspace(-4, 4, 33), least=3.5)
+histograms("in uneven cells", np.asarray, np.sinh(np.linspace(-2.1, 2.1, 33)))
 permutations()
 refusals()

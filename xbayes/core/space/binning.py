@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -10,10 +10,14 @@ import numpy as np
 from xbayes.core.arrays.blocks import row_reader
 from xbayes.core.errors import SampleError
 from xbayes.core.space.axis import Axis, find_pole
+from xbayes.core.space.scales import Scale
 from xbayes.core.typing import Array, FloatArray
 
-_POINTS = 2**14
+_POINTS = 2**15
 """Observations in a block. Its temporaries stay within the cache."""
+
+_MOST_SLOTS = 2**15
+"""The length of the table that finds cells. A longer one leaves the cache, and bisection wins."""
 
 
 def wrap(values: FloatArray, start: float, end: float) -> FloatArray:
@@ -47,46 +51,73 @@ class Bins:
         return np.append(self.axis.breaks[:-1], np.nextafter(self.axis.breaks[-1], np.inf))
 
     @cached_property
-    def _line(self) -> tuple[float, float, float]:
-        """An origin and a slope that map edge i to between i and i + slack, and that slack."""
-        edges = self.axis.scale.forward(self.axis.breaks)
-        slope, whole = (len(edges) - 1) / np.ptp(edges), np.arange(len(edges))
-        error = np.abs((edges - edges[0]) * slope - whole).max() + 1e-9
-        if self.axis.scale.name != "linear":  # Neighboring values may share a logarithm.
-            error += 4 * np.spacing(np.abs(edges).max()) * slope
-        origin = np.nextafter(edges[0] - 2 * error / slope, -np.inf)
-        excess = (edges - origin) * slope - whole
-        return origin, slope, excess.max() + error if excess.min() >= 0 else 1
+    def _table(self) -> "_SlotTable | None":
+        edges = self.axis.scale.forward(self._starts)
+        with np.errstate(all="ignore"):
+            slope = 1.01 / np.diff(edges).min()
+            table = _SlotTable(self.axis.scale, edges[0] - 1.5 / slope, slope)
+            if not np.ptp(edges) * slope < _MOST_SLOTS:
+                return None
+        return table.filled(self._starts)
 
-    def locate(self, values: FloatArray) -> FloatArray:
-        """The cell of each value, as a float. Outside the domain it is no cell's number."""
+    def locate(self, values: FloatArray) -> Array:
+        """The cell of each value. For NaN and outside the domain it is no cell's number."""
         axis, (start, end) = self.axis, self.axis.breaks[[0, -1]]
-        cells = self._in_interval(wrap(values, start, end) if axis.periodic else values)
+        values = wrap(values, start, end) if axis.periodic else values
+        if self._table is None:
+            cells = np.searchsorted(self._starts, values, side="right") - 1
+        else:
+            cells = self._table.locate(values)
         low, high = axis.atoms
         if high is not None:
-            np.putmask(cells, values > high, len(axis.breaks))
-            at_atom = ((values > end) & (values <= high)) | equals_atom(values, [high])
-            np.putmask(cells, at_atom, len(axis.breaks) - 1)
+            last = len(axis.breaks) - 1
+            cells += cells == last
+            np.putmask(
+                cells, ((values > end) & (values <= high)) | equals_atom(values, [high]), last
+            )
         if low is not None:
-            cells += 1
-            np.putmask(cells, values < low, -1)
+            cells += cells >= 0
             np.putmask(cells, ((values < start) & (values >= low)) | equals_atom(values, [low]), 0)
         return cells
 
-    def _in_interval(self, values: FloatArray) -> FloatArray:
-        origin, slope, slack = self._line
-        if not slack < 0.9:
-            cells = np.searchsorted(self._starts, values, side="right") - 1.0
-            return np.where(np.isnan(values), np.nan, cells) if self.axis.atom_count else cells
+
+@dataclass(frozen=True, eq=False)
+class _SlotTable:
+    """Equal slots on a scale, with one edge in each at most.
+
+    The map to slots keeps the order, whatever its rounding. So one comparison with the slot's
+    own edge settles a value exactly, and values on edges cost no more than others.
+    """
+
+    scale: Scale
+    origin: float
+    slope: float
+    edges: FloatArray = field(default_factory=lambda: np.empty(0))
+    cells_below: Array = field(default_factory=lambda: np.empty(0))
+
+    def _slots(self, values: FloatArray) -> Array:
+        # What no integer holds, such as NaN, lands beyond one end or the other.
         with np.errstate(over="ignore", invalid="ignore"):
-            places = self.axis.scale.forward(values) - origin
-            places *= slope
-            cells = np.floor(places)
-            places -= cells
-            # The map keeps the order, so only a value just below an edge can be a cell too high.
-            if (places <= slack).any():
-                cells -= values < self._starts.take(cells.astype(np.intp), mode="clip")
-        return np.asarray(cells)
+            places = self.scale.forward(values) - self.origin
+            places *= self.slope
+            return places.astype(np.intp)
+
+    def filled(self, edges: FloatArray) -> "_SlotTable | None":
+        """The table for these edges, unless rounding puts two into one slot."""
+        slots = self._slots(edges)
+        if not (np.diff(slots, prepend=0) > 0).all():
+            return None
+        in_slot = np.full(slots[-1] + 2, np.nan)
+        in_slot[slots] = edges
+        below = np.searchsorted(slots, np.arange(len(in_slot))) - 1
+        return replace(self, edges=in_slot, cells_below=below)
+
+    def locate(self, values: FloatArray) -> Array:
+        """The interval between edges that holds each value, counted from 0."""
+        slots = self._slots(values)
+        cells: Array = self.cells_below.take(slots, mode="clip")
+        cells += values >= self.edges.take(slots, mode="clip")
+        return cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +144,7 @@ class Counter:
         return find_pole(tuple(bins.axis for bins in self.bins))
 
     def spread_pole(self, counts: Array) -> Array:
-        """Share the finished counts of a pole among the directions, in place. Whole ones stay so."""
+        """Share the counts of a pole among the directions, in place, as whole numbers."""
         if self._pole is not None:
             row = np.moveaxis(counts, [i - len(self.bins) for i in self._pole], (0, -1))[0]
             total = row.sum(axis=-1, keepdims=True)
@@ -167,18 +198,19 @@ class Counter:
             bad = (weights < 0) | np.isinf(weights)
             _refuse(bad, weights, first_series, "has the weight {:g}. Use finite weights ≥ 0.")
             skip |= np.isnan(weights)
-        inside = [(c >= 0) & (c < b.size) for c, b in zip(cells, self.bins, strict=True)]
+        inside = [c.view(np.uintp) < b.size for c, b in zip(cells, self.bins, strict=True)]
         if not (within := reduce(np.logical_and, inside)).all():
             # Few observations are NaN or outside, as a rule, so these steps take only those.
             at = np.divmod(np.flatnonzero(~within), within.shape[1])
             counted = ~skip[at]
-            for bins, each, cell in zip(self.bins, values, cells, strict=True):
+            for bins, each, cell, holds in zip(self.bins, values, cells, inside, strict=True):
                 if np.isinf(odd := each[at]).any():
                     _refuse(
                         np.isinf(each) & ~skip, each, first_series, infinite_problem(bins.axis.name)
                     )
                 counted &= ~np.isnan(odd)
-                cell[at] = np.fmax(np.minimum(cell[at], bins.size - 1), 0)
+                nearest = (odd > bins.axis.breaks[0]) * (bins.size - 1)
+                cell[at] = np.where(holds[at], cell[at], nearest)
             for bins, each, holds in zip(self.bins, values, inside, strict=True):
                 if self.strict and bins.axis.scale.name in ("log", "sqrt"):
                     bad = np.zeros(each.shape, bool)
@@ -198,11 +230,11 @@ class Counter:
         if counts.size <= 8 * _POINTS:
             index[skip] = counts.size
             amounts = None if weights is None else weights.ravel()
-            found = np.bincount(index.ravel().astype(np.intp), amounts, counts.size + 1)
+            found = np.bincount(index.ravel(), amounts, counts.size + 1)
             counts += found[:-1].reshape(counts.shape)
         else:
             amount = 1 if weights is None else weights[~skip]
-            np.add.at(counts.reshape(-1), index[~skip].astype(np.intp), amount)
+            np.add.at(counts.reshape(-1), index[~skip], amount)
 
 
 def _quoted(name: str) -> str:

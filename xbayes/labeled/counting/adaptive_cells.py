@@ -14,10 +14,10 @@ from xbayes.core.space.scales import Scale
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.rounding import Lattice, distinct_values
 
-_CELLS = ((2.5, 4.0, 5.0), (36, 60, 84))
+_CELLS = ((2.5, 4.0, 5.0), (36, 56, 72))
 """The cells for the pooled data, by log10 of a sample's size. More cost time alone."""
 
-_MOST_CELLS = 160
+MOST_CELLS = 80
 """The cells of an axis in all, with those for ridges, single samples and outliers."""
 
 _RIDGE = (3.0, 1.7)
@@ -155,7 +155,7 @@ def adaptive_edges(
         original = np.maximum(np.abs(scale.inverse(points)), lattice.step / 2)
         widths = np.maximum(widths, 0.7 * lattice.step * scale.slope(original))
     cells = np.append(0, np.cumsum(np.diff(points) * 2 / (widths[1:] + widths[:-1])))
-    size = int(np.clip(round(cells[-1]), 3, _MOST_CELLS))
+    size = int(np.clip(round(cells[-1]), 3, MOST_CELLS))
     edges = scale.inverse(np.interp(np.linspace(0, cells[-1], size + 1), cells, points))
     edges[[0, -1]] = domain
     return lattice.snap(edges) if lattice else np.unique(np.clip(edges, *domain))

@@ -26,6 +26,9 @@ and otherwise. More cost time, and hardly move an edge."""
 _MANY_STEPS = 50
 """In cells of so many steps of rounding, one value more or less does not show."""
 
+_COMB = 1.2
+"""The ratio of the steps of rounding in two equal cells past which it is worth a warning."""
+
 
 class CellChoice:
     """The request for cells: for each variable a domain, and edges, a number or a rule.
@@ -143,7 +146,9 @@ class CellChoice:
         is_free = self._given[i] is None and (options.period is not None or options.atoms)
         return self._lattice(i) if is_free else None
 
-    def _marginal(self, i: int, domain: tuple[float, float] | None = None) -> Any:
+    def _marginal(
+        self, i: int, domain: tuple[float, float] | None = None
+    ) -> adaptive_cells.Marginal:
         survey, options = self.survey, self.data.options[i]
         values, used = survey.columns[i], survey.weights > 0
         if domain is None:
@@ -217,7 +222,7 @@ class CellChoice:
     def _adaptive_edges(self, i: int) -> FloatArray:
         name, domain = self.data.names[i], self.domains[i]
         marginal, periodic = self._marginal(i, domain), self.data.options[i].period is not None
-        self._check_resolved(i, np.linspace(*(self._given[i] or self._range_or_domain(i)), 100))
+        self._check_resolved(i, np.linspace(*domain, adaptive_cells.MOST_CELLS + 1))
         edges = adaptive_cells.adaptive_edges(marginal, domain, self._adaptive_count, periodic)
         if len(edges) < 4:
             raise ValueError(
@@ -225,11 +230,6 @@ class CellChoice:
                 "Group by it with by=, or count it with xbayes.histogram."
             )
         return edges
-
-    def _range_or_domain(self, i: int) -> tuple[float, float]:
-        periodic = self.data.options[i].period is not None
-        low, high = self.domains[i] if periodic else self.survey.ranges[i]
-        return float(low), float(high)
 
     def _equal_edges(self, i: int, size: int) -> FloatArray:
         name, options, ends = self.data.names[i], self.data.options[i], self.domains[i]
@@ -247,7 +247,7 @@ class CellChoice:
                     f"and not {size}: the others would be empty. Use fewer bins, or give edges."
                 )
         elif options.period is not None and self._given[i] and not self.data.is_lazy:
-            self._warn_of_rounding(i, edges)
+            self._warn_of_comb(i, edges)
         return edges
 
     def _check_resolved(self, i: int, edges: FloatArray) -> None:
@@ -258,19 +258,18 @@ class CellChoice:
                 f"tell {len(edges) - 1} cells apart. Pass a wider domain=, or subtract its offset."
             )
 
-    def _warn_of_rounding(self, i: int, edges: FloatArray) -> None:
+    def _warn_of_comb(self, i: int, edges: FloatArray) -> None:
         try:
             lattice = self._lattice(i)
         except ValueError:  # Without complete observations, the counts are simply zero.
             return
-        if lattice and np.diff(edges).min() < 5 * lattice.step:
-            error = np.abs(lattice.edge_below(lattice.index_above(edges)) - edges).max()
-            if error > 0.1 * lattice.step:
-                warn(
-                    f"{self.data.names[i]!r} is rounded to {lattice.step:.4g}, and the edges do "
-                    "not lie midway between its values, so the counts are turned or form a comb. "
-                    "Leave out its domain, and the cells are aligned to the values."
-                )
+        steps = np.diff(lattice.index_above(edges)) if lattice else np.zeros(1)
+        if lattice and steps.max() > _COMB * steps.min():
+            warn(
+                f"{self.data.names[i]!r} is rounded to {lattice.step:.4g}, so equal cells hold "
+                f"from {steps.min():.0f} to {steps.max():.0f} of its values, and the counts form a "
+                "comb. Leave out its domain, and the cells are aligned to the values."
+            )
 
 
 def _size(choice: int | str | Array | None) -> int:

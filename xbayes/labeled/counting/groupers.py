@@ -133,7 +133,8 @@ def _between(edges: "pd.Index[Any]", name: Hashable, values: Column) -> Array:
             places[seen] = np.searchsorted(np.asarray(edges), np.asarray(present), "right") - 1
     except TypeError as error:
         raise ValueError(
-            f"The group edges of {name!r} are not of its type ({error}). Give edges like its values."
+            f"The group edges of {name!r} are not of its type ({error}). Give edges like its "
+            "values."
         ) from None
     return np.where(places < len(edges) - 1, places, -1)
 

@@ -1,10 +1,14 @@
 """Noticing a variable that looks as if it needs a scale, a period or an atom."""
 
 import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from xbayes.core.space.options import AxisOptions
+from xbayes.core.errors import warn
+from xbayes.core.space.options import ORDINARY, AxisOptions
 from xbayes.core.space.scales import LINEAR
 from xbayes.core.typing import FloatArray
 from xbayes.labeled.counting.rounding import distinct_values
@@ -29,40 +33,63 @@ _RANGE_RATIO, _TAIL_RATIO = 300, 12
 distribution has 458 and 6.6, a standard lognormal 105 and 10."""
 
 
-def hints(name: str, values: FloatArray, options: AxisOptions) -> list[tuple[str, str]]:
-    """What is striking about the values besides the atoms, each with the option for it."""
+class Hint(NamedTuple):
+    """What is striking about a variable, and the option for it, with its value as typed."""
+
+    seen: str
+    option: str
+    value: str
+
+
+def find_hints(values: FloatArray, options: AxisOptions) -> list[Hint]:
+    """What the values besides the atoms suggest, beyond the options that they have."""
     if len(values) < _LEAST_OBSERVATIONS or options.period is not None:
         return []
     distinct, counts = distinct_values(values)
-    if options == AxisOptions() and len(distinct) >= 8 and (period := _period(values, distinct)):
-        seen = (
-            f"runs from {distinct[0]:g} to {distinct[-1]:g} with mass at both ends, like an angle"
-        )
-        return [(seen, f"period={{{name!r}: {period}}}")]
+    low, high = distinct[[0, -1]]
+    if options == ORDINARY and len(distinct) >= 8 and (period := _period(values, distinct)):
+        seen = f"runs from {low:g} to {high:g} with mass at both ends, like an angle"
+        return [Hint(seen, "period", period)]
     if len(distinct) < _LEAST_DISTINCT:
         return []
-    found, atoms = [], []
-    ends = (distinct[0], counts[:4]), (distinct[-1], counts[:-5:-1])
-    taken = [
-        any(a < distinct[0] for a in options.atoms),
-        any(a > distinct[-1] for a in options.atoms),
+    hints, shares = [], {}
+    least = max(_ATOM_SHARE * len(values), _ATOM_COUNT)
+    ends = [
+        (low, counts[:4], any(atom < low for atom in options.atoms)),
+        (high, counts[:-5:-1], any(atom > high for atom in options.atoms)),
     ]
-    for (end, (own, *neighbors)), has_atom in zip(ends, taken, strict=True):
-        least = max(_ATOM_SHARE * len(values), _ATOM_COUNT, _ATOM_RATIO * max(neighbors))
-        if own >= least and not has_atom:
-            atoms.append((float(end), f"{own / len(values):.0%} of its values at {end:g}"))
-    if atoms:
-        texts = [
-            repr(a).removesuffix(".0") for a in sorted([*options.atoms, *(a for a, _ in atoms)])
-        ]
-        text = texts[0] if len(texts) == 1 else f"({', '.join(texts)})"
-        found.append(
-            (f"has {' and '.join(seen for _, seen in atoms)}", f"atoms={{{name!r}: {text}}}")
+    for end, (own, *neighbors), has_atom in ends:
+        if own >= max(least, _ATOM_RATIO * max(neighbors)) and not has_atom:
+            shares[float(end)] = own / len(values)
+    if shares:
+        seen = " and ".join(f"{share:.0%} of its values at {at:g}" for at, share in shares.items())
+        atoms = [_shortest(atom) for atom in sorted([*options.atoms, *shares])]
+        value = atoms[0] if len(atoms) == 1 else f"({', '.join(atoms)})"
+        hints.append(Hint(f"has {seen}", "atoms", value))
+    if options.scale == LINEAR and (scale := _scale(values[~np.isin(values, list(shares))])):
+        hints.append(Hint("spans several decades", "scale", scale))
+    return hints
+
+
+def warn_of_hints(hints: Mapping[str, Sequence[Hint]]) -> None:
+    """One warning for all variables, with options that can be pasted into the call."""
+    seen, options = [], defaultdict(list)
+    for name, own in hints.items():
+        seen += [f"{name!r} {' and '.join(hint.seen for hint in own)}."] if own else []
+        for hint in own:
+            options[hint.option].append(f"{name!r}: {hint.value}")
+    if seen:
+        typed = ", ".join(f"{option}={{{', '.join(each)}}}" for option, each in options.items())
+        warn(
+            f"{' '.join(seen)} A smooth density on an ordinary axis follows that poorly. Consider "
+            f"{typed}. With scale='linear', a variable is taken as it is."
         )
-    rest = values[~np.isin(values, [atom for atom, _ in atoms])]
-    if options.scale == LINEAR and (scale := _scale(rest)):
-        found.append(("spans several decades", f"scale={{{name!r}: {scale}}}"))
-    return found
+
+
+def _shortest(value: float) -> str:
+    """The fewest digits that stand for a value, which may have been stored as float32."""
+    narrow = abs(value) < 1e38 and float(np.float32(value)) == value
+    return str(np.float32(value) if narrow else value).removesuffix(".0")
 
 
 def _period(values: FloatArray, distinct: FloatArray) -> str | None:

@@ -1,9 +1,9 @@
 """A look at the observations before they are counted. It does not depend on their chunks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -17,6 +17,9 @@ from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.observations import Observations
 from xbayes.labeled.engine.graphs import finest_chunks, in_chunks
 from xbayes.labeled.stack.quantities import unmasked
+
+_BLOCK = 2**20
+"""The observations in memory that are looked at together. More take more memory."""
 
 _MERGED = 4
 """The parts that one task merges. More take fewer tasks, but more memory."""
@@ -73,7 +76,7 @@ class _Surveyor:
     most: int
 
     def look(self, chunks: Sequence[Array], start: Sequence[int]) -> _Part | None:
-        arrays = list(np.broadcast_arrays(*map(np.atleast_1d, map(unmasked, chunks))))
+        arrays = list(np.broadcast_arrays(*map(unmasked, chunks)))
         present = [~np.isnan(array) for array in arrays]
         hidden = [
             equals_atom(array, own.atoms) if own.atoms else None
@@ -139,7 +142,7 @@ def take_survey(data: Observations, most: int) -> Survey:
             parts = [delayed(partial(_Surveyor.merge, surveyor))(*batch) for batch in batches]
         whole = parts[0].compute()
     else:
-        whole = surveyor.look(data.arrays, [0] * len(shape))
+        whole = reduce(surveyor.merge, _eager_parts(data, surveyor))
     if whole is None:
         raise ValueError(
             f"No observation is complete: each lacks {listing(data.names)}, a weight or a "
@@ -155,6 +158,17 @@ def take_survey(data: Observations, most: int) -> Survey:
         series * data.groups + (arrays[count] if data.groupers else 0),
         whole.total,
     )
+
+
+def _eager_parts(data: Observations, surveyor: _Surveyor) -> Iterator[_Part | None]:
+    arrays = [np.broadcast_to(array, surveyor.shape) for array in data.arrays]
+    longest = int(np.argmax(surveyor.shape))
+    length = surveyor.shape[longest]
+    step = max(1, _BLOCK * length // math.prod(surveyor.shape))
+    for first in range(0, length, step):
+        block = (slice(None),) * longest + (slice(first, first + step),)
+        start = [first * (axis == longest) for axis in range(len(surveyor.shape))]
+        yield surveyor.look([array[block] for array in arrays], start)
 
 
 def _lazy_parts(data: Observations, surveyor: _Surveyor) -> list[Any]:

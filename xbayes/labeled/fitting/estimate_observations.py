@@ -6,10 +6,9 @@ from typing import Any
 
 import xarray as xr
 
-from xbayes.core.errors import warn
 from xbayes.core.space.binning import Bins
 from xbayes.labeled.counting.cell_choice import CellChoice
-from xbayes.labeled.counting.hints import hints
+from xbayes.labeled.counting.hints import find_hints, warn_of_hints
 from xbayes.labeled.counting.histogram import labeled_counts
 from xbayes.labeled.counting.observations import CountingRequest, Observations
 from xbayes.labeled.counting.tally import count
@@ -47,14 +46,12 @@ def _effective_size(
 
 
 def _warn_of_missing_options(choice: CellChoice, request: CountingRequest) -> None:
-    data, seen, remedies = choice.data, [], []
+    data = choice.data
     scales = data.per_variable(request.scale, "scale")
-    for i, (name, options) in enumerate(zip(data.names, data.options, strict=True)):
-        found = [] if scales[i] == "linear" else hints(name, choice.survey.values(i), options)
-        seen += [f"{name!r} {' and '.join(text for text, _ in found)}."] if found else []
-        remedies += [remedy for _, remedy in found]
-    if seen:
-        warn(
-            f"{' '.join(seen)} A smooth density on an ordinary axis follows that poorly. Consider "
-            f"{' and '.join(remedies)}. With scale='linear', a variable is taken as it is."
-        )
+    warn_of_hints(
+        {
+            name: find_hints(choice.survey.values(i), data.options[i])
+            for i, name in enumerate(data.names)
+            if scales[i] != "linear"
+        }
+    )
