@@ -102,7 +102,8 @@ class CellChoice:
             gap = lattice.step / 2 if lattice else 0
             start = ends[0] if below is None else max(ends[0], min(below + gap, low))
             end = ends[1] if above is None else min(ends[1], max(above - gap, high))
-            return float(start if options.scale.forward(start) > -np.inf else low / 2), float(end)
+            is_held = options.scale.forward(np.array(start)) > -np.inf
+            return float(start if is_held else low / 2), float(end)
         # NumPy computes the edges in float32 where all the variables are.
         narrow = all(np.asarray(each).dtype == np.float32 for each in self.survey.ranges)
         return ends if narrow else (float(low), float(high))

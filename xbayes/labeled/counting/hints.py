@@ -23,10 +23,11 @@ _ATOM_SHARE, _ATOM_COUNT, _ATOM_RATIO = 0.02, 8, 3
 """An end is an atom if it has this share and number of the observations, and so many times those
 of its neighbors. Less would take a steep density of rounded values for one."""
 
-_PERIODS = {"360": 360.0, "2 * np.pi": 2 * math.pi}
+_PERIODS = {"360": 360.0, "2 * np.pi": 2 * math.pi, "24": 24.0}
 
-_SEAM_WIDTH, _SEAM_SHARE = 0.07, 0.004
-"""A circle has this share of its observations within this share of a period of either end."""
+_SEAM_WIDTH, _SEAM_SHARE, _SEAM_RATIO = 0.09, 0.002, 4
+"""Within this share of a period of either end, a circle has this share of its observations, and
+at most so many times as many at one end as at the other. Looser bounds take tails for angles."""
 
 _RANGE_RATIO, _TAIL_RATIO = 300, 12
 """The 99% point over the 1% point, and over the median, from which a scale helps. An exponential
@@ -94,14 +95,18 @@ def _shortest(value: float) -> str:
 
 def _period(values: FloatArray, distinct: FloatArray) -> str | None:
     for text, period in _PERIODS.items():
-        for start in (0, -period / 2):
+        for start in (0,) if text == "24" else (0, -period / 2):
             turns, step = (values - start) / period, np.diff(distinct).min() / period
-            first, last = turns.min(), turns.max()
-            # The points of a compass stop one step short.
-            closes = last - first > 0.96 or abs(last - first + step - 1) < 2e-3
-            near = min(np.sum(turns < _SEAM_WIDTH), np.sum(turns > 1 - _SEAM_WIDTH))
-            within = first > -1e-3 and last < 1 + 1e-3
-            if within and closes and near >= max(3, _SEAM_SHARE * len(values)):
+            if turns.min() < -1e-3 or turns.max() > 1 + 1e-3:
+                continue
+            # The ends themselves are left out, since 0 often stands for "no direction".
+            sides = [np.sum((side > 1e-3) & (side < _SEAM_WIDTH)) for side in (turns, 1 - turns)]
+            if step > _SEAM_WIDTH / 2:
+                sides = [np.sum(turns == turns.min()), np.sum(turns == turns.max())]
+            if min(sides) < max(5, _SEAM_SHARE * len(values), max(sides) / _SEAM_RATIO):
+                continue
+            # The points of a compass stop one step short, and other values by chance.
+            if 1 - np.ptp(turns) <= 1.02 * step + min(6 * _SEAM_WIDTH / min(sides), 0.04):
                 return text
     return None
 

@@ -102,7 +102,7 @@ class _Partitioned(Source):
         pieces = compute(*map(read, self._partitions))
         if isinstance(column.dtype, pd.CategoricalDtype):
             return pd.Series(pd.api.types.union_categoricals(pieces))
-        return pd.concat(pieces).drop_duplicates()
+        return _merged(pieces)
 
     def given(self, values: Any, what: str) -> xr.Variable:
         raise ValueError(f"{what} must name a column of a dask DataFrame.")
@@ -141,7 +141,7 @@ class _Gridded(Source):
         if array.chunks is None:
             return xr.Variable(array.dims, convert(self.series(name)).reshape(array.shape))
         each = partial(_from_chunk, convert=convert)
-        meta = np.empty((0,) * array.ndim, dtype)
+        meta: Array = np.empty((0,) * array.ndim, dtype)
         return xr.Variable(array.dims, split_units(array)[0].map_blocks(each, meta=meta))
 
     def distinct(self, name: Hashable) -> Column:
@@ -149,7 +149,7 @@ class _Gridded(Source):
         if array.chunks is None:
             return super().distinct(name)
         chunks = split_units(array)[0].to_delayed().flat
-        return pd.concat(compute(*map(delayed(_distinct_in_chunk), chunks))).drop_duplicates()
+        return _merged(compute(*map(delayed(_distinct_in_chunk), chunks)))
 
     def numbers(self, name: Hashable) -> xr.Variable:
         array = self._array(name)
@@ -180,6 +180,10 @@ def _distinct_in_chunk(chunk: Array) -> Column:
     return to_column(chunk.ravel()).dropna().drop_duplicates()
 
 
+def _merged(pieces: Sequence[Column]) -> Column:
+    return pd.concat(pieces).drop_duplicates()
+
+
 def source_of(data: Any, names: Sequence[Hashable]) -> Source:
     """Wrap whatever holds the observations. Only the columns in `names` are read."""
     names = list(dict.fromkeys(names))
@@ -196,7 +200,7 @@ def source_of(data: Any, names: Sequence[Hashable]) -> Source:
     if _is_partitioned(data) and data.ndim == 2:
         return _Partitioned(data, names)
     if isinstance(data, np.ndarray) and data.dtype.names:
-        return _from_arrays({name: data[name] for name in _checked(names, data.dtype.names)})
+        return _from_arrays({name: data[str(name)] for name in _checked(names, data.dtype.names)})
     frame = nw.from_native(data, pass_through=True)
     if frame is data and hasattr(data, "__arrow_c_stream__") and hasattr(data, "schema"):
         frame = nw.from_arrow(data, backend="pyarrow")

@@ -42,7 +42,8 @@ def _effective_size(
     squared.arrays = [*data.arrays[:-1], data.arrays[-1].astype(float) ** 2]
     squares = count(squared, whole, "clip" if outside == "clip" else "drop")
     sums = xr.Variable((*data.count_dims, *data.names), squares).sum(data.names)
-    return counts.sum(data.names) ** 2 / sums.where(sums > 0)
+    sizes: xr.DataArray = counts.sum(data.names) ** 2 / sums.where(sums > 0)
+    return sizes
 
 
 def _warn_of_missing_options(choice: CellChoice, request: CountingRequest) -> None:
