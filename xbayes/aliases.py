@@ -25,6 +25,9 @@ Numbers: TypeAlias = Sequence[float] | NDArray[Any]
 PerSample: TypeAlias = xr.DataArray | ArrayLike
 """One number for all samples, or one for each."""
 
+Weights: TypeAlias = str | PerSample | None
+"""A weight for each sample, or the name of a coordinate that holds them."""
+
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 """The source of all randomness in a call."""
 

@@ -1,10 +1,11 @@
 """The Bayes space's operations, and its orthogonal decomposition."""
 
-from typing import Any
+from typing import Literal
 
 import xarray as xr
 
 from xbayes.accessor.base import Base, T
+from xbayes.aliases import PerSample, SampleDims, Weights
 from xbayes.labeled.operations import algebra, decompose
 
 Operand = xr.DataArray | xr.Dataset
@@ -13,7 +14,7 @@ Operand = xr.DataArray | xr.Dataset
 class Geometry(Base[T]):
     """Methods of the Hilbert space. Sample dims broadcast; grids and references must match."""
 
-    def decompose(self, marginals: str = "mean") -> xr.Dataset:
+    def decompose(self, marginals: Literal["mean", "integral"] = "mean") -> xr.Dataset:
         """Split each density into its geometric marginals and their interaction.
 
         Parameters
@@ -29,6 +30,11 @@ class Geometry(Base[T]):
             The numbers of ``deviance``, and as clr on the input's grid or basis:
             ``marginal_<name>`` for each variable, their sum ``independent``, and
             ``interaction``.
+
+        References
+        ----------
+        Hron, Machalová and Menafoglio, "Bivariate densities in Bayes spaces: orthogonal
+        decomposition and spline representation", arXiv:2012.12948, section 3.
 
         Examples
         --------
@@ -50,6 +56,11 @@ class Geometry(Base[T]):
             ``norm``, ``norm_independent``, ``norm_interaction``, its square ``deviance`` (Δ²),
             and that square's share of the squared norm, ``relative_deviance`` (R²), which is NaN
             for the uniform density.
+
+        References
+        ----------
+        Hron, Machalová and Menafoglio, "Bivariate densities in Bayes spaces: orthogonal
+        decomposition and spline representation", arXiv:2012.12948, section 3.
 
         Examples
         --------
@@ -89,7 +100,7 @@ class Geometry(Base[T]):
         """
         return self._map(algebra.combine, g, -1)
 
-    def power(self, a: float | xr.DataArray) -> T:
+    def power(self, a: PerSample) -> T:
         """a ⊙ f: the normalized power. A clr gives a clr, all else a density.
 
         Parameters
@@ -104,37 +115,51 @@ class Geometry(Base[T]):
         """
         return self._map(algebra.power, a)
 
-    def mean(self, dim: Any = None) -> T:
+    def mean(self, dim: SampleDims = None, *, weights: Weights = None) -> T:
         """The Bayes mean: the normalized geometric mean. A clr gives a clr, all else a density.
+
+        It is a typical density, and no climatology: it is small wherever any sample is, and so
+        has narrower tails than the observations together. For those, use ``mixture``.
+
+        A separate fit is an extrapolation where its sample has no data, and counts fully there.
+        If the samples lie in different places, fit them with ``estimate(pool=True)`` first.
 
         Parameters
         ----------
         dim : name or list of names, optional
             Sample dims, by default all. NaN samples are left out.
+        weights : name, DataArray or array, optional
+            A weight for each sample, or a coordinate that holds them. Only their ratios matter.
 
         Examples
         --------
         >>> spline.bayes.mean("age").dims
         ('weight_basis', 'height_basis')
         """
-        return self._map(algebra.mean, dim)
+        return self._map(algebra.mean, dim=dim, weights=weights)
 
-    def var(self, dim: Any = None, *, ddof: int = 0) -> T:
+    def var(self, dim: SampleDims = None, *, ddof: int = 0, weights: Weights = None) -> T:
         """The mean squared distance of the densities from their Bayes mean.
+
+        If the samples lie in different places, that of separate fits measures mostly their
+        extrapolations. Use ``estimate(pool=True)`` and ``declare(reference="pooled")`` first.
 
         Parameters
         ----------
         dim : name or list of names, optional
             Sample dims, by default all. NaN samples are left out.
         ddof : int
-            The divisor is the number of samples less this, as in xarray.
+            The divisor is the number of samples less this, as in xarray. With weights it is
+            Σw − ddof Σw² / Σw, as with ``aweights`` in ``numpy.cov``.
+        weights : name, DataArray or array, optional
+            A weight for each sample, or a coordinate that holds them. Only their ratios matter.
 
         Examples
         --------
         >>> round(spline.bayes.var("age").item(), 2)
         0.08
         """
-        return self._map(algebra.var, dim, ddof, keep_rest=False)
+        return self._map(algebra.var, dim=dim, ddof=ddof, weights=weights, keep_rest=False)
 
     def inner(self, g: Operand) -> T:
         """The Bayes inner product: the integral of the two clr's product under the reference.
@@ -164,6 +189,10 @@ class Geometry(Base[T]):
 
     def distance(self, g: Operand) -> T:
         """The norm of f ⊖ g.
+
+        It compares ratios, in the tails too, where a separate fit is an extrapolation. If the
+        samples lie in different places, use ``estimate(pool=True)`` and
+        ``declare(reference="pooled")`` first, or ``divergence``, which hardly sees the tails.
 
         Parameters
         ----------

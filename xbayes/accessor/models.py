@@ -1,11 +1,12 @@
 """Using the results of regression and PCA."""
 
 from collections.abc import Mapping
-from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from xbayes.accessor.base import Base
+from xbayes.aliases import Numbers
 from xbayes.labeled.stack import datasets
 from xbayes.labeled.statistics import pca, regress
 
@@ -13,7 +14,9 @@ from xbayes.labeled.statistics import pca, regress
 class Models(Base[xr.Dataset]):
     """Methods of the Datasets that ``regress`` and ``pca`` return."""
 
-    def predict(self, covariates: Mapping[str, Any] | None = None, /, **named: Any) -> xr.DataArray:
+    def predict(
+        self, covariates: Mapping[str, object] | pd.DataFrame | None = None, /, **named: object
+    ) -> xr.DataArray:
         """Predict the density at new covariates, from a result of ``regress``.
 
         Parameters
@@ -51,7 +54,7 @@ class Models(Base[xr.Dataset]):
         """
         return pca.project(self._obj, datasets.only(densities))
 
-    def reconstruct(self, scores: Any = None) -> xr.DataArray:
+    def reconstruct(self, scores: xr.DataArray | Numbers | float | None = None) -> xr.DataArray:
         """Rebuild densities, as clr, from their scores and a result of ``pca``.
 
         Parameters

@@ -1,10 +1,9 @@
 """Dependence, tests, regression and PCA."""
 
-from typing import Any
-
 import xarray as xr
 
 from xbayes.accessor.base import Base, T
+from xbayes.aliases import SampleDims, Seed, Weights
 from xbayes.labeled.statistics import dependence, pca, regress
 
 
@@ -34,7 +33,7 @@ class Statistics(Base[T]):
         """
         return dependence.dependence(self._one)
 
-    def test_independence(self, permutations: int = 999, seed: Any = None) -> xr.Dataset:
+    def test_independence(self, permutations: int = 999, seed: Seed = None) -> xr.Dataset:
         """Test each table of whole counts for independence.
 
         The statistic takes polynomials in each variable's ranks, up to degree 1, 2 and 4, and
@@ -54,6 +53,11 @@ class Statistics(Base[T]):
         xarray.Dataset
             ``statistic``, and ``p_value`` = (1 + hits) / (1 + permutations).
 
+        References
+        ----------
+        Wilson and Hilferty (1931), "The distribution of chi-square", Proceedings of the National
+        Academy of Sciences 17, 684-688: the normal score that makes the three sums comparable.
+
         Examples
         --------
         >>> counts.sel(age=40).bayes.test_independence(seed=0).p_value.item()
@@ -64,20 +68,25 @@ class Statistics(Base[T]):
     def regress(
         self,
         formula: str,
-        dim: Any = None,
-        weights: Any = None,
+        dim: SampleDims = None,
+        weights: Weights = None,
         permutations: int = 999,
-        seed: Any = None,
+        seed: Seed = None,
     ) -> xr.Dataset:
         """Regress the densities on their sample coordinates, by least squares on the clr.
 
-        Each column of the design gets a Freedman-Lane permutation test of T² = ‖β‖². Samples
-        that are NaN, or lack a covariate, are left out. Lazy covariates and weights are computed.
+        Each column of the design gets a Freedman-Lane permutation test of T² = ‖β‖², and each
+        whole term a test by sign flips, given all other terms. Samples that are NaN, or lack a
+        covariate, are left out. Lazy covariates and weights are computed.
+
+        Least squares suits densities that fill their domain. It warns if the fitted densities
+        contradict the input, as when the samples lie in different places.
 
         Parameters
         ----------
         formula : str
-            The right-hand side, for formulaic: ``"age + sex"``, ``"bs(age, df=4) * sex"``.
+            The right-hand side, for formulaic: ``"age + sex"``, ``"bs(age, df=4) * sex"``, or
+            for a cycle ``"cc(month, df=4, lower_bound=1, upper_bound=13)"``.
             Dates count in days from the earliest.
         dim : name or list of names, optional
             The dims whose samples are the observations, by default those of the covariates.
@@ -85,7 +94,8 @@ class Statistics(Base[T]):
         weights : name, DataArray or array, optional
             A weight for each observation.
         permutations : int
-            With 0, or with no more samples than terms, the p-values are NaN.
+            The random permutations, and as many sign flips. With 0, or with no more samples than
+            columns, the p-values are NaN.
         seed : int or numpy.random.Generator, optional
 
         Returns
@@ -94,19 +104,41 @@ class Statistics(Base[T]):
             ``beta``, ``statistic`` and ``p_value`` over ``term``; ``r_squared``; ``fitted`` and
             ``residual``. Surfaces are clr. Its ``.bayes.predict`` takes new covariates.
 
+            ``term_p_value`` and ``interaction_p_value`` run over ``effect``, the formula's terms
+            as typed. The second asks whether a term changes the dependence: both the interaction
+            and the copula, so that neither a shift nor a change of the marginals counts. It is
+            NaN for one variable.
+
+        References
+        ----------
+        Hron, Machalová and Menafoglio, "Bivariate densities in Bayes spaces: orthogonal
+        decomposition and spline representation", arXiv:2012.12948, section 6.
+
+        Freedman and Lane (1983), "A nonstochastic interpretation of reported significance
+        levels", Journal of Business & Economic Statistics 1, 292-298.
+
+        De Santis, Goeman, Hemerik, Davenport and Finos (2025), "Inference in generalized linear
+        models with robustness to misspecified variances", arXiv:2209.13918.
+
         Examples
         --------
         >>> trend = spline.bayes.regress("age", seed=0)
         >>> trend.term.values, trend.p_value.sel(term="age").item() < 0.05
         (array(['Intercept', 'age'], dtype=object), True)
         """
-        return regress.regress(self._one, formula, dim, weights, permutations, seed)
+        return regress.regress(
+            self._one, formula, dim=dim, weights=weights, permutations=permutations, seed=seed
+        )
 
-    def pca(self, dim: Any = None, n_components: int | None = None) -> xr.Dataset:
+    def pca(
+        self, dim: SampleDims = None, n_components: int | None = None, *, weights: Weights = None
+    ) -> xr.Dataset:
         """Simplicial functional principal component analysis.
 
         Components are orthonormal in the Bayes inner product, and the largest value or
-        coefficient of each is positive. NaN samples are left out, and have NaN scores.
+        coefficient of each is positive. NaN samples are left out, and have NaN scores. It warns
+        if the densities that the components rebuild contradict the input, as when the samples lie
+        in different places.
 
         Parameters
         ----------
@@ -116,6 +148,9 @@ class Statistics(Base[T]):
         n_components : int, optional
             By default all: one less than the samples or the values of one, whichever is fewer.
             For each NaN sample, one more of the last ones is arbitrary and explains nothing.
+        weights : name, DataArray or array, optional
+            A weight for each sample, or a coordinate that holds them. Only their ratios matter.
+            A sample of weight 0 shapes no component, but gets scores.
 
         Returns
         -------
@@ -125,10 +160,16 @@ class Statistics(Base[T]):
             splits the total variance among the marginals and the interaction, and ``part_share``
             each component. Its ``.bayes.project`` and ``.bayes.reconstruct`` go to and from scores.
 
+        References
+        ----------
+        Hron, Menafoglio, Templ, Hrůzová and Filzmoser (2016), "Simplicial principal component
+        analysis for density functions in Bayes spaces", Computational Statistics & Data Analysis
+        94, 330-350.
+
         Examples
         --------
         >>> modes = spline.bayes.pca("age", n_components=2)
         >>> modes.scores.dims, modes.components.dims
         (('age', 'component'), ('component', 'weight_basis', 'height_basis'))
         """
-        return pca.pca(self._one, dim, n_components)
+        return pca.pca(self._one, dim=dim, n_components=n_components, weights=weights)

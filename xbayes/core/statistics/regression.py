@@ -14,7 +14,8 @@ from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.errors import listing
 from xbayes.core.typing import Array, FloatArray
 
-_SHUFFLE_UP_TO = 4096
+SHUFFLE_UP_TO = 4096
+"""The samples up to which all permutations can occur. Their table takes memory."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +139,7 @@ class _Test:
         alone = self.pseudoinverse @ constant / np.linalg.norm(self.pseudoinverse, axis=1)
         self.flips = (np.abs(alone) > 1e-8) | (np.linalg.norm(q.T @ constant) < 1 - 1e-9)
         rng, draws = np.random.default_rng(design.seed), design.permutations
-        if count <= _SHUFFLE_UP_TO:
+        if count <= SHUFFLE_UP_TO:
             self._orders = np.tile(np.arange(count), (draws, 1))
             rng.permuted(self._orders, axis=1, out=self._orders)
             self._signs = 1 - 2 * rng.integers(0, 2, (draws, count), dtype=np.int8)
@@ -152,7 +153,7 @@ class _Test:
 
     def moved(self, some: slice, ranks: Array) -> Array:
         """Where some of the permutations take these samples."""
-        if self.count <= _SHUFFLE_UP_TO:
+        if self.count <= SHUFFLE_UP_TO:
             whole = len(ranks) == self.count
             return self._orders[some] if whole else self._orders[some, ranks]
         places = (self._factors[some] * self._places[ranks] + self._shifts[some]) % self.count
@@ -160,7 +161,7 @@ class _Test:
 
     def signs(self, some: slice, ranks: Array, moved: Array) -> Array:
         """Random signs for the same permutations and samples."""
-        if self.count > _SHUFFLE_UP_TO:
+        if self.count > SHUFFLE_UP_TO:
             return np.asarray(self._signs[moved])
         return self._signs[some] if len(ranks) == self.count else self._signs[some, ranks]
 

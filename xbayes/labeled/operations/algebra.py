@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xbayes.aliases import PerSample, SampleDims, Weights
 from xbayes.core.arrays.tensor import per_sample
-from xbayes.core.errors import listing, raise_for_sample, whole_number
+from xbayes.core.errors import listing, raise_for_sample, unknown_name_error, whole_number
 from xbayes.core.space import densities, geometry
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER, Output, apply
+from xbayes.labeled.engine.graphs import Dims
 from xbayes.labeled.operations.decompose import norm_units
 from xbayes.labeled.operations.transform import clr_of
 from xbayes.labeled.stack.parsing import parse_stack
@@ -112,15 +114,20 @@ def _like_input(stack: Stack, clr: xr.Variable) -> xr.DataArray:
     return stack.densities(values, "density")
 
 
+def _in_history(argument: object) -> object:
+    """An argument itself if it is a number or a name. An array would be long, and may be lazy."""
+    return argument if argument is None or np.isscalar(argument) else "array"
+
+
 def combine(f: xr.DataArray, g: Any, sign: int) -> xr.DataArray:
     """f ⊕ g, or f ⊖ g."""
     pair = Pair(f, g)
     return _like_input(pair.stack, pair.apply(lambda a, b: a + sign * b, pair.space.out))
 
 
-def power(array: xr.DataArray, exponent: Any) -> xr.DataArray:
+def power(array: xr.DataArray, exponent: PerSample) -> xr.DataArray:
     """a ⊙ f."""
-    stack = parse_stack(array)
+    stack = parse_stack(array).with_history("power", a=_in_history(exponent))
     reader = stack.reader
     if isinstance(exponent, xr.DataArray) and not set(exponent.dims) & set(stack.space.dims):
         samples, exponent = stack.samples.join(exponent, stack.variable.sizes, "The exponent")
@@ -162,31 +169,62 @@ def norm(array: xr.DataArray) -> xr.DataArray:
     return _number(stack, "norm", values[0], "Bayes norm", 1)
 
 
-def _average(values: xr.Variable, dims: Any, ddof: int = 0) -> xr.Variable:
-    """A mean that skips NaN, and gives NaN without a warning where nothing is left."""
-    count = values.notnull().sum(dims) - ddof
-    mean: xr.Variable = values.sum(dims, skipna=True) / count.where(count > 0)
+def sample_weights(stack: Stack, weights: Weights) -> xr.Variable:
+    """Weights over some of the sample dims, from numbers or from a coordinate's name."""
+    if weights is None:
+        return xr.Variable((), 1.0)
+    if isinstance(weights, str):
+        if weights not in stack.samples.coords:
+            raise unknown_name_error(weights, stack.samples.coords, "sample coordinate")
+        weights = stack.samples.coords[weights]
+
+    def check(block: FloatArray) -> list[FloatArray]:
+        raise_for_sample(
+            ~(np.isfinite(block) & (block >= 0)),
+            "has a weight that is negative, infinite or NaN. Use 0 to leave a sample out.",
+        )
+        return [block]
+
+    values = stack.per_sample(weights, "weights")
+    return apply(check, [values], values.dims, [NUMBER], stack.labels)[0]
+
+
+def divisor(weight: xr.Variable, squares: xr.Variable, ddof: int) -> xr.Variable:
+    """Σw − ddof Σw² / Σw, which is n − ddof for weights of one. NaN where nothing is left."""
+    left = weight - ddof * squares / weight.where(weight > 0)
+    return left.where(left > 1e-12 * weight)
+
+
+def _average(values: xr.Variable, dims: Dims, weights: xr.Variable, ddof: int = 0) -> xr.Variable:
+    """A weighted mean that skips NaN."""
+    present = values.notnull()
+    if weights.ndim:
+        values, present = values * weights, present * weights
+    weight = present.sum(dims) * (1 if weights.ndim else weights > 0)
+    squares = (present**2).sum(dims) if ddof else weight
+    mean: xr.Variable = values.sum(dims, skipna=True) / divisor(weight, squares, ddof)
     return mean
 
 
-def mean(array: xr.DataArray, dim: Any) -> xr.DataArray:
+def mean(array: xr.DataArray, *, dim: SampleDims, weights: Weights) -> xr.DataArray:
     """The Bayes mean."""
     stack = parse_stack(array)
     dims = stack.samples.pick(dim)
-    return _like_input(
-        replace(stack, samples=stack.samples.without(dims)), _average(clr_of(stack), dims)
-    )
+    center = _average(clr_of(stack), dims, sample_weights(stack, weights))
+    stack = stack.with_history("mean", dim=dims, weights=_in_history(weights))
+    return _like_input(replace(stack, samples=stack.samples.without(dims)), center)
 
 
-def var(array: xr.DataArray, dim: Any, ddof: int) -> xr.DataArray:
+def var(array: xr.DataArray, *, dim: SampleDims, ddof: int, weights: Weights) -> xr.DataArray:
     """The mean squared distance from the Bayes mean."""
     stack = parse_stack(array)
-    reader, dims = stack.reader, stack.samples.pick(dim)
+    reader, dims, each = stack.reader, stack.samples.pick(dim), sample_weights(stack, weights)
 
     def kernel(block: Array, center: FloatArray) -> list[FloatArray]:
         return [geometry.norm(reader.clr(block) - center, reader.axes) ** 2]
 
-    squares = stack.apply(kernel, [NUMBER], _average(clr_of(stack), dims), second_pass=True)[0]
+    center = _average(clr_of(stack), dims, each)
+    squares = stack.apply(kernel, [NUMBER], center, second_pass=True)[0]
     stack = replace(stack, samples=stack.samples.without(dims))
-    values = _average(squares, dims, whole_number(ddof, "ddof", 0))
+    values = _average(squares, dims, each, whole_number(ddof, "ddof", 0))
     return _number(stack, "var", values.transpose(*stack.samples.dims), "Bayes variance", 2)

@@ -7,8 +7,8 @@ through each pass. Many short ones are each taken through all passes by a single
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xbayes.core.arrays.blocks import BLOCK
@@ -17,8 +17,18 @@ from xbayes.labeled.engine import graphs
 from xbayes.labeled.engine.apply import Kernel, Output, apply
 from xbayes.labeled.engine.graphs import Dims
 from xbayes.labeled.engine.sample_names import SampleNames
-from xbayes.labeled.operations.transform import clr_of
 from xbayes.labeled.stack.stack import Stack
+
+_CHECKED, _CHECKED_IN_COLUMN = 300, 16
+"""The samples that a fit is held against, in all and at least in a column. More take longer."""
+
+CONSISTENT = Output(
+    {},
+    bool,
+    warning="is contradicted by the densities that least squares makes of it: they miss much of "
+    "the samples' probability, as when samples lie in different places and the clr is ruled by "
+    "regions without data. Use method='likelihood' on the counts.",
+)
 
 
 @dataclass(frozen=True)
@@ -32,19 +42,28 @@ class Passes:
     nested: bool = False
 
     def samples(
-        self, kernel: Kernel, inputs: Sequence[xr.Variable], outputs: Sequence[Output]
+        self,
+        kernel: Kernel,
+        inputs: Sequence[xr.Variable],
+        outputs: Sequence[Output],
+        *,
+        second_pass: bool = False,
     ) -> list[xr.Variable]:
-        """A pass over the first input, with results of earlier passes as the others.
+        """A pass over the first input. In a second pass, others are results of an earlier one.
 
         The kernel gets the samples' flat positions last.
         """
-        dims, apart = self.others + self.over, len(self.others)
-        options: dict[str, Any] = {
-            "step": self.step,
-            "pass_index": True,
-            "second_pass": len(inputs) > 1,
-        }
-        return apply(kernel, inputs, dims, outputs, self.labels, separate_dims=apart, **options)
+        return apply(
+            kernel,
+            inputs,
+            self.others + self.over,
+            outputs,
+            self.labels,
+            step=self.step,
+            separate_dims=len(self.others),
+            pass_index=True,
+            second_pass=second_pass,
+        )
 
     def once(
         self, kernel: Kernel, inputs: Sequence[xr.Variable], outputs: Sequence[Output]
@@ -64,26 +83,61 @@ class Passes:
         return xr.Variable(dims, variable.data)
 
 
-Analysis = Callable[[xr.Variable, Passes], list[xr.Variable]]
+Analysis = Callable[..., list[xr.Variable]]
+"""It takes the passes, and then the inputs."""
 
 
 def by_column(
-    stack: Stack, over: Dims, analysis: Analysis, outputs: Sequence[Output]
+    stack: Stack,
+    over: Dims,
+    analysis: Analysis,
+    inputs: Sequence[xr.Variable],
+    outputs: Sequence[Output],
 ) -> list[xr.Variable]:
-    """Run an analysis of the clr. `outputs` describe its results for one column."""
+    """Run an analysis of the first input, which has all sample dims.
+
+    `outputs` describe its results for one column.
+    """
     others = tuple(dim for dim in stack.samples.dims if dim not in over)
-    clr = clr_of(stack).transpose(*others, *over, ...)
-    shape, dims = clr.shape[len(others) :], clr.dims[len(others) :]
-    step = max(1, 16 * BLOCK // math.prod(stack.space.out.shape))
+    inputs = [each.transpose(*others, *over, ..., missing_dims="ignore") for each in inputs]
+    shape = inputs[0].shape[len(others) :]
+    step = max(1, 16 * BLOCK // math.prod(shape[len(over) :]))
     passes = Passes(others, over, stack.labels, step)
-    if not others or (clr.chunks is not None and 32 * math.prod(shape) > graphs.RETAINED):
-        results = analysis(clr, passes)
+    if not others or (inputs[0].chunks is not None and 32 * math.prod(shape) > graphs.RETAINED):
+        results = analysis(passes, *inputs)
     else:
         inner = replace(passes, others=(), nested=True)
+        dims = [[dim for dim in each.dims if dim not in others] for each in inputs]
 
-        def kernel(block: Array) -> list[Array]:
-            return [each.values for each in analysis(xr.Variable(dims, block[0]), inner)]
+        def kernel(*blocks: Array) -> list[Array]:
+            column = (xr.Variable(own, block[0]) for own, block in zip(dims, blocks, strict=True))
+            return [each.values for each in analysis(inner, *column)]
 
-        results = apply(kernel, [clr], others, outputs, stack.labels, step=1)
+        results = apply(kernel, inputs, others, outputs, stack.labels, step=1)
     order: list[Hashable] = list(stack.samples.dims)
     return [each.transpose(*(dim for dim in order if dim in each.dims), ...) for each in results]
+
+
+def subsample(stack: Stack, over: Dims, *variables: xr.Variable) -> list[xr.Variable]:
+    """The same few samples of each column, from the stack's values and from other variables.
+
+    The dims `over` are renamed and come in this order, so that a step gets them whole.
+    """
+    sizes = stack.variable.sizes
+    others = [dim for dim in stack.samples.dims if dim not in over]
+    left = max(_CHECKED_IN_COLUMN, _CHECKED / max(1, math.prod(sizes[dim] for dim in others)))
+    picks = {}
+    for i, dim in enumerate(sorted(over, key=sizes.__getitem__)):
+        count = min(sizes[dim], max(1, round(left ** (1 / (len(over) - i)))))
+        # Steps of the golden ratio spread evenly, and fall in with no season.
+        golden = (np.arange(count) * (5**0.5 - 1) / 2 % 1 * sizes[dim]).astype(int)
+        picks[dim] = np.arange(count) if count == sizes[dim] else np.unique(golden)
+        left /= len(picks[dim])
+    picked = []
+    for each in (stack.variable, *variables):
+        each = each.isel(picks, missing_dims="ignore")
+        each = each.set_dims({dim: len(picks[dim]) for dim in over} | dict(each.sizes))
+        picked.append(
+            xr.Variable([f"some of {d}" if d in over else d for d in each.dims], each.data)
+        )
+    return picked
