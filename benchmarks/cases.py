@@ -1,5 +1,8 @@
 """What the estimators are scored on: twelve known densities in natural units, nine real tables.
 
+Seven densities lie in a peer's own parametric family, which is hard to match: four are mixtures
+of Gaussians, as mclust fits them, and three have a copula that pyvinecopulib knows.
+
 A sampler maps two uniform numbers to a point. So the test points can be a Sobol sequence, on which
 a mean is far more accurate than on as many random points.
 """
