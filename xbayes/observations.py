@@ -135,8 +135,9 @@ def estimate_observations(
     bins : int, edges, name of a NumPy rule, or a dict of those by variable, optional
         Cells as in :func:`histogram`, in place of those that follow the data.
     domain : (low, high) or a dict of those by variable, optional
-        By default it holds all observations, and a margin for unseen ones. It does not cross 0
-        if the data do not, nor 1 for shares.
+        By default the range of the data, with a margin for unseen observations that stops at 0,
+        and for shares at 1 or 100. Whole numbers reach half a step further. A few outliers far
+        beyond what their tail explains are left out, and ``outside`` reports them.
     weights : name or array, optional
         A weight for each observation. Unless ``sample_size`` is given, each sample counts as
         Kish's effective number of observations, (Σw)² / Σw².

@@ -5,14 +5,13 @@ own bulk. Away from there it may grow at a bounded rate. The edges follow the le
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import betaincinv
 
-from xbayes.core.space.scales import Scale
 from xbayes.core.typing import Array, FloatArray
-from xbayes.labeled.counting.rounding import Lattice, distinct_values
+from xbayes.labeled.counting.rounding import distinct_values
+from xbayes.labeled.counting.survey import Marginal
 
 _CELLS = ((2.5, 4.0, 5.0), (36, 56, 72))
 """The cells for the pooled data, by log10 of a sample's size. More cost time alone."""
@@ -43,69 +42,12 @@ saves cells, but is less smooth."""
 _FINEST = 1e-3
 """The least width, in interquartile ranges. Finer cells would only chase a point mass."""
 
-_EXTREMES, _MARGIN = 10, 3.0
-"""The margin is so many mean excesses of so many extreme values. If the tail is exponential, an
-unseen observation falls beyond it with the probability exp(−3) / n."""
-
-_PILE_UP = 0.25
-"""The density at an end, over that between the quartiles, from which the end is a bound."""
-
-
-@dataclass(frozen=True)
-class Marginal:
-    """Observations of one variable, with the weight and the sample of each."""
-
-    values: FloatArray
-    weights: FloatArray
-    samples: Array
-    scale: Scale
-    lattice: Lattice | None
-
-
-def domain_with_margins(marginal: Marginal, low: float, high: float) -> tuple[float, float]:
-    """A domain that holds a range and most unseen observations, within natural bounds."""
-    scale, lattice = marginal.scale, marginal.lattice
-    ordered = np.sort(scale.forward(marginal.values))
-    ordered[[0, -1]] = scale.forward(np.array([low, high]))
-    below, piled_below = _margin(-ordered[::-1])
-    above, piled_above = _margin(ordered)
-    floor = 0 if scale.name == "sqrt" else -np.inf
-    ends = scale.inverse(np.array([max(ordered[0] - below, floor), ordered[-1] + above]))
-    start, end = min(float(ends[0]), low), max(float(ends[1]), high)
-    if lattice:
-        start, end = lattice.around(start, end)
-    # The cell of a count of 0 is as wide as the others.
-    slack = 0.5 if lattice == Lattice(0, 1) and scale.name in ("linear", "asinh") else 0
-    lower, upper = [0.0], [0.0]
-    if low >= -1 and high <= 1 and (low >= 0 or piled_below or piled_above):
-        lower, upper = [0.0, -1.0], [0.0, 1.0]
-    elif low >= 0 and piled_above:
-        upper.append(100.0)
-    start = max([start, *(bound - slack for bound in lower if bound <= low)])
-    end = min([end, *(bound + slack for bound in upper if bound >= high)])
-    return (low / 2 if scale.name == "log" and start <= 0 else start), end
-
-
-def _margin(ordered: FloatArray) -> tuple[float, bool]:
-    """The margin above values that ascend, and whether they pile up there."""
-    size, span = len(ordered), ordered[-1] - ordered[0]
-    count = min(_EXTREMES, size - 1)
-    if size < 2 * _EXTREMES:
-        return float(span / math.sqrt(size)), False
-    quartiles = ordered[size * 3 // 4] - ordered[size // 4]
-    for some in (count, max(count, math.isqrt(size))):
-        spacing = (ordered[-1] - ordered[-1 - some]) / some
-        if spacing * _PILE_UP > 2 * quartiles / size:
-            excess = (ordered[-count:] - ordered[-1 - count]).mean()
-            return float(min(_MARGIN * excess, span / 2)), False
-    return float(_MARGIN * (ordered[-1] - ordered[-1 - count]) / count), True
-
 
 def cell_count(sample_size: float, columns: list[FloatArray]) -> float:
     """The cells for the pooled data: more for large samples, and along a narrow ridge."""
     count = float(np.interp(math.log10(max(sample_size, 1)), *_CELLS))
     complete = ~np.isnan(columns).any(axis=0)
-    if len(columns) < 2 or complete.sum() < 2 * _EXTREMES:
+    if len(columns) < 2 or complete.sum() < 2 * _LEAST_SAMPLE:
         return count
     threshold, most = _RIDGE
     concentration = _concentration(*(column[complete] for column in columns))

@@ -12,10 +12,10 @@ from xbayes.core.errors import check_choice, warn, whole_number
 from xbayes.core.space.binning import SIZE_RULES, SPREAD_RULES, Bins, rule_count, wrap
 from xbayes.core.space.knots import increasing
 from xbayes.core.typing import Array, FloatArray
-from xbayes.labeled.counting import adaptive_cells
+from xbayes.labeled.counting import adaptive_cells, default_domain
 from xbayes.labeled.counting.observations import DEFAULT_RULE, Observations
 from xbayes.labeled.counting.rounding import Lattice, find_lattice
-from xbayes.labeled.counting.survey import Survey, group_sizes, take_survey
+from xbayes.labeled.counting.survey import Marginal, Survey, group_sizes, take_survey
 from xbayes.labeled.counting.tally import count
 from xbayes.labeled.stack.cells import read_domain
 
@@ -91,7 +91,10 @@ class CellChoice:
         low, high = self._range(i)
         below, above = options.place_atoms(name, low, high)
         if self.choices[i] is None:
-            ends = adaptive_cells.domain_with_margins(self._marginal(i), float(low), float(high))
+            marginal = self._marginal(i)
+            low, high = default_domain.without_outliers(marginal, float(low), float(high))
+            self._check_resolved(i, np.linspace(low, high, adaptive_cells.MOST_CELLS + 1))
+            ends = default_domain.with_margins(marginal, low, high)
         else:
             self._warn_of_outliers(i, low, high)
             lattice = self._alignment(i)
@@ -147,9 +150,7 @@ class CellChoice:
         is_free = self._given[i] is None and (options.period is not None or options.atoms)
         return self._lattice(i) if is_free else None
 
-    def _marginal(
-        self, i: int, domain: tuple[float, float] | None = None
-    ) -> adaptive_cells.Marginal:
+    def _marginal(self, i: int, domain: tuple[float, float] | None = None) -> Marginal:
         survey, options = self.survey, self.data.options[i]
         values, used = survey.columns[i], survey.weights > 0
         if domain is None:
@@ -157,7 +158,7 @@ class CellChoice:
         else:
             values = values if options.period is None else wrap(values, *domain)
             used = used & (values >= domain[0]) & (values <= domain[1])
-        return adaptive_cells.Marginal(
+        return Marginal(
             values[used],
             survey.weights[used],
             survey.samples[used],

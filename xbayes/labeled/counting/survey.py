@@ -13,8 +13,10 @@ from dask.delayed import delayed
 from xbayes.core.errors import listing
 from xbayes.core.space.binning import equals_atom, infinite_problem
 from xbayes.core.space.options import AxisOptions
+from xbayes.core.space.scales import Scale
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.observations import Observations
+from xbayes.labeled.counting.rounding import Lattice
 from xbayes.labeled.engine.graphs import finest_chunks, in_chunks
 from xbayes.labeled.stack.quantities import unmasked
 
@@ -56,6 +58,17 @@ class Survey:
         """The size of the sample to which an observation belongs, on average."""
         sizes, count = np.unique(self.samples, return_counts=True)[1], len(self.samples)
         return 1 + float(sizes @ (sizes - 1.0)) / count * (self.total - 1) / max(count - 1, 1)
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """Surveyed values of one variable, with the weight and the sample of each."""
+
+    values: FloatArray
+    weights: FloatArray
+    samples: Array
+    scale: Scale
+    lattice: Lattice | None
 
 
 class _Part(NamedTuple):
