@@ -1,6 +1,6 @@
 """Names for the types of the arguments that several public calls share."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from types import EllipsisType
 from typing import Any, Literal, Protocol, TypeAlias, TypeVar
 
@@ -37,8 +37,16 @@ Knots: TypeAlias = PerVariable[int | Numbers | None]
 AutoKnots: TypeAlias = PerVariable[int | Numbers | Literal["auto"] | None]
 """Knots, or "auto" to have them chosen from the data."""
 
+Alpha: TypeAlias = float | Literal["gcv", "gcv-each"]
+"""The weight of the data against the roughness, or how to choose it."""
+
 Domain: TypeAlias = PerVariable[tuple[float, float] | Numbers | None]
 """The two ends of a variable."""
+
+References: TypeAlias = PerVariable[
+    Literal["uniform", "lebesgue", "pooled"] | Callable[[Any], ArrayLike] | xr.DataArray | None
+]
+"""The reference measure: its name, or its density as a function or an array."""
 
 Scales: TypeAlias = PerVariable[
     Literal["linear", "log", "sqrt"] | tuple[Literal["asinh"], float] | None

@@ -6,6 +6,7 @@ from typing import Any, Literal, overload
 import xarray as xr
 
 from xbayes.aliases import (
+    Alpha,
     Atoms,
     Cells,
     Domain,
@@ -15,6 +16,7 @@ from xbayes.aliases import (
     ObservationData,
     Outside,
     Periods,
+    PerSample,
     PerVariable,
     Scales,
     Weights,
@@ -23,6 +25,7 @@ from xbayes.labeled.counting import histogram as counting
 from xbayes.labeled.counting.observations import DEFAULT_OUTSIDE, DEFAULT_RULE, CountingRequest
 from xbayes.labeled.fitting import estimate_observations as estimation
 from xbayes.labeled.fitting import smooth_observations as smoothing
+from xbayes.labeled.fitting.smooth import DEFAULTS, SmoothingOptions
 
 
 def histogram(
@@ -184,9 +187,10 @@ def smooth_observations(
     knots: Knots = ...,
     degree: PerVariable[int] = ...,
     penalty: PerVariable[int] = ...,
-    alpha: float | Literal["gcv"] = ...,
+    alpha: Alpha = ...,
     outside: Outside = ...,
     full: Literal[False] = ...,
+    stiffness: PerSample | None = ...,
     scale: Scales = ...,
     period: Periods = ...,
     atoms: Atoms = ...,
@@ -201,9 +205,10 @@ def smooth_observations(
     knots: Knots = ...,
     degree: PerVariable[int] = ...,
     penalty: PerVariable[int] = ...,
-    alpha: float | Literal["gcv"] = ...,
+    alpha: Alpha = ...,
     outside: Outside = ...,
     full: Literal[True],
+    stiffness: PerSample | None = ...,
     scale: Scales = ...,
     period: Periods = ...,
     atoms: Atoms = ...,
@@ -214,12 +219,13 @@ def smooth_observations(
     by: GroupBy | None = None,
     domain: Domain = None,
     bins: Cells = DEFAULT_RULE,
-    knots: Knots = None,
-    degree: PerVariable[int] = 2,
-    penalty: PerVariable[int] = 1,
-    alpha: float | Literal["gcv"] = "gcv",
+    knots: Knots = DEFAULTS.knots,
+    degree: PerVariable[int] = DEFAULTS.degree,
+    penalty: PerVariable[int] = DEFAULTS.penalty,
+    alpha: Alpha = DEFAULTS.alpha,
     outside: Outside = DEFAULT_OUTSIDE,
     full: bool = False,
+    stiffness: PerSample | None = DEFAULTS.stiffness,
     scale: Scales = None,
     period: Periods = None,
     atoms: Atoms = None,
@@ -233,7 +239,7 @@ def smooth_observations(
     ----------
     data, *variables, by, domain, bins, outside, scale, period, atoms
         As in :func:`histogram`. A Dataset is counted over all its dims.
-    knots, degree, penalty, alpha, full
+    knots, degree, penalty, alpha, stiffness, full
         As in :meth:`~xarray.DataArray.bayes.smooth`. Default knots follow the coarsest grid.
 
     Returns
@@ -247,7 +253,9 @@ def smooth_observations(
     >>> xbayes.smooth_observations(people, "weight", "height", by="sex", knots=5).shape
     (2, 6, 6)
     """
-    options = {"knots": knots, "degree": degree, "penalty": penalty, "alpha": alpha}
+    options = SmoothingOptions(
+        knots=knots, degree=degree, penalty=penalty, alpha=alpha, stiffness=stiffness
+    )
     request = CountingRequest(
         by=by, bins=bins, domain=domain, outside=outside, scale=scale, period=period, atoms=atoms
     )

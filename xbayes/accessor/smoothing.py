@@ -1,37 +1,85 @@
 """The paper's estimator."""
 
-from typing import Any
+from typing import Literal, cast, overload
 
 import xarray as xr
 
 from xbayes.accessor.base import Base, T
+from xbayes.aliases import Alpha, Knots, Numbers, PerSample, PerVariable
 from xbayes.labeled.fitting import smooth
+from xbayes.labeled.fitting.smooth import DEFAULTS, SmoothingOptions
 
 
 class Smoothing(Base[T]):
     """Methods that turn a grid into a spline by least squares."""
 
+    @overload
     def smooth(
         self,
-        knots: Any = None,
-        degree: Any = 2,
-        penalty: Any = 1,
-        alpha: float | str = "gcv",
-        weights: Any = None,
-        skipna: bool = False,
+        knots: Knots = ...,
+        degree: PerVariable[int] = ...,
+        penalty: PerVariable[int] = ...,
+        alpha: Alpha = ...,
+        weights: PerSample | None = ...,
+        skipna: bool = ...,
+        full: Literal[False] = ...,
+        *,
+        stiffness: PerSample | None = ...,
+    ) -> T: ...
+
+    @overload
+    def smooth(
+        self,
+        knots: Knots = ...,
+        degree: PerVariable[int] = ...,
+        penalty: PerVariable[int] = ...,
+        alpha: Alpha = ...,
+        weights: PerSample | None = ...,
+        skipna: bool = ...,
+        *,
+        full: Literal[True],
+        stiffness: PerSample | None = ...,
+    ) -> xr.Dataset: ...
+
+    @overload
+    def smooth(
+        self,
+        knots: Knots = ...,
+        degree: PerVariable[int] = ...,
+        penalty: PerVariable[int] = ...,
+        alpha: Alpha = ...,
+        weights: PerSample | None = ...,
+        skipna: bool = ...,
+        full: bool = ...,
+        *,
+        stiffness: PerSample | None = ...,
+    ) -> T | xr.Dataset: ...
+
+    def smooth(
+        self,
+        knots: Knots = DEFAULTS.knots,
+        degree: PerVariable[int] = DEFAULTS.degree,
+        penalty: PerVariable[int] = DEFAULTS.penalty,
+        alpha: Alpha = DEFAULTS.alpha,
+        weights: PerSample | None = DEFAULTS.weights,
+        skipna: bool = DEFAULTS.skipna,
         full: bool = False,
-    ) -> Any:
+        *,
+        stiffness: PerSample | None = DEFAULTS.stiffness,
+    ) -> T | xr.Dataset:
         """Fit the paper's smoothing spline with zero integral to the clr (Theorem 5.1).
 
         It minimizes α Σ w (clr − s)² + (1 − α) ∬ (∂ᵘ⁺ᵛs / ∂xᵘ∂yᵛ)². For counts of ordinary size,
         ``estimate`` is far less biased. ``knots``, ``degree`` and ``penalty`` take one value for
-        all variables, or a dict by name.
+        all variables, or a dict by name. The fit is made on each variable's scale and joins at the
+        seam of a period. An atom gets its share of the data.
 
         Parameters
         ----------
         knots : int or sequence of float, optional
             The number of equally spaced breakpoints, or the breakpoints, both with the two ends.
-            By default one for every two cells, from 2 to 10, with equally many cells between.
+            By default one for every two cells, from 2 to 10, with equally many cells between;
+            a period gets up to 13.
         degree : int
             The degree of the B-splines.
         penalty : int
@@ -47,29 +95,50 @@ class Smoothing(Base[T]):
             Take NaN cells as unobserved. The clr is then centered over the observed cells.
         full : bool
             Return diagnostics too.
+        stiffness : float or DataArray, optional
+            Instead of ``alpha``: (1 − α) / α on the unit square, for all samples or for each.
+            Larger is smoother. It is free of units, and so keeps its digits where α rounds to 1.
+            To repeat a fit, pass its own.
 
         Returns
         -------
         xarray.DataArray or xarray.Dataset
-            B-spline coefficients over ``<name>_basis``, with a coordinate ``alpha``. With
-            ``full``, a Dataset of ``coefficients``, ``edf``, ``gcv`` and ``empty_fraction``.
+            B-spline coefficients over ``<name>_basis``, with the coordinates ``alpha`` and
+            ``stiffness``. The latter always runs along the sample dims, so ``xarray.concat``
+            keeps each sample's; for a shared ``alpha``, a scalar, pass ``coords="different"``.
+            With ``full``, a Dataset of ``coefficients``, ``edf``, ``gcv`` and ``empty_fraction``.
+
+        References
+        ----------
+        Hron, Machalová and Menafoglio, "Bivariate densities in Bayes spaces: orthogonal
+        decomposition and spline representation", arXiv:2012.12948, section 5.
 
         Examples
         --------
         >>> counts.bayes.smooth(knots={"weight": 6, "height": 4}).sizes
         Frozen({'age': 13, 'weight_basis': 7, 'height_basis': 5})
         """
-        options = knots, degree, penalty, alpha, weights, skipna, full
-        return smooth.smooth(self._one, *options) if full else self._map(smooth.smooth, *options)
+        options = SmoothingOptions(
+            knots=knots,
+            degree=degree,
+            penalty=penalty,
+            alpha=alpha,
+            weights=weights,
+            skipna=skipna,
+            stiffness=stiffness,
+        )
+        if full:
+            return cast(xr.Dataset, smooth.smooth(self._one, full=True, **vars(options)))
+        return self._map(smooth.smooth, **vars(options))
 
     def gcv(
         self,
-        alphas: Any = None,
-        knots: Any = None,
-        degree: Any = 2,
-        penalty: Any = 1,
-        weights: Any = None,
-        skipna: bool = False,
+        alphas: float | Numbers | None = None,
+        knots: Knots = DEFAULTS.knots,
+        degree: PerVariable[int] = DEFAULTS.degree,
+        penalty: PerVariable[int] = DEFAULTS.penalty,
+        weights: PerSample | None = DEFAULTS.weights,
+        skipna: bool = DEFAULTS.skipna,
     ) -> xr.Dataset:
         """The GCV score (RSS / n) / (1 − edf / n)² of ``smooth``, for each sample and alpha.
 
@@ -85,9 +154,22 @@ class Smoothing(Base[T]):
         xarray.Dataset
             ``gcv`` and ``edf``. The coordinate ``stiffness`` is (1 − α) / α free of units.
 
+        References
+        ----------
+        Craven and Wahba (1979), "Smoothing noisy data with spline functions", Numerische
+        Mathematik 31.
+
         Examples
         --------
         >>> counts.bayes.gcv([0.01, 0.1, 1]).gcv.dims
         ('age', 'alpha')
         """
-        return smooth.gcv(self._one, alphas, knots, degree, penalty, weights, skipna)
+        return smooth.gcv(
+            self._one,
+            alphas,
+            knots=knots,
+            degree=degree,
+            penalty=penalty,
+            weights=weights,
+            skipna=skipna,
+        )

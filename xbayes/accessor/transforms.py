@@ -2,10 +2,23 @@
 
 from collections.abc import Hashable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Literal
+
+import pandas as pd
 
 from xbayes.accessor.base import Base, T
-from xbayes.aliases import Atoms, Periods, Scales
+from xbayes.aliases import (
+    Atoms,
+    Domain,
+    Names,
+    Numbers,
+    Periods,
+    PerSample,
+    PerVariable,
+    References,
+    Scales,
+)
+from xbayes.core.space.values import EMPTY_CELL
 from xbayes.labeled.operations import declare, evaluate, transform
 from xbayes.labeled.stack import datasets
 
@@ -15,11 +28,11 @@ class Transforms(Base[T]):
 
     def declare(
         self,
-        dims: Any = None,
-        kind: str | None = None,
-        edges: Any = None,
-        domain: Any = None,
-        reference: Any = None,
+        dims: Names | None = None,
+        kind: Literal["counts", "density", "clr"] | None = None,
+        edges: PerVariable[Numbers | None] = None,
+        domain: Domain = None,
+        reference: References = None,
         *,
         scale: Scales = None,
         period: Periods = None,
@@ -27,8 +40,9 @@ class Transforms(Base[T]):
     ) -> T:
         """Describe the densities. What is not given stays as it is, or is inferred.
 
-        ``edges``, ``domain`` and ``reference`` take one value for all variables, or a dict by
-        name. The values do not change, except that a clr is centered anew.
+        All but ``dims`` and ``kind`` take one value for all variables, or a dict by name.
+        Quantities and durations are converted to the variable's units. The values do not change,
+        except that a clr is centered anew.
 
         Parameters
         ----------
@@ -45,6 +59,15 @@ class Transforms(Base[T]):
             probability measure, and "pooled" is the arithmetic marginal of all samples together.
             A lazy density, and a lazy stack for "pooled", are computed: coordinates hold the
             reference.
+        scale : {"linear", "log", "sqrt"} or ("asinh", width), optional
+            Equal cells, knots, smoothness and the uniform reference are those of the transformed
+            variable. Coordinates and densities stay in the variable's own units.
+        period : float, optional
+            The variable wraps, as a direction does after 360. The cells must span one period.
+        atoms : float or pair of floats, optional
+            Point masses at or beyond the ends of the domain. Each is the first or the last entry:
+            the one with that coordinate, or the cell that holds it. Its "density" is its
+            probability.
 
         Examples
         --------
@@ -52,6 +75,9 @@ class Transforms(Base[T]):
         >>> table = table.bayes.declare(kind="counts", edges={"a": [0, 1, 3], "b": [0, 1, 2]})
         >>> table.a_upper.values
         array([1., 3.])
+        >>> rain = xr.DataArray([60, 25, 12, 3], {"pr": [0, 1, 10, 100]})
+        >>> rain.bayes.declare(scale="log", atoms=0).pr_upper.values.round(1).tolist()
+        [0.0, 3.2, 31.6, 316.2]
         """
         return self._map(
             partial(declare.declare, dims=dims, kind=kind),
@@ -66,9 +92,9 @@ class Transforms(Base[T]):
 
     def replace_zeros(
         self,
-        method: str = "count",
-        value: float = 2 / 3,
-        sample_size: Any = None,
+        method: Literal["count", "neighbors", "pseudocount"] = "count",
+        value: float = EMPTY_CELL,
+        sample_size: PerSample | None = None,
         *,
         skipna: bool = False,
     ) -> T:
@@ -93,12 +119,23 @@ class Transforms(Base[T]):
         >>> xr.DataArray([0.0, 0.4, 0.6]).bayes.replace_zeros(value=0.5, sample_size=10).values
         array([0.05, 0.4 , 0.6 ])
         """
-        return self._map(transform.replace_zeros, method, value, sample_size, skipna)
+        return self._map(
+            transform.replace_zeros,
+            method=method,
+            value=value,
+            sample_size=sample_size,
+            skipna=skipna,
+        )
 
     def clr(self) -> T:
         """The centered log-ratio transform: the log-density less its mean under the reference.
 
         In whole counts, an empty cell counts as 2/3 of an observation.
+
+        References
+        ----------
+        Hron, Machalová and Menafoglio, "Bivariate densities in Bayes spaces: orthogonal
+        decomposition and spline representation", arXiv:2012.12948.
 
         Examples
         --------
@@ -110,8 +147,13 @@ class Transforms(Base[T]):
     def density(self) -> T:
         """The inverse of the clr: a density that integrates to 1 in the variables' own units.
 
-        A spline's density comes on 100 equal cells an axis, or on four for each knot if that is
-        more, and is normalized on them. ``evaluate(kind="density")`` takes any points.
+        A spline's density comes on 100 cells an axis, or on four for each knot if that is more,
+        and is normalized on them. They are equal if the knots are; otherwise they follow the
+        knots, and are up to twice as many. ``evaluate(kind="density")`` takes any points. The
+        value at an atom is its probability.
+
+        Empty cells of counts are filled as in ``clr``. It warns where they then hold over a fifth
+        of the mass, or the peak.
 
         Examples
         --------
@@ -120,7 +162,7 @@ class Transforms(Base[T]):
         """
         return self._map(transform.density)
 
-    def marginal(self, name: Hashable, mean: str = "geometric") -> T:
+    def marginal(self, name: Hashable, mean: Literal["geometric", "arithmetic"] = "geometric") -> T:
         """The marginal density of one variable; for a spline, on the grid of ``density``.
 
         Parameters
@@ -140,24 +182,29 @@ class Transforms(Base[T]):
 
     def evaluate(
         self,
-        coords: Mapping[Any, Any] | None = None,
+        coords: Mapping[Any, PerSample | None] | pd.DataFrame | None = None,
         *,
-        kind: str = "clr",
-        derivative: Any = 0,
-        **coords_kwargs: Any,
+        kind: Literal["clr", "density"] = "clr",
+        derivative: PerVariable[int] = 0,
+        **coords_kwargs: PerSample | None,
     ) -> T:
-        """A spline's values. They are NaN outside its domain.
+        """A spline's values. They are NaN outside its domain, and at NaN or masked points.
+
+        A periodic variable wraps. At an atom, and between it and the domain, the density is the
+        atom's probability. Lazy points that span a grid are computed, since they become its
+        index, and so is a lazy scalar beside them; scattered points stay lazy.
 
         Parameters
         ----------
         coords, **coords_kwargs
             Points by variable. 1-D arrays span a grid; DataArrays that share a dim are points,
             as in :meth:`xarray.DataArray.interp`, and so are the rows of a DataFrame. A variable
-            without any gets the default grid.
+            without any gets the default grid. Quantities are converted to its units.
         kind : {"clr", "density"}
             The density is normalized by quadrature over the whole domain, whatever the points.
         derivative : int or dict by variable
-            The order of the partial derivative of the clr along each variable.
+            The order of the partial derivative of the clr along each variable, in its own units
+            on any scale. NaN at an atom.
 
         Examples
         --------

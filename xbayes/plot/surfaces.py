@@ -7,21 +7,14 @@ import xarray as xr
 from xarray.plot.utils import label_from_attrs
 
 from xbayes.core.errors import listing
-from xbayes.labeled.fitting.smooth import smooth
+from xbayes.labeled.fitting.smooth import DEFAULTS, smooth
 from xbayes.labeled.operations import algebra, transform
 from xbayes.labeled.operations.decompose import decompose
 from xbayes.labeled.stack import datasets
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.plot.panels import colors, draw, lines, pyplot, shown
 
-SMOOTHING = {
-    "knots": None,
-    "degree": 2,
-    "penalty": 1,
-    "alpha": "gcv",
-    "weights": None,
-    "skipna": False,
-}
+SMOOTHING = vars(DEFAULTS)
 
 
 def _single(array: xr.DataArray, figure: str) -> xr.DataArray:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache, reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from xbayes.core.space import knots
 from xbayes.core.space.axis import Axes, shape_of
 from xbayes.core.typing import Array, FloatArray
 
+_LOG_RANGE = 230
+"""The largest |log λ|. No fit changes beyond it, and products of λ would overflow."""
+
 
 @dataclass(frozen=True)
 class Projection:
@@ -27,6 +31,22 @@ class Projection:
     rest: FloatArray
 
 
+class Smoothed(NamedTuple):
+    """The fits of a block, with the λ, the effective degrees of freedom and the GCV of each."""
+
+    coefficients: FloatArray
+    stiffness: FloatArray
+    edf: FloatArray
+    gcv: FloatArray
+
+
+class Curves(NamedTuple):
+    """GCV and edf of each sample at every λ."""
+
+    gcv: FloatArray
+    edf: FloatArray
+
+
 class Smoother:
     """Fits splines to blocks of log-densities on one grid.
 
@@ -36,7 +56,7 @@ class Smoother:
     def __init__(self, cells: Axes, splines: Axes, penalties: tuple[int, ...]) -> None:
         self.cells, self.splines = cells, splines
         self.shape = shape_of(splines)
-        self._bases = [s.design_matrix(c.nodes) for c, s in zip(cells, splines, strict=True)]
+        self._bases = [s.basis(c.unit_nodes) for c, s in zip(cells, splines, strict=True)]
         self._roughness = [s.roughness(u) for s, u in zip(splines, penalties, strict=True)]
         self._log_units = sum(
             (2 * u - 1) * math.log(s.length) for s, u in zip(splines, penalties, strict=True)
@@ -44,7 +64,12 @@ class Smoother:
         factors = []
         for i, (grid, spline) in enumerate(zip(cells, splines, strict=True)):
             # What another axis leaves unpenalized must be fixed by this axis' cells alone.
-            alone = any(penalties[:i] + penalties[i + 1 :])
+            alone = any(penalties[j] or s.atom_count for j, s in enumerate(splines) if j != i)
+            if spline.periodic and spline.size < 2:
+                raise ValueError(
+                    f"{spline.name!r} is periodic, so a spline with 2 knots is constant along it. "
+                    "Use 3 knots or more, and at least 2 cells."
+                )
             factor = diagonalize(self._bases[i], self._roughness[i])
             if factor is None or (alone and not knots.determines(grid, spline)):
                 raise knots.too_few_cells(grid, spline)
@@ -55,16 +80,20 @@ class Smoother:
     def stiffness(self, alpha: FloatArray) -> FloatArray:
         """λ for values of α."""
         if (alpha == 1).any():
-            for grid, spline in zip(self.cells, self.splines, strict=True):
-                if not knots.determines(grid, spline):
-                    raise knots.too_few_cells(grid, spline)
+            self.check_unpenalized()
         with np.errstate(divide="ignore"):
             logs = np.log1p(-alpha) - np.log(alpha) - self._log_units
-        return np.where(alpha == 1, 0, np.exp(np.clip(logs, -230, 230)))
+        return np.where(alpha == 1, 0, np.exp(np.clip(logs, -_LOG_RANGE, _LOG_RANGE)))
 
     def alpha(self, stiffness: FloatArray) -> FloatArray:
         """α for values of λ."""
         return 1 / (1 + stiffness * math.exp(self._log_units))
+
+    def check_unpenalized(self) -> None:
+        """Insist that the cells alone fix the spline."""
+        for grid, spline in zip(self.cells, self.splines, strict=True):
+            if not knots.determines(grid, spline):
+                raise knots.too_few_cells(grid, spline)
 
     def check_dense(self) -> None:
         """Refuse weights or missing cells where their dense system is too large."""
@@ -113,37 +142,38 @@ class Smoother:
 
     def fit(
         self, parts: Iterator[Projection], count: int, stiffness: FloatArray, choose: bool
-    ) -> list[FloatArray]:
-        """Coefficients, α, edf and GCV at one λ or, with `choose`, at each sample's best."""
+    ) -> Smoothed:
+        """Fit each sample at its own λ or, with `choose`, at its best of a grid of them."""
         coefficients = np.full((count, math.prod(self.shape)), np.nan)
         used, edf, gcv = np.full((3, count), np.nan)
         for part in parts:
-            terms = self._terms(part, stiffness)
-            used[part.rows] = stiffness[0]
             if choose:
-                used[part.rows] = best_stiffness(terms.curves(part.y, part.rest), stiffness)
-                terms = part.spectrum.terms(used[part.rows])
+                curves = self._terms(part, stiffness).curves(part.y, part.rest)
+                own = best_stiffness(curves, stiffness)
+            else:
+                own = np.minimum(stiffness[part.rows], math.exp(_LOG_RANGE))
+            used[part.rows] = own
+            terms = self._terms(part, own[:1] if (own == own[0]).all() else own, keep=not choose)
             coefficients[part.rows] = flat(part.spectrum.coefficients(part.y, terms))
             edf[part.rows], gcv[part.rows] = terms.edf, terms.gcv(part.y, part.rest)
         edf[np.isnan(coefficients[:, 0])] = np.nan
-        return [coefficients.reshape(count, *self.shape), self.alpha(used), edf, gcv]
+        return Smoothed(coefficients.reshape(count, *self.shape), used, edf, gcv)
 
-    def curves(
-        self, parts: Iterator[Projection], count: int, stiffness: FloatArray
-    ) -> list[FloatArray]:
+    def curves(self, parts: Iterator[Projection], count: int, stiffness: FloatArray) -> Curves:
         """GCV and edf of each sample at every λ."""
         gcv, edf = np.full((2, count, len(stiffness)), np.nan)
         for part in parts:
             terms = self._terms(part, stiffness)
             gcv[part.rows] = terms.curves(part.y, part.rest)
             edf[part.rows] = np.where(np.isnan(part.y[:, :1]), np.nan, terms.edf)
-        return [gcv, edf]
+        return Curves(gcv, edf)
 
-    def _terms(self, part: Projection, stiffness: FloatArray) -> Terms:
+    def _terms(self, part: Projection, stiffness: FloatArray, keep: bool = True) -> Terms:
         if (stiffness == 0).any() and (part.spectrum.fit == 0).any():
             first = 0 if isinstance(part.rows, slice) else int(part.rows[0])
             raise SampleError(first, _UNDETERMINED)
-        return terms_at(part.spectrum, stiffness.tobytes())
+        spectrum = part.spectrum
+        return terms_at(spectrum, stiffness.tobytes()) if keep else spectrum.terms(stiffness)
 
 
 _UNDETERMINED = (

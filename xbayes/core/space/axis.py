@@ -308,11 +308,22 @@ class Axis:
     def design_matrix(self, points: Array, derivative: int = 0) -> FloatArray:
         """The basis functions at points in the variable's units. NaN outside the domain.
 
-        A derivative is by the transformed variable.
+        A derivative is by the variable itself, and NaN at an atom.
         """
         inside = self.holds(points)
-        values = self.basis(np.where(inside, self.unit(points), 0), derivative)
-        return np.where(inside[..., None], values / self.length**derivative, np.nan)
+        unit = np.where(inside, self.unit(points), 0)
+        if derivative and self.scale != LINEAR:
+            factors = self.scale.chain_rule(points, derivative)
+            values = np.zeros((*unit.shape, self.size))
+            with np.errstate(invalid="ignore"):
+                for k in range(1, min(derivative, self.degree) + 1):
+                    values += factors[..., k, None] * self.basis(unit, k) / self.length**k
+            inside = inside & np.isfinite(factors).all(axis=-1)
+        else:
+            values = self.basis(unit, derivative) / self.length**derivative
+        if derivative:
+            inside = inside & ~self.is_atom(unit)
+        return np.where(inside[..., None], values, np.nan)
 
     def roughness(self, order: int) -> FloatArray:
         """R, where RᵀR integrates a derivative's square over the unit interval.

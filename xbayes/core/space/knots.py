@@ -12,6 +12,9 @@ from xbayes.core.typing import FloatArray
 _MOST_DEFAULT_KNOTS = 10
 """More knots follow finer detail, and cost time and noise."""
 
+_MOST_DEFAULT_SPANS_OF_CIRCLE = 12
+"""The same trade. Twelve divide the usual 24, 36 and 72 directions, and the months."""
+
 _LEAST_SINGULAR = 1e-5
 """The least ratio of a design matrix' singular values. Less leaves the fit fewer digits."""
 
@@ -67,8 +70,14 @@ def follow_cells(cells: Axis, count: int) -> FloatArray:
 
 
 def default_knots(cells: Axis, degree: Any) -> FloatArray:
-    """One breakpoint for every two cells, 2 to 10 of them, and no more than the cells fix."""
-    for count in range(min((len(cells.breaks) - 1) // 2, _MOST_DEFAULT_KNOTS), 2, -1):
+    """One breakpoint for every two cells, 2 to 10 of them, and no more than the cells fix.
+
+    A circle has no functions for its ends, and gets 3 to 12 spans.
+    """
+    most = min((len(cells.breaks) - 1) // 2, _MOST_DEFAULT_KNOTS)
+    if cells.periodic:
+        most = int(np.clip(cells.size // 2, 3, _MOST_DEFAULT_SPANS_OF_CIRCLE)) + 1
+    for count in range(most, 2, -1):
         breaks = follow_cells(cells, count)
         if determines(cells, spline_axis(cells, breaks, degree)):
             return breaks

@@ -1,5 +1,6 @@
 """The transformations under which a variable's cells and knots are equal."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -46,6 +47,29 @@ class Scale:
             return np.asarray(1 / np.hypot(values, self.width))
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.asarray(1 / values if self.name == "log" else 0.5 / np.sqrt(values))
+
+    def chain_rule(self, values: Array, order: int) -> FloatArray:
+        """What turns derivatives by the transformed variable into one by the variable itself.
+
+        Entry k along a new last axis is the factor of derivative k (Faà di Bruno's formula).
+        """
+        x = np.asarray(values, dtype=float)
+        # Each slope is a quadratic to the power −1/2, whose Taylor series has a short recurrence.
+        rise, bend = {"linear": (0, 0), "sqrt": (4, 0)}.get(self.name, (2 * x, 1))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            slopes = [np.zeros_like(x), self.slope(x)]
+            for n in range(1, order):
+                terms = (0.5 - n) * rise * slopes[-1] + (1 - n) * bend * slopes[-2]
+                slopes.append(terms * slopes[1] ** 2 / n)
+            step = [slope / max(n, 1) for n, slope in enumerate(slopes)]
+            power, factors = [1.0 + step[0]] + [step[0]] * order, []
+            for k in range(order + 1):
+                factors.append(power[order] * (math.factorial(order) / math.factorial(k)))
+                power = [
+                    sum((step[j] * power[n - j] for j in range(1, n + 1)), step[0])
+                    for n in range(order + 1)
+                ]
+        return np.stack(factors, axis=-1)
 
 
 LINEAR = Scale()

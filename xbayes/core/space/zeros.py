@@ -3,13 +3,16 @@
 import numpy as np
 from scipy.ndimage import correlate1d
 
-from xbayes.core.arrays.tensor import flat, per_sample
+from xbayes.core.arrays.tensor import flat, outer, per_sample
 from xbayes.core.errors import raise_for_sample
 from xbayes.core.space.axis import Axes
 from xbayes.core.space.values import ValueReader, is_whole
 from xbayes.core.typing import Array, FloatArray
 
 METHODS = ("count", "neighbors", "pseudocount")
+
+_MOST_FILLED = 0.2
+"""The share of a density that filled zeros may hold unremarked. Less warns on most histograms."""
 
 
 def replace_zeros(
@@ -37,6 +40,19 @@ def replace_zeros(
     factors = reader.mass_factors if reader.kind == "density" else 1.0
     one = np.nansum(flat(values * factors), axis=1) / np.where(needed, sample_size, 1)
     return np.where(changed, values + added * per_sample(one, values) / factors, values)
+
+
+def filling_misleads(block: Array, density: FloatArray, reader: ValueReader) -> Array:
+    """Whether the filled zeros of counts hold a large share of each density, or its peak."""
+    empty = (block if reader.pole is None else reader.pool(block.astype(float))) == 0
+    if not empty.any():
+        return np.zeros(len(block), bool)
+    filled = np.where(empty, density, 0)
+    share = flat(filled) @ outer([axis.widths for axis in reader.axes]).ravel()
+    # An atom's value is a probability, and no rival for the peak.
+    inner = (slice(None), *(axis.interval for axis in reader.axes))
+    peak, filled_peak = (flat(each[inner]).max(axis=1) for each in (density, filled))
+    return np.asarray((share > _MOST_FILLED) | (filled_peak == peak))
 
 
 def check_sample_size(sample_size: Array, needed: Array) -> None:

@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
+from xbayes.aliases import Alpha, Knots, PerSample, PerVariable
 from xbayes.core import limits
 from xbayes.core.arrays.blocks import run_blocks, scratch
 from xbayes.core.arrays.tensor import flat, outer_sum
-from xbayes.core.errors import check_choice, whole_number
+from xbayes.core.errors import check_choice, raise_for_sample, whole_number
+from xbayes.core.least_squares.atom_shares import match_atom_shares
 from xbayes.core.least_squares.gcv_search import best_stiffness, search_grid
-from xbayes.core.least_squares.smoothing import Projection, Smoother, terms_at
+from xbayes.core.least_squares.smoothing import Curves, Projection, Smoother, terms_at
 from xbayes.core.space import knots as knot_rules
 from xbayes.core.space.axis import Axes
 from xbayes.core.space.reference import carry_reference, change_reference
@@ -26,10 +29,58 @@ from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack, with_description
 
+_SEARCH_MARGIN, _SHOWN_MARGIN = 1e6, 1e3
+"""How nearly the fit has stopped changing at the ends of GCV's range, and of its shown curve."""
+
+_WEIGHT_RANGE = 1e6
+"""How far from 1 the weights may lie, since they move that range. More costs grid points."""
+
+_BATCH = 2**21
+"""Values in a batch of the first pass. A curve costs about the same for any number of samples."""
+
+_CANDIDATES = "xbayes stiffness"
+"""The dim of the values of λ that GCV chooses from."""
+
+_LONG_NAMES = {
+    "alpha": "smoothing parameter α",
+    "stiffness": "(1 − α) / α on the unit square",
+    "edf": "effective degrees of freedom",
+    "gcv": "generalized cross-validation score",
+    "empty_fraction": "share of the cells that are empty",
+}
+"""The numbers of a fit, in the order of its kernel's outputs."""
+
+
+@dataclass(frozen=True)
+class SmoothingOptions:
+    """The options of ``smooth``, which its docstring describes, with their defaults."""
+
+    knots: Knots = None
+    degree: PerVariable[int] = 2
+    penalty: PerVariable[int] = 1
+    alpha: Alpha = "gcv"
+    weights: PerSample | None = None
+    skipna: bool = False
+    stiffness: PerSample | None = None
+
+    def splines(self, space: Space) -> Axes:
+        """The bases for a grid."""
+        degrees = space.per_variable(self.degree, DEFAULTS.degree)
+        return spline_axes(space, self.knots, degrees, knot_rules.default_knots)
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """The settings for a history."""
+        amount = {"alpha": self.alpha} if self.stiffness is None else {"stiffness": self.stiffness}
+        return {"knots": self.knots, "degree": self.degree, "penalty": self.penalty, **amount}
+
+
+DEFAULTS = SmoothingOptions()
+
 
 def spline_axes(space: Space, knots: Any, degrees: Sequence[Any], rule: Callable[..., Any]) -> Axes:
     """The bases on a grid's domain, under the uniform reference. `rule` gives default knots."""
-    chosen = space.per_variable(knots)
+    chosen = space.numbers_per_variable(knots, "knots")
     counts = [each if np.ndim(each) == 0 else len(each) for each in chosen]
     for name, count in zip(space.names, counts, strict=True):
         if isinstance(count, int | np.integer):
@@ -64,6 +115,7 @@ class _Kernels:
             reader, axes=tuple(a.with_reference("uniform") for a in reader.axes)
         )
         self._custom = any(axis.reference == "custom" for axis in reader.axes)
+        self.has_atoms = any(axis.atom_count for axis in result)
 
     def logs(self, block: Array) -> tuple[FloatArray, FloatArray]:
         if not (self._custom and self.reader.kind == "clr"):
@@ -101,11 +153,23 @@ class _Kernels:
     ) -> list[Array]:
         # Several λ for a sample are a grid to choose from.
         choose, parts = stiffness.ndim > 1, self.parts(block, weights, True)
-        first, *rest = self.smoother.fit(parts, len(block), np.atleast_1d(stiffness[0]), choose)
+        raise_for_sample(stiffness < 0, "has a negative stiffness. Use 0 or more.")
+        fit = self.smoother.fit(parts, len(block), stiffness[0] if choose else stiffness, choose)
+        clr = fit.coefficients
+        if self.has_atoms:
+            clr = self._with_atom_shares(clr, block, weights)
         seen = (~np.isnan(flat(block))).sum(axis=1)
         empty = flat(block == 0).sum(axis=1) * (self.reader.kind != "clr")
-        fraction = np.where(np.isnan(flat(first)[:, 0]), np.nan, empty / np.maximum(seen, 1))
-        return [change_reference(first, self.smoother.splines, self.result), *rest, fraction]
+        fraction = np.where(np.isnan(flat(clr)[:, 0]), np.nan, empty / np.maximum(seen, 1))
+        clr = change_reference(clr, self.smoother.splines, self.result)
+        return [clr, self.smoother.alpha(fit.stiffness), fit.stiffness, fit.edf, fit.gcv, fraction]
+
+    def _with_atom_shares(self, clr: FloatArray, block: Array, weights: Array | None) -> FloatArray:
+        reader, logs = self._uniform, self.logs(block)[0]
+        if weights is not None:
+            logs = np.where(weights > 0, logs, np.nan)
+        empty = (reader.pool(block.astype(float)) == 0) & (reader.kind != "clr")
+        return match_atom_shares(clr, self.smoother.splines, reader.axes, logs, empty)
 
 
 def _summed_curve(parts: Iterator[Projection], grid: FloatArray) -> list[Array]:
@@ -123,10 +187,11 @@ def _summed_curve(parts: Iterator[Projection], grid: FloatArray) -> list[Array]:
 class Fit:
     """The smoothing of one stack."""
 
-    def __init__(self, stack: Stack, splines: Axes, penalty: Any, weights: Any = None) -> None:
+    def __init__(self, stack: Stack, splines: Axes, options: SmoothingOptions) -> None:
         self.stack, self.space = stack, spline_space(stack.space, splines)
-        orders = []
-        for spline, order in zip(splines, stack.space.per_variable(penalty, 1), strict=True):
+        orders, weights = [], options.weights
+        penalties = stack.space.per_variable(options.penalty, DEFAULTS.penalty)
+        for spline, order in zip(splines, penalties, strict=True):
             orders.append(whole_number(order, f"The penalty of {spline.name!r}", 0))
             if order >= spline.degree:
                 raise ValueError(
@@ -136,8 +201,11 @@ class Fit:
                 )
         self.smoother = Smoother(stack.space.axes, splines, tuple(orders))
         self.weights = []
-        if weights is not None:
+        # Whether lazy floats have missing cells shows only when it is too late to say so at once.
+        unknown = stack.variable.chunks is not None and stack.variable.dtype.kind == "f"
+        if weights is not None or (unknown and stack.reader.skipna):
             self.smoother.check_dense()
+        if weights is not None:
             given = stack.per_sample(weights, "weights", cells=True)
             sizes = {d: n for d, n in given.sizes.items() if d in stack.samples.dims}
             self.weights = [given.set_dims(sizes | stack.space.out.sizes)]
@@ -148,7 +216,7 @@ class Fit:
     def summed_curve(self, grid: FloatArray, keep: bool) -> xr.Variable:
         """The first pass of a GCV search. With `keep`, it may spare the second its reading."""
         stack, kernels, spectrum = self.stack, self.kernels, self.smoother.complete
-        out, size = Output({"stiffness": len(grid) + 1}, summed=True), len(spectrum.fit)
+        out, size = Output({_CANDIDATES: len(grid) + 1}, summed=True), len(spectrum.fit)
         cells, nbytes = max(spectrum.cells, size), 8 * size * stack.variable.size // spectrum.cells
         if not kernels.plain:
 
@@ -158,37 +226,37 @@ class Fit:
             return stack.apply(curve, [out], *self.weights)[0]
 
         lazy = stack.variable.chunks is not None
-        keep, step = keep and (not lazy or nbytes <= graphs.RETAINED), block_step(cells, lazy)
+        keep = keep and not kernels.has_atoms and (not lazy or nbytes <= graphs.RETAINED)
+        step = block_step(cells, lazy)
 
         def projected_curve(batch: Array) -> list[Array]:
             part = kernels.project(batch, step)
             return _summed_curve(iter([part]), grid) + [part.y] * keep
 
-        # A curve costs about the same for any number of samples, so it takes many blocks at once.
         outputs = [out] + [Output({"xbayes function": size})] * keep
-        total, *kept = stack.apply(projected_curve, outputs, step=max(1, 2**21 // cells))
+        total, *kept = stack.apply(projected_curve, outputs, step=max(1, _BATCH // cells))
         self._projected = kept[0] if kept else None
         return total
 
-    def solve(self, stiffness: xr.Variable, full: bool) -> list[xr.Variable]:
-        """The coefficients and, with `full` or a grid of λ, alpha, edf, GCV and empty cells."""
+    def solve(self, stiffness: xr.Variable, full: bool) -> dict[str, xr.Variable]:
+        """The coefficients and, with `full` or more than one λ, the numbers of each sample."""
         stack, kernels, out = self.stack, self.kernels, self.space.out
+        lazy = stiffness.chunks is not None
         if self._projected is not None:
             inputs = [self._projected, stiffness]
-            return apply(kernels.solve, inputs, stack.samples.dims, [out], stack.labels)
-        again = stiffness.chunks is not None
-        if kernels.plain and not full and stiffness.ndim == 0:
-            return stack.apply(kernels.quick, [out], stiffness, second_pass=again)
-        return stack.apply(
-            kernels.whole, [out] + [NUMBER] * 4, stiffness, *self.weights, second_pass=again
-        )
+            results = apply(kernels.solve, inputs, stack.samples.dims, [out], stack.labels)
+        elif kernels.plain and not (full or kernels.has_atoms or stiffness.ndim):
+            results = stack.apply(kernels.quick, [out], stiffness, second_pass=lazy)
+        else:
+            outputs, inputs = [out] + [NUMBER] * len(_LONG_NAMES), [stiffness, *self.weights]
+            second_pass = lazy and stiffness.ndim == 0
+            results = stack.apply(kernels.whole, outputs, *inputs, second_pass=second_pass)
+        return dict(zip(["coefficients", *_LONG_NAMES], results, strict=False))
 
 
 def _grid(fits: Sequence[Fit], margin: float) -> FloatArray:
-    # Weights move the range that matters by their own scale.
-    return search_grid(
-        [fit.smoother.complete for fit in fits], margin * 1e6 ** len(fits[0].weights)
-    )
+    spectra = [fit.smoother.complete for fit in fits]
+    return search_grid(spectra, margin * (_WEIGHT_RANGE if fits[0].weights else 1))
 
 
 def _alphas(alphas: Any) -> FloatArray:
@@ -201,118 +269,137 @@ def _alphas(alphas: Any) -> FloatArray:
     return numbers.astype(float)
 
 
-def solve(fits: Sequence[Fit], alpha: Any, full: bool) -> list[dict[str, xr.Variable]]:
+def _given_stiffness(fits: Sequence[Fit], options: SmoothingOptions) -> xr.Variable:
+    """The option `stiffness`: one number where all samples have the same."""
+    if not (isinstance(options.alpha, str) and options.alpha == DEFAULTS.alpha):
+        raise ValueError("alpha and stiffness say the same in two ways. Give only one of them.")
+    given = fits[0].stack.per_sample(options.stiffness, "stiffness")
+    if given.chunks is not None:
+        return given
+    values = np.unique(given.values)
+    if (values < 0).any() or np.isinf(values).any() or (given.ndim == 0 and np.isnan(values[0])):
+        raise ValueError(
+            "stiffness must be finite, and 0 or more, where larger is smoother. To have it "
+            "chosen, leave it out."
+        )
+    if (values == 0).any():
+        for fit in fits:
+            fit.smoother.check_unpenalized()
+    return xr.Variable((), values[0]) if len(values) == 1 else given
+
+
+def solve(
+    fits: Sequence[Fit], options: SmoothingOptions, full: bool
+) -> list[dict[str, xr.Variable]]:
     """Fit stacks that share a basis. With "gcv" they share alpha too."""
-    smoother, shared = fits[0].smoother, None
-    if not isinstance(alpha, str):
+    smoother, alpha, shared = fits[0].smoother, options.alpha, None
+    if options.stiffness is not None:
+        stiffness = _given_stiffness(fits, options)
+        if stiffness.ndim == 0:
+            shared = xr.Variable((), smoother.alpha(stiffness.data))
+    elif not isinstance(alpha, str):
         if np.ndim(alpha):
             raise ValueError(
-                "alpha has several values. Give one, or compare them with .bayes.gcv()."
+                "alpha has several values. Give one, or compare them with .bayes.gcv(). For one "
+                "value for each sample, use stiffness=."
             )
         for fit in fits:
             stiffness = xr.Variable((), fit.smoother.stiffness(_alphas(alpha))[0])
         shared = xr.Variable((), float(alpha))
     else:
         check_choice(alpha, ("gcv", "gcv-each"), "alpha")
-        grid = _grid(fits, 1e6)
-        stiffness = xr.Variable(("stiffness",), grid)
+        grid = _grid(fits, _SEARCH_MARGIN)
+        stiffness = xr.Variable((_CANDIDATES,), grid)
         if alpha == "gcv":
 
             def choose(curve: FloatArray) -> list[FloatArray]:
                 best = best_stiffness(curve[:, :-1], grid)
-                return [best, np.where(curve[:, -1] > 0, smoother.alpha(best), np.nan)]
+                best = np.where(curve[:, -1] > 0, best, np.nan)
+                return [best, smoother.alpha(best)]
 
             first, *others = (fit.summed_curve(grid, keep=not full) for fit in fits)
             total, labels = sum(others, first), fits[0].stack.labels
             stiffness, shared = apply(choose, [total], (), [NUMBER] * 2, labels)
-    names = "coefficients", "alpha", "edf", "gcv", "empty_fraction"
-    results = [dict(zip(names, fit.solve(stiffness, full), strict=False)) for fit in fits]
-    return [result if shared is None else result | {"alpha": shared} for result in results]
-
-
-_LONG_NAMES = {
-    "alpha": "smoothing parameter α",
-    "edf": "effective degrees of freedom",
-    "gcv": "generalized cross-validation score",
-    "empty_fraction": "share of the cells that are empty",
-}
+    common = {} if shared is None else {"alpha": shared, "stiffness": stiffness}
+    return [fit.solve(stiffness, full) | common for fit in fits]
 
 
 def package(
     stack: Stack, space: Space, results: dict[str, xr.Variable], full: bool
 ) -> xr.DataArray | xr.Dataset:
     """Put the outputs of `solve` together."""
+    stiffness = _for_each_sample(results["stiffness"], results["coefficients"], stack.samples.dims)
+    results = results | {"stiffness": stiffness}
     numbers = {
         k: with_description(results[k], text) for k, text in _LONG_NAMES.items() if k in results
     }
-    stack = replace(stack, samples=stack.samples.assign({"alpha": numbers.pop("alpha")}))
+    smoothness = {"alpha": numbers.pop("alpha"), _stiffness_name(stack): numbers.pop("stiffness")}
+    stack = replace(stack, samples=stack.samples.assign(smoothness))
     coefficients = stack.densities(results["coefficients"], "clr", space)
     if not full:
         return coefficients
     return stack.dataset({"coefficients": coefficients.variable, **numbers}, space)
 
 
-def _prepare(
-    array: xr.DataArray, knots: Any, degree: Any, penalty: Any, weights: Any, skipna: bool
-) -> Fit:
-    stack = parse_stack(array, skipna)
+def _for_each_sample(number: xr.Variable, like: xr.Variable, dims: graphs.Dims) -> xr.Variable:
+    """Repeat a number along the sample dims, where no way of joining arrays can lose it."""
+    if number.dims == dims:
+        return number
+    shape = like.shape[: len(dims)]
+    if like.chunks is None:
+        return xr.Variable(dims, np.full(shape, number.values))
+    return xr.Variable(dims, da.broadcast_to(number.data, shape, like.chunks[: len(dims)]))
+
+
+def _stiffness_name(stack: Stack) -> str:
+    """The name of that coordinate, which gives way to a user's own stiffness."""
+    known = stack.samples.coords.variables.get("stiffness")
+    foreign = known is not None and known.attrs.get("long_name") != _LONG_NAMES["stiffness"]
+    taken = foreign or "stiffness" in (*stack.samples.dims, *stack.space.names)
+    return "smoothing_stiffness" if taken else "stiffness"
+
+
+def _prepare(array: xr.DataArray, options: SmoothingOptions) -> Fit:
+    stack = parse_stack(array, options.skipna)
     stack.space.need_grid("Smoothing")
     stack.space.need_numbers("Smoothing")
-    splines = spline_axes(
-        stack.space, knots, stack.space.per_variable(degree, 2), knot_rules.default_knots
-    )
-    return Fit(stack, splines, penalty, weights)
+    return Fit(stack, options.splines(stack.space), options)
 
 
 def smooth(
-    array: xr.DataArray,
-    knots: Any,
-    degree: Any,
-    penalty: Any,
-    alpha: Any,
-    weights: Any,
-    skipna: bool,
-    full: bool,
+    array: xr.DataArray, *, full: bool = False, **settings: Any
 ) -> xr.DataArray | xr.Dataset:
-    """Theorem 5.1's coefficients."""
-    fit = _prepare(array, knots, degree, penalty, weights, skipna)
-    settings = {"knots": knots, "degree": degree, "penalty": penalty, "alpha": alpha}
+    """Theorem 5.1's coefficients. The settings are those of `SmoothingOptions`."""
+    options = SmoothingOptions(**settings)
+    fit = _prepare(array, options)
     stack = fit.stack.with_history(
-        "smooth", **settings, weighted=weights is not None, skipna=skipna
+        "smooth", **options.record, weighted=options.weights is not None, skipna=options.skipna
     )
-    return package(stack, fit.space, solve([fit], alpha, full)[0], full)
+    return package(stack, fit.space, solve([fit], options, full)[0], full)
 
 
-def gcv(
-    array: xr.DataArray,
-    alphas: Any,
-    knots: Any,
-    degree: Any,
-    penalty: Any,
-    weights: Any,
-    skipna: bool,
-) -> xr.Dataset:
-    """GCV and edf for each sample and alpha."""
-    fit = _prepare(array, knots, degree, penalty, weights, skipna)
+def gcv(array: xr.DataArray, alphas: Any = None, **settings: Any) -> xr.Dataset:
+    """GCV and edf for each sample and alpha. The settings are those of `SmoothingOptions`."""
+    fit = _prepare(array, SmoothingOptions(**settings))
     smoother, kernels, stack = fit.smoother, fit.kernels, fit.stack
     if alphas is None:
-        coarse = _grid([fit], 1e3)
+        coarse = _grid([fit], _SHOWN_MARGIN)
         grid = np.geomspace(coarse[-1], coarse[0], 3 * len(coarse) - 2)
         alphas = smoother.alpha(grid)
     else:
         alphas = _alphas(alphas).ravel()
         grid = smoother.stiffness(alphas)
 
-    def kernel(block: Array, weights: Array | None = None) -> list[FloatArray]:
+    def kernel(block: Array, weights: Array | None = None) -> Curves:
         return smoother.curves(kernels.parts(block, weights, True), len(block), grid)
 
     coords = {
         "alpha": with_description(xr.Variable("alpha", alphas), _LONG_NAMES["alpha"]),
-        "stiffness": with_description(xr.Variable("alpha", grid), "(1 − α) / α on the unit square"),
+        "stiffness": with_description(xr.Variable("alpha", grid), _LONG_NAMES["stiffness"]),
     }
     stack = replace(stack, samples=stack.samples.assign(coords))
     curves = stack.apply(kernel, [Output({"alpha": len(grid)})] * 2, *fit.weights)
-    pairs = zip(("gcv", "edf"), curves, strict=True)
+    pairs = zip(Curves._fields, curves, strict=True)
     return stack.dataset(
         {name: with_description(curve, _LONG_NAMES[name]) for name, curve in pairs}
     )

@@ -9,13 +9,12 @@ import xarray as xr
 from dask.base import compute
 
 from xbayes.core.space.binning import Counter
-from xbayes.core.space.knots import default_knots
 from xbayes.labeled.counting.cell_choice import CellChoice
 from xbayes.labeled.counting.histogram import counts_stack
 from xbayes.labeled.counting.observations import CountingRequest, Observations
 from xbayes.labeled.counting.tally import count
 from xbayes.labeled.engine.sample_names import SampleNames
-from xbayes.labeled.fitting.smooth import Fit, package, solve, spline_axes
+from xbayes.labeled.fitting.smooth import Fit, SmoothingOptions, package, solve
 from xbayes.labeled.stack.quantities import unmasked
 from xbayes.labeled.stack.stack import Samples
 
@@ -24,7 +23,7 @@ def smooth_observations(
     table: Any,
     variables: Sequence[Hashable],
     request: CountingRequest,
-    options: dict[str, Any],
+    options: SmoothingOptions,
     full: bool,
 ) -> xr.DataArray | xr.Dataset:
     """Bin each group by the rule, and fit the groups that share a grid together."""
@@ -32,7 +31,12 @@ def smooth_observations(
     data.arrays, data.is_lazy = [unmasked(array) for array in compute(*data.arrays)], False
     if data.is_table:
         data.shape, data.length = data.arrays[0].shape, data.arrays[0].size
-    options = {name: data.by_name(value, name) for name, value in options.items()}
+    options = replace(options, knots=data.by_name(options.knots, "knots"))
+    if options.stiffness is not None:
+        stiffness = np.unique(options.stiffness)
+        if len(stiffness) != 1:
+            raise ValueError("stiffness has several values. Give one, which all groups share.")
+        options = replace(options, stiffness=stiffness[0])
     choice = CellChoice(data, request.bins, request.domain)
     totals = count(data, choice.whole(), outside).reshape(data.groups, -1).sum(axis=1)
     if not totals.any():
@@ -64,22 +68,20 @@ def smooth_observations(
         for axes in zip(*(s.space.axes for s in stacks), strict=True)
     ]
     space = stacks[0].space.with_basis(coarsest)
-    splines = spline_axes(
-        space, options["knots"], space.per_variable(options["degree"], 2), default_knots
-    )
+    splines = options.splines(space)
     shape = tuple(grouper.labels.size for grouper in data.groupers)
     fits = []
     for stack, members in sorted(
         zip(stacks, grids.values(), strict=True), key=lambda p: p[0].space.out.shape
     ):
         try:
-            fits.append((Fit(stack, splines, options["penalty"]), members))
+            fits.append((Fit(stack, splines, options), members))
         except ValueError as error:
             position = [int(i) for i in np.unravel_index(members[0], shape)]
             name = SampleNames("The group", data.samples.coords).of(data.samples.dims, position)
             raise ValueError(f"{name}, with {totals[members[0]]} observations: {error}") from None
 
-    parts = solve([fit for fit, _ in fits], options["alpha"], full)
+    parts = solve([fit for fit, _ in fits], options, full)
     results = {}
     for name, first in parts[0].items():
         if first.ndim == 0:
@@ -91,6 +93,6 @@ def smooth_observations(
         dims = data.samples.dims + first.dims[1:]
         results[name] = xr.Variable(dims, joined.reshape(shape + first.shape[1:]))
     stack = replace(stacks[0], samples=data.samples).with_history(
-        "smooth_observations", bins=data.by_name(request.bins, "bins"), **options
+        "smooth_observations", bins=data.by_name(request.bins, "bins"), **options.record
     )
     return package(stack, fits[0][0].space, results, full)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xbayes.core.arrays.tensor import outer_sum, per_sample
-from xbayes.core.errors import check_choice, listing, unknown_name_error
+from xbayes.core.errors import check_choice, listing
 from xbayes.core.space import reference as measures
 from xbayes.core.space.axis import Axis
 from xbayes.core.space.values import EMPTY_CELL
@@ -25,8 +25,8 @@ from xbayes.labeled.stack.parsing import (
     parse_stack,
     read_space,
 )
-from xbayes.labeled.stack.space import Space, as_names, per_variable
-from xbayes.labeled.stack.stack import Stack
+from xbayes.labeled.stack.space import Space, as_names, own_name, per_variable
+from xbayes.labeled.stack.stack import Stack, extend_history
 
 
 def declare(
@@ -62,6 +62,11 @@ def declare(
                 k: v for k, v in result.attrs.items() if k not in ("units", "long_name")
             }
         result.attrs[coordinates.KIND] = kind
+    settings = {"dims": dims, "kind": kind, "edges": edges, "domain": domain}
+    settings |= {"reference": reference, "scale": scale, "period": period, "atoms": atoms}
+    if settings := {name: each for name, each in settings.items() if each is not None}:
+        history = result.attrs.get(coordinates.HISTORY, "")
+        result.attrs[coordinates.HISTORY] = extend_history(history, "declare", settings)
     result = _with_space(result, space, undo)
     if result.attrs.get(coordinates.KIND) == VALUES:
         parse_stack(result)
@@ -115,10 +120,7 @@ def _choose_dims(array: xr.DataArray, dims: Any, edges: Any) -> dict[Hashable, s
     if dims is None:
         # Edges are the remedy for cells that have lost their supports.
         return marked if edges is not None and 1 <= len(marked) <= 2 else density_dims(array)
-    names = as_names(dims)
-    for dim in names:
-        if dim not in array.dims:
-            raise unknown_name_error(dim, array.dims, "dim")
+    names = [own_name(dim, array.dims, "dim") for dim in as_names(dims)]
     if not 1 <= len(set(names)) == len(names) <= 2:
         raise ValueError(f"dims are {listing(names)}. Name one or two different dims.")
     for dim, stem in marked.items():

@@ -23,7 +23,10 @@ _NUMBERS = {
 
 def norm_units(space: Space, power: int) -> str | None:
     """The units of a power of the norm. None for a root, which UDUNITS cannot write."""
-    units = space.units([axis.reference == "lebesgue" for axis in space.axes])
+    measured = [axis.scale.name if axis.reference == "lebesgue" else None for axis in space.axes]
+    if power and "sqrt" in measured:
+        return None
+    units = space.units([scale == "linear" for scale in measured])
     return "1" if power == 0 or units == "1" else units if power == 2 else None
 
 

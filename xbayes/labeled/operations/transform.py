@@ -11,10 +11,19 @@ from xbayes.core.arrays.tensor import flat, margin
 from xbayes.core.errors import check_choice
 from xbayes.core.space import densities, geometry, zeros
 from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack
+
+_RESTS_ON_DATA = Output(
+    {},
+    bool,
+    warning="owes a large share of its density's mass, or its peak, to empty cells, each filled "
+    "with 2/3 of an observation. Use .bayes.rebin() for probabilities that leave them empty, or "
+    ".bayes.estimate() for a smooth density.",
+)
 
 
 def clr_of(stack: Stack) -> xr.Variable:
@@ -43,11 +52,14 @@ def density(array: xr.DataArray) -> xr.DataArray:
     stack = parse_stack(array)
     reader, grid = stack.reader, grid_of(stack.space)
     cells = grid.axes
+    may_fill = reader.kind in ("counts", None)
 
-    def kernel(block: Array) -> list[FloatArray]:
-        return [densities.density(reader.clr(block), reader.axes, cells)]
+    def kernel(block: Array) -> list[Array]:
+        values = densities.density(reader.clr(block), reader.axes, cells)
+        return [values, ~zeros.filling_misleads(block, values, reader)] if may_fill else [values]
 
-    return stack.densities(stack.apply(kernel, [grid.out])[0], "density", grid)
+    outputs = [grid.out, _RESTS_ON_DATA] if may_fill else [grid.out]
+    return stack.densities(stack.apply(kernel, outputs)[0], "density", grid)
 
 
 def marginal(array: xr.DataArray, name: Any, mean: str) -> xr.DataArray:
@@ -77,7 +89,9 @@ def replace_zeros(
     check_choice(method, zeros.METHODS, "method")
     if not isinstance(value, Real) or not 0 < value < np.inf:
         raise ValueError(f"value is {value!r}. Use a positive number, such as 2/3.")
-    stack = parse_stack(array, skipna).with_history("replace_zeros", method=method, value=value)
+    stack = parse_stack(array, skipna)
+    size = {} if sample_size is None else {"sample_size": sample_size}
+    stack = stack.with_history("replace_zeros", method=method, value=value, **size)
     stack.space.need_grid("replace_zeros")
     reader = stack.reader
     if reader.kind == "clr":

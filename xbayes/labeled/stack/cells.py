@@ -16,6 +16,7 @@ from xbayes.core.space.options import ORDINARY, AxisOptions, read_options
 from xbayes.core.space.scales import LINEAR, Scale
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.stack import coordinates
+from xbayes.labeled.stack.quantities import SECONDS, plain_numbers, units_of
 
 CF_BOUNDS = "xbayes bounds "
 """The start of the names under which a Dataset lends its CF bounds to one of its arrays."""
@@ -24,6 +25,12 @@ _INTERVAL_TEXT = re.compile(r"[\[(]\s*[-+\w.]+\s*,\s*[-+\w.]+\s*[\])]")
 
 _WIDEST_SEAM = 1.5
 """The gap across a period's seam, over the widest other. A missing direction gives 2."""
+
+_CUT_PRECISION = 3
+"""The decimals of `pandas.cut`'s labels, unless it is told otherwise or needs more."""
+
+_LEAST_SHIFT = 0.01
+"""The share of the first cell from which a shifted label is worth a warning."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,7 @@ class Cells:
     axis: Axis
     order: Array
     labels: Any = None
+    units: str | None = None
 
 
 class _Sides(NamedTuple):
@@ -62,10 +70,17 @@ def read_cells(
     array: xr.DataArray, dim: Hashable, stem: str | None, request: CellRequest = NO_REQUEST
 ) -> Cells:
     """The cells of a dim: from declared edges, our supports, CF bounds, intervals or the index."""
+    index, intervals, labels = _read_index(array, dim, request.edges is not None)
+    units = array.coords.variables[dim].attrs.get("units") if dim in array.coords else None
+    if intervals is not None and intervals.left.dtype.kind == "m":
+        units = SECONDS
+    units = units or units_of(request.edges)
+    if request is not NO_REQUEST:
+        given = vars(request).items()
+        request = CellRequest(**{k: plain_numbers(v, units, f"{k} for {dim!r}") for k, v in given})
     size, edges = array.sizes[dim], request.edges
     known = coordinates.stored_options(array, dim, stem)
     options = read_options(dim, request.scale, request.period, request.atoms, known=known)
-    index, intervals, labels = _read_index(array, dim, edges is not None)
     if edges is None and labels is not None:
         if request.domain is not None or options != ORDINARY:
             raise ValueError(
@@ -78,17 +93,42 @@ def read_cells(
         stated = _stated(array, dim, stem, index, intervals, options.period)
         sides = stated or _between(array, dim, index, options)
     inner = _without_atoms(dim, sides, options.atoms)
-    given = _tile(dim, sides.lower[inner], sides.upper[inner], sides.cause)
-    breaks = _within(dim, given, request.domain)
+    tiled = _tile(dim, sides.lower[inner], sides.upper[inner], sides.cause)
+    breaks = _within(dim, tiled, request.domain)
+    from_cut = intervals is not None and intervals.closed == "right" and stem is None
+    if from_cut and edges is None and request.domain is None:
+        _check_lowest_label(dim, breaks)
     shorter = request.period is None and breaks[-1] - breaks[0] < (options.period or 0)
     if shorter and not options.spans_period(breaks[0], breaks[-1]):
         options = replace(options, period=None)  # A sector of a circle is an interval.
     axis = options.axis(dim, breaks)
     if index is not None:
-        bounded = np.isfinite(given[:-1] + given[1:]) | (size == 1)
+        bounded = np.isfinite(tiled[:-1] + tiled[1:]) | (size == 1)
         points = np.where(bounded, index[sides.order][inner], axis.nodes[inner])
         axis = _with_points(axis, points, request)
-    return Cells(axis, sides.order)
+    return Cells(axis, sides.order, units=units)
+
+
+def _check_lowest_label(dim: Hashable, breaks: FloatArray) -> None:
+    """Warn where the first edge looks moved down by one in the last decimal of the labels."""
+    if len(breaks) < 3:
+        return
+    first, second = np.diff(breaks[:3])
+    for decimals in range(16):
+        shift = 10.0**-decimals
+        if not _LEAST_SHIFT * first <= shift < first * (1 - 1e-9):
+            continue
+        restored = np.append(breaks[0] + shift, breaks[1:])
+        rounder = np.allclose(restored, restored.round(decimals - 1), 0, 1e-6 * shift)
+        evened = len(breaks) > 3 and Axis("", restored).is_even
+        swollen = decimals == _CUT_PRECISION and shift >= first / 2 > second
+        if evened or swollen or (rounder and decimals >= _CUT_PRECISION):
+            warn(
+                f"The cells of {dim!r} start at {breaks[0]:g}, which may be {restored[0]:g} as "
+                "pandas.cut(include_lowest=True) labels it. Give the true edges with "
+                f".bayes.declare(edges={{{dim!r}: [...]}})."
+            )
+            return
 
 
 def _with_points(axis: Axis, points: FloatArray, request: CellRequest) -> Axis:
@@ -132,7 +172,8 @@ def _stated(
             ends -= period * np.round((ends - index) / period * (1 - 1e-9))
         (lower, upper), cause = np.sort(ends, axis=0), "by their CF bounds"
     elif intervals is not None:
-        lower, upper = intervals
+        sides = [np.asarray(side) for side in (intervals.left, intervals.right)]
+        lower, upper = (coordinates.decimals(plain_numbers(e, SECONDS, repr(dim))) for e in sides)
         cause = "as when pandas.crosstab drops empty rows (pass dropna=False)"
     else:
         return None
@@ -168,15 +209,12 @@ def _no_entry(dim: Hashable, atom: float) -> ValueError:
 
 
 def _read_index(array: xr.DataArray, dim: Hashable, declared: bool) -> tuple[Any, Any, Any]:
-    """A dim's index as numbers, as the sides of intervals, or as labels."""
+    """A dim's index as numbers, as intervals, or as labels."""
     if dim not in array.coords:
         return None, None, None
     index = array.indexes[dim] if dim in array.indexes else pd.Index(array[dim].values)
     if isinstance(index, pd.MultiIndex) or index.dtype.kind in "mM":
-        raise ValueError(
-            f"{dim!r} holds dates or stacked labels, which cannot be the variable of a density. "
-            "Name the variables with .bayes.declare(dims=...), or give it numbers."
-        )
+        raise _holds_dates(dim)
     values = np.asarray(index)
     if any(isinstance(each, pd.Interval) for each in values[:2]):
         if pd.isna(values).any() or not all(isinstance(each, pd.Interval) for each in values):
@@ -185,11 +223,9 @@ def _read_index(array: xr.DataArray, dim: Hashable, declared: bool) -> tuple[Any
                 f"with .isel({{{dim!r}: ...}})."
             )
         intervals = pd.IntervalIndex(list(values))
-        return (
-            None,
-            [coordinates.decimals(np.asarray(s)) for s in (intervals.left, intervals.right)],
-            None,
-        )
+        if intervals.left.dtype.kind == "M":
+            raise _holds_dates(dim)
+        return None, intervals, None
     if values.dtype.kind == "O" and pd.api.types.infer_dtype(values) in ("integer", "floating"):
         values = values.astype(float)
     if values.dtype.kind in "fiu" and not isinstance(index, pd.CategoricalIndex):
@@ -201,6 +237,13 @@ def _read_index(array: xr.DataArray, dim: Hashable, declared: bool) -> tuple[Any
             f".bayes.declare(edges={{{dim!r}: [...]}})."
         )
     return None, None, np.asarray(values.tolist())
+
+
+def _holds_dates(dim: Hashable) -> ValueError:
+    return ValueError(
+        f"{dim!r} holds dates or stacked labels, which cannot be the variable of a density. "
+        "Name the variables with .bayes.declare(dims=...), or give it numbers."
+    )
 
 
 def _around(breaks: FloatArray, low: list[float], high: list[float], order: Array) -> _Sides:
@@ -278,7 +321,7 @@ def _between(
     options.check_range(dim, points[0])
     _check_centers(array, dim, Axis("", points).is_even, remedy)
     if options.period is not None:
-        return _around(_around_circle(dim, points, options.period), [], [], order)
+        return _around(around_circle(dim, points, options.period), [], [], order)
     breaks = np.clip(mirrored(points, options.scale), *(low or [-np.inf]), *(high or [np.inf]))
     return _around(breaks, low, high, order)
 
@@ -301,22 +344,28 @@ def _check_centers(array: xr.DataArray, dim: Hashable, even: bool, remedy: str) 
         )
 
 
-def _around_circle(dim: Hashable, points: FloatArray, period: float) -> FloatArray:
-    """The midpoints between points that ascend and go once around a circle."""
+def goes_around(points: FloatArray, period: float) -> bool:
+    """Whether points that ascend go once around a circle, and name no place twice."""
     seam, steps = points[0] + period - points[-1], np.diff(points)
+    return bool(1e-4 * steps.min() < seam <= _WIDEST_SEAM * steps.max())
+
+
+def around_circle(dim: Hashable, points: FloatArray, period: float) -> FloatArray:
+    """The midpoints between such points."""
+    seam = points[0] + period - points[-1]
     span = f"The coordinates of {dim!r} run from {points[0]:g} to {points[-1]:g}"
-    if seam <= 1e-4 * steps.min():
+    if goes_around(points, period):
+        start = points[0] - seam / 2
+        return np.concatenate([[start], (points[:-1] + points[1:]) / 2, [start + period]])
+    if seam < np.diff(points).min():
         raise ValueError(
             f"{span}, and so name a place twice with a period of {period:g}. Check the period; "
             f"if the last entry repeats the first, drop it with .isel({{{dim!r}: slice(-1)}})."
         )
-    if seam > _WIDEST_SEAM * steps.max():
-        raise ValueError(
-            f"{span}, which is not one period of {period:g}. Give the period in their units, add "
-            "the missing entries with .reindex(), or give edges=."
-        )
-    start = points[0] - seam / 2
-    return np.concatenate([[start], (points[:-1] + points[1:]) / 2, [start + period]])
+    raise ValueError(
+        f"{span}, which is not one period of {period:g}. Give the period in their units, add "
+        "the missing entries with .reindex(), or give edges=."
+    )
 
 
 def mirrored(points: FloatArray, scale: Scale = LINEAR) -> FloatArray:

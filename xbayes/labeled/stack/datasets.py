@@ -11,7 +11,11 @@ from xbayes.core.errors import listing
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.cells import CF_BOUNDS
 from xbayes.labeled.stack.parsing import VALUES, density_dims, read_space
+from xbayes.labeled.stack.quantities import find_name
 from xbayes.labeled.stack.space import as_names
+
+_FIT_COORDINATES = ("alpha", "stiffness", "smoothing_stiffness")
+"""What a fit says of its smoothing. In a Dataset each variable has its own."""
 
 
 def _bounds(dataset: xr.Dataset) -> dict[Hashable, Hashable]:
@@ -37,7 +41,11 @@ def density_variables(dataset: xr.Dataset, dims: Any = None) -> list[Hashable]:
         and each.attrs.get(coordinates.KIND) != VALUES
     }
     if dims is not None:
-        names = [name for name, each in arrays.items() if set(as_names(dims)) <= set(each.dims)]
+        names = [
+            name
+            for name, each in arrays.items()
+            if all(find_name(dim, each.dims) is not None for dim in as_names(dims))
+        ]
     elif marked:
         shared = {name: marked & set(each.dims) for name, each in arrays.items()}
         most = max(map(len, shared.values()), default=0)
@@ -108,7 +116,8 @@ def own_entries(value: Any, array: xr.DataArray, whole: xr.DataArray | xr.Datase
     if not isinstance(value, dict):
         return value
     absent = set(coordinates.marked(whole)) - set(array.dims)
-    return {k: v for k, v in value.items() if absent.isdisjoint((k, f"{k}{coordinates.BASIS}"))}
+    others = [str(dim).removesuffix(coordinates.BASIS) for dim in absent] + list(absent)
+    return {name: each for name, each in value.items() if find_name(name, others) is None}
 
 
 def each(
@@ -126,8 +135,14 @@ def each(
             error.add_note(f"This concerns the Dataset's variable {name!r}.")
             raise
     for name, result in results.items():
-        if len(names) > 1 and "alpha" in result.coords and _is_new(result["alpha"], dataset):
-            results[name] = result.rename(alpha=f"{name}_alpha")
+        for key in _FIT_COORDINATES:
+            crowded = len(names) > 1 or key in dataset.data_vars
+            if (
+                crowded
+                and key in set(result.coords) - set(result.dims)
+                and _is_new(result[key], dataset)
+            ):
+                results[name] = results[name].rename({key: f"{name}_{key}"})
     made: xr.Dataset = xr.merge(results.values(), join="exact", compat="override")
     made.attrs = dataset.attrs | {coordinates.VERSION: coordinates.format_of(made)}
     if not keep_rest:

@@ -14,7 +14,8 @@ from xbayes.core.space.scales import LINEAR
 from xbayes.core.space.values import Kind, ValueReader
 from xbayes.core.typing import Array
 from xbayes.labeled.stack import coordinates
-from xbayes.labeled.stack.cells import CF_BOUNDS, NO_REQUEST, CellRequest, read_cells
+from xbayes.labeled.stack.cells import CF_BOUNDS, NO_REQUEST, CellRequest, Cells, read_cells
+from xbayes.labeled.stack.quantities import split_units
 from xbayes.labeled.stack.space import Dimension, Space
 from xbayes.labeled.stack.stack import Samples, Stack
 
@@ -59,7 +60,7 @@ def numbers(array: xr.DataArray) -> xr.Variable:
             f"{title(array)} holds values of type {array.dtype}, not real numbers. Convert them "
             "with .astype(float)."
         )
-    return xr.Variable(array.dims, array.data)
+    return xr.Variable(array.dims, split_units(array.data)[0])
 
 
 def density_dims(array: xr.DataArray) -> dict[Hashable, str | None]:
@@ -86,9 +87,22 @@ def density_dims(array: xr.DataArray) -> dict[Hashable, str | None]:
         raise ValueError(
             f"It is not clear which dims of {title(array)} ({listing(array.dims)}) are the "
             "variables of the density. Name one or two, as in "
-            f".bayes.declare(dims={tuple(map(str, array.dims[-2:])) or ('x', 'y')})."
+            f".bayes.declare(dims={_likely_dims(array)})."
         )
     return found
+
+
+def _likely_dims(array: xr.DataArray) -> tuple[str, ...]:
+    """The dims to suggest: the two with CF bounds, time aside, or else the last two."""
+    indexes = {d: array.coords.variables[d] for d in array.dims if d in array.coords}
+    bounded = [
+        dim
+        for dim, index in indexes.items()
+        if "bounds" in {**index.attrs, **index.encoding}
+        and index.dtype.kind in "fiu"
+        and " since " not in str(index.attrs.get("units"))
+    ]
+    return tuple(map(str, bounded if len(bounded) == 2 else array.dims[-2:])) or ("x", "y")
 
 
 def read_space(
@@ -111,14 +125,15 @@ def read_space(
         if spline and stem is None:
             raise coordinates.broken(dim, "its supports are missing", True)
         if spline and stem:
-            (axis, order), labels = coordinates.spline_from(array, dim, stem), None
+            cells = Cells(*coordinates.spline_from(array, dim, stem))
         else:
             cells = read_cells(array, dim, stem, requests[i] if requests else NO_REQUEST)
-            axis, order, labels = cells.axis, cells.order, cells.labels
+        axis, order, labels = cells.axis, cells.order, cells.labels
         if stem:
             axis = coordinates.with_reference(array, dim, stem, axis, order)
         attrs = array.coords.variables[dim].attrs if dim in array.coords else {}
         about = {k: attrs[k] for k in ("long_name", "standard_name", "units") if k in attrs}
+        about |= {"units": cells.units} if cells.units else {}
         if stem and about.get("long_name") == stem.removesuffix(coordinates.BASIS):
             del about["long_name"]  # It was only the dim's name, which may have changed.
         position = lower.get(coordinates.POSITION, i) if len(found) == 1 else i

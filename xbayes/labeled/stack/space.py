@@ -12,6 +12,7 @@ from xbayes.core.space.axis import Axes, Axis
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.engine.graphs import Dims
 from xbayes.labeled.stack import coordinates
+from xbayes.labeled.stack.quantities import find_name, plain_numbers
 
 
 @dataclass(frozen=True)
@@ -109,8 +110,8 @@ class Space:
     def find(self, name: Hashable) -> int:
         """The position of a variable, given its name or its dim."""
         for names in (self.names, self.dims):
-            if name in names:
-                return list(names).index(name)
+            if (position := find_name(name, names)) is not None:
+                return position
         raise unknown_name_error(name, self.names, "variable")
 
     def per_variable(self, value: Any, default: Any = None) -> list[Any]:
@@ -118,6 +119,13 @@ class Space:
         if isinstance(value, Mapping):
             value = {self.names[self.find(name)]: each for name, each in value.items()}
         return per_variable(value, self.names, default)
+
+    def numbers_per_variable(self, value: Any, what: str) -> list[Any]:
+        """`per_variable`, with quantities in each variable's units, and NaN for what is masked."""
+        return [
+            plain_numbers(each, part.about.get("units"), f"{what} for {part.axis.name!r}")
+            for part, each in zip(self.parts, self.per_variable(value), strict=True)
+        ]
 
     def need_two(self, operation: str) -> None:
         """Insist on a bivariate density."""
@@ -149,10 +157,16 @@ def per_variable(value: Any, names: Sequence[Hashable], default: Any = None) -> 
     """One value for each name, from one for all or from a dict."""
     if not isinstance(value, Mapping):
         return [value] * len(names)
-    for name in value:
-        if name not in names:
-            raise unknown_name_error(name, names, "variable")
-    return [value.get(name, default) for name in names]
+    named = {own_name(name, names, "variable"): each for name, each in value.items()}
+    return [named.get(name, default) for name in names]
+
+
+def own_name(name: Hashable, names: Sequence[Hashable], what: str) -> Hashable:
+    """The one of `names` that a user means."""
+    position = find_name(name, names)
+    if position is None:
+        raise unknown_name_error(name, names, what)
+    return names[position]
 
 
 def as_names(names: Any) -> Dims:

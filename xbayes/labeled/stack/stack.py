@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,15 @@ import pandas as pd
 import xarray as xr
 from dask.base import tokenize
 
-from xbayes.core.errors import listing, unknown_name_error
+from xbayes.core import limits
+from xbayes.core.errors import listing
 from xbayes.core.space.values import ValueReader
 from xbayes.labeled.engine.apply import Kernel, Output, apply
 from xbayes.labeled.engine.graphs import Dims
 from xbayes.labeled.engine.sample_names import SampleNames
 from xbayes.labeled.stack import coordinates
-from xbayes.labeled.stack.space import Space, as_names
+from xbayes.labeled.stack.quantities import plain_name, split_units, unmasked
+from xbayes.labeled.stack.space import Space, as_names, own_name
 
 
 @dataclass(frozen=True)
@@ -68,10 +71,7 @@ class Samples:
     def pick(self, dims: Any) -> Dims:
         """Check the names of sample dims. None stands for all."""
         picked = self.dims if dims is None or dims is ... else as_names(dims)
-        for dim in picked:
-            if dim not in self.dims:
-                raise unknown_name_error(dim, self.dims, "sample dim")
-        return picked
+        return tuple(own_name(dim, self.dims, "sample dim") for dim in picked)
 
 
 @dataclass(frozen=True)
@@ -103,8 +103,7 @@ class Stack:
 
     def with_history(self, call: str, **settings: Any) -> "Stack":
         """Note a step and its settings, for the attrs of what follows."""
-        text = ", ".join(f"{name}={_plain(value)!r}" for name, value in settings.items())
-        return replace(self, history=f"{self.history}\n{call}({text})".strip())
+        return replace(self, history=extend_history(self.history, call, settings))
 
     def tag(
         self, values: xr.Variable, kind: str, long_name: str, space: Space | None = None
@@ -153,7 +152,7 @@ class Stack:
             value = _labeled(value, allowed)
         if not isinstance(value, xr.DataArray):
             try:
-                values = np.asarray(value, dtype=float)
+                values = np.asarray(unmasked(split_units(value)[0]), dtype=float)
             except (TypeError, ValueError):
                 raise ValueError(f"{what} is {value!r}. Give numbers.") from None
             dims = allowed[len(allowed) - values.ndim :]
@@ -179,7 +178,7 @@ class Stack:
                     and (abs(at - (axis.lower + axis.upper) / 2) > slack).any()
                 ):
                     raise ValueError(f"{what} lies on other cells of {part.dim!r}. Use the data's.")
-        return xr.Variable(value.dims, value.data).astype(float)
+        return xr.Variable(value.dims, split_units(value.data)[0]).astype(float)
 
 
 def _labeled(table: Any, dims: Dims) -> xr.DataArray:
@@ -221,10 +220,27 @@ def with_description(values: xr.Variable, long_name: str, units: str | None = "1
     return xr.Variable(values.dims, values.data, attrs)
 
 
-def _plain(value: Any) -> Any:
-    """A setting in the form in which a user would type it."""
+def extend_history(history: str, call: str, settings: Mapping[str, Any]) -> str:
+    """Add a line for a step. Nothing lazy is computed for it."""
+    text = ", ".join(f"{name}={_typed(value)}" for name, value in settings.items())
+    return f"{history}\n{call}({text})".strip()
+
+
+def _typed(value: Any) -> str:
+    """A setting in the form in which a user would type it, or what it is, in angle brackets."""
     if isinstance(value, Mapping):
-        return {name: _plain(each) for name, each in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    return value
+        entries = (f"{_typed(name)}: {_typed(each)}" for name, each in value.items())
+        return "{" + ", ".join(entries) + "}"
+    if isinstance(value, xr.DataArray) and value.ndim == 0 and value.chunks is None:
+        value = value.data
+    if isinstance(value, np.ndarray | np.generic) and value.size <= limits.KNOTS:
+        value = value.tolist()
+    if isinstance(value, list | tuple) and len(value) <= limits.KNOTS:
+        items = ", ".join(map(_typed, value))
+        return f"[{items}]" if isinstance(value, list) else f"({items}{',' * (len(value) == 1)})"
+    if value is None or isinstance(value, str | int | float | range | EllipsisType):
+        return repr(plain_name(value))
+    magnitude, units = (value, None) if isinstance(value, xr.DataArray) else split_units(value)
+    if units:
+        return f"<{_typed(magnitude)} {units}>"
+    return f"<{getattr(value, '__name__', type(value).__name__)}>"

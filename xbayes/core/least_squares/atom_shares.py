@@ -1,0 +1,69 @@
+"""Giving the atoms of a fit their share of the data.
+
+Least squares on logarithms conserves no mass, so on its own it would weigh an atom against an
+interval whose fit, and whose filled zeros, hold some other amount than the data do.
+"""
+
+import numpy as np
+
+from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
+from xbayes.core.space.axis import Axes, Axis, find_pole
+from xbayes.core.space.geometry import center
+from xbayes.core.space.quadrature import discretize
+from xbayes.core.typing import Array, FloatArray
+
+
+def match_atom_shares(
+    coefficients: FloatArray, splines: Axes, cells: Axes, logs: FloatArray, empty: Array
+) -> FloatArray:
+    """Shift a fit by a constant on each product of atoms and intervals, to the data's mass there.
+
+    A pole is made the same in all directions first. All is under the uniform reference.
+
+    Parameters
+    ----------
+    logs
+        The log-densities that were fitted, with NaN in the cells that were left out.
+    empty
+        The cells whose zero was filled. They count only where a whole region is empty.
+    """
+    coefficients = coefficients.copy()
+    if pole := find_pole(splines):
+        row = np.moveaxis(coefficients, (pole[0] + 1, pole[1] + 1), (0, -1))[0]
+        row[...] = (row @ splines[pole[1]].shares)[..., None]
+    of_cells = [_regions(axis, axis.unit_nodes) for axis in cells]
+    seen = ~np.isnan(logs)
+    amounts = np.nan_to_num(_amounts(logs, cells))
+    held = contract(np.where(empty, 0, amounts), of_cells)
+    at_cells = [s.basis(c.unit_nodes) for s, c in zip(splines, cells, strict=True)]
+    fitted = _amounts(contract(coefficients, at_cells), cells)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        held = np.where(
+            held > 0, held, contract(amounts, of_cells) / contract(1.0 * seen, of_cells)
+        )
+        # The fit says how much of a region lies in the cells that were left out.
+        held *= contract(fitted, of_cells) / contract(fitted * seen, of_cells)
+        shifts = np.log(held) - np.log(_region_masses(coefficients, splines))
+    shifts[~np.isfinite(shifts)] = 0
+    of_functions = [_regions(axis, axis.unit_nodes).T for axis in splines]
+    return center(coefficients + contract(shifts, of_functions), splines)
+
+
+def _regions(axis: Axis, unit_points: FloatArray) -> FloatArray:
+    """One row for each atom and for the interval, which marks the points that lie there."""
+    region = np.sign(unit_points - 0.5) * axis.is_atom(unit_points)
+    return np.asarray(axis.with_atom_values(np.zeros(1), (-1, 1))[:, None] == region, dtype=float)
+
+
+def _amounts(logs: FloatArray, cells: Axes) -> FloatArray:
+    """The mass of each cell, up to a factor for each sample."""
+    top = per_sample(np.fmax.reduce(flat(logs), axis=1), logs)
+    return np.asarray(np.exp(logs - top) * outer([axis.unit_widths for axis in cells]))
+
+
+def _region_masses(coefficients: FloatArray, splines: Axes) -> FloatArray:
+    masses = np.full((len(coefficients), *(axis.atom_count + 1 for axis in splines)), np.nan)
+    for part in discretize(coefficients, splines):
+        pairs = zip(splines, part.rules, strict=True)
+        masses[part.rows] = contract(part.masses, [_regions(a, rule.points) for a, rule in pairs])
+    return masses
