@@ -104,8 +104,8 @@ class Smoothing(Base[T]):
         -------
         xarray.DataArray or xarray.Dataset
             B-spline coefficients over ``<name>_basis``, with the coordinates ``alpha`` and
-            ``stiffness``. The latter always runs along the sample dims, so ``xarray.concat``
-            keeps each sample's; for a shared ``alpha``, a scalar, pass ``coords="different"``.
+            ``stiffness``. They are scalars where the samples share them, so to join fits that
+            differ in them, use ``xarray.concat(..., coords="different", compat="equals")``.
             With ``full``, a Dataset of ``coefficients``, ``edf``, ``gcv`` and ``empty_fraction``.
 
         References

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -328,8 +327,6 @@ def package(
     stack: Stack, space: Space, results: dict[str, xr.Variable], full: bool
 ) -> xr.DataArray | xr.Dataset:
     """Put the outputs of `solve` together."""
-    stiffness = _for_each_sample(results["stiffness"], results["coefficients"], stack.samples.dims)
-    results = results | {"stiffness": stiffness}
     numbers = {
         k: with_description(results[k], text) for k, text in _LONG_NAMES.items() if k in results
     }
@@ -339,16 +336,6 @@ def package(
     if not full:
         return coefficients
     return stack.dataset({"coefficients": coefficients.variable, **numbers}, space)
-
-
-def _for_each_sample(number: xr.Variable, like: xr.Variable, dims: graphs.Dims) -> xr.Variable:
-    """Repeat a number along the sample dims, where no way of joining arrays can lose it."""
-    if number.dims == dims:
-        return number
-    shape = like.shape[: len(dims)]
-    if like.chunks is None:
-        return xr.Variable(dims, np.full(shape, number.values))
-    return xr.Variable(dims, da.broadcast_to(number.data, shape, like.chunks[: len(dims)]))
 
 
 def _stiffness_name(stack: Stack) -> str:

@@ -57,7 +57,7 @@ class Samples:
         for name in set(ours.coords) & set(theirs.coords):
             a, b = ours.variables[name], theirs.variables[name]
             lazy = a.chunks is not None or b.chunks is not None
-            same = tokenize(a.data) == tokenize(b.data) if lazy else a.equals(b)
+            same = tokenize(a.dims, a.data) == tokenize(b.dims, b.data) if lazy else a.equals(b)
             if name in theirs.indexes and name not in ours.indexes:
                 ours = ours.drop_vars([name])
             elif not same and name not in ours.indexes:
