@@ -116,7 +116,7 @@ def test_cells_do_not_depend_on_chunks():
 
 
 def test_two_values_are_too_few():
-    with pytest.raises(ValueError, match="fewer than three values.*by="):
+    with pytest.raises(ValueError, match=r"fewer than three values.*by="):
         edges_of(np.arange(100) % 2)
 
 

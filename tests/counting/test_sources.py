@@ -86,6 +86,7 @@ def test_loose_columns_of_a_dask_dataframe_are_refused(frame):
         lambda f: f.to_records(),
         lambda f: f.to_records().astype([(n, ">f8") for n in ("index", *f)]),
         lambda f: f.astype({"g": "f2", "w": "f2"}),
+        lambda f: f.astype(np.longdouble),
         lambda f: f.astype({"x": ">f8", "g": ">i4", "w": ">i2"}),
         lambda f: f.astype({"x": ">f8", "g": ">i4", "w": ">i2"}).to_xarray(),
         lambda f: f.to_xarray().astype(">f8").chunk(index=250),
@@ -217,6 +218,7 @@ def test_the_auto_rule_is_not_thrown_by_an_outlier(outlier):
         (pd.period_range("2020", periods=2, freq="M"), "dates or times"),
         (xr.date_range("2020", periods=2, calendar="noleap").values, "dates or times"),
         (pl.Series([datetime.date(2020, 1, day) for day in (1, 2)]), "dates or times"),
+        ([1 * UNITS.m, 2 * UNITS.cm], "list of quantities"),
         (np.array([1j, 2]), "not real numbers"),
         (pd.cut([1, 2], 2), "Interval.*not real numbers"),
     ],
@@ -241,3 +243,28 @@ def test_group_edges_may_be_far_dates(edges, unit):
     counts = histogram({"x": [0, 1, 2], "t": times}, "x", by={"t": edges}, bins=1)
     assert_array_equal(counts, [[1], [2]])
     assert counts.t.dt.year.values.tolist() == [1500, 2020]
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2020-01-01", periods=3, tz="Asia/Tokyo"),
+        pd.period_range("2020-01-01", periods=3, freq="D"),
+        xr.date_range("2020-01-01", periods=3, calendar="360_day").values,
+    ],
+)
+def test_dates_as_text_group_zoned_times_periods_and_model_calendars(times):
+    edges = ["2019-12-31", "2020-01-02", "2300-01-01"]
+    assert_array_equal(
+        histogram({"x": [0, 1, 2], "t": times}, "x", by={"t": edges}, bins=1), [[1], [2]]
+    )
+
+
+def test_numbers_are_no_edges_for_times():
+    with pytest.raises(ValueError, match="not of its type"):
+        histogram({"x": [0, 1], "t": pd.date_range("2020", periods=2)}, "x", by={"t": [0, 1]})
+
+
+def test_labels_may_be_bytes():
+    table = np.array([(0, b"a"), (1, b"b"), (2, b"b")], [("x", float), ("g", "S1")])
+    assert_array_equal(histogram(table, "x", by="g", bins=1).sel(g=b"b"), [2])

@@ -12,6 +12,9 @@ from xbayes.labeled.stack.quantities import split_units
 
 Column: TypeAlias = "pd.Series[Any]"
 
+_FOR_PANDAS: dict[str, type] = {"e": np.float32, "g": np.float64, "S": object}
+"""What stands in for float16, long double and bytes, which pandas cannot index."""
+
 
 def to_column(values: Any) -> Column:
     """A 1-D array as pandas can work on it. What is masked is missing."""
@@ -21,7 +24,7 @@ def to_column(values: Any) -> Column:
     if isinstance(values, list | tuple | pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(values)
     array = np.asanyarray(values)
-    dtype = np.float32 if array.dtype.char == "e" else array.dtype.newbyteorder("=")
+    dtype = _FOR_PANDAS.get(array.dtype.char, array.dtype.newbyteorder("="))
     column = pd.Series(np.ma.getdata(array).astype(dtype, copy=False), copy=False)
     if np.ma.is_masked(array):
         # Integers stay exact, since they may be labels.

@@ -1,9 +1,11 @@
 """Turning `by` into sample dims, and each observation's group into a number."""
 
 import datetime
+from bisect import bisect_right
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -125,11 +127,13 @@ def _between(edges: "pd.Index[Any]", name: Hashable, values: Column) -> Array:
     """The interval [a, b) that holds each value, or −1."""
     seen = values.notna().to_numpy()
     places = np.full(len(values), -1)
-    present: Any = to_numbers(values[seen], name) if edges.dtype.kind == "f" else values[seen]
     try:
         if isinstance(edges, pd.DatetimeIndex | pd.TimedeltaIndex):
-            places[seen] = _time_places(edges, present) if seen.any() else -1
+            places[seen] = _time_places(edges, values[seen]) if seen.any() else -1
+        elif edges.dtype.kind == "f" and values.dtype.kind in "mM":
+            raise TypeError("it holds times")
         else:
+            present = to_numbers(values[seen], name) if edges.dtype.kind == "f" else values[seen]
             places[seen] = np.searchsorted(np.asarray(edges), np.asarray(present), "right") - 1
     except TypeError as error:
         raise ValueError(
@@ -143,9 +147,19 @@ def _time_places(edges: Any, values: Column) -> Array:
     """Compare in the ticks of the values, whose range the edges may well leave."""
     if values.dtype.kind in "fiub":
         raise TypeError("it holds numbers")
-    times = type(edges)(values)
-    if (getattr(edges, "tz", None) is None) != (getattr(times, "tz", None) is None):
-        raise TypeError("only one of the two has a time zone")
+    if hasattr(values.iloc[0], "calendar") and isinstance(edges, pd.DatetimeIndex):
+        # cftime's calendars share no ticks with pandas, but dates are in the same order in all.
+        fields = attrgetter("year", "month", "day", "hour", "minute", "second", "microsecond")
+        starts = list(map(fields, edges))
+        return np.array([bisect_right(starts, fields(each)) - 1 for each in values])
+    times = type(edges)(
+        values.dt.start_time if isinstance(values.dtype, pd.PeriodDtype) else values
+    )
+    zone = getattr(times, "tz", None)
+    if zone is not None and edges.tz is None:
+        times = times.tz_localize(None)  # Edges without a zone are local times, as labels are.
+    elif zone is None and getattr(edges, "tz", None) is not None:
+        raise TypeError("it has no time zone")
     own, theirs, most = _NANOSECONDS[edges.unit], _NANOSECONDS[times.unit], 2**63 - 1
     ticks = [min(max(-(-int(tick) * own // theirs), -most), most) for tick in edges.asi8]
     return np.asarray(np.searchsorted(np.array(ticks, np.int64), times.asi8, "right") - 1)

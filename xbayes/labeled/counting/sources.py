@@ -16,7 +16,7 @@ from dask.delayed import delayed
 from xbayes.core.errors import unknown_name_error
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.columns import Column, to_column, to_numbers
-from xbayes.labeled.stack.quantities import split_units
+from xbayes.labeled.stack.quantities import has_units, split_units
 from xbayes.labeled.stack.stack import match
 
 ROW = "xbayes row"
@@ -230,6 +230,9 @@ def _checked(names: Sequence[Hashable], known: Sequence[Hashable]) -> Sequence[H
 def _from_arrays(arrays: Mapping[Hashable, Any]) -> Source:
     if any(map(_is_partitioned, arrays.values())):
         raise ValueError("Columns of a dask DataFrame lose their pairing. Give the DataFrame.")
+    for name, each in arrays.items():
+        if isinstance(each, list | tuple) and has_units(each[:1]):
+            raise ValueError(f"{name!r} is a list of quantities. Give one array with units.")
     shapes = {name: np.shape(each) for name, each in arrays.items()}
     if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
         raise ValueError(f"The columns have the shapes {shapes}. Give 1-D arrays of one length.")
