@@ -196,7 +196,9 @@ def test_names_need_not_be_plain_text(frame, names):
     counts = histogram(table, x, y, **options)
     assert counts.dims[1:] == (("0", "1") if x == 0 else ("x", "y"))
     assert_array_equal(counts, by_group(frame))
-    fits = smooth_observations(table, x, y, **options, knots={x: 2, y: 3}, degree={x: 3})
+    fits = smooth_observations(
+        table, x, y, **options, knots={x: 2, y: 3}, degree={x: 3}, penalty={x: 2}
+    )
     assert fits.shape == (3, 4, 4)
 
 

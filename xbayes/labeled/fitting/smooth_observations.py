@@ -31,7 +31,8 @@ def smooth_observations(
     data.arrays, data.is_lazy = [unmasked(array) for array in compute(*data.arrays)], False
     if data.is_table:
         data.shape, data.length = data.arrays[0].shape, data.arrays[0].size
-    options = replace(options, knots=data.by_name(options.knots, "knots"))
+    by_name = {n: data.by_name(getattr(options, n), n) for n in ("knots", "degree", "penalty")}
+    options = replace(options, **by_name)
     if options.stiffness is not None:
         stiffness = np.unique(options.stiffness)
         if len(stiffness) != 1:
