@@ -1,0 +1,1 @@
+"""Probabilities, quantiles and the like of densities on grids and of splines."""

@@ -1,0 +1,163 @@
+"""The mass on one side of a contour.
+
+Patches that the contour crosses are halved until it is the graph of a function there. Gauss rules
+then run along lines that end on it (Saye 2015, SIAM J. Sci. Comput. 37, A993).
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from xbayes.core.arrays.blocks import BLOCK
+from xbayes.core.distribution.integration import LEAST_LOG, ORDER, log_masses, rule
+from xbayes.core.distribution.patches import Patches, along, bernstein, halve_until, interpolation
+from xbayes.core.typing import Array, FloatArray
+
+_STEEPNESS = 0.35
+"""The least slope along the lines, as a share of the largest. More takes more, simpler patches."""
+
+_LINES = 5
+"""Lines across each smooth stretch of the contour in a patch. More follow its bends better."""
+
+_NEWTON_STEPS = 3
+"""Steps from the secant's root toward the contour. Each doubles the digits."""
+
+_FLAT = 1e-9
+"""A patch whose height varies by less is level, up to rounding."""
+
+_LEAST_SHARE = 1e-8
+"""A patch with less of the mass that is sought is not halved, whatever the contour does in it."""
+
+
+@dataclass(frozen=True)
+class MassBelow:
+    """For each group, the mass where the height is below a threshold, and its derivative by that."""
+
+    mass: FloatArray
+    slope: FloatArray
+
+
+def mass_below(
+    patches: Patches, masses: FloatArray, threshold: FloatArray, scale: float = 1
+) -> MassBelow:
+    """Integrate exp of the first function over where the last, the height, is below a threshold.
+
+    Parameters
+    ----------
+    patches, masses
+        Resolved patches with one degree for all variables, and the integral over each.
+    threshold
+        One for each group. Groups with NaN are skipped.
+    scale
+        The size of mass beside which errors must be small.
+    """
+    count = len(threshold)
+
+    def sides(some: Patches) -> tuple[Array, Array]:
+        below = some.highest[-1] < threshold[some.group]
+        return below, ~below & (some.lowest[-1] < threshold[some.group])
+
+    def too_coarse(some: Patches) -> Array:
+        slopes = _slopes(some.logs[-1])
+        least, most = slopes.min(axis=1), slopes.max(axis=1)
+        sizes = np.maximum(most, -least)
+        simple = np.maximum(least, -most).max(axis=0) >= _STEEPNESS * sizes.max(axis=0)
+        heavy = some.highest[0] + some.log_area > np.log(_LEAST_SHARE * scale)
+        varying = sizes > np.maximum(_FLAT, _STEEPNESS * sizes.max(axis=0))
+        return np.asarray(sides(some)[1] & heavy & ~simple & varying)
+
+    below, crossed = sides(patches)
+    mass, slope = np.zeros((2, count))
+    mass += np.bincount(patches.group[below], masses[below], count)
+    parts = halve_until(patches.select(crossed), too_coarse)
+    below, crossed = sides(parts)
+    whole, parts = parts.select(below), parts.select(crossed)
+    mass += np.bincount(whole.group, np.exp(log_masses(whole.with_logs(whole.logs[:1]))[0]), count)
+    step = BLOCK // (_LINES * ORDER)
+    for start in range(0, len(parts), step):
+        found = _along_lines(parts.select(slice(start, start + step)), threshold)
+        mass += found.mass
+        slope += found.slope
+    return MassBelow(mass, slope)
+
+
+def _slopes(height: FloatArray) -> FloatArray:
+    """Numbers that enclose the derivative along each variable, up to a factor."""
+    size = height[1:, ..., :1].size
+    return np.array([np.diff(height, axis=i).reshape(size, -1) for i in range(height.ndim - 1)])
+
+
+@cache
+def _to_powers(degree: int) -> FloatArray:
+    """The matrix from Bernstein's coefficients to those of the powers, on [−1, 1]."""
+    points = interpolation(degree)[0]
+    vandermonde = polynomial.polyvander(2 * points - 1, degree)
+    return np.asarray(np.linalg.solve(vandermonde, bernstein(degree, points)), float)
+
+
+def _horner(powers: FloatArray, points: FloatArray) -> FloatArray:
+    values = powers[-1] * (points if len(powers) > 1 else 1)
+    for i in range(len(powers) - 2, -1, -1):
+        values += powers[i]
+        if i:
+            values *= points
+    return np.asarray(values)
+
+
+def _oriented(patches: Patches) -> FloatArray:
+    """The coefficients of powers: first along lines on which the height rises, then across them."""
+    logs, slopes = patches.logs, _slopes(patches.logs[-1]).mean(axis=1)
+    if len(slopes) == 2:
+        turned = np.abs(slopes[1]) > np.abs(slopes[0])
+        logs, slopes = np.where(turned, logs.swapaxes(1, 2), logs), np.where(turned, *slopes[::-1])
+    else:
+        logs = logs[:, :, None]
+    logs = np.where(slopes.ravel() < 0, logs[:, ::-1], logs)
+    for axis in (1, 2):
+        logs = along(_to_powers(logs.shape[axis] - 1), logs, axis)
+    return logs
+
+
+def _stretches(height: FloatArray) -> FloatArray:
+    """Edges across the lines, between which the contour does not leave by the lines' ends.
+
+    The roots of a parabola are close enough: a misplaced edge costs the square of its error.
+    """
+    faces = _horner(height, np.array([-1.0, 1.0])[:, None, None, None])[:, 0].swapaxes(0, 1)
+    constant, linear, square = faces[0], faces[1::2].sum(axis=0), faces[2::2].sum(axis=0)
+    with np.errstate(all="ignore"):
+        half = -(linear + np.copysign(np.sqrt(linear**2 - 4 * square * constant), linear)) / 2
+        roots = np.concatenate([half / square, constant / half])
+    ends = np.ones((1, height.shape[-1]))
+    inner = np.sort(np.where(np.abs(roots) < 1, roots, 1), axis=0)
+    return np.concatenate([-ends, inner, ends])
+
+
+def _along_lines(patches: Patches, threshold: FloatArray) -> MassBelow:
+    powers = _oriented(patches)
+    density, height = powers[0].copy(), powers[-1]
+    height[0, 0] -= threshold[patches.group]
+    edges = _stretches(height)
+    stretch, patch = np.nonzero(np.diff(edges, axis=0))
+    start, width = edges[stretch, patch], edges[stretch + 1, patch] - edges[stretch, patch]
+    points, weights = rule(_LINES)
+    across = start + points[:, None] * width
+    density, height = (
+        _horner(each.take(patch, axis=-1).swapaxes(0, 1)[:, :, None], across)
+        for each in (density, height)
+    )
+    derivative = height[1:] * np.arange(1, len(height))[:, None, None]
+    root = np.clip(-height[::2].sum(axis=0) / np.maximum(height[1::2].sum(axis=0), 1e-30), -1, 1)
+    for _ in range(_NEWTON_STEPS):
+        rise = np.maximum(_horner(derivative, root), 1e-30)
+        root = np.clip(root - _horner(height, root) / rise, -1, 1)
+    inner, inner_weights = rule(ORDER)
+    logs = _horner(density, np.append(inner, 1)[:, None, None] * (root + 1) - 1)
+    values = np.exp(np.maximum(logs, LEAST_LOG))
+    masses = np.tensordot(inner_weights, values[:-1], 1) * (root + 1)
+    slopes = np.where(np.abs(root) < 1, values[-1] / rise, 0)
+    size, group = np.exp(patches.log_area[patch]) * width / 4, patches.group[patch]
+    mass, slope = (np.bincount(group, weights @ x * size, len(threshold)) for x in (masses, slopes))
+    return MassBelow(np.asarray(mass, float), np.asarray(slope, float))

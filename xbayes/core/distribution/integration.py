@@ -1,0 +1,162 @@
+"""Gauss rules on patches, and halving patches until those rules are accurate."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from xbayes.core.arrays.blocks import BLOCK
+from xbayes.core.arrays.tensor import outer
+from xbayes.core.distribution.patches import Patches, along, bernstein, halve_until, interpolation
+from xbayes.core.space.axis import gauss
+from xbayes.core.typing import Array, FloatArray
+
+ORDER = 6
+"""Gauss points along a patch. More allow larger patches, and make each cost more."""
+
+_TOLERANCE = 1e-7
+"""The bound on a patch's error, as a share of its group's mass. True errors are far smaller."""
+
+_ELLIPSES = np.array([2.0, 3, 4.5, 7, 12, 30, 200])
+"""The sizes of the Bernstein ellipses on which the error is bounded. More give a closer bound."""
+
+LEAST_LOG = -700.0
+"""Logarithms are raised to this before exp, which is slow where it underflows."""
+
+
+@cache
+def rule(order: int) -> tuple[FloatArray, FloatArray]:
+    """Gauss points and weights on [0, 1]."""
+    return gauss(np.array([0.0, 1.0]), order)
+
+
+@cache
+def _at_rule(degree: int, order: int) -> FloatArray:
+    return bernstein(degree, rule(order)[0])
+
+
+@cache
+def _to_chebyshev(degree: int) -> FloatArray:
+    """The matrix from Bernstein's coefficients to Chebyshev's, less the constant."""
+    points = interpolation(degree)[0]
+    vandermonde = chebyshev.chebvander(2 * points - 1, degree)
+    return np.asarray(np.linalg.solve(vandermonde, bernstein(degree, points))[1:], float)
+
+
+def _log_error(patches: Patches, variable: int, exactness: int) -> FloatArray:
+    """The relative error of a rule that is exact below a degree, on exp of each function.
+
+    It falls as ρ^−exactness times the largest value on the ellipse of size ρ (Trefethen,
+    Approximation Theory and Approximation Practice, chapters 8 and 19).
+    """
+    degree = patches.degrees[variable]
+    terms = np.abs(along(_to_chebyshev(degree), patches.logs, variable + 1))
+    terms = terms.max(axis=tuple(i + 1 for i in range(len(patches.lower)) if i != variable))
+    bounds = (_ELLIPSES[:, None] ** np.arange(1, degree + 1) / 2) @ terms
+    bounds -= exactness * np.log(_ELLIPSES)[:, None]
+    return np.asarray(np.minimum(bounds.min(axis=1), 0))
+
+
+def resolve(
+    patches: Patches,
+    samples: int,
+    *,
+    cells: int = 1,
+    order: int = ORDER,
+    depth: float = 0,
+    floor: FloatArray | float = -np.inf,
+) -> Patches:
+    """Halve patches until a Gauss rule integrates exp of each function over each group.
+
+    Parameters
+    ----------
+    samples, cells
+        The groups run over the cells of each sample.
+    depth
+        Parts of a group down to exp(depth) of its mass are accurate too.
+    floor
+        Cells with less than exp(floor) of their sample's mass need no relative accuracy.
+    """
+    if not any(patches.degrees):
+        return patches
+    least = np.full((len(patches.logs), samples, cells), -np.inf)
+
+    def too_coarse(some: Patches) -> Array:
+        # By Jensen's inequality, a patch holds at least its area times exp of its mean.
+        for known, found in zip(least, some.mean + some.log_area, strict=True):
+            np.maximum.at(known.reshape(-1), some.group, found)
+        scale = np.maximum(least + depth, least.max(axis=2, keepdims=True) + floor)
+        share = some.highest + some.log_area - scale.reshape(len(least), -1)[:, some.group]
+        allowed = math.log(_TOLERANCE) - np.minimum(share, 0)
+        errors = (_log_error(some, i, 2 * order) for i in range(len(some.lower)))
+        return np.array([(error > allowed).any(axis=0) for error in errors])
+
+    return halve_until(patches, too_coarse)
+
+
+def at_nodes(patches: Patches, orders: Sequence[int]) -> Iterator[tuple[Patches, FloatArray]]:
+    """Some patches at a time, with their functions at the Gauss points in a new array."""
+    step = max(1, BLOCK // math.prod(orders))
+    for start in range(0, max(len(patches), 1), step):
+        some = patches.select(slice(start, start + step))
+        values = some.logs
+        for i, (degree, order) in enumerate(zip(some.degrees, orders, strict=True)):
+            values = along(_at_rule(degree, order), values, i + 1)
+        yield some, values
+
+
+def node_weights(orders: Sequence[int]) -> FloatArray:
+    """The Gauss weights of a patch of size one."""
+    return outer([rule(order)[1] for order in orders])
+
+
+def node_masses(
+    patches: Patches, samples: int, orders: Sequence[int]
+) -> Iterator[tuple[Patches, FloatArray]]:
+    """Some resolved patches at a time, with the mass at each Gauss point, up to a sample's factor."""
+    top = group_maximum(patches.highest[0] + patches.log_area, patches.group, samples)
+    weights = node_weights(orders)[..., None]
+    for some, (values, *_) in at_nodes(patches, orders):
+        values += some.log_area - top[some.group]
+        np.exp(np.maximum(values, LEAST_LOG, out=values), out=values)
+        values *= weights
+        yield some, values
+
+
+def log_masses(patches: Patches, order: int = ORDER) -> FloatArray:
+    """The logarithm of the integral of exp of each function over each patch."""
+    if not any(patches.degrees):
+        return np.asarray(patches.mean + patches.log_area)
+    orders, parts = [order] * len(patches.lower), []
+    weights = node_weights(orders).ravel()
+    for some, values in at_nodes(patches, orders):
+        values = values.reshape(len(values), len(weights), len(some))
+        top = values.max(axis=1)
+        values -= top[:, None]
+        np.exp(np.maximum(values, LEAST_LOG, out=values), out=values)
+        parts.append(np.log(weights @ values) + top)
+    return np.asarray(np.concatenate(parts, axis=1) + patches.log_area)
+
+
+def group_maximum(values: FloatArray, group: Array, count: int) -> FloatArray:
+    """The largest value in each group, or −inf."""
+    top = np.full(count, -np.inf)
+    np.maximum.at(top, group, values)
+    return top
+
+
+def group_log_sum(logs: FloatArray, group: Array, count: int) -> FloatArray:
+    """The logarithm of the sum of exp in each group."""
+    top = np.maximum(group_maximum(logs, group, count), np.finfo(float).min)
+    with np.errstate(divide="ignore"):
+        return np.asarray(top + np.log(np.bincount(group, np.exp(logs - top[group]), count)))
+
+
+def normalized(patches: Patches, samples: int) -> tuple[Patches, FloatArray]:
+    """Resolved patches with each function made a log-density, and each patch's probabilities."""
+    masses = log_masses(patches)
+    totals = np.array([group_log_sum(m, patches.group, samples)[patches.group] for m in masses])
+    shift = totals.reshape(len(totals), *[1] * len(patches.lower), len(patches))
+    return patches.with_logs(patches.logs - shift), np.exp(masses - totals)

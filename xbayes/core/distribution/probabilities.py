@@ -1,0 +1,205 @@
+"""The probabilities of boxes and of cells, each accurate relative to itself."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xbayes.core.arrays.blocks import BLOCK
+from xbayes.core.distribution.integration import ORDER, group_log_sum, log_masses, resolve
+from xbayes.core.distribution.patches import (
+    Densities,
+    for_valid_rows,
+    merge_edges,
+    spread,
+    to_patches,
+)
+from xbayes.core.space.axis import Axes, Axis
+from xbayes.core.typing import Array, FloatArray
+
+_SMALL_CELLS = 600
+"""From so many pieces on, they are small enough for a Gauss rule of a lower order to cost less."""
+
+_SMALL_ORDER = 4
+"""That order."""
+
+_CELLS_PER_BOX = 32
+"""Boxes share a table while it has no more cells than this for each: about what one costs alone."""
+
+NEGLIGIBLE = math.log(1e-15)
+"""A cell of a grid with a smaller probability is not refined for its own sake, which saves time."""
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """Pieces of one variable's unit coordinate, and the cell to which each counts.
+
+    Attributes
+    ----------
+    edges, cell
+        One row for all samples, or one for each. The edges include the axis' own.
+    count
+        The number of cells.
+    """
+
+    edges: FloatArray
+    cell: Array
+    count: int
+
+    def __getitem__(self, rows: Array) -> "Partition":
+        if len(self.edges) == 1:
+            return self
+        return Partition(self.edges[rows], self.cell[rows], self.count)
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """Intervals of a unit coordinate. One that starts after its end goes across the seam."""
+
+    start: FloatArray
+    end: FloatArray
+
+    def __getitem__(self, index: slice) -> "Intervals":
+        return Intervals(self.start[..., index], self.end[..., index])
+
+    def hold(self, points: FloatArray) -> Array:
+        """Whether each interval holds each point, along a new last axis. The end is left out."""
+        start, end, points = self.start[..., None], self.end[..., None], points[..., None, :]
+        after, before = points >= start, points < end
+        return np.where(start > end, after | before, after & before)
+
+
+def unit_bound(axis: Axis, values: Array, upper: bool) -> FloatArray:
+    """The unit coordinate of the lower or the upper ends of closed intervals on a line."""
+    first, last = axis.scale.forward(axis.breaks[[0, -1]])
+    unit = np.clip((axis.scale.forward(values) - first) / (last - first), 0, 1)
+    low, high = axis.atoms
+    if low is not None:
+        unit = np.where(values < low if upper else values <= low, -1, unit)
+    if high is not None:
+        unit = np.where(values >= high if upper else values > high, 2, unit)
+    return np.asarray(unit)
+
+
+def closed_intervals(axis: Axis, low: FloatArray, high: FloatArray) -> Intervals:
+    """The intervals from `low` to `high`, in the variable's units."""
+    if not axis.periodic:
+        return Intervals(unit_bound(axis, low, upper=False), unit_bound(axis, high, upper=True))
+    with np.errstate(invalid="ignore"):
+        whole = high - low >= axis.length * (1 - 1e-12)
+    return Intervals(np.where(whole, 0, axis.unit(low)), np.where(whole, 1, axis.unit(high)))
+
+
+def cell_log_probabilities(
+    densities: Densities, partitions: Sequence[Partition], floor: FloatArray | float = -np.inf
+) -> FloatArray:
+    """The logarithm of each cell's probability. `floor` is as in `resolve`."""
+    shape = tuple(partition.count for partition in partitions)
+    cells, pieces = math.prod(shape), math.prod(each.cell.shape[1] for each in partitions)
+    order = ORDER if pieces < _SMALL_CELLS else _SMALL_ORDER
+    floors = np.broadcast_to(floor, (len(densities), *shape)).reshape(-1, cells)
+
+    def table(rows: Array) -> FloatArray:
+        own, count = [partition[rows] for partition in partitions], len(rows)
+        group = np.arange(count).reshape(-1, *[1] * len(own))
+        for i, partition in enumerate(own):
+            group = group * partition.count + spread(partition.cell, i, len(own))
+        patches = to_patches([densities[rows]], [partition.edges for partition in own], group)
+        patches = resolve(patches, count, cells=cells, order=order, floor=floors[rows])
+        logs = group_log_sum(log_masses(patches, order)[0], patches.group, count * cells)
+        return log_shares(logs.reshape(count, *shape))
+
+    return for_valid_rows(table, shape, densities)
+
+
+def log_shares(logs: FloatArray) -> FloatArray:
+    """Shift each sample's log-masses so that the masses sum to one. Without any mass, NaN."""
+    cells = tuple(range(1, logs.ndim))
+    with np.errstate(invalid="ignore"):
+        logs = logs - logs.max(axis=cells, keepdims=True)
+    return np.asarray(logs - np.log(np.exp(logs).sum(axis=cells, keepdims=True)))
+
+
+def box_probabilities(densities: Densities, sides: Sequence[Intervals]) -> FloatArray:
+    """The probabilities of boxes, which come in one row for all samples or in one for each."""
+    result = np.empty((len(densities), sides[0].start.shape[1]))
+    for boxes, partitions in _shared_tables(densities, sides, slice(0, result.shape[1])):
+        table = np.exp(cell_log_probabilities(densities, partitions))
+        sums = table.reshape(len(table), 1, -1)
+        for side, partition in zip(sides, partitions, strict=True):
+            held = side[boxes].hold(_cell_starts(partition)).astype(float)
+            sums = sums.reshape(*sums.shape[:2], partition.count, -1)
+            sums = (held[:, :, None] @ sums)[:, :, 0]
+        result[:, boxes] = sums[..., 0]
+    missing = sum(side.start + side.end for side in sides)
+    return np.where(np.isnan(missing), np.nan, np.minimum(result, 1))
+
+
+def _shared_tables(
+    densities: Densities, sides: Sequence[Intervals], boxes: slice
+) -> Iterator[tuple[slice, list[Partition]]]:
+    """Runs of boxes, each with a table of cells of which they are unions."""
+    count = boxes.stop - boxes.start
+    partitions = [_between(a, side[boxes]) for a, side in zip(densities.axes, sides, strict=True)]
+    sizes = [partition.count for partition in partitions]
+    if count > 1 and (math.prod(sizes) > _CELLS_PER_BOX * count or count * max(sizes) > 4 * BLOCK):
+        middle = boxes.start + count // 2
+        for half in slice(boxes.start, middle), slice(middle, boxes.stop):
+            yield from _shared_tables(densities, sides, half)
+    elif count:
+        yield boxes, partitions
+
+
+def _between(axis: Axis, intervals: Intervals) -> Partition:
+    """The cells between the ends of intervals."""
+    cuts = np.nan_to_num(np.concatenate(np.broadcast_arrays(intervals.start, intervals.end), 1))
+    edges = merge_edges(axis, cuts)
+    starts = np.zeros(edges.shape, int)
+    for row, own, own_cuts in zip(starts, edges, cuts, strict=True):
+        row[np.searchsorted(own, own_cuts)] = 1
+    starts[:, 0] = 0
+    cell = starts[:, :-1].cumsum(axis=1)
+    return Partition(edges, cell, int(cell.max()) + 1)
+
+
+def _cell_starts(partition: Partition) -> FloatArray:
+    starts = np.full((len(partition.edges), partition.count), np.inf)
+    rows = np.arange(len(starts))[:, None]
+    np.minimum.at(starts, (rows, partition.cell), partition.edges[:, :-1])
+    return starts
+
+
+def onto_cells(source: Axis, target: Axis) -> Partition:
+    """The cells of another axis, and one more for all that lies outside them."""
+    if source.periodic:
+        cuts = source.unit(target.breaks)
+        edges = merge_edges(source, cuts[None])
+        middles = source.from_unit((edges[:, :-1] + edges[:, 1:]) / 2)
+        turned = target.breaks[0] + (middles - target.breaks[0]) % source.length
+        cell = np.searchsorted(target.breaks[1:], turned) + target.interval.start
+        return Partition(edges, np.where(cell < target.interval.stop, cell, target.size), target.size + 1)
+    # Cells are [a, b) and the last is closed, but an atom at an end takes that point.
+    values, (low, high) = target.with_atom_values(target.breaks), target.atoms
+    upper = np.arange(len(values)) == len(values) - 1
+    upper[1] |= low == values[1]
+    upper[-2] |= high is not None and high > values[-2]
+    cuts = np.where(upper, unit_bound(source, values, True), unit_bound(source, values, False))
+    edges = merge_edges(source, cuts[None])
+    cell = np.searchsorted(cuts, edges[:, :-1], side="right") - 1
+    return Partition(edges, cell % (target.size + 1), target.size + 1)
+
+
+def grid_log_probabilities(
+    densities: Densities, cells: Axes, wanted: Array | None = None
+) -> FloatArray:
+    """The logarithms of the probabilities of a grid's cells, which may leave some mass out.
+
+    `wanted` marks cells whose probability must be accurate, however small it is.
+    """
+    partitions = [onto_cells(*pair) for pair in zip(densities.axes, cells, strict=True)]
+    inside = (slice(None), *(slice(axis.size) for axis in cells))
+    floor = np.full((len(densities), *(each.count for each in partitions)), NEGLIGIBLE)
+    if wanted is not None:
+        floor[inside][wanted] = -np.inf
+    return cell_log_probabilities(densities, partitions, floor)[inside]

@@ -1,0 +1,68 @@
+"""Holding the probabilities of cells against their counts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betainc, logsumexp, ndtri, xlogy
+
+from xbayes.core.arrays.tensor import flat, per_sample
+from xbayes.core.space.axis import Axes, find_pole
+from xbayes.core.typing import FloatArray
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`expected` and `residual` have a value for each cell, the others one for each sample."""
+
+    expected: FloatArray
+    residual: FloatArray
+    log_likelihood: FloatArray
+    total_variation: FloatArray
+
+
+def compare(
+    log_p: FloatArray, counts: FloatArray, cells: Axes, generators: Sequence[np.random.Generator]
+) -> Comparison:
+    """Compare counts with a multinomial distribution. The cells of a pole count as one."""
+    size = per_sample(flat(counts).sum(axis=1), counts)
+    expected = size * np.exp(log_p)
+    uniform = np.array([generator.random(counts.shape[1:]) for generator in generators])
+    pole = find_pole(cells)
+
+    def at_pole(values: FloatArray) -> FloatArray:
+        return values[:, 0] if pole and pole[0] == 0 else values[:, :, 0]
+
+    if pole:
+        log_p, counts = log_p.copy(), counts.copy()
+        at_pole(counts)[:, 0] = at_pole(counts).sum(axis=1)
+        at_pole(log_p)[:, 0] = logsumexp(at_pole(log_p), axis=1)
+        at_pole(counts)[:, 1:], at_pole(log_p)[:, 1:] = 0, -np.inf
+    residual = _quantile_residuals(counts, size, log_p, uniform)
+    if pole:
+        at_pole(residual)[:, 1:] = at_pole(residual)[:, :1]
+    terms = counts * np.where((counts == 0) & (log_p == -np.inf), 0, log_p)
+    distance = flat(np.abs(counts / size - np.exp(log_p))).sum(axis=1) / 2
+    return Comparison(expected, residual, flat(terms).sum(axis=1), distance)
+
+
+def _quantile_residuals(
+    counts: FloatArray, size: FloatArray, log_p: FloatArray, uniform: FloatArray
+) -> FloatArray:
+    """Normal scores of a point drawn within each count's step of its binomial distribution.
+
+    They are those of Dunn and Smyth (1996). Each is found from its own tail, to keep its digits.
+    """
+    p, rest = np.exp(log_p), np.maximum(size - counts, 0)
+    high = counts > size * p
+    own, other = np.where(high, counts, rest), np.where(high, rest, counts)
+    chance = np.where(high, p, 1 - p)
+    with np.errstate(all="ignore"):
+        beyond = np.where(other > 0, betainc(own + 1, other, chance), 0)
+        reached = np.where(own > 0, betainc(own, other + 1, chance), 1)
+        score = -ndtri(beyond + uniform * (reached - beyond))
+        # Where a tail underflows, the root of the deviance is as good as the score.
+        fitted = np.where(counts > 0, counts * log_p, 0) + xlogy(rest, 1 - p)
+        deviance = 2 * (xlogy(counts, counts / size) + xlogy(rest, rest / size) - fitted)
+        score = np.where(np.isinf(score), np.sqrt(deviance), score)
+    return np.where(np.isnan(p + counts), np.nan, np.where(high, score, -score))

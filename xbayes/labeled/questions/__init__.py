@@ -1,0 +1,1 @@
+"""Asking a density: probabilities, quantiles, conditionals, samples and comparisons."""

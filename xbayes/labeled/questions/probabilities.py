@@ -1,0 +1,106 @@
+"""The probabilities of boxes, and the distribution function."""
+
+import math
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import xarray as xr
+
+from xbayes.core.distribution.patches import Densities, block_size
+from xbayes.core.distribution.probabilities import box_probabilities, closed_intervals
+from xbayes.core.errors import raise_for_sample
+from xbayes.core.space.axis import Axis
+from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.engine.apply import NUMBER
+from xbayes.labeled.questions.points import Points, by_position, read_points
+from xbayes.labeled.stack.parsing import parse_stack
+from xbayes.labeled.stack.stack import Stack, with_description
+
+
+def need_line(axis: Axis, call: str) -> None:
+    """Insist on a variable whose values have an order."""
+    if axis.periodic:
+        raise ValueError(
+            f"{axis.name!r} is periodic, so its values have no order and it has no {call}. Use "
+            f".bayes.probability({axis.name}=(start, end)) for a sector, or .bayes.moments()."
+        )
+
+
+def probability(array: xr.DataArray, bounds: Mapping[Hashable, object]) -> xr.DataArray:
+    """The probability of closed boxes."""
+    stack = parse_stack(array)
+    given = by_position(stack.space, bounds, "probability")
+    pairs = {i: _read_pair(stack.space.axes[i], pair) for i, pair in given.items()}
+    points, result = _of_boxes(stack, pairs, "probability", "probability")
+    for i, part in enumerate(stack.space.parts):
+        # A sequence of thresholds labels its dim.
+        ends = [j for j in (2 * i, 2 * i + 1) if points.variables[j].dims == (part.axis.name,)]
+        if ends and part.axis.name not in result.coords:
+            result = points.label(result, part, ends[0])
+    return result
+
+
+def cdf(array: xr.DataArray, coords: Mapping[Hashable, object]) -> xr.DataArray:
+    """The probability that each variable is at most its value."""
+    stack = parse_stack(array)
+    given = by_position(stack.space, coords, "cdf")
+    if not given:
+        raise ValueError(f"cdf needs points, as in .bayes.cdf({stack.space.names[0]}=[...]).")
+    for i in given:
+        need_line(stack.space.axes[i], "cdf")
+    pairs = {i: (None, values) for i, values in given.items()}
+    points, result = _of_boxes(stack, pairs, "cdf", "cumulative probability")
+    for i in given:
+        result = points.label(result, stack.space.parts[i], 2 * i + 1)
+    return result
+
+
+def _read_pair(axis: Axis, pair: object) -> tuple[object, object]:
+    if pair is None:
+        return None, None
+    if isinstance(pair, slice) and pair.step is None:
+        pair = pair.start, pair.stop
+    if isinstance(pair, np.ndarray) and pair.ndim:
+        pair = list(pair)
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise ValueError(
+            f"The bounds of {axis.name!r} are {pair!r}. Give (low, high), with None for an open "
+            "end, or the same value twice for an atom."
+        )
+    low, high = pair
+    if axis.periodic and (low is None) != (high is None):
+        raise ValueError(
+            f"{axis.name!r} is periodic, so it has no open end. Give both ends of a sector, which "
+            "runs upward from the first and may cross the seam."
+        )
+    return low, high
+
+
+def _of_boxes(
+    stack: Stack, pairs: Mapping[int, tuple[object, object]], name: str, long_name: str
+) -> tuple[Points, xr.DataArray]:
+    reader, axes = stack.reader, stack.space.axes
+    arrays = [
+        (part, read_points(part, far if bound is None else bound))
+        for i, part in enumerate(stack.space.parts)
+        for bound, far in zip(pairs.get(i, (None, None)), (-np.inf, np.inf), strict=True)
+    ]
+    points = Points.of(stack, arrays)
+
+    def kernel(block: Array, ends: list[FloatArray]) -> FloatArray:
+        sides = []
+        for axis, low, high in zip(axes, ends[::2], ends[1::2], strict=True):
+            low, high = np.broadcast_arrays(low, high)
+            raise_for_sample(
+                (low > high) & (not axis.periodic),
+                f"has a lower bound of {axis.name!r} above its upper bound. Give (low, high); for "
+                "a sector of a direction, give the variable a period= first.",
+            )
+            sides.append(closed_intervals(axis, low, high))
+        return box_probabilities(Densities.read(reader, block), sides)
+
+    cuts = [0] * len(axes)
+    for i, (_, array) in enumerate(arrays):
+        cuts[i // 2] += math.prod(n for dim, n in array.sizes.items() if dim in points.sizes) - 1
+    values = points.apply(kernel, NUMBER, block_size(axes, cuts))
+    return points, points.joined.array(name, with_description(values, long_name))

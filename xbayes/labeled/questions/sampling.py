@@ -1,0 +1,33 @@
+"""Random observations from each density."""
+
+import xarray as xr
+
+from xbayes.aliases import Seed
+from xbayes.core import limits, seeds
+from xbayes.core.arrays.blocks import BLOCK
+from xbayes.core.distribution.patches import Densities, block_size
+from xbayes.core.distribution.sampling import observations
+from xbayes.core.errors import whole_number
+from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.engine.apply import Output
+from xbayes.labeled.stack.parsing import parse_stack
+
+
+def sample(array: xr.DataArray, n: int, seed: Seed) -> xr.Dataset:
+    """A Dataset with each variable along `observation`."""
+    stack = parse_stack(array)
+    reader, space = stack.reader, stack.space
+    space.need_numbers("sample")
+    size, root = whole_number(n, "n", 0), seeds.entropy(seed)
+    stack.samples.reserve("observation")
+    limits.check_memory(8.0 * size * len(space.parts), "One density's observations", "Draw fewer.")
+
+    def kernel(block: Array, places: Array) -> list[FloatArray]:
+        generators = [seeds.generator(root, place) for place in places]
+        return list(observations(Densities.read(reader, block), size, generators).swapaxes(0, 1))
+
+    outputs = [Output({"observation": size})] * len(space.parts)
+    step = max(1, min(block_size(space.axes), 8 * BLOCK // max(size, 1)))
+    values = stack.apply(kernel, outputs, step=step, pass_index=True)
+    pairs = zip(space.parts, values, strict=True)
+    return stack.dataset({p.axis.name: xr.Variable(v.dims, v.data, dict(p.about)) for p, v in pairs})
