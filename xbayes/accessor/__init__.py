@@ -8,6 +8,7 @@ from xbayes.accessor.base import T
 from xbayes.accessor.estimation import Estimation
 from xbayes.accessor.geometry import Geometry
 from xbayes.accessor.models import Models
+from xbayes.accessor.questions import Questions
 from xbayes.accessor.smoothing import Smoothing
 from xbayes.accessor.statistics import Statistics
 from xbayes.accessor.storage import Storage
@@ -28,7 +29,9 @@ class _PlotNamespace:
         return Plot if accessor is None else Plot(accessor)
 
 
-class _Bayes(Transforms[T], Smoothing[T], Estimation[T], Geometry[T], Statistics[T], Storage[T]):
+class _Bayes(
+    Transforms[T], Smoothing[T], Estimation[T], Questions[T], Geometry[T], Statistics[T], Storage[T]
+):
     plot = _PlotNamespace()
 
 

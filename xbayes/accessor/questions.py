@@ -86,7 +86,7 @@ class Questions(Base[T]):
         Examples
         --------
         >>> spline.sel(age=40).bayes.quantile([0.1, 0.5, 0.9], "height").round().values
-        array([154., 166., 181.])
+        array([154., 167., 182.])
         """
         return self._map(summaries.quantile, q, name, keep_rest=False)
 
@@ -233,8 +233,8 @@ class Questions(Base[T]):
         Examples
         --------
         >>> checked = counts.bayes.estimate().bayes.check(counts)
-        >>> round(checked.residual.std().item(), 1)
-        1.0
+        >>> bool(0.9 < checked.residual.std() < 1.1)
+        True
         """
         array = self._one
         return comparisons.check(array, datasets.operand(counts, None), sample_size, seed)

@@ -4,6 +4,7 @@ Patches that the contour crosses are halved until it is the graph of a function 
 then run along lines that end on it (Saye 2015, SIAM J. Sci. Comput. 37, A993).
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -18,7 +19,7 @@ from xbayes.core.typing import Array, FloatArray
 _STEEPNESS = 0.35
 """The least slope along the lines, as a share of the largest. More takes more, simpler patches."""
 
-_LINES = 5
+_LINES = 6
 """Lines across each smooth stretch of the contour in a patch. More follow its bends better."""
 
 _NEWTON_STEPS = 3
@@ -85,8 +86,9 @@ def mass_below(
 
 def _slopes(height: FloatArray) -> FloatArray:
     """Numbers that enclose the derivative along each variable, up to a factor."""
-    size = height[1:, ..., :1].size
-    return np.array([np.diff(height, axis=i).reshape(size, -1) for i in range(height.ndim - 1)])
+    *sizes, count = height.shape
+    shape = (sizes[0] - 1) * math.prod(sizes[1:]), count
+    return np.array([np.diff(height, axis=i).reshape(shape) for i in range(len(sizes))])
 
 
 @cache
@@ -98,7 +100,7 @@ def _to_powers(degree: int) -> FloatArray:
 
 
 def _horner(powers: FloatArray, points: FloatArray) -> FloatArray:
-    values = powers[-1] * (points if len(powers) > 1 else 1)
+    values = powers[-1] * (points if len(powers) > 1 else np.ones_like(points))
     for i in range(len(powers) - 2, -1, -1):
         values += powers[i]
         if i:

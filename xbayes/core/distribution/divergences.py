@@ -7,7 +7,15 @@ import numpy as np
 
 from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
 from xbayes.core.distribution.contours import mass_below
-from xbayes.core.distribution.integration import group_log_sum, log_masses, ORDER, at_nodes, node_weights, normalized, resolve
+from xbayes.core.distribution.integration import (
+    ORDER,
+    at_nodes,
+    group_log_sum,
+    log_masses,
+    node_weights,
+    normalized,
+    resolve,
+)
 from xbayes.core.distribution.patches import (
     Densities,
     Patches,
@@ -80,7 +88,9 @@ def _of_splines(f: Densities, g: Densities, kind: DivergenceKind) -> FloatArray:
     total, orders = np.zeros(count), [ORDER] * len(edges)
     for some, values in at_nodes(patches, orders):
         terms = _terms(values[0] + some.log_area, values[1] + some.log_area, kind)
-        total += np.bincount(some.group, np.tensordot(node_weights(orders), terms, len(edges)), count)
+        total += np.bincount(
+            some.group, np.tensordot(node_weights(orders), terms, len(edges)), count
+        )
     return total
 
 

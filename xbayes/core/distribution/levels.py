@@ -16,7 +16,7 @@ from xbayes.core.distribution.patches import (
     to_patches,
 )
 from xbayes.core.space.axis import Axes, Axis
-from xbayes.core.typing import Array, FloatArray
+from xbayes.core.typing import FloatArray
 
 _LAST_STEP = 2e-3
 """Newton's method ends with a step this small, whose own error is about its square."""

@@ -8,7 +8,7 @@ import numpy as np
 from xbayes.core.distribution.integration import ORDER, node_masses, resolve, rule
 from xbayes.core.distribution.patches import Densities, for_valid_rows, merge_edges, to_patches
 from xbayes.core.space.axis import Axis, find_pole
-from xbayes.core.typing import Array, FloatArray
+from xbayes.core.typing import FloatArray
 
 _DEPTH = math.log(1e-2)
 """Tails weigh more in a variance than in the total mass, so they are resolved this much deeper."""

@@ -178,7 +178,9 @@ def onto_cells(source: Axis, target: Axis) -> Partition:
         middles = source.from_unit((edges[:, :-1] + edges[:, 1:]) / 2)
         turned = target.breaks[0] + (middles - target.breaks[0]) % source.length
         cell = np.searchsorted(target.breaks[1:], turned) + target.interval.start
-        return Partition(edges, np.where(cell < target.interval.stop, cell, target.size), target.size + 1)
+        return Partition(
+            edges, np.where(cell < target.interval.stop, cell, target.size), target.size + 1
+        )
     # Cells are [a, b) and the last is closed, but an atom at an end takes that point.
     values, (low, high) = target.with_atom_values(target.breaks), target.atoms
     upper = np.arange(len(values)) == len(values) - 1

@@ -72,14 +72,18 @@ def _fill(out: FloatArray, patches: Patches, generator: np.random.Generator) -> 
     filled = 0
     while filled < size:
         uniform = generator.random((ndim + 2, min(_BATCH, 3 * (size - filled) + 16)))
-        some = patches.select(np.searchsorted(cumulative[:-1], uniform[0] * cumulative[-1], "right"))
+        some = patches.select(
+            np.searchsorted(cumulative[:-1], uniform[0] * cumulative[-1], "right")
+        )
         local, values = uniform[2:], some.logs[0]
         top = values.max(axis=tuple(range(ndim)))
         for place in local:
             while len(values) > 1:  # De Casteljau's algorithm.
                 values = values[:-1] + place * (values[1:] - values[:-1])
             values = values[0]
-        points = (some.lower + local * (some.upper - some.lower))[:, uniform[1] < np.exp(values - top)]
+        points = (some.lower + local * (some.upper - some.lower))[
+            :, uniform[1] < np.exp(values - top)
+        ]
         count = min(points.shape[1], size - filled)
         out[:, filled : filled + count] = points[:, :count]
         filled += count

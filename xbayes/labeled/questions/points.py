@@ -13,6 +13,7 @@ from xbayes.core.arrays.tensor import flat
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.stack import coordinates
+from xbayes.labeled.stack.quantities import in_units, unmasked
 from xbayes.labeled.stack.space import Dimension, Space
 from xbayes.labeled.stack.stack import Stack
 
@@ -28,26 +29,21 @@ def by_position(space: Space, given: Mapping[Hashable, object], call: str) -> di
 def read_points(part: Dimension, values: object) -> xr.DataArray:
     """Numbers as an array. A sequence runs along a dim with the variable's name."""
     name = part.axis.name
+    numbers = in_units(values, part.about.get("units"), f"The argument {name!r}")
     if isinstance(values, xr.DataArray):
-        array = values
+        array = values if numbers is values else values.copy(data=numbers)
     else:
-        if hasattr(values, "units"):
-            raise ValueError(
-                f"The values of {name!r} carry units. Give plain numbers in the variable's own."
-            )
-        numbers = np.asarray(values)
+        numbers = unmasked(np.asanyarray(numbers))
         if numbers.ndim > 1:
             raise ValueError(
                 f"The values of {name!r} have {numbers.ndim} dimensions. Give a number, a 1-D "
                 "array or a DataArray."
             )
-        if np.ma.is_masked(values):
-            numbers = np.where(np.ma.getmaskarray(np.ma.asarray(values)), np.nan, numbers)
         array = xr.DataArray(numbers, dims=[name][: numbers.ndim])
     if array.dtype.kind not in "fiu":
         raise ValueError(f"The values of {name!r} are of type {array.dtype}. Give numbers.")
     # The points' own coordinates must not pass for the cells of a grid.
-    array = array.drop_vars([k for k in array.coords if coordinates.is_own(array, k)])
+    array = array.drop_vars([k for k in array.coords if str(k).endswith(coordinates.SUFFIXES)])
     marked = [dim for dim in array.coords if coordinates.POSITION in array[dim].attrs]
     return array.assign_coords({dim: (array[dim].dims, array[dim].data) for dim in marked})
 

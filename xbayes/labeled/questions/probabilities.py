@@ -14,6 +14,7 @@ from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER
 from xbayes.labeled.questions.points import Points, by_position, read_points
 from xbayes.labeled.stack.parsing import parse_stack
+from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack, with_description
 
 
@@ -103,4 +104,4 @@ def _of_boxes(
     for i, (_, array) in enumerate(arrays):
         cuts[i // 2] += math.prod(n for dim, n in array.sizes.items() if dim in points.sizes) - 1
     values = points.apply(kernel, NUMBER, block_size(axes, cuts))
-    return points, points.joined.array(name, with_description(values, long_name))
+    return points, points.joined.array(name, with_description(values, long_name), Space(()))

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xbayes.aliases import PerSample, SampleDims
 from xbayes.core import limits
-from xbayes.core.arrays.tensor import flat, outer, per_sample
+from xbayes.core.arrays.tensor import flat, outer
 from xbayes.core.distribution.patches import Densities, block_size
 from xbayes.core.distribution.probabilities import grid_log_probabilities, log_shares
 from xbayes.core.errors import listing, raise_for_sample, whole_number
@@ -75,7 +75,9 @@ def in_order_of(space: Space, other: Space, what: str) -> Space:
         if None not in units and units[0] != units[1]:
             raise ValueError(f"The two have {a.name!r} in {listing(units)}. Convert one of them.")
         if not np.array_equal(ours.labels, theirs.labels):
-            raise ValueError(f"{what} has other labels along {a.name!r}. Select the same from both.")
+            raise ValueError(
+                f"{what} has other labels along {a.name!r}. Select the same from both."
+            )
         if b.periodic and not (a.periodic and math.isclose(a.length, b.length, rel_tol=1e-6)):
             raise ValueError(f"The two differ in the period of {a.name!r}. Give both the same.")
     return Space(parts)

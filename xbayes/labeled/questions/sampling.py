@@ -30,4 +30,6 @@ def sample(array: xr.DataArray, n: int, seed: Seed) -> xr.Dataset:
     step = max(1, min(block_size(space.axes), 8 * BLOCK // max(size, 1)))
     values = stack.apply(kernel, outputs, step=step, pass_index=True)
     pairs = zip(space.parts, values, strict=True)
-    return stack.dataset({p.axis.name: xr.Variable(v.dims, v.data, dict(p.about)) for p, v in pairs})
+    return stack.dataset(
+        {p.axis.name: xr.Variable(v.dims, v.data, dict(p.about)) for p, v in pairs}
+    )
