@@ -170,3 +170,33 @@ def test_bad_options_name_their_remedy(counts, options, message):
 
 def test_the_knots_that_the_error_offers_do_work(counts):
     assert np.isfinite(counts.bayes.smooth(knots=9)).all()
+
+
+@pytest.mark.parametrize("alpha", ["gcv", "gcv-each", 1e-4])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_the_reported_stiffness_repeats_a_fit(counts, alpha, lazy):
+    edges = np.linspace(1e-5, 2e-5, 11)
+    tiny = counts.bayes.declare(edges=edges) if isinstance(alpha, str) else counts
+    tiny = tiny.where(tiny.age > 15, 0)
+    tiny = tiny.chunk(age=5) if lazy else tiny
+    fit = tiny.bayes.smooth(degree=3, penalty=2, alpha=alpha)
+    again = tiny.bayes.smooth(degree=3, penalty=2, stiffness=fit.stiffness)
+    xr.testing.assert_allclose(again, fit, atol=1e-9)
+    assert abs(fit - tiny.bayes.smooth(degree=3, penalty=2, alpha=1)).max() > 0.1
+
+
+def test_stiffness_is_the_odds_against_alpha_on_the_unit_square(counts):
+    square = counts.bayes.declare(edges=np.linspace(0, 1, 11))
+    xr.testing.assert_allclose(square.bayes.smooth(stiffness=4), square.bayes.smooth(alpha=0.2))
+    for bad in ({"stiffness": -1}, {"stiffness": np.nan}, {"stiffness": 1, "alpha": 0.5}):
+        with pytest.raises(ValueError, match="stiffness"):
+            square.bayes.smooth(**bad)
+
+
+def test_a_users_own_stiffness_is_kept(counts):
+    fit = counts.assign_coords(stiffness=counts.age * 2).bayes.smooth()
+    assert_allclose(fit.stiffness, counts.age * 2)
+    assert_allclose(counts.rename(age="stiffness").bayes.smooth(), fit)
+    together = xr.Dataset({"n": counts, "stiffness": counts.age * 2}).bayes.smooth()
+    assert_allclose(together.stiffness, fit.stiffness)
+    assert together.n_stiffness == fit.smoothing_stiffness

@@ -120,9 +120,10 @@ def _check_lowest_label(dim: Hashable, breaks: FloatArray) -> None:
             continue
         restored = np.append(breaks[0] + shift, breaks[1:])
         rounder = np.allclose(restored, restored.round(decimals - 1), 0, 1e-6 * shift)
-        evened = len(breaks) > 3 and Axis("", restored).is_even
+        usual = decimals >= _CUT_PRECISION
+        evened = (usual or len(breaks) > 3) and Axis("", restored).is_even
         swollen = decimals == _CUT_PRECISION and shift >= first / 2 > second
-        if evened or swollen or (rounder and decimals >= _CUT_PRECISION):
+        if evened or swollen or (usual and (rounder or restored[0] == 0)):
             warn(
                 f"The cells of {dim!r} start at {breaks[0]:g}, which may be {restored[0]:g} as "
                 "pandas.cut(include_lowest=True) labels it. Give the true edges with "
