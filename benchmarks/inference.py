@@ -62,7 +62,7 @@ def simulate(rng, shift=0.0, tilt=0.0, slope=0.0):
         {"a": ("sample", a.ravel()), "z": ("sample", z.ravel())},
         ("sample", *DOMAINS),
     )
-    return counts.bayes.declare(domain=DOMAINS)
+    return counts.bayes.declare(edges={k: np.linspace(*v, CELLS + 1) for k, v in DOMAINS.items()})
 
 
 def rejections(method, term, effects, repeats):

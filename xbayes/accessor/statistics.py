@@ -15,15 +15,19 @@ class Statistics(Base[T]):
 
         On a grid, cells are tied classes and empty cells stay empty, so the ranks equal SciPy's
         ``spearmanr`` and tau-b on the binned values. On a spline they are the continuous
-        density's.
+        density's, with ties at an atom. Pearson's correlation is that of the variables in their
+        own units, whatever the scale. With a periodic variable the three correlations are NaN,
+        and the rest leave out a pole, which has no direction.
 
         Returns
         -------
         xarray.Dataset
             ``pearson``, ``spearman``, ``kendall``, ``mutual_information`` in nats, and
-            ``copula_deviance``: Δ² with each sample's arithmetic marginals as the reference. It
-            hardly depends on the domain; for a Gaussian it is ρ² / (1 − ρ²)². It alone
-            needs the clr, and so fills empty cells: on sparse counts, call ``estimate`` first.
+            ``copula_deviance``: Δ² with each sample's arithmetic marginals as the reference. For a
+            Gaussian it is ρ² / (1 − ρ²)². For skewed data it rests on pairs of values that
+            hardly occur together, and can double with the domain: to compare samples, prefer
+            ``mutual_information`` or the ranks. It alone needs a logarithm, so it is NaN for
+            shares with zeros, and fills the empty cells of counts: call ``estimate`` first.
 
         Examples
         --------
@@ -41,6 +45,9 @@ class Statistics(Base[T]):
         monotone and bent dependence, but not a fine pattern such as a checkerboard. It is
         compared among random tables with the same margins or, past 10 million observations, with
         its normal limit.
+
+        A periodic variable gets harmonics of its ranks in place of polynomials, so that the test
+        does not depend on where the circle is cut. The counts of a pole are left out.
 
         Parameters
         ----------

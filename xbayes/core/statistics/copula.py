@@ -1,5 +1,7 @@
 """Moments of the copula: numbers that describe the dependence, wherever the density lies."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -13,12 +15,12 @@ _DEGREES = np.arange(1, 5)
 MOMENTS = len(_DEGREES) ** 2
 
 
-def without_pole(masses: FloatArray, axes: Axes) -> FloatArray:
-    """The probabilities given that there is a direction. NaN if there never is."""
+def without_pole(masses: FloatArray, axes: Axes, points: Sequence[FloatArray]) -> FloatArray:
+    """The probabilities at unit points, given that there is a direction. NaN if there never is."""
     if (pole := find_pole(axes)) is None:
         return masses
     masses = masses.copy()
-    np.moveaxis(masses, pole[0] + 1, 0)[0] = 0
+    np.moveaxis(masses, pole[0] + 1, 0)[points[pole[0]] < 0] = 0
     total = flat(masses).sum(axis=1)
     return np.asarray(masses / per_sample(np.where(total > 0, total, np.nan), masses))
 
@@ -29,7 +31,7 @@ def copula_moments(masses: FloatArray, cells: Axes) -> FloatArray:
     The first is Spearman's. No increasing transformation of a variable changes them, nor does
     turning a direction, but for the rounding to cells.
     """
-    masses = without_pole(masses, cells)
+    masses = without_pole(masses, cells, [axis.unit_nodes for axis in cells])
     left, right = (_rank_scores(margin(masses, i), axis) for i, axis in enumerate(cells))
     return flat(left.transpose(0, 2, 1) @ masses @ right)
 

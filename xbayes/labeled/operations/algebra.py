@@ -20,6 +20,9 @@ from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.space import Dimension, Space
 from xbayes.labeled.stack.stack import Stack, match, with_description
 
+_EQUAL = xr.Variable((), 1.0)
+"""The weight of every sample, where none is given."""
+
 
 class Pair:
     """Two stacks on one space. A density of one variable is constant along the other."""
@@ -83,6 +86,13 @@ def _common(f: Space, g: Space) -> Space:
 
 def _check_same(f: Dimension, g: Dimension) -> None:
     a, b = f.axis, g.axis
+    options = {"scale": (a.scale, b.scale), "period": (a.periodic, b.periodic), "atoms": (a.atoms, b.atoms)}
+    for option, (own, other) in options.items():
+        if own != other:
+            raise ValueError(
+                f"The operands differ in the {option} of {a.name!r}. Count or declare both with "
+                f"the same {option}=."
+            )
     if not a.same_basis(b) or (f.labels is None) != (g.labels is None):
         what, remedy = ("bases", "Fit both with the same knots and degree")
         if a.degree == 0:
@@ -172,7 +182,7 @@ def norm(array: xr.DataArray) -> xr.DataArray:
 def sample_weights(stack: Stack, weights: Weights) -> xr.Variable:
     """Weights over some of the sample dims, from numbers or from a coordinate's name."""
     if weights is None:
-        return xr.Variable((), 1.0)
+        return _EQUAL
     if isinstance(weights, str):
         if weights not in stack.samples.coords:
             raise unknown_name_error(weights, stack.samples.coords, "sample coordinate")
@@ -198,9 +208,9 @@ def divisor(weight: xr.Variable, squares: xr.Variable, ddof: int) -> xr.Variable
 def _average(values: xr.Variable, dims: Dims, weights: xr.Variable, ddof: int = 0) -> xr.Variable:
     """A weighted mean that skips NaN."""
     present = values.notnull()
-    if weights.ndim:
+    if weights is not _EQUAL:
         values, present = values * weights, present * weights
-    weight = present.sum(dims) * (1 if weights.ndim else weights > 0)
+    weight = present.sum(dims)
     squares = (present**2).sum(dims) if ddof else weight
     mean: xr.Variable = values.sum(dims, skipna=True) / divisor(weight, squares, ddof)
     return mean

@@ -1,10 +1,9 @@
 """Measures and a test of the dependence between two variables."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
+from xbayes.aliases import Seed
 from xbayes.core.errors import raise_for_sample, warn, whole_number
 from xbayes.core.seeds import entropy, generator
 from xbayes.core.space.values import is_whole
@@ -29,12 +28,12 @@ def dependence(array: xr.DataArray) -> xr.Dataset:
     stack = parse_stack(array)
     stack.space.need_two("dependence")
     reader = stack.reader
-    results = stack.apply(lambda block: list(measures.dependence(block, reader)), [NUMBER] * 5)
-    pairs = zip(_MEASURES.items(), results, strict=True)
-    return stack.dataset({name: with_description(values, text) for (name, text), values in pairs})
+    results = stack.apply(lambda block: measures.dependence(block, reader), [NUMBER] * len(_MEASURES))
+    pairs = zip(measures.Measures._fields, results, strict=True)
+    return stack.dataset({name: with_description(each, _MEASURES[name]) for name, each in pairs})
 
 
-def test_independence(array: xr.DataArray, permutations: int, seed: Any) -> xr.Dataset:
+def test_independence(array: xr.DataArray, permutations: int, seed: Seed) -> xr.Dataset:
     """The statistic and p-value of each table of counts."""
     draws, root = whole_number(permutations, "permutations", 1), entropy(seed)
     stack = parse_stack(array).with_history("test_independence", permutations=draws, seed=root)
@@ -62,7 +61,7 @@ def test_independence(array: xr.DataArray, permutations: int, seed: Any) -> xr.D
         results = np.full((len(block), 2), np.nan)
         for row in np.flatnonzero(present):
             rng = generator(root, places[row])
-            results[row] = independence.independence_test(tables[row], draws, rng)
+            results[row] = independence.independence_test(tables[row], reader.axes, draws, rng)
         return list(results.T)
 
     statistic, p_value = stack.apply(kernel, [NUMBER] * 2, pass_index=True)
