@@ -195,27 +195,35 @@ def through_netcdf(array, path):
 
 
 # Each of these leaves every sample's density as it is, or breaks the description.
-CHAIN = [
+# These keep all that describes the densities, so no chain of them may be refused.
+LOSSLESS = [
     lambda a: a.transpose(*a.dims[::-1]),
     lambda a: a.isel({a.dims[-1]: slice(None, None, -1)}),
-    lambda a: a.roll({a.dims[-1]: 2}, roll_coords=True),
     lambda a: a.rename({a.dims[0]: f"{a.dims[0]} é"}),
     lambda a: a.chunk(dict.fromkeys(a.dims, 4)),
+    lambda a: a.where(a.notnull()),
+    lambda a: xr.concat([a, a], "k", coords="all").isel(k=0),
+    lambda a: a.to_dataset(name="v").v,
+    through_netcdf,
+]
+CHAIN = [
+    *LOSSLESS,
+    lambda a: a.roll({a.dims[-1]: 2}, roll_coords=True),
     lambda a: a * 1,
     lambda a: (a + a) / 2,
-    lambda a: a.where(a.notnull()),
     lambda a: a.drop_attrs(),
     lambda a: a.reset_coords(drop=True),
     lambda a: a.expand_dims(k=2).mean("k"),
-    lambda a: xr.concat([a, a], "k", coords="all").isel(k=0),
-    lambda a: a.to_dataset(name="v").v,
     lambda a: a.stack(z=a.dims[:2]).unstack("z"),
-    through_netcdf,
 ]
 
 
 @settings(max_examples=150)
-@given(st.lists(st.sampled_from(CHAIN), max_size=5), st.integers(0, 3), st.booleans())
+@given(
+    st.one_of(st.lists(st.sampled_from(steps), max_size=5) for steps in (CHAIN, LOSSLESS)),
+    st.integers(0, 3),
+    st.booleans(),
+)
 def test_after_any_chain_the_answer_is_right_or_the_error_is_ours(
     counts, tmp_path_factory, chain, which, keep_attrs
 ):
@@ -233,6 +241,7 @@ def test_after_any_chain_the_answer_is_right_or_the_error_is_ours(
             outcome = str(error)
     if isinstance(outcome, str):
         assert ".bayes." in outcome
+        assert not (keep_attrs and set(chain) <= set(LOSSLESS)), outcome
     else:
         assert_allclose(outcome, expected, rtol=1e-9)
 

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 import xarray as xr
-from literal import gaussian_counts
+from literal import centers_of, gaussian_counts, gaussian_logs, grid, random_grid
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import xbayes
+from xbayes.core.statistics import independence
 
 
 def test_a_grids_measures_are_those_of_the_binned_values(counts):
@@ -70,3 +71,88 @@ def test_the_test_needs_whole_counts(counts, spline):
     for wrong in (counts / 7, spline):
         with pytest.raises(ValueError, match="counts"):
             wrong.bayes.test_independence()
+
+
+def test_the_normal_limit_keeps_the_level_and_agrees_with_random_tables(monkeypatch):
+    tables = gaussian_counts(0, 400, 10**8, 0, edges=np.linspace(-3, 3, 7))
+    assert abs(rejections(tables) - 0.05) < 0.033
+    few = gaussian_counts(0, 6, 5000, 0.02, edges=np.linspace(-3, 3, 7))
+    exact = few.bayes.test_independence(4000, seed=0).p_value
+    monkeypatch.setattr(independence, "EXACT_UP_TO", 0)
+    assert_allclose(few.bayes.test_independence(4000, seed=0).p_value, exact, atol=0.035)
+
+
+def test_a_grids_copula_deviance_is_a_quarter_of_the_mean_squared_log_odds_ratio():
+    density = random_grid(0, ())
+    p = density.values * np.outer(
+        density.x_upper - density.x_lower, density.y_upper - density.y_lower
+    )
+    px, py, logs = p.sum(axis=1) / p.sum(), p.sum(axis=0) / p.sum(), np.log(p)
+    ratios = logs[:, None] - logs
+    odds = ratios[..., None] - ratios[..., None, :]
+    expected = np.einsum("ijkl,i,j,k,l", odds**2, px, px, py, py) / 4
+    assert_allclose(density.bayes.dependence().copula_deviance, expected)
+
+
+@pytest.mark.parametrize("kind", ["counts", "density"])
+def test_shares_with_zeros_lack_only_what_needs_a_logarithm(counts, kind):
+    tables = counts[:2] + xr.DataArray([0, 1], dims="age")
+    result, whole = (
+        (tables / 7).bayes.declare(kind=kind).bayes.dependence(),
+        tables.bayes.dependence(),
+    )
+    whole["copula_deviance"][0] = np.nan
+    xr.testing.assert_allclose(result, whole)
+
+
+def test_pearsons_r_is_in_the_variables_own_units():
+    """Lognormal variables: r has a closed form, and the ranks are the Gaussian's."""
+    edges, rho = np.linspace(-5, 5, 61), 0.6
+    logs = gaussian_logs(centers_of(edges), centers_of(edges), rho, (0.7, 0.7))
+    counts = grid(np.exp(logs), np.exp(edges), np.exp(edges), kind="counts", scale="log")
+    for each in (counts, counts.bayes.smooth(alpha=1)):
+        pearson = each.bayes.dependence().pearson
+        assert_allclose(pearson, np.expm1(rho * 0.49) / np.expm1(0.49), atol=1e-4)
+    assert_allclose(each.bayes.dependence().kendall, 2 / np.pi * np.arcsin(rho), atol=1e-5)
+
+
+def test_the_values_at_an_atom_are_tied():
+    x, y = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 5000).T
+    data = {"x": np.where(x < 0.2, -1, x), "y": np.minimum(y, 0.5)}
+    domain, atoms = {"x": (0.2, 4), "y": (-4, 0.5)}, {"x": -1, "y": 0.5}
+    counts = xbayes.histogram(data, "x", "y", bins=12, domain=domain, atoms=atoms, outside="drop")
+    cells = np.meshgrid(counts.x.values, counts.y.values, indexing="ij")
+    binned = [np.repeat(each.ravel(), counts.values.ravel()) for each in cells]
+    peers = {"pearson": stats.pearsonr, "spearman": stats.spearmanr, "kendall": stats.kendalltau}
+    spline = counts.bayes.smooth()
+    exact, on_cells = spline.bayes.dependence(), spline.bayes.density().bayes.dependence()
+    for name, peer in peers.items():
+        assert_allclose(counts.bayes.dependence()[name], peer(*binned)[0])
+        assert_allclose(exact[name], on_cells[name], atol=0.003)
+
+
+def winds(coupling, samples=1, size=300):
+    """Counts of speed and direction, with 30% calms and a prevailing direction."""
+    rng = np.random.default_rng(0)
+    angle = rng.vonmises(1, 1, (samples, size))
+    speed = rng.gamma(4, np.exp(coupling * np.cos(angle))) * (rng.random(angle.shape) > 0.3)
+    data = xr.Dataset({"v": (("s", "i"), speed), "d": (("s", "i"), np.degrees(angle))})
+    options = {"period": {"d": 360}, "atoms": {"v": 0}, "domain": {"v": (0, 30)}, "outside": "clip"}
+    return xbayes.histogram(data, "v", "d", dim="i", bins=12, **options)
+
+
+def test_a_direction_has_no_correlations_and_calms_are_no_dependence():
+    counts = winds(0, size=200_000)
+    for each in (counts, counts.bayes.smooth(weights=counts + 0.01)):
+        result = each.bayes.dependence()
+        assert result[["pearson", "spearman", "kendall"]].to_dataarray().isnull().all()
+        assert result.mutual_information < 0.002
+    assert winds(0.5).bayes.dependence().mutual_information > 0.1
+
+
+def test_the_test_on_a_circle_keeps_its_level_and_does_not_see_the_seam():
+    assert abs(rejections(winds(0, 400)) - 0.05) < 0.033
+    counts = winds(0.25, 50)
+    assert rejections(counts) > 0.8
+    turned = counts.copy(data=np.roll(counts, 5, axis=-1))
+    assert_allclose(*(each.bayes.test_independence(9).statistic for each in (counts, turned)))

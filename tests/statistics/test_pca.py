@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from literal import on_gauss_points, random_grid, random_spline
 from numpy.testing import assert_allclose
 
@@ -60,3 +61,27 @@ def test_too_many_components_are_refused(spline):
 def test_new_densities_are_projected_under_the_reference_of_the_pca(spline):
     modes = spline.bayes.declare(reference="pooled").bayes.pca("age", 3)
     assert_allclose(modes.bayes.project(spline[4:6]), modes.scores[4:6], atol=1e-12)
+
+
+@pytest.mark.parametrize("samples", [8, 90])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_weighted_variances_are_those_of_numpys_covariance(samples, lazy):
+    splines, weights = random_spline(0, (samples,)), np.arange(samples) / 1000
+    values, (_, wx), (_, wy) = on_gauss_points(splines, 4)
+    rows = (values * np.sqrt(np.outer(wx, wy) / 15)).reshape(samples, -1)
+    variances, vectors = np.linalg.eigh(np.cov(rows.T, aweights=weights))
+    splines = splines.assign_coords(w=("s", weights))
+    result = (splines.chunk(s=7) if lazy else splines).bayes.pca("s", 2, weights="w").compute()
+    assert_allclose(result.explained_variance, variances[:-3:-1])
+    assert_allclose(result.part_variance.sum(), variances.sum())
+    scores = (rows - np.average(rows, 0, weights)) @ vectors[:, :-3:-1]
+    assert_allclose(abs(result.scores), abs(scores), atol=1e-9)
+    assert_allclose(splines.bayes.var("s", ddof=1, weights="w"), variances.sum())
+
+
+def test_weights_may_differ_between_columns():
+    stack = random_spline(0, (9, 2))
+    weights = xr.DataArray([[1, 1]] * 6 + [[1, 0]] * 3, dims=("s", "t"))
+    result = stack.bayes.pca("s", 2, weights=weights)
+    for column, alone in enumerate([stack[:, 0], stack[:6, 1]]):
+        assert_allclose(result.components[column], alone.bayes.pca("s", 2).components, atol=1e-10)

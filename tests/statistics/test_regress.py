@@ -1,10 +1,13 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 import xarray as xr
-from literal import grid, random_spline
+from literal import grid, on_gauss_points, random_spline
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import xbayes
 
@@ -24,32 +27,51 @@ def test_beta_equals_statsmodels(splines, formula, weights):
     result = splines.bayes.regress(formula, weights=weights, permutations=0)
     frame = FRAME.assign(y=splines[:, 2, 1].values)
     fit = smf.wls(f"y ~ {formula}", frame, weights=frame.w if weights else 1.0).fit()
-    assert_allclose(np.sort(result.beta[:, 2, 1]), np.sort(fit.params), rtol=1e-7)
+    beta = {
+        term.replace(" ", ""): value for term, value in result.beta[:, 2, 1].to_series().items()
+    }
+    assert beta == pytest.approx({k.replace(" ", ""): v for k, v in fit.params.items()}, rel=1e-7)
     assert_allclose(result.residual[:, 2, 1], fit.resid, atol=1e-9)
-    assert_allclose(result.statistic, result.beta.bayes.norm() ** 2)
+    values, (_, wx), (_, wy) = on_gauss_points(result.beta)
+    assert_allclose(result.statistic, values**2 @ wy @ wx / 15)
 
 
 def test_r_squared_is_the_share_of_the_variance(splines):
     result = splines.bayes.regress("bs(age, df=4)", permutations=0)
-    assert_allclose(result.r_squared, result.fitted.bayes.var() / splines.bayes.var())
+    (fitted, (_, wx), (_, wy)), (values, *_) = map(on_gauss_points, (result.fitted, splines))
+    assert_allclose(result.r_squared, fitted.var(0) @ wy @ wx / (values.var(0) @ wy @ wx))
 
 
-@pytest.mark.parametrize("samples", [12, 4100])
-def test_p_value_equals_a_literal_freedman_lane(samples):
+def two_covariates(samples):
+    """A clr that depends on z, and weakly on a, with the design's columns and its values."""
     rng = np.random.default_rng(2)
     z = rng.normal(size=samples)
-    x, y = z + rng.normal(size=samples), rng.normal(size=(samples, 3)) + np.outer(z, [2, 0, -2])
-    clr = grid(y, range(4), kind="clr").assign_coords(a=("s", x), z=("s", z))
-    design, y = np.column_stack([z**0, z, x]), clr.values
-    fitted = design[:, :2] @ np.linalg.lstsq(design[:, :2], y, rcond=None)[0]
-    pick = np.linalg.pinv(design)[2]
-    null, nuisance = [], np.linalg.qr(design[:, :2])[0]
-    for order in (rng.permutation(samples) for _ in range(3000)):
-        absorbed = ((pick @ nuisance[order]) ** 2).sum() / (pick @ pick)
-        null.append(((pick @ (fitted + (y - fitted)[order])) ** 2).sum() / (1 - absorbed))
-    expected = np.mean(np.array(null) >= ((pick @ y) ** 2).sum())
+    a, y = z + rng.normal(size=samples), rng.normal(size=(samples, 3)) + np.outer(z, [2, 0, -2])
+    y[:, 0] += a / np.sqrt(samples)
+    clr = grid(y, range(4), kind="clr").assign_coords(a=("s", a), z=("s", z))
+    return clr, np.column_stack([z**0, z]), a, clr.values
+
+
+def test_p_value_is_that_of_refitting_with_each_order_of_the_covariates_residual():
+    """The rescaled T² ranks permutations as the F statistic of such a refit does."""
+    clr, nuisance, a, y = two_covariates(7)
+    residual = a - nuisance @ np.linalg.lstsq(nuisance, a)[0]
+    left = [
+        np.linalg.lstsq(np.column_stack([nuisance, order]), y)[1].sum()
+        for order in itertools.permutations(residual)
+    ]
+    result = clr.bayes.regress("z + a", permutations=20000, seed=0)
+    expected = np.mean(np.array(left) <= left[0] * (1 + 1e-9))
+    assert_allclose(result.p_value.sel(term="a"), expected, atol=0.01)
+
+
+def test_p_values_of_many_samples_are_those_of_the_f_test():
+    clr, nuisance, a, y = two_covariates(4100)
+    reduced, full = (np.linalg.lstsq(x, y)[1].sum() for x in (nuisance, np.c_[nuisance, a]))
+    freedom = 2 * (4100 - 3)  # A clr of three cells has two dimensions.
+    expected = stats.f.sf((reduced - full) / 2 / (full / freedom), 2, freedom)
     result = clr.bayes.regress("z + a", permutations=3000, seed=0)
-    assert_allclose(result.p_value.sel(term="a"), expected, atol=0.04)
+    assert_allclose([result.p_value[2], result.term_p_value[2]], expected, atol=0.03)
 
 
 def test_the_level_holds_with_a_correlated_nuisance_covariate():

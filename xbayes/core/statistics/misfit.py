@@ -19,9 +19,6 @@ _MATERIAL = 0.15
 _OVERSTATED = 0.3
 """By how much the explained share of the clr may exceed that of the probabilities."""
 
-_EXPLAINED = 0.5
-"""The explained share of the probabilities from which a fit is good, whatever it claims."""
-
 _WORSE, _WORSE_SHARE = 0.2, 0.1
 """A fit may miss by so much more than the plain average does, in under this share of samples."""
 
@@ -45,6 +42,6 @@ def contradicts(
         weights @ geometry.norm(clr - each, reader.axes) ** 2
         for each in (fitted, np.tensordot(weights, clr, 1))
     )
-    allowed = max(residual / total + _OVERSTATED, 1 - _EXPLAINED) if total > 0 else 1
+    allowed = residual / total + _OVERSTATED if total > 0 else 1
     overstated = weights @ missed**2 > allowed * (weights @ baseline**2)
     return bool(overstated or weights @ (missed > baseline + _WORSE) >= _WORSE_SHARE)
