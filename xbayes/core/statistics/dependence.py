@@ -90,7 +90,9 @@ def _measures(masses: FloatArray, logs: FloatArray, x: _Variable, y: _Variable) 
     defined = np.where(varies & (not (x.axis.periodic or y.axis.periodic)), 1, np.nan)
 
     def ratio(covariance: FloatArray, variances: FloatArray) -> FloatArray:
-        return np.asarray(covariance / np.sqrt(np.where(variances > 0, variances, np.nan)) * defined)
+        return np.asarray(
+            covariance / np.sqrt(np.where(variances > 0, variances, np.nan)) * defined
+        )
 
     def correlation(a: FloatArray, b: FloatArray) -> FloatArray:
         a, b = a - (px * a).sum(axis=1)[:, None], b - (py * b).sum(axis=1)[:, None]

@@ -86,7 +86,11 @@ def _common(f: Space, g: Space) -> Space:
 
 def _check_same(f: Dimension, g: Dimension) -> None:
     a, b = f.axis, g.axis
-    options = {"scale": (a.scale, b.scale), "period": (a.periodic, b.periodic), "atoms": (a.atoms, b.atoms)}
+    options = {
+        "scale": (a.scale, b.scale),
+        "period": (a.periodic, b.periodic),
+        "atoms": (a.atoms, b.atoms),
+    }
     for option, (own, other) in options.items():
         if own != other:
             raise ValueError(

@@ -28,7 +28,9 @@ def dependence(array: xr.DataArray) -> xr.Dataset:
     stack = parse_stack(array)
     stack.space.need_two("dependence")
     reader = stack.reader
-    results = stack.apply(lambda block: measures.dependence(block, reader), [NUMBER] * len(_MEASURES))
+    results = stack.apply(
+        lambda block: measures.dependence(block, reader), [NUMBER] * len(_MEASURES)
+    )
     pairs = zip(measures.Measures._fields, results, strict=True)
     return stack.dataset({name: with_description(each, _MEASURES[name]) for name, each in pairs})
 
