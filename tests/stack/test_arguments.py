@@ -32,6 +32,7 @@ def test_masked_points_are_missing(spline):
     expected = spline.bayes.evaluate(weight=[60, np.nan, 80], height=170)
     assert_array_equal(spline.bayes.evaluate(weight=points, height=170), expected)
     assert spline.bayes.evaluate(weight=np.ma.masked, height=170).isnull().all()
+    assert spline.bayes.evaluate(weight=points[:0], height=170).shape == (13, 0)
 
 
 def test_masked_weights_and_edges_are_not_read(counts):

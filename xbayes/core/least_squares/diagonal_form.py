@@ -14,6 +14,18 @@ from xbayes.core.arrays.blocks import scratch
 from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
 from xbayes.core.typing import Array, FloatArray
 
+_LEAST_PIVOT = 1e-10
+"""The ratio of pivots at which a problem is singular. Less accepts fits with fewer digits."""
+
+_ROUNDING = 1e-13
+"""The share of a sum of squares that is noise. More would hide functions that cells barely see."""
+
+_CLOSE_FIT = 1e-5
+"""The residual share below which it is summed exactly. More costs a second pass more often."""
+
+_MOST_GRAM = 400
+"""The most functions for which yᵀy, which grows with their square, beats a curve per sample."""
+
 
 @dataclass(frozen=True, eq=False)
 class Factor:
@@ -47,13 +59,13 @@ def diagonalize(basis: FloatArray, roughness: FloatArray) -> Factor | None:
     q, triangle = np.linalg.qr(np.vstack([basis, scale * roughness]))
     _, singular, rotation = np.linalg.svd(q[cells:])
     diagonal = np.abs(triangle.diagonal())
-    if diagonal.min() <= 1e-10 * diagonal.max():
+    if diagonal.min() <= _LEAST_PIVOT * diagonal.max():
         return None
     # R has no more rows than its rank, which keeps the penalty's null space at exactly zero.
     rough = np.pad(singular / scale, (0, size - len(singular))) ** 2
     seen = rotation @ q[:cells].T
     fit = np.einsum("ij,ij->i", seen, seen)
-    fit[fit < 1e-13] = 0
+    fit[fit < _ROUNDING] = 0
     projector = seen / np.sqrt(np.where(fit > 0, fit, np.inf))[:, None]
     return Factor(np.linalg.solve(triangle, rotation.T), projector, fit, rough)
 
@@ -101,8 +113,8 @@ class Spectrum:
         total = _squares(flat(values))
         rest = total - _squares(y)
         if not exact:
-            return np.asarray(np.maximum(rest, 1e-13 * total))
-        if (close := rest < 1e-5 * total).any():
+            return np.asarray(np.maximum(rest, _ROUNDING * total))
+        if (close := rest < _CLOSE_FIT * total).any():
             back = [factor.projector.T for factor in self.factors]
             fitted = contract(y[close].reshape(-1, *self._shape), back)
             rest[close] = _squares(flat(values[close] - fitted))
@@ -158,7 +170,7 @@ class Terms:
 
     def summed_curve(self, y: FloatArray, rest: FloatArray) -> FloatArray:
         """The sum of `curves`, which depends on many samples only through yᵀy."""
-        if y.shape[1] > min(len(y), 400):
+        if y.shape[1] > min(len(y), _MOST_GRAM):
             return np.asarray(self.curves(y, rest).sum(axis=0))
         gram = y.T @ y
         mixed = self.multiplier @ gram

@@ -13,6 +13,14 @@ from xbayes.core.least_squares.diagonal_form import Spectrum
 from xbayes.core.typing import FloatArray
 
 _STEP = 0.5
+"""The grid's spacing in log λ. A finer one places the minimum better, and costs as much more."""
+
+_TIE = 1e-11
+"""Scores within this share of the least are tied. Less lets rounding choose on a flat curve."""
+
+_NEWTON_STEPS = 6
+"""Steps to the polynomial's minimum. Each doubles the digits."""
+
 _STENCIL = np.arange(-4, 5)
 _SLOPE = polynomial.polyder(np.linalg.inv(polynomial.polyvander(_STENCIL, 8)))
 _CURVATURE = polynomial.polyder(_SLOPE)
@@ -33,7 +41,7 @@ def best_stiffness(curves: FloatArray, grid: FloatArray) -> FloatArray:
     Past either end of the grid the fit no longer changes, so a minimum there is that end.
     """
     least = np.fmin.reduce(curves, axis=1, keepdims=True)
-    tied = curves <= least + 1e-11 * np.abs(least)
+    tied = curves <= least + _TIE * np.abs(least)
     index = len(grid) - 1 - tied[:, ::-1].argmax(axis=1)
     around = np.clip(index[:, None] + _STENCIL, 0, len(grid) - 1)
     values = np.take_along_axis(curves, around, axis=1) - least
@@ -41,7 +49,7 @@ def best_stiffness(curves: FloatArray, grid: FloatArray) -> FloatArray:
     inner &= np.isfinite(values).all(axis=1)
     slope, curvature = _SLOPE @ values[inner].T, _CURVATURE @ values[inner].T
     move = np.zeros(inner.sum())
-    for _ in range(6):
+    for _ in range(_NEWTON_STEPS):
         powers = move ** np.arange(len(slope))[:, None]
         rise, bend = (slope * powers).sum(axis=0), (curvature * powers[:-1]).sum(axis=0)
         move = np.clip(move - rise / np.where(bend > 0, bend, np.inf), -1, 1)

@@ -1,5 +1,7 @@
 """Densities in the variables' own units, and their arithmetic marginals."""
 
+import math
+
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
@@ -40,10 +42,14 @@ def _graded_breaks(spline: Axis, count: int) -> FloatArray:
 
 def normalize(logs: FloatArray, cells: Axes) -> FloatArray:
     """The density in the variables' own units, from its logarithm in the unit coordinates."""
-    values = np.exp(logs - per_sample(flat(logs).max(axis=1), logs))
+    values = logs - per_sample(flat(logs).max(axis=1), logs)
+    np.exp(values, out=values)
     total = flat(values) @ outer([axis.unit_widths for axis in cells]).ravel()
-    values *= outer([axis.stretch for axis in cells])
-    values /= per_sample(total, values)
+    if all(axis.is_ordinary for axis in cells):
+        total *= math.prod(axis.length for axis in cells)
+    else:
+        values *= outer([axis.stretch for axis in cells])
+    values *= per_sample(1 / total, values)
     return np.asarray(values)
 
 

@@ -1,6 +1,7 @@
 """The geometry of the Bayes space, on clr values of grids and splines alike."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -11,6 +12,24 @@ from xbayes.core.typing import Array, FloatArray
 
 _ROUNDING = 1e-12
 """A clr whose root mean square is smaller is the neutral element, up to rounding."""
+
+
+class Parts(NamedTuple):
+    """The orthogonal decomposition of a block of clr."""
+
+    marginals: list[FloatArray]
+    independent: FloatArray
+    interaction: FloatArray
+
+
+class Deviance(NamedTuple):
+    """The norms of a density and of its two parts, then the paper's Δ² and R²."""
+
+    norm: FloatArray
+    norm_independent: FloatArray
+    norm_interaction: FloatArray
+    deviance: FloatArray
+    relative_deviance: FloatArray
 
 
 def center(logs: Array, axes: Axes) -> FloatArray:
@@ -28,9 +47,7 @@ def marginal(clr: FloatArray, axes: Axes, keep: int) -> FloatArray:
     return contract(clr, means)
 
 
-def split(
-    clr: FloatArray, axes: Axes, integral: bool = False
-) -> tuple[list[FloatArray], FloatArray, FloatArray]:
+def split(clr: FloatArray, axes: Axes, integral: bool = False) -> Parts:
     """The marginals, the independent part and the interaction.
 
     With `integral` the marginals are integrals over the other axes, not means.
@@ -40,7 +57,7 @@ def split(
         total = math.prod(axis.total for axis in axes)
         marginals = [m * (total / axis.total) for m, axis in zip(marginals, axes, strict=True)]
     independent = sum(marginals[1:], marginals[0])
-    return [flat(m) for m in marginals], independent, clr - independent
+    return Parts([flat(m) for m in marginals], independent, clr - independent)
 
 
 def whiten(clr: FloatArray, axes: Axes) -> FloatArray:
@@ -73,8 +90,8 @@ def norm(clr: FloatArray, axes: Axes) -> FloatArray:
 
 def deviance(
     clr: FloatArray, independent: FloatArray, interaction: FloatArray, axes: Axes
-) -> list[FloatArray]:
-    """The norms of a density and of its two parts, then Δ² and R²."""
+) -> Deviance:
+    """How much of each density is interaction."""
     whole, apart, joint = (norm(part, axes) for part in (clr, independent, interaction))
     neutral = whole <= _ROUNDING * math.sqrt(math.prod(axis.total for axis in axes))
-    return [whole, apart, joint, joint**2, (joint / np.where(neutral, np.nan, whole)) ** 2]
+    return Deviance(whole, apart, joint, joint**2, (joint / np.where(neutral, np.nan, whole)) ** 2)

@@ -27,7 +27,8 @@ class AxisOptions:
         """Insist that the scale reaches down to the start of a domain, or to the least value."""
         key = _key(name)
         if self.scale.name == "log" and low <= 0:
-            zeros = f"atoms={{{key}: 0}} if zeros are a class of their own, " * bool(low == 0)
+            may_be_atom = bool(low == 0) and 0 not in self.atoms
+            zeros = f"atoms={{{key}: 0}} if zeros are a class of their own, " * may_be_atom
             raise ValueError(
                 f"{key} reaches {low:g}, which a log scale cannot hold. Use {zeros}a domain that "
                 f"starts above 0, or scale={{{key}: ('asinh', width)}}."

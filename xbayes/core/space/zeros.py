@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.ndimage import correlate1d
 
+from xbayes.core.arrays.blocks import scratch
 from xbayes.core.arrays.tensor import flat, outer, per_sample
 from xbayes.core.errors import raise_for_sample
 from xbayes.core.space.axis import Axes
@@ -47,12 +48,14 @@ def filling_misleads(block: Array, density: FloatArray, reader: ValueReader) -> 
     empty = (block if reader.pole is None else reader.pool(block.astype(float))) == 0
     if not empty.any():
         return np.zeros(len(block), bool)
-    filled = np.where(empty, density, 0)
-    share = flat(filled) @ outer([axis.widths for axis in reader.axes]).ravel()
+    filled = np.multiply(density, empty, out=scratch("filled", density.shape))
+    large = flat(filled) @ outer([axis.widths for axis in reader.axes]).ravel() > _MOST_FILLED
+    if all(axis.is_ordinary and axis.is_even for axis in reader.axes):
+        return np.asarray(large)  # Among equal cells, any observation outweighs a filled zero.
     # An atom's value is a probability, and no rival for the peak.
     inner = (slice(None), *(axis.interval for axis in reader.axes))
     peak, filled_peak = (flat(each[inner]).max(axis=1) for each in (density, filled))
-    return np.asarray((share > _MOST_FILLED) | (filled_peak == peak))
+    return np.asarray(large | (filled_peak == peak))
 
 
 def check_sample_size(sample_size: Array, needed: Array) -> None:

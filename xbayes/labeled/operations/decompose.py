@@ -39,9 +39,14 @@ def decompose(array: xr.DataArray, marginals: str, surfaces: bool) -> xr.Dataset
 
     def kernel(block: Array) -> list[FloatArray]:
         clr = reader.clr(block)
-        each, *parts = geometry.split(clr, reader.axes, marginals == "integral")
-        numbers = geometry.deviance(clr, parts[0], parts[1], reader.axes)
-        return [*numbers, *each, *parts] if surfaces else numbers
+        parts = geometry.split(clr, reader.axes, integral=marginals == "integral")
+        norms = geometry.deviance(clr, parts.independent, parts.interaction, reader.axes)
+        numbers = [getattr(norms, name) for name in _NUMBERS]
+        return (
+            [*numbers, *parts.marginals, parts.independent, parts.interaction]
+            if surfaces
+            else numbers
+        )
 
     layout = {
         f"marginal_{name}": (f"clr of the geometric marginal of {name}", space.select(i))

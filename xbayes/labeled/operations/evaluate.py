@@ -140,7 +140,7 @@ def _on_grid(
 def _cells_around(spline: Axis, x: FloatArray, given: xr.DataArray) -> Axis | None:
     """Cells for points that can form a grid: their own, or cut off at the spline's domain."""
     ascending = np.sort(x.ravel())
-    if not np.isfinite(x).all() or (np.diff(ascending) == 0).any():
+    if x.size < 2 or not np.isfinite(x).all() or (np.diff(ascending) == 0).any():
         return None
     low, high = (atom if atom in ascending[[0, -1]] else None for atom in spline.atoms)
     inner = ascending[low is not None : len(ascending) - (high is not None)]

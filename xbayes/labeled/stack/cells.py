@@ -86,7 +86,7 @@ def read_cells(
             raise ValueError(
                 f"{dim!r} has labels, and so no domain, scale, period or atoms. Give its edges=."
             )
-        return Cells(Axis(str(dim), np.arange(size + 1) - 0.5), np.arange(size), labels)
+        return Cells(Axis(str(dim), np.arange(-0.5, size, dtype=float)), np.arange(size), labels)
     if edges is not None:
         sides, index = _declared(dim, edges, size, index, options)
     else:

@@ -280,7 +280,7 @@ def stored_options(obj: Labeled, dim: Hashable, stem: str | None) -> AxisOptions
 def mixed_options(what: str) -> ValueError:
     """Build the error for a scale, a period or atoms that were lost, or taken from elsewhere."""
     return ValueError(
-        f"The scale, period or atoms of {what} are broken, as when arrays that differ in them are "
+        f"{what} has a broken scale, period or atom, as when arrays that differ in them are "
         "combined, or their coordinates are dropped. Give all arrays the same with "
         ".bayes.declare(scale=..., period=..., atoms=...) before you combine them."
     )

@@ -29,9 +29,15 @@ def _bounds(dataset: xr.Dataset) -> dict[Hashable, Hashable]:
     return found
 
 
+def _check_attributes(dataset: xr.Dataset) -> None:
+    coordinates.check_version(dataset.attrs, "The Dataset")
+    for name, variable in dataset.data_vars.variables.items():
+        coordinates.check_version(variable.attrs, repr(str(name)))
+
+
 def density_variables(dataset: xr.Dataset, dims: Any = None) -> list[Hashable]:
     """The data variables that are densities, or that have all of `dims`."""
-    coordinates.check_version(dataset.attrs, "The Dataset")
+    _check_attributes(dataset)
     bounds, marked = set(_bounds(dataset).values()), set(coordinates.marked(dataset))
     arrays = {
         name: each
@@ -186,6 +192,7 @@ def _follow(rest: xr.Dataset, made: xr.Dataset, dim: Hashable) -> xr.Dataset:
 
 def validate(dataset: xr.Dataset) -> None:
     """Check the axes of every variable that has any."""
+    _check_attributes(dataset)
     for name, array in dataset.data_vars.items():
         plain = name in _bounds(dataset).values() or array.attrs.get(coordinates.KIND) == VALUES
         if not plain and coordinates.marked(array):

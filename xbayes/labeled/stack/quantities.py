@@ -15,13 +15,13 @@ SECONDS = "s"
 """The units of a variable that comes as durations."""
 
 _DURATIONS = {
-    name: np.timedelta64(1, code)
+    name: pd.Timedelta(f"1{code}")
     for code, names in {
         "ns": ("ns", "nanosecond", "nanoseconds"),
         "us": ("us", "microsecond", "microseconds"),
         "ms": ("ms", "millisecond", "milliseconds"),
         "s": ("s", "sec", "second", "seconds"),
-        "m": ("min", "minute", "minutes"),
+        "min": ("min", "minute", "minutes"),
         "h": ("h", "hr", "hour", "hours"),
         "D": ("d", "day", "days"),
     }.items()

@@ -58,15 +58,13 @@ class Space:
         return " ".join(sorted(axis.reference for axis in self.axes))
 
     @property
-    def format(self) -> int:
-        """The format of results that have all of these axes."""
-        return int(coordinates.format_attrs(self.axes)[coordinates.VERSION])
-
-    @property
     def attrs(self) -> dict[str, int | str]:
         """What a density says of its axes, so that coordinates from elsewhere are noticed."""
-        own = {coordinates.NDIM: len(self.parts), coordinates.REFERENCE: self.references}
-        return {**own, **coordinates.format_attrs(self.axes)}
+        return {
+            coordinates.NDIM: len(self.parts),
+            coordinates.REFERENCE: self.references,
+            **coordinates.format_attrs(self.axes),
+        }
 
     @property
     def is_spline(self) -> bool:
