@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xbayes.accessor.base import Base, T
-from xbayes.aliases import Numbers, PerSample, PerVariable, SampleDims, Seed
+from xbayes.aliases import Numbers, PerSample, PerVariable, SampleDims, Seed, Weights
 from xbayes.core.distribution.divergences import DivergenceKind
 from xbayes.labeled.questions import (
     comparisons,
@@ -261,7 +261,7 @@ class Questions(Base[T]):
         """
         return self._map(comparisons.divergence, g, kind, keep_rest=False)
 
-    def mixture(self, dim: SampleDims = None, weights: PerSample | None = None) -> T:
+    def mixture(self, dim: SampleDims = None, weights: Weights = None) -> T:
         """The arithmetic mean density, on the grid of ``density``: a climatology.
 
         It is the density of an observation from a sample picked at random. NaN samples are left
@@ -271,7 +271,7 @@ class Questions(Base[T]):
         ----------
         dim : name or sequence of names, optional
             The sample dims to average over. By default, all.
-        weights : DataArray or sequence of float, optional
+        weights : DataArray, sequence of float or name of a coordinate, optional
             By default the samples weigh the same, whatever their numbers of observations.
 
         Examples

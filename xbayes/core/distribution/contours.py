@@ -34,7 +34,7 @@ _LEAST_SHARE = 1e-8
 
 @dataclass(frozen=True)
 class MassBelow:
-    """For each group, the mass where the height is below a threshold, and its derivative by that."""
+    """Each group's mass where the height is below a threshold, and its derivative by that."""
 
     mass: FloatArray
     slope: FloatArray

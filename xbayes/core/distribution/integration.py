@@ -115,7 +115,7 @@ def node_weights(orders: Sequence[int]) -> FloatArray:
 def node_masses(
     patches: Patches, samples: int, orders: Sequence[int]
 ) -> Iterator[tuple[Patches, FloatArray]]:
-    """Some resolved patches at a time, with the mass at each Gauss point, up to a sample's factor."""
+    """Some resolved patches at a time, with each Gauss point's mass, up to a sample's factor."""
     top = group_maximum(patches.highest[0] + patches.log_area, patches.group, samples)
     weights = node_weights(orders)[..., None]
     for some, (values, *_) in at_nodes(patches, orders):

@@ -18,7 +18,7 @@ from xbayes.core.distribution.patches import (
 from xbayes.core.space.axis import Axes, Axis
 from xbayes.core.typing import FloatArray
 
-_LAST_STEP = 2e-3
+_LAST_STEP = 1e-3
 """Newton's method ends with a step this small, whose own error is about its square."""
 
 _NARROWEST = 1e-7

@@ -14,7 +14,7 @@ _DEPTH = math.log(1e-2)
 """Tails weigh more in a variance than in the total mass, so they are resolved this much deeper."""
 
 _STEP = 0.75
-"""The longest piece, in radians or on a logarithmic scale: the rule must follow the variable too."""
+"""The longest piece in radians or on a log scale, on which the rule follows the variable too."""
 
 _NO_DIRECTION = 1e-7
 """A mean resultant length below this is the error of integration, and points nowhere."""

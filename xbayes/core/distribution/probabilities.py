@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from xbayes.core.arrays.blocks import BLOCK
-from xbayes.core.distribution.integration import ORDER, group_log_sum, log_masses, resolve
+from xbayes.core.arrays.tensor import flat
+from xbayes.core.distribution.integration import LEAST_LOG, ORDER, group_log_sum, log_masses, resolve
 from xbayes.core.distribution.patches import (
     Densities,
     for_valid_rows,
@@ -24,10 +25,13 @@ _SMALL_CELLS = 600
 _SMALL_ORDER = 4
 """That order."""
 
+_SLAB = 2**15
+"""Pieces of one density that are integrated at a time. More take memory, and save little."""
+
 _CELLS_PER_BOX = 32
 """Boxes share a table while it has no more cells than this for each: about what one costs alone."""
 
-NEGLIGIBLE = math.log(1e-15)
+_NEGLIGIBLE = math.log(1e-15)
 """A cell of a grid with a smaller probability is not refined for its own sake, which saves time."""
 
 
@@ -92,25 +96,40 @@ def closed_intervals(axis: Axis, low: FloatArray, high: FloatArray) -> Intervals
 
 
 def cell_log_probabilities(
-    densities: Densities, partitions: Sequence[Partition], floor: FloatArray | float = -np.inf
+    densities: Densities, partitions: Sequence[Partition], floor: FloatArray | float
 ) -> FloatArray:
     """The logarithm of each cell's probability. `floor` is as in `resolve`."""
     shape = tuple(partition.count for partition in partitions)
-    cells, pieces = math.prod(shape), math.prod(each.cell.shape[1] for each in partitions)
-    order = ORDER if pieces < _SMALL_CELLS else _SMALL_ORDER
-    floors = np.broadcast_to(floor, (len(densities), *shape)).reshape(-1, cells)
+    floors = np.broadcast_to(floor, (len(densities), *shape))
+    pieces = [partition.cell.shape[1] for partition in partitions]
+    order = ORDER if math.prod(pieces) < _SMALL_CELLS else _SMALL_ORDER
+    step = max(1, _SLAB // math.prod(pieces[1:]))
 
     def table(rows: Array) -> FloatArray:
-        own, count = [partition[rows] for partition in partitions], len(rows)
-        group = np.arange(count).reshape(-1, *[1] * len(own))
-        for i, partition in enumerate(own):
-            group = group * partition.count + spread(partition.cell, i, len(own))
-        patches = to_patches([densities[rows]], [partition.edges for partition in own], group)
-        patches = resolve(patches, count, cells=cells, order=order, floor=floors[rows])
-        logs = group_log_sum(log_masses(patches, order)[0], patches.group, count * cells)
-        return log_shares(logs.reshape(count, *shape))
+        first, *others = (partition[rows] for partition in partitions)
+        logs = np.full((len(rows), *shape), -np.inf)
+        for start in range(0, pieces[0], step):
+            cell = first.cell[:, start : start + step]
+            low, high = int(cell.min()), int(cell.max()) + 1
+            slab = Partition(first.edges[:, start : start + step + 1], cell - low, high - low)
+            found = _log_masses(densities[rows], [slab, *others], floors[rows, low:high], order)
+            logs[:, low:high] = np.logaddexp(logs[:, low:high], found) if start else found
+        return log_shares(logs)
 
     return for_valid_rows(table, shape, densities)
+
+
+def _log_masses(
+    densities: Densities, partitions: Sequence[Partition], floors: FloatArray, order: int
+) -> FloatArray:
+    count, cells = flat(floors).shape
+    group = np.arange(count).reshape(-1, *[1] * len(partitions))
+    for i, partition in enumerate(partitions):
+        group = group * partition.count + spread(partition.cell, i, len(partitions))
+    patches = to_patches([densities], [partition.edges for partition in partitions], group)
+    patches = resolve(patches, count, cells=cells, order=order, floor=flat(floors))
+    logs = group_log_sum(log_masses(patches, order)[0], patches.group, floors.size)
+    return logs.reshape(floors.shape)
 
 
 def log_shares(logs: FloatArray) -> FloatArray:
@@ -125,7 +144,7 @@ def box_probabilities(densities: Densities, sides: Sequence[Intervals]) -> Float
     """The probabilities of boxes, which come in one row for all samples or in one for each."""
     result = np.empty((len(densities), sides[0].start.shape[1]))
     for boxes, partitions in _shared_tables(densities, sides, slice(0, result.shape[1])):
-        table = np.exp(cell_log_probabilities(densities, partitions))
+        table = np.exp(cell_log_probabilities(densities, partitions, LEAST_LOG))
         sums = table.reshape(len(table), 1, -1)
         for side, partition in zip(sides, partitions, strict=True):
             held = side[boxes].hold(_cell_starts(partition)).astype(float)
@@ -201,7 +220,7 @@ def grid_log_probabilities(
     """
     partitions = [onto_cells(*pair) for pair in zip(densities.axes, cells, strict=True)]
     inside = (slice(None), *(slice(axis.size) for axis in cells))
-    floor = np.full((len(densities), *(each.count for each in partitions)), NEGLIGIBLE)
+    floor = np.full((len(densities), *(each.count for each in partitions)), _NEGLIGIBLE)
     if wanted is not None:
         floor[inside][wanted] = -np.inf
     return cell_log_probabilities(densities, partitions, floor)[inside]

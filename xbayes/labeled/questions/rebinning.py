@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbayes.aliases import PerSample, SampleDims
+from xbayes.aliases import SampleDims, Weights
 from xbayes.core import limits
 from xbayes.core.arrays.tensor import flat, outer
 from xbayes.core.distribution.patches import Densities, block_size
@@ -19,6 +19,7 @@ from xbayes.core.space.options import AxisOptions
 from xbayes.core.space.reference import carry_reference
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER, Output, apply
+from xbayes.labeled.operations.algebra import sample_weights
 from xbayes.labeled.operations.transform import grid_of
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.parsing import parse_stack
@@ -108,7 +109,7 @@ def _options(axis: Axis) -> AxisOptions:
     return AxisOptions(axis.scale, axis.length if axis.periodic else None, atoms)
 
 
-def mixture(array: xr.DataArray, dim: SampleDims, weights: PerSample | None) -> xr.DataArray:
+def mixture(array: xr.DataArray, dim: SampleDims, weights: Weights) -> xr.DataArray:
     """The arithmetic mean of the densities."""
     stack = parse_stack(array)
     reader, grid, dims = stack.reader, grid_of(stack.space), stack.samples.pick(dim)
@@ -120,17 +121,11 @@ def mixture(array: xr.DataArray, dim: SampleDims, weights: PerSample | None) -> 
         else:
             masses = reader.masses(block)
         valid = ~np.isnan(flat(masses)[:, 0])
-        raise_for_sample(
-            valid & ~((weight >= 0) & (weight < np.inf)),
-            "has a weight that is negative or not finite. Give 0 to leave a sample out.",
-        )
         return [np.tensordot(weight[valid], masses[valid], 1), weight[valid].sum()]
 
-    if isinstance(weights, list | tuple | np.ndarray) and np.ndim(weights) == len(dims) == 1:
-        weights = xr.DataArray(np.ma.filled(np.ma.asarray(weights, float), np.nan), dims=dims)
     total, weight = apply(
         kernel,
-        [stack.variable, stack.per_sample(1 if weights is None else weights, "weights")],
+        [stack.variable, sample_weights(stack, weights)],
         kept.dims + dims,
         [replace(grid.out, summed=True), replace(NUMBER, summed=True)],
         stack.labels,
