@@ -1,6 +1,7 @@
 """The questions on log scales, directions, point masses and the pole."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from known_densities import spline_of
@@ -29,7 +30,12 @@ def test_a_lognormal_answers_in_its_own_units():
     ("scale", "forward", "inverse", "slope"),
     [
         ("sqrt", np.sqrt, np.square, lambda x: 0.5 / np.sqrt(x)),
-        (("asinh", 2), lambda x: np.arcsinh(x / 2), lambda t: 2 * np.sinh(t), lambda x: 1 / np.hypot(x, 2)),
+        (
+            ("asinh", 2),
+            lambda x: np.arcsinh(x / 2),
+            lambda t: 2 * np.sinh(t),
+            lambda x: 1 / np.hypot(x, 2),
+        ),
     ],
 )
 def test_a_falling_density_on_another_scale(scale, forward, inverse, slope):
@@ -55,14 +61,20 @@ def test_a_von_mises_density_across_the_seam(start):
     assert_allclose(bayes.probability(d=([0, 10, 10], [360, 370, 10])), [1, 1, 0])
     found = bayes.moments()
     assert_allclose(found.mean_d % 360, 350, atol=1e-5)
-    assert_allclose(np.radians(found.std_d), np.sqrt(-2 * np.log(special.i1(2) / special.i0(2))), 1e-5)
+    assert_allclose(
+        np.radians(found.std_d), np.sqrt(-2 * np.log(special.i1(2) / special.i0(2))), 1e-5
+    )
     edges = np.arange(-45, 316, 90)
     assert_allclose(bayes.rebin(edges), np.diff(truth.cdf(np.radians(edges))), atol=1e-5)
     held = np.diff(truth.cdf(np.radians([-70, 50])))[0]
     assert_allclose(bayes.level(held), np.radians(truth.pdf(np.radians(50))), rtol=1e-5)
     turned = (bayes.sample(5000, seed=0).d - 170) % 360 - 190
     assert stats.kstest(np.radians(turned), truth.cdf).pvalue > 0.01
-    for ask in lambda: bayes.quantile(0.5), lambda: bayes.cdf(d=9), lambda: bayes.probability(d=(9, None)):
+    for ask in (
+        lambda: bayes.quantile(0.5),
+        lambda: bayes.cdf(d=9),
+        lambda: bayes.probability(d=(9, None)),
+    ):
         with pytest.raises(ValueError, match="is periodic"):
             ask()
 
@@ -81,7 +93,16 @@ def censored(request):
 
 
 def test_closed_boxes_hold_the_atoms_at_their_ends(censored):
-    boxes = {(0, 0): 0.2, (9, 9): 0.1, (0.5, 5): 0.35, (0, 0.5): 0.2, (5, 9): 0.45, (-2, -1): 0, (10, 11): 0, (1, 1): 0}
+    boxes = {
+        (0, 0): 0.2,
+        (9, 9): 0.1,
+        (0.5, 5): 0.35,
+        (0, 0.5): 0.2,
+        (5, 9): 0.45,
+        (-2, -1): 0,
+        (10, 11): 0,
+        (1, 1): 0,
+    }
     low, high = np.transpose(list(boxes))
     assert_allclose(censored.bayes.probability(x=(low, high)), list(boxes.values()), atol=1e-9)
     assert_allclose(censored.bayes.cdf(x=[-1, 0, 1, 9 - 1e-9, 9]), [0, 0.2, 0.2, 0.9, 1], atol=1e-9)
@@ -107,7 +128,10 @@ def test_new_cells_keep_the_atoms_or_take_them_in(censored):
 
 @pytest.fixture(scope="module")
 def wind():
-    hours = xbayes.tutorial.weather()
+    rng = np.random.default_rng(0)
+    blowing = rng.random(100_000) > 0.15
+    speed, direction = rng.uniform(0, 10, 100_000), np.degrees(rng.vonmises(4, 1, 100_000))
+    hours = pd.DataFrame({"speed": speed * blowing, "direction": direction * blowing})
     options = {"period": {"direction": 360}, "atoms": {"speed": 0}}
     bins = {"speed": 12, "direction": 36}
     return hours, xbayes.histogram(hours, "speed", "direction", bins=bins, **options)
@@ -116,10 +140,12 @@ def wind():
 @pytest.mark.parametrize("fit", [False, True])
 def test_calms_have_no_direction(wind, fit):
     hours, counts = wind
-    density = counts.bayes.estimate() if fit else counts
+    density = counts.bayes.smooth() if fit else counts
     calm, bayes = hours.speed == 0, density.bayes
     assert_allclose(bayes.probability(speed=(0, 0)), calm.mean(), atol=2e-3)
-    assert_allclose(bayes.probability(speed=(0, 0), direction=(315, 45)), calm.mean() / 4, atol=1e-3)
+    assert_allclose(
+        bayes.probability(speed=(0, 0), direction=(315, 45)), calm.mean() / 4, atol=1e-3
+    )
     found, blowing = bayes.moments(), hours.direction[~calm]
     assert_allclose(found.mean_direction, stats.circmean(blowing, 360), atol=2)
     assert_allclose(found.std_direction, stats.circstd(blowing, 360), atol=1.5)
@@ -130,15 +156,19 @@ def test_calms_have_no_direction(wind, fit):
     assert_allclose(checked.expected[0].sum(), calm.sum(), rtol=0.02)
     assert (checked.residual[0] == checked.residual[0, 0]).all()
     assert abs(checked.residual[0, 0]) < 1
-    xr.testing.assert_allclose(bayes.conditional(direction=370).drop_vars("direction"), bayes.conditional(direction=10).drop_vars("direction"))
+    xr.testing.assert_allclose(
+        bayes.conditional(direction=370).drop_vars("direction"),
+        bayes.conditional(direction=10).drop_vars("direction"),
+    )
 
 
 def test_a_conditional_on_an_atom_is_the_density_of_its_rows():
     rng = np.random.default_rng(0)
-    rain = np.where(rng.random(4000) < 0.5, 0, rng.lognormal(size=4000))
-    data = {"rain": rain, "heat": rng.normal(5 * (rain == 0))}
-    counts = xbayes.histogram(data, "rain", "heat", bins=24, scale={"rain": "log"}, atoms={"rain": 0})
-    for density in counts, counts.bayes.estimate():
+    rain = np.where(rng.random(100_000) < 0.5, 0, np.exp(rng.uniform(-2, 2, 100_000)))
+    heat = np.where(rain == 0, stats.truncexpon(2).rvs(100_000, rng), rng.uniform(0, 2, 100_000))
+    options = {"scale": {"rain": "log"}, "atoms": {"rain": 0}}
+    counts = xbayes.histogram({"rain": rain, "heat": heat}, "rain", "heat", bins=24, **options)
+    for density in counts, counts.bayes.smooth():
         means = density.bayes.conditional(rain=[0, 1]).bayes.moments().mean_heat
-        assert_allclose(means, [5, 0], atol=0.2)
-        assert_allclose(density.bayes.moments().covariance, np.cov(rain, data["heat"])[0, 1], 0.05)
+        assert_allclose(means, [stats.truncexpon(2).mean(), 1], atol=0.03)
+        assert_allclose(density.bayes.moments().covariance, np.cov(rain, heat)[0, 1], rtol=0.02)

@@ -145,8 +145,16 @@ def test_a_grid_is_flat_within_cells_and_empty_ones_stay_empty(table, kind):
     assert_allclose(sections, rows)
     assert_allclose(bayes.rebin({"x": [-1, 3, 9], "y": 1}), [[0.7], [0.3]])
     drawn = bayes.sample(5000, seed=0)
-    assert stats.kstest(drawn.x, lambda x: np.interp(x, [0, 1, 2, 4], [0, 0.4, 0.4, 1])).pvalue > 0.01
+    assert (
+        stats.kstest(drawn.x, lambda x: np.interp(x, [0, 1, 2, 4], [0, 0.4, 0.4, 1])).pvalue > 0.01
+    )
     assert not ((drawn.y > 2) & (drawn.y < 3)).any()
+
+
+def test_many_cells_are_integrated_in_slabs_that_add_up():
+    cells = gaussian().bayes.rebin(200)
+    edges = np.linspace(-12, 12, 201)
+    assert_allclose(cells.sum("y"), np.diff(stats.norm.cdf(edges, 0.3)), atol=1e-8)
 
 
 def test_a_value_on_an_edge_belongs_to_the_cell_that_counted_it():
@@ -167,7 +175,10 @@ def test_divergences_of_grids_are_scipys(few):
     assert_allclose(bayes.divergence(few[1], "total_variation"), np.abs(f - g).sum() / 2)
     assert_allclose(bayes.divergence(few[1], "jensen_shannon"), jensenshannon(f, g) ** 2)
     assert bayes.divergence(few[1], "kullback_leibler") == np.inf
-    assert_allclose(bayes.divergence(few[0] + few[1], "kullback_leibler"), stats.entropy(f, (few[0] + few[1]).values.ravel()))
+    assert_allclose(
+        bayes.divergence(few[0] + few[1], "kullback_leibler"),
+        stats.entropy(f, (few[0] + few[1]).values.ravel()),
+    )
 
 
 def test_tables_of_labels_are_matched_by_label():
@@ -227,7 +238,9 @@ def test_residuals_of_the_true_density_are_standard_normal(size):
 
 def test_a_count_where_the_density_underflows_has_a_finite_likelihood_and_residual():
     truth = gaussian((0, 0), (0.2, 1), 0)
-    counts = xbayes.histogram({"x": [0, 11], "y": [0, 0]}, "x", "y", bins={"x": [-12, 10, 12], "y": [-12, 12]})
+    counts = xbayes.histogram(
+        {"x": [0, 11], "y": [0, 0]}, "x", "y", bins={"x": [-12, 10, 12], "y": [-12, 12]}
+    )
     checked = truth.bayes.check(counts.T)
     assert_allclose(checked.log_likelihood, stats.norm.logsf(50), rtol=1e-8)
     assert 49 < checked.residual[1] < 51

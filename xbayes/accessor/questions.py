@@ -30,7 +30,7 @@ class Questions(Base[T]):
     """Methods that treat each density as a distribution.
 
     A spline is integrated on its own knots. On a grid the density is flat within each cell, on the
-    variable's scale, and empty cells stay empty. The reference measure changes no answer.
+    variable's scale, and empty cells stay empty.
     """
 
     def probability(self, bounds: Mapping[Any, Bounds] | None = None, **bounds_kwargs: Bounds) -> T:

@@ -62,7 +62,7 @@ def _spline_levels(densities: Densities, p: FloatArray) -> FloatArray:
     patches = resolve(patches, count, depth=np.log1p(-p.max(initial=0)))
     patches, (masses,) = normalized(patches, count)
     if any(axis.atom_count for axis in axes):
-        ordinary = ((patches.lower >= 0) & (patches.upper <= 1)).all(axis=0)
+        ordinary = np.asarray(((patches.lower >= 0) & (patches.upper <= 1)).all(axis=0))
         patches, masses = patches.select(ordinary), masses[ordinary]
     if not linear:
         heights = patches.logs + _log_jacobian(patches, axes)

@@ -226,7 +226,7 @@ def halve_until(patches: Patches, too_coarse: Callable[[Patches], Array]) -> Pat
     done, most = [], len(patches) + _MOST_PATCHES
     for _ in range(_MOST_HALVINGS):
         flags = too_coarse(patches)
-        coarse = flags.any(axis=0)
+        coarse = np.asarray(flags.any(axis=0))
         if not coarse.any():
             break
         done.append(patches.select(~coarse))

@@ -8,7 +8,13 @@ import numpy as np
 
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.tensor import flat
-from xbayes.core.distribution.integration import LEAST_LOG, ORDER, group_log_sum, log_masses, resolve
+from xbayes.core.distribution.integration import (
+    LEAST_LOG,
+    ORDER,
+    group_log_sum,
+    log_masses,
+    resolve,
+)
 from xbayes.core.distribution.patches import (
     Densities,
     for_valid_rows,
@@ -145,7 +151,7 @@ def box_probabilities(densities: Densities, sides: Sequence[Intervals]) -> Float
     result = np.empty((len(densities), sides[0].start.shape[1]))
     for boxes, partitions in _shared_tables(densities, sides, slice(0, result.shape[1])):
         table = np.exp(cell_log_probabilities(densities, partitions, LEAST_LOG))
-        sums = table.reshape(len(table), 1, -1)
+        sums: FloatArray = table.reshape(len(table), 1, -1)
         for side, partition in zip(sides, partitions, strict=True):
             held = side[boxes].hold(_cell_starts(partition)).astype(float)
             sums = sums.reshape(*sums.shape[:2], partition.count, -1)

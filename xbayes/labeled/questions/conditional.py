@@ -49,5 +49,9 @@ def conditional(array: xr.DataArray, coords: Mapping[Hashable, object]) -> xr.Da
 def _cell_of(axis: Axis, values: FloatArray) -> Array:
     """The cell that a value counts to. Cells are [a, b), and the last is [a, b]."""
     unit = axis.unit(values)
-    inner = np.searchsorted(axis.unit_breaks[1:-1], unit, side="right") + axis.interval.start
+    if axis.periodic:
+        # Whole turns come off in the variable's units, where a value on an edge stays on it.
+        with np.errstate(invalid="ignore"):
+            values = values - np.floor((values - axis.breaks[0]) / axis.length) * axis.length
+    inner = np.searchsorted(axis.breaks[1:-1], values, side="right") + axis.interval.start
     return np.where(axis.is_atom(unit), np.where(unit < 0, 0, axis.size - 1), inner)

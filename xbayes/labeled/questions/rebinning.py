@@ -12,7 +12,7 @@ from xbayes.core import limits
 from xbayes.core.arrays.tensor import flat, outer
 from xbayes.core.distribution.patches import Densities, block_size
 from xbayes.core.distribution.probabilities import grid_log_probabilities, log_shares
-from xbayes.core.errors import listing, raise_for_sample, whole_number
+from xbayes.core.errors import listing, whole_number
 from xbayes.core.space.axis import Axis
 from xbayes.core.space.knots import increasing
 from xbayes.core.space.options import AxisOptions
