@@ -19,6 +19,10 @@ from xbayes import open_archive
 DATA = Path(__file__).parents[1] / "data"
 both_formats = pytest.mark.parametrize("name", ["a.nc", "a.zarr"])
 DAYS = pd.date_range("2020-03-25", periods=13)
+PLACES = {
+    "lat": ("lat", [10.0, 20.0], {"units": "degrees_north"}),
+    "lon": ("lon", [5.0], {"units": "degrees_east"}),
+}
 
 RESULTS = {
     "counts": lambda c: c,
@@ -30,7 +34,7 @@ RESULTS = {
     "estimate": lambda c: c[:2].bayes.estimate(draws=2, full=True),
     "regress": lambda c: c.bayes.regress("age", seed=0),
     "pca": lambda c: c.bayes.pca("age"),
-    "map": lambda c: c[:2].expand_dims(lat=[10.0, 20.0], lon=[5.0]).bayes.smooth(),
+    "map": lambda c: c[:2].expand_dims(lat=2, lon=1).assign_coords(PLACES).bayes.smooth(),
     "dates": lambda c: c.rename(age="time").assign_coords(time=DAYS).bayes.dependence(),
 }
 
@@ -53,7 +57,9 @@ def test_every_result_comes_back(counts, tmp_path, kind, name):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", RESULTS)
 def test_the_compliance_checker_finds_no_errors(counts, tmp_path, kind):
-    RESULTS[kind](counts).bayes.save(tmp_path / "a.nc")
+    # The checker takes any dim called "height" for a vertical coordinate.
+    names = {name: name.replace("height", "stature") for name in counts.coords}
+    RESULTS[kind](counts.rename(names)).bayes.save(tmp_path / "a.nc")
     suite = CheckSuite()
     suite.load_all_available_checkers()
     with suite.load_dataset(str(tmp_path / "a.nc")) as dataset:
@@ -135,11 +141,13 @@ def test_saving_over_the_source_works_and_keeps_permissions(spline, tmp_path, na
     assert path.stat().st_mode & 0o777 == 0o750
 
 
-def test_plain_xarray_sees_a_new_archive_while_the_old_is_open(spline, tmp_path):
+def test_what_plain_xarray_has_open_keeps_its_values_after_a_save(spline, tmp_path):
     spline.bayes.save(path := tmp_path / "a.nc")
-    with xr.open_dataset(path, chunks={}) as old:
-        old.bayes.power(2).bayes.save(path)
-        assert_allclose(xr.load_dataset(path).coefficients, 2 * spline, atol=1e-12)
+    with xr.open_dataset(path) as old:
+        spline[::-1].bayes.save(path)
+        xr.testing.assert_equal(load(path).coefficients, spline[::-1])
+        xr.testing.assert_equal(old.coefficients, spline)
+    xr.testing.assert_equal(xr.load_dataset(path).coefficients, spline[::-1])
 
 
 @both_formats

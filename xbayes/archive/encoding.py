@@ -1,8 +1,8 @@
-"""From a result to a Dataset that follows CF and that netCDF can hold, and back."""
+"""From a result to a Dataset that follows CF and that netCDF and Zarr can hold, and back."""
 
 import datetime
-import json
-from collections.abc import Hashable, Mapping
+import re
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -10,216 +10,159 @@ import pandas as pd
 import xarray as xr
 
 from xbayes._version import __version__
+from xbayes.archive import array_types, attributes, names, pandas_types
+from xbayes.archive.contents import Contents, free_name, storing, unstorable
 from xbayes.labeled.stack import coordinates
-
-_CODEC = "xbayes_codec"
-"""The attribute, in JSON, that says how to restore a coordinate that netCDF has no type for."""
 
 _ADDED = "xbayes_added"
 """The attribute that lists those that were added for CF's sake, and are dropped on reading."""
 
-_LENGTHS = ("mm", "cm", "m", "km", "ft", "meters", "metres")
-_LATITUDE = (None, "degrees_north"), {"standard_name": "latitude", "units": "degrees_north"}
-_LONGITUDE = (None, "degrees_east"), {"standard_name": "longitude", "units": "degrees_east"}
-_KNOWN_AXES: dict[Hashable, tuple[tuple[Any, ...], dict[str, str]]] = {
-    "lat": _LATITUDE,
-    "latitude": _LATITUDE,
-    "lon": _LONGITUDE,
-    "longitude": _LONGITUDE,
-    "height": (_LENGTHS, {"standard_name": "height", "positive": "up"}),
-    "altitude": (_LENGTHS, {"standard_name": "altitude", "positive": "up"}),
-    "depth": (_LENGTHS, {"standard_name": "depth", "positive": "down"}),
-}
-"""The dims that CF's tools know by name: the units that fit each, and the attrs that it needs."""
-
 _OWN_BOUNDS = "xbayes_bounds"
-_SIDES = "bounds"
-_KEPT_ENCODING = ("units", "calendar")
+_SET_BY_SAVE = ("Conventions", "history", "xbayes_version", coordinates.VERSION)
+
+_GEOGRAPHIC_UNITS = {"latitude": "degrees?(_north|_?N)", "longitude": "degrees?(_east|_?E)"}
+"""CF identifies these two by their units (sections 4.1 and 4.2 of the conventions)."""
 
 
-def encode(dataset: xr.Dataset) -> xr.Dataset:
-    """Add what CF asks for, and replace pandas' own types by plain ones."""
+def prepare(dataset: xr.Dataset) -> xr.Dataset:
+    """What an archive of this Dataset must give back, with all but numbers in memory.
+
+    It undoes the encoding that remains if an archive was opened with plain xarray.
+    """
+    notes = {_ADDED, _OWN_BOUNDS, names.NAMES, array_types.VALUES, pandas_types.CODEC}
+    notes |= {attributes.PACKED, attributes.UNDECODED}
+    if any(notes & each.attrs.keys() for each in (dataset, *dataset.variables.values())):
+        contents = Contents.of(dataset)
+        with storing("the attributes of xbayes that these data carry"):
+            for attrs in [contents.attrs, *(each.attrs for each in contents.variables.values())]:
+                attrs |= attributes.withhold(attrs)
+            dataset = decode(contents)
     dataset = dataset.copy(deep=False)
-    for dim in [d for d in dataset.dims if isinstance(dataset.indexes.get(d), pd.MultiIndex)]:
-        levels: list[Any] = list(dataset.indexes[dim].names)
-        plain = {name: pd.Series(dataset.indexes[dim].get_level_values(name)) for name in levels}
-        attrs = {name: dataset[name].attrs for name in levels}
-        dataset = dataset.drop_vars([dim, *levels])
-        for position, name in enumerate(levels):
-            dataset = dataset.assign_coords(_plain(name, dim, plain[name], attrs[name], position))
-    for name, variable in list(dataset.variables.items()):
-        if variable.ndim == 1 and variable.chunks is None and _is_special(variable):
-            values = dataset.indexes.get(name, variable.data)
-            parts = _plain(name, variable.dims[0], pd.Series(values), variable.attrs)
-            is_data = name in dataset.data_vars
-            dataset = dataset.drop_vars([name]).assign_coords(parts)
-            dataset = dataset.reset_coords([name]) if is_data else dataset
-        elif variable.ndim == 0 and variable.chunks is None and _is_label(variable.values[()]):
-            text = xr.Variable((), str(variable.values[()]), variable.attrs)
-            dataset = dataset.assign_coords({name: text})
-    dataset = _with_bounds(dataset)
-    bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
-    for name, variable in dataset.variables.items():
-        _describe(name, variable, name in bounds)
-    now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-    history = f"{dataset.attrs.get('history', '')}\n{now} written by xbayes {__version__}".strip()
-    dataset.attrs = {
-        "title": "Densities in the Bayes space",
-        **_storable(dataset.attrs),
-        "Conventions": "CF-1.11",
-        "history": history,
-        "xbayes_version": __version__,
-        coordinates.VERSION: coordinates.format_of(dataset),
-    }
-    dataset.encoding = {}
+    lazy = {k: v for k, v in dataset.variables.items() if v.chunks and v.dtype.kind not in "fiubc"}
+    for name, loaded in xr.Dataset(lazy).compute().variables.items():
+        dataset.variables[name].data = loaded.data
     return dataset
 
 
-def _is_label(value: object) -> bool:
-    """Whether a scalar is what a selection leaves of a stacked, interval or period index."""
-    return isinstance(value, tuple | pd.Interval | pd.Period)
+def encode(dataset: xr.Dataset, zarr: bool) -> xr.Dataset:
+    """Add what CF asks for, and replace the types, names and attributes that would be lost."""
+    contents = pandas_types.encode(dataset)
+    _add_bounds(contents, dataset)
+    bounds = {attributes.bounds_of(variable) for variable in contents.variables.values()}
+    for name, variable in contents.variables.items():
+        with storing(repr(name)):
+            contents.variables[name] = array_types.encode(variable, zarr)
+        _describe(name, contents.variables[name], name in bounds)
+    for name, variable in contents.variables.items():
+        if name in dataset.variables and name not in bounds and _holds_dates(variable):
+            ends = contents.variables.get(attributes.bounds_of(variable))
+            alike = [ends] if ends is not None and ends.dtype.kind == variable.dtype.kind else []
+            array_types.set_time_units(dataset.variables[name], [variable, *alike])
+    now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+    history = f"{dataset.attrs.get('history', '')}\n{now} written by xbayes {__version__}".strip()
+    stamps = "CF-1.11", history, __version__, coordinates.format_of(dataset)
+    contents.attrs = {"title": "Densities in the Bayes space", **contents.attrs}
+    contents.attrs |= zip(_SET_BY_SAVE, stamps, strict=True)
+    names.encode(contents, zarr)
+    attributes.encode(contents)
+    return contents.dataset()
 
 
-def _is_special(variable: xr.Variable) -> bool:
-    if not isinstance(variable.dtype, np.dtype):
-        return True
-    first = variable.values[0] if variable.dtype.kind == "O" and variable.size else None
-    return isinstance(first, pd.Interval | pd.Period | datetime.date)
+def _holds_dates(variable: xr.Variable) -> bool:
+    return attributes.is_time(variable) and variable.dtype.kind != "m"
 
 
-def _plain(
-    name: Hashable,
-    dim: Hashable,
-    values: "pd.Series[Any]",
-    attrs: Mapping[Any, Any],
-    level: int | None = None,
-) -> dict[Hashable, xr.Variable]:
-    """A coordinate as plain arrays, with a note of what it was."""
-    codec: dict[str, Any] = {} if level is None else {"level": level}
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        codec["ordered"] = bool(values.dtype.ordered)
-        categories = pd.Series(values.dtype.categories)
-        extra = _plain(f"{name}_categories", f"{name}_category", categories, {})
-        values = pd.Series(values.astype(object).tolist())
-    else:
-        values, extra = pd.Series(values.tolist()) if values.dtype == object else values, {}
-    if isinstance(values.dtype, pd.IntervalDtype):
-        intervals = pd.IntervalIndex(values.tolist(), dtype=values.dtype)
-        codec["closed"] = intervals.closed
-        extra |= _plain(f"{name}_right", dim, pd.Series(intervals.right), {})
-        values = pd.Series(intervals.left)
-    if isinstance(values.dtype, pd.PeriodDtype):
-        codec["period"] = values.dtype.name
-        values = values.dt.to_timestamp()
-    elif isinstance(values.dtype, pd.DatetimeTZDtype):
-        codec["zone"] = str(values.dtype.tz)
-        values = values.dt.tz_convert(None)
-    elif values.dtype == object and len(values) and isinstance(values.iloc[0], datetime.date):
-        codec["date"] = True
-        values = pd.to_datetime(values)
-    array = values.to_numpy()
-    if array.dtype.kind == "O" and pd.isna(array).any():
-        array = np.where(pd.isna(array), "", array)
-    return extra | {name: xr.Variable((dim,), array, {**attrs, _CODEC: json.dumps(codec)})}
-
-
-def _with_bounds(dataset: xr.Dataset) -> xr.Dataset:
+def _add_bounds(contents: Contents, dataset: xr.Dataset) -> None:
     """Add CF bounds for the cells of each grid."""
+    variables, sides_dim = contents.variables, free_name("bounds", contents.names)
+    for variable in variables.values():
+        if variable.encoding.get("bounds") in variables:
+            variable.attrs.setdefault("bounds", variable.encoding["bounds"])
     for dim, stem in coordinates.marked(dataset).items():
-        if stem is None or coordinates.is_basis(stem) or dataset[dim].dtype.kind not in "fiu":
+        numeric = dim in variables and dataset[dim].dtype.kind in "fiu"
+        if stem is None or coordinates.is_basis(stem) or not numeric:
             continue
-        if dataset[dim].attrs.get("bounds") not in dataset.variables:
+        if "bounds" not in variables[dim].attrs:
             sides = [
                 coordinates.values(dataset, f"{stem}_{end}", dim) for end in ("lower", "upper")
             ]
             # CF lists the two sides in the direction in which the coordinate runs.
             sides = sides[::-1] if sides[0][0] > sides[0][-1] else sides
-            dataset[f"{stem}_bounds"] = (dim, _SIDES), np.stack(sides, axis=1)
-            dataset[dim].attrs |= {"bounds": f"{stem}_bounds", _OWN_BOUNDS: 1}
-    for variable in dataset.variables.values():
-        if "bounds" in variable.encoding:
-            variable.attrs = {**variable.attrs, "bounds": variable.encoding["bounds"]}
-        if variable.attrs.get("bounds") not in dataset.variables:
-            variable.attrs = {k: v for k, v in variable.attrs.items() if k != "bounds"}
-    return dataset
+            name = free_name(f"{stem}_bounds", contents.names)
+            variables[name] = xr.Variable((dim, sides_dim), np.stack(sides, axis=1))
+            variables[dim].attrs |= {"bounds": name, _OWN_BOUNDS: 1}
 
 
 def _describe(name: Hashable, variable: xr.Variable, is_bounds: bool) -> None:
-    """Give a variable the attrs that CF asks for, and drop all encoding but that of times."""
-    times = variable.dtype.kind in "mMO"
-    variable.encoding = {
-        k: v for k, v in variable.encoding.items() if times and k in _KEPT_ENCODING
-    }
-    variable.attrs = _storable(variable.attrs)
-    if variable.dtype.kind == "f" and (is_bounds or variable.dims == (name,)):
+    """Give a variable the attrs that CF asks for. Its name says nothing of its meaning."""
+    is_index = variable.dims == (name,)
+    if variable.dtype.kind == "f" and (is_bounds or is_index):
         variable.encoding["_FillValue"] = None  # CF allows no missing coordinates.
     wanted = {} if is_bounds or "standard_name" in variable.attrs else {"long_name": str(name)}
-    if variable.dims == (name,) and variable.size:
-        first, units = variable.values[0], variable.attrs.get("units")
-        if isinstance(first, str):
-            variable.encoding["dtype"] = "S1"  # CF wants a dim's own variable numeric, or of chars.
-        elif variable.dtype.kind == "M" or hasattr(first, "calendar"):
-            wanted["standard_name"] = "time"
-        elif name in _KNOWN_AXES and units in _KNOWN_AXES[name][0]:
-            wanted |= _KNOWN_AXES[name][1]
+    if is_index and _holds_dates(variable):
+        wanted["standard_name"] = "time"
+    for standard_name, units in _GEOGRAPHIC_UNITS.items():
+        if is_index and re.fullmatch(units, str(variable.attrs.get("units"))):
+            wanted["standard_name"] = standard_name
     if added := {key: value for key, value in wanted.items() if key not in variable.attrs}:
         variable.attrs |= added | {_ADDED: " ".join(added)}
 
 
-def _storable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
-    return {k: int(v) if isinstance(v, bool | np.bool_) else v for k, v in attrs.items()}
-
-
-def decode(dataset: xr.Dataset) -> xr.Dataset:
-    """Undo `encode`."""
-    for variable in list(dataset.variables.values()):
+def decode(contents: Contents) -> xr.Dataset:
+    """Undo `encode`, once CF's own decoding is done and the withheld attributes are back."""
+    names.decode(contents)
+    variables = contents.variables
+    for variable in list(variables.values()):
         attrs = variable.attrs
         for key in attrs.pop(_ADDED, "").split():
             attrs.pop(key, None)
-        if attrs.pop(_OWN_BOUNDS, None):
-            dataset = dataset.drop_vars(attrs.pop("bounds", []), errors="ignore")
-    coded = [name for name, variable in dataset.variables.items() if _CODEC in variable.attrs]
-    helpers = {f"{name}_{end}" for name in coded for end in ("categories", "right")}
-    levels: dict[Hashable, dict[int, tuple[Hashable, Any, dict[Any, Any]]]] = {}
-    for name in [name for name in coded if name not in helpers]:
-        variable, spent = dataset.variables[name], [name]
-        dim, level = variable.dims[-1], json.loads(variable.attrs[_CODEC]).get("level")
-        values, is_data = _restore(dataset, name, spent), name in dataset.data_vars
-        attrs = {key: value for key, value in variable.attrs.items() if key != _CODEC}
-        dataset = dataset.drop_vars(spent)
-        if level is not None:
-            levels.setdefault(dim, {})[level] = name, values, attrs
-        else:
-            restored = {name: xr.Variable((dim,), values, attrs)}
-            dataset = dataset.assign(restored) if is_data else dataset.assign_coords(restored)
-    for dim, found in levels.items():
-        names, arrays, all_attrs = zip(*(found[i] for i in sorted(found)), strict=True)
-        index = pd.MultiIndex.from_arrays(arrays, names=names)
-        dataset = dataset.assign_coords(xr.Coordinates.from_pandas_multiindex(index, dim))
-        for name, attrs in zip(names, all_attrs, strict=True):
-            dataset[name].attrs = attrs
-    return dataset
+        own = attrs.pop("bounds", None) if attrs.pop(_OWN_BOUNDS, None) else None
+        if own in variables and variables[own].shape == (*variable.shape, 2):
+            del variables[own]
+    for name, variable in variables.items():
+        variables[name] = array_types.decode(variable, variable.dims == (name,))
+    return pandas_types.decode(contents)
 
 
-def _restore(dataset: xr.Dataset, name: Hashable, spent: list[Hashable]) -> Any:
-    """The values of one coordinate. Adds the variables that it used to `spent`."""
-    variable = dataset.variables[name]
-    codec = json.loads(variable.attrs[_CODEC])
-    index: Any = pd.Index(coordinates.load(variable))
-    if "zone" in codec:
-        index = pd.DatetimeIndex(index).tz_localize("UTC").tz_convert(codec["zone"])
-    elif "period" in codec:
-        index = pd.PeriodIndex(index, dtype=codec["period"])
-    elif "date" in codec:
-        index = pd.Index(pd.DatetimeIndex(index).date)
-    if "closed" in codec:
-        spent.append(f"{name}_right")
-        index = pd.IntervalIndex.from_arrays(
-            index, _restore(dataset, spent[-1], spent), codec["closed"]
+def check_same(saved: xr.Dataset, read: xr.Dataset) -> None:
+    """Refuse an archive that does not give back the names, labels and attributes of its source.
+
+    Numbers are not compared, but for indexes: nothing is applied to them on the way.
+    """
+    if changed := set(saved.variables) ^ set(read.variables) or set(saved.coords) ^ set(
+        read.coords
+    ):
+        raise unstorable(repr(changed.pop()), "it would not come back under its name")
+    own = {key: value for key, value in saved.attrs.items() if key not in _SET_BY_SAVE}
+    _check_attrs(own, read.attrs, "the Dataset")
+    for name, variable in saved.variables.items():
+        other = read.variables[name]
+        _check_attrs(variable.attrs, other.attrs, repr(name))
+        numbers = all(
+            isinstance(v.dtype, np.dtype) and v.dtype.kind in "fiubc" for v in (variable, other)
         )
-    if "ordered" in codec:
-        spent.append(f"{name}_categories")
-        categories = _restore(dataset, spent[-1], spent)
-        codes = categories.get_indexer(index)
-        index = pd.CategoricalIndex(pd.Categorical.from_codes(codes, categories, codec["ordered"]))
-    return index
+        if (variable.dims, variable.shape) != (other.dims, other.shape) or not (
+            (numbers and name not in saved.indexes) or _same_labels(saved, read, name)
+        ):
+            raise unstorable(repr(name), "its values would come back changed")
+
+
+def _check_attrs(saved: dict[Any, Any], read: dict[Any, Any], owner: str) -> None:
+    for key, value in saved.items():
+        if key not in read or not attributes.same(value, read[key]):
+            raise unstorable(f"the attribute {key!r} of {owner}", "it would come back changed")
+
+
+def _same_labels(saved: xr.Dataset, read: xr.Dataset, name: Hashable) -> bool:
+    if name in saved.dims and isinstance(saved.indexes.get(name), pd.MultiIndex):
+        return True  # Its levels are compared.
+    first, second = (
+        each[name].values.ravel()
+        if (own := pandas_types.as_series(each, name)) is None
+        else own.to_numpy(object)
+        for each in (saved, read)
+    )
+    if first.dtype.kind != second.dtype.kind:
+        first, second = (pd.Series(each).to_numpy(object) for each in (first, second))
+    present = ~pd.isna(first)
+    return bool((present != pd.isna(second)).all() and (first[present] == second[present]).all())

@@ -3,35 +3,56 @@
 import errno
 import glob
 import os
-from collections.abc import Hashable, Sequence
+import re
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, Literal, TypeAlias
 
+import numpy as np
 import xarray as xr
-from scipy.io import netcdf_file
-from xarray.backends.locks import combine_locks
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+from xarray.backends import AbstractDataStore, BackendEntrypoint
 
+from xbayes.archive import array_types, attributes
+from xbayes.archive.contents import Contents
 from xbayes.archive.encoding import decode
-from xbayes.archive.saving import FILES, count_files, need_zarr, quiet_zarr
+from xbayes.archive.netcdf_files import NetCDFSource
+from xbayes.archive.parts import combine
+from xbayes.archive.sources import ArchiveError, Source
+from xbayes.archive.zarr_stores import ZarrSource
+from xbayes.core.errors import listing, unknown_name_error
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.datasets import validate
 
-_HDF5, _CLASSIC = b"\x89HDF\r\n\x1a\n", (b"CDF\x01", b"CDF\x02")
+File: TypeAlias = str | os.PathLike[str] | IO[bytes]
+"""A local path, or a binary file object."""
 
-PathLike = str | os.PathLike[str]
+Chunks: TypeAlias = int | Literal["auto"] | Mapping[Any, int | str | tuple[int, ...] | None] | None
+"""The size of dask's chunks, for all dims or by name."""
+
+REPLACED = ".replaced"
+"""The end of the name that a Zarr store has while another is put in its place."""
 
 
-def open_archive(path: PathLike | Sequence[PathLike], chunks: Any = None) -> xr.Dataset:
+def open_archive(
+    path: File | Sequence[File], chunks: Chunks = None, *, group: str | None = None
+) -> xr.Dataset:
     """Open and validate what ``.bayes.save`` or plain ``to_netcdf`` wrote.
+
+    Labels are read at once, and numbers when they are used. If the archive is replaced in
+    between, they are the old ones or an error.
 
     Parameters
     ----------
     path
-        A netCDF file or a Zarr store. A list or a glob pattern names the parts of one archive,
-        which are combined by their sample coordinates and must have the same axes.
+        A local netCDF file or Zarr store, or a binary file object with a netCDF file, which is
+        read whole. A list or a glob pattern names the parts of one archive, which are combined
+        by their sample coordinates and must have the same axes.
     chunks : optional
         As in :func:`xarray.open_dataset`; ``{}`` gives dask arrays. Parts are always lazy.
+    group : optional
+        The group to open, in a file that a :class:`xarray.DataTree` wrote.
 
     Returns
     -------
@@ -40,7 +61,8 @@ def open_archive(path: PathLike | Sequence[PathLike], chunks: Any = None) -> xr.
     Raises
     ------
     ValueError
-        If the archive is truncated, foreign, has damaged knots, or is of a newer format.
+        If the archive is truncated, foreign, has damaged knots, or is of a newer format. A chunk
+        that fails its checksum raises when it is read.
 
     Examples
     --------
@@ -48,157 +70,201 @@ def open_archive(path: PathLike | Sequence[PathLike], chunks: Any = None) -> xr.
     >>> xbayes.open_archive(folder / "plain.nc", chunks={}).bayes.deviance().deviance.shape
     (13,)
     """
-    if not isinstance(path, str | os.PathLike):
-        return _open_parts([Path(each).expanduser() for each in path], chunks)
-    path = Path(path).expanduser()
+    if group is not None and not isinstance(group, str):
+        raise ValueError(f"group is {group!r}. Give its path as text, as in 'fits/daily'.")
+    files, in_parts = _files(path)
+    with ExitStack() as opened:
+        parts, sources = [], [opened.enter_context(source_of(file)) for file in files]
+        for source in sources:
+            part = read(source, (group or "").strip("/"))
+            token = *source.identity, group
+            parts.append(_chunked(part, token, {} if in_parts and chunks is None else chunks))
+        dataset = combine(parts, [each.title for each in sources]) if in_parts else parts[0]
+        dataset.set_close(_Closer(sources))
+        opened.pop_all()
+    return dataset
+
+
+@dataclass
+class _Closer:
+    sources: list[Source]
+
+    def __call__(self) -> None:
+        for source in self.sources:
+            source.close()
+
+
+def local_path(path: Any) -> Path:
+    """A path on this machine. Raises ValueError for a URL, or for what is no path."""
+    if not isinstance(path, str | os.PathLike) or re.match(r"[\w+.:-]{2,}://", str(path)):
+        raise ValueError(
+            f"{path!r:.200} is no local path. Archives are local netCDF files or Zarr stores: copy "
+            "them to or from other places. open_archive also takes a binary file object, such as "
+            "fsspec.open(url).open()."
+        )
+    return Path(os.fsdecode(path)).expanduser()
+
+
+def _files(path: Any) -> tuple[list[Any], bool]:
+    """The paths or file objects, and whether they are parts."""
+    if hasattr(path, "read"):
+        return [path], False
+    if isinstance(path, Iterable) and not isinstance(path, str | bytes | os.PathLike | Mapping):
+        if not (files := [each if hasattr(each, "read") else local_path(each) for each in path]):
+            raise ValueError("The list of parts is empty. Give at least one path.")
+        return files, True
+    path = local_path(path)
     if not path.exists() and (matches := sorted(glob.glob(str(path)))):
-        return _open_parts([Path(each) for each in matches], chunks)
-    stored = _open(path, chunks)
-    dataset = decode(stored.copy(deep=False))
-    dataset.set_close(stored.close)
+        return [Path(each) for each in matches], True
+    return [path], False
+
+
+def source_of(file: Path | IO[bytes]) -> Source:
+    """The reader for a file, a folder or a file object."""
+    if not isinstance(file, Path):
+        if not isinstance(file.read(0), bytes):
+            raise ValueError("The file object gives text. Open it in binary mode, 'rb'.")
+        if hasattr(file, "seekable") and file.seekable():
+            file.seek(0)
+        name = getattr(file, "name", None)
+        return NetCDFSource(file.read(), repr(name) if isinstance(name, str) else "The file object")
+    if not file.exists():
+        aside = sorted(file.parent.glob(f"{glob.escape(file.name[:100])}.*{REPLACED}"))
+        hint = f", but a save that was cut short left the old one as {listing(aside)}. Rename it to"
+        raise FileNotFoundError(
+            errno.ENOENT, f"There is no such archive{hint * bool(aside)}", str(file)
+        )
+    return (ZarrSource if file.is_dir() else NetCDFSource)(file.resolve(), repr(str(file)))
+
+
+def read(source: Source, group: str = "") -> xr.Dataset:
+    """A group of an archive, checked and decoded, with numbers that are read when they are used."""
+    stored = _stored(source, group)
+    all_attrs = [stored.attrs, *(variable.attrs for variable in stored.variables.values())]
+    for attrs in all_attrs:
+        coordinates.check_version(attrs, source.title)
+    spline = any(str(name).endswith(f"{coordinates.BASIS}_lower") for name in stored.variables)
+    if not spline and not any(coordinates.VERSION in attrs for attrs in all_attrs):
+        raise _no_archive(source, group)
+    with _blaming(
+        f"{source.title} has damaged attributes or labels. Restore it, or write it again."
+    ):
+        dataset = decode(_decode_cf(stored))
+    with _blaming(f"{source.title} has damaged knots or edges."):
+        validate(dataset)
+    if not dataset.data_vars and not group and source.groups():
+        raise _no_archive(source, group)
     return dataset
 
 
-def _open(path: Path, chunks: Any) -> xr.Dataset:
-    if not path.exists():
-        raise FileNotFoundError(errno.ENOENT, "There is no such archive", str(path))
-    dataset = _open_zarr(path, chunks) if path.is_dir() else _open_netcdf(path, chunks)
-    name = repr(str(path))
-    try:
-        all_attrs = [dataset.attrs, *(variable.attrs for variable in dataset.variables.values())]
-        for attrs in all_attrs:
-            coordinates.check_version(attrs, name)
-        spline = any(coordinates.is_basis(stem) for stem in coordinates.stems(dataset))
-        if not spline and not any(coordinates.VERSION in attrs for attrs in all_attrs):
-            raise ValueError(
-                f"{name} is not an xbayes archive: it has no format version. Open it with "
-                "xarray.open_dataset, and describe its densities with .bayes.declare()."
-            )
-        try:
-            validate(dataset)
-        except ValueError as error:
-            raise ValueError(f"{name} has damaged knots or edges. {error}") from None
-    except BaseException:
-        dataset.close()
-        raise
-    return dataset
-
-
-def _open_netcdf(path: Path, chunks: Any) -> xr.Dataset:
-    with path.open("rb") as file:
-        start = file.read(8)
-    truncated = ValueError(
-        f"{str(path)!r} is truncated or damaged, as when a copy or a write was cut short. "
-        "Restore it, or write it again."
+def _no_archive(source: Source, group: str) -> ValueError:
+    if below := [name for name in source.groups() if not group or name.startswith(f"{group}/")]:
+        return ValueError(
+            f"{source.title} has its data in the groups {listing(below[:20])}. Open one, as in "
+            f"open_archive(path, group={below[0]!r})."
+        )
+    return ValueError(
+        f"{source.title} is not an xbayes archive: it has no format version. Open it with "
+        "xarray.open_dataset, and describe its densities with .bayes.declare()."
     )
-    if not _HDF5.startswith(start) and not start.startswith(b"CDF"):
-        raise ValueError(
-            f"{str(path)!r} is not an xbayes archive, nor any netCDF file. Check the path."
-        )
+
+
+@contextmanager
+def _blaming(message: str) -> Iterator[None]:
+    """An edited attribute can make xarray, pandas or json raise an error of any type."""
     try:
-        if start[:4] in _CLASSIC:
-            # The netCDF library reads the missing end of a classic file as zeros.
-            with path.open("rb") as file, netcdf_file(file, mmap=True):
-                pass
-        # Under its default lock xarray may reuse an open handle, though the file has been replaced.
-        lock = combine_locks([NETCDF4_PYTHON_LOCK])
-        return xr.open_dataset(path, engine="netcdf4", chunks=chunks, lock=lock)
-    except (OSError, RuntimeError, ValueError, IndexError, TypeError) as error:
-        if isinstance(error, ValueError) and "chunk" in str(error):
-            raise
-        raise truncated from error
-
-
-def _open_zarr(path: Path, chunks: Any) -> xr.Dataset:
-    need_zarr()
-    incomplete = ValueError(
-        f"{str(path)!r} is an incomplete Zarr store, as when a copy or a write was cut short. "
-        "Restore it, or write it again."
-    )
-    if path.suffix != ".zarr" and not any((path / n).exists() for n in ("zarr.json", ".zgroup")):
-        raise ValueError(f"{str(path)!r} is not an xbayes archive, but a folder. Check the path.")
-    try:
-        with quiet_zarr():
-            dataset = xr.open_dataset(path, engine="zarr", chunks=chunks, consolidated=False)
-    except (OSError, ValueError, KeyError) as error:
-        raise incomplete from error
-    expected = dataset.attrs.pop(FILES, None)
-    if expected is None and coordinates.marked(dataset):
-        raise ValueError(
-            f"{str(path)!r} was not completed by .bayes.save, so it may be incomplete. If you "
-            "know it to be whole, open it with xarray.open_zarr."
-        )
-    if expected is not None and not 0 <= expected <= count_files(path):
-        raise incomplete
-    return dataset
-
-
-def _open_parts(paths: list[Path], chunks: Any) -> xr.Dataset:
-    if not paths:
-        raise ValueError("The list of parts is empty. Give at least one path.")
-    stored = [_open(path, {} if chunks is None else chunks) for path in paths]
-
-    def close() -> None:
-        for each in stored:
-            each.close()
-
-    try:
-        dataset = _combine([decode(each.copy(deep=False)) for each in stored], paths)
-    except BaseException:
-        close()
+        yield
+    except (ArchiveError, OSError, Warning):
         raise
-    dataset.set_close(close)
-    return dataset
+    except Exception as error:
+        detail = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+        raise ValueError(f"{message} {detail:.600}") from error
 
 
-def _combine(parts: list[xr.Dataset], paths: list[Path]) -> xr.Dataset:
-    first, dims = parts[0], set(coordinates.marked(parts[0]))
-    axes = [
-        {name: c.variable for name, c in part.coords.items() if c.dims and set(c.dims) <= dims}
-        for part in parts
-    ]
-    for own, path in zip(axes, paths, strict=True):
-        if own.keys() != axes[0].keys() or not all(own[n].equals(axes[0][n]) for n in own):
-            raise ValueError(
-                f"{str(path)!r} has other knots, cells or references than {str(paths[0])!r}, so "
-                "they do not combine. Fit all parts with the same knots and domain, and declare a "
-                "pooled reference after they are joined."
-            )
-    options: dict[str, Any] = {"data_vars": "minimal", "coords": "different", "compat": "equals"}
-    options |= {"join": "exact", "combine_attrs": "drop_conflicts"}
-    differ = [
-        dim
-        for dim in first.dims
-        if dim in first.indexes
-        and not all(p.indexes[dim].equals(first.indexes[dim]) for p in parts)
-    ]
-    if len(parts) > 1 and not differ and set(first.data_vars) & set(parts[1].data_vars):
+def _stored(source: Source, group: str) -> Contents:
+    """A group as it is stored, with the indexes that it inherits as a node of a DataTree."""
+    if group and group not in source.groups():
+        raise unknown_name_error(group, source.groups(), f"group in {source.title} called")
+    variables, attrs = source.read_group(group)
+    dims = {dim for variable in variables.values() for dim in variable.dims}
+    while group:
+        group = group.rpartition("/")[0]
+        for name, variable in source.read_group(group)[0].items():
+            if name in dims and variable.dims[:1] == (name,):
+                variables.setdefault(name, variable)
+    return Contents(variables, attrs=attrs)
+
+
+@dataclass(eq=False)
+class _Store(AbstractDataStore):
+    contents: Contents
+
+    def get_variables(self) -> dict[Hashable, xr.Variable]:
+        return self.contents.variables
+
+    def get_attrs(self) -> dict[Any, Any]:
+        return self.contents.attrs
+
+
+def _decode_cf(stored: Contents) -> Contents:
+    """Apply CF's attributes, but for those that describe the values as they were saved."""
+    own = attributes.withhold(stored.attrs)
+    withheld, coders = {}, {}
+    for name, variable in stored.variables.items():
+        withheld[name] = attributes.withhold(variable.attrs)
+        if coder := array_types.time_coder(variable):
+            coders[name] = coder
+        else:
+            withheld[name]["units"] = variable.attrs.pop("units")
+    durations = xr.coders.CFTimedeltaCoder()
+    durations.decode_via_units = False  # A wave's period in seconds is a number.
+    options: dict[str, Any] = {"decode_times": coders, "decode_timedelta": durations}
+    dataset = xr.open_dataset(
+        _Store(stored), engine="store", create_default_indexes=False, **options
+    )
+    contents = Contents.of(dataset)
+    contents.attrs |= own
+    for name, variable in contents.variables.items():
+        variable.attrs |= withheld[name]
+    return contents
+
+
+@dataclass(eq=False)
+class _Opened:
+    """Variables that are open already, for xarray to chunk as it would those of a file."""
+
+    dataset: xr.Dataset
+    token: tuple[Any, ...]
+
+    def __dask_tokenize__(self) -> tuple[Any, ...]:
+        return self.token
+
+
+class _OpenedBackend(BackendEntrypoint):
+    def open_dataset(self, filename_or_obj: Any, *, drop_variables: Any = None) -> xr.Dataset:
+        dataset: xr.Dataset = filename_or_obj.dataset
+        return dataset
+
+
+def _chunked(dataset: xr.Dataset, token: tuple[Any, ...], chunks: Chunks) -> xr.Dataset:
+    if chunks is None:
+        return dataset
+    numbers = {
+        name: variable
+        for name, variable in dataset.variables.items()
+        if name not in dataset.indexes
+        and isinstance(variable.dtype, np.dtype)
+        and variable.dtype.kind in "fiubcmM"
+    }
+    sizes: Any = dict(chunks) if isinstance(chunks, Mapping) else chunks
+    try:
+        opened: Any = _Opened(xr.Dataset(numbers), token)
+        lazy = xr.open_dataset(opened, engine=_OpenedBackend, chunks=sizes)
+    except (ValueError, TypeError, NotImplementedError, ZeroDivisionError, AssertionError) as error:
         raise ValueError(
-            "The parts have no sample coordinate in which they differ. Open each, and join them "
-            "with xarray.concat."
-        )
-    whole: Any
-    if len(differ) == 1 and all(set(part.data_vars) == set(first.data_vars) for part in parts):
-        whole = _in_order(xr.concat(parts, differ[0], **options), parts, differ[0])
-    else:
-        whole = xr.combine_by_coords(parts, **options)
-    for dim in differ:
-        index = whole.indexes[dim]
-        if index.has_duplicates and all(part.indexes[dim].is_unique for part in parts):
-            raise ValueError(
-                f"The parts overlap: {dim}={index[index.duplicated()][0]} is in more than one. "
-                "Leave out the repeated part, or open each and join them with xarray.concat."
-            )
-    joined: xr.Dataset = whole
-    return joined
-
-
-def _in_order(whole: xr.Dataset, parts: list[xr.Dataset], dim: Hashable) -> xr.Dataset:
-    """Sort numbers and times in the direction in which they run within the parts."""
-    index, indexes = whole.indexes[dim], [part.indexes[dim] for part in parts]
-    if indexes[0].dtype.kind not in "fiuM" and not isinstance(indexes[0], xr.CFTimeIndex):
-        return whole
-    longer = [each for each in indexes if len(each) > 1]
-    ascending = not longer or any(each.is_monotonic_increasing for each in longer)
-    ordered = index.is_monotonic_increasing if ascending else index.is_monotonic_decreasing
-    return whole if ordered else whole.sortby(dim, ascending=ascending)
+            f"chunks={chunks!r:.200} does not fit the dims {dict(dataset.sizes)}. Give {{}}, "
+            "'auto', a whole number, or a dict of them by dim."
+        ) from error
+    for name in numbers:
+        dataset.variables[name].data = lazy.variables[name].data
+    return dataset

@@ -1,0 +1,257 @@
+"""Reading and writing netCDF files, around the ways in which the library crashes or guesses."""
+
+import inspect
+import io
+import math
+import mmap
+import os
+from collections.abc import Hashable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import dask
+import dask.array as da
+import netCDF4
+import numpy as np
+import xarray as xr
+from xarray.backends import CachingFileManager, NetCDF4DataStore
+
+from xbayes.archive.sources import SMALL_BYTES, ArchiveError, Source, Stamp, replaced
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+_CHUNK_BYTES = 2**20
+"""Smaller chunks make single samples cheaper to read, and compress less well."""
+
+_BEST_RATIOS = {"zstd": 33_000, "bzip2": 33_000, "blosc": 33_000, "szip": 33_000, "zlib": 1_040}
+"""The most that each filter can compress: 258 bytes in two bits for zlib, 128 kB in four bytes."""
+
+
+def _library_lock() -> Any:
+    """The lock under which xarray calls netCDF and HDF5, which are not safe for threads."""
+    return inspect.signature(NetCDF4DataStore).parameters["lock"].default
+
+
+class NetCDFSource(Source):
+    """A netCDF file at a path, or in memory."""
+
+    def __init__(self, file: Path | bytes, title: str) -> None:
+        self.title, self._path, self._stamp = title, None, None
+        if isinstance(file, Path):
+            self._path, self._stamp = file, Stamp.of(file)
+            self.identity = str(file), repr(self._stamp)
+            with file.open("rb") as stream:
+                self._size = self._check_length(stream)
+            opener: Any = _open_path, file, self._stamp, title
+        else:
+            self.identity = (file,)
+            self._size = self._check_length(io.BytesIO(file))
+            opener = _open_image, file
+        self._manager = CachingFileManager(*opener, mode="r", lock=_library_lock())
+
+    def _check_length(self, stream: BinaryIO) -> int:
+        start, size = stream.read(8), stream.seek(0, os.SEEK_END)
+        if not _HDF5.startswith(start) and not start.startswith(b"CDF"):
+            raise ArchiveError(
+                f"{self.title} is not an xbayes archive, nor any netCDF file. Check the path."
+            )
+        with self.reading():
+            # HDF5 checks its own length, but the missing end of a classic file is read as zeros.
+            if size < 8 or (start.startswith(b"CDF") and _classic_length(stream, size) > size):
+                raise self.damaged()
+        return size
+
+    def groups(self) -> list[str]:
+        with self.reading(), _library_lock():
+            root = self._manager.acquire(needs_lock=False)
+            return [group.path.lstrip("/") for group in _walk(root)][1:]
+
+    def read_group(self, group: str) -> tuple[dict[Hashable, xr.Variable], dict[Any, Any]]:
+        with self.reading():
+            variables, attrs = NetCDF4DataStore(self._manager, group or None, "r").load()
+        declared = sum(each.size * each.dtype.itemsize for each in variables.values())
+        if declared > SMALL_BYTES and sum(map(_least_bytes, variables.values())) > self._size:
+            count = sum(each.size for each in variables.values())
+            raise self.damaged(f"it declares {count:,} values in {self._size:,} bytes")
+        guarded = {name: self.guarded(each) for name, each in variables.items()}
+        for name, variable in guarded.items():
+            if _is_unwritten(variable):
+                raise self.damaged(f"the end of {name!r} was never written")
+        return guarded, dict(attrs)
+
+    def check(self, variable: xr.Variable, key: tuple[Any, ...]) -> None:
+        # An open handle outlasts a rename over its file, but not a write into it.
+        then, now = self._stamp, self._path and Stamp.of(self._path)
+        if then and now and now.inode == then.inode and not then.matches(now):
+            raise replaced(self.title)
+
+    def close(self) -> None:
+        self._manager.close()
+
+
+def _least_bytes(variable: xr.Variable) -> float:
+    ratio = next((n for name, n in _BEST_RATIOS.items() if variable.encoding.get(name)), 1)
+    return float(variable.size * variable.dtype.itemsize / ratio)
+
+
+def _is_unwritten(variable: xr.Variable) -> bool:
+    """Whether labels end in netCDF's mark for values that were declared and left out."""
+    wide = variable.dtype.kind in "fi" and variable.dtype.itemsize >= 4
+    if variable.ndim != 1 or not variable.size or not wide or "_FillValue" in variable.attrs:
+        return False
+    mark = np.array(netCDF4.default_fillvals[variable.dtype.str[1:]], variable.dtype)
+    return bool(variable[-1].values == mark)
+
+
+def _walk(group: netCDF4.Dataset) -> Iterator[netCDF4.Dataset]:
+    yield group
+    for child in group.groups.values():
+        yield from _walk(child)
+
+
+def _open_image(content: Any, mode: str) -> netCDF4.Dataset:
+    return netCDF4.Dataset("archive in memory", "r", memory=content)
+
+
+def _open_path(path: Path, stamp: Stamp, title: str, mode: str) -> netCDF4.Dataset:
+    """Open the file that has this stamp. xarray calls this again after a close, and on workers."""
+    if not stamp.matches(Stamp.of(path)):
+        raise replaced(title)
+    file = _open_apart(path) or netCDF4.Dataset(path, "r")
+    if not stamp.matches(Stamp.of(path)):
+        file.close()
+        raise replaced(title)
+    return file
+
+
+def _open_apart(path: Path) -> netCDF4.Dataset | None:
+    """A memory map of the file, if it holds strings of variable length.
+
+    HDF5 shares its state among the handles of one file, and crashes on such strings once one
+    handle is closed (HDFGroup/hdf5 issue 5359). It takes each map for a file of its own.
+    """
+    with path.open("rb") as stream:
+        if stream.read(8) != _HDF5:
+            return None
+        try:
+            content: Any = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+        except OSError:  # Some network file systems have no maps.
+            return None
+    file = _open_image(content, "r")
+    variables = (each for group in _walk(file) for each in group.variables.values())
+    if any(isinstance(each.datatype, netCDF4.VLType) for each in variables):
+        return file
+    file.close()
+    return None
+
+
+def _classic_length(stream: BinaryIO, size: int) -> int:
+    """The bytes that the header of a CDF-1, CDF-2 or CDF-5 file promises.
+
+    It follows "File Format Specifications" in the netCDF Users Guide.
+    """
+    item_bytes = dict(enumerate([1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8], start=1))
+    stream.seek(3)
+    version = stream.read(1)[0]
+    count_width, offset_width = (8 if version == 5 else 4), (4 if version == 1 else 8)
+
+    def number(width: int = count_width) -> int:
+        if len(content := stream.read(width)) < width:
+            raise EOFError("its header is cut short")
+        return int.from_bytes(content, "big")
+
+    def skip(length: int) -> None:
+        stream.seek(min(size, length + -length % 4), os.SEEK_CUR)
+
+    def named_items() -> Iterator[None]:
+        number(4)
+        for _ in range(number()):
+            skip(number())
+            yield
+
+    def skip_attributes() -> None:
+        for _ in named_items():
+            skip(item_bytes[number(4)] * number())
+
+    records, lengths = number(), [number() for _ in named_items()]
+    skip_attributes()
+    ends, in_records = [0], []
+    for _ in named_items():
+        shape = [lengths[number()] for _ in range(number())]
+        skip_attributes()
+        nbytes = item_bytes[number(4)] * math.prod(length or 1 for length in shape)
+        number()
+        begin = number(offset_width)
+        if shape[:1] == [0]:
+            in_records.append((begin, nbytes))
+        else:
+            ends.append(begin + nbytes)
+    step = sum(nbytes + -nbytes % 4 * (len(in_records) > 1) for _, nbytes in in_records)
+    ends += [begin + (records - 1) * step + nbytes for begin, nbytes in in_records if records]
+    return max(ends)
+
+
+def _disk_chunks(variable: xr.Variable) -> tuple[int, ...]:
+    """Chunks of about a megabyte, cut along the leading dims so that densities stay whole."""
+    sizes = [max(each) for each in variable.chunks] if variable.chunks else list(variable.shape)
+    for i, size in enumerate(sizes):
+        parts = math.ceil(8 * math.prod(sizes) / _CHUNK_BYTES)
+        # A divisor keeps each of dask's chunks from touching its neighbor's on disk.
+        divisor = next((n for n in range(parts, 2 * parts) if size % n == 0), parts)
+        sizes[i] = math.ceil(size / divisor)
+    return tuple(sizes)
+
+
+class _Writer:
+    """Takes each variable's values from xarray, and keeps the lazy ones for later."""
+
+    def __init__(self) -> None:
+        self.arrays: list[Any] = []
+        self.targets: list[Any] = []
+
+    def add(self, source: Any, target: Any, region: Any = None) -> None:
+        if source.size and dask.is_dask_collection(source):
+            self.arrays.append(source)
+            self.targets.append(target)
+        elif source.size:
+            target[...] = source
+
+
+def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    """Write in this process alone: a worker that died while writing could spoil the file."""
+    for variable in dataset.variables.values():
+        if variable.size and variable.ndim:
+            variable.encoding |= {"zlib": True, "complevel": 1, "shuffle": True, "fletcher32": True}
+            if variable.dtype.kind in "fiub":
+                variable.encoding["chunksizes"] = _disk_chunks(variable)
+    writer = _Writer()
+    with NetCDF4DataStore.open(str(path), mode="w", lock=_library_lock()) as store:
+        dataset.dump_to_store(store, writer=writer)
+        if not writer.arrays:
+            return
+        scheduler: Any = dask.base.get_scheduler()
+        if hasattr(client := getattr(scheduler, "__self__", None), "gather"):
+            _gather_into(client, writer)
+        else:
+            serial = scheduler is dask.get
+            da.store(
+                writer.arrays, writer.targets, lock=False, scheduler="sync" if serial else "threads"
+            )
+
+
+def _gather_into(client: Any, writer: _Writer) -> None:
+    """Fetch the chunks from a cluster as they are done, and let go of each."""
+    from distributed import as_completed
+
+    places: dict[Any, list[Any]] = {}
+    for target, array in zip(writer.targets, client.persist(writer.arrays), strict=True):
+        futures = {future.key: future for future in client.futures_of(array)}
+        edges = [np.cumsum([0, *sizes]).tolist() for sizes in array.chunks]
+        for index in np.ndindex(array.numblocks):
+            where = tuple(slice(*each[i : i + 2]) for each, i in zip(edges, index, strict=True))
+            places.setdefault(futures[array.name, *index], []).append((target, where))
+    for future in as_completed(places, loop=client.loop):
+        values = future.result()
+        for target, where in places.pop(future):
+            target[where] = values
+        future.release()
