@@ -200,3 +200,11 @@ def test_a_users_own_stiffness_is_kept(counts):
     together = xr.Dataset({"n": counts, "stiffness": counts.age * 2}).bayes.smooth()
     assert_allclose(together.stiffness, fit.stiffness)
     assert together.n_stiffness == fit.smoothing_stiffness
+
+
+def test_fits_joined_as_documented_keep_their_own_alpha(counts):
+    fits = [counts[:4].bayes.smooth(alpha=0.1), counts[4:].bayes.smooth(alpha=0.9)]
+    with xr.set_options(use_new_combine_kwarg_defaults=True):
+        joined = xr.concat(fits, "age", coords="different", compat="equals")
+    assert_allclose(joined.alpha, [0.1] * 4 + [0.9] * 9)
+    xr.testing.assert_allclose(counts.bayes.smooth(stiffness=joined.stiffness), joined)
