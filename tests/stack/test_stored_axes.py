@@ -95,3 +95,13 @@ def test_the_mark_of_weights_outlives_attributes():
         assert parse_stack(same).weighted
     assert not parse_stack(weighted.astype(int)).weighted
     assert not parse_stack(xbayes.histogram(data, "x", "y").astype(float)).weighted
+
+
+def test_parts_join_those_of_the_first_release(counts, spline, tmp_path):
+    marks = coordinates.weighted_marks({"weight": 10, "height": 10})
+    weighted = counts.astype(float).assign_coords(marks)
+    for name, new, later in (("a", spline, ["stiffness"]), ("b", weighted, list(marks))):
+        for i, part in enumerate([new[:4], new[4:8], new[8:].drop_vars(later)]):
+            part.bayes.save(tmp_path / f"{name}{i}.nc")
+        with xbayes.open_archive(tmp_path / f"{name}*.nc") as joined:
+            assert_array_equal(joined[new.name], new)

@@ -10,6 +10,7 @@ from xbayes.labeled.stack import coordinates
 
 def combine(parts: list[xr.Dataset], titles: list[str]) -> xr.Dataset:
     """Join parts with the same axes by their sample coordinates."""
+    parts = _as_first_release(parts)
     first, dims = parts[0], set(coordinates.marked(parts[0]))
     axes = [
         {name: c.variable for name, c in part.coords.items() if c.dims and set(c.dims) <= dims}
@@ -60,3 +61,14 @@ def _in_order(whole: xr.Dataset, parts: list[xr.Dataset], dim: Hashable) -> xr.D
     ascending = not longer or any(each.is_monotonic_increasing for each in longer)
     ordered = index.is_monotonic_increasing if ascending else index.is_monotonic_decreasing
     return whole if ordered else whole.sortby(dim, ascending=ascending)
+
+
+def _as_first_release(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Drop the coordinates that the first release did not write, unless all parts have them."""
+    shared = set.intersection(*(set(part.coords) for part in parts))
+
+    def is_later(name: Hashable, part: xr.Dataset) -> bool:
+        marks = coordinates.weighted_marks(dict.fromkeys(coordinates.marked(part), 0))
+        return name in marks or (str(name).endswith("stiffness") and name not in part.dims)
+
+    return [p.drop_vars([n for n in set(p.coords) - shared if is_later(n, p)]) for p in parts]

@@ -27,7 +27,9 @@ def from_function(axis: Axis, function: Callable[[FloatArray], Any]) -> Axis:
         found = function(points.copy())
     except (TypeError, ValueError):  # It takes one number at a time.
         found = [function(point) for point in points.tolist()]
-    values = np.broadcast_to(np.ma.filled(np.ma.asarray(found, dtype=float), np.nan), points.shape)
+    values: FloatArray = np.broadcast_to(
+        np.ma.filled(np.ma.asarray(found, dtype=float), np.nan), points.shape
+    )
     bad = ~((values > 0) & np.isfinite(values))
     if bad.any():
         raise ValueError(
