@@ -89,7 +89,7 @@ BinRule: TypeAlias = Literal["auto", "doane", "fd", "rice", "scott", "sqrt", "st
 Cells: TypeAlias = PerVariable[int | Numbers | BinRule]
 """The number of equal cells, their edges, or a rule."""
 
-Weights: TypeAlias = Hashable | ArrayLike
+ObservationWeights: TypeAlias = Hashable | ArrayLike
 """The name of a variable, or a number for each observation."""
 
 Outside: TypeAlias = Literal["warn", "drop", "clip", "raise"]

@@ -14,12 +14,12 @@ from xbayes.aliases import (
     Knots,
     Names,
     ObservationData,
+    ObservationWeights,
     Outside,
     Periods,
     PerSample,
     PerVariable,
     Scales,
-    Weights,
 )
 from xbayes.labeled.counting import histogram as counting
 from xbayes.labeled.counting.observations import DEFAULT_OUTSIDE, DEFAULT_RULE, CountingRequest
@@ -35,7 +35,7 @@ def histogram(
     dim: Names | None = None,
     bins: Cells = DEFAULT_RULE,
     domain: Domain = None,
-    weights: Weights | None = None,
+    weights: ObservationWeights | None = None,
     outside: Outside = DEFAULT_OUTSIDE,
     scale: Scales = None,
     period: Periods = None,
@@ -115,7 +115,7 @@ def estimate_observations(
     dim: Names | None = None,
     bins: Cells | None = None,
     domain: Domain = None,
-    weights: Weights | None = None,
+    weights: ObservationWeights | None = None,
     outside: Outside = DEFAULT_OUTSIDE,
     scale: Scales = None,
     period: Periods = None,

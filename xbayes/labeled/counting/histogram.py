@@ -8,7 +8,7 @@ import xarray as xr
 
 from xbayes.core.space.binning import Bins
 from xbayes.core.space.values import ValueReader
-from xbayes.labeled.counting.cell_choice import CellChoice
+from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.observations import CountingRequest, Observations
 from xbayes.labeled.counting.tally import count
 from xbayes.labeled.stack.space import Dimension, Space
@@ -40,5 +40,5 @@ def labeled_counts(data: Observations, bins: tuple[Bins, ...], outside: str) -> 
 def histogram(table: Any, variables: Sequence[Hashable], request: CountingRequest) -> xr.DataArray:
     """Counts on one grid for all groups."""
     data = Observations(table, variables, request)
-    bins = CellChoice(data, request.bins, request.domain).for_all_groups(request.outside)
+    bins = GridChoice(data, request.bins, request.domain).for_all_groups(request.outside)
     return labeled_counts(data, bins, request.outside)

@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from xbayes.core.space.binning import Bins
-from xbayes.labeled.counting.cell_choice import CellChoice
+from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.hints import find_hints, warn_of_hints
 from xbayes.labeled.counting.histogram import labeled_counts
 from xbayes.labeled.counting.observations import CountingRequest, Observations
@@ -22,9 +22,9 @@ def estimate_observations(
 ) -> xr.DataArray | xr.Dataset:
     """Count into cells that follow the data, and fit the counts with `estimate`'s options."""
     data = Observations(table, variables, request)
-    choice = CellChoice(data, request.bins, request.domain, adaptive=True)
+    choice = GridChoice(data, request.bins, request.domain, adaptive=True)
     bins = choice.for_all_groups(request.outside)
-    if not data.is_lazy or any(each is None for each in choice.choices):
+    if not data.is_lazy or any(each.bins is None for each in choice.variables):
         _warn_of_missing_options(choice, request)
     counts = labeled_counts(data, bins, request.outside)
     options = {name: data.by_name(value, name) for name, value in options.items()}
@@ -46,13 +46,7 @@ def _effective_size(
     return sizes
 
 
-def _warn_of_missing_options(choice: CellChoice, request: CountingRequest) -> None:
-    data = choice.data
-    scales = data.per_variable(request.scale, "scale")
-    warn_of_hints(
-        {
-            name: find_hints(choice.survey.values(i), data.options[i])
-            for i, name in enumerate(data.names)
-            if scales[i] != "linear"
-        }
-    )
+def _warn_of_missing_options(choice: GridChoice, request: CountingRequest) -> None:
+    pairs = zip(choice.variables, choice.data.per_variable(request.scale, "scale"), strict=True)
+    unsettled = [variable for variable, scale in pairs if scale != "linear"]
+    warn_of_hints({each.name: find_hints(each.values, each.options) for each in unsettled})

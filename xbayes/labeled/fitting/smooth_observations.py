@@ -9,7 +9,7 @@ import xarray as xr
 from dask.base import compute
 
 from xbayes.core.space.binning import Counter
-from xbayes.labeled.counting.cell_choice import CellChoice
+from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.histogram import counts_stack
 from xbayes.labeled.counting.observations import CountingRequest, Observations
 from xbayes.labeled.counting.tally import count
@@ -38,7 +38,7 @@ def smooth_observations(
         if len(stiffness) != 1:
             raise ValueError("stiffness has several values. Give one, which all groups share.")
         options = replace(options, stiffness=stiffness[0])
-    choice = CellChoice(data, request.bins, request.domain)
+    choice = GridChoice(data, request.bins, request.domain)
     totals = count(data, choice.whole(), outside).reshape(data.groups, -1).sum(axis=1)
     if not totals.any():
         raise ValueError("No complete observation lies in the domain. Check domain= and by=.")
@@ -52,11 +52,11 @@ def smooth_observations(
             if choice.needs_values
             else None
         )
-        grids.setdefault(tuple(choice.sizes(totals[i], values)), []).append(int(i))
+        grids.setdefault(tuple(choice.shape(totals[i], values)), []).append(int(i))
 
     stacks, inner = [], Samples(("xbayes group",), xr.Coordinates())
     for sizes, members in grids.items():
-        edges, place = choice.bins(sizes), np.full(data.groups + 1, -1)
+        edges, place = choice.grid(sizes), np.full(data.groups + 1, -1)
         data.check_size(int(np.prod(sizes)))
         place[members] = np.arange(len(members))
         counter = Counter(edges, len(members), clip=outside == "clip")

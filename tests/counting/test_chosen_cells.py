@@ -10,7 +10,7 @@ from scipy import stats
 
 from xbayes import tutorial
 from xbayes.core.space.options import ORDINARY
-from xbayes.labeled.counting.cell_choice import CellChoice
+from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.hints import find_hints
 from xbayes.labeled.counting.observations import CountingRequest, Observations
 from xbayes.labeled.counting.rounding import find_lattice
@@ -20,7 +20,7 @@ def edges_of(data, **options):
     unset = dict.fromkeys(["by", "bins", "domain", "scale", "period", "atoms"])
     request = CountingRequest(**unset | options, outside="warn")
     data = {"x": data} if isinstance(data, np.ndarray) else data
-    choice = CellChoice(Observations(data, ["x"], request), None, request.domain, adaptive=True)
+    choice = GridChoice(Observations(data, ["x"], request), None, request.domain, adaptive=True)
     return choice.for_all_groups("warn")[0].axis.breaks
 
 

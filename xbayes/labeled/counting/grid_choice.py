@@ -1,0 +1,112 @@
+"""From `bins` and `domain` to a grid, with a look at the data where these leave a choice."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from xbayes.core import limits
+from xbayes.core.errors import check_choice, whole_number
+from xbayes.core.space.binning import SIZE_RULES, SPREAD_RULES, Bins
+from xbayes.core.space.knots import increasing
+from xbayes.core.typing import FloatArray
+from xbayes.labeled.counting import adaptive_cells
+from xbayes.labeled.counting.observations import DEFAULT_RULE, Observations
+from xbayes.labeled.counting.survey import group_sizes, take_survey
+from xbayes.labeled.counting.tally import count
+from xbayes.labeled.counting.variable_cells import VariableCells, stated_count
+
+_SURVEYED_FOR_RULES, _SURVEYED = 10**6, 10**5
+"""The observations that are looked at: for NumPy's rules of spread, which are exact up to there,
+and otherwise. More cost time, and hardly move an edge."""
+
+
+class GridChoice:
+    """The cells of all variables.
+
+    With `adaptive`, a variable for which `bins` says nothing gets cells that follow it.
+    """
+
+    def __init__(self, data: Observations, bins: Any, domain: Any, adaptive: bool = False) -> None:
+        if len(data.names) == 2 and isinstance(bins, list | tuple) and len(bins) == 2:
+            raise ValueError(
+                "bins has two entries, which could be two edges or one for each variable. Use a "
+                f"dict, as in bins={{{data.names[0]!r}: 10, {data.names[1]!r}: 20}}."
+            )
+        given = data.per_variable(bins, "bins", None if adaptive else DEFAULT_RULE)
+        choices = [
+            None if adaptive and each is None else _read_bins(name, each)
+            for name, each in zip(data.names, given, strict=True)
+        ]
+        _check_cells([stated_count(each) for each in choices])
+        self.data = data
+        self.needs_values = any(isinstance(each, str) and each in SPREAD_RULES for each in choices)
+        most = _SURVEYED_FOR_RULES if self.needs_values else _SURVEYED
+        self._survey = cache(lambda: take_survey(data, most))
+        domains = data.per_variable(domain, "domain")
+        self.variables = [
+            VariableCells(name, i, data.options[i], choices[i], domains[i], self._survey)
+            for i, name in enumerate(data.names)
+        ]
+
+    def whole(self) -> tuple[Bins, ...]:
+        """One cell for each variable's domain."""
+        return tuple(each.in_cells(np.array(each.domain, float)) for each in self.variables)
+
+    def for_all_groups(self, outside: str) -> tuple[Bins, ...]:
+        """One grid. A rule goes by the median size of the groups that have observations."""
+        data, size = self.data, float(self.data.length)
+        has_rule = any(isinstance(each.bins, str) for each in self.variables)
+        if has_rule and (data.is_table or data.groupers):
+            if data.is_table:
+                mode = "clip" if outside == "clip" else "drop"
+                counts = np.asarray(count(data, self.whole(), mode, weighted=False))
+                sizes = counts.reshape(data.groups, -1).sum(axis=1)
+            else:
+                sizes = group_sizes(data)
+            size = float(np.median(sizes[sizes > 0])) if sizes.any() else 1
+        return self.grid(self.shape(size))
+
+    def shape(self, group_size: float, values: Sequence[FloatArray] | None = None) -> list[int]:
+        """The numbers of cells for a group of this size, with these values or typical ones."""
+        shape = [
+            each.cell_count(group_size, values[each.position] if values else None)
+            for each in self.variables
+        ]
+        _check_cells(shape)
+        return shape
+
+    def grid(self, shape: Sequence[int]) -> tuple[Bins, ...]:
+        """The cells, with these numbers of them where they are equal."""
+        pairs = zip(self.variables, shape, strict=True)
+        return tuple(each.in_cells(self._edges(each, size)) for each, size in pairs)
+
+    def _edges(self, variable: VariableCells, size: int) -> FloatArray:
+        if isinstance(variable.bins, np.ndarray):
+            return variable.bins
+        if variable.bins is None:
+            survey = self._survey()
+            cells = adaptive_cells.cell_count(survey.typical_size, survey.columns)
+            return variable.adaptive_edges(cells)
+        edges = variable.equal_edges(size)
+        if not self.data.is_lazy:
+            variable.warn_of_comb(edges)
+        return edges
+
+
+def _read_bins(name: str, bins: Any) -> FloatArray | int | str:
+    if isinstance(bins, str):
+        check_choice(bins, (*SIZE_RULES, *SPREAD_RULES), "rule for bins")
+        return bins
+    if np.ndim(bins) > 0:
+        return increasing(bins, f"The edges of {name!r}")
+    return whole_number(bins, f"bins for {name!r}", 1)
+
+
+def _check_cells(shape: Sequence[int]) -> None:
+    cells = math.prod(shape)
+    limits.check_count(
+        cells, limits.CELLS, "cells in one histogram", 8.0 * cells, "Use fewer bins."
+    )
