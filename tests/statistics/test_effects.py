@@ -132,6 +132,21 @@ def test_rounding_is_no_effect_and_without_residuals_there_is_no_test(spline):
         assert fit.interaction_p_value.isnull().all()
 
 
+@pytest.mark.parametrize("kind", ["counts", "clr"])
+def test_a_marginal_is_no_dependence_with_empty_cells_or_without_any_noise(kind):
+    logs = (
+        bent_ridges(1)[0, :1].values
+        + np.linspace(-1, 1, 20)[:, None, None] * np.arange(20)[:, None]
+    )
+    p = np.exp(logs - logs.max(axis=(1, 2), keepdims=True)).reshape(20, -1)
+    tables = np.random.default_rng(0).multinomial(1000, p / p.sum(axis=1)[:, None], (200, 20))
+    values = tables.reshape(200, 20, 20, 20) if kind == "counts" else logs[None]
+    stack = grid(values, range(21), range(21), kind=kind).assign_coords(t=np.arange(20))
+    fit = stack.bayes.regress("t", permutations=199, seed=0).sel(effect="t")
+    assert (fit.interaction_p_value <= 0.05).mean() <= 0.075
+    assert (fit.term_p_value <= 0.05).all()
+
+
 def test_a_covariate_named_effect_keeps_its_name(spline):
     fit = spline.rename(age="effect").bayes.regress("effect", seed=0)
     assert fit.term_p_value.dims == ("formula_effect",)

@@ -8,7 +8,7 @@ import xarray as xr
 from xbayes.accessor.base import Base
 from xbayes.aliases import Numbers
 from xbayes.labeled.stack import datasets
-from xbayes.labeled.statistics import pca, regress
+from xbayes.labeled.statistics import pca, regression_model
 
 
 class Models(Base[xr.Dataset]):
@@ -36,7 +36,7 @@ class Models(Base[xr.Dataset]):
         >>> trend.bayes.predict(age=[33, 47]).dims
         ('age', 'weight_basis', 'height_basis')
         """
-        return regress.predict(self._obj, datasets.points(covariates, named))
+        return regression_model.predict(self._obj, datasets.points(covariates, named))
 
     def project(self, densities: xr.DataArray | xr.Dataset) -> xr.DataArray:
         """The scores of densities on the components in a result of ``pca``.

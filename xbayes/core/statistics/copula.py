@@ -25,15 +25,16 @@ def without_pole(masses: FloatArray, axes: Axes, points: Sequence[FloatArray]) -
     return np.asarray(masses / per_sample(np.where(total > 0, total, np.nan), masses))
 
 
-def copula_moments(masses: FloatArray, cells: Axes) -> FloatArray:
+def copula_moments(masses: FloatArray, cells: Axes, tables: FloatArray | None = None) -> FloatArray:
     """The correlations of smooth functions of the two variables' ranks, (samples, MOMENTS).
 
     The first is Spearman's. No increasing transformation of a variable changes them, nor does
-    turning a direction, but for the rounding to cells.
+    turning a direction, but for the rounding to cells. With `tables`, which have the same
+    marginals and may have leading axes, the result is theirs.
     """
-    masses = without_pole(masses, cells, [axis.unit_nodes for axis in cells])
     left, right = (_rank_scores(margin(masses, i), axis) for i, axis in enumerate(cells))
-    return flat(left.transpose(0, 2, 1) @ masses @ right)
+    moments = left.transpose(0, 2, 1) @ (masses if tables is None else tables) @ right
+    return np.asarray(moments.reshape(*moments.shape[:-2], MOMENTS))
 
 
 def _rank_scores(shares: FloatArray, cells: Axis) -> FloatArray:

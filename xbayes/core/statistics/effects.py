@@ -77,11 +77,16 @@ class EffectTest:
         return sums, len(kept)
 
     def p_values(
-        self, sums: FloatArray, count: float, groups: Sequence[slice] = (slice(None),)
+        self,
+        sums: FloatArray,
+        count: float,
+        groups: Sequence[slice] = (slice(None),),
+        resolution: float = 0,
     ) -> FloatArray:
         """(1 + hits) / (1 + flips), for each group of features and each effect.
 
-        It is NaN for an effect that the others imply, and where no residual is left.
+        It is NaN for an effect that the others imply, and where no residual is left. An effect
+        whose root mean square over the samples is under `resolution` is no evidence.
         """
         result = np.full((len(groups), len(self.names)), np.nan)
         design, responses = np.split(sums, [sums.shape[1]], axis=2)
@@ -93,6 +98,7 @@ class EffectTest:
         if not self.flips or count <= _rank_and_basis(columns)[0]:
             return result
         rounding = _ROUNDING * (responses[0] ** 2).sum()
+        rounding += resolution**2 * count * self.weights[self.weights > 0].mean()
         for i, name in enumerate(self.names):
             is_own = np.array([effect == name for effect in self.effects])
             rank, vectors = _rank_and_basis(columns[:, ~is_own])

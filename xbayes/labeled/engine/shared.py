@@ -5,7 +5,7 @@ import pickle
 import uuid
 from functools import cache, cached_property
 from types import CodeType, FunctionType, SimpleNamespace
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import cloudpickle
 import numpy as np
@@ -66,9 +66,10 @@ class _ValuePickler(cloudpickle.Pickler):  # type: ignore[misc]
             cells = [cell.cell_contents for cell in obj.__closure__ or ()]
             used = {n: obj.__globals__[n] for n in _names(obj.__code__) if n in obj.__globals__}
             return ["closure", obj.__code__, obj.__defaults__, obj.__kwdefaults__, cells, used]
-        if cached := _cached_names(type(obj)):
+        cls: type = type(obj)
+        if cached := _cached_names(cls):
             state = {name: value for name, value in vars(obj).items() if name not in cached}
-            return ["instance", type(obj), state]
+            return ["instance", cls, state]
         return None
 
 
@@ -79,7 +80,7 @@ def _names(code: CodeType) -> list[str]:
 
 
 @cache
-def _cached_names(cls: Any) -> frozenset[str]:
+def _cached_names(cls: type) -> frozenset[str]:
     """The cached properties of a class of ours."""
     if not str(cls.__module__).startswith("xbayes."):
         return frozenset()

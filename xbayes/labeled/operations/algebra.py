@@ -205,7 +205,7 @@ def sample_weights(stack: Stack, weights: Weights) -> xr.Variable:
 
 def divisor(weight: xr.Variable, squares: xr.Variable, ddof: int) -> xr.Variable:
     """Σw − ddof Σw² / Σw, which is n − ddof for weights of one. NaN where nothing is left."""
-    left = weight - ddof * squares / weight.where(weight > 0)
+    left: xr.Variable = weight - ddof * squares / weight.where(weight > 0)
     return left.where(left > 1e-12 * weight)
 
 

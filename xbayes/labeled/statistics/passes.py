@@ -118,14 +118,16 @@ def by_column(
     return [each.transpose(*(dim for dim in order if dim in each.dims), ...) for each in results]
 
 
-def subsample(stack: Stack, over: Dims, *variables: xr.Variable) -> list[xr.Variable]:
-    """The same few samples of each column, from the stack's values and from other variables.
+def subsample(
+    stack: Stack, over: Dims, variables: Sequence[xr.Variable], least: int = _CHECKED_IN_COLUMN
+) -> list[xr.Variable]:
+    """The same few samples of each column, about `least` or more, from each of the variables.
 
     The dims `over` are renamed and come in this order, so that a step gets them whole.
     """
     sizes = stack.variable.sizes
     others = [dim for dim in stack.samples.dims if dim not in over]
-    left = max(_CHECKED_IN_COLUMN, _CHECKED / max(1, math.prod(sizes[dim] for dim in others)))
+    left = max(least, _CHECKED / max(1, math.prod(sizes[dim] for dim in others)))
     picks = {}
     for i, dim in enumerate(sorted(over, key=sizes.__getitem__)):
         count = min(sizes[dim], max(1, round(left ** (1 / (len(over) - i)))))
@@ -134,7 +136,7 @@ def subsample(stack: Stack, over: Dims, *variables: xr.Variable) -> list[xr.Vari
         picks[dim] = np.arange(count) if count == sizes[dim] else np.unique(golden)
         left /= len(picks[dim])
     picked = []
-    for each in (stack.variable, *variables):
+    for each in variables:
         each = each.isel(picks, missing_dims="ignore")
         each = each.set_dims({dim: len(picks[dim]) for dim in over} | dict(each.sizes))
         picked.append(

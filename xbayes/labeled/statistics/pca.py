@@ -182,7 +182,7 @@ def pca(
     limits.check_memory(nbytes, f"PCA of {size:,} values", "Smooth the grids first.")
     job = _Analysis(stack.reader, space, count, samples < size)
     each = algebra.sample_weights(stack, weights)
-    inputs = [clr_of(stack), each, *subsample(stack, tuple(sizes), each)]
+    inputs = [clr_of(stack), each, *subsample(stack, tuple(sizes), [stack.variable, each])]
     outputs = [space.out, job.components, Output(sizes | job.each.sizes), job.each, job.each]
     outputs += [job.shares, job.parts, CONSISTENT]
     results = by_column(stack, tuple(sizes), job, inputs, outputs)

@@ -1,0 +1,143 @@
+"""The p-values of whole terms, for any method of regression. They stream over the samples."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xbayes.core import limits
+from xbayes.core.arrays.blocks import BLOCK
+from xbayes.core.arrays.tensor import flat
+from xbayes.core.space.axis import shape_of
+from xbayes.core.statistics import common_interaction, copula
+from xbayes.core.statistics.effects import EffectTest
+from xbayes.core.statistics.masses import cells_of, masses_of_clr
+from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.engine.apply import Output
+from xbayes.labeled.stack.stack import Stack
+from xbayes.labeled.statistics.passes import Passes, by_column, subsample
+from xbayes.labeled.statistics.regression_model import FormulaDesign
+
+_POOLED = 1000
+"""The samples of a column that the common interaction is fitted to. More take more memory."""
+
+_RESOLUTION = 2e-3
+"""A change of rank correlation that cells and the common fit cause by themselves: no evidence."""
+
+
+def term_p_value(
+    stack: Stack, design: FormulaDesign, features: xr.Variable, *, flips: int, seed: int
+) -> xr.Variable:
+    """Whether each effect changes the features, along a last dim.
+
+    `features` has the stack's sample dims and one more. Samples with NaN are left out.
+    """
+    if not flips:
+        return _untested(stack, design)
+    size = features.shape[-1]
+    test = _effect_test(design, size, flips, seed)
+
+    def analysis(passes: Passes, values: xr.Variable) -> list[xr.Variable]:
+        return _flip(passes, test, np.asarray, [values], size)
+
+    return by_column(stack, design.over, analysis, [features], [_each_effect(test)])[0]
+
+
+def interaction_p_value(
+    stack: Stack, design: FormulaDesign, *, flips: int, seed: int
+) -> xr.Variable:
+    """Whether each effect changes the dependence, along a last dim. Counts may have zeros.
+
+    Shifting a density changes its interaction, unless it is Gaussian, and perturbing a marginal
+    changes its copula. So an effect on the dependence must show in both: the larger p-value.
+    """
+    reader, axes = stack.reader, stack.space.axes
+    if not flips or len(axes) == 1:
+        return _untested(stack, design)
+    cells, is_spline = tuple(map(cells_of, axes)), stack.space.is_spline
+    test, points = (
+        _effect_test(design, 2 * copula.MOMENTS, flips, seed),
+        [a.unit_nodes for a in cells],
+    )
+    table = Output(dict(zip(("xbayes x", "xbayes y"), shape_of(cells), strict=True)))
+    step = max(1, BLOCK // math.prod(table.shape))
+
+    def masses_of(block: FloatArray) -> FloatArray:
+        masses = masses_of_clr(block, axes) if is_spline else block
+        return copula.without_pole(masses, cells, points)
+
+    def pool(some: FloatArray, rows: Array) -> list[Any]:
+        masses, weights = masses_of(some.reshape(-1, *shape_of(axes))), test.weights[rows.ravel()]
+        kept = ~np.isnan(flat(masses)[:, 0]) & (weights > 0)
+        if not kept.any():
+            return [np.nan, np.nan]
+        masses, weights = masses[kept], weights[kept] / weights[kept].sum()
+        mean = weights @ copula.copula_moments(masses, cells)
+        return [common_interaction.fit_interaction(masses, weights), mean]
+
+    def features(block: FloatArray, interaction: FloatArray, mean: FloatArray) -> FloatArray:
+        rows = []
+        for start in range(0, len(block), step):
+            masses = masses_of(block[start : start + step])
+            common = common_interaction.with_own_marginals(interaction[0], masses)
+            own, expected = copula.copula_moments(masses, cells, np.stack([masses, common]))
+            # With the mean, an intercept is tested against independence.
+            rows.append(np.hstack([own, own - expected + mean[0]]))
+        return np.vstack(rows)
+
+    def analysis(passes: Passes, values: xr.Variable, *some: xr.Variable) -> list[xr.Variable]:
+        pooled = passes.once(pool, some, [table, Output({"xbayes moment": copula.MOMENTS})])
+        groups = slice(copula.MOMENTS), slice(copula.MOMENTS, None)
+        inputs, size = [values, *pooled], 2 * copula.MOMENTS
+        return _flip(passes, test, features, inputs, size, groups=groups, resolution=_RESOLUTION)
+
+    read = reader.clr if is_spline else reader.masses
+    values = stack.apply(lambda block: [read(block)], [stack.space.out])[0]
+    inputs = [values, *subsample(stack, design.over, [values, design.rows], _POOLED)]
+    return by_column(stack, design.over, analysis, inputs, [_each_effect(test)])[0]
+
+
+def _effect_test(design: FormulaDesign, features: int, flips: int, seed: int) -> EffectTest:
+    test = EffectTest(design.model.matrix, design.model.effects, design.weights, flips, seed)
+    nbytes = 32.0 * math.prod(test.sums_shape(features))
+    limits.check_memory(nbytes, f"{flips:,} permutations", "Use fewer, or smooth the grids first.")
+    return test
+
+
+def _each_effect(test: EffectTest) -> Output:
+    return Output({"xbayes effect": len(test.names)})
+
+
+def _untested(stack: Stack, design: FormulaDesign) -> xr.Variable:
+    sizes = {d: stack.variable.sizes[d] for d in stack.samples.dims if d not in design.over}
+    sizes["xbayes effect"] = len(set(design.model.effects))
+    result = xr.Variable(tuple(sizes), np.full(tuple(sizes.values()), np.nan))
+    return result if stack.variable.chunks is None else result.chunk()
+
+
+def _flip(
+    passes: Passes,
+    test: EffectTest,
+    features: Callable[..., FloatArray],
+    inputs: Sequence[xr.Variable],
+    size: int,
+    *,
+    groups: Sequence[slice] = (slice(None),),
+    resolution: float = 0,
+) -> list[xr.Variable]:
+    """Test `size` features of the inputs, and give the largest p-value of their groups."""
+
+    def add(*blocks: Array) -> Sequence[Any]:
+        return test.sums(features(*blocks[:-1]), blocks[-1] % len(test.weights))
+
+    def conclude(sums: FloatArray, count: FloatArray) -> list[FloatArray]:
+        return [test.p_values(sums, float(count), groups, resolution).max(axis=0)]
+
+    dims = "xbayes flip", "xbayes column", "xbayes sum"
+    sums = Output(dict(zip(dims, test.sums_shape(size), strict=True)), summed=True)
+    totals = passes.samples(
+        add, inputs, [sums, Output({}, summed=True)], second_pass=len(inputs) > 1
+    )
+    return passes.once(conclude, totals, [_each_effect(test)])

@@ -1,0 +1,198 @@
+"""What all methods of regression share: the design, the result, and predictions from it."""
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xbayes.aliases import SampleDims, Weights
+from xbayes.core.errors import listing, unknown_name_error
+from xbayes.core.typing import FloatArray
+from xbayes.labeled.engine.graphs import Dims
+from xbayes.labeled.operations.algebra import sample_weights
+from xbayes.labeled.operations.decompose import norm_units
+from xbayes.labeled.operations.transform import linear_combination
+from xbayes.labeled.stack import formula as formulas
+from xbayes.labeled.stack.space import Space
+from xbayes.labeled.stack.stack import Stack, with_description
+
+_FORMULA, _FITTED = "xbayes_formula", "fitted_"
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaDesign:
+    """A formula on the samples of a stack: what every method of regression starts from.
+
+    Attributes
+    ----------
+    sizes
+        The dims whose samples are the rows, in C order.
+    weights
+        One for each row, and 0 where a covariate is missing.
+    """
+
+    text: str
+    sizes: dict[Hashable, int]
+    model: formulas.Model
+    weights: FloatArray
+
+    @property
+    def over(self) -> Dims:
+        """The dims to regress over."""
+        return tuple(self.sizes)
+
+    @property
+    def rows(self) -> xr.Variable:
+        """The row of each sample."""
+        places = np.arange(len(self.weights))
+        return xr.Variable(self.over, places.reshape(tuple(self.sizes.values())))
+
+    @property
+    def matrix(self) -> FloatArray:
+        """(rows, terms), with NaN where a covariate is missing."""
+        return np.where(self.model.complete[:, None], self.model.matrix, np.nan)
+
+
+@dataclass(frozen=True)
+class RegressionFit:
+    """What a method finds. Surfaces are clr; the other sample dims come first.
+
+    `beta`, `statistic` and `p_value` run over "term", and the other p-values over "effect".
+    """
+
+    beta: xr.Variable
+    statistic: xr.Variable
+    p_value: xr.Variable
+    term_p_value: xr.Variable
+    interaction_p_value: xr.Variable
+    r_squared: xr.Variable
+    fitted: xr.Variable
+    residual: xr.Variable
+
+
+def build_design(stack: Stack, text: str, dim: SampleDims, weights: Weights) -> FormulaDesign:
+    """Read a formula against the sample coordinates. Lazy covariates and weights are computed."""
+    coords = stack.samples.coords
+    formula, names = formulas.parse(text, list(coords))
+    sizes = {d: stack.variable.sizes[d] for d in _sample_dims(stack, dim, names)}
+    stack.samples.reserve("term", "observation")
+    covariates = {name: formulas.stored(coords[name], sizes) for name in names}
+    model = formulas.Model(formula, covariates, math.prod(sizes.values()))
+    along = replace(stack, samples=replace(stack.samples, dims=tuple(sizes)))
+    values = sample_weights(along, weights).set_dims(sizes).values.ravel()
+    return FormulaDesign(text, sizes, model, values * model.complete)
+
+
+def label_regression(
+    stack: Stack, design: FormulaDesign, fit: RegressionFit, space: Space | None = None
+) -> xr.Dataset:
+    """The Dataset that `predict` takes. `space` is that of the surfaces, if not the stack's."""
+    space, model = space or stack.space, design.model
+    coords = {
+        "term": xr.Variable(
+            "term", np.array(model.terms, object), {"long_name": "term of the formula"}
+        ),
+        **{f"{_FITTED}{name}": values for name, values in model.covariates.items()},
+    }
+    # A sample coordinate keeps its name, and the result's dim gives way.
+    effect = (
+        "formula_effect" if "effect" in (*stack.samples.dims, *stack.samples.coords) else "effect"
+    )
+    effects = np.array(list(dict.fromkeys(model.effects)), object)
+    coords[effect] = xr.Variable(effect, effects, {"long_name": "whole term of the formula"})
+    stack = replace(stack, samples=stack.samples.assign(coords))
+
+    def over_effects(values: xr.Variable, text: str) -> xr.Variable:
+        return with_description(xr.Variable((*values.dims[:-1], effect), values.data), text)
+
+    variables = {
+        "beta": stack.tag(fit.beta, "clr", "clr of the regression coefficient β", space),
+        "statistic": with_description(fit.statistic, "squared norm of β", norm_units(space, 2)),
+        "p_value": with_description(fit.p_value, "p-value of the permutation test"),
+        "term_p_value": over_effects(fit.term_p_value, "p-value of the whole term"),
+        "interaction_p_value": over_effects(
+            fit.interaction_p_value, "p-value of the term's effect on the dependence"
+        ),
+        "r_squared": with_description(
+            fit.r_squared, "share of the variance that the model explains"
+        ),
+        "fitted": stack.tag(fit.fitted, "clr", "clr of the fitted density", space),
+        "residual": stack.tag(fit.residual, "clr", "clr of the residual", space),
+    }
+    result = stack.dataset(variables, space)
+    result["beta"].attrs[_FORMULA] = design.text
+    return result.assign_attrs({_FORMULA: design.text})
+
+
+def _sample_dims(stack: Stack, dim: SampleDims, names: list[str]) -> Dims:
+    """The dims to regress over: those given, else those of the covariates."""
+    used = {d for name in names for d in stack.samples.coords[name].dims}
+    over = stack.samples.pick(dim if dim is not None or not used else tuple(used))
+    if not over:
+        raise ValueError(f"{stack.title} is a single density. Regression needs a sample dim.")
+    if extra := used - set(over):
+        raise ValueError(
+            f"The formula's covariates vary along {listing(extra)}, which is not in dim=. Add it, "
+            "or leave dim out."
+        )
+    return tuple(d for d in stack.samples.dims if d in over)
+
+
+def predict(result: xr.Dataset, values: Mapping[str, Any]) -> xr.DataArray:
+    """The clr that a regression gives at new values of its covariates."""
+    text = (
+        result["beta"].attrs.get(_FORMULA, result.attrs.get(_FORMULA)) if "beta" in result else None
+    )
+    if text is None:
+        raise ValueError(
+            "predict needs the Dataset that .bayes.regress() returned, with its attrs."
+        )
+    known = [
+        str(name).removeprefix(_FITTED) for name in result.coords if str(name).startswith(_FITTED)
+    ]
+    formula, names = formulas.parse(text, known)
+    for name in values:
+        if name not in names:
+            raise unknown_name_error(name, names, "covariate")
+    if missing := [name for name in names if name not in values]:
+        raise ValueError(
+            f"The formula {text!r} needs {listing(missing)} too. Give a value for each."
+        )
+    covariates = {name: result.variables[f"{_FITTED}{name}"] for name in names}
+    model = formulas.Model(formula, covariates, result.sizes.get("observation", 1))
+    if "term" not in result.dims or sorted(model.terms) != sorted(result["term"].values.tolist()):
+        raise ValueError(
+            f"predict needs all the terms: {listing(model.terms)}. Use the whole result."
+        )
+
+    arrays = {name: _as_array(name, each) for name, each in values.items()}
+    spread = dict(zip(arrays, xr.broadcast(*xr.align(*arrays.values(), join="exact")), strict=True))
+    like = next(iter(spread.values()), xr.DataArray(0))
+    matrix = model.at(
+        {name: formulas.plain_values(each).ravel() for name, each in spread.items()}, like.size
+    )
+    new = xr.Dataset(
+        {
+            name: each.variable.to_base_variable()
+            for name, each in arrays.items()
+            if name not in like.coords
+        }
+    )
+    factors = xr.DataArray(
+        matrix.reshape(*like.shape, -1), dims=(*like.dims, "term"), coords=like.coords
+    )
+    factors = factors.assign_coords(term=list(model.terms)).assign_coords(new.variables)
+    prediction = linear_combination(result["beta"], factors, "term")
+    return prediction.assign_attrs(long_name="clr of the predicted density")
+
+
+def _as_array(name: str, values: Any) -> xr.DataArray:
+    if isinstance(values, xr.DataArray):
+        return values
+    values = np.asarray(values)
+    if values.ndim > 1:
+        raise ValueError(f"{name!r} has {values.ndim} dimensions. Give a DataArray, to name them.")
+    return xr.DataArray(values, dims=[name][: values.ndim], coords={name: values})
