@@ -74,6 +74,7 @@ def test_p_values_of_many_samples_are_those_of_the_f_test():
     assert_allclose([result.p_value[2], result.term_p_value[2]], expected, atol=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:.*least squares")
 def test_the_level_holds_with_a_correlated_nuisance_covariate():
     rng = np.random.default_rng(0)
     z = rng.normal(size=30)

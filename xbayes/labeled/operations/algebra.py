@@ -206,7 +206,8 @@ def sample_weights(stack: Stack, weights: Weights) -> xr.Variable:
 def divisor(weight: xr.Variable, squares: xr.Variable, ddof: int) -> xr.Variable:
     """Σw − ddof Σw² / Σw, which is n − ddof for weights of one. NaN where nothing is left."""
     left: xr.Variable = weight - ddof * squares / weight.where(weight > 0)
-    return left.where(left > 1e-12 * weight)
+    left = left.where(left > 1e-12 * weight)
+    return left
 
 
 def _average(values: xr.Variable, dims: Dims, weights: xr.Variable, ddof: int = 0) -> xr.Variable:
