@@ -1,7 +1,7 @@
 # Each target sets up a virtual environment of its own, with the extras in its name.
 PYTHON ?= python3
 
-.PHONY: demo test lint docs bench clean
+.PHONY: demo test test-newer lint docs bench clean
 .PRECIOUS: .venv-%/installed
 
 demo: .venv-plot/installed
@@ -9,6 +9,11 @@ demo: .venv-plot/installed
 
 test: .venv-test/installed
 	.venv-test/bin/python -m pytest -n 2
+
+# A newer Python gets newer releases of xarray and zarr, which treat files and graphs differently.
+NEWER_PYTHON ?= python3.13
+test-newer: .venv-newer/installed
+	.venv-newer/bin/python -m pytest -n 2 tests/archive tests/engine
 
 lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .
@@ -26,7 +31,11 @@ bench: .venv-bench/installed
 clean:
 	rm -rf .venv-* build output docs/generated
 
+EXTRA = $*
+.venv-newer/installed: EXTRA = test
+.venv-newer/installed: override PYTHON = $(NEWER_PYTHON)
+
 .venv-%/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install --quiet --no-compile --editable ".[$*]"
+	.venv-$*/bin/python -m pip install --quiet --no-compile --editable ".[$(EXTRA)]"
 	touch $@

@@ -1,9 +1,7 @@
-import json
 import os
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import netCDF4
 import numpy as np
@@ -12,11 +10,9 @@ import pytest
 import xarray as xr
 from compliance_checker.runner import CheckSuite
 from numpy.testing import assert_allclose
-from scipy.interpolate import NdBSpline
 
 from xbayes import open_archive
 
-DATA = Path(__file__).parents[1] / "data"
 both_formats = pytest.mark.parametrize("name", ["a.nc", "a.zarr"])
 DAYS = pd.date_range("2020-03-25", periods=13)
 PLACES = {
@@ -105,27 +101,6 @@ def test_an_archive_is_compressed_and_says_what_made_it(counts, tmp_path):
         assert "histogram(bins=" in file["clr"].xbayes_history
         assert file.xbayes_version
         assert_allclose(file[file["weight"].bounds][0], [35, 49])
-
-
-def test_netcdf4_and_scipy_suffice_to_evaluate_an_archive(spline, tmp_path):
-    spline.bayes.save(tmp_path / "a.nc")
-    with netCDF4.Dataset(tmp_path / "a.nc") as file:
-        knots, degrees = [], []
-        for dim in file["coefficients"].dimensions[-2:]:
-            lower, upper = file[f"{dim}_lower"][:], file[f"{dim}_upper"][:]
-            degrees.append(int((lower == lower[0]).sum()) - 1)
-            knots.append(np.r_[lower, upper[-degrees[-1] - 1 :]])
-        value = NdBSpline(tuple(knots), file["coefficients"][2].data, tuple(degrees))([70, 170])
-    assert_allclose(value, spline[2].bayes.evaluate(weight=70, height=170))
-
-
-def test_format_1_keeps_opening():
-    expected, stored = json.loads((DATA / "format-1.json").read_text()), load(DATA / "format-1.nc")
-    assert stored.indexes["group"].tolist() == [tuple(each) for each in expected["groups"]]
-    assert_allclose(stored.coefficients.bayes.evaluate(expected["point"]), expected["clr"])
-    density = stored.coefficients.bayes.evaluate(expected["point"], kind="density")
-    assert_allclose(density, expected["density"], rtol=1e-7)
-    assert_allclose(stored.coefficients.bayes.norm(), expected["norm"], rtol=1e-7)
 
 
 @both_formats

@@ -121,7 +121,7 @@ def test_any_names_labels_and_attributes_come_back(suffix, names, kinds, attrs, 
     coords = {
         dim: xr.Variable([dim], labels[0], attrs[0]),
         covariate: xr.Variable([dim], labels[1], attrs[1]),
-        scalar: xr.Variable([dim], labels[2], attrs[2])[0],
+        scalar: xr.Variable("s", labels[2], attrs[2])[0],
         **COUNTS.isel(s=0, drop=True).coords.variables,
     }
     source = xr.Dataset({variable: counts.chunk(2) if lazy else counts}, coords, attrs[4])

@@ -1,6 +1,7 @@
 """A real cluster of processes, on loopback."""
 
 import time
+from contextlib import suppress
 
 import pytest
 import xarray as xr
@@ -37,6 +38,31 @@ def test_a_cluster_writes_archives(client, counts, tmp_path, suffix):
     result.bayes.save(tmp_path / f"a.{suffix}")
     with xbayes.open_archive(tmp_path / f"a.{suffix}") as stored:
         assert_same(stored, result.compute())
+
+
+@pytest.mark.parametrize("suffix", ["nc", "zarr"])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_saving_beside_a_client_keeps_every_value(client, spline, tmp_path, suffix, lazy):
+    source = spline.to_dataset().assign_coords(sex="f")
+    source["packed"] = spline.age.assign_attrs(scale_factor=0.5, add_offset=1.0, missing_value=20)
+    source["note"], source["day"] = spline.age.astype(str), spline.age.astype("datetime64[D]")
+    source["empty"] = "nothing", []
+    (source.chunk(age=4) if lazy else source).bayes.save(tmp_path / f"a.{suffix}")
+    with xbayes.open_archive(tmp_path / f"a.{suffix}", chunks={}) as stored:
+        xr.testing.assert_equal(stored.compute(), source)
+
+
+@pytest.mark.parametrize("suffix", ["nc", "zarr"])
+def test_workers_never_mix_an_archive_with_the_one_it_replaced(client, spline, tmp_path, suffix):
+    spline.bayes.save(path := tmp_path / f"a.{suffix}")
+    with xbayes.open_archive(path, {}) as old, xbayes.open_archive(path, {}) as unread:
+        held = client.persist(old.coefficients)
+        xr.testing.assert_equal(held.compute(), spline)
+        spline[::-1].bayes.save(path)
+        with xbayes.open_archive(path, {}) as new:
+            xr.testing.assert_equal(new.coefficients.compute(), spline[::-1])
+        with suppress(ValueError):
+            xr.testing.assert_equal(unread.coefficients[:5].compute(), spline[:5])
 
 
 def test_errors_and_warnings_reach_the_client(client, counts):

@@ -13,13 +13,19 @@ class Storage(Base[T]):
         """Store the object in a compressed archive that follows the CF conventions.
 
         The archive is written beside the target and then renamed, so the target is the old
-        archive or the new one, and never a part. Lazy data stream to disk chunk by chunk.
+        archive or the new one, and never a part. Lazy numbers stream to disk chunk by chunk.
 
         Parameters
         ----------
         path
-            A netCDF file or, if it ends in ``.zarr``, a Zarr store, which the workers of a
+            A local netCDF file or, if it ends in ``.zarr``, a Zarr store, which the workers of a
             cluster write in parallel. That needs the extra ``zarr``.
+
+        Raises
+        ------
+        ValueError
+            If a name, label or attribute would not come back from :func:`xbayes.open_archive`.
+            The target is then unchanged.
 
         Examples
         --------

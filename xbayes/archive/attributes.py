@@ -31,7 +31,7 @@ _INHERITED_TOO = ("leap_month", "leap_year", "month_lengths")
 def encode(contents: Contents) -> None:
     """Make all attributes storable."""
     variables = contents.variables
-    parents = {bounds_of(each): dict(each.attrs) for each in variables.values()}
+    parents: dict[Any, Any] = {bounds_of(each): dict(each.attrs) for each in variables.values()}
     for name, variable in variables.items():
         attrs, numbers = variable.attrs, variable.dtype.kind in "fiu"
         inherited = (key for key in _INHERITED + _INHERITED_TOO if key in parents.get(name, ()))

@@ -31,7 +31,8 @@ def prepare(dataset: xr.Dataset) -> xr.Dataset:
     """
     notes = {_ADDED, _OWN_BOUNDS, names.NAMES, array_types.VALUES, pandas_types.CODEC}
     notes |= {attributes.PACKED, attributes.UNDECODED}
-    if any(notes & each.attrs.keys() for each in (dataset, *dataset.variables.values())):
+    all_attrs = [dataset.attrs, *(variable.attrs for variable in dataset.variables.values())]
+    if any(notes & attrs.keys() for attrs in all_attrs):
         contents = Contents.of(dataset)
         with storing("the attributes of xbayes that these data carry"):
             for attrs in [contents.attrs, *(each.attrs for each in contents.variables.values())]:

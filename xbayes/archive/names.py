@@ -51,12 +51,12 @@ def encode(contents: Contents, zarr: bool) -> None:
         if zarr and _is_plain_text(name) and not _RESERVED_IN_ZARR.fullmatch(str(name)):
             kept.setdefault(str.casefold(name), name)  # type: ignore[arg-type]
         elif not zarr and is_netcdf_name(name):
-            kept[str.__str__(name)] = name  # type: ignore[arg-type]
+            kept[str.__str__(name)] = name
     fine, taken = set(kept.values()) - listed, {name.casefold() for name in kept}
     stand_ins: dict[Hashable, Hashable] = {}
     for name in names:
         if name in fine:
-            stand_ins[name] = str.__str__(name)  # type: ignore[arg-type]
+            stand_ins[name] = str.__str__(name)
             continue
         text = re.sub(rf"[\s{_FORBIDDEN}]", "_", str(name))
         text = unicodedata.normalize("NFC", text).encode()[: _LONGEST - 10].decode(errors="ignore")

@@ -9,19 +9,23 @@ from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import dask
 import dask.array as da
+import dask.base
+import dask.local
 import netCDF4
 import numpy as np
 import xarray as xr
 from xarray.backends import CachingFileManager, NetCDF4DataStore
 
-from xbayes.archive.sources import SMALL_BYTES, ArchiveError, Source, Stamp, replaced
+from xbayes.archive.sources import ArchiveError, Source, Stamp, replaced
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 _CHUNK_BYTES = 2**20
 """Smaller chunks make single samples cheaper to read, and compress less well."""
+
+_ADDRESS_BYTES = 8
+"""What each chunk takes in HDF5's index. Reading one costs time even if it was never written."""
 
 _BEST_RATIOS = {"zstd": 33_000, "bzip2": 33_000, "blosc": 33_000, "szip": 33_000, "zlib": 1_040}
 """The most that each filter can compress: 258 bytes in two bits for zlib, 128 kB in four bytes."""
@@ -69,8 +73,7 @@ class NetCDFSource(Source):
     def read_group(self, group: str) -> tuple[dict[Hashable, xr.Variable], dict[Any, Any]]:
         with self.reading():
             variables, attrs = NetCDF4DataStore(self._manager, group or None, "r").load()
-        declared = sum(each.size * each.dtype.itemsize for each in variables.values())
-        if declared > SMALL_BYTES and sum(map(_least_bytes, variables.values())) > self._size:
+        if sum(map(_least_bytes, variables.values())) > self._size:
             count = sum(each.size for each in variables.values())
             raise self.damaged(f"it declares {count:,} values in {self._size:,} bytes")
         guarded = {name: self.guarded(each) for name, each in variables.items()}
@@ -90,8 +93,11 @@ class NetCDFSource(Source):
 
 
 def _least_bytes(variable: xr.Variable) -> float:
+    """The room that a variable takes in a file, if all of it was written."""
+    steps = variable.encoding.get("chunksizes") or variable.shape
+    chunks = variable.size / max(1, math.prod(steps))
     ratio = next((n for name, n in _BEST_RATIOS.items() if variable.encoding.get(name)), 1)
-    return float(variable.size * variable.dtype.itemsize / ratio)
+    return float(variable.size * variable.dtype.itemsize / ratio + _ADDRESS_BYTES * chunks)
 
 
 def _is_unwritten(variable: xr.Variable) -> bool:
@@ -210,7 +216,7 @@ class _Writer:
         self.targets: list[Any] = []
 
     def add(self, source: Any, target: Any, region: Any = None) -> None:
-        if source.size and dask.is_dask_collection(source):
+        if source.size and isinstance(source, da.Array):
             self.arrays.append(source)
             self.targets.append(target)
         elif source.size:
@@ -233,7 +239,7 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
         if hasattr(client := getattr(scheduler, "__self__", None), "gather"):
             _gather_into(client, writer)
         else:
-            serial = scheduler is dask.get
+            serial = scheduler is dask.local.get_sync
             da.store(
                 writer.arrays, writer.targets, lock=False, scheduler="sync" if serial else "threads"
             )

@@ -130,7 +130,7 @@ def decode(contents: Contents) -> xr.Dataset:
         if key in codec and (helper := codec.get(role, f"{name}_{role}")) in codecs
     }
 
-    def restore(name: Hashable, above: tuple[Hashable, ...] = ()) -> "pd.Index[Any]":
+    def restore(name: Hashable, above: tuple[Hashable, ...] = ()) -> Any:
         # Categories can be intervals, but nothing goes deeper.
         if name in above or len(above) > 2:
             raise ValueError(f"the helpers of {name!r} lead in a circle")
@@ -174,7 +174,7 @@ def decode(contents: Contents) -> xr.Dataset:
     return dataset
 
 
-def _typed(values: Any, codec: dict[str, Any], name: Hashable) -> "pd.Index[Any]":
+def _typed(values: Any, codec: dict[str, Any], name: Hashable) -> Any:
     if codec.keys() & {"zone", "period", "date"} and values.dtype.kind != "M":
         raise ValueError(f"{name!r} holds no times")
     if "zone" in codec:

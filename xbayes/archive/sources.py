@@ -13,9 +13,6 @@ from xarray.backends import AbstractDataStore, BackendArray
 
 from xbayes.core.typing import Array
 
-SMALL_BYTES = 2**22
-"""Values of this size need no proof that the archive has room for them."""
-
 
 class ArchiveError(ValueError):
     """A fault of an archive, with a message that is ready for the user."""
@@ -71,6 +68,9 @@ class Source(AbstractDataStore):
     def check(self, variable: xr.Variable, key: tuple[Any, ...]) -> None:
         """Raise if these values would not be those of the archive that was opened."""
         raise NotImplementedError
+
+    def close(self) -> None:
+        """Let go of the file. A later read opens it again."""
 
     def damaged(self, detail: str = "") -> ArchiveError:
         """Build the error for an archive that is not whole."""

@@ -55,7 +55,7 @@ def _tagged(value: Any) -> Any:
         case pd.Interval():
             return {"interval": _tagged([value.left, value.right, value.closed])}
         case pd.Period():
-            return {"period": [value.ordinal, pd.PeriodDtype(value.freq).name]}
+            return {"period": [value.ordinal, value.freqstr]}
         case _ if value is pd.NaT or value is pd.NA:
             return {"missing": "NaT" if value is pd.NaT else "NA"}
         case datetime.datetime():
@@ -93,8 +93,8 @@ def _untagged(node: Any) -> Any:
             return decimal.Decimal(text)
         case [("interval", [left, right, closed])]:
             return pd.Interval(left, right, closed)
-        case [("period", [int(ordinal), str(dtype)])]:
-            return pd.Period(ordinal=ordinal, freq=pd.PeriodDtype(dtype).freq)
+        case [("period", [int(ordinal), str(freq)])]:
+            return pd.Period(ordinal=ordinal, freq=freq)
         case [("missing", "NaT" | "NA" as name)]:
             return pd.NaT if name == "NaT" else pd.NA
         case [("timestamp", [np.datetime64() as utc, zone])]:
@@ -122,7 +122,7 @@ def zone_name(times: pd.DatetimeIndex) -> str:
     return name
 
 
-def zone_from(name: str) -> datetime.tzinfo | None:
+def zone_from(name: str) -> Any:
     """The zone that `str` gives this name, or None if this machine does not know it."""
     from dateutil import tz
 

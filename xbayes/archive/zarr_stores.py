@@ -15,13 +15,16 @@ import numpy as np
 import xarray as xr
 from xarray.backends import ZarrStore
 
-from xbayes.archive.sources import SMALL_BYTES, ArchiveError, Source, Stamp, replaced
+from xbayes.archive.sources import ArchiveError, Source, Stamp, replaced
 
 FILES = "xbayes_files"
 """The attribute that a Zarr store gets last: its number of files."""
 
 _BEST_RATIO = 33_000
 """The most that Zstandard can compress: 128 kB in four bytes."""
+
+_SMALL_BYTES = 2**22
+"""An array of this size costs little to read, whatever its codec makes of it."""
 
 _CHUNK_KEY = "xbayes_chunk_key"
 """In a variable's encoding: the path of its chunks, with a place for each index."""
@@ -70,9 +73,9 @@ class ZarrSource(Source):
         self._root, self._stamp, self.identity = root, stamp, (str(folder), repr(stamp))
         with self.reading(), _quiet():
             self._group = zarr.open_group(_local(folder, True), mode="r", use_consolidated=False)
-            self._files: Any = self._group.attrs.get(FILES)
-            self._by_save = self._files is not None
-            if self._by_save and not 0 <= self._files <= _count_files(folder):
+            files: Any = self._group.attrs.get(FILES)
+            self._by_save = files is not None
+            if self._by_save and not 0 <= files <= _count_files(folder):
                 raise self.damaged()
 
     def damaged(self, detail: str = "") -> ArchiveError:
@@ -122,12 +125,13 @@ class ZarrSource(Source):
         first = array.metadata.encode_chunk_key((0,) * array.ndim)
         pattern = first.replace("0", "{}") if array.ndim else first
         variable.encoding[_CHUNK_KEY] = os.path.join(self._folder, array.path), pattern, shape
-        chunk_bytes = math.prod(shape) * variable.dtype.itemsize
+        item_bytes = 4 if variable.dtype.kind in "OT" else variable.dtype.itemsize
+        chunk_bytes = math.prod(shape) * item_bytes
         count = math.prod(-(-size // step) for size, step in zip(array.shape, shape, strict=True))
         if count > _count_files(self._folder / array.path) + 1:
             raise self.damaged(f"chunks of {array.path!r} are missing")
         sizes = list(self._chunk_sizes(variable, (slice(None),) * array.ndim)) if count else []
-        if count * chunk_bytes > max(SMALL_BYTES, _BEST_RATIO * sum(sizes)):
+        if count * chunk_bytes > max(_SMALL_BYTES, _BEST_RATIO * sum(sizes)):
             raise self.damaged(
                 f"{array.path!r} declares {array.size:,} values in {sum(sizes):,} bytes"
             )

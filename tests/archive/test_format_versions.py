@@ -1,0 +1,94 @@
+"""Stored files keep their meaning, and the manual says enough to read them without xbayes."""
+
+import json
+import re
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import xbayes
+
+DATA = Path(__file__).parents[1] / "data"
+EXPECTED = json.loads((DATA / "format-2.json").read_text())
+
+
+def load(path):
+    with xbayes.open_archive(path) as stored:
+        return stored.load()
+
+
+@pytest.fixture(scope="module")
+def by_the_manual():
+    """The reader on the manual's page, which imports netCDF4, NumPy and SciPy alone."""
+    page = (DATA.parents[1] / "docs/archives.md").read_text("utf-8")
+    code = re.findall(r"```python\n(.*?)```", page, re.DOTALL)[-1]
+    assert "xbayes" not in code
+    exec(code[: code.index("\nvalue =")], names := {})
+    return names["evaluate"]
+
+
+def test_format_1_keeps_opening():
+    expected, stored = json.loads((DATA / "format-1.json").read_text()), load(DATA / "format-1.nc")
+    assert stored.indexes["group"].tolist() == [tuple(each) for each in expected["groups"]]
+    assert_allclose(stored.coefficients.bayes.evaluate(expected["point"]), expected["clr"])
+    density = stored.coefficients.bayes.evaluate(expected["point"], kind="density")
+    assert_allclose(density, expected["density"], rtol=1e-7)
+    assert_allclose(stored.coefficients.bayes.norm(), expected["norm"], rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["wind", "air"])
+def test_format_2_keeps_opening(by_the_manual, name):
+    expected, stored = EXPECTED[name], load(DATA / "format-2.nc")[name]
+    points = {key: xr.DataArray(each, dims="point") for key, each in expected["points"].items()}
+    assert_allclose(stored.bayes.evaluate(points), expected["clr"], atol=1e-12)
+    assert_allclose(stored.bayes.evaluate(points, kind="density"), expected["density"], rtol=1e-6)
+    assert_allclose(stored.bayes.norm(), expected["norm"], rtol=1e-6)
+    pairs = zip(*expected["points"].values(), strict=True)
+    read = [by_the_manual(DATA / "format-2.nc", name, *pair)[0] for pair in pairs]
+    assert_allclose(np.transpose(read), expected["clr"], atol=1e-12)
+
+
+@pytest.mark.parametrize("reference", ["uniform", "pooled"])
+@pytest.mark.parametrize(
+    ("options", "degree", "points"),
+    [
+        ({}, 2, [1, 3.3, 9]),
+        ({"scale": {"x y": "log"}, "atoms": {"x y": 0}}, 3, [0, 1, 3.3, 9]),
+        ({"scale": {"x y": "sqrt"}, "atoms": {"x y": (1, 9)}}, 2, [1, 1.01, 3.3, 9]),
+        ({"scale": {"x y": ("asinh", 2)}}, 1, [1, 3.3, 9]),
+        ({"period": {"x y": 8}}, 3, [1, 3.3, 8.9, -14]),
+    ],
+)
+def test_netcdf4_and_scipy_suffice(by_the_manual, tmp_path, options, degree, points, reference):
+    rng = np.random.default_rng(0)
+    x = np.where(rng.random(2000) < 0.1, rng.choice([1, 9], 2000), 1 + 8 * rng.beta(2, 3, 2000))
+    data = {"x y": x, "z": rng.beta(2 + x / 4, 2), "s": np.arange(2000) % 2}
+    domain = {"x y": (1, 9), "z": (0, 1)}
+    counts = xbayes.histogram(data, "x y", "z", by="s", bins=8, domain=domain, **options)
+    fit = counts.bayes.declare(reference=reference).bayes.smooth(knots=4, degree=degree, penalty=0)
+    fit.bayes.save(path := tmp_path / "a.nc")
+    with netCDF4.Dataset(path) as file:
+        assert file.xbayes_format == (2 if options else 1)
+    clr, density = np.transpose([by_the_manual(path, fit.name, x, 0.4) for x in points], (1, 2, 0))
+    at = {"x y": xr.DataArray(points, dims="point"), "z": 0.4}
+    assert_allclose(clr, fit.bayes.evaluate(at), atol=1e-12)
+    ratio = density / fit.bayes.evaluate(at, kind="density").values
+    assert_allclose(ratio / ratio[:, :1], 1, rtol=1e-10)
+
+
+def test_only_results_with_such_an_axis_are_format_2(tmp_path):
+    stored = load(DATA / "format-2.nc")
+    for result, version in [(stored.wind, 2), (stored.wind.bayes.norm(), 1)]:
+        result.bayes.save(tmp_path / "a.zarr")
+        assert load(tmp_path / "a.zarr").attrs["xbayes_format"] == version
+
+
+@pytest.mark.parametrize("lost", ["direction_basis_axis_period", "speed_basis_axis_sqrt"])
+def test_a_file_that_lost_the_mark_of_an_axis_is_refused(tmp_path, lost):
+    xr.load_dataset(DATA / "format-2.nc").drop_vars(lost).to_netcdf(tmp_path / "a.nc")
+    with pytest.raises(ValueError, match="scale, period or atom"):
+        xbayes.open_archive(tmp_path / "a.nc")
