@@ -219,7 +219,10 @@ def test_a_file_object_opens_and_a_url_gets_its_remedy(spline, tmp_path):
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 @both_formats
 def test_a_node_of_a_tree_opens_with_the_labels_it_inherits(spline, tmp_path, name):
-    nodes = {"/": xr.Dataset(coords={"age": spline.age.variable}), "fits/daily": spline.drop_vars("age").to_dataset()}
+    nodes = {
+        "/": xr.Dataset(coords={"age": spline.age.variable}),
+        "fits/daily": spline.drop_vars("age").to_dataset(),
+    }
     tree, path = xr.DataTree.from_dict(nodes), tmp_path / name
     tree.to_netcdf(path) if name == "a.nc" else tree.to_zarr(path)
     xr.testing.assert_equal(load(path, group="/fits/daily").coefficients, spline)

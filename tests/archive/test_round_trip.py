@@ -172,6 +172,14 @@ def test_variables_and_covariates_with_odd_names_keep_working(people, tmp_path, 
     assert_allclose(stored.bayes.predict(at), result.bayes.predict(at))
 
 
+@pytest.mark.filterwarnings("ignore:coordinate .* has a space")
+def test_a_plain_file_keeps_a_covariate_with_a_space(spline, tmp_path):
+    result = spline.rename(age="mean age").bayes.regress("`mean age`", permutations=0)
+    result.to_netcdf(tmp_path / "a.nc")
+    with xbayes.open_archive(tmp_path / "a.nc") as stored:
+        assert_allclose(*(each.bayes.predict({"mean age": 33}) for each in (stored, result)))
+
+
 @both_formats
 @pytest.mark.parametrize(
     "spoil",

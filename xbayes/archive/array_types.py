@@ -22,18 +22,21 @@ _TIME_KEYS = ("units", "calendar")
 _NUMBERS = {"integer": np.int64, "floating": np.float64, "boolean": np.bool_}
 
 
-def encode(variable: xr.Variable, zarr: bool) -> xr.Variable:
-    """The variable in a storable type, with no encoding but that of text."""
+def encode(variable: xr.Variable, characters: bool) -> xr.Variable:
+    """The variable in a storable type, with no encoding but that of text.
+
+    Text is stored as Unicode, or with `characters` as bytes. CF asks that of an index, and HDF5
+    can crash on strings of variable length in a file that is opened twice.
+    """
     data, kind, note = variable.data, variable.dtype.kind, {}
     encoding: dict[str, Any] = {}
     if is_time(variable):
         note = _time_note(data)
     elif kind in "OUT":
         data, note = _from_objects(np.asarray(data).astype(object))
-        if data.dtype.kind == "O" and not zarr:
-            # Characters, since HDF5 can crash on strings of variable length in a file opened twice.
-            data, encoding = data.astype(str), {"dtype": "S1"}
-    elif variable.dtype == "S1" and zarr:
+        if data.dtype.kind == "O":
+            data, encoding = data.astype(str), {"dtype": "S1"} if characters else {}
+    elif variable.dtype == "S1" and not characters:
         data = data.astype("S2")  # xarray would join single characters into one word.
     elif kind == "f" and variable.dtype.itemsize == 2:
         data, note = data.astype(np.float32), {"dtype": "float16"}

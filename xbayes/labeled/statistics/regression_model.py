@@ -150,9 +150,9 @@ def predict(result: xr.Dataset, values: Mapping[str, Any]) -> xr.DataArray:
         raise ValueError(
             "predict needs the Dataset that .bayes.regress() returned, with its attrs."
         )
-    known = [
-        str(name).removeprefix(_FITTED) for name in result.coords if str(name).startswith(_FITTED)
-    ]
+    # Plain `to_netcdf` makes a data variable of a coordinate with a space in its name.
+    stored = [str(name) for name in result.variables if str(name).startswith(_FITTED)]
+    known = [name.removeprefix(_FITTED) for name in stored]
     formula, names = formulas.parse(text, known)
     for name in values:
         if name not in names:
