@@ -36,11 +36,12 @@ VALUES = [
     "bs(year, df=10**9)",
     "I(year + len('`') + exit(3) + len('`'))",
 ]
-KEYS = [
-    f"xbayes_{key}"
-    for key in "format kind ndim axis size reference formula history added bounds codec names attrs "
-    "values undecoded files axis_options".split()
-] + ["levels", "bounds", "coordinates", "units", "calendar", "long_name"]
+OWN_KEYS = [
+    *("format", "kind", "ndim", "axis", "size", "reference", "formula", "history", "added"),
+    *("bounds", "codec", "names", "attrs", "values", "undecoded", "files", "axis_options"),
+    "checksum",
+]
+KEYS = ["levels", "bounds", "coordinates", "units", "calendar", *(f"xbayes_{k}" for k in OWN_KEYS)]
 
 
 def regression():
@@ -75,8 +76,7 @@ def edit_file(source, path, rng):
         attrs = {name: dict(vars(each)) for name, each in {"/": old, **old.variables}.items()}
         if rng.random() < 0.3:
             name = rng.choice(list(sizes))
-            # Fewer samples make a valid archive of another regression.
-            edit = sizes[name] = rng.choice([n for n in SIZES if name != "observation" or n > 8])
+            edit = sizes[name] = rng.choice(SIZES)
         else:
             name = rng.choice(["/", "beta"] * 3 + list(attrs))
             edit = edit_attribute(attrs[name], rng)
@@ -97,12 +97,12 @@ def edit_file(source, path, rng):
 
 
 def edit_store(source, path, rng):
-    """Copy a store with one attribute changed, or with one dim declared larger."""
+    """Copy a store with one attribute changed, or with one dim declared at another size."""
     shutil.copytree(source, path)
     nodes = {file: json.loads(file.read_text()) for file in sorted(path.rglob("zarr.json"))}
     if rng.random() < 0.3:
         dims = sorted({dim for node in nodes.values() for dim in node.get("dimension_names") or ()})
-        name, edit, one_chunk = rng.choice(dims), rng.choice(SIZES[4:]), rng.random() < 0.5
+        name, edit, one_chunk = rng.choice(dims), rng.choice(SIZES), rng.random() < 0.5
         for node in nodes.values():
             if name in (own := node.get("dimension_names") or ()):
                 node["shape"][own.index(name)] = edit

@@ -4,7 +4,6 @@ import subprocess
 import sys
 
 import netCDF4
-import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr

@@ -224,7 +224,7 @@ def test_a_node_of_a_tree_opens_with_the_labels_it_inherits(spline, tmp_path, na
         "fits/daily": spline.drop_vars("age").to_dataset(),
     }
     tree, path = xr.DataTree.from_dict(nodes), tmp_path / name
-    tree.to_netcdf(path) if name == "a.nc" else tree.to_zarr(path)
+    tree.to_netcdf(path, engine="netcdf4") if name == "a.nc" else tree.to_zarr(path)
     xr.testing.assert_equal(load(path, group="/fits/daily").coefficients, spline)
     for group in (None, "fits", "fits/dayly"):
         with pytest.raises(ValueError, match="'fits/daily'"):
@@ -232,7 +232,9 @@ def test_a_node_of_a_tree_opens_with_the_labels_it_inherits(spline, tmp_path, na
 
 
 def test_a_plain_store_that_leaves_chunks_out_is_refused(spline, tmp_path):
-    spline.where(spline.age > 15).chunk(age=1).to_zarr(tmp_path / "a.zarr", consolidated=False)
+    spline.chunk(age=7).to_zarr(tmp_path / "a.zarr", consolidated=False)
+    xr.testing.assert_equal(load(tmp_path / "a.zarr").coefficients, spline)
+    shutil.rmtree(tmp_path / "a.zarr/coefficients/c/1")
     with pytest.raises(ValueError, match=r"not completed by \.bayes\.save"):
         open_archive(tmp_path / "a.zarr")
 

@@ -62,6 +62,8 @@ def test_the_design_is_that_of_formulaic_and_nothing_is_evaluated(text, monkeypa
 def test_each_column_knows_its_effect():
     effects = ("Intercept", *["bs(x, df=4)"] * 4, "sex", "sex", "g:sex", "g:sex", "g:sex")
     assert model("bs(x, df=4) + sex + g:sex").effects == effects
+    typed = ("I(x**2)", "{x/2}", 'I(sex=="f")', "np.log( `mean age` )", "poly(x,1):g")
+    assert model(" + ".join(["0", "`mean age`", *typed])).effects == ("mean age", *typed)
 
 
 @pytest.mark.parametrize("basis", ["cc(month, df=4, lower_bound=1, upper_bound=13)", "cr(x, df=4)"])
@@ -123,3 +125,18 @@ def test_code_and_endless_work_are_refused(text, capsys):
     with pytest.raises(ValueError, match="formula"):
         model(text)
     assert not capsys.readouterr().out
+
+
+def test_predict_notices_covariates_that_are_not_the_fitted_ones(spline, tmp_path):
+    dose = pd.Categorical(["low", "mid", "high"] * 4 + ["low"], ["low", "mid", "high"])
+    source = spline.assign_coords(dose=("age", dose), age=spline.age / 7)
+    result = source.bayes.regress("center(age) + C(dose, Poly)", permutations=0)
+    reordered = result.fitted_dose.assign_attrs(levels=["high", "mid", "low"]).variable
+    for changed in (result.isel(observation=slice(9)), result.assign_coords(fitted_dose=reordered)):
+        with pytest.raises(ValueError, match="have changed"):
+            changed.bayes.predict(age=5, dose="low")
+    result.drop_vars("dose").to_netcdf(
+        tmp_path / "a.nc", encoding={"fitted_age": {"dtype": "float32"}}
+    )
+    pair = (xr.load_dataset(tmp_path / "a.nc"), result)
+    assert_allclose(*(each.bayes.predict(age=5, dose="low") for each in pair), atol=1e-5)

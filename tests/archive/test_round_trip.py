@@ -1,4 +1,4 @@
-"""Whatever `save` accepts comes back equal, and the rest is refused before the target is touched."""
+"""Whatever `save` accepts comes back equal. The rest is refused before the target is touched."""
 
 import datetime
 import enum
@@ -66,6 +66,7 @@ LABELS = {
     "numeric categories": pd.CategoricalIndex([2**60 + 1, None, 1]),
     "boolean categories": pd.CategoricalIndex([True, None, False]),
     "interval categories": pd.CategoricalIndex(pd.cut([0.5, 1.5, 9], [0, 1, 2])),
+    "time categories": pd.CategoricalIndex(DAYS.as_unit("s")),
     "nullable integers": pd.Index([2**60 + 1, None, 3], dtype="Int64"),
     "nullable booleans": pd.Index([True, True, False], dtype="boolean"),
 }
@@ -86,6 +87,7 @@ ODD_VALUES = [
     *(np.eye(2), np.arange(3, dtype=">i4"), np.array(["a", "bc"]), FAR[0], np.float16(2)),
 ]
 names = st.sampled_from(ODD_NAMES) | st.text(max_size=4)
+free_names = names.filter(lambda name: name not in ("x", "s"))
 values = st.sampled_from(ODD_VALUES) | st.text(max_size=4) | st.floats() | st.integers()
 attributes = st.dictionaries(st.sampled_from(ODD_KEYS) | names, values, max_size=3)
 kinds = st.sampled_from(list(LABELS))
@@ -109,7 +111,7 @@ def assert_comes_back(source, suffix, chunks=None):
 @both_formats
 @settings(max_examples=10, phases=[Phase.generate])  # Shrinking would write files for minutes.
 @given(
-    st.lists(names.filter(lambda name: name != "x"), min_size=4, max_size=4, unique=True),
+    st.lists(free_names, min_size=4, max_size=4, unique_by=(str, lambda name: name)),
     st.tuples(kinds, kinds, kinds),
     st.tuples(*[attributes] * 5),
     st.booleans(),
@@ -117,6 +119,7 @@ def assert_comes_back(source, suffix, chunks=None):
 def test_any_names_labels_and_attributes_come_back(suffix, names, kinds, attrs, lazy):
     labels = [LABELS[kind] for kind in kinds]
     dim, covariate, scalar, variable = names
+    dim = dim if isinstance(dim, str) else str(dim)  # xarray has no index for other names.
     counts = xr.Variable([dim, "x"], COUNTS.values, attrs[3] | COUNTS.attrs)
     coords = {
         dim: xr.Variable([dim], labels[0], attrs[0]),

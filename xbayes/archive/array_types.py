@@ -30,6 +30,8 @@ def encode(variable: xr.Variable, characters: bool) -> xr.Variable:
     """
     data, kind, note = variable.data, variable.dtype.kind, {}
     encoding: dict[str, Any] = {}
+    if hasattr(data, "units"):
+        raise ValueError("its values are a quantity, whose units would be lost")
     if is_time(variable):
         note = _time_note(data)
     elif kind in "OUT":
@@ -67,6 +69,7 @@ def set_time_units(source: xr.Variable, dates: list[xr.Variable]) -> None:
         with suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
             numbers = coder.encode(trial)
             chosen = {key: numbers.attrs[key] for key in _TIME_KEYS}
+            chosen |= {"dtype": numbers.dtype} if numbers.dtype.kind == "f" else {}
             if coder.decode(numbers).equals(trial):
                 for each in dates:
                     each.encoding |= chosen
@@ -78,7 +81,8 @@ def _from_objects(values: Array) -> tuple[Array, dict[str, Any]]:
     flat = values.ravel()
     missing = pd.isna(flat)
     present = flat[~missing]
-    if all(_is_plain_text(each) for each in present) and not (missing.any() and "" in present):
+    is_text = all(isinstance(each, str) for each in present) and _is_plain_text("".join(present))
+    if is_text and not (missing.any() and "" in present):
         texts = _objects(
             ["" if gap else str.__str__(each) for each, gap in zip(flat, missing, strict=True)],
             values,
@@ -143,7 +147,7 @@ def decode(variable: xr.Variable, is_index: bool) -> xr.Variable:
         values = _objects([each or note["missing"] for each in values.ravel().tolist()], values)
     elif "scalar" in note and values.ndim == 0 and values.item() == _legible(note["scalar"]):
         values = _objects([note["scalar"]], values)
-    elif is_text:
+    elif is_text and all(isinstance(each, str) for each in values.flat):
         values = values.astype(object).astype(str)
     encoding = variable.encoding if is_time(variable) else {}
     return xr.Variable(variable.dims, values, attrs, encoding, fastpath=True)

@@ -28,7 +28,7 @@ _INHERITED_TOO = ("leap_month", "leap_year", "month_lengths")
 """What CF's bounds take from their coordinate, and xarray therefore does not write."""
 
 
-def encode(contents: Contents) -> None:
+def encode(contents: Contents, zarr: bool) -> None:
     """Make all attributes storable."""
     variables = contents.variables
     parents: dict[Any, Any] = {bounds_of(each): dict(each.attrs) for each in variables.values()}
@@ -41,12 +41,12 @@ def encode(contents: Contents) -> None:
             hidden |= {*_PACKING, *(_TIME if is_time(variable) or _has_epoch(attrs) else ())}
         if bounds_of(variable) not in variables:
             hidden.add("bounds")
-        attrs = _storable(attrs, hidden, repr(name))
+        attrs = _storable(attrs, hidden, repr(name), zarr)
         applied = [*_PACKING, *(_TIME if _has_epoch(attrs) else ())]
         if undecoded := [key for key in applied if key in attrs]:
             attrs[UNDECODED] = " ".join(undecoded)
         variable.attrs = attrs
-    contents.attrs = _storable(contents.attrs, (), "the Dataset")
+    contents.attrs = _storable(contents.attrs, (), "the Dataset", zarr)
 
 
 def bounds_of(variable: xr.Variable) -> str | None:
@@ -69,11 +69,17 @@ def _is_number(value: object) -> bool:
     return isinstance(value, int | float | np.integer | np.floating)
 
 
-def _storable(attrs: dict[Any, Any], hidden: Collection[str], owner: str) -> dict[Any, Any]:
+def _storable(
+    attrs: dict[Any, Any], hidden: Collection[str], owner: str, zarr: bool
+) -> dict[Any, Any]:
     stored, packed = {}, []
     for key, value in attrs.items():
         usable = is_netcdf_name(key) and key not in hidden and not _RESERVED.fullmatch(key)
-        if usable and (native := _native(value)) is not None:
+        native: Any = _native(value) if usable else None
+        # Zarr's JSON has no NaN or infinity.
+        if zarr and np.asarray(native).dtype.kind == "f" and not np.isfinite(native).all():
+            native = None
+        if native is not None:
             stored[str.__str__(key)] = native
         else:
             with storing(f"the attribute {key!r} of {owner}"):

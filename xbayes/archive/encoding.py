@@ -66,7 +66,7 @@ def encode(dataset: xr.Dataset, zarr: bool) -> xr.Dataset:
     contents.attrs = {"title": "Densities in the Bayes space", **contents.attrs}
     contents.attrs |= zip(_SET_BY_SAVE, stamps, strict=True)
     names.encode(contents, zarr)
-    attributes.encode(contents)
+    attributes.encode(contents, zarr)
     return contents.dataset()
 
 

@@ -114,6 +114,8 @@ def _add(
             codec["nullable"] = str(values.dtype)
         if array.dtype.kind == "f" and values.dtype.kind in "iu" and (np.abs(array) >= 2**53).any():
             array = values.to_numpy(object)
+    if array.dtype.kind in "mM" and not codec.keys() & {"period", "date"}:
+        codec["unit"] = np.datetime_data(array.dtype)[0]
     contents.variables[name] = xr.Variable((dim,), array, {CODEC: json.dumps(codec)}, fastpath=True)
 
 
@@ -177,6 +179,8 @@ def decode(contents: Contents) -> xr.Dataset:
 def _typed(values: Any, codec: dict[str, Any], name: Hashable) -> Any:
     if codec.keys() & {"zone", "period", "date"} and values.dtype.kind != "M":
         raise ValueError(f"{name!r} holds no times")
+    if codec.get("unit") in ("s", "ms", "us", "ns") and values.dtype.kind in "mM":
+        values = values.astype(f"{values.dtype.kind}8[{codec['unit']}]")
     if "zone" in codec:
         if (zone := zone_from(codec["zone"])) is None:
             warn(f"{name!r} is given in UTC, since its time zone {codec['zone']!r:.80} is unknown.")

@@ -3,6 +3,7 @@
 import ast
 import math
 import warnings
+import zlib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,7 @@ from xbayes.core.errors import listing, unknown_name_error
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.stack.formula_factors import Interpreter, column_count, read_factor
 
-LEVELS = "levels"
+LEVELS, _CHECKSUM = "levels", "xbayes_checksum"
 
 # Each limit keeps one step of a formula from a file within about a second.
 _LENGTH = 10_000
@@ -41,7 +42,7 @@ class Formula:
     terms
         formulaic's terms, in which each factor is only a name to look up.
     effects
-        The text of each term.
+        The text of each term as it was typed, but for the backticks around a bare name.
     factors
         The syntax tree behind each of those names.
     """
@@ -91,11 +92,26 @@ def parse(text: object, known: Collection[Any]) -> tuple[Formula, list[str]]:
         Term(Factor(each.expr) if each.expr in trees else each for each in term.factors)
         for term in terms
     )
+    typed = _as_typed(text)
     effects = tuple(
-        ":".join(each.expr for each in term.factors) if term.degree else "Intercept"
+        ":".join(typed.get(each.expr, each.expr) for each in term.factors)
+        if term.degree
+        else "Intercept"
         for term in terms
     )
     return Formula(lookups, effects, trees), list(dict.fromkeys(used))
+
+
+def _as_typed(text: str) -> dict[str, str]:
+    """The user's spelling of each computed factor, such as I(x**2), by formulaic's: I(x ** 2)."""
+    from formulaic.parser import DefaultFormulaParser
+
+    typed: dict[str, str] = {}
+    for token in DefaultFormulaParser().get_tokens(text):
+        if token.kind.value == "python":
+            code = text[token.source_start : token.source_end + 1]
+            typed.setdefault(token.token, code + "}" * code.startswith("{"))
+    return typed
 
 
 def _expand(text: str) -> list[Any]:
@@ -153,7 +169,16 @@ def stored(coordinate: xr.DataArray, sizes: Mapping[Any, int]) -> xr.Variable:
     if LEVELS in attrs or (values.dtype.kind == "O" and not _is_cftime(values)):
         values = np.where(pd.isna(values), "", values.astype(str)).astype(object)
     flat = xr.Variable(coordinate.dims, values).set_dims(sizes).values.ravel()
-    return xr.Variable("observation", flat, attrs)
+    covariate = xr.Variable("observation", flat, attrs)
+    covariate.attrs[_CHECKSUM] = _checksum(_column(str(coordinate.name), flat, covariate))
+    return covariate
+
+
+def _checksum(column: Any) -> str:
+    """Of a covariate's numbers, or its levels' positions. Storing it as float32 changes nothing."""
+    with np.errstate(over="ignore"):
+        numbers = np.asarray(getattr(column, "codes", column)).astype("<f4")
+    return f"{zlib.crc32(np.where(np.isnan(numbers), -np.inf, numbers + 0).astype('<f4').data):08x}"
 
 
 def plain_values(array: xr.DataArray) -> Array:
@@ -240,6 +265,13 @@ class Model:
         self.covariates, self._formula, self._count = covariates, formula, count
         self._states: dict[ast.expr, dict[str, Any]] = {}
         frame = self._frame({name: each.values for name, each in covariates.items()}, count)
+        for name, each in covariates.items():
+            found = _checksum(frame[name].values)
+            if str(each.attrs.get(_CHECKSUM, found)) != found:
+                raise ValueError(
+                    f"The fitted values of {name!r} have changed, and with them the formula's "
+                    "knots, centers or levels. Use the whole result, as regress returned it."
+                )
         self.complete = frame.notna().all(axis=1).to_numpy()
         terms = formulaic.Formula(list(formula.terms), _ordering="none")
         built = self._materialize(terms, frame[self.complete])

@@ -184,7 +184,7 @@ class Interpreter:
 
     def _option(self, node: ast.expr) -> Any:
         value = self(node)
-        if isinstance(value, dict) or getattr(value, "ndim", 0):
+        if isinstance(value, dict) or getattr(value, "ndim", 0) > 0:
             raise ValueError(f"{ast.unparse(node)!r} varies, where a constant is needed.")
         return value.item() if isinstance(value, np.generic) else value
 
