@@ -13,7 +13,7 @@ from xbayes.core.space.options import ORDINARY
 from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.hints import find_hints
 from xbayes.labeled.counting.observations import CountingRequest, Observations
-from xbayes.labeled.counting.rounding import find_lattice
+from xbayes.labeled.counting.rounding import Lattice, close_gaps, find_lattice
 
 
 def edges_of(data, **options):
@@ -55,6 +55,26 @@ def test_continuous_values_have_no_step_despite_ties(values):
 def test_edges_lie_midway_between_rounded_values(step):
     edges = edges_of(np.rint(normal() / step) * step)
     assert_allclose(edges / step % 1, 0.5, atol=1e-6)
+
+
+def test_heaps_on_round_numbers_leave_no_comb():
+    ages = 45 + 12 * normal(20_000)
+    ages = np.where(normal(20_000, 1) > 0.3, 5 * np.rint(ages / 5), ages.round())
+    edges = edges_of(ages)
+    ratios = np.histogram(ages, edges)[0] / np.diff(stats.norm(45, 12).cdf(edges)) / len(ages)
+    assert_allclose(ratios[(edges[:-1] > 25) & (edges[1:] < 65)], 1, atol=0.3)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        np.rint(2 * normal(20_000)) + 12 * (np.arange(20_000) % 3),
+        stats.poisson(10).rvs(20_000, random_state=0) * (np.arange(20_000) % 2),
+    ],
+)
+def test_true_valleys_keep_their_cells(values):
+    edges = np.arange(-12.5, 40)
+    assert_array_equal(close_gaps(edges, values, Lattice(0, 1)), edges)
 
 
 def test_each_rating_has_its_own_cell():

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from xbayes.core.typing import Array, FloatArray
-from xbayes.labeled.counting.rounding import distinct_values
+from xbayes.labeled.counting.rounding import close_gaps, distinct_values
 from xbayes.labeled.counting.survey import Marginal
 
 _CELLS = ((2.5, 4.0, 5.0), (36, 56, 72))
@@ -100,7 +100,9 @@ def adaptive_edges(
     size = int(np.clip(round(cells[-1]), 3, MOST_CELLS))
     edges = scale.inverse(np.interp(np.linspace(0, cells[-1], size + 1), cells, points))
     edges[[0, -1]] = domain
-    return lattice.snap(edges) if lattice else np.unique(np.clip(edges, *domain))
+    if lattice is None:
+        return np.unique(np.clip(edges, *domain))
+    return close_gaps(lattice.snap(edges), marginal.values, lattice)
 
 
 def _pooled_wishes(
