@@ -1,29 +1,100 @@
 """Figures. matplotlib is imported only when one is drawn."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import xarray as xr
 
+from xbayes.aliases import Numbers, PerSample, Seed
 from xbayes.labeled.stack import datasets
-from xbayes.plot import curves, panels, surfaces
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.collections import PolyCollection, QuadMesh
+    from matplotlib.contour import QuadContourSet
+    from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+    from xarray.plot import FacetGrid
+
+Kind = Literal["clr", "density", "counts"]
+
+
+def _need_matplotlib() -> None:
+    try:
+        import matplotlib.pyplot  # noqa: F401
+    except ImportError:
+        raise ImportError(
+            "Figures need matplotlib, which xbayes' extra 'plot' holds. Install it: "
+            "pip install matplotlib"
+        ) from None
 
 
 class Plot:
-    """``.bayes.plot``: call it for contours, or use its methods."""
+    """``.bayes.plot``: call it for contours, or use its methods. Each computes what it draws."""
 
     def __init__(self, accessor: Any) -> None:
         self._obj: xr.DataArray | xr.Dataset = accessor._obj
 
-    def __call__(self, kind: str | None = None, **kwargs: Any) -> Any:
+    @overload
+    def __call__(  # type: ignore[overload-overlap]
+        self, kind: Kind | None = None, *, col: Hashable, **kwargs: Any
+    ) -> FacetGrid[xr.DataArray]: ...
+
+    @overload
+    def __call__(  # type: ignore[overload-overlap]
+        self, kind: Kind | None = None, *, row: Hashable, **kwargs: Any
+    ) -> FacetGrid[xr.DataArray]: ...
+
+    @overload
+    def __call__(
+        self,
+        kind: Kind | None = None,
+        *,
+        probabilities: float | Numbers | None = None,
+        fade: bool | xr.DataArray | xr.Dataset | None = None,
+        rose: bool | None = None,
+        compass: bool = False,
+        **kwargs: Any,
+    ) -> QuadContourSet | QuadMesh | list[Line2D]: ...
+
+    def __call__(
+        self,
+        kind: Kind | None = None,
+        *,
+        probabilities: float | Numbers | None = None,
+        fade: bool | xr.DataArray | xr.Dataset | None = None,
+        rose: bool | None = None,
+        compass: bool = False,
+        **kwargs: Any,
+    ) -> FacetGrid[xr.DataArray] | QuadContourSet | QuadMesh | list[Line2D]:
         """Draw filled contours, or lines for one variable.
 
         A clr gets a diverging color map centered on zero, and a density a sequential one. The
-        first variable runs along x. Unequal cells, and tables, are drawn cell by cell.
+        first variable runs along x. Counts, unequal cells and tables are drawn cell by cell.
+        More than ten curves get a color bar.
+
+        A variable with a scale is drawn on it, and the density is that of the transformed
+        variable, so that area on the page is probability. An atom is a strip or a bar beside the
+        domain, labeled with its probability.
 
         Parameters
         ----------
-        kind : {"clr", "density"}, optional
+        kind : {"clr", "density", "counts"}, optional
             By default, splines and clr show the clr, and all else the density.
+        probabilities : float or sequence of float, optional
+            Draw the smallest regions on the page that hold these shares of each sample. They are
+            filled or, with a `kind`, outlined. Under a curve they are shaded.
+        fade : bool or DataArray, optional
+            Whether all is pale outside the region that holds 99.9%, and leaves the color scale
+            alone. By default it is, for the clr of a fit. For an interaction, a coefficient or a
+            component, give the counts or the fit whose region is meant.
+        rose : bool, optional
+            Whether a periodic variable runs around polar axes. By default it does, unless both
+            variables are periodic or ``ax`` is not polar.
+        compass : bool
+            Whether a rose has zero at the top and runs clockwise, as directions and clocks do.
         **kwargs
             For xarray's plot: ``col``, ``row``, ``col_wrap``, ``ax``, ``levels``, ``cmap``, ...
 
@@ -31,14 +102,33 @@ class Plot:
         -------
         The artist or the FacetGrid, as from xarray.
 
+        References
+        ----------
+        Hyndman (1996). Computing and graphing highest density regions. The American Statistician
+        50, 120-126.
+
         Examples
         --------
         >>> spline.bayes.plot(kind="density", col="age", col_wrap=5).axs.shape
         (3, 5)
+        >>> spline.sel(age=40).bayes.plot(probabilities=[0.5, 0.9]).levels.tolist()
+        [0.0, 0.5, 0.9]
         """
-        return panels.contours(datasets.only(self._obj), kind, kwargs)
+        _need_matplotlib()
+        from xbayes.plot.densities import Request, draw
 
-    def decomposition(self, kind: str = "clr", **kwargs: Any) -> Any:
+        request = Request(probabilities=probabilities, fade=fade, rose=rose, compass=compass)
+        return draw(datasets.only(self._obj), kind, request, kwargs)  # type: ignore[no-any-return]
+
+    def decomposition(
+        self,
+        kind: Literal["clr", "density"] = "clr",
+        *,
+        fade: bool | xr.DataArray | xr.Dataset | None = None,
+        rose: bool | None = None,
+        compass: bool = False,
+        **kwargs: Any,
+    ) -> Figure:
         """Draw one density beside its independent part, interaction and marginals, with R².
 
         It takes the density, or its result from ``decompose``.
@@ -47,6 +137,11 @@ class Plot:
         ----------
         kind : {"clr", "density"}
             The scale of all panels.
+        fade : bool or DataArray, optional
+            Whether all panels are pale outside the region that holds 99.9% of this density, or of
+            the one given. By default they are, for a fit.
+        rose, compass : bool, optional
+            As in ``plot``.
         **kwargs
             ``figsize``, and options for the contours.
 
@@ -58,9 +153,67 @@ class Plot:
         --------
         >>> figure = spline.sel(age=40).bayes.plot.decomposition()
         """
-        return surfaces.decomposition(self._obj, kind, kwargs)
+        _need_matplotlib()
+        from xbayes.plot.densities import Request
+        from xbayes.plot.reports import decomposition
 
-    def surface(self, points: Any = None, *, ax: Any = None, **kwargs: Any) -> Any:
+        return decomposition(
+            self._obj, kind, Request(fade=fade, rose=rose, compass=compass), kwargs
+        )
+
+    def check(
+        self,
+        counts: xr.DataArray | xr.Dataset,
+        *,
+        probabilities: float | Numbers = (0.5, 0.9, 0.99),
+        sample_size: PerSample | None = None,
+        seed: Seed = 0,
+        rose: bool | None = None,
+        compass: bool = False,
+        figsize: tuple[float, float] | None = None,
+    ) -> Figure:
+        """Draw one fit over its counts, the residuals of ``check``, and both marginals.
+
+        Where the fit is right, the residuals are standard normal noise. Patches of one sign show
+        a misfit. Empty cells in which the fit expects next to nothing are left blank.
+
+        Parameters
+        ----------
+        counts
+            The histogram of this sample, or the whole stack that the sample was picked from.
+        probabilities : float or sequence of float
+            Those of the fit's regions that are outlined.
+        sample_size, seed
+            As in ``check``.
+        rose, compass : bool, optional
+            As in ``plot``. One variable alone is drawn along a straight axis.
+        figsize : tuple of float, optional
+            The width and the height in inches.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = spline.sel(age=40).bayes.plot.check(counts)
+        """
+        _need_matplotlib()
+        from xbayes.plot.densities import Request
+        from xbayes.plot.reports import check
+
+        request = Request(probabilities=probabilities, rose=rose, compass=compass)
+        fit = datasets.only(self._obj)
+        cells = datasets.operand(counts, fit.name)
+        return check(fit, cells, request, sample_size=sample_size, seed=seed, figsize=figsize)
+
+    def surface(
+        self,
+        points: xr.DataArray | xr.Dataset | None = None,
+        *,
+        ax: Axes | None = None,
+        **kwargs: Any,
+    ) -> PolyCollection:
         """Draw one spline's clr in three dimensions, with a histogram's clr as points.
 
         Parameters
@@ -80,9 +233,12 @@ class Plot:
         --------
         >>> artist = spline.sel(age=40).bayes.plot.surface(counts.sel(age=40))
         """
-        return surfaces.surface(datasets.only(self._obj), datasets.only(points), ax, kwargs)
+        _need_matplotlib()
+        from xbayes.plot.surface import surface
 
-    def gcv(self, *, ax: Any = None, **kwargs: Any) -> Any:
+        return surface(datasets.only(self._obj), datasets.only(points), ax, kwargs)
+
+    def gcv(self, *, ax: Axes | None = None, **kwargs: Any) -> list[Line2D]:
         """Draw the mean GCV curve, and mark its minimum.
 
         It takes a grid, or its result from ``gcv``.
@@ -102,4 +258,7 @@ class Plot:
         --------
         >>> lines = counts.bayes.plot.gcv(knots=5)
         """
-        return curves.gcv(self._obj, ax, kwargs)
+        _need_matplotlib()
+        from xbayes.plot.gcv import gcv
+
+        return gcv(self._obj, ax, kwargs)

@@ -2,18 +2,17 @@
 
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
 from xbayes.labeled.fitting import smooth
 from xbayes.labeled.stack import datasets
-from xbayes.plot.panels import pyplot
-from xbayes.plot.surfaces import SMOOTHING
+from xbayes.plot.surface import SMOOTHING
 
 
 def gcv(obj: xr.DataArray | xr.Dataset, ax: Any, options: dict[str, Any]) -> Any:
     """The mean curve over the samples, with its minimum."""
-    plt = pyplot()
     scores = obj.get("gcv") if isinstance(obj, xr.Dataset) else obj if obj.name == "gcv" else None
     if scores is None or "alpha" not in scores.dims:
         defaults = {"alphas": None} | {key: v for key, v in SMOOTHING.items() if key != "alpha"}

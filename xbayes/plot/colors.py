@@ -1,0 +1,80 @@
+"""Color maps and levels under which every sample shows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.ticker import MaxNLocator
+
+from xbayes.core.typing import Array, FloatArray
+from xbayes.plot.sheets import DATA_REGION, Layer, Sheet
+
+REGION_COLORS = LinearSegmentedColormap.from_list("regions", ["#0b3c7a", "#5b9fd0", "#d3e4f4"])
+
+_HIDDEN_SHARE = 1 / 3
+"""If the lowest of equal bands holds more of a sample, the levels rise by factors instead."""
+
+_LOWEST_SHARE = 0.05
+"""The share of a sample that may lie below the first of those levels. Less takes more bands."""
+
+_STRIP_EXCESS = 2
+"""How far above the domain's peak the levels follow an atom. More leaves the domain fewer bands."""
+
+
+def on_data(data: Sheet | None) -> Array:
+    """Whether each cell lies in the region that rests on data."""
+    return np.array(True) if data is None else data.outside > 1 - DATA_REGION
+
+
+def value_range(layers: Sequence[Layer], data: Sheet | None) -> tuple[float, float]:
+    """The least and the greatest value that rests on data."""
+    values = np.concatenate([x.values[np.isfinite(x.values) & on_data(data)] for x in layers])
+    return (float(values.min()), float(values.max())) if values.size else (0, 0)
+
+
+def is_off_center(layer: Layer, data: Sheet | None) -> bool:
+    """Whether a clr is far from zero on the data, as its extrapolation can push it."""
+    low, high = value_range([layer], data)
+    return data is not None and min(abs(low), abs(high)) > 1e-10 and 1 / 4 < low / high < 4
+
+
+def color_scale(layers: Sequence[Layer], sheet: Sheet, data: Sheet | None) -> dict[str, Any]:
+    """A color map and round levels for the values of these layers that rest on data."""
+    low, high = value_range(layers, data)
+    if layers[0].kind == "clr":
+        if len(layers) == 1 and is_off_center(layers[0], data):
+            levels = MaxNLocator(14).tick_values(low, high)
+            return {"cmap": "Reds" if low > 0 else "Blues_r", "levels": levels}
+        top = max(-low, high, 1e-10)  # What is smaller is rounding, and should look flat.
+        return {"cmap": "RdBu_r", "levels": MaxNLocator(16, symmetric=True).tick_values(-top, top)}
+    domain = (slice(None), *(cells.interval for cells in sheet.cells))
+    inner = np.concatenate([np.where(on_data(data), x.values, 0)[domain] for x in layers])
+    inner = np.nan_to_num(inner)
+    high = min(high, _STRIP_EXCESS * inner.max(initial=0) or high)
+    levels = MaxNLocator(12, integer=layers[0].kind == "counts" and high >= 2).tick_values(
+        0, high or 1
+    )
+    masses = np.concatenate([np.nan_to_num((data or sheet).masses[domain])] * len(layers))
+    floors = np.array([_floors(v, m) for v, m in zip(inner, masses, strict=True) if m.any()])
+    if len(floors) and floors[:, 1].min() < levels[1] and floors.max() > 0:
+        levels = _rising_levels(floors[floors > 0].min(), high)
+    return {"cmap": "viridis", "levels": levels}
+
+
+def _floors(values: FloatArray, masses: FloatArray) -> FloatArray:
+    """The values below which the lowest and the hidden share of a sample lie."""
+    order = np.argsort(values, axis=None)
+    below = masses.ravel()[order].cumsum() / masses.sum()
+    return np.asarray(values.ravel()[order][np.searchsorted(below, [_LOWEST_SHARE, _HIDDEN_SHARE])])
+
+
+def _rising_levels(low: float, high: float) -> FloatArray:
+    """Zero, and about a dozen round levels that rise by factors."""
+    first, last = int(np.floor(np.log10(low))), int(np.ceil(np.log10(high)))
+    decades = np.log10(high) - np.log10(low)
+    factors = (1, 2, 5) if decades < 4 else (1, 3) if decades < 6 else (1,)
+    powers = np.arange(last, first - 1 - decades // 12, -1 - decades // 12)[::-1]
+    levels = np.outer(10.0**powers, factors).ravel()
+    start = max(np.searchsorted(levels, low, "right") - 1, 0)
+    return np.append(0, levels[start : np.searchsorted(levels, high) + 1])

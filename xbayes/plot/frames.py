@@ -1,0 +1,65 @@
+"""The axes that xarray draws in: making them for a rose, and finishing them for any variable."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from xarray.plot import FacetGrid
+
+from xbayes.core.typing import Array
+from xbayes.plot.rulers import dress_rose
+from xbayes.plot.sheets import Sheet
+
+
+def has_facets(options: Mapping[str, Any]) -> bool:
+    """Whether xarray makes a FacetGrid of these options."""
+    return options.get("row") is not None or options.get("col") is not None
+
+
+def with_axes(sheet: Sheet, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options, with the variables on their sides, and with polar axes for a rose."""
+    options = {key: value for key, value in options.items() if key not in ("x", "y")}
+    options |= {ruler.side: ruler.name for ruler in sheet.rulers}
+    if not sheet.is_rose or options.get("ax") is not None:
+        return options
+    polar = {"projection": "polar", **(options.pop("subplot_kws", None) or {})}
+    if has_facets(options):
+        return options | {"subplot_kws": polar}
+    figsize, size, aspect = (options.pop(key, None) for key in ("figsize", "size", "aspect"))
+    figsize = figsize or (size and (size * (aspect or 4 / 3), size))
+    current = plt.gcf() if plt.get_fignums() and not figsize else None
+    if current and current.axes and current.gca().name == "polar":
+        return options | {"ax": current.gca()}
+    if not current or current.axes:
+        current = plt.figure(figsize=figsize, layout="constrained")
+    return options | {"ax": current.add_subplot(**polar)}
+
+
+def each_panel(drawn: Any, sheet: Sheet) -> Iterator[tuple[Any, Array]]:
+    """The axes of what xarray has drawn, each with the rows of its samples."""
+    if isinstance(drawn, FacetGrid):
+        for ax, labels in zip(drawn.axs.flat, drawn.name_dicts.flat, strict=True):
+            if labels is not None:
+                yield ax, sheet.rows.loc[labels].values.ravel()
+    else:
+        yield (drawn[0] if isinstance(drawn, list) else drawn).axes, sheet.rows.values.ravel()
+
+
+def finish(drawn: Any, sheet: Sheet, options: Mapping[str, Any], compass: bool) -> None:
+    """Set scales and ticks, and say where a sample is empty."""
+    for ax, rows in each_panel(drawn, sheet):
+        for ruler in sheet.rulers:
+            ruler.mark(ax, options)
+        if sheet.is_rose:
+            dress_rose(ax, compass)
+        if np.isnan(sheet.masses[rows]).all():
+            ax.text(
+                0.5, 0.5, "no data", transform=ax.transAxes, ha="center", va="center", color="0.4"
+            )
+    if isinstance(drawn, FacetGrid):
+        if sheet.is_rose:
+            for title in filter(None, drawn.row_labels):
+                title.xy = title.xyann = (1.16, 0.5)  # Beyond the labels of the angles.
+        if not all(ruler.is_plain and ruler.part.labels is None for ruler in sheet.rulers):
+            drawn.fig.tight_layout()

@@ -1,0 +1,170 @@
+"""Curves over one variable, through xarray's own plots."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib import dates
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
+from matplotlib.patches import Polygon
+from matplotlib.ticker import MaxNLocator
+from xarray.plot.utils import label_from_attrs
+
+from xbayes.core.typing import Array
+from xbayes.plot import frames
+from xbayes.plot.colors import on_data, value_range
+from xbayes.plot.maps import Marks
+from xbayes.plot.sheets import Layer, Sheet
+from xbayes.plot.text import percent
+
+_LEGEND_ROWS = 10
+"""More curves get a color bar. matplotlib's colors start to repeat here."""
+
+_LABELED_BARS = 3
+"""More bars of an atom share one label, with the range of their probabilities."""
+
+
+def draw_lines(sheet: Sheet, layer: Layer, marks: Marks, options: Mapping[str, Any]) -> Any:
+    """Draw a layer as one curve for each sample, in facets if asked."""
+    (ruler,), options = sheet.rulers, frames.with_axes(sheet, options)
+    hue, cmap = options.get("hue"), options.pop("cmap", None)
+    guided = options.pop("add_legend", True) and hue is not None
+    many = hue is not None and (sheet.rows.sizes[hue] > _LEGEND_ROWS or cmap is not None)
+    shades = _Shades(sheet.rows[hue], cmap) if many and not {"color", "c"} & set(options) else None
+    values = layer.values.copy()
+    values[:, list(ruler.strips)] = np.nan
+    facets = frames.has_facets(options)
+    curves = sheet.labeled(replace(layer, values=values))
+    drawn: Any = curves.plot.line(**options, add_legend=guided and not (many or facets))
+
+    for ax, rows in frames.each_panel(drawn, sheet):
+        lines = list(ax.lines) if facets else drawn
+        for i, (line, row) in enumerate(zip(lines, rows, strict=True)):
+            if shades:
+                line.set_color(shades.colors[i])
+            if marks.data is not None:
+                _fade(line, sheet, sheet.spread(1.0 * on_data(marks.data)[row]) == 1)
+            _shade_regions(line, sheet, values[row], row, marks.probabilities)
+        _draw_atoms(ax, sheet, layer, rows, [line.get_color() for line in lines], marks.atoms)
+    _limit_values(drawn, sheet, layer, marks.data, options)
+    frames.finish(drawn, sheet, options, marks.compass)
+    if guided and shades:
+        bar = shades.add_bar(list(drawn.axs.flat) if facets else [ax])
+        if facets:
+            drawn.cbar = bar
+    elif guided and facets:
+        drawn.add_legend()
+    return drawn
+
+
+class _Shades:
+    """Colors for many curves: by their labels if those are numbers or dates, or else by order."""
+
+    def __init__(self, hue: xr.DataArray, cmap: Any) -> None:
+        self.hue, self.labels = hue, np.asarray(hue.values)
+        self.kind = self.labels.dtype.kind
+        numbers = self.labels if self.kind in "fiu" else np.arange(hue.size)
+        numbers = dates.date2num(self.labels) if self.kind == "M" else numbers  # type: ignore[no-untyped-call]
+        norm = Normalize(np.nanmin(numbers), np.nanmax(numbers))
+        self.scale = ScalarMappable(norm, plt.get_cmap(cmap or "viridis"))
+        self.colors = [tuple(color) for color in self.scale.to_rgba(numbers)]
+
+    def add_bar(self, axs: Sequence[Any]) -> Any:
+        bar = axs[0].figure.colorbar(self.scale, ax=axs, label=label_from_attrs(self.hue))
+        if self.kind == "M":
+            bar.locator = dates.AutoDateLocator()  # type: ignore[no-untyped-call]
+            bar.formatter = dates.ConciseDateFormatter(bar.locator)  # type: ignore[no-untyped-call]
+        elif self.kind in "iu":
+            bar.locator = MaxNLocator(integer=True)
+        elif self.kind != "f":
+            places = range(0, len(self.labels), -(-len(self.labels) // 16))
+            bar.set_ticks(places, labels=[str(self.labels[i]) for i in places])
+        return bar
+
+
+def _fade(line: Any, sheet: Sheet, kept: Array) -> None:
+    """Leave a curve solid where it rests on data, over a pale copy of the whole."""
+    pale = Line2D(*line.get_data())
+    pale.update_from(line)
+    pale.set(alpha=0.25, label="_pale", zorder=line.get_zorder() - 0.1)
+    line.axes.add_artist(pale)
+    places, values = sheet.rulers[0].pair(*line.get_data())
+    line.set_data(*sheet.rulers[0].pair(places, np.ma.masked_where(~kept, values)))
+
+
+def _shade_regions(
+    line: Any, sheet: Sheet, values: Array, row: int, shares: Sequence[float]
+) -> None:
+    ruler = sheet.rulers[0]
+    fill = line.axes.fill_between if ruler.side == "x" else line.axes.fill_betweenx
+    for share in shares:
+        within = sheet.spread(sheet.outside[row]) > 1 - share + 1e-12
+        fill(
+            ruler.points[0],
+            sheet.spread(values),
+            where=within,
+            color=line.get_color(),
+            alpha=0.2,
+            linewidth=0,
+        )
+
+
+def _draw_atoms(
+    ax: Any, sheet: Sheet, layer: Layer, rows: Array, colors: Sequence[Any], labeled: bool
+) -> None:
+    """A bar for each sample. Beside a density, the whole height of the axes is a probability of 1."""
+    ruler = sheet.rulers[0]
+    by_height = getattr(ax, f"get_{ruler.side}axis_transform")()
+    transform, heights = (
+        (by_height, sheet.masses) if layer.kind == "density" else (ax.transData, layer.values)
+    )
+    for cell, (start, end) in ruler.strips.items():
+        edges = ruler.at_fraction(np.linspace(start, end, len(rows) + 1))
+        for i, (height, color) in enumerate(zip(heights[rows, cell], colors, strict=True)):
+            corners = ruler.pair(edges[[i, i, i + 1, i + 1]], np.nan_to_num([0, height, height, 0]))
+            bar = Polygon(
+                np.column_stack(corners), color=color, alpha=0.6, linewidth=0, transform=transform
+            )
+            (ax.add_artist if layer.kind == "density" else ax.add_patch)(bar)
+        shares = sheet.masses[rows, cell]
+        shares = shares[~np.isnan(shares)]
+        if labeled and len(shares):
+            few = len(shares) <= _LABELED_BARS
+            text = (
+                ", ".join(map(percent, shares))
+                if few
+                else f"{percent(shares.min())} to {percent(shares.max())}"
+            )
+            above = layer.kind == "density" and shares.max() < 0.5
+            place = ruler.pair(ruler.centers[cell], 0.02 + shares.max() * above)
+            upright = ruler.side == "x"
+            ha, va = ("center", "bottom") if upright else ("left", "center")
+            ax.annotate(
+                text, place, xycoords=by_height, rotation=90 * upright, ha=ha, va=va, size="small"
+            )
+    ax.autoscale_view()
+
+
+def _limit_values(
+    drawn: Any, sheet: Sheet, layer: Layer, data: Sheet | None, options: Mapping[str, Any]
+) -> None:
+    """Keep an extrapolation from setting the limits, and stand bars and roses on zero."""
+    ruler = sheet.rulers[0]
+    side = "y" if ruler.side == "x" else "x"
+    if any(options.get(f"{side}{key}") is not None for key in ("lim", "scale", "increase")):
+        return
+    low, high = value_range([layer], data)
+    whole = value_range([layer], None)
+    for ax, _ in frames.each_panel(drawn, sheet):
+        set_limits = getattr(ax, f"set_{side}lim")
+        if whole[1] - whole[0] > 2 * (high - low) > 0:
+            set_limits(low - (high - low) / 4, high + (high - low) / 4)
+        if layer.kind != "clr" and (ruler.strips or sheet.is_rose or data is not None):
+            set_limits(0, None)
+        if sheet.is_rose:
+            ax.yaxis.set_major_locator(MaxNLocator(4, prune="lower"))

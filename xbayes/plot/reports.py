@@ -1,0 +1,182 @@
+"""Figures of one density in several panels: its decomposition, and its check against counts."""
+
+from dataclasses import replace
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+
+from xbayes.aliases import PerSample, Seed
+from xbayes.core.errors import check_choice
+from xbayes.core.space.axis import subdivide
+from xbayes.labeled.operations import algebra, transform
+from xbayes.labeled.operations.decompose import decompose
+from xbayes.labeled.questions import comparisons
+from xbayes.labeled.stack import datasets
+from xbayes.labeled.stack.parsing import parse_stack
+from xbayes.plot import colors, sheets
+from xbayes.plot.densities import Request, single, title_of
+from xbayes.plot.lines import draw_lines
+from xbayes.plot.maps import Marks, draw_map, outline
+from xbayes.plot.rulers import Ruler
+from xbayes.plot.sheets import Layer, Sheet
+
+_FIT_CELLS = 120
+"""The least number of cells on which a fit is drawn over counts. More take longer to integrate."""
+
+_NOTABLE_COUNT = 0.01
+"""An empty cell that expects less has a residual of pure chance, which is not drawn."""
+
+_RESIDUAL_LEVELS = np.arange(-4, 5)
+_COUNT_COLORS = ListedColormap(colormaps["Greys"](np.linspace(0.15, 0.8, 64)))
+_FIT_COLOR = "C1"
+
+
+def _panels(maps: int, rose: bool, figsize: Any) -> tuple[Figure, list[Any], list[Any]]:
+    """A row of maps, and beside them two small panels, one above the other."""
+    figure = plt.figure(figsize=figsize, layout="constrained")
+    grid = figure.add_gridspec(2, maps + 1, width_ratios=[1] * maps + [0.8])
+    large = [
+        figure.add_subplot(grid[:, i], projection="polar" if rose else None) for i in range(maps)
+    ]
+    return figure, large, [figure.add_subplot(grid[i, maps]) for i in range(2)]
+
+
+def decomposition(
+    obj: xr.DataArray | xr.Dataset, kind: str, request: Request, options: dict[str, Any]
+) -> Figure:
+    """The density, its two parts and its marginals."""
+    check_choice(kind, ("clr", "density"), "kind")
+    if isinstance(obj, xr.Dataset) and {"independent", "interaction"} <= set(obj.data_vars):
+        obj = algebra.combine(obj["independent"], obj["interaction"], 1)
+    parse_stack(datasets.only(obj)).space.need_two("plot.decomposition")
+    array = single(datasets.only(obj), "plot.decomposition")
+    stack, parts = parse_stack(array), decompose(transform.clr(array), "mean", surfaces=True)
+    sheet = sheets.read_sheet(stack, sheets.lay_out(stack, options, request.rose))
+    fit = sheets.is_fit(array)
+    data = sheets.data_sheet(fit if request.fade is None else request.fade, stack, sheet)
+    surfaces = {"Density": array, "Independent part": parts.independent}
+    surfaces[f"Interaction, R² = {parts.relative_deviance.item():.2f}"] = parts.interaction
+    layers = [sheets.read_layer(parse_stack(each), sheet, kind) for each in surfaces.values()]
+
+    # Clr add up, so they share one scale, unless that would leave one of them a single color.
+    groups = [[0, 1, 2]] if kind == "clr" else [[0, 1], [2]]
+    if data is not None and (kind != "clr" or any(colors.is_off_center(x, data) for x in layers)):
+        groups = [[0], [1], [2]]
+    options = dict(options)
+    figure, large, small = _panels(
+        3, sheet.is_rose, options.pop("figsize", (11 + len(groups) + 1, 3.6))
+    )
+    for group in groups:
+        scale = colors.color_scale([layers[i] for i in group], sheet, data)
+        if {"vmin", "vmax", "norm", "robust", "center"} & set(options):
+            del scale["levels"]
+        for i in group:
+            marks = Marks(
+                data,
+                compass=request.compass,
+                atoms=i == 0 and (fit or kind != "clr" or stack.reader.kind != "clr"),
+            )
+            style = scale | {"ax": large[i], "add_colorbar": i == group[-1]} | options
+            draw_map(sheet, layers[i], marks, style)
+            large[i].set(title=list(surfaces)[i], ylabel="" if i else large[i].get_ylabel())
+    for i, (name, ax) in enumerate(zip(stack.space.names, small, strict=True)):
+        line = sheet.marginal(i)
+        layer = sheets.read_layer(parse_stack(parts[f"marginal_{name}"]), line, kind)
+        marks = Marks(data and data.marginal(i), atoms=False)
+        if kind == "density":
+            line = replace(line, masses=layer.values * line.rulers[0].widths)
+        draw_lines(line, layer, marks, {"ax": ax, "color": "black"})
+        ax.set_title("" if i else "Geometric marginals")
+    if data is not None and not colors.on_data(data).all():
+        note = f"Pale: outside the region that holds {sheets.DATA_REGION:.1%} of the probability"
+        figure.supxlabel(note, size="small", color="0.35")
+    figure.suptitle(title_of(sheet))
+    return figure
+
+
+def check(
+    array: xr.DataArray,
+    counts: xr.DataArray,
+    request: Request,
+    *,
+    sample_size: PerSample | None,
+    seed: Seed,
+    figsize: tuple[float, float] | None,
+) -> Figure:
+    """The fit over the counts, the residuals, and both marginals."""
+    array = single(array, "plot.check")
+    fit = parse_stack(array)
+    counts = single(sheets.of_same_samples(counts, fit), "plot.check")
+    if isinstance(sample_size, xr.DataArray):
+        sample_size = sample_size.sel(
+            {d: counts[d] for d in sample_size.dims if d in counts.coords}
+        )
+    checked = comparisons.check(array, counts, sample_size, seed)
+    counts = counts.transpose(*checked.residual.dims)
+    for part in fit.space.parts:
+        counts = counts if part.labels is None else counts.sel({part.dim: part.labels})
+    stack = parse_stack(counts)
+    rose = request.rose if len(fit.space.parts) == 2 else False
+    observed = sheets.read_sheet(stack, sheets.lay_out(stack, {}, rose), stepped=True)
+    rulers = [_finer(ruler) if fit.space.is_spline else ruler for ruler in observed.rulers]
+    fitted = Sheet(tuple(rulers), observed.rows, sheets.masses_on(fit, rulers).values[None])
+
+    numbers = observed.masses * checked.expected.sum().item()
+    notable = (checked.expected.values > _NOTABLE_COUNT) | (numbers > 0)
+    residuals = np.clip(checked.residual.values, -1e3, 1e3)  # An impossible count's is infinite.
+    residual = Layer("residual", np.where(notable, residuals, np.nan), "quantile residual")
+    if len(rulers) == 1:
+        figure = plt.figure(figsize=figsize or (9, 3.4), layout="constrained")
+        first, second = figure.subplots(1, 2)
+        _compare(first, observed, fitted, legend=True)
+        _residual_points(second, observed, residual)
+    else:
+        figure, (first, second), small = _panels(2, observed.is_rose, figsize or (13, 4))
+        marks, layer = Marks(compass=request.compass), Layer("counts", numbers, "counts")
+        draw_map(observed, layer, marks, {"ax": first, "cmap": _COUNT_COLORS})
+        outline(first, fitted, 0, request.shares, _FIT_COLOR)
+        style = {"ax": second, "cmap": "RdBu_r", "levels": _RESIDUAL_LEVELS, "extend": "both"}
+        draw_map(observed, residual, replace(marks, atoms=False), style)
+        second.set_ylabel("")
+        for i, ax in enumerate(small):
+            _compare(ax, observed.marginal(i), fitted.marginal(i), legend=i == 0)
+            ax.set_title("" if i else "Marginals")
+    first.set_title("Counts and fit")
+    second.set_title(f"Residuals, total variation {checked.total_variation.item():.2f}")
+    figure.suptitle(title_of(observed))
+    return figure
+
+
+def _finer(ruler: Ruler) -> Ruler:
+    cells = ruler.cells
+    breaks = cells.from_unit(subdivide(cells.unit_breaks, -(-_FIT_CELLS // cells.size)))
+    return replace(ruler, cells=cells.with_breaks(breaks), stepped=False)
+
+
+def _compare(ax: Any, observed: Sheet, fitted: Sheet, legend: bool) -> None:
+    """A histogram, with the fit's curve over it."""
+    ruler, heights = observed.rulers[0], observed.density.values[0].copy()
+    heights[list(ruler.strips)] = np.nan
+    ax.fill_between(
+        ruler.points[0], observed.spread(heights), color="0.8", linewidth=0, label="counts"
+    )
+    draw_lines(fitted, fitted.density, Marks(), {"ax": ax, "color": _FIT_COLOR, "label": "fit"})
+    for cell, span in ruler.strips.items():
+        share = [observed.masses[0, cell]] * 2
+        ax.plot(ruler.at_fraction(span), share, color="0.3", transform=ax.get_xaxis_transform())
+    ax.set_ylim(0, None)
+    if legend:
+        ax.legend(fontsize="small", frameon=False)
+
+
+def _residual_points(ax: Any, observed: Sheet, residual: Layer) -> None:
+    ruler = observed.rulers[0]
+    ax.axhspan(-2, 2, color="0.92", linewidth=0)
+    ax.plot(ruler.centers, residual.values[0], "o", color="black", markersize=3)
+    ax.set(xlabel=ax.figure.axes[0].get_xlabel(), ylabel=residual.long_name)
+    ruler.mark(ax, {})

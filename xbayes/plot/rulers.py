@@ -1,0 +1,291 @@
+"""How one variable lies on the page: its scale, its ticks, and the strips of its atoms."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib import patheffects, ticker
+
+from xbayes.core.space.axis import Axis, subdivide
+from xbayes.core.space.scales import LINEAR, Scale
+from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.stack.space import Dimension
+from xbayes.plot.text import description, literal
+
+Side = Literal["x", "y"]
+Role = Literal["straight", "angle", "radius"]
+
+GAP = -1
+"""Stands for a cell at the points between a strip and the domain, where nothing is drawn."""
+
+HALO = [patheffects.withStroke(linewidth=2.5, foreground="white")]
+"""Keeps black text legible on any color."""
+
+_STRIPS, _HUB = ((-0.13, -0.03), (1.03, 1.13)), (-0.3, -0.02)
+"""Where atoms lie, and the lower one of a rose, if the domain is [0, 1]. They must hold a label."""
+
+_INSET = 1e-6
+"""How far inside a cell its two points lie, as a share of its width. Colors change between them."""
+
+_ARC_STEPS = 120
+"""The chords that stand for the arcs of a rose's cells. More look rounder, and draw more slowly."""
+
+_ROUND_FACTORS = ((1,), (2, 5), (3, 7), (1.5, 4, 6, 8))
+"""Multiples of the powers of ten, from the roundest to the least round."""
+
+
+@dataclass(frozen=True, eq=False)
+class Ruler:
+    """One variable in a figure. Its data coordinates are its own units, or radians for an angle.
+
+    Attributes
+    ----------
+    cells
+        Each value that is drawn belongs to one of them. A spline is evaluated at their nodes.
+    scale
+        That of the page, which need not be that of the cells.
+    stepped
+        Whether a cell is drawn flat. Otherwise the values are joined from node to node.
+    """
+
+    part: Dimension
+    cells: Axis
+    scale: Scale
+    side: Side
+    role: Role = "straight"
+    stepped: bool = False
+
+    @property
+    def name(self) -> str:
+        """The variable's name."""
+        return self.cells.name
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """What xarray makes the label from."""
+        about = {"standard_name": self.name, **self.part.about}
+        return {k: description(v) for k, v in about.items() if (k, str(v)) != ("units", "1")}
+
+    @property
+    def transformed_name(self) -> str:
+        """The variable as it runs evenly along the page, such as "ln(rain)"."""
+        forms = {"linear": "{}", "log": "ln({})", "sqrt": "√{}", "asinh": "asinh({}/{:g})"}
+        return forms[self.scale.name].format(description(self.name), self.scale.width)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether matplotlib's own scale, limits and ticks will do."""
+        straight = self.scale == LINEAR and self.role == "straight"
+        return straight and not self.cells.atom_count and not self.cells.periodic
+
+    def forward(self, values: Any) -> FloatArray:
+        """The page's scale. A square root goes on below zero, where a strip may lie."""
+        if self.scale.name == "sqrt":
+            return np.asarray(np.sign(values) * np.sqrt(np.abs(values)))
+        return self.scale.forward(values)
+
+    def inverse(self, values: Any) -> FloatArray:
+        """Undo `forward`."""
+        result = self.scale.inverse(values)
+        return np.asarray(np.sign(values) * result) if self.scale.name == "sqrt" else result
+
+    def at_fraction(self, fractions: Any) -> FloatArray:
+        """The places that lie so far along the domain on the page, or beyond it."""
+        start, end = self.forward(self.cells.breaks[[0, -1]])
+        return self.inverse(start + np.asarray(fractions) * (end - start))
+
+    @cached_property
+    def widths(self) -> FloatArray:
+        """The cells' widths on the page's scale. An atom counts as wide as the domain."""
+        widths = np.diff(self.forward(self.cells.breaks))
+        return self.cells.with_atom_values(widths, (widths.sum(), widths.sum()))
+
+    @property
+    def strips(self) -> dict[int, tuple[float, float]]:
+        """For the cell of each atom, the ends of its strip as fractions of the domain."""
+        spans = _HUB if self.role == "radius" else _STRIPS[0], _STRIPS[1]
+        ends = zip((0, self.cells.size - 1), self.cells.atoms, spans, strict=True)
+        return {cell: span for cell, atom, span in ends if atom is not None}
+
+    @property
+    def centers(self) -> FloatArray:
+        """The place of each cell's node, with an atom in the middle of its strip."""
+        centers = self.cells.nodes.copy()
+        for cell, span in self.strips.items():
+            centers[cell] = self.at_fraction(np.mean(span))
+        return centers
+
+    @cached_property
+    def points(self) -> tuple[FloatArray, Array]:
+        """The places at which values are handed to matplotlib, and the cell of each."""
+        breaks, inner = self.cells.breaks, np.arange(self.cells.size)[self.cells.interval]
+        places = self.cells.nodes[inner]
+        if self.stepped:
+            parts = -(-_ARC_STEPS // len(inner)) if self.role == "angle" else 1
+            edges = subdivide(breaks, parts)
+            inset = _INSET * np.diff(edges)
+            places = np.column_stack([edges[:-1] + inset, edges[1:] - inset]).ravel()
+            inner = np.repeat(inner, 2 * parts)
+        if places[0] > breaks[0]:
+            places, inner = np.r_[breaks[0], places], np.r_[inner[0], inner]
+        if places[-1] < breaks[-1]:
+            places, inner = np.r_[places, breaks[-1]], np.r_[inner, inner[-1]]
+        for cell, (start, end) in self.strips.items():
+            strip = [start, start + _INSET, end - _INSET, end]
+            if cell == 0:
+                places = np.r_[self.at_fraction([*strip, end + _INSET, -_INSET]), places]
+                inner = np.r_[[cell] * 4, GAP, GAP, inner]
+            else:
+                places = np.r_[places, self.at_fraction([1 + _INSET, start - _INSET, *strip])]
+                inner = np.r_[inner, GAP, GAP, [cell] * 4]
+        return places * (2 * np.pi / self.cells.length if self.role == "angle" else 1), inner
+
+    def pair(self, along: Any, across: Any) -> tuple[Any, Any]:
+        """Coordinates along this ruler and across it, as x and y."""
+        return (along, across) if self.side == "x" else (across, along)
+
+    def straightened(self, side: Side = "x") -> "Ruler":
+        """The same variable outside a rose."""
+        return replace(self, role="straight", side=side)
+
+    def ticks(self, low: float, high: float, count: int) -> list[float]:
+        """At most about so many round values in the domain, and the middle of each strip."""
+        start, end = self.cells.breaks[[0, -1]] + np.array([-1, 1]) * 1e-9 * np.abs(
+            self.cells.breaks[[0, -1]]
+        )
+        low, high = max(low, start), min(high, end)
+        ticks: Any = []
+        if low < high and self.cells.periodic:
+            steps = [1, 1.5, 2, 3, 4.5, 6, 9, 10] if self.cells.length % 12 == 0 else None
+            ticks = ticker.MaxNLocator(count, steps=steps).tick_values(low, high)
+        elif low < high:
+            ticks = _round_values(self, low, high, count)
+        ticks = [tick for tick in ticks if low <= tick <= high and tick not in self.cells.atoms]
+        strips = [cell for cell in self.strips if cell or self.role != "radius"]
+        atoms = self.centers[strips]
+        room = np.ptp(self.forward(np.array([low, high]))) / (1.5 * count) if low < high else 0
+        ticks = [t for t in ticks if (np.abs(self.forward(atoms) - self.forward(t)) > room).all()]
+        return sorted([*ticks, *atoms])
+
+    def tick_label(self, place: float, _: object = None) -> str:
+        """The value at a place: in a strip, that of the atom."""
+        for cell, span in self.strips.items():
+            start, end = self.at_fraction(span)
+            if start <= place <= end:
+                place = self.cells.nodes[cell]
+                break
+        digits = f"{place:.6g}" if abs(place) < 1e5 else f"{place:.6e}"
+        if "e" in digits:
+            factor, power = digits.split("e")
+            exponent = str(int(power)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+            factor = {1: "", -1: "-"}.get(float(factor), f"{float(factor):g}×")  # type: ignore[call-overload]
+            digits = f"{factor}10{exponent}"
+        return digits.replace("-", "−")
+
+    def mark(self, ax: Any, options: Mapping[str, Any]) -> None:
+        """Give the axes this variable's scale, limits and ticks, where the options give none."""
+        side, axis = self.side, getattr(ax, f"{self.side}axis")
+        if self.part.labels is not None:
+            labels = [literal(label) for label in self.part.labels]
+            slanted = side == "x" and len(labels) * max(map(len, labels)) > 24
+            style = {"rotation": 30, "ha": "right"} if slanted else {}
+            axis.set_ticks(range(len(labels)), labels, **style)
+        if self.role == "angle":
+            self._mark_angles(ax)
+        if self.role == "angle" or self.is_plain:
+            return
+        limits = (
+            options.get(f"{side}lim")
+            or self.points[0][[0, -1]][:: -1 if axis.get_inverted() else 1]
+        )
+        if self.scale.name == "log":
+            ax.set(**{f"{side}scale": "log"})
+        elif self.scale != LINEAR:
+            getattr(ax, f"set_{side}scale")("function", functions=(self.forward, self.inverse))
+        getattr(ax, f"set_{side}lim")(*limits)
+        given = options.get(f"{side}ticks")
+        axis.set_major_locator(_Ticks(self) if given is None else ticker.FixedLocator(given))
+        axis.set_major_formatter(ticker.FuncFormatter(self.tick_label))
+        axis.set_minor_locator(ticker.NullLocator())
+
+    def _mark_angles(self, ax: Any) -> None:
+        period, start = self.cells.length, self.cells.breaks[0]
+        count = 12 if np.isclose(period, 12) else 7 if np.isclose(period, 7) else 8
+        turns = np.arange(count) / count
+        first = start if abs(start) > period / count else 0
+        values = first + (turns * period - first + 1e-9 * period) % period - 1e-9 * period
+        ax.set_xlim(0, 2 * np.pi)
+        ax.set_xticks(
+            2 * np.pi * turns,
+            [self.tick_label(float(f"{v:.3g}") if abs(v) > 1e-6 * period else 0) for v in values],
+        )
+
+
+def dress_rose(ax: Any, compass: bool) -> None:
+    """Turn a rose, and keep its rings and their labels legible above the colors."""
+    if compass:
+        ax.set_theta_zero_location("N")
+        ax.set_theta_direction("clockwise")
+    ax.set_axisbelow(False)
+    ax.grid(True, color="0.6", linewidth=0.4, alpha=0.6)
+    ax.tick_params(labelsize="small")
+    ax.tick_params(axis="x", pad=0)
+    ax.yaxis.labelpad = 26
+    for label in ax.get_yticklabels():
+        label.set(path_effects=HALO, color="black")
+
+
+class _Ticks(ticker.Locator):
+    """The ticks of a ruler, for whatever part of it is in view."""
+
+    def __init__(self, ruler: Ruler) -> None:
+        self.ruler = ruler
+
+    def __call__(self) -> Sequence[float]:
+        axis: Any = self.axis
+        count = 4 if self.ruler.role == "radius" else int(np.clip(axis.get_tick_space(), 4, 8))
+        low, high = sorted(axis.get_view_interval())
+        return self.ruler.ticks(low, high, count)
+
+
+def _round_values(ruler: Ruler, low: float, high: float, count: int) -> Sequence[float]:
+    """The roundest values that keep their distance on the page."""
+    even = ticker.MaxNLocator(count, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
+    if ruler.scale == LINEAR or 0 < high < 4 * low:
+        return list(even)
+    room = np.ptp(ruler.forward(np.array([low, high]))) / (1.25 * count)
+    top = np.ceil(np.log10(max(-low, high)))
+    powers = 10 ** np.arange(top, np.floor(np.log10(low)) - 1 if low > 0 else top - 12, -1)
+    ticks = [0.0] if low <= 0 <= high else []
+    for factors in _ROUND_FACTORS:
+        for value in np.outer(np.outer(powers, factors), [1, -1]).flat:
+            distances = np.abs(
+                ruler.forward(np.array(ticks)) - ruler.forward(abs(value)) * np.sign(value)
+            )
+            if low <= value <= high and (distances >= room).all():
+                ticks.append(value)
+        if len(ticks) > max(2, count / 2):
+            break
+    return ticks
+
+
+def page_scale(axis: Axis, asked: str | None) -> Scale:
+    """The variable's own scale, or a logarithmic one for breaks that are spaced like it.
+
+    Under a scale that matplotlib is asked for, values are per unit of the variable itself.
+    """
+    if asked is not None:
+        return axis.scale if asked == axis.scale.name else LINEAR
+    breaks = axis.breaks
+    if (
+        axis.scale == LINEAR
+        and not axis.periodic
+        and len(breaks) > 3
+        and breaks[-1] >= 100 * breaks[0] > 0
+    ):
+        steps = np.diff(np.log(breaks))
+        if steps.max() < 3 * steps.min() and not axis.is_even:
+            return Scale("log")
+    return axis.scale

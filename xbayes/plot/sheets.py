@@ -1,0 +1,336 @@
+"""The numbers of a figure: densities on the cells of their rulers, and the regions they fill."""
+
+import itertools
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
+from xbayes.core.distribution.patches import Densities, block_size
+from xbayes.core.distribution.probabilities import grid_log_probabilities, log_shares
+from xbayes.core.errors import listing
+from xbayes.core.space.axis import Axes, Axis, find_pole
+from xbayes.core.space.densities import default_grid
+from xbayes.core.space.quadrature import log_density, log_integral
+from xbayes.core.space.scales import LINEAR
+from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.engine.apply import Output
+from xbayes.labeled.operations.transform import clr_of
+from xbayes.labeled.questions.rebinning import in_order_of
+from xbayes.labeled.stack import coordinates, datasets
+from xbayes.labeled.stack.parsing import parse_stack
+from xbayes.labeled.stack.space import Space
+from xbayes.labeled.stack.stack import Stack, match
+from xbayes.plot.rulers import GAP, Role, Ruler, Side, page_scale
+from xbayes.plot.text import with_literal_labels
+
+DATA_REGION = 0.999
+"""The probability of the region in which a fit counts as resting on data."""
+
+_SPANS_PER_DENSITY, _MOST_SPANS = 100, 400
+"""The spans that one density gets along a variable, and all together. More draw more slowly."""
+
+_SMOOTH_DIRECTIONS = 72
+"""A periodic grid with fewer cells is drawn cell by cell, since contours would break at the seam."""
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """A value for each sample and cell of a sheet, and what it is."""
+
+    kind: Literal["clr", "density", "counts", "residual", "regions"]
+    values: FloatArray
+    long_name: str
+    units: str = "1"
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """Densities on the cells of their rulers.
+
+    Attributes
+    ----------
+    rows
+        Over the sample dims and with their labels, each sample's place along the first axis of
+        `masses` and of any layer.
+    masses
+        The probability of each cell.
+    """
+
+    rulers: tuple[Ruler, ...]
+    rows: xr.DataArray
+    masses: FloatArray
+
+    @property
+    def cells(self) -> Axes:
+        """The cells of each variable."""
+        return tuple(ruler.cells for ruler in self.rulers)
+
+    @property
+    def is_rose(self) -> bool:
+        """Whether it is drawn on polar axes."""
+        return any(ruler.role == "angle" for ruler in self.rulers)
+
+    @cached_property
+    def density(self) -> Layer:
+        """The density of the variables as they run along the page, so that area is probability."""
+        values = self.masses / outer([ruler.widths for ruler in self.rulers])
+        linear = [ruler.scale == LINEAR for ruler in self.rulers]
+        space = Space(tuple(replace(ruler.part, about=ruler.attrs) for ruler in self.rulers))
+        rooted = any(ruler.scale.name == "sqrt" for ruler in self.rulers)
+        names = " and ".join(ruler.transformed_name for ruler in self.rulers)
+        units = "1" if rooted else space.units([-int(each) for each in linear])
+        return Layer("density", values, "density" if all(linear) else f"density of {names}", units)
+
+    @cached_property
+    def outside(self) -> FloatArray:
+        """The probability outside the smallest region on the page that reaches each cell.
+
+        A point mass lies in every region. The domain and each strip share the rest in proportion.
+        """
+        result, in_points = np.ones(self.masses.shape), np.zeros(len(self.masses))
+        pole, pieces = find_pole(self.cells), []
+        each = [[r.cells.interval, *(slice(i, i + 1) for i in r.strips)] for r in self.rulers]
+        for piece in itertools.product(*each):
+            atoms = [part != axis.interval for part, axis in zip(piece, self.cells, strict=True)]
+            if all(atoms) or (pole and piece[pole[0]] == slice(0, 1)):
+                in_points += flat(self.masses[:, *piece]).sum(axis=1)
+            else:
+                pieces.append(piece)
+        for piece in pieces:
+            shares = _share_no_higher(self.density.values[:, *piece], self.masses[:, *piece])
+            result[:, *piece] = shares * per_sample(1 - in_points, shares)
+        return np.where(np.isnan(self.masses), np.nan, np.where(self.masses > 0, result, 0))
+
+    def marginal(self, keep: int) -> "Sheet":
+        """The arithmetic marginal of one variable, along a straight x axis."""
+        others = tuple(i + 1 for i in range(len(self.rulers)) if i != keep)
+        return Sheet((self.rulers[keep].straightened(),), self.rows, self.masses.sum(axis=others))
+
+    def spread(self, values: FloatArray) -> FloatArray:
+        """Values of cells, along the last axes, at the points that matplotlib gets."""
+        for axis, ruler in enumerate(self.rulers, -len(self.rulers)):
+            cells = ruler.points[1]
+            values = np.take(values, cells, axis)
+            np.moveaxis(values, axis, 0)[cells == GAP] = np.nan
+        return values
+
+    def labeled(self, layer: Layer) -> xr.DataArray:
+        """A layer as xarray's plots take it."""
+        coords = {r.name: (r.name, r.points[0], r.attrs) for r in self.rulers}
+        attrs = {"long_name": layer.long_name} | (
+            {"units": layer.units} if layer.units != "1" else {}
+        )
+        values = self.spread(layer.values[self.rows.values])
+        array = xr.DataArray(values, self.rows.coords, (*self.rows.dims, *coords), attrs=attrs)
+        return array.assign_coords(coords)
+
+
+def _share_no_higher(heights: FloatArray, masses: FloatArray) -> FloatArray:
+    """For each cell, the share of its sample's mass in cells that are no higher, but for rounding."""
+    shares = np.zeros(flat(masses).shape)
+    for share, height, mass in zip(shares, flat(heights), flat(masses), strict=True):
+        if mass.sum() > 0:
+            order = np.argsort(height)
+            last = np.searchsorted(height[order], height * (1 + 1e-9), "right") - 1
+            share[:] = mass[order].cumsum()[last] / mass.sum()
+    return shares.reshape(masses.shape)
+
+
+def lay_out(stack: Stack, options: Mapping[str, Any], rose: bool | None) -> tuple[Ruler, ...]:
+    """A ruler for each variable, on its own breaks."""
+    parts, names = stack.space.parts, stack.space.names
+    periodic = [part.axis.periodic for part in parts]
+    ax = options.get("ax")
+    if rose is None:
+        rose = sum(periodic) == 1 and (ax is None or ax.name == "polar")
+    if rose and not any(periodic):
+        raise ValueError(
+            f"A rose needs a periodic variable, but {stack.title} is a density of "
+            f"{listing(names)} without a period. Count or declare it with period=."
+        )
+    if rose and ax is not None and ax.name != "polar":
+        raise ValueError("A rose needs polar axes. Make them with add_subplot(projection='polar').")
+    asked: dict[int, Side] = {
+        stack.space.find(options[s]): s for s in ("x", "y") if options.get(s) is not None
+    }
+    turned = asked.get(0) == "y" or asked.get(1) == "x"
+    if rose and not all(periodic[:2] + [len(parts) == 2]):
+        turned = not periodic[0]
+    sides: Sequence[Side] = ("y", "x") if turned else ("x", "y")
+    rulers = []
+    for part, side in zip(parts, sides, strict=False):
+        role: Role = "straight" if not rose else "angle" if side == "x" else "radius"
+        scale = page_scale(part.axis, options.get(f"{side}scale"))
+        rulers.append(Ruler(part, part.axis, scale, side, role))
+    return tuple(rulers)
+
+
+def read_sheet(
+    stack: Stack, rulers: Sequence[Ruler], facets: Sequence[Hashable] = (), stepped: bool = False
+) -> Sheet:
+    """A grid on its own cells, or splines on cells that follow their knots and their peaks."""
+    rows, axes = _rows(stack, facets), stack.space.axes
+    if not stack.space.is_spline:
+        reader = stack.reader
+        masses = _loaded(stack, stack.apply(lambda b: [reader.masses(b)], [stack.space.out])[0])
+        stepped = stepped or any(
+            ruler.part.labels is not None
+            or not axis.is_even
+            or (axis.periodic and axis.size < _SMOOTH_DIRECTIONS)
+            for ruler, axis in zip(rulers, axes, strict=True)
+        )
+        pairs = zip(rulers, axes, strict=True)
+        return Sheet(tuple(replace(r, cells=a, stepped=stepped) for r, a in pairs), rows, masses)
+    logs = log_density(_loaded(stack, clr_of(stack)), axes)
+    logs -= per_sample(log_integral(logs, axes), logs)
+    points = [default_grid(axis).unit_breaks for axis in axes]
+    for last in (False, False, True):
+        cells = tuple(map(_cells_around, axes, points))
+        masses = np.exp(_at_nodes(logs, axes, cells)) * outer([c.unit_widths for c in cells])
+        sheet = Sheet(
+            tuple(replace(r, cells=c) for r, c in zip(rulers, cells, strict=True)), rows, masses
+        )
+        if not last:
+            points = [_refined(each, sheet.marginal(i)) for i, each in enumerate(points)]
+    return sheet
+
+
+def _loaded(stack: Stack, values: xr.Variable) -> FloatArray:
+    """The values in memory, with one axis for all samples."""
+    return np.asarray(values.values, float).reshape(-1, *values.shape[len(stack.samples.dims) :])
+
+
+def _rows(stack: Stack, facets: Sequence[Hashable]) -> xr.DataArray:
+    dims = stack.samples.dims
+    shape = [stack.variable.sizes[dim] for dim in dims]
+    rows = xr.DataArray(
+        np.arange(np.prod(shape, dtype=int)).reshape(shape), stack.samples.coords, dims
+    )
+    # Titles list the scalar coordinates, of which only the sample's labels are of interest.
+    ours = [
+        n for n in rows.coords if str(n).endswith(("alpha", "stiffness", *coordinates.SUFFIXES))
+    ]
+    rows = rows.drop_vars(set(ours) - set(dims)).squeeze([d for d in dims if d not in facets])
+    return with_literal_labels(rows.compute().copy())
+
+
+def _cells_around(spline: Axis, unit_points: FloatArray) -> Axis:
+    """The cells of the trapezoid rule."""
+    breaks = spline.from_unit(np.r_[0, (unit_points[:-1] + unit_points[1:]) / 2, 1])
+    return spline.with_breaks(breaks, 0, spline.with_atom_values(spline.from_unit(unit_points)))
+
+
+def _at_nodes(splines: FloatArray, axes: Axes, cells: Axes) -> FloatArray:
+    return contract(splines, [a.basis(c.unit_nodes) for a, c in zip(axes, cells, strict=True)])
+
+
+def _refined(points: FloatArray, marginal: Sheet) -> FloatArray:
+    """Cut the spans where some sample has much of its mass. The root gives the tails their part."""
+    cells, widths = marginal.cells[0], np.diff(points)
+    heights = np.nan_to_num(marginal.masses / cells.unit_widths)[:, cells.interval]
+    need = np.maximum(heights[:, :-1], heights[:, 1:]) ** 0.25 * widths
+    need = (need / np.maximum(need.sum(axis=1, keepdims=True), 1e-300)).max(axis=0, initial=0)
+    parts = np.rint(need * min(_SPANS_PER_DENSITY, _MOST_SPANS / max(need.sum(), 1)))
+    ends = np.append(0, np.maximum(parts, 1).cumsum())
+    return np.asarray(np.interp(np.arange(ends[-1] + 1), ends, points))
+
+
+def read_layer(stack: Stack, sheet: Sheet, kind: str) -> Layer:
+    """The clr, density or counts of a stack on a sheet's cells. It need not be the sheet's own."""
+    reader, axes = stack.reader, stack.space.axes
+    if kind == "counts":
+        if reader.kind not in ("counts", None):
+            raise ValueError(
+                f"{stack.title} holds no counts. Draw the histogram, draw this over it with "
+                ".bayes.plot.check(counts), or use kind='density'."
+            )
+        counts = stack.apply(lambda block: [reader.pool(reader.checked(block))], [stack.space.out])
+        return Layer("counts", _loaded(stack, counts[0]), "counts")
+    clr = _loaded(stack, clr_of(stack))
+    if kind == "clr":
+        return Layer("clr", _at_nodes(clr, axes, sheet.cells) if axes[0].degree else clr, "clr")
+    logs = log_density(clr, axes)
+    logs = _at_nodes(logs, axes, sheet.cells) if axes[0].degree else logs
+    logs = log_shares(logs + np.log(outer([cells.unit_widths for cells in sheet.cells])))
+    return replace(sheet, masses=np.exp(logs)).density
+
+
+def masses_on(stack: Stack, rulers: Sequence[Ruler]) -> xr.DataArray:
+    """The probabilities that any densities give the rulers' cells. Other variables are summed."""
+    own, reader = {ruler.name: ruler.cells for ruler in rulers}, stack.reader
+    shared = Space(tuple(part for part in stack.space.parts if part.axis.name in own))
+    in_order_of(
+        Space(tuple(r.part for r in rulers)),
+        shared if shared.parts else stack.space,
+        "The other density",
+    )
+    cells = tuple(own.get(a.name, a.with_breaks(a.breaks[[0, -1]])) for a in reader.axes)
+    out = Output({axis.name: axis.size for axis in cells})
+
+    def kernel(block: Array) -> list[FloatArray]:
+        return [np.exp(log_shares(grid_log_probabilities(Densities.read(reader, block), cells)))]
+
+    values = stack.apply(kernel, [out], step=block_size(reader.axes, out.shape))[0]
+    masses = xr.DataArray(values, stack.samples.coords)
+    return masses.sum([name for name in out.sizes if name not in own], skipna=False).transpose(
+        ..., *own
+    )
+
+
+def of_same_samples(other: xr.DataArray, stack: Stack) -> xr.DataArray:
+    """Pick from a whole stack the samples that another was picked from it with."""
+    picked = {
+        dim: stack.samples.coords[dim].values
+        for dim in parse_stack(other).samples.dims
+        if dim in stack.samples.coords and dim in other.indexes
+    }
+    try:
+        return other.sel(picked)
+    except KeyError:
+        raise ValueError(
+            f"The other array lacks some of the labels along {listing(picked)}. Select the same "
+            "samples from both."
+        ) from None
+
+
+def is_fit(array: xr.DataArray) -> bool:
+    """Whether it is known as a fitted density, and not as a part, an effect or a difference."""
+    history, long_name = (
+        str(array.attrs.get(key, "")) for key in (coordinates.HISTORY, "long_name")
+    )
+    stack = parse_stack(array)
+    steps = re.findall(r"^(\w+)\(", history, re.M)
+    if not (stack.space.is_spline or {"smooth", "estimate"} & set(steps)) or {
+        "subtract",
+        "power",
+    } & set(steps):
+        return False
+    if long_name.startswith("clr of the "):
+        return long_name in ("clr of the fitted density", "clr of the mean")
+    models = [step for step in steps if step in ("regress", "pca", "predict", "reconstruct")]
+    return (
+        models[-1] in ("predict", "reconstruct")
+        if models
+        else any(s.startswith(("smooth", "estimate")) for s in steps)
+    )
+
+
+def data_sheet(fade: bool | xr.DataArray | xr.Dataset, stack: Stack, sheet: Sheet) -> Sheet | None:
+    """The densities whose regions tell where a figure rests on data, on its own cells."""
+    if isinstance(fade, bool | np.bool_):
+        return sheet if fade else None
+    if not isinstance(fade, xr.DataArray | xr.Dataset):
+        raise ValueError(f"fade is {fade!r}. Give True, False, or the counts or their fit.")
+    masses = masses_on(parse_stack(of_same_samples(datasets.only(fade), stack)), sheet.rulers)
+    sizes = {dim: stack.variable.sizes[dim] for dim in stack.samples.dims}
+    names = [ruler.name for ruler in sheet.rulers]
+    masses = masses.mean([dim for dim in masses.dims if dim not in (*sizes, *names)])
+    masses = match(masses, stack.samples.coords, sizes, "fade")
+    values = masses.variable.set_dims(sizes | {name: masses.sizes[name] for name in names})
+    return replace(sheet, masses=_loaded(stack, values))

@@ -1,0 +1,74 @@
+"""One spline in three dimensions."""
+
+from dataclasses import replace
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from xarray.plot.utils import label_from_attrs
+
+from xbayes.labeled.fitting.smooth import DEFAULTS, smooth
+from xbayes.labeled.stack import datasets
+from xbayes.labeled.stack.parsing import parse_stack
+from xbayes.plot import sheets
+from xbayes.plot.colors import color_scale
+from xbayes.plot.densities import single, title_of
+
+SMOOTHING = vars(DEFAULTS)
+
+_FACES = 30
+"""Faces along each variable. More look smoother, and hide the points behind them."""
+
+
+def surface(
+    array: xr.DataArray, other: xr.DataArray | None, ax: Any, options: dict[str, Any]
+) -> Any:
+    """A spline's clr, over the histogram's."""
+    parse_stack(array).space.need_two("plot.surface")
+    array = single(array, "plot.surface")
+    if other is not None:
+        other = single(sheets.of_same_samples(other, parse_stack(array)), "plot.surface")
+    spline, grid = (array, other) if parse_stack(array).space.is_spline else (other, array)
+    if spline is None and grid is not None:
+        settings: dict[str, Any] = {
+            key: options.get(key, value) for key, value in SMOOTHING.items()
+        }
+        options = {key: value for key, value in options.items() if key not in SMOOTHING}
+        spline = datasets.only(smooth(grid, **settings, full=False))
+    if ax is None:
+        ax = plt.figure(figsize=options.pop("figsize", (6.5, 5.5))).add_subplot(projection="3d")
+    elif ax.name != "3d":
+        raise ValueError("The axes are flat. Make them with add_subplot(projection='3d').")
+
+    stack = parse_stack(spline)
+    sheet = sheets.read_sheet(stack, sheets.lay_out(stack, {}, rose=False))
+    rulers, layer = sheet.rulers, sheets.read_layer(stack, sheet, "clr")
+    values, top = sheet.labeled(layer), color_scale([layer], sheet, None)["levels"][-1]
+    style = {"cmap": "RdBu_r", "vmin": -top, "vmax": top, "alpha": 0.85, "linewidth": 0.15}
+    # A face that spans a gap would join a strip to the domain.
+    strides = [1 if ruler.strips else max(1, ruler.cells.size // _FACES) for ruler in rulers]
+    style |= {"edgecolor": "0.4", "rstride": strides[0], "cstride": strides[1]}
+    # These axes are linear in the transformed variables, as older matplotlib has no others in 3-D.
+    mesh = np.meshgrid(*(ruler.forward(ruler.points[0]) for ruler in rulers), indexing="ij")
+    artist = ax.plot_surface(*mesh, values.values, **style | options)
+    if grid is not None:
+        cells = parse_stack(grid.transpose(*stack.space.names))
+        pairs = zip(rulers, cells.space.axes, strict=True)
+        mesh = np.meshgrid(
+            *(r.forward(replace(r, cells=a).centers) for r, a in pairs), indexing="ij"
+        )
+        ax.scatter(
+            *mesh,
+            sheets.read_layer(cells, sheet, "clr").values[0],
+            color="black",
+            s=8,
+            depthshade=False,
+        )
+    for ruler, axis in zip(rulers, (ax.xaxis, ax.yaxis), strict=True):
+        axis.set_label_text(label_from_attrs(values[ruler.name]))
+        if not ruler.is_plain:
+            ticks = ruler.ticks(-np.inf, np.inf, 5)
+            axis.set_ticks(ruler.forward(np.array(ticks)), list(map(ruler.tick_label, ticks)))
+    ax.set(zlabel="clr", title=title_of(sheet))
+    return artist
