@@ -117,7 +117,7 @@ def _shade_regions(
 def _draw_atoms(
     ax: Any, sheet: Sheet, layer: Layer, rows: Array, colors: Sequence[Any], labeled: bool
 ) -> None:
-    """A bar for each sample. Beside a density, the whole height of the axes is a probability of 1."""
+    """A bar for each sample. Beside a density, the height of the axes is a probability of 1."""
     ruler = sheet.rulers[0]
     by_height = getattr(ax, f"get_{ruler.side}axis_transform")()
     transform, heights = (

@@ -36,7 +36,7 @@ _SPANS_PER_DENSITY, _MOST_SPANS = 100, 400
 """The spans that one density gets along a variable, and all together. More draw more slowly."""
 
 _SMOOTH_DIRECTIONS = 72
-"""A periodic grid with fewer cells is drawn cell by cell, since contours would break at the seam."""
+"""A periodic grid with fewer cells is drawn cell by cell: contours would break at the seam."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +132,7 @@ class Sheet:
 
 
 def _share_no_higher(heights: FloatArray, masses: FloatArray) -> FloatArray:
-    """For each cell, the share of its sample's mass in cells that are no higher, but for rounding."""
+    """For each cell, the share of its sample's mass in cells no higher, but for rounding."""
     shares = np.zeros(flat(masses).shape)
     for share, height, mass in zip(shares, flat(heights), flat(masses), strict=True):
         if mass.sum() > 0:
@@ -160,7 +160,7 @@ def lay_out(stack: Stack, options: Mapping[str, Any], rose: bool | None) -> tupl
         stack.space.find(options[s]): s for s in ("x", "y") if options.get(s) is not None
     }
     turned = asked.get(0) == "y" or asked.get(1) == "x"
-    if rose and not all(periodic[:2] + [len(parts) == 2]):
+    if rose and sum(periodic) == 1:
         turned = not periodic[0]
     sides: Sequence[Side] = ("y", "x") if turned else ("x", "y")
     rulers = []
@@ -300,25 +300,14 @@ def of_same_samples(other: xr.DataArray, stack: Stack) -> xr.DataArray:
 
 
 def is_fit(array: xr.DataArray) -> bool:
-    """Whether it is known as a fitted density, and not as a part, an effect or a difference."""
-    history, long_name = (
-        str(array.attrs.get(key, "")) for key in (coordinates.HISTORY, "long_name")
-    )
-    stack = parse_stack(array)
-    steps = re.findall(r"^(\w+)\(", history, re.M)
-    if not (stack.space.is_spline or {"smooth", "estimate"} & set(steps)) or {
-        "subtract",
-        "power",
-    } & set(steps):
+    """Whether its attrs show a fitted density, and not a part, an effect or a difference."""
+    steps = set(re.findall(r"^[a-z]+", str(array.attrs.get(coordinates.HISTORY, "")), re.M))
+    smoothed = bool({"smooth", "estimate"} & steps)
+    if {"subtract", "power"} & steps or not (smoothed or parse_stack(array).space.is_spline):
         return False
-    if long_name.startswith("clr of the "):
-        return long_name in ("clr of the fitted density", "clr of the mean")
-    models = [step for step in steps if step in ("regress", "pca", "predict", "reconstruct")]
-    return (
-        models[-1] in ("predict", "reconstruct")
-        if models
-        else any(s.startswith(("smooth", "estimate")) for s in steps)
-    )
+    if named := re.match(r"clr of the (\w+)", str(array.attrs.get("long_name", ""))):
+        return named[1] in ("fitted", "predicted", "reconstructed", "mean")
+    return smoothed and not {"regress", "pca"} & steps
 
 
 def data_sheet(fade: bool | xr.DataArray | xr.Dataset, stack: Stack, sheet: Sheet) -> Sheet | None:

@@ -136,7 +136,8 @@ def _in_history(argument: object) -> object:
 def combine(f: xr.DataArray, g: Any, sign: int) -> xr.DataArray:
     """f ⊕ g, or f ⊖ g."""
     pair = Pair(f, g)
-    return _like_input(pair.stack, pair.apply(lambda a, b: a + sign * b, pair.space.out))
+    stack = pair.stack.with_history("subtract") if sign < 0 else pair.stack
+    return _like_input(stack, pair.apply(lambda a, b: a + sign * b, pair.space.out))
 
 
 def power(array: xr.DataArray, exponent: PerSample) -> xr.DataArray:

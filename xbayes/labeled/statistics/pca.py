@@ -240,4 +240,5 @@ def reconstruct(result: xr.Dataset, scores: xr.DataArray | Numbers | float | Non
     deviations = linear_combination(
         components.sel(component=scores["component"]), scores, "component"
     )
-    return algebra.combine(deviations, center, 1)
+    densities = algebra.combine(deviations, center, 1)
+    return densities.assign_attrs(long_name="clr of the reconstructed density")
