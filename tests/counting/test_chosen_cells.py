@@ -109,6 +109,7 @@ def test_the_domain_keeps_to_natural_bounds():
     assert edges_of(np.exp(normal()))[0] == 0
     assert_array_equal(edges_of(stats.norm.cdf(normal()))[[0, -1]], [0, 1])
     assert_array_equal(edges_of(100 * stats.norm.cdf(normal()))[[0, -1]], [0, 100])
+    assert edges_of(tutorial.weather().humidity.to_numpy())[-1] == 100
 
 
 @pytest.mark.parametrize("outliers", [[1e5], [-9999] * 9, [-999, 500, 1e37]])

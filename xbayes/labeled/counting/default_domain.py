@@ -86,7 +86,7 @@ def with_margins(marginal: Marginal, low: float, high: float) -> tuple[float, fl
     elif low >= 0 and piled_above:
         upper.append(100.0)
     start = max([start, *(bound - slack for bound in lower if bound <= low)])
-    end = min([end, *(bound + slack for bound in upper if bound >= high)])
+    end = min([end, *(bound + slack * (bound == 0) for bound in upper if bound >= high)])
     return (low / 2 if scale.name == "log" and start <= 0 else start), end
 
 
