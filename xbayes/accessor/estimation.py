@@ -1,5 +1,6 @@
 """The likelihood estimator."""
 
+from functools import partial
 from typing import Any
 
 from xbayes.accessor.base import Base, T
@@ -56,7 +57,7 @@ class Estimation(Base[T]):
         >>> bool(0.35 < low < 0.5 < high < 0.6)
         True
         """
-        options = knots, degree, sample_size, draws, seed, full, progress
+        run = partial(estimate.estimate, draws=draws, seed=seed, full=full, progress=progress)
         if full:
-            return estimate.estimate(self._one, *options)
-        return self._map(estimate.estimate, *options)
+            return run(self._one, knots=knots, degree=degree, sample_size=sample_size)
+        return self._map(run, knots=knots, degree=degree, sample_size=sample_size)

@@ -56,3 +56,22 @@ def margin(block: Array, keep: int) -> Array:
     """Sum a block over every variable but one."""
     total: Array = block.sum(axis=tuple(i for i in range(1, block.ndim) if i != keep + 1))
     return total
+
+
+def contract_each(values: Array, factors: Sequence[Array]) -> FloatArray:
+    """Multiply the axes after the first by matrices: one for each sample, or one for all."""
+    for position, factor in enumerate(factors, 1):
+        before, after = values.shape[:position], values.shape[position + 1 :]
+        size = values.shape[position]
+        if after:
+            rows = values.reshape(len(values), -1, size, math.prod(after))
+            values = (factor[:, None] if factor.ndim == 3 else factor) @ rows
+        else:
+            values = values.reshape(len(values), -1, size) @ factor.swapaxes(-1, -2)
+        values = values.reshape(*before, factor.shape[-2], *after)
+    return values
+
+
+def outer_each(vectors: Sequence[Array], operation: np.ufunc = np.multiply) -> FloatArray:
+    """Like `outer`, with vectors of each sample's own, and flat."""
+    return reduce(lambda a, b: flat(operation(a[:, :, None], b[:, None, :])), vectors)

@@ -1,102 +1,223 @@
 """For each sample and variable, a basis of the splines in which the penalty is diagonal.
 
-The basis is orthonormal under a wide Gaussian around the sample's data. Its first functions are
-the constant, the line and the parabola, so a Gaussian has no roughness; the others follow by
-the size of their third derivative. Such a basis does not depend on units, nor on how much empty
-domain lies far from the data.
+Roughness is the third divided difference of a spline's values at its nodes, in a standardized
+coordinate z. The basis is orthonormal under a wide Gaussian around the sample's data. Its first
+functions are the constant, z and z², so a Gaussian has no roughness; the others follow by their
+roughness, and the atoms come last. On a circle, a sine and a cosine stand for z and z², so that a
+von Mises density has none. Such a basis depends neither on units nor on far, empty domain.
 """
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from xbayes.core.space.axis import Axis, gauss
-from xbayes.core.typing import FloatArray
+from xbayes.core.arrays.tensor import contract_each, flat, margin, outer_each
+from xbayes.core.likelihood.warps import Warps
+from xbayes.core.space.axis import Axes, Axis, find_pole
+from xbayes.core.typing import Array, FloatArray
+
+FREE = 3
+"""The functions of one variable that have no roughness."""
 
 _REACH = 3.5
-"""The width of that Gaussian, in standard deviations of the data."""
+"""The width of that Gaussian, in standard deviations. A wider one ties the tails down less."""
 
 _EVERYWHERE = 1e-3
 """A share of the measure that is spread over the whole domain, to keep the basis well posed."""
 
+_CAUTION = 0.9
+"""The start's correlation and precision, over the sample's. Newton's steps overshoot from too narrow."""
 
-@dataclass(frozen=True, eq=False)
-class Frame:
+_FARTHEST = 100
+"""The largest squared distance of an observation from the start, in standard deviations."""
+
+
+class AxisBasis(NamedTuple):
     """The bases of a batch of samples along one axis.
 
     Attributes
     ----------
     vectors
         The B-spline coefficients of each function, as columns.
-    rough
-        Each function's roughness, in multiples of the least that is not zero.
+    roughness
+        Each function's, in multiples of the least that is not zero.
     extent
         Each function's mean square over the whole domain.
+    terms
+        The coefficients of 1, z, z² and the warp's log-slope in this basis.
+    scores
+        z in each cell, and zero at an atom.
     """
 
     vectors: FloatArray
-    rough: FloatArray
+    roughness: FloatArray
     extent: FloatArray
+    terms: FloatArray
+    scores: FloatArray
 
 
-class Line:
-    """One variable's cells and splines, with Gauss points in each cell."""
+class AxisBases:
+    """Makes the bases of one variable. At a `pole`, only the atom's own function is not zero."""
 
-    def __init__(self, cells: Axis, spline: Axis, refine: int) -> None:
-        edges, knots = cells.unit(cells.breaks), spline.unit(spline.breaks)
-        spans = np.diff(np.interp(edges, knots, np.arange(len(knots)))).max()
-        self.cells, self.size = cells.size, spline.size
-        self.order = refine * (2 if spans < 0.15 else 2 + math.ceil(2.5 * spans))
-        self.points, self.weights = gauss(edges, self.order)
-        self.basis = spline.basis(self.points)
-        self.free = min(3, spline.degree)
-        points, weights = gauss(knots, spline.degree + 1)
-        basis = spline.basis(points)
-        powers = np.vander(points - 0.5, self.free, increasing=True)
-        polynomials = np.linalg.lstsq(basis, powers, rcond=None)[0]
-        rest = np.linalg.pinv(spline.roughness(self.free), rcond=1e-300)
-        # In this basis the penalty is zero on the polynomials and the identity on the rest.
-        self._start = np.hstack([polynomials, rest])
-        self._root = np.linalg.qr(np.sqrt(weights)[:, None] * basis, "r")
-        self._within = self.weights / np.repeat(np.diff(edges), self.order)
+    def __init__(self, cells: Axis, spline: Axis, pole: bool) -> None:
+        self.cells, self.spline, self.pole = cells, spline, pole
+        nodes = spline.unit_nodes[spline.interval]
+        self._nodes = np.unwrap(nodes, period=1) if spline.periodic else nodes
+        self._interpolate = np.linalg.inv(spline.basis(nodes)[:, spline.interval])
+        self.warps = None if spline.periodic else Warps(cells, spline)
+        self.orders = np.minimum(np.r_[: len(nodes), [1] * spline.atom_count], FREE).astype(int)
 
-    def scores(self, marginal: FloatArray) -> FloatArray:
-        """The points in standard deviations from the mean, for these probabilities of the cells."""
-        masses = np.repeat(marginal, self.order, axis=1) * self._within
-        offsets = self.points - (masses * self.points).sum(axis=1, keepdims=True)
-        return np.asarray(offsets / np.sqrt((masses * offsets**2).sum(axis=1, keepdims=True)))
+    def shares(self, marginal: FloatArray) -> FloatArray:
+        """The shares of the interval's cells. They are even if all counts lie on atoms."""
+        inner = marginal[:, self.cells.interval]
+        inner = np.where(inner.any(axis=1, keepdims=True), inner, np.diff(self.cells.unit_breaks))
+        return np.asarray(inner / inner.sum(axis=1, keepdims=True))
 
-    def frame(self, scores: FloatArray) -> Frame:
-        """The bases of the samples that have these scores."""
-        measure = np.exp(-np.minimum((scores / _REACH) ** 2 / 2, 300)) * self.weights
-        measure /= measure.sum(axis=1, keepdims=True)
-        rows = np.sqrt(measure)[:, :, None] * (self.basis @ self._start)
-        floor = np.broadcast_to(self._root @ self._start, (len(rows), self.size, self.size))
-        triangle = np.linalg.qr(np.concatenate([rows, math.sqrt(_EVERYWHERE) * floor], 1), "r")
-        triangle *= np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, :, None]
-        vectors, free = self._start @ np.linalg.inv(triangle), self.free
-        rotation, singular, _ = np.linalg.svd(triangle[:, free:, free:])
-        vectors[:, :, free:] = vectors[:, :, free:] @ rotation
-        # The decomposition leaves each sign open, and posterior draws must not depend on it.
-        vectors[:, :, free:] *= np.where(vectors[:, -1:, free:] < 0, -1, 1)
-        rough = np.pad((singular[:, :1] / singular) ** 2, ((0, 0), (free, 0)))
-        return Frame(vectors, rough, ((self._root @ vectors) ** 2).sum(axis=1))
+    def make(self, marginal: FloatArray, warps: Array) -> AxisBasis:
+        """The bases for these counts of the cells, under these warps."""
+        shares, size = self.shares(marginal), len(self._nodes)
+        if self.warps is None:
+            terms, scores, distances = self._on_circle(shares)
+            places = np.broadcast_to(2 * np.pi * self._nodes, distances.shape)
+            spacing = np.broadcast_to(self.spline.unit_widths, places.shape)
+        else:
+            places, log_slope, scores = self.warps.scores(shares, warps, self._nodes)
+            terms, distances = [places**0, places, places**2, log_slope], places
+            spacing = np.gradient(np.pad(places, ((0, 0), (1, 1)), "edge"), axis=1)[:, 1:-1]
+        spacing = _normalized(spacing)
+        near = np.exp(-np.minimum((distances / _REACH) ** 2 / 2, 300))
+        root = np.sqrt(_normalized(near * spacing) + _EVERYWHERE * spacing)[:, :, None]
+        weighted = root * np.stack(terms, axis=2)
+        free = min(FREE, size)
+        rotation, triangle = np.linalg.qr(weighted[:, :, :free], "complete")
+        rotation[:, :, :free] *= np.sign(np.einsum("nii->ni", triangle[:, :free]))[:, None]
+        roughness = np.zeros((len(shares), self.spline.size))
+        if size > free:
+            rest = rotation[:, :, free:]
+            differences = _third_differences(places, self.spline.periodic) @ (rest / root)
+            _, singular, turn = np.linalg.svd(differences, full_matrices=False)
+            rest[...] = rest @ turn[:, ::-1].swapaxes(1, 2)
+            singular = np.maximum(singular, 1e-14 * singular[:, :1])
+            roughness[:, free:size] = (singular[:, ::-1] / singular[:, -1:]) ** 2
+        values = rotation / root
+        vectors = np.zeros((len(shares), self.spline.size, self.spline.size))
+        vectors[:, self.spline.interval, :size] = self._interpolate @ values
+        for column, row in enumerate(np.delete(np.arange(self.spline.size), self.spline.interval)):
+            vectors[:, row, size + column] = 1
+            vectors[:, row, 0] = 0 if self.pole and row == 0 else values[:, 0, 0]
+        atoms = (0, self.spline.atom_count)
+        return AxisBasis(
+            vectors,
+            roughness,
+            np.pad((spacing[:, None] @ values**2)[:, 0], ((0, 0), atoms), constant_values=1),
+            np.pad(rotation.swapaxes(1, 2) @ weighted, ((0, 0), atoms, (0, 0))),
+            scores @ np.eye(self.cells.size)[self.cells.interval],
+        )
+
+    def _on_circle(self, shares: FloatArray) -> tuple[list[FloatArray], FloatArray, FloatArray]:
+        """The terms, the cells' scores and the nodes' distances, around the mean direction."""
+        angles, arcs = 2 * np.pi * self.cells.unit_nodes, self.cells.unit_widths
+        mean = (shares @ (np.exp(1j * angles) * np.sinc(arcs)))[:, None]
+        std = np.sqrt(2 * (1 - np.abs(mean)) + 1e-16)
+        turn = np.angle(np.exp(2j * np.pi * self._nodes - 1j * np.angle(mean)))
+        terms = [turn**0, np.sin(turn) / std, 2 * (1 - np.cos(turn)) / std**2, 0 * turn]
+        return terms, np.sin(angles - np.angle(mean)) / std, turn / std
 
 
-class Point(Line):
-    """Stands in for the second variable of a univariate density."""
+def _normalized(weights: FloatArray) -> FloatArray:
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
-    def __init__(self) -> None:
-        self.cells = self.size = self.order = self.free = 1
-        self.points, self.weights, self.basis = np.zeros(1), np.ones(1), np.ones((1, 1))
 
-    def scores(self, marginal: FloatArray) -> FloatArray:
-        """Zero for each sample."""
-        return np.zeros_like(marginal)
+def _third_differences(places: FloatArray, periodic: bool) -> FloatArray:
+    """Rows whose sum of squares approximates the integral of a squared third derivative."""
+    size = places.shape[1]
+    turns, windows = np.divmod(np.arange(size - FREE * (not periodic))[:, None] + np.arange(4), size)
+    at = places[:, windows] + 2 * np.pi * turns
+    gaps = at[..., :, None] - at[..., None, :]
+    gaps = 2 * np.sin(gaps / 2) if periodic else gaps
+    rows = np.zeros((len(places), len(windows), size))
+    weights = np.sqrt(at[..., -1:] - at[..., :1]) / (gaps + np.eye(4)).prod(axis=-1)
+    rows[:, np.arange(len(windows))[:, None], windows] = weights
+    return rows
 
-    def frame(self, scores: FloatArray) -> Frame:
-        """The constant function."""
-        return Frame(
-            np.ones((len(scores), 1, 1)), np.zeros((len(scores), 1)), np.ones((len(scores), 1))
+
+@dataclass(frozen=True, eq=False)
+class PenaltyBasis:
+    """The products of one basis for each variable. Coefficients in it are flat."""
+
+    factors: Sequence[AxisBasis]
+
+    def take(self, rows: Array) -> "PenaltyBasis":
+        """Some of the samples."""
+        return PenaltyBasis([AxisBasis(*(each[rows] for each in f)) for f in self.factors])
+
+    def splines(self, theta: FloatArray) -> FloatArray:
+        """B-spline coefficients."""
+        vectors = [factor.vectors for factor in self.factors]
+        return contract_each(theta.reshape(-1, *(each.shape[1] for each in vectors)), vectors)
+
+    def _term(self, which: dict[int, int]) -> FloatArray:
+        return outer_each([f.terms[:, :, which.get(i, 0)] for i, f in enumerate(self.factors)])
+
+    @property
+    def jacobian(self) -> FloatArray:
+        """The logarithm of the warps' Jacobian. It is the prior mean."""
+        return np.asarray(sum(self._term({i: 3}) for i in range(len(self.factors))))
+
+    def gaussian(self, counts: FloatArray) -> FloatArray:
+        """A start: a somewhat wide Gaussian in z, with each sample's moments."""
+        n, count = len(counts), len(self.factors)
+        ones = [np.ones((1, size)) for size in counts.shape[1:]]
+        scores = np.stack(
+            [outer_each([*ones[:i], f.scores, *ones[i + 1 :]]) for i, f in enumerate(self.factors)], 1
+        )
+        shares = _normalized(flat(counts))[:, None]
+        correlation = _CAUTION * (scores * shares) @ scores.swapaxes(1, 2)
+        correlation = np.clip(correlation, -_CAUTION, _CAUTION)
+        np.einsum("nii->ni", correlation)[...] = 1
+        precision = np.linalg.inv(correlation)
+        farthest = ((precision @ scores * scores).sum(axis=1) * (shares[:, 0] > 0)).max(axis=1)
+        precision *= np.minimum(_CAUTION, _FARTHEST / np.maximum(farthest, 1)).reshape(n, 1, 1)
+        return self.jacobian - sum(
+            precision[:, i, j, None] / 2 * self._term({i: 2} if i == j else {i: 1, j: 1})
+            for i, j in np.ndindex(count, count)
+        )
+
+
+class PenaltyBases:
+    """Makes the bases for tables on one grid.
+
+    Attributes
+    ----------
+    orders
+        For each variable and function: 0, 1 and 2 for the powers of z, 1 for an atom, else 3.
+    forbidden
+        The functions that would vary along a pole.
+    """
+
+    def __init__(self, cells: Axes, splines: Axes) -> None:
+        pole = find_pole(cells)
+        pairs = enumerate(zip(cells, splines, strict=True))
+        self.axes = [AxisBases(c, s, pole is not None and i == pole[0]) for i, (c, s) in pairs]
+        index = np.indices([spline.size for spline in splines]).reshape(len(cells), -1)
+        self.orders = np.array([axis.orders[i] for axis, i in zip(self.axes, index, strict=True)])
+        self.forbidden = np.zeros(index.shape[1], bool)
+        if pole is not None:
+            atom = splines[pole[0]].size - splines[pole[0]].atom_count
+            self.forbidden = (index[pole[0]] == atom) & (index[pole[1]] > 0)
+
+    def best_warps(self, counts: FloatArray) -> tuple[Array, FloatArray]:
+        """For each sample and variable, the most normal warp and its gain in nats a row."""
+        warps, gains = np.zeros((len(counts), len(self.axes)), int), np.zeros((len(counts), len(self.axes)))
+        for i, axis in enumerate(self.axes):
+            if axis.warps is not None:
+                warps[:, i], gains[:, i] = axis.warps.best(axis.shares(margin(counts, i)))
+        return warps, gains
+
+    def make(self, counts: FloatArray, warps: Array) -> PenaltyBasis:
+        """The basis of each sample, under a warp for each variable."""
+        return PenaltyBasis(
+            [axis.make(margin(counts, i), warps[:, i]) for i, axis in enumerate(self.axes)]
         )

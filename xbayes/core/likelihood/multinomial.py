@@ -1,128 +1,233 @@
 """The multinomial likelihood of tables of counts under tensor splines, for a batch at a time.
 
-A cell's probability is the density's integral over it. Coefficients are flat, in each sample's
-own basis from `frames`. The first is the constant, which the likelihood does not see.
+A cell's probability is the density's integral over it. The information is that of Poisson counts,
+which gives the same steps as long as a free constant is among the functions.
 """
 
-from dataclasses import dataclass
-from typing import Self
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import logsumexp
 
-from xbayes.core.arrays.blocks import scratch
-from xbayes.core.arrays.tensor import flat
-from xbayes.core.likelihood.basis import Line
+from xbayes.core.arrays.blocks import BLOCK
+from xbayes.core.arrays.cholesky import Matrices
+from xbayes.core.arrays.tensor import contract_each, flat, outer, per_sample
+from xbayes.core.likelihood.cell_integrals import AxisQuadrature, axis_quadrature
+from xbayes.core.likelihood.scoring import LADDER, Damping, Evaluation, Rung
 from xbayes.core.typing import Array, FloatArray
 
+_DEEPEST, _LEAST = -600, 1e-250
+"""Floors for a log-density below its peak and for a cell's mass. They keep subnormals out."""
 
-@dataclass(frozen=True, eq=False)
-class State:
-    """The unnormalized masses of points and cells, and the log-likelihood, at some coefficients."""
+_QUADRATURE_ERROR = 0.1
+"""The chi-square by which two quadratures may differ. Less sends more fits to a finer one."""
 
+_JUDGED_SIZES = (100, 1e5)
+"""The range of sample sizes that this holds for. Errors past it are too small to matter."""
+
+
+_WHOLE_FROM = 0.3
+"""The share of a matrix' rows from which it is quicker to form all of them."""
+
+
+class _Masses(NamedTuple):
     points: FloatArray
     cells: FloatArray
-    value: FloatArray
+    log_scale: FloatArray
 
 
 @dataclass(frozen=True, eq=False)
-class Tables:
-    """Counts, and each sample's basis functions at the Gauss points of the two variables."""
+class MultinomialLikelihood:
+    """Counts, and a basis for each variable.
 
-    x: Line
-    y: Line
+    Attributes
+    ----------
+    vectors, functions
+        The basis as B-spline coefficients, and at the quadrature's points. They have a first
+        axis of samples, unless all samples share them.
+    spread
+        The share of the observations that count as spread evenly over their cells. Counts say
+        nothing of a cell's inside, so without it a fit may gather a cell's mass in a spike.
+    """
+
+    rules: Sequence[AxisQuadrature]
+    vectors: Sequence[FloatArray]
+    functions: Sequence[FloatArray]
     counts: FloatArray
-    left: FloatArray
-    right: FloatArray
+    spread: float
 
-    def take(self, rows: Array) -> Self:
+    @classmethod
+    def of(
+        cls,
+        rules: Sequence[AxisQuadrature],
+        vectors: Sequence[FloatArray],
+        counts: FloatArray,
+        spread: float,
+    ) -> Self:
+        """The likelihood of coefficients in this basis."""
+        functions = [rule.basis @ each for rule, each in zip(rules, vectors, strict=True)]
+        return cls(rules, vectors, functions, counts, spread)
+
+    def on_rung(self, rung: Rung) -> Self:
+        """The same counts and basis, with another quadrature and spread."""
+        rules = [axis_quadrature(rule.cells, rule.spline, rung.order, rung.order) for rule in self.rules]
+        return self.of(rules, self.vectors, self.counts, rung.spread)
+
+    def take(self, rows: Array | slice) -> Self:
         """Some of the samples."""
-        return type(self)(self.x, self.y, self.counts[rows], self.left[rows], self.right[rows])
+        vectors, functions = (
+            [each[rows] if each.ndim == 3 else each for each in factors]
+            for factors in (self.vectors, self.functions)
+        )
+        return type(self)(self.rules, vectors, functions, self.counts[rows], self.spread)
 
-    def at(self, theta: FloatArray, buffer: str = "masses") -> State:
-        """Evaluate the likelihood. The points' masses are in a reused buffer."""
-        n, x, y = len(theta), self.x, self.y
-        points = scratch(buffer, (n, len(x.points), len(y.points)))
-        # Two more columns add the logarithms of the quadrature weights within the product.
-        left = scratch("left", (n, len(x.points), y.size + 2))
-        right = scratch("right", (n, len(y.points), y.size + 2))
-        left[:, :, -2] = right[:, :, -1] = 1
-        left[:, :, :-2], right[:, :, :-2] = self.left @ theta.reshape(n, x.size, y.size), self.right
-        left[:, :, -1], right[:, :, -2] = np.log(x.weights), np.log(y.weights)
-        np.matmul(left, right.swapaxes(1, 2), out=points)
-        top = flat(points).max(axis=1)[:, None, None]
-        # The floor keeps every cell's probability above zero, and subnormal numbers out.
-        np.exp(np.maximum(np.subtract(points, top, out=points), -300, out=points), out=points)
-        rows = scratch("rows", (n, x.cells, len(y.points)))
-        np.matmul(np.ones(x.order), points.reshape(n, x.cells, x.order, -1), out=rows)
-        cells = (rows.reshape(-1, y.order) @ np.ones(y.order)).reshape(self.counts.shape)
-        logs = np.log(cells)
-        if (deep := (logs < -250) & (self.counts > 0)).any():
-            # A cell that holds an outlier must not rest on the floor: the likelihood would be flat.
-            s, i, j = np.nonzero(deep)
-            own = left.reshape(n, x.cells, x.order, -1)[s, i]
-            own = own @ right.reshape(n, y.cells, y.order, -1)[s, j].swapaxes(1, 2) - top[s]
-            total = logsumexp(own, axis=(1, 2), keepdims=True)
-            points.reshape(n, x.cells, x.order, y.cells, y.order)[s, i, :, j] = np.exp(
-                np.maximum(own - total, -100) - 250
-            )
-            cells[deep], logs[deep] = np.exp(-250), total.ravel()
-        logs = flat(logs) - np.log(flat(cells).sum(axis=1, keepdims=True))
-        return State(points, cells, (flat(self.counts) * logs).sum(axis=1))
+    def with_counts(self, counts: FloatArray) -> Self:
+        """Other counts in the same basis."""
+        return replace(self, counts=counts)
 
-    def derivatives(self, state: State, exact: bool) -> tuple[FloatArray, FloatArray]:
-        """The gradient, and Fisher's information in a reused buffer. Spoils the state."""
-        points, cells = state.points, state.cells
-        n, x, y = len(cells), self.x, self.y
-        scale = (flat(self.counts).sum(axis=1) / flat(cells).sum(axis=1))[:, None, None]
-        information = (self._exact if exact else self._separable)(points, cells, cells * scale)
-        # Unlike np.repeat, np.take releases the GIL.
-        surplus, cell = scratch("surplus", (n, x.cells, len(y.points))), np.arange(len(y.points))
-        np.take(self.counts / cells - scale, cell // y.order, axis=2, out=surplus, mode="clip")
-        by_cell = points.reshape(n, x.cells, x.order, -1)
-        by_cell *= surplus[:, :, None, :]
-        return flat(self.left.swapaxes(1, 2) @ (points @ self.right)), information
+    @cached_property
+    def totals(self) -> FloatArray:
+        """The number of observations of each sample."""
+        return np.asarray(flat(self.counts).sum(axis=1))
 
-    def _separable(self, points: FloatArray, cells: FloatArray, expected: FloatArray) -> FloatArray:
-        """The information, if a function's mean in a cell is that in its row times its column.
+    @property
+    def is_thorough(self) -> bool:
+        """Whether the information allows for what goes on within the cells."""
+        return self.rules[0].order > LADDER[0].order
 
-        It then takes two small products of row-wise products, as in array regression.
+    def _blocks(self) -> list[slice]:
+        step = max(1, 2 * BLOCK // math.prod(len(rule.points) for rule in self.rules))
+        return [slice(start, start + step) for start in range(0, len(self.counts), step)]
+
+    def _masses(self, theta: FloatArray) -> _Masses:
+        shape = [each.shape[-1] for each in self.functions]
+        points = contract_each(theta.reshape(-1, *shape), self.functions)
+        top = flat(points).max(axis=1)
+        points -= per_sample(top, points)
+        np.exp(np.maximum(points, _DEEPEST, out=points), out=points)
+        cells = contract_each(points, [rule.integrals for rule in self.rules])
+        cells += _LEAST
+        return _Masses(points, cells, top)
+
+    def probabilities(self, theta: FloatArray) -> FloatArray:
+        """The probability of each cell."""
+        cells = np.concatenate([self.take(i)._masses(theta[i]).cells for i in self._blocks()])
+        return np.asarray(cells / per_sample(flat(cells).sum(axis=1), cells))
+
+    def verify(self, theta: FloatArray) -> tuple[Array, FloatArray]:
+        """Whether a quadrature twice as fine agrees with this one, and its probabilities."""
+        rules = [axis_quadrature(r.cells, r.spline, 2 * r.order - 1, r.order) for r in self.rules]
+        fine = self.of(rules, self.vectors, self.counts, 0).probabilities(theta)
+        error = 4 * flat((np.sqrt(fine) - np.sqrt(self.probabilities(theta))) ** 2).sum(axis=1)
+        return error * np.clip(self.totals, *_JUDGED_SIZES) < _QUADRATURE_ERROR, fine
+
+    def evaluate(self, theta: FloatArray) -> Evaluation:
+        """The log-likelihood less that of a perfect fit, and what its derivatives need."""
+        blocks = [self.take(rows)._evaluate(theta[rows]) for rows in self._blocks()]
+        value, gradient, *parts = map(np.concatenate, zip(*blocks, strict=True))
+        return Evaluation(value, gradient, self.totals, parts)
+
+    def _evaluate(self, theta: FloatArray) -> list[FloatArray]:
+        points, cells, top = self._masses(theta)
+        mass, counts, spread = flat(cells).sum(axis=1), self.counts, self.spread
+        scale = per_sample(self.totals / mass, cells)
+        ratios = counts / cells
+        logs = np.log(ratios / scale + (counts == 0))
+        weights = [rule.weights[None] for rule in self.rules]
+        margins = [_sum_of_others(points, weights, i) for i in range(len(weights))]
+        kept = [points * scale] if self.is_thorough else []
+        points *= contract_each((1 - spread) * ratios - scale, [r.integrals.T for r in self.rules])
+        gradient = flat(contract_each(points, [each.swapaxes(-1, -2) for each in self.functions]))
+        pairs = zip(self.rules, self.functions, strict=True)
+        sums = flat(contract_each(counts, [(r.means @ f).swapaxes(-1, -2) for r, f in pairs]))
+        # What the spread observations lose against the others: Jensen's gap in each cell.
+        means = np.log(cells / outer([rule.widths for rule in self.rules]))
+        gap = _dot(counts, means) + self.totals * top - _dot(sums, theta)
+        value = -_dot(counts, logs) - spread * gap
+        return [value, gradient + spread * sums, cells * scale, *kept, *margins]
+
+    def cell_means(self, margins: Sequence[FloatArray]) -> list[FloatArray]:
+        """For each variable, its functions' means in each cell under these marginal densities."""
+        means = []
+        for rule, functions, density in zip(self.rules, self.functions, margins, strict=True):
+            sums = (functions.swapaxes(-1, -2) * density[:, None]) @ rule.integrals.T
+            means.append(sums / (density @ rule.integrals.T)[:, None])
+        return means
+
+    def information(self, at: Evaluation, damping: Damping) -> Matrices:
+        """Fisher's information, if a function's mean in a cell is a product of one for each axis.
+
+        The true curvature also has each cell's inner covariance, times the counts that the cell
+        has too few. A thorough information adds that where it is positive.
         """
-        n, a, b = len(cells), self.x.size, self.y.size
-        margins = points @ np.ones(points.shape[2]), np.ones(points.shape[1]) @ points
-        pairs: list[FloatArray] = []
-        for line, basis, mass in zip(
-            (self.x, self.y), (self.left, self.right), margins, strict=True
-        ):
-            mass = mass.reshape(n, line.cells, 1, line.order)
-            means = (
-                mass
-                / mass.sum(axis=3, keepdims=True)
-                @ basis.reshape(n, line.cells, line.order, -1)
-            )
-            pair = scratch(f"pairs {len(pairs)}", (n, line.cells, line.size, line.size))
-            pairs.append(
-                np.multiply(means.swapaxes(2, 3), means, out=pair).reshape(n, line.cells, -1)
-            )
-        mixed, result = scratch("mixed", (n, a * a, b * b)), scratch("information", (n, a, b, a, b))
-        half = np.matmul(expected, pairs[1], out=scratch("rows", (n, self.x.cells, b * b)))
-        np.matmul(pairs[0].swapaxes(1, 2), half, out=mixed)
-        result[...] = mixed.reshape(n, a, a, b, b).swapaxes(2, 3)
-        return result.reshape(n, a * b, a * b)
+        if not self.is_thorough:
+            expected, *margins = at.parts
+            return weighted_gram(with_barrier(expected, damping.barrier), self.cell_means(margins))
+        expected, density, *margins = at.parts
+        held = np.minimum(expected, (1 - self.spread) * self.counts)
+        held *= 1 - per_sample(damping.within, held)
+        between = weighted_gram(held, self.cell_means(margins))
+        rest = density * contract_each(1 - held / expected, [r.integrals.T for r in self.rules])
+        rest += with_barrier(masses := density * outer([r.weights for r in self.rules]), damping.barrier) - masses
+        functions = [each.reshape(-1, *each.shape[-2:]).swapaxes(1, 2) for each in self.functions]
+        within = weighted_gram(rest, functions)
+        return Matrices(
+            between.diagonal + within.diagonal, lambda *rows: between.rows(*rows) + within.rows(*rows)
+        )
 
-    def _exact(self, points: FloatArray, cells: FloatArray, expected: FloatArray) -> FloatArray:
-        x, y, size = self.x, self.y, self.x.size * self.y.size
-        result = scratch("information", (len(cells), size, size))
-        result[...] = 0
-        step = max(1, 2**20 // (y.cells * size))
-        for i in range(len(cells)):
-            left = self.left[i].reshape(x.cells, 1, x.order, -1).swapaxes(2, 3)
-            masses = points[i].reshape(x.cells, x.order, y.cells, y.order).swapaxes(1, 2)
-            for start in range(0, x.cells, step):
-                some = slice(start, start + step)
-                sums = left[some] @ masses[some] @ self.right[i].reshape(y.cells, y.order, -1)
-                rows = sums.reshape(-1, size) * (
-                    np.sqrt(expected[i, some]) / cells[i, some]
-                ).reshape(-1, 1)
-                result[i] += rows.T @ rows
-        return result
+
+def _dot(a: FloatArray, b: FloatArray) -> FloatArray:
+    return np.asarray(np.einsum("ni,ni->n", flat(a), flat(b)))
+
+
+def _sum_of_others(points: FloatArray, weights: Sequence[FloatArray], keep: int) -> FloatArray:
+    """Integrate over every variable but one."""
+    for position in reversed(range(len(weights))):
+        if position != keep:
+            rows = points.reshape(*points.shape[: position + 2], -1)
+            points = (weights[position] @ rows)[..., 0, :]
+    return flat(points)
+
+
+def with_barrier(expected: FloatArray, damping: FloatArray) -> FloatArray:
+    """Weights for the information that keep a step from filling empty cells.
+
+    An empty cell has no curvature until the density rises into it, so that Newton's step would
+    overshoot there. As a barrier does, this lets each cell rise by a share of its depth.
+    """
+    if not damping.any():
+        return expected
+    level = per_sample(damping / expected[0].size, expected)
+    depth = 1 - np.log(np.clip(expected / np.maximum(level, 1), 1e-300, 1))
+    return np.asarray(expected + level / depth**2)
+
+
+def weighted_gram(weights: FloatArray, functions: Sequence[FloatArray]) -> Matrices:
+    """Σ weight · f · g over the cells, for all products f and g of one function for each axis.
+
+    Its rows come from small products, as in array regression (Currie, Durbán and Eilers 2006).
+    """
+    shape, cells = [each.shape[1] for each in functions], weights.shape[1:]
+    *pairs, last = [each[:, :, None] * each[:, None] for each in functions]
+    halves = weights.reshape(len(weights), -1, cells[-1]).swapaxes(1, 2)
+    halves = last.reshape(len(last), -1, cells[-1]) @ halves
+    halves = halves.reshape(len(weights), shape[-1], shape[-1], *cells[:-1])
+
+    def rows(members: Array, chosen: Array) -> FloatArray:
+        *first, final = np.unravel_index(chosen.ravel(), shape)
+        if _WHOLE_FROM * math.prod(shape) > chosen.shape[1]:
+            member = np.repeat(members, chosen.shape[1])
+            factors = [each[member % len(each), i] for each, i in zip(pairs, first, strict=True)]
+            values = contract_each(np.moveaxis(halves[member, final], 1, -1), factors)
+            return values.reshape(*chosen.shape, -1)
+        values = halves[members].reshape(len(members), shape[-1] ** 2, *cells[:-1])
+        factors = [p[members % len(p)].reshape(len(members), -1, p.shape[-1]) for p in pairs]
+        values = contract_each(np.moveaxis(values, 1, -1), factors)
+        values = values.reshape(len(members), *np.repeat(shape, 2))
+        index = [part for i in (*first, final) for part in (i, slice(None))]
+        return values[np.arange(len(members)).repeat(chosen.shape[1]), *index].reshape(*chosen.shape, -1)
+
+    return Matrices(flat(contract_each(weights, [each**2 for each in functions])), rows)

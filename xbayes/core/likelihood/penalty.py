@@ -1,123 +1,179 @@
-"""The penalty of the likelihood estimator, and the choice of its weights.
+"""A diagonal penalty whose weights maximize Laplace's approximation of the marginal likelihood.
 
-A coefficient's penalty is w · roughnessᵖ. Its logarithm is linear in six parameters: the log w
-of five groups of functions, and p − 1. The groups are the two marginals; xy; the other products
-of lines and parabolas; and the rest of the interaction. The parameters maximize Laplace's
-approximation of the marginal likelihood, under a vague normal prior.
+A coefficient's penalty is w · roughnessᵖ, so its logarithm is linear in a few parameters: the
+log w of each group of functions, and p. The groups are each marginal; xy; the other products of
+lines and parabolas; and the rest of the interaction.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from xbayes.core.arrays.tensor import flat
-from xbayes.core.likelihood.basis import Frame, Line
+from xbayes.core.arrays.tensor import outer_each
+from xbayes.core.likelihood.basis import FREE, PenaltyBases, PenaltyBasis
 from xbayes.core.typing import Array, FloatArray
 
 INTERACTIONS = ("bilinear", "quadratic", "interaction")
-BILINEAR, GROUPS = 2, 5
-_EXPONENT = np.eye(GROUPS + 1)[GROUPS]
 
-_DEPTH = np.array([1000.0, 300.0])
-"""A second, fixed penalty keeps tails from running away where there are no data. It lets each
-term of a Gaussian, and each other term, have about this root mean square over the domain."""
+_GAUSSIAN_DEPTH, _OTHER_DEPTH = 1000.0, 300.0
+"""A fixed ridge lets each term of a Gaussian, and each other term, have about this root mean square
+over the domain. Less biases narrow data in a wide domain; more lets empty tails run away."""
 
-_LOW_ORDERS = (0.0, 0.02, 0.15)
-"""The roughness that the constant, line and parabola add to a product of two functions."""
+_RIDGE_SIZE = 1000
+"""The ridge grows with a larger sample, or enough observations in one cell would outweigh it."""
 
-# Each row is a combination of the parameters, in standard deviations of the prior.
-_PRIOR = np.array(
-    [
-        *np.eye(6)[[0, 1, 2, 4]] / 30,  # Any weight may grow until its group vanishes.
-        [0, 0, 0, 1, -1, 0],  # The low orders of an interaction go with its high ones.
-        np.array([0.5, 0.5, 0, 0, -1, 0]) / 4,  # So, loosely, do the marginals.
-        [0, 0, 0, 0, 0, 4],  # The exponent lies within about 0.5 of one.
-    ]
-)
-_PRIOR_PRECISION, _PRIOR_MEAN = _PRIOR.T @ _PRIOR, np.array([3.0, 3, 3, 3, 3, 0])
+_LOW_ORDERS = np.array([0.0, 0.02, 0.15, 0.0])
+"""The roughness that the constant, line and parabola add to a product. Less frees those terms."""
+
+_START = 3.0
+"""The prior mean of a log-weight, and its start."""
+
+_VAGUE = 30.0
+"""Its prior standard deviation: any weight may grow until its group vanishes."""
+
+_QUADRATIC_TIE, _MARGINAL_TIE = 1.0, 4.0
+"""How far the log-weights of the quadratic terms and the marginals stray from the interaction's.
+Closer ties steady small samples, and keep a group from vanishing alone."""
+
+_EXPONENT_SPREAD = 0.25
+"""How far p strays from one. More adapts to very smooth or rough shapes, at the cost of noise."""
+
+_INNER_STEPS, _INNER_MOVE, _MOVE = 3, 2.0, 3.0
+"""Scoring steps for the parameters on one factorization, the largest of them, and their largest sum."""
+
+_LEAST_CURVATURE = 0.4
+"""A floor for a vanishing function's curvature. Less speeds its end, and overshoots its return."""
+
+_LARGEST_LOG, FORBIDDING = 60, 1e30
+"""The largest log-penalty, short of overflow, and the penalty that holds a coefficient at zero."""
+
+_RELAXATION = 2.0
+"""Draws divide the weights by this. More widens intervals past their level."""
 
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
-    """The penalties of a batch. `features` has a row for each coefficient, zero if it is free."""
+    """The penalties of a batch: Σ precision · (θ − mean)² / 2.
+
+    Attributes
+    ----------
+    features
+        The log-penalty of each coefficient is its row times the parameters.
+    factor
+        It multiplies that penalty, and is zero for a free coefficient.
+    ridge
+        A fixed penalty beside it.
+    center, tightness
+        The mean and the precision matrix of the parameters' normal prior.
+    """
 
     features: FloatArray
-    penalized: FloatArray
+    factor: FloatArray
     ridge: FloatArray
+    mean: FloatArray
+    center: FloatArray
+    tightness: FloatArray
 
     @classmethod
-    def of(cls, x: Line, y: Line, left: Frame, right: Frame, totals: FloatArray) -> Self:
-        """The penalty on the products of two frames."""
-        i, j = np.indices((x.size, y.size))
-        low = (i < x.free) & (j < y.free)
-        group = np.select([j == 0, i == 0, (i == 1) & (j == 1), low], [0, 1, BILINEAR, 3], 4)
-        a, b = (
-            np.where(f.rough > 0, f.rough, np.resize(_LOW_ORDERS, f.rough.shape[1]))
-            for f in (left, right)
-        )
-        rough = np.where(low & (group <= BILINEAR), 1.0, a[:, :, None] + b[:, None, :])
-        features = np.zeros((len(rough), group.size, GROUPS + 1))
-        features[:, :, :GROUPS] = np.eye(GROUPS)[group.ravel()] * ~(low & (group < 2)).reshape(
-            -1, 1
-        )
-        features[:, :, GROUPS] = np.log(flat(rough))
-        depth = np.where(i + j <= 2, *_DEPTH)
-        ridge = flat(left.extent[:, :, None] * right.extent[:, None, :] / depth**2)
-        # It grows with the sample, or else enough observations in one cell would outweigh it.
-        ridge *= np.maximum(totals / 1000, 1)[:, None]
-        return cls(features, features[0, :, :GROUPS].sum(axis=1), ridge)
+    def fixed(cls, precision: FloatArray, mean: FloatArray) -> Self:
+        """A penalty without parameters."""
+        precision = np.broadcast_to(precision, mean.shape)
+        none = np.zeros((*mean.shape, 0))
+        return cls(none, np.zeros_like(mean), precision, mean, np.zeros(0), np.zeros((0, 0)))
 
     def take(self, rows: Array) -> Self:
-        """Some of the samples."""
-        return type(self)(self.features[rows], self.penalized, self.ridge[rows])
+        """Some of the problems."""
+        own = {name: getattr(self, name)[rows] for name in ("features", "factor", "ridge", "mean")}
+        return replace(self, **own)
 
-    def at(self, parameters: FloatArray) -> FloatArray:
+    def firmer(self, factor: float) -> Self:
+        """The same with a stronger ridge."""
+        return replace(self, ridge=self.ridge * factor)
+
+    @property
+    def start(self) -> FloatArray:
+        """Parameters to start from."""
+        return np.tile(self.center, (len(self.mean), 1))
+
+    def weighted(self, parameters: FloatArray) -> FloatArray:
         """Each coefficient's penalty, without the ridge."""
-        logs = (self.features @ (parameters + _EXPONENT)[:, :, None])[:, :, 0]
-        return np.asarray(np.exp(np.minimum(logs, 60)) * self.penalized)
+        logs = (self.features @ parameters[:, :, None])[:, :, 0]
+        return np.asarray(np.exp(np.minimum(logs, _LARGEST_LOG)) * self.factor)
 
-    def _known(self, parameters: FloatArray, variance: FloatArray) -> FloatArray:
-        """The precision that the data give each coefficient."""
-        return np.asarray(np.maximum(1 / variance - self.at(parameters), 1e-9 / variance))
+    def precision(self, parameters: FloatArray) -> FloatArray:
+        """Each coefficient's whole penalty."""
+        return self.weighted(parameters) + self.ridge
 
-    def relaxed(self, parameters: FloatArray, variance: FloatArray) -> FloatArray:
-        """The penalties for draws, which allow for the weights being estimates.
+    def relaxed(self, parameters: FloatArray, variance: FloatArray, free: int) -> FloatArray:
+        """The precisions for draws, which allow for the weights being estimates.
 
-        The weights are halved, and a group that was shrunk away is still uncertain: each keeps
-        one degree of freedom, and the correlation is free.
+        A group that was shrunk away is still uncertain: each keeps one degree of freedom, and the
+        group `free` has no penalty.
         """
-        known, groups = self._known(parameters, variance), self.features[:, :, :GROUPS]
-        new = parameters.copy()
+        known = np.maximum(1 / variance - self.weighted(parameters), 1e-9 / variance)
+        groups, new = self.features[:, :, :-1] * (self.factor > 0)[:, :, None], parameters.copy()
         for _ in range(4):
-            edf = ((known / (known + self.at(new)))[:, None] @ groups)[:, 0]
-            new[:, :GROUPS] += np.log(np.clip(edf, 1e-3, 1))
-        return np.asarray(self.at(new) / 2 * (1 - groups[:, :, BILINEAR]))
+            edf = ((known / (known + self.weighted(new)))[:, None] @ groups)[:, 0]
+            new[:, :-1] += np.log(np.clip(edf, 1e-3, 1))
+        return np.asarray(self.weighted(new) / _RELAXATION * (1 - groups[:, :, free]) + self.ridge)
 
     def improve(
-        self, parameters: FloatArray, theta: FloatArray, variance: FloatArray
+        self, parameters: FloatArray, theta: FloatArray, variance: FloatArray, known: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """A move of the parameters, and the gain in marginal likelihood that is left.
+        """A move of the parameters, and twice the gain in marginal likelihood that is left.
 
-        At the optimum each group's penalty equals its degrees of freedom, which is also the fixed
-        point of Fellner and Schall's update. That update creeps as a group vanishes. So this
-        takes a few scoring steps on the diagonal of the posterior, which cost no factorization.
+        `known` is the precision that the data give each coefficient. At the optimum each group's
+        penalty equals its degrees of freedom, which is also the fixed point of the update of
+        Fellner (1986) and Schall (1991). That update creeps as a group vanishes. So this takes a
+        few scoring steps on the diagonal of the posterior, which cost no factorization.
         """
-        known = self._known(parameters, variance)
-        pull, new, gains = theta / variance, parameters.copy(), []
-        across = self.features.swapaxes(1, 2)
-        for _ in range(3):
-            penalty = self.at(new)
-            edf, size = known / (known + penalty), penalty * (pull / (known + penalty)) ** 2
+        known, pull = known + self.ridge, (theta - self.mean) / variance
+        new, gains, across = parameters.copy(), [], self.features.swapaxes(1, 2)
+        for _ in range(_INNER_STEPS):
+            penalty = self.weighted(new)
+            total = known + penalty
+            edf, size = known / total * (self.factor > 0), penalty * (pull / total) ** 2
             gradient = across @ ((edf - size) / 2)[:, :, None]
-            gradient -= _PRIOR_PRECISION @ (new - _PRIOR_MEAN)[:, :, None]
-            curvature = np.maximum(edf, size) * np.maximum(edf, 0.4) / 2
-            information = across @ (self.features * curvature[:, :, None]) + _PRIOR_PRECISION
+            gradient -= self.tightness @ (new - self.center)[:, :, None]
+            curvature = np.maximum(edf, size) * np.maximum(edf, _LEAST_CURVATURE) / 2
+            information = (across * curvature[:, None]) @ self.features + self.tightness
             step = np.linalg.solve(information, gradient)[:, :, 0]
             gains.append((step * gradient[:, :, 0]).sum(axis=1))
-            new += _at_most(step, 2)
-        return _at_most(new - parameters, 3), gains[0]
+            new += _at_most(step, _INNER_MOVE)
+        return _at_most(new - parameters, _MOVE), gains[0]
 
 
 def _at_most(steps: FloatArray, size: float) -> FloatArray:
     return np.asarray(steps / np.maximum(1, np.abs(steps).max(axis=1, keepdims=True) / size))
+
+
+def roughness_penalty(bases: PenaltyBases, basis: PenaltyBasis, totals: FloatArray) -> Penalty:
+    """The penalty of single densities. Its parameters are the groups' log-weights, then p."""
+    orders, count = bases.orders, len(bases.axes)
+    marginal, low = (orders > 0).sum(axis=0) <= 1, (orders < FREE).all(axis=0)
+    gaussian = orders.sum(axis=0) <= 2
+    group = np.select([marginal, gaussian, low], [orders.argmax(axis=0), count, count + 1], count + 2)
+    pairs = zip(basis.factors, bases.axes, strict=True)
+    roughness = outer_each([f.roughness + _LOW_ORDERS[axis.orders] for f, axis in pairs], np.add)
+    size = count + len(INTERACTIONS)
+    features = np.empty((len(totals), size + 1, len(group)))
+    features[:, :size] = np.eye(size)[:, group]
+    features[:, size] = np.log(np.where(gaussian, 1, roughness))
+    penalized = ~(marginal & low) & ~bases.forbidden
+    ridge = outer_each([factor.extent for factor in basis.factors])
+    ridge = ridge / np.where(gaussian, _GAUSSIAN_DEPTH, _OTHER_DEPTH) ** 2
+    ridge *= np.maximum(totals / _RIDGE_SIZE, 1)[:, None]
+    ridge[:, 0], ridge[:, bases.forbidden] = 0, FORBIDDING
+    # Each row is a combination of the parameters, in standard deviations of their prior.
+    unit = np.eye(size + 1)
+    rows = np.array(
+        [
+            *unit[[*range(count + 1), count + 2]] / _VAGUE,
+            (unit[count + 1] - unit[count + 2]) / _QUADRATIC_TIE,
+            (unit[:count].mean(axis=0) - unit[count + 2]) / _MARGINAL_TIE,
+            unit[size] / _EXPONENT_SPREAD,
+        ]
+    )
+    center, factor = np.append(np.full(size, _START), 1), np.broadcast_to(1.0 * penalized, ridge.shape)
+    return Penalty(features.swapaxes(1, 2), factor, ridge, basis.jacobian, center, rows.T @ rows)

@@ -4,66 +4,42 @@ Where the posterior is normal, these are draws from it. Unlike draws from the no
 they put no mass where the counts show that there is none.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from xbayes.core.arrays.tensor import contract, flat
-from xbayes.core.likelihood.multinomial import Tables
-from xbayes.core.likelihood.scoring import STEPS, inverse_root, line_search, negligible, newton
-from xbayes.core.typing import Array, FloatArray
+from xbayes.core.likelihood.penalty import Penalty
+from xbayes.core.likelihood.scoring import Likelihood, fit_surely
+from xbayes.core.typing import FloatArray
+
+_TAMING = (1.0, 0.5, 0.2, 0.0)
+"""Far from the data the random mean is wild. A draw that fails is redone with this share of it."""
 
 
-@dataclass(frozen=True, eq=False)
-class Sampler:
-    """Draws for one sample. `probes` are its bases on a dense grid that includes the edges."""
+class Posterior(NamedTuple):
+    """One sample's counts, their likelihood as a function of tables, its prior and its estimate."""
 
-    tables: Tables
-    probes: tuple[FloatArray, FloatArray]
+    counts: FloatArray
+    likelihood_of: Callable[[FloatArray], Likelihood]
     precision: FloatArray
-    exact: bool
+    mean: FloatArray
+    mode: FloatArray
 
-    def fill(self, result: FloatArray, rng: np.random.Generator) -> bool:
-        """Replace copies of the estimate by draws. Returns whether all converged.
-
-        Far from the data the prior mean is wild, and a refit can rise to a spike between the
-        outermost quadrature point and the edge. Such a draw is redone with a tamer mean.
-        """
-        estimate, rows = result[0].copy(), np.arange(len(result))
-        allowed = max(self._overshoot(result[:1])[0], 0) + 1
-        weighted = rng.gamma(np.repeat(self.tables.counts, len(rows), axis=0))
-        mean = rng.standard_normal(result.shape) / np.sqrt(self.precision)
-        for scale in (1, 0.5, 0.2, 0):
-            tables = replace(self.tables.take(0 * rows), counts=weighted[rows])
-            result[rows], converged = self._refit(tables, estimate, scale * mean[rows])
-            rows = rows[~converged | (self._overshoot(result[rows]) > allowed)]
-            if not len(rows):
-                return True
-        return False
-
-    def _overshoot(self, theta: FloatArray) -> FloatArray:
-        """How far each log-density rises above the highest value that the quadrature sees."""
-        theta = theta.reshape(len(theta), self.tables.x.size, self.tables.y.size)
-        seen = self.tables.left[0], self.tables.right[0]
-        true, top = (flat(contract(theta, bases)).max(axis=1) for bases in (self.probes, seen))
-        return np.asarray(true - top)
-
-    def _refit(
-        self, tables: Tables, start: FloatArray, mean: FloatArray
-    ) -> tuple[FloatArray, Array]:
-        precision, rows = self.precision, np.arange(len(mean))
-        theta, result = np.tile(start, (len(rows), 1)), np.empty_like(mean)
-        state, converged = tables.at(theta), np.zeros(len(rows), bool)
-        for _ in range(STEPS[self.exact]):
-            gradient, information = tables.derivatives(state, self.exact)
-            root = inverse_root(information, precision)
-            step, gain = newton(root, gradient - precision * (theta - mean))
-            go = gain >= 30 * negligible(tables)
-            result[rows], converged[rows] = theta, ~go
-            if not go.any():
-                break
-            rows, tables, mean = rows[go], tables.take(go), mean[go]
-            theta, state = line_search(
-                tables, theta[go], step[go], state.value[go], precision, mean
-            )
-        return result, converged
+    def draw(self, count: int, rng: np.random.Generator, batch: int) -> tuple[FloatArray, bool]:
+        """Coefficients for so many draws, and whether all of them converged."""
+        draws, converged = np.tile(self.mode, (count, 1)), True
+        std = np.where(self.precision > 0, self.precision, np.inf) ** -0.5
+        for pending in np.array_split(np.arange(count), -(-count // batch)):
+            counts = rng.gamma(np.repeat(self.counts[None], len(pending), axis=0)) + 1e-200
+            noise = std * rng.standard_normal((len(pending), len(std)))
+            for share in _TAMING:
+                penalty = Penalty.fixed(self.precision, self.mean + share * noise)
+                start = np.tile(self.mode, (len(pending), 1))
+                fit, _ = fit_surely(self.likelihood_of(counts), penalty, start, penalty.start)
+                draws[pending], failed = fit.theta, ~fit.converged
+                pending, counts, noise = pending[failed], counts[failed], noise[failed]
+                if not len(pending):
+                    break
+            converged &= not len(pending)
+        return draws, converged

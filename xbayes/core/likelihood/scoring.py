@@ -1,88 +1,296 @@
-"""Fisher scoring steps on a likelihood with a diagonal penalty, for a batch of samples."""
+"""Maximizing a penalized likelihood and its penalty's weights together, for a batch of problems."""
+
+from dataclasses import dataclass, fields
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from xbayes.core.arrays.blocks import scratch
-from xbayes.core.arrays.tensor import flat
-from xbayes.core.likelihood.multinomial import State, Tables
-from xbayes.core.typing import FloatArray
-
-STEPS = (60, 250)
-"""The most steps with the quick quadrature and information, and with the finer ones."""
+from xbayes.core.arrays.cholesky import Matrices, PartialFactorization
+from xbayes.core.likelihood.penalty import Penalty
+from xbayes.core.typing import Array, FloatArray
 
 
-def negligible(tables: Tables) -> FloatArray:
-    """The gain in log-likelihood that is not worth a step, or that rounding would hide."""
-    return np.asarray(1e-3 + 1e-11 * flat(tables.counts).sum(axis=1))
+class Rung(NamedTuple):
+    """How a fit is attempted.
+
+    Attributes
+    ----------
+    order
+        The quadrature's points in a panel.
+    spread
+        The likelihood's. It inflates a variance by this share of a sixth of a cell's squared width.
+        At 1 the likelihood is concave.
+    ridge
+        A factor for the penalty's ridge.
+    tolerance
+        The gain that is not worth a step, as a share of what the fit misses of a perfect one.
+    """
+
+    order: int
+    spread: float
+    ridge: float
+    tolerance: float
+    steps: int
 
 
-def newton(root: FloatArray, gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The step, and twice the gain that it promises. The constant stays."""
-    gradient[:, 0] = 0
-    half = root @ gradient[:, :, None]
-    step = (half.swapaxes(1, 2) @ root)[:, 0]
-    step[:, 0] = 0
-    return step, flat(half**2).sum(axis=1)
+LADDER = (
+    Rung(order=3, spread=0.002, ridge=1, tolerance=1e-5, steps=30),
+    Rung(order=5, spread=0.002, ridge=1, tolerance=2e-4, steps=60),
+    Rung(order=5, spread=0.05, ridge=30, tolerance=1e-3, steps=50),
+    Rung(order=7, spread=0.3, ridge=1e3, tolerance=1e-3, steps=80),
+    Rung(order=9, spread=1.0, ridge=1e5, tolerance=1e-3, steps=200),
+)
+"""A fit that fails, or is too sharp for its quadrature, goes one rung up, and gets smoother."""
+
+_WEIGHT_STEPS = 30
+"""The steps on a rung in which the weights move. After them the coefficients converge in any case."""
+
+_PLAIN_STEPS, _MEMORY = 8, 8
+"""Steps by Fisher scoring alone, and the steps remembered after that to correct its curvature."""
+
+_NEGLIGIBLE = 4e-3
+"""Twice the gain in log-likelihood that is not worth a step. Less costs steps, and gains digits."""
+
+_ROUNDING = 1e-10
+"""The same for each observation: what rounding would hide."""
+
+_SETTLED = 0.15
+"""The same for the marginal likelihood of the weights."""
+
+_LAST_STEP = 0.1
+"""A step that promises less than this, and brings what it promises, leaves a negligible gain."""
+
+_FAR = 3e5
+"""While a step promises more negligible gains than this, the weights wait: they would chase noise."""
+
+_SLACK = 3.0
+"""The degrees of freedom that are solved for one by one. More make steps cheaper and worse."""
+
+_FIRST_GUESS = 0.02
+"""The share of a function's information that the others are first taken to leave to it."""
+
+_BARRIER, _MOST_BARRIER = 3.0, 10.0
+"""The barrier for each unit of the last promised gain, and at most for each observation. More saves
+shortenings, and costs steps."""
+
+_EM_BOOST, _MOST_BOOST = 100.0, 300.0
+"""The damping grows after each step that was too long: at this factor the step is the EM
+algorithm's, and at that it stops growing."""
+
+_SHORTENINGS = [0.5] * 3 + [0.2] * 20 + [0.0]
+
+_SUFFICIENT = 0.05
+"""The share of its promised gain that a step must bring: Armijo's condition."""
 
 
-def line_search(
-    tables: Tables,
-    theta: FloatArray,
-    step: FloatArray,
-    value: FloatArray,
-    precision: FloatArray,
-    mean: FloatArray | float = 0.0,
-) -> tuple[FloatArray, State]:
-    """Shorten each step until the penalized likelihood does not fall."""
+class Damping(NamedTuple):
+    """What keeps a step short: the counts that act as a barrier in empty cells, and the share of
+    the observations whose place within their cells counts as known, as in the EM algorithm."""
 
-    def cost(at: FloatArray) -> FloatArray:
-        return np.asarray((precision * (at - mean) ** 2).sum(axis=1) / 2)
+    barrier: FloatArray
+    within: FloatArray
 
-    floor = value - cost(theta) - 1e-13 * np.abs(value)
-    state = tables.at(theta + step)
-    for factor in [0.5] * 3 + [0.2] * 20 + [0.0]:
-        bad = ~(state.value - cost(theta + step) >= floor)
+
+class Evaluation(NamedTuple):
+    """A log-likelihood, its gradient, the number of observations, and what the information needs."""
+
+    value: FloatArray
+    gradient: FloatArray
+    totals: FloatArray
+    parts: list[FloatArray]
+
+    def take(self, rows: Array) -> "Evaluation":
+        """Some of the problems."""
+        parts = [each[rows] for each in self.parts]
+        return Evaluation(self.value[rows], self.gradient[rows], self.totals[rows], parts)
+
+
+class Likelihood(Protocol):
+    """A batch of problems with equally many coefficients, of which one is a free constant."""
+
+    def take(self, rows: Array) -> Self:
+        """Some of the problems."""
+
+    def on_rung(self, rung: Rung) -> Self:
+        """The same problems, with another quadrature and spread."""
+
+    def evaluate(self, theta: FloatArray) -> Evaluation:
+        """The log-likelihood, which is about zero for a perfect fit."""
+
+    def information(self, at: Evaluation, damping: Damping) -> Matrices:
+        """Fisher's information or something near it."""
+
+    def verify(self, theta: FloatArray) -> tuple[Array, FloatArray]:
+        """Whether the quadrature is accurate, and the probabilities of the cells."""
+
+
+class Fit(NamedTuple):
+    """Coefficients, their posterior variances and the penalty's parameters, for each problem."""
+
+    theta: FloatArray
+    variance: FloatArray
+    parameters: FloatArray
+    edf: FloatArray
+    converged: Array
+
+    def put(self, rows: Array, new: "Fit") -> None:
+        """Replace some of the problems."""
+        for old, each in zip(self, new, strict=True):
+            old[rows] = each
+
+
+def fit_surely(
+    likelihood: Likelihood, penalty: Penalty, start: FloatArray, parameters: FloatArray
+) -> tuple[Fit, FloatArray]:
+    """Maximize, going up the ladder where that fails. Returns the cells' probabilities too."""
+    fit = maximize(likelihood, penalty, start, parameters)
+    accurate, probabilities = likelihood.verify(fit.theta)
+    fit.converged[...] &= accurate
+    for rung in LADDER[1:]:
+        if not len(rows := np.flatnonzero(~fit.converged)):
+            break
+        harder = likelihood.take(rows).on_rung(rung)
+        # A coarser rule can miss a steep rise between its points. Such a fit starts anew.
+        lost = rows[~(harder.evaluate(fit.theta[rows]).value > harder.evaluate(start[rows]).value)]
+        fit.theta[lost], fit.parameters[lost] = start[lost], parameters[lost]
+        firmer = penalty.take(rows).firmer(rung.ridge)
+        fit.put(rows, maximize(harder, firmer, fit.theta[rows], fit.parameters[rows], rung))
+        accurate, probabilities[rows] = harder.verify(fit.theta[rows])
+        fit.converged[rows] &= accurate
+    return fit, probabilities
+
+
+@dataclass
+class _Search:
+    """The state of the problems that have not converged.
+
+    `pace` scales the parameters' move, and `boost` the damping. `pivots` are what the data add to
+    each coefficient's precision, given the more important ones. `memory` holds the last steps,
+    each with the fall of the likelihood's gradient. `stalled` counts steps without a gain.
+    """
+
+    rows: Array
+    theta: FloatArray
+    parameters: FloatArray
+    precision: FloatArray
+    pivots: FloatArray
+    memory: FloatArray
+    last_move: FloatArray
+    pace: FloatArray
+    boost: FloatArray
+    barrier: FloatArray
+    stalled: FloatArray
+
+    def take(self, rows: Array) -> "_Search":
+        return _Search(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def factorize(self, likelihood: Likelihood, at: Evaluation, is_first: bool) -> PartialFactorization:
+        damping = Damping(self.barrier, np.minimum((self.boost - 1) / _EM_BOOST, 1))
+        information = likelihood.information(at, damping)
+        pivots = _FIRST_GUESS * information.diagonal if is_first else self.pivots
+        importance = pivots / (self.precision + 1e-100)
+        factor = PartialFactorization(information, self.precision, importance, _SLACK)
+        self.pivots = np.maximum(factor.pivots, self.pivots / 2)
+        return factor
+
+    def advance(self, step: FloatArray, fall: FloatArray, remember: bool) -> None:
+        self.theta = self.theta + step
+        if remember:
+            pair = np.stack([step, fall], axis=1)[:, None]
+            self.memory = np.concatenate([pair, self.memory[:, : _MEMORY - 1]], axis=1)
+
+    def move_weights(self, move: FloatArray, penalty: Penalty) -> None:
+        # Damped Fellner-Schall step (Wood and Fasiolo 2017): halve it when its direction reverses.
+        reverses = _dot(move + 0.3 * self.last_move, self.last_move) < 0
+        self.pace = np.where(reverses, self.pace / 2, np.minimum(1.3 * self.pace, 1))
+        self.parameters, self.last_move = self.parameters + self.pace[:, None] * move, move
+        self.precision = penalty.precision(self.parameters)
+
+    def direction(
+        self, factor: PartialFactorization, gradient: FloatArray, scale: FloatArray | float = 1.0
+    ) -> FloatArray:
+        """The scoring step, corrected by the curvature along the last steps as in L-BFGS.
+
+        Where a fit misses its counts, Fisher's information is far from the true curvature.
+        """
+        terms = []
+        for step, fall in self.memory.transpose(1, 2, 0, 3):
+            change = fall + self.precision * step
+            curvature = _dot(step, change)[:, None]
+            weight = (curvature > 1e-12) / np.maximum(curvature, 1e-12)
+            along = weight * _dot(step, gradient)[:, None]
+            gradient = gradient - along * change
+            terms.append((step, change, weight, along))
+        direction = scale * factor.solve(scale * gradient)
+        for step, change, weight, along in reversed(terms):
+            direction += step * (along - weight * _dot(change, direction)[:, None])
+        return direction
+
+
+def maximize(
+    likelihood: Likelihood, penalty: Penalty, theta: FloatArray, parameters: FloatArray, rung: Rung = LADDER[0]
+) -> Fit:
+    """Take scoring steps for the coefficients and the weights in turn, from a start for both.
+
+    Each problem drops out as it converges, and none affects another.
+    """
+    n, size = theta.shape
+    fit = Fit(theta.copy(), np.empty_like(theta), parameters.copy(), np.empty(n), np.zeros(n, bool))
+    now = _Search(
+        *(np.arange(n), theta, parameters, penalty.precision(parameters), np.zeros_like(theta)),
+        *(np.empty((n, 0, 2, size)), np.zeros_like(parameters), *np.ones((2, n)), *np.zeros((2, n))),
+    )
+    at = likelihood.evaluate(theta)
+    for count in range(rung.steps):
+        factor, before = now.factorize(likelihood, at, is_first=not count), now.precision
+        variance = factor.inverse_diagonal
+        gradient = at.gradient - before * (now.theta - penalty.mean)
+        step, settled = now.direction(factor, gradient), np.ones(len(now.rows), bool)
+        negligible = _NEGLIGIBLE + _ROUNDING * at.totals + rung.tolerance * np.abs(at.value)
+        gain = _dot(step, gradient)
+        if count < _WEIGHT_STEPS and parameters.shape[1]:
+            known = np.maximum(1 / variance - before, 1e-9 / variance)
+            move, left = penalty.improve(now.parameters, now.theta + step, variance, known)
+            settled = left < _SETTLED
+            now.move_weights(move * (gain < _FAR * negligible)[:, None] * (left > _SETTLED / 10)[:, None], penalty)
+            # Scaling both sides adapts the factorization to the new weights, and keeps it definite.
+            gradient = at.gradient - now.precision * (now.theta - penalty.mean)
+            step = now.direction(factor, gradient, np.sqrt((known + before) / (known + now.precision)))
+        promised = _dot(step, gradient)
+        new, length, gained = _line_search(likelihood, now, at, step, promised)
+        now.advance(step * length[:, None], at.gradient - new.gradient, remember=count >= _PLAIN_STEPS)
+        now.stalled = (now.stalled + 1) * (gained < negligible / _MEMORY)
+        now.boost = np.clip(np.where(length < 1, now.boost * 4, now.boost / 2), 1, _MOST_BOOST)
+        now.barrier = np.clip(_BARRIER * now.boost * promised, 0, _MOST_BARRIER * at.totals)
+        last = (promised < _LAST_STEP) & (length == 1) & (gained < 0.7 * promised)
+        done = settled & (last | (promised < negligible) | (now.stalled >= _MEMORY))
+        edf = (1 - before * variance).sum(axis=1) - 1
+        fit.put(now.rows, Fit(now.theta, variance, now.parameters, edf, done))
+        if done.all():
+            break
+        at = new
+        if done.any():
+            likelihood, penalty, at, now = (each.take(~done) for each in (likelihood, penalty, at, now))
+    return fit
+
+
+def _dot(a: FloatArray, b: FloatArray) -> FloatArray:
+    return np.asarray(np.einsum("ni,ni->n", a, b))
+
+
+def _line_search(
+    likelihood: Likelihood, now: _Search, old: Evaluation, step: FloatArray, promised: FloatArray
+) -> tuple[Evaluation, FloatArray, FloatArray]:
+    """Shorten each step until the penalized likelihood rises. Returns its length and gain too."""
+    new, length = likelihood.evaluate(now.theta + step), np.ones(len(step))
+    slope, curvature = _dot(step, old.gradient) - promised, _dot(now.precision * step, step)
+    for factor in _SHORTENINGS:
+        gained = new.value - old.value - length * (slope + length * curvature / 2)
+        bad = ~(gained >= _SUFFICIENT * length * promised - 1e-14 * old.totals - 1e-9)
         if not bad.any():
             break
-        step[bad] *= factor
-        new = tables.take(bad).at((theta + step)[bad], "retry")
-        state.points[bad], state.cells[bad], state.value[bad] = new.points, new.cells, new.value
-    return theta + step, state
-
-
-def inverse_root(matrices: FloatArray, diagonal: FloatArray) -> FloatArray:
-    """W with WᵀW = (matrices + diagonal)⁻¹, in place.
-
-    NumPy has no triangular solver, and SciPy's holds the GIL. So this factors by halves, with
-    most of the work in matrix products.
-    """
-    own = flat(matrices)[:, :: matrices.shape[1] + 1]
-    own += diagonal + 1e-11 * own
-    _invert_halves(matrices)
-    return matrices
-
-
-def _invert_small(m: FloatArray) -> FloatArray:
-    try:
-        return np.asarray(np.linalg.inv(np.linalg.cholesky(m)), dtype=float)
-    except np.linalg.LinAlgError:
-        if len(m) > 1:
-            return np.concatenate([_invert_small(each[None]) for each in m])
-    # Rounding has made this one indefinite. Any definite matrix still gives a step uphill.
-    return np.asarray(np.eye(m.shape[1]) / np.sqrt(np.abs(m).sum(axis=2, keepdims=True)))
-
-
-def _invert_halves(m: FloatArray) -> None:
-    size = m.shape[1]
-    if size <= 16:
-        m[...] = _invert_small(m)
-        return
-    half = size // 2
-    first, below, second = m[:, :half, :half], m[:, half:, :half], m[:, half:, half:]
-    _invert_halves(first)
-    lower = np.matmul(below, first.swapaxes(1, 2), out=scratch(f"lower {size}", below.shape))
-    second -= np.matmul(lower, lower.swapaxes(1, 2), out=scratch("product", second.shape))
-    _invert_halves(second)
-    product = np.matmul(lower, first, out=scratch("product", below.shape))
-    np.matmul(second, np.negative(product, out=product), out=below)
-    m[:, :half, half:] = 0
+        length[bad] *= factor
+        again = likelihood.take(bad).evaluate(now.theta[bad] + length[bad, None] * step[bad])
+        for target, source in zip([*new[:2], *new.parts], [*again[:2], *again.parts], strict=True):
+            target[bad] = source
+    return new, length, gained

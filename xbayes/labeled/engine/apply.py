@@ -6,7 +6,7 @@ error, sums over samples within a chunk, and puts the kernel's matrices in the g
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import dask.array as da
@@ -45,13 +45,14 @@ class Output:
     summed
         The kernel returns the sum over its block, not a row for each sample.
     warning
-        The output is a flag, and any sample for which it is false gets this warning.
+        The output is a flag, and any sample for which it is false gets this warning. With several,
+        it is the number of the sample's warning, or zero. A stack gives each output's once.
     """
 
     sizes: dict[Any, int]
     dtype: type = float
     summed: bool = False
-    warning: str = ""
+    warning: str | tuple[str, ...] = ""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -76,6 +77,7 @@ class _KernelCall:
     pass_index: bool
     cores: list[int]
     chunks: Chunks = ()
+    first_to_warn: dict[int, Sequence[int]] = field(default_factory=dict)
 
     def run(
         self, arrays: Sequence[Array], start: Sequence[int], lead: tuple[int, ...]
@@ -107,12 +109,20 @@ class _KernelCall:
                 except SampleError as error:
                     subject = self._name(start, (*column, *np.unravel_index(error.row, rest)))
                     raise ValueError(f"{subject} {error.problem}") from None
-        for result, out in zip(results, self.outputs, strict=True):
-            if out.warning and (failed := np.count_nonzero(~result)):
-                subject = self._name(start, np.unravel_index(result.argmin(), lead))
-                more = f" So it is for {failed - 1:,} more samples." if failed > 1 else ""
-                warn(f"{subject} {out.warning}{more}")
+        for i, out in enumerate(self.outputs):
+            if out.warning:
+                self._warn(i, results[i], start)
         return tuple(results)
+
+    def _warn(self, output: int, flags: Array, start: Sequence[int]) -> None:
+        texts = self.outputs[output].warning
+        texts, numbers = ((texts,), ~flags) if isinstance(texts, str) else (texts, flags)
+        failed = np.count_nonzero(numbers)
+        if failed and self.first_to_warn.setdefault(output, start) == start:
+            worst = np.unravel_index(numbers.argmax(), numbers.shape)
+            more = f" So it is for {failed - 1:,} more samples." if failed > 1 else ""
+            more += " Other chunks may hold more." * (flags.shape != self.shape)
+            warn(f"{self._name(start, worst)} {texts[int(numbers[worst]) - 1]}{more}")
 
     def _name(self, start: Sequence[int], position: Sequence[Any]) -> str:
         return self.labels.of(self.dims, [a + b for a, b in zip(start, position, strict=True)])

@@ -1,0 +1,38 @@
+"""Knots for a stack: as many as its data can use, where the data are."""
+
+import numpy as np
+
+from xbayes.core.likelihood.warps import Warps
+from xbayes.core.space.axis import Axis
+from xbayes.core.typing import FloatArray
+
+_COUNTS = ((1.0, 2.7, 4.0, 5.0, 6.0), (7, 14, 20, 24, 26))
+"""The spans between knots, by log10 of the observations. More cost time, and hardly any noise."""
+
+_EVEN = 0.5
+"""The share of the knots that lie evenly in the warped variable, whatever the data."""
+
+_POWER = 0.4
+"""The others follow this power of the density. A larger one serves peaks, a smaller one tails."""
+
+
+def span_count(observations: float) -> int:
+    """The spans that so many observations can use."""
+    return round(float(np.interp(np.log10(max(observations, 1)), *_COUNTS)))
+
+
+def auto_breaks(cells: Axis, marginal: FloatArray, spans: int) -> FloatArray:
+    """Breakpoints for a variable with this marginal, and at most one span for each cell."""
+    shares, edges = marginal[cells.interval], cells.unit_breaks
+    spans = min(spans, len(shares))
+    if cells.periodic or not shares.sum() > 0:
+        return cells.equal_breaks(spans + 1)
+    shares, warps = shares / shares.sum(), Warps(cells)
+    widths = np.diff(warps.at(edges, warps.best(shares[None])[0])[0])
+    dense = shares**_POWER * widths ** (1 - _POWER)
+    wanted = _EVEN * widths / widths.sum() + (1 - _EVEN) * dense / dense.sum()
+    # What a cell cannot use goes to the others.
+    ordered = np.sort(wanted)[::-1]
+    factor = ((spans - np.arange(len(wanted))) / ordered[::-1].cumsum()[::-1]).max()
+    below = np.append(0, np.minimum(factor * wanted, 1).cumsum())
+    return cells.from_unit(np.interp(np.linspace(0, below[-1], spans + 1), below, edges))

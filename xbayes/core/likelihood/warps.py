@@ -1,0 +1,82 @@
+"""Coordinates in which a variable looks normal, and in which the penalty measures roughness.
+
+They are z = sinh(power · asinh((u − center) / width)) of the unit coordinate u (Jones and Pewsey
+2009). That family holds the line, roots and the logarithm, and draws in heavy tails. A warp changes
+which densities count as smooth. It changes neither the splines nor the variable's scale.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xbayes.core.space.axis import Axis, gauss
+from xbayes.core.typing import Array, FloatArray
+
+_CENTERS, _BEYOND = 30, (0.03, 0.1, 0.3)
+"""Centers to choose from among the cells, and their distances beyond each end. More fit a little
+better, and cost time in proportion."""
+
+_WIDTH_RATIO, _POWERS = 1.7, (1e-6, 0.3, 0.55)
+"""The step between the widths to choose from, and the powers. The first gives a logarithm."""
+
+_BEND = 4.0
+"""How far a warp's log-slope may change between two knots. Splines cannot follow much more."""
+
+
+class Scores(NamedTuple):
+    """A coordinate z of each sample, with mean zero and variance one under its counts."""
+
+    nodes: FloatArray
+    log_slope: FloatArray
+    cells: FloatArray
+
+
+def _warped(points: FloatArray, warps: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Each warp's values, and the logarithm of its slope, which is one at its center."""
+    center, width, power = warps.T[:, :, None]
+    offsets = (points - center) / width
+    values = np.sinh(power * np.arcsinh(offsets))
+    return values * (width / power), np.log((1 + values**2) / (1 + offsets**2)) / 2
+
+
+class Warps:
+    """The warps of one variable that its splines can follow. The first is the straight line."""
+
+    def __init__(self, cells: Axis, spline: Axis | None = None) -> None:
+        edges, beyond = cells.unit_breaks, np.array(_BEYOND)
+        places = np.linspace(0, len(edges) - 1, _CENTERS + 1)
+        centers = np.r_[-beyond, np.interp(places, np.arange(len(edges)), edges), 1 + beyond]
+        widths = _WIDTH_RATIO ** -np.arange(np.log(4 / np.diff(edges).min()) / np.log(_WIDTH_RATIO))
+        warps = np.reshape(np.meshgrid(centers, widths, _POWERS), (3, -1)).T
+        # Much narrower than the cells around their center, warps differ in no count.
+        finest = np.interp(warps[:, 0], edges[:-1] + np.diff(edges) / 2, np.diff(edges))
+        warps = warps[warps[:, 1] > np.maximum(finest, np.abs(warps[:, 0] - 0.5) - 0.5) / 4]
+        if spline is not None:
+            knots = spline.unit_breaks
+            nearest = np.clip(warps[:, :1], knots[:-1], knots[1:])
+            top, *ends = (_warped(at, warps)[1] for at in (nearest, knots[:-1], knots[1:]))
+            warps = warps[(2 * top - sum(ends)).max(axis=1) <= _BEND]
+        self._warps = np.vstack([[0.5, 1, 1], warps])
+        points, _ = gauss(edges, 2)
+        values, slopes = (each.reshape(len(each), -1, 2) for each in _warped(points, self._warps))
+        self._means, self._log_slopes = values.mean(axis=2), slopes.mean(axis=2)
+        self._variances = values.var(axis=2)
+        self._squares = self._variances + self._means**2
+
+    def at(self, points: FloatArray, chosen: Array) -> FloatArray:
+        """The chosen warps at unit points."""
+        return _warped(points, self._warps[chosen])[0]
+
+    def best(self, shares: FloatArray) -> tuple[Array, FloatArray]:
+        """The most normal warp for each sample, and its gain over the line in nats a row."""
+        variances = shares @ self._squares.T - (shares @ self._means.T) ** 2
+        fits = shares @ self._log_slopes.T - np.log(np.maximum(variances, 1e-300)) / 2
+        return fits.argmax(axis=1), fits.max(axis=1) - fits[:, 0]
+
+    def scores(self, shares: FloatArray, chosen: Array, nodes: FloatArray) -> Scores:
+        """The chosen warps, standardized for these shares of the interval's cells."""
+        mean = (shares * self._means[chosen]).sum(axis=1, keepdims=True)
+        offsets = self._means[chosen] - mean
+        std = np.sqrt((shares * (self._variances[chosen] + offsets**2)).sum(axis=1, keepdims=True))
+        values, log_slope = _warped(nodes, self._warps[chosen])
+        return Scores((values - mean) / std, log_slope, offsets / std)

@@ -1,0 +1,140 @@
+"""Counts for the likelihood methods: how they are read, and the basis that they are fitted in."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xbayes.aliases import AutoKnots, PerSample, PerVariable
+from xbayes.core import limits
+from xbayes.core.arrays.tensor import flat, margin, outer_sum, per_sample
+from xbayes.core.errors import raise_for_sample, warn
+from xbayes.core.likelihood.resolution import auto_breaks, span_count
+from xbayes.core.space import geometry
+from xbayes.core.space.axis import Axes, Axis, shape_of
+from xbayes.core.space.knots import follow_cells
+from xbayes.core.space.values import ValueReader, is_whole
+from xbayes.core.space.zeros import check_sample_size
+from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.engine.apply import Output
+from xbayes.labeled.fitting.smooth import spline_axes
+from xbayes.labeled.stack.stack import Stack
+
+DEGREE = 3
+"""The default degree of the splines."""
+
+_DEFAULT_KNOTS = 10
+"""The breakpoints of `estimate`'s default basis, on which stored fits rest."""
+
+
+@dataclass(frozen=True)
+class CountReader:
+    """Turns blocks of values and their sample sizes into counts. An empty sample is NaN."""
+
+    reader: ValueReader
+    sized: bool
+
+    def __call__(self, block: Array, sizes: Array) -> FloatArray:
+        if self.sized:
+            masses = self.reader.masses(block)
+            check_sample_size(sizes, is_present(masses))
+            return masses * per_sample(sizes, masses)
+        counts = self.reader.checked(block)
+        raise_for_sample(
+            is_present(counts) & ~is_whole(counts),
+            "does not hold whole counts, so its number of observations is unknown. Pass "
+            "sample_size=; for weighted counts, Kish's effective size (Σw)² / Σw².",
+        )
+        return self.reader.pool(counts)
+
+
+def is_present(block: FloatArray) -> Array:
+    """Whether each sample is not NaN."""
+    return np.asarray(~np.isnan(flat(block)[:, 0]))
+
+
+def as_clr(logs: FloatArray, axes: Axes) -> FloatArray:
+    """From B-spline coefficients of log-densities to those of the clr under the axes' reference."""
+    shifted = logs.reshape(-1, *shape_of(axes)) - outer_sum([axis.offset for axis in axes])
+    return geometry.center(shifted, axes).reshape(logs.shape)
+
+
+@dataclass(frozen=True)
+class Counts:
+    """A stack on a grid, with what says how many observations each sample has."""
+
+    stack: Stack
+    sizes: xr.Variable
+    read: CountReader
+
+    @classmethod
+    def of(cls, stack: Stack, sample_size: PerSample | None, operation: str) -> "Counts":
+        """Insist on a stack that a likelihood can be computed for."""
+        stack.space.need_grid(operation)
+        stack.space.need_numbers(operation)
+        if sample_size is None and stack.reader.kind in ("density", "clr"):
+            raise ValueError(
+                f"{stack.title} is a {stack.reader.kind}, which does not say how many observations "
+                f"it rests on. Use {operation} on the counts, or pass sample_size=."
+            )
+        if sample_size is None and stack.weighted:
+            warn(
+                f"{stack.title} holds sums of weights. Whole weights are taken as frequencies; for "
+                "survey weights that overstates the precision. Pass sample_size=: the total for "
+                "frequencies, or else Kish's effective size (Σw)² / Σw²."
+            )
+        for axis in stack.space.axes:
+            if (size := axis.size - axis.atom_count) < 3:
+                raise ValueError(
+                    f"{axis.name!r} has too few cells, {size}, to show a shape. Use more bins."
+                )
+        sizes = stack.per_sample(1 if sample_size is None else sample_size, "sample_size")
+        return cls(stack, sizes, CountReader(stack.reader, sample_size is not None))
+
+    def splines(
+        self, knots: AutoKnots, degree: PerVariable[int], *, together: int = 1, most: int = 10**6
+    ) -> Axes:
+        """The basis. "auto" computes the marginals, and gives `most` spans at most.
+
+        `together` is the number of samples whose observations one function rests on.
+        """
+        space = self.stack.space
+        chosen = dict(zip(space.names, space.per_variable(knots), strict=True))
+        if words := [name for name, each in chosen.items() if isinstance(each, str)]:
+            if wrong := [chosen[name] for name in words if chosen[name] != "auto"]:
+                raise ValueError(f"knots is {wrong[0]!r}. Give 'auto', a number, or breakpoints.")
+            size, marginals = self._survey()
+            for axis, marginal in zip(space.axes, marginals, strict=True):
+                if axis.name in words:
+                    spans = min(span_count(size * together), most)
+                    chosen[axis.name] = auto_breaks(axis, marginal, spans)
+        splines = spline_axes(space, chosen, space.per_variable(degree, DEGREE), _default_knots)
+        size, what = math.prod(shape_of(splines)), "coefficients in a likelihood fit"
+        limits.check_count(size, limits.DENSE_COEFFICIENTS, what, 32.0 * size**2, "Use fewer knots.")
+        limits.check_memory(400.0 * math.prod(space.out.shape), "The quadrature", "Use fewer bins.")
+        return splines
+
+    def _survey(self) -> tuple[float, Sequence[FloatArray]]:
+        """The size of a typical observation's sample, and the marginals of all samples."""
+        read, sizes = self.read, self.stack.space.out.sizes
+
+        def kernel(block: Array, given: Array) -> list[Any]:
+            counts = read(block, given)
+            counts = counts[is_present(counts)]
+            totals = flat(counts).sum(axis=1)
+            # By the root of its size, a small sample counts without being drowned.
+            weighted = counts / per_sample(np.sqrt(totals), counts)
+            margins = [margin(weighted, i).sum(axis=0) for i in range(len(sizes))]
+            return [np.sqrt(totals) @ np.log(totals), *margins]
+
+        outputs = [Output({}, summed=True), *(Output({d: n}, summed=True) for d, n in sizes.items())]
+        sums = xr.Dataset(dict(enumerate(self.stack.apply(kernel, outputs, self.sizes)))).compute()
+        logs, *marginals = (sums[i].values for i in range(len(outputs)))
+        return math.exp(logs / max(marginals[0].sum(), 1e-300)), marginals
+
+
+def _default_knots(cells: Axis, degree: object) -> FloatArray:
+    return follow_cells(cells, int(np.clip((len(cells.breaks) - 1) // 2 + 1, 2, _DEFAULT_KNOTS)))
