@@ -62,17 +62,17 @@ def test_shares_need_their_sample_size(counts):
     )
 
 
-def test_degenerate_samples_are_finite_or_flagged_and_leave_the_others():
+def test_degenerate_samples_converge_and_leave_the_others():
     tables = gaussian_counts(0, 7, 500).values.copy()
     tables[1:] = 0
     tables[1, 4, 9], tables[2, 7], tables[3, [2, 9, 20], [5, 25, 11]] = 500, 20, 1
     tables[4], tables[5] = gaussian_counts(0, 1, 10**9)[0], 50 * np.eye(30)
     counts = grid(tables, *[np.linspace(-5, 5, 31)] * 2, kind="counts")
-    with pytest.warns(UserWarning, match="did not converge"):
+    with pytest.warns(UserWarning, match="fitted badly|fewer than"):
         fit = counts.bayes.estimate(full=True)
     assert np.isfinite(fit.coefficients[:6]).all()
     assert fit.coefficients[6].isnull().all()
-    assert fit.converged[[0, 3, 4]].all()
+    assert fit.converged[:6].all()
     assert_allclose(fit.coefficients[0], counts[0].bayes.estimate(), atol=1e-7)
 
 

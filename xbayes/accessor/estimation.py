@@ -1,35 +1,77 @@
 """The likelihood estimator."""
 
 from functools import partial
-from typing import Any
+from typing import Literal, overload
+
+import xarray as xr
 
 from xbayes.accessor.base import Base, T
+from xbayes.aliases import AutoKnots, Names, PerSample, PerVariable, Seed
 from xbayes.labeled.fitting import estimate
+from xbayes.labeled.fitting.counts import DEGREE
 
 
 class Estimation(Base[T]):
     """Methods that turn counts into a spline by likelihood."""
 
+    @overload
     def estimate(
         self,
-        knots: Any = None,
-        degree: Any = 3,
-        sample_size: Any = None,
+        knots: AutoKnots = ...,
+        degree: PerVariable[int] = ...,
+        sample_size: PerSample | None = ...,
+        draws: int = ...,
+        seed: Seed = ...,
+        full: Literal[False] = ...,
+        *,
+        progress: bool | None = ...,
+        pool: Names | bool = ...,
+        formula: str | None = ...,
+    ) -> T: ...
+    @overload
+    def estimate(
+        self,
+        knots: AutoKnots = ...,
+        degree: PerVariable[int] = ...,
+        sample_size: PerSample | None = ...,
+        draws: int = ...,
+        seed: Seed = ...,
+        *,
+        full: Literal[True],
+        progress: bool | None = ...,
+        pool: Names | bool = ...,
+        formula: str | None = ...,
+    ) -> xr.Dataset: ...
+    def estimate(
+        self,
+        knots: AutoKnots = None,
+        degree: PerVariable[int] = DEGREE,
+        sample_size: PerSample | None = None,
         draws: int = 0,
-        seed: Any = None,
+        seed: Seed = None,
         full: bool = False,
         *,
         progress: bool | None = None,
-    ) -> Any:
+        pool: Names | bool = False,
+        formula: str | None = None,
+    ) -> T | xr.Dataset:
         """Estimate the density behind counts, by penalized likelihood.
 
         It fills no zeros, and chooses the smoothness of each sample's marginals and interaction
-        by itself. Bin finely first: 30 to 40 cells an axis. A fit that does not converge warns.
+        by itself. Bin finely first, with 30 to 60 cells an axis, or let
+        :func:`~xbayes.estimate_observations` do that. It warns once for the stack if a fit misses
+        its counts, has too few observations, or does not converge.
+
+        Lazy counts give lazy fits. Automatic knots read the counts once beforehand.
 
         Parameters
         ----------
-        knots, degree
-            As in ``smooth``. By default, 10 breakpoints, or fewer on fewer than 18 cells.
+        knots : "auto", int, breakpoints, or a dict of those by variable, optional
+            ``"auto"`` gives one basis for the stack, as fine as the data can use and finest where
+            they are. It is the default with ``pool`` or ``formula``. Otherwise the default is 10
+            breakpoints that follow the cells, or fewer on fewer than 18 cells.
+        degree : int or dict
+            The degree of the splines.
         sample_size : float or DataArray, optional
             The number of observations of each sample. Needed unless the values are whole counts.
             For weighted counts, give Kish's effective size (Σw)² / Σw².
@@ -42,13 +84,30 @@ class Estimation(Base[T]):
         progress : bool, optional
             Show a progress bar for data in memory. By default, long runs show one at a terminal
             or in a notebook.
+        pool : bool, name or list of names
+            Learn a prior from the samples along these dims, or along all. Small samples gain
+            much, and all agree where they have no data, so that they can be compared. Each label
+            of the other sample dims is a problem of its own. The prior rests on some hundred
+            samples, evenly spaced; then each sample is fitted in one pass.
+        formula : str, optional
+            Covariates for that prior's mean, as in ``regress``. It implies pooling over their dims.
 
         Returns
         -------
         xarray.DataArray or xarray.Dataset
             Coefficients, as from ``smooth``. With ``full``, a Dataset of ``coefficients``,
-            ``edf``, the ``weights`` of each ``penalty``, ``log_likelihood`` (Σ n log p) and
-            ``converged``, which is false for a NaN sample too.
+            ``edf``, the ``weights`` of each ``penalty`` (NaN if pooled), ``log_likelihood``
+            (Σ n log p) and ``converged``, which is false for a NaN sample too.
+
+        References
+        ----------
+        Fellner (1986), "Robust estimation of variance components", Technometrics 28, 51-60.
+
+        Schall (1991), "Estimation in generalized linear models with random effects", Biometrika
+        78, 719-727.
+
+        Wood and Fasiolo (2017), "A generalized Fellner-Schall method for smoothing parameter
+        optimization", Biometrics 73, 1071-1081.
 
         Examples
         --------
@@ -59,5 +118,7 @@ class Estimation(Base[T]):
         """
         run = partial(estimate.estimate, draws=draws, seed=seed, full=full, progress=progress)
         if full:
-            return run(self._one, knots=knots, degree=degree, sample_size=sample_size)
+            result = run(self._one, knots=knots, degree=degree, sample_size=sample_size)
+            assert isinstance(result, xr.Dataset)
+            return result
         return self._map(run, knots=knots, degree=degree, sample_size=sample_size)

@@ -16,6 +16,9 @@ _SMALL = 16
 _SIZES = np.array([size << power for power in range(12) for size in (16, 24)])
 """The sizes of the dense part. More of them waste less, and split a batch into more calls."""
 
+_WHOLE_FROM = 0.55
+"""The share of the rows from which it is quicker to eliminate all."""
+
 
 def inverse_cholesky(matrices: FloatArray) -> FloatArray:
     """W with WᵀW = matrices⁻¹, in place.
@@ -63,10 +66,12 @@ class Matrices(NamedTuple):
 
 
 class _Part(NamedTuple):
+    """Members with equally many dense rows: the inverse factor of those, and what it leaves."""
+
     members: Array
     dense: Array
-    inverse: FloatArray
-    regression: FloatArray
+    root: FloatArray
+    regression: FloatArray | None
 
 
 class PartialFactorization:
@@ -93,39 +98,45 @@ class PartialFactorization:
     ) -> None:
         order = np.argsort(importance, axis=1, kind="stable")
         needed = (np.take_along_axis(importance, order, 1).cumsum(axis=1) > slack).sum(axis=1)
-        sizes = np.minimum(_SIZES[np.searchsorted(_SIZES, needed)], added.shape[1])
-        self._parts: list[_Part] = []
-        self._rest, self.inverse_diagonal = np.empty_like(added), np.empty_like(added)
-        self.pivots = np.empty_like(added)
+        sizes, whole = _SIZES[np.searchsorted(_SIZES, needed)], added.shape[1]
+        sizes[sizes > _WHOLE_FROM * whole] = whole
+        self._rest, self.inverse_diagonal, self.pivots = np.zeros((3, *added.shape))
+        self._parts = []
         for size in np.unique(sizes):
             members = np.flatnonzero(sizes == size)
             dense = order[members, : -size - 1 : -1]
-            rows, own, each = matrices.rows(members, dense), added[members], _column(members)
-            block = np.ascontiguousarray(rows[each, :, dense])
-            np.einsum("nii->ni", block)[...] += own[each, dense]
-            root = inverse_cholesky(block)
+            self._parts.append(self._eliminate(matrices, added[members], members, dense))
+
+    def _eliminate(
+        self, matrices: Matrices, added: FloatArray, members: Array, dense: Array
+    ) -> _Part:
+        rows, each, places = matrices.rows(members, dense), _column(members), members[:, None]
+        block = np.ascontiguousarray(rows[each, :, dense])
+        np.einsum("nii->ni", block)[...] += added[each, dense]
+        root, regression = inverse_cholesky(block), None
+        variance = np.einsum("nij,nij->nj", root, root)
+        if dense.shape != added.shape:
             half = root @ rows
             regression = root.swapaxes(1, 2) @ half
             left = np.maximum(matrices.diagonal[members] - np.einsum("nij,nij->nj", half, half), 0)
-            left[each, dense] = np.einsum("nii->ni", root) ** -2 - own[each, dense]
-            self.pivots[members] = left
-            left[each, dense] = np.inf
-            self._rest[members] = rest = 1 / (left + own)
-            inverse = root.swapaxes(1, 2) @ root
-            through = (np.square(regression, out=half) @ rest[:, :, None])[:, :, 0]
-            rest[each, dense] = np.einsum("nii->ni", inverse) + through
-            self.inverse_diagonal[members] = rest
-            self._parts.append(_Part(members, dense, inverse, regression))
+            self.pivots[members], left[each, dense] = left, np.inf
+            self._rest[members] = self.inverse_diagonal[members] = rest = 1 / (left + added)
+            variance += (np.square(regression, out=half) @ rest[:, :, None])[:, :, 0]
+        self.inverse_diagonal[places, dense] = variance
+        self.pivots[places, dense] = np.einsum("nii->ni", root) ** -2 - added[each, dense]
+        return _Part(members, dense, root, regression)
 
     def solve(self, right: FloatArray) -> FloatArray:
         """The inverse times one vector for each member."""
         result = np.empty_like(right)
-        for members, dense, inverse, regression in self._parts:
-            own, each = right[members], _column(members)
-            head = own[each, dense][:, None]
-            own = (own - (head @ regression)[:, 0]) * self._rest[members]
-            own[each, dense] = (head @ inverse)[:, 0] - (regression @ own[:, :, None])[:, :, 0]
-            result[members] = own
+        for members, dense, root, regression in self._parts:
+            head = right[members[:, None], dense][:, None]
+            solved = head @ root.swapaxes(1, 2) @ root
+            if regression is not None:
+                rest = (right[members] - (head @ regression)[:, 0]) * self._rest[members]
+                result[members] = rest
+                solved -= rest[:, None] @ regression.swapaxes(1, 2)
+            result[members[:, None], dense] = solved[:, 0]
         return result
 
 

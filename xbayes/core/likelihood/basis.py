@@ -133,7 +133,9 @@ def _normalized(weights: FloatArray) -> FloatArray:
 def _third_differences(places: FloatArray, periodic: bool) -> FloatArray:
     """Rows whose sum of squares approximates the integral of a squared third derivative."""
     size = places.shape[1]
-    turns, windows = np.divmod(np.arange(size - FREE * (not periodic))[:, None] + np.arange(4), size)
+    turns, windows = np.divmod(
+        np.arange(size - FREE * (not periodic))[:, None] + np.arange(4), size
+    )
     at = places[:, windows] + 2 * np.pi * turns
     gaps = at[..., :, None] - at[..., None, :]
     gaps = 2 * np.sin(gaps / 2) if periodic else gaps
@@ -171,7 +173,8 @@ class PenaltyBasis:
         n, count = len(counts), len(self.factors)
         ones = [np.ones((1, size)) for size in counts.shape[1:]]
         scores = np.stack(
-            [outer_each([*ones[:i], f.scores, *ones[i + 1 :]]) for i, f in enumerate(self.factors)], 1
+            [outer_each([*ones[:i], f.scores, *ones[i + 1 :]]) for i, f in enumerate(self.factors)],
+            1,
         )
         shares = _normalized(flat(counts))[:, None]
         correlation = _CAUTION * (scores * shares) @ scores.swapaxes(1, 2)
@@ -210,7 +213,10 @@ class PenaltyBases:
 
     def best_warps(self, counts: FloatArray) -> tuple[Array, FloatArray]:
         """For each sample and variable, the most normal warp and its gain in nats a row."""
-        warps, gains = np.zeros((len(counts), len(self.axes)), int), np.zeros((len(counts), len(self.axes)))
+        warps, gains = (
+            np.zeros((len(counts), len(self.axes)), int),
+            np.zeros((len(counts), len(self.axes))),
+        )
         for i, axis in enumerate(self.axes):
             if axis.warps is not None:
                 warps[:, i], gains[:, i] = axis.warps.best(axis.shares(margin(counts, i)))

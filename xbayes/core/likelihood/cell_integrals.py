@@ -43,7 +43,9 @@ class AxisQuadrature:
         edges, knots = cells.unit_breaks, spline.unit_breaks
         nodes, weights = _lobatto(order)
         spans = np.diff(np.interp(edges, knots, np.arange(len(knots))))
-        panels = np.array([math.ceil(each * _STEPS_PER_SPAN / (panels_as - 1) - 1e-6) or 1 for each in spans])
+        panels = np.array(
+            [math.ceil(each * _STEPS_PER_SPAN / (panels_as - 1) - 1e-6) or 1 for each in spans]
+        )
         cell = np.repeat(np.arange(len(panels)), panels)
         widths = (np.diff(edges) / panels)[cell]
         starts = edges[cell] + widths * (np.arange(len(cell)) - (panels.cumsum() - panels)[cell])
@@ -53,7 +55,9 @@ class AxisQuadrature:
         self.integrals = np.zeros((cells.size, len(self.points)))
         self.integrals[0, 0], self.integrals[-1, -1] = (atom is not None for atom in cells.atoms)
         columns = (order - 1) * np.arange(len(cell))[:, None] + np.arange(order)
-        np.add.at(self.integrals, (first + cell[:, None], first + columns), np.outer(widths, weights))
+        np.add.at(
+            self.integrals, (first + cell[:, None], first + columns), np.outer(widths, weights)
+        )
         self.weights, self.widths = self.integrals.sum(axis=0), self.integrals.sum(axis=1)
         self.means = self.integrals / self.widths[:, None]
         self.basis = spline.basis(self.points)

@@ -19,6 +19,9 @@ from xbayes.core.typing import Array, FloatArray
 _WORTH_TRYING, _CHANCE = 0.005, 15.0
 """A warp is tried if it gains so many nats a row, and so many in all. Each try costs a fit."""
 
+_WORTH_ON_EQUAL_KNOTS = 0.2
+"""The same gain for equal knots. They are the quick choice, and follow a warp less well."""
+
 _SURE = 0.6
 """From this gain on, the straight line is not tried. An exponential, which suits it, gains 0.4."""
 
@@ -66,7 +69,9 @@ class Estimator:
     def candidates(self, counts: FloatArray) -> tuple[Array, Array]:
         """For each sample, two choices of a warp for each variable. They may be the same."""
         warps, gains = self.bases.best_warps(counts)
-        least = _WORTH_TRYING + _CHANCE / flat(counts).sum(axis=1, keepdims=True)
+        even = [spline.is_even for spline in self.splines]
+        least = np.where(even, _WORTH_ON_EQUAL_KNOTS, _WORTH_TRYING)
+        least = least + _CHANCE / flat(counts).sum(axis=1, keepdims=True)
         return warps * (gains > np.maximum(least, _SURE)), warps * (gains > least)
 
     def fit(
@@ -83,17 +88,24 @@ class Estimator:
         fit, probabilities = fit_surely(likelihood, penalty, basis.gaussian(tables), penalty.start)
         score = log_likelihood(tables, probabilities) - _EDF_COST * fit.edf
         score[~fit.converged] = -np.inf
-        best[both] = np.where(score[len(best) :] > score[both], np.arange(len(best), len(score)), both)
+        best[both] = np.where(
+            score[len(best) :] > score[both], np.arange(len(best), len(score)), both
+        )
         fit, basis = Fit(*(each[best] for each in fit)), basis.take(best)
         if not draws:
             splines = basis.splines(fit.theta)
         else:
-            penalty, splines = penalty.take(best), np.empty((len(best), draws, *shape_of(self.splines)))
+            penalty, splines = (
+                penalty.take(best),
+                np.empty((len(best), draws, *shape_of(self.splines))),
+            )
             precision = penalty.relaxed(fit.parameters, fit.variance, free=len(self.cells))
             for row, rng in enumerate(rngs):
                 own = basis.take(np.array([row]))
                 of = self.likelihood(own, counts[:1]).with_counts
-                posterior = Posterior(counts[row], of, precision[row], penalty.mean[row], fit.theta[row])
+                posterior = Posterior(
+                    counts[row], of, precision[row], penalty.mean[row], fit.theta[row]
+                )
                 theta, converged = posterior.draw(draws, rng, self.batch)
                 splines[row] = own.splines(theta)
                 fit.converged[row] &= converged

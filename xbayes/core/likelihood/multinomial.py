@@ -22,12 +22,12 @@ from xbayes.core.typing import Array, FloatArray
 _DEEPEST, _LEAST = -600, 1e-250
 """Floors for a log-density below its peak and for a cell's mass. They keep subnormals out."""
 
-_QUADRATURE_ERROR = 0.1
-"""The chi-square by which two quadratures may differ. Less sends more fits to a finer one."""
+_QUADRATURE_ERROR, _SHARE_OF_MISFIT = 0.1, 0.003
+"""The chi-square by which two quadratures may differ, and the share of the fit's own besides. Less
+sends more fits up the ladder."""
 
-_JUDGED_SIZES = (100, 1e5)
-"""The range of sample sizes that this holds for. Errors past it are too small to matter."""
-
+_LEAST_JUDGED, _MOST_JUDGED = 100, (1e7, 1e5)
+"""The sample sizes that this holds for. A thorough fit is excused sooner: the next rung has a bias."""
 
 _WHOLE_FROM = 0.3
 """The share of a matrix' rows from which it is quicker to form all of them."""
@@ -73,7 +73,9 @@ class MultinomialLikelihood:
 
     def on_rung(self, rung: Rung) -> Self:
         """The same counts and basis, with another quadrature and spread."""
-        rules = [axis_quadrature(rule.cells, rule.spline, rung.order, rung.order) for rule in self.rules]
+        rules = [
+            axis_quadrature(rule.cells, rule.spline, rung.order, rung.order) for rule in self.rules
+        ]
         return self.of(rules, self.vectors, self.counts, rung.spread)
 
     def take(self, rows: Array | slice) -> Self:
@@ -121,8 +123,10 @@ class MultinomialLikelihood:
         """Whether a quadrature twice as fine agrees with this one, and its probabilities."""
         rules = [axis_quadrature(r.cells, r.spline, 2 * r.order - 1, r.order) for r in self.rules]
         fine = self.of(rules, self.vectors, self.counts, 0).probabilities(theta)
-        error = 4 * flat((np.sqrt(fine) - np.sqrt(self.probabilities(theta))) ** 2).sum(axis=1)
-        return error * np.clip(self.totals, *_JUDGED_SIZES) < _QUADRATURE_ERROR, fine
+        error = _chi_square(fine, self.probabilities(theta))
+        misfit = _chi_square(fine, self.counts / per_sample(self.totals, fine))
+        size = np.clip(self.totals, _LEAST_JUDGED, _MOST_JUDGED[self.is_thorough])
+        return error < _QUADRATURE_ERROR / size + _SHARE_OF_MISFIT * misfit * self.is_thorough, fine
 
     def evaluate(self, theta: FloatArray) -> Evaluation:
         """The log-likelihood less that of a perfect fit, and what its derivatives need."""
@@ -141,13 +145,15 @@ class MultinomialLikelihood:
         kept = [points * scale] if self.is_thorough else []
         points *= contract_each((1 - spread) * ratios - scale, [r.integrals.T for r in self.rules])
         gradient = flat(contract_each(points, [each.swapaxes(-1, -2) for each in self.functions]))
-        pairs = zip(self.rules, self.functions, strict=True)
-        sums = flat(contract_each(counts, [(r.means @ f).swapaxes(-1, -2) for r, f in pairs]))
-        # What the spread observations lose against the others: Jensen's gap in each cell.
-        means = np.log(cells / outer([rule.widths for rule in self.rules]))
-        gap = _dot(counts, means) + self.totals * top - _dot(sums, theta)
-        value = -_dot(counts, logs) - spread * gap
-        return [value, gradient + spread * sums, cells * scale, *kept, *margins]
+        value = -_dot(counts, logs)
+        if spread:
+            # What the spread observations lose against the others is Jensen's gap in each cell.
+            pairs = zip(self.rules, self.functions, strict=True)
+            sums = flat(contract_each(counts, [(r.means @ f).swapaxes(-1, -2) for r, f in pairs]))
+            means = np.log(cells / outer([rule.widths for rule in self.rules]))
+            value -= spread * (_dot(counts, means) + self.totals * top - _dot(sums, theta))
+            gradient += spread * sums
+        return [value, gradient, cells * scale, *kept, *margins]
 
     def cell_means(self, margins: Sequence[FloatArray]) -> list[FloatArray]:
         """For each variable, its functions' means in each cell under these marginal densities."""
@@ -171,12 +177,24 @@ class MultinomialLikelihood:
         held *= 1 - per_sample(damping.within, held)
         between = weighted_gram(held, self.cell_means(margins))
         rest = density * contract_each(1 - held / expected, [r.integrals.T for r in self.rules])
-        rest += with_barrier(masses := density * outer([r.weights for r in self.rules]), damping.barrier) - masses
+        rest += (
+            with_barrier(
+                masses := density * outer([r.weights for r in self.rules]), damping.barrier
+            )
+            - masses
+        )
         functions = [each.reshape(-1, *each.shape[-2:]).swapaxes(1, 2) for each in self.functions]
         within = weighted_gram(rest, functions)
         return Matrices(
-            between.diagonal + within.diagonal, lambda *rows: between.rows(*rows) + within.rows(*rows)
+            between.diagonal + within.diagonal,
+            lambda *rows: between.rows(*rows) + within.rows(*rows),
         )
+
+
+def _chi_square(p: FloatArray, q: FloatArray) -> FloatArray:
+    """Freeman and Tukey's, for each observation."""
+    difference = np.sqrt(p) - np.sqrt(q)
+    return 4 * _dot(difference, difference)
 
 
 def _dot(a: FloatArray, b: FloatArray) -> FloatArray:
@@ -228,6 +246,8 @@ def weighted_gram(weights: FloatArray, functions: Sequence[FloatArray]) -> Matri
         values = contract_each(np.moveaxis(values, 1, -1), factors)
         values = values.reshape(len(members), *np.repeat(shape, 2))
         index = [part for i in (*first, final) for part in (i, slice(None))]
-        return values[np.arange(len(members)).repeat(chosen.shape[1]), *index].reshape(*chosen.shape, -1)
+        return values[np.arange(len(members)).repeat(chosen.shape[1]), *index].reshape(
+            *chosen.shape, -1
+        )
 
     return Matrices(flat(contract_each(weights, [each**2 for each in functions])), rows)

@@ -64,6 +64,8 @@ class Penalty:
         It multiplies that penalty, and is zero for a free coefficient.
     ridge
         A fixed penalty beside it.
+    start
+        Parameters to start from.
     center, tightness
         The mean and the precision matrix of the parameters' normal prior.
     """
@@ -72,6 +74,7 @@ class Penalty:
     factor: FloatArray
     ridge: FloatArray
     mean: FloatArray
+    start: FloatArray
     center: FloatArray
     tightness: FloatArray
 
@@ -80,21 +83,21 @@ class Penalty:
         """A penalty without parameters."""
         precision = np.broadcast_to(precision, mean.shape)
         none = np.zeros((*mean.shape, 0))
-        return cls(none, np.zeros_like(mean), precision, mean, np.zeros(0), np.zeros((0, 0)))
+        return cls(
+            none, np.zeros_like(mean), precision, mean, none[:, 0], np.zeros(0), np.zeros((0, 0))
+        )
 
     def take(self, rows: Array) -> Self:
         """Some of the problems."""
-        own = {name: getattr(self, name)[rows] for name in ("features", "factor", "ridge", "mean")}
+        own = {
+            name: getattr(self, name)[rows]
+            for name in ("features", "factor", "ridge", "mean", "start")
+        }
         return replace(self, **own)
 
     def firmer(self, factor: float) -> Self:
         """The same with a stronger ridge."""
         return replace(self, ridge=self.ridge * factor)
-
-    @property
-    def start(self) -> FloatArray:
-        """Parameters to start from."""
-        return np.tile(self.center, (len(self.mean), 1))
 
     def weighted(self, parameters: FloatArray) -> FloatArray:
         """Each coefficient's penalty, without the ridge."""
@@ -153,7 +156,9 @@ def roughness_penalty(bases: PenaltyBases, basis: PenaltyBasis, totals: FloatArr
     orders, count = bases.orders, len(bases.axes)
     marginal, low = (orders > 0).sum(axis=0) <= 1, (orders < FREE).all(axis=0)
     gaussian = orders.sum(axis=0) <= 2
-    group = np.select([marginal, gaussian, low], [orders.argmax(axis=0), count, count + 1], count + 2)
+    group = np.select(
+        [marginal, gaussian, low], [orders.argmax(axis=0), count, count + 1], count + 2
+    )
     pairs = zip(basis.factors, bases.axes, strict=True)
     roughness = outer_each([f.roughness + _LOW_ORDERS[axis.orders] for f, axis in pairs], np.add)
     size = count + len(INTERACTIONS)
@@ -175,5 +180,12 @@ def roughness_penalty(bases: PenaltyBases, basis: PenaltyBasis, totals: FloatArr
             unit[size] / _EXPONENT_SPREAD,
         ]
     )
-    center, factor = np.append(np.full(size, _START), 1), np.broadcast_to(1.0 * penalized, ridge.shape)
-    return Penalty(features.swapaxes(1, 2), factor, ridge, basis.jacobian, center, rows.T @ rows)
+    center, factor = (
+        np.append(np.full(size, _START), 1),
+        np.broadcast_to(1.0 * penalized, ridge.shape),
+    )
+    # Starting stiff keeps a large sample's first steps from wandering where only the prior decides.
+    start = center + np.log(np.maximum(totals / _RIDGE_SIZE, 1))[:, None] * (unit[size] == 0)
+    return Penalty(
+        features.swapaxes(1, 2), factor, ridge, basis.jacobian, start, center, rows.T @ rows
+    )

@@ -24,6 +24,8 @@ class Rung(NamedTuple):
         A factor for the penalty's ridge.
     tolerance
         The gain that is not worth a step, as a share of what the fit misses of a perfect one.
+    steps, patience
+        The attempt fails after so many steps, or when the damping has grown by this factor.
     """
 
     order: int
@@ -31,12 +33,13 @@ class Rung(NamedTuple):
     ridge: float
     tolerance: float
     steps: int
+    patience: float = np.inf
 
 
 LADDER = (
-    Rung(order=3, spread=0.002, ridge=1, tolerance=1e-5, steps=30),
-    Rung(order=5, spread=0.002, ridge=1, tolerance=2e-4, steps=60),
-    Rung(order=5, spread=0.05, ridge=30, tolerance=1e-3, steps=50),
+    Rung(order=3, spread=0, ridge=1, tolerance=1e-5, steps=30, patience=100),
+    Rung(order=5, spread=0, ridge=1, tolerance=2e-4, steps=80),
+    Rung(order=5, spread=0.03, ridge=30, tolerance=1e-3, steps=50),
     Rung(order=7, spread=0.3, ridge=1e3, tolerance=1e-3, steps=80),
     Rung(order=9, spread=1.0, ridge=1e5, tolerance=1e-3, steps=200),
 )
@@ -60,8 +63,12 @@ _SETTLED = 0.15
 _LAST_STEP = 0.1
 """A step that promises less than this, and brings what it promises, leaves a negligible gain."""
 
-_FAR = 3e5
-"""While a step promises more negligible gains than this, the weights wait: they would chase noise."""
+_FAR, _FAR_SHARE = 300.0, 0.2
+"""The weights wait while a step promises more than this, and than this share of the misfit. They
+would take the error of a linearization for a signal."""
+
+_STALLED = 0.02
+"""A fit has converged, too, if as many steps as it remembers have each gained less than this."""
 
 _SLACK = 3.0
 """The degrees of freedom that are solved for one by one. More make steps cheaper and worse."""
@@ -145,6 +152,7 @@ def fit_surely(
     """Maximize, going up the ladder where that fails. Returns the cells' probabilities too."""
     fit = maximize(likelihood, penalty, start, parameters)
     accurate, probabilities = likelihood.verify(fit.theta)
+    failed = ~fit.converged
     fit.converged[...] &= accurate
     for rung in LADDER[1:]:
         if not len(rows := np.flatnonzero(~fit.converged)):
@@ -152,7 +160,9 @@ def fit_surely(
         harder = likelihood.take(rows).on_rung(rung)
         # A coarser rule can miss a steep rise between its points. Such a fit starts anew.
         lost = rows[~(harder.evaluate(fit.theta[rows]).value > harder.evaluate(start[rows]).value)]
+        lost = np.union1d(lost, rows[failed[rows]])
         fit.theta[lost], fit.parameters[lost] = start[lost], parameters[lost]
+        failed[:] = False
         firmer = penalty.take(rows).firmer(rung.ridge)
         fit.put(rows, maximize(harder, firmer, fit.theta[rows], fit.parameters[rows], rung))
         accurate, probabilities[rows] = harder.verify(fit.theta[rows])
@@ -184,7 +194,9 @@ class _Search:
     def take(self, rows: Array) -> "_Search":
         return _Search(*(getattr(self, field.name)[rows] for field in fields(self)))
 
-    def factorize(self, likelihood: Likelihood, at: Evaluation, is_first: bool) -> PartialFactorization:
+    def factorize(
+        self, likelihood: Likelihood, at: Evaluation, is_first: bool
+    ) -> PartialFactorization:
         damping = Damping(self.barrier, np.minimum((self.boost - 1) / _EM_BOOST, 1))
         information = likelihood.information(at, damping)
         pivots = _FIRST_GUESS * information.diagonal if is_first else self.pivots
@@ -228,7 +240,11 @@ class _Search:
 
 
 def maximize(
-    likelihood: Likelihood, penalty: Penalty, theta: FloatArray, parameters: FloatArray, rung: Rung = LADDER[0]
+    likelihood: Likelihood,
+    penalty: Penalty,
+    theta: FloatArray,
+    parameters: FloatArray,
+    rung: Rung = LADDER[0],
 ) -> Fit:
     """Take scoring steps for the coefficients and the weights in turn, from a start for both.
 
@@ -238,7 +254,12 @@ def maximize(
     fit = Fit(theta.copy(), np.empty_like(theta), parameters.copy(), np.empty(n), np.zeros(n, bool))
     now = _Search(
         *(np.arange(n), theta, parameters, penalty.precision(parameters), np.zeros_like(theta)),
-        *(np.empty((n, 0, 2, size)), np.zeros_like(parameters), *np.ones((2, n)), *np.zeros((2, n))),
+        *(
+            np.empty((n, 0, 2, size)),
+            np.zeros_like(parameters),
+            *np.ones((2, n)),
+            *np.zeros((2, n)),
+        ),
     )
     at = likelihood.evaluate(theta)
     for count in range(rung.steps):
@@ -252,25 +273,33 @@ def maximize(
             known = np.maximum(1 / variance - before, 1e-9 / variance)
             move, left = penalty.improve(now.parameters, now.theta + step, variance, known)
             settled = left < _SETTLED
-            now.move_weights(move * (gain < _FAR * negligible)[:, None] * (left > _SETTLED / 10)[:, None], penalty)
+            near = gain < np.maximum(_FAR, _FAR_SHARE * np.abs(at.value))
+            now.move_weights(move * (near & (left > _SETTLED / 10))[:, None], penalty)
             # Scaling both sides adapts the factorization to the new weights, and keeps it definite.
             gradient = at.gradient - now.precision * (now.theta - penalty.mean)
-            step = now.direction(factor, gradient, np.sqrt((known + before) / (known + now.precision)))
+            step = now.direction(
+                factor, gradient, np.sqrt((known + before) / (known + now.precision))
+            )
         promised = _dot(step, gradient)
         new, length, gained = _line_search(likelihood, now, at, step, promised)
-        now.advance(step * length[:, None], at.gradient - new.gradient, remember=count >= _PLAIN_STEPS)
-        now.stalled = (now.stalled + 1) * (gained < negligible / _MEMORY)
+        now.advance(
+            step * length[:, None], at.gradient - new.gradient, remember=count >= _PLAIN_STEPS
+        )
+        now.stalled = (now.stalled + 1) * (gained < _STALLED + negligible / _MEMORY)
         now.boost = np.clip(np.where(length < 1, now.boost * 4, now.boost / 2), 1, _MOST_BOOST)
         now.barrier = np.clip(_BARRIER * now.boost * promised, 0, _MOST_BARRIER * at.totals)
         last = (promised < _LAST_STEP) & (length == 1) & (gained < 0.7 * promised)
         done = settled & (last | (promised < negligible) | (now.stalled >= _MEMORY))
         edf = (1 - before * variance).sum(axis=1) - 1
         fit.put(now.rows, Fit(now.theta, variance, now.parameters, edf, done))
+        done |= now.boost > rung.patience
         if done.all():
             break
         at = new
         if done.any():
-            likelihood, penalty, at, now = (each.take(~done) for each in (likelihood, penalty, at, now))
+            likelihood, penalty, at, now = (
+                each.take(~done) for each in (likelihood, penalty, at, now)
+            )
     return fit
 
 

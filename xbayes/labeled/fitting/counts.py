@@ -113,7 +113,9 @@ class Counts:
                     chosen[axis.name] = auto_breaks(axis, marginal, spans)
         splines = spline_axes(space, chosen, space.per_variable(degree, DEGREE), _default_knots)
         size, what = math.prod(shape_of(splines)), "coefficients in a likelihood fit"
-        limits.check_count(size, limits.DENSE_COEFFICIENTS, what, 32.0 * size**2, "Use fewer knots.")
+        limits.check_count(
+            size, limits.DENSE_COEFFICIENTS, what, 32.0 * size**2, "Use fewer knots."
+        )
         limits.check_memory(400.0 * math.prod(space.out.shape), "The quadrature", "Use fewer bins.")
         return splines
 
@@ -130,7 +132,10 @@ class Counts:
             margins = [margin(weighted, i).sum(axis=0) for i in range(len(sizes))]
             return [np.sqrt(totals) @ np.log(totals), *margins]
 
-        outputs = [Output({}, summed=True), *(Output({d: n}, summed=True) for d, n in sizes.items())]
+        outputs = [
+            Output({}, summed=True),
+            *(Output({d: n}, summed=True) for d, n in sizes.items()),
+        ]
         sums = xr.Dataset(dict(enumerate(self.stack.apply(kernel, outputs, self.sizes)))).compute()
         logs, *marginals = (sums[i].values for i in range(len(outputs)))
         return math.exp(logs / max(marginals[0].sum(), 1e-300)), marginals

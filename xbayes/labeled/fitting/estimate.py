@@ -93,7 +93,9 @@ def estimate(
     if stack.variable.chunks is not None or counts.sizes.chunks is not None:
         results = stack.apply(kernel, outputs, counts.sizes, **options)
     else:
-        with progress_bar(stack.variable.size // math.prod(grid.out.shape), "fits", progress) as bar:
+        with progress_bar(
+            stack.variable.size // math.prod(grid.out.shape), "fits", progress
+        ) as bar:
 
             def counted(block: Array, *others: Array) -> list[Array]:
                 done = kernel(block, *others)

@@ -27,7 +27,7 @@ def estimate_observations(
     if not data.is_lazy or any(each.bins is None for each in choice.variables):
         _warn_of_missing_options(choice, request)
     counts = labeled_counts(data, bins, request.outside)
-    options = {name: data.by_name(value, name) for name, value in options.items()}
+    options = {"knots": "auto"} | {k: data.by_name(value, k) for k, value in options.items()}
     if data.weighted and options.get("sample_size") is None:
         options["sample_size"] = _effective_size(data, counts, choice.whole(), request.outside)
     fitted: xr.DataArray | xr.Dataset = counts.bayes.estimate(**options)

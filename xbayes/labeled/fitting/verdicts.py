@@ -60,7 +60,10 @@ class MisfitCheck:
                 for seen, option in (
                     ("looks like an angle", f"period={{{name}: {high - low:g}}}"),
                     ("piles up in its first cell", f"atoms={{{name}: its least value}} or a scale"),
-                    ("piles up in its last cell", f"atoms={{{name}: its largest value}} or a scale"),
+                    (
+                        "piles up in its last cell",
+                        f"atoms={{{name}: its largest value}} or a scale",
+                    ),
                     ("crowds into a few cells", f"scale={{{name}: 'log'}}, 'sqrt' or 'asinh'"),
                 )
             ]
@@ -69,8 +72,12 @@ class MisfitCheck:
     def __call__(self, counts: FloatArray, probabilities: FloatArray) -> Array:
         codes = misses(counts, probabilities).astype(np.int8)
         if len(rows := np.flatnonzero(codes)):
-            shares = counts[rows] / flat(counts[rows]).sum(axis=1).reshape(-1, *[1] * len(self.cells))
-            signs = np.hstack([_signs(axis, margin(shares, i)) for i, axis in enumerate(self.cells)])
+            shares = counts[rows] / flat(counts[rows]).sum(axis=1).reshape(
+                -1, *[1] * len(self.cells)
+            )
+            signs = np.hstack(
+                [_signs(axis, margin(shares, i)) for i, axis in enumerate(self.cells)]
+            )
             codes[rows] += np.where(signs.any(axis=1), signs.argmax(axis=1) + 1, 0).astype(np.int8)
         return codes
 
