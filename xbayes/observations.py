@@ -1,13 +1,14 @@
 """The functions that start from observations: signatures and docstrings."""
 
 from collections.abc import Hashable
-from typing import Any, Literal, overload
+from typing import Literal, overload
 
 import xarray as xr
 
 from xbayes.aliases import (
     Alpha,
     Atoms,
+    AutoKnots,
     Cells,
     Domain,
     GroupBy,
@@ -20,11 +21,13 @@ from xbayes.aliases import (
     PerSample,
     PerVariable,
     Scales,
+    Seed,
 )
 from xbayes.labeled.counting import histogram as counting
 from xbayes.labeled.counting.observations import DEFAULT_OUTSIDE, DEFAULT_RULE, CountingRequest
 from xbayes.labeled.fitting import estimate_observations as estimation
 from xbayes.labeled.fitting import smooth_observations as smoothing
+from xbayes.labeled.fitting.counts import DEGREE
 from xbayes.labeled.fitting.smooth import DEFAULTS, SmoothingOptions
 
 
@@ -108,6 +111,52 @@ def histogram(
     return counting.histogram(data, variables, request)
 
 
+@overload
+def estimate_observations(
+    data: ObservationData,
+    *variables: Hashable,
+    by: GroupBy | None = ...,
+    dim: Names | None = ...,
+    bins: Cells | None = ...,
+    domain: Domain = ...,
+    weights: ObservationWeights | None = ...,
+    outside: Outside = ...,
+    scale: Scales = ...,
+    period: Periods = ...,
+    atoms: Atoms = ...,
+    knots: AutoKnots = ...,
+    degree: PerVariable[int] = ...,
+    sample_size: PerSample | None = ...,
+    pool: Names | bool = ...,
+    formula: str | None = ...,
+    draws: int = ...,
+    seed: Seed = ...,
+    progress: bool | None = ...,
+    full: Literal[False] = ...,
+) -> xr.DataArray: ...
+@overload
+def estimate_observations(
+    data: ObservationData,
+    *variables: Hashable,
+    by: GroupBy | None = ...,
+    dim: Names | None = ...,
+    bins: Cells | None = ...,
+    domain: Domain = ...,
+    weights: ObservationWeights | None = ...,
+    outside: Outside = ...,
+    scale: Scales = ...,
+    period: Periods = ...,
+    atoms: Atoms = ...,
+    knots: AutoKnots = ...,
+    degree: PerVariable[int] = ...,
+    sample_size: PerSample | None = ...,
+    pool: Names | bool = ...,
+    formula: str | None = ...,
+    draws: int = ...,
+    seed: Seed = ...,
+    progress: bool | None = ...,
+    full: Literal[True],
+) -> xr.Dataset: ...
 def estimate_observations(
     data: ObservationData,
     *variables: Hashable,
@@ -120,16 +169,24 @@ def estimate_observations(
     scale: Scales = None,
     period: Periods = None,
     atoms: Atoms = None,
-    **options: Any,
-) -> Any:
+    knots: AutoKnots = "auto",
+    degree: PerVariable[int] = DEGREE,
+    sample_size: PerSample | None = None,
+    pool: Names | bool = False,
+    formula: str | None = None,
+    draws: int = 0,
+    seed: Seed = None,
+    progress: bool | None = None,
+    full: bool = False,
+) -> xr.DataArray | xr.Dataset:
     """Estimate the density behind observations, with cells and knots chosen from the data.
 
     Cells are fine where the data are dense, and their edges lie midway between the values of a
     rounded variable. A variable that looks as if it needs a ``scale``, a ``period`` or ``atoms``
     gives a warning that names the option; ``scale="linear"`` takes it as it is.
 
-    Lazy data give lazy fits. They are read once beforehand to choose the cells, unless ``bins``
-    and ``domain`` settle those.
+    Lazy data give lazy fits. They are read beforehand to choose the cells, unless ``bins`` and
+    ``domain`` settle those, and once more for automatic knots.
 
     Parameters
     ----------
@@ -139,13 +196,13 @@ def estimate_observations(
         Cells as in :func:`histogram`, in place of those that follow the data.
     domain : (low, high) or a dict of those by variable, optional
         By default the range of the data, with a margin for unseen observations that stops at 0,
-        and for shares at 1 or 100. Whole numbers reach half a step further. A few outliers far
+        and for shares at 1 or 100. Whole numbers start at −0.5. A few outliers far
         beyond what their tail explains are left out, and ``outside`` reports them.
     weights : name or array, optional
         A weight for each observation. Unless ``sample_size`` is given, each sample counts as
         Kish's effective number of observations, (Σw)² / Σw².
-    **options
-        As in :meth:`~xarray.DataArray.bayes.estimate`.
+    knots, degree, sample_size, pool, formula, draws, seed, progress, full
+        As in :meth:`~xarray.DataArray.bayes.estimate`, but knots are "auto" unless given.
 
     Returns
     -------
@@ -174,7 +231,20 @@ def estimate_observations(
         period=period,
         atoms=atoms,
     )
-    return estimation.estimate_observations(data, variables, request, options)
+    return estimation.estimate_observations(
+        data,
+        variables,
+        request,
+        knots=knots,
+        degree=degree,
+        sample_size=sample_size,
+        pool=pool,
+        formula=formula,
+        draws=draws,
+        seed=seed,
+        progress=progress,
+        full=full,
+    )
 
 
 @overload

@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from xbayes.aliases import AutoKnots, PerSample, PerVariable
 from xbayes.core.space.binning import Bins
 from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.hints import find_hints, warn_of_hints
@@ -18,7 +19,11 @@ def estimate_observations(
     table: Any,
     variables: Sequence[Hashable],
     request: CountingRequest,
-    options: Mapping[str, Any],
+    *,
+    knots: AutoKnots,
+    degree: PerVariable[int],
+    sample_size: PerSample | None,
+    **options: Any,
 ) -> xr.DataArray | xr.Dataset:
     """Count into cells that follow the data, and fit the counts with `estimate`'s options."""
     data = Observations(table, variables, request)
@@ -27,10 +32,13 @@ def estimate_observations(
     if not data.is_lazy or any(each.bins is None for each in choice.variables):
         _warn_of_missing_options(choice, request)
     counts = labeled_counts(data, bins, request.outside)
-    options = {"knots": "auto"} | {k: data.by_name(value, k) for k, value in options.items()}
-    if data.weighted and options.get("sample_size") is None:
-        options["sample_size"] = _effective_size(data, counts, choice.whole(), request.outside)
-    fitted: xr.DataArray | xr.Dataset = counts.bayes.estimate(**options)
+    if isinstance(knots := data.by_name(knots, "knots"), Mapping):
+        knots = {**dict.fromkeys(data.names, "auto"), **knots}
+    if data.weighted and sample_size is None:
+        sample_size = _effective_size(data, counts, choice.whole(), request.outside)
+    fitted: xr.DataArray | xr.Dataset = counts.bayes.estimate(
+        knots=knots, degree=data.by_name(degree, "degree"), sample_size=sample_size, **options
+    )
     return fitted
 
 
