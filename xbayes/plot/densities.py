@@ -58,9 +58,7 @@ def draw(array: xr.DataArray, kind: str | None, request: Request, options: dict[
     options = options | {key: literal_name(dim) for key, dim in facets.items()}
 
     fit = sheets.is_fit(array)
-    data = sheets.data_sheet(
-        kind == "clr" and fit if request.fade is None else request.fade, stack, sheet
-    )
+    data = sheets.data_sheet(request.fade, stack, sheet, by_default=fit and kind == "clr")
     # The atoms of an effect or of a difference have no probability worth telling.
     marks = Marks(
         data, shares, request.compass, atoms=kind != "clr" or fit or stack.reader.kind != "clr"

@@ -1,6 +1,7 @@
 """The axes that xarray draws in: making them for a rose, and finishing them for any variable."""
 
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -10,6 +11,9 @@ from xarray.plot import FacetGrid
 from xbayes.core.typing import Array
 from xbayes.plot.rulers import dress_rose
 from xbayes.plot.sheets import Sheet
+
+_ROSE_ASPECT = 1.1
+"""The width of a rose's facet over its height. Less makes the labels of neighbors touch."""
 
 
 def has_facets(options: Mapping[str, Any]) -> bool:
@@ -25,7 +29,7 @@ def with_axes(sheet: Sheet, options: Mapping[str, Any]) -> dict[str, Any]:
         return options
     polar = {"projection": "polar", **(options.pop("subplot_kws", None) or {})}
     if has_facets(options):
-        return options | {"subplot_kws": polar}
+        return {"aspect": _ROSE_ASPECT} | options | {"subplot_kws": polar}
     figsize, size, aspect = (options.pop(key, None) for key in ("figsize", "size", "aspect"))
     figsize = figsize or (size and (size * (aspect or 4 / 3), size))
     current = plt.gcf() if plt.get_fignums() and not figsize else None
@@ -34,6 +38,13 @@ def with_axes(sheet: Sheet, options: Mapping[str, Any]) -> dict[str, Any]:
     if not current or current.axes:
         current = plt.figure(figsize=figsize, layout="constrained")
     return options | {"ax": current.add_subplot(**polar)}
+
+
+def call_xarray(method: Callable[..., Any], options: Mapping[str, Any]) -> Any:
+    """Draw. xarray lays facets out before they have their ticks, so `finish` does so again."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Tight layout not applied")
+        return method(**options)
 
 
 def each_panel(drawn: Any, sheet: Sheet) -> Iterator[tuple[Any, Array]]:
@@ -62,4 +73,4 @@ def finish(drawn: Any, sheet: Sheet, options: Mapping[str, Any], compass: bool) 
             for title in filter(None, drawn.row_labels):
                 title.xy = title.xyann = (1.16, 0.5)  # Beyond the labels of the angles.
         if not all(ruler.is_plain and ruler.part.labels is None for ruler in sheet.rulers):
-            drawn.fig.tight_layout()
+            drawn.fig.tight_layout(w_pad=2.5 if sheet.is_rose else None)

@@ -40,7 +40,8 @@ def draw_lines(sheet: Sheet, layer: Layer, marks: Marks, options: Mapping[str, A
     values[:, list(ruler.strips)] = np.nan
     facets = frames.has_facets(options)
     curves = sheet.labeled(replace(layer, values=values))
-    drawn: Any = curves.plot.line(**options, add_legend=guided and not (many or facets))
+    legend = guided and not (many or facets)
+    drawn = frames.call_xarray(curves.plot.line, options | {"add_legend": legend})
 
     for ax, rows in frames.each_panel(drawn, sheet):
         lines = list(ax.lines) if facets else drawn
@@ -59,6 +60,8 @@ def draw_lines(sheet: Sheet, layer: Layer, marks: Marks, options: Mapping[str, A
             drawn.cbar = bar
     elif guided and facets:
         drawn.add_legend()
+    elif legend and sheet.is_rose:
+        ax.get_legend().set(loc="upper left", bbox_to_anchor=(1.05, 1))
     return drawn
 
 

@@ -58,7 +58,7 @@ def draw_map(sheet: Sheet, layer: Layer, marks: Marks, options: Mapping[str, Any
     )
     plot: Any = sheet.labeled(layer).plot
     method = plot.pcolormesh if sheet.rulers[0].stepped else plot.contourf
-    drawn = method(**options | ({"add_colorbar": False} if late_bar else {}))
+    drawn = frames.call_xarray(method, options | ({"add_colorbar": False} if late_bar else {}))
 
     for ax, (row,) in frames.each_panel(drawn, sheet):
         if marks.data is not None:
@@ -138,13 +138,19 @@ def _label_atoms(ax: Any, sheet: Sheet, row: int) -> None:
     }
     for i, ruler in enumerate(sheet.rulers):
         for cell in ruler.strips:
-            probability = sheet.masses[row].take(cell, i).sum()
+            masses = sheet.masses[row].take(cell, i)
+            probability = masses.sum()
             if np.isnan(probability):
                 continue
             text, other = percent(probability), sheet.rulers[1 - i]
             if ruler.role == "radius" and cell == 0:
                 ax.annotate(text, (0.5, 0.5), xycoords="axes fraction", **style)
             else:
-                across = np.pi / 8 if sheet.is_rose else float(other.at_fraction(0.88))
+                ends = (
+                    masses[other.centers < other.at_fraction(0.2)].sum(),
+                    masses[other.centers > other.at_fraction(0.8)].sum(),
+                )
+                emptier_end = float(other.at_fraction(0.1 if ends[0] < ends[1] else 0.9))
+                across = np.pi / 8 if sheet.is_rose else emptier_end
                 place = ruler.pair(ruler.centers[cell], across)
                 ax.annotate(text, place, rotation=90 * (ruler.side == "x"), **style)

@@ -58,7 +58,7 @@ def decomposition(
     stack, parts = parse_stack(array), decompose(transform.clr(array), "mean", surfaces=True)
     sheet = sheets.read_sheet(stack, sheets.lay_out(stack, options, request.rose))
     fit = sheets.is_fit(array)
-    data = sheets.data_sheet(fit if request.fade is None else request.fade, stack, sheet)
+    data = sheets.data_sheet(request.fade, stack, sheet, by_default=fit)
     surfaces = {"Density": array, "Independent part": parts.independent}
     surfaces[f"Interaction, R² = {parts.relative_deviance.item():.2f}"] = parts.interaction
     layers = [sheets.read_layer(parse_stack(each), sheet, kind) for each in surfaces.values()]

@@ -35,8 +35,11 @@ DATA_REGION = 0.999
 _SPANS_PER_DENSITY, _MOST_SPANS = 100, 400
 """The spans that one density gets along a variable, and all together. More draw more slowly."""
 
-_SMOOTH_DIRECTIONS = 72
-"""A periodic grid with fewer cells is drawn cell by cell: contours would break at the seam."""
+_FINE_CELLS = 100
+"""Fewer cells are drawn one by one if they are unequal or wrap, since contours would bend them."""
+
+_LEAST_PALE = 0.1
+"""By default nothing fades unless so much of the domain does. Less lets specks of a floor fade."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,8 +184,7 @@ def read_sheet(
         masses = _loaded(stack, stack.apply(lambda b: [reader.masses(b)], [stack.space.out])[0])
         stepped = stepped or any(
             ruler.part.labels is not None
-            or not axis.is_even
-            or (axis.periodic and axis.size < _SMOOTH_DIRECTIONS)
+            or ((axis.periodic or not axis.is_even) and axis.size < _FINE_CELLS)
             for ruler, axis in zip(rulers, axes, strict=True)
         )
         pairs = zip(rulers, axes, strict=True)
@@ -310,8 +312,14 @@ def is_fit(array: xr.DataArray) -> bool:
     return smoothed and not {"regress", "pca"} & steps
 
 
-def data_sheet(fade: bool | xr.DataArray | xr.Dataset, stack: Stack, sheet: Sheet) -> Sheet | None:
+def data_sheet(
+    fade: bool | xr.DataArray | xr.Dataset | None, stack: Stack, sheet: Sheet, by_default: bool
+) -> Sheet | None:
     """The densities whose regions tell where a figure rests on data, on its own cells."""
+    if fade is None:
+        areas = outer([ruler.widths for ruler in sheet.rulers]).ravel()
+        pale = by_default and flat(sheet.outside < 1 - DATA_REGION) @ areas / areas.sum()
+        fade = bool(np.max(pale) > _LEAST_PALE)
     if isinstance(fade, bool | np.bool_):
         return sheet if fade else None
     if not isinstance(fade, xr.DataArray | xr.Dataset):
