@@ -12,7 +12,7 @@ from xbayes.plot.sheets import DATA_REGION, Layer, Sheet
 
 REGION_COLORS = LinearSegmentedColormap.from_list("regions", ["#0b3c7a", "#5b9fd0", "#d3e4f4"])
 
-_HIDDEN_SHARE = 1 / 3
+_HIDDEN_SHARE = 0.2
 """If the lowest of equal bands holds more of a sample, the levels rise by factors instead."""
 
 _LOWEST_SHARE = 0.05

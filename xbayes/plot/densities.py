@@ -15,7 +15,7 @@ from xbayes.plot import sheets
 from xbayes.plot.colors import on_data
 from xbayes.plot.lines import draw_lines
 from xbayes.plot.maps import Marks, draw_map, draw_regions
-from xbayes.plot.text import literal_name
+from xbayes.plot.text import literal_name, short
 
 PALE = f"pale beyond {sheets.DATA_REGION:.1%} region"
 
@@ -60,9 +60,8 @@ def draw(array: xr.DataArray, kind: str | None, request: Request, options: dict[
     fit = sheets.is_fit(array)
     data = sheets.data_sheet(request.fade, stack, sheet, by_default=fit and kind == "clr")
     # The atoms of an effect or of a difference have no probability worth telling.
-    marks = Marks(
-        data, shares, request.compass, atoms=kind != "clr" or fit or stack.reader.kind != "clr"
-    )
+    atoms = kind != "clr" or fit or stack.reader.kind != "clr"
+    marks = Marks(data, shares, request.compass, atoms=atoms, blank_zeros=kind == "counts")
     if regions and len(rulers) == 2:
         return draw_regions(sheet, marks, options)
     layer = sheet.density if kind == "density" else sheets.read_layer(stack, sheet, kind)
@@ -107,10 +106,4 @@ def single(array: xr.DataArray, figure: str) -> xr.DataArray:
 def title_of(sheet: sheets.Sheet) -> str:
     """The labels of a sheet's only sample."""
     labels = sheet.rows.coords.items()
-    return ", ".join(f"{name} = {_short(coord.values[()])}" for name, coord in labels)
-
-
-def _short(label: object) -> str:
-    if isinstance(label, np.datetime64):
-        return str(np.datetime_as_string(label, "auto"))
-    return f"{label:g}" if isinstance(label, float | np.floating) else str(label)
+    return ", ".join(f"{name} = {short(coord.values[()])}" for name, coord in labels)

@@ -63,7 +63,10 @@ def finish(drawn: Any, sheet: Sheet, options: Mapping[str, Any], compass: bool) 
         for ruler in sheet.rulers:
             ruler.mark(ax, options)
         if sheet.is_rose:
-            dress_rose(ax, compass)
+            (around,) = (sheet.marginal(i) for i, r in enumerate(sheet.rulers) if r.role == "angle")
+            dress_rose(
+                ax, compass, around.rulers[0].emptiest_angle(np.nansum(around.masses, axis=0))
+            )
         if np.isnan(sheet.masses[rows]).all():
             ax.text(
                 0.5, 0.5, "no data", transform=ax.transAxes, ha="center", va="center", color="0.4"

@@ -20,7 +20,7 @@ from xbayes.plot import frames
 from xbayes.plot.colors import on_data, value_range
 from xbayes.plot.maps import Marks
 from xbayes.plot.sheets import Layer, Sheet
-from xbayes.plot.text import percent
+from xbayes.plot.text import percent, short
 
 _LEGEND_ROWS = 10
 """More curves get a color bar. matplotlib's colors start to repeat here."""
@@ -40,6 +40,10 @@ def draw_lines(sheet: Sheet, layer: Layer, marks: Marks, options: Mapping[str, A
     values[:, list(ruler.strips)] = np.nan
     facets = frames.has_facets(options)
     curves = sheet.labeled(replace(layer, values=values))
+    if hue is not None and curves[hue].dtype.kind == "M":
+        curves[hue] = (
+            curves[hue].variable.to_base_variable().copy(data=list(map(short, curves[hue].values)))
+        )
     legend = guided and not (many or facets)
     drawn = frames.call_xarray(curves.plot.line, options | {"add_legend": legend})
 

@@ -12,7 +12,7 @@ from xbayes.plot import frames
 from xbayes.plot.colors import REGION_COLORS, color_scale
 from xbayes.plot.rulers import HALO
 from xbayes.plot.sheets import DATA_REGION, Layer, Sheet
-from xbayes.plot.text import percent
+from xbayes.plot.text import number, percent
 
 _VEIL_OPACITY = 0.8
 """More hides the extrapolation better, and its shape with it."""
@@ -32,12 +32,15 @@ class Marks:
         Whether a rose has zero at the top, and runs clockwise.
     atoms
         Whether atoms are labeled with their probabilities.
+    blank_zeros
+        Whether empty cells stay blank.
     """
 
     data: Sheet | None = None
     probabilities: Sequence[float] = ()
     compass: bool = False
     atoms: bool = True
+    blank_zeros: bool = False
 
 
 def draw_map(sheet: Sheet, layer: Layer, marks: Marks, options: Mapping[str, Any]) -> Any:
@@ -50,8 +53,8 @@ def draw_map(sheet: Sheet, layer: Layer, marks: Marks, options: Mapping[str, Any
     options = style | frames.with_axes(sheet, options)
     if options.get("colors") is not None:
         options.pop("cmap", None)
-    if layer.kind == "counts":
-        layer = replace(layer, values=np.where(layer.values > 0, layer.values, np.nan))
+    if marks.blank_zeros:
+        layer = replace(layer, values=np.where(layer.values == 0, np.nan, layer.values))
     late_bar = frames.has_facets(options) and options.get("add_colorbar") is not False
     bar_options = (
         (options.pop("cbar_kwargs", None) or {}) if late_bar else options.get("cbar_kwargs") or {}
@@ -94,7 +97,7 @@ def _mark_levels(bar: Any, layer: Layer, levels: Any) -> None:
     ):
         regions = layer.kind == "regions"
         bar.locator = FixedLocator(levels[1:] if regions else levels)
-        bar.formatter = FuncFormatter(lambda v, _: f"{100 * v:g}%" if regions else f"{v:g}")
+        bar.formatter = FuncFormatter(lambda v, _: f"{100 * v:g}%" if regions else number(v))
         bar.minorticks_off()
 
 

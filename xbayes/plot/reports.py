@@ -46,6 +46,13 @@ def _panels(maps: int, rose: bool, figsize: Any) -> tuple[Figure, list[Any], lis
     return figure, large, [figure.add_subplot(grid[i, maps]) for i in range(2)]
 
 
+def _shrink_labels(ax: Any, title: str) -> None:
+    """Make a small panel's labels fit."""
+    ax.set_title(title)
+    ax.set_xlabel(ax.get_xlabel(), size="small")
+    ax.set_ylabel(ax.get_ylabel().replace(" of ", " of\n").replace(" [", "\n["), size="small")
+
+
 def decomposition(
     obj: xr.DataArray | xr.Dataset, kind: str, request: Request, options: dict[str, Any]
 ) -> Figure:
@@ -91,7 +98,7 @@ def decomposition(
         if kind == "density":
             line = replace(line, masses=layer.values * line.rulers[0].widths)
         draw_lines(line, layer, marks, {"ax": ax, "color": "black"})
-        ax.set_title("" if i else "Geometric marginals")
+        _shrink_labels(ax, title="" if i else "Geometric marginals")
     if data is not None and not colors.on_data(data).all():
         note = f"Pale: outside the region that holds {sheets.DATA_REGION:.1%} of the probability"
         figure.supxlabel(note, size="small", color="0.35")
@@ -137,7 +144,14 @@ def check(
         _residual_points(second, observed, residual)
     else:
         figure, (first, second), small = _panels(2, observed.is_rose, figsize or (13, 4))
-        marks, layer = Marks(compass=request.compass), Layer("counts", numbers, "counts")
+        marks, layer = (
+            Marks(compass=request.compass, blank_zeros=True),
+            Layer("counts", numbers, "counts"),
+        )
+        if not all(
+            cells.is_even for cells in observed.cells
+        ):  # Counts would show the cells' sizes.
+            layer = observed.density
         draw_map(observed, layer, marks, {"ax": first, "cmap": _COUNT_COLORS})
         outline(first, fitted, 0, request.shares, _FIT_COLOR)
         style = {"ax": second, "cmap": "RdBu_r", "levels": _RESIDUAL_LEVELS, "extend": "both"}
@@ -145,7 +159,7 @@ def check(
         second.set_ylabel("")
         for i, ax in enumerate(small):
             _compare(ax, observed.marginal(i), fitted.marginal(i), legend=i == 0)
-            ax.set_title("" if i else "Marginals")
+            _shrink_labels(ax, title="" if i else "Marginals")
     first.set_title("Counts and fit")
     second.set_title(f"Residuals, total variation {checked.total_variation.item():.2f}")
     figure.suptitle(title_of(observed))

@@ -12,7 +12,7 @@ from xbayes.core.space.axis import Axis, subdivide
 from xbayes.core.space.scales import LINEAR, Scale
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.stack.space import Dimension
-from xbayes.plot.text import description, literal
+from xbayes.plot.text import description, literal, number
 
 Side = Literal["x", "y"]
 Role = Literal["straight", "angle", "radius"]
@@ -25,6 +25,9 @@ HALO = [patheffects.withStroke(linewidth=2.5, foreground="white")]
 
 _STRIPS, _HUB = ((-0.13, -0.03), (1.03, 1.13)), (-0.3, -0.02)
 """Where atoms lie, and the lower one of a rose, if the domain is [0, 1]. They must hold a label."""
+
+_HOLE = 0.15
+"""The room inside a radius that does not start at zero, so that its first cells have an area."""
 
 _INSET = 1e-6
 """How far inside a cell its two points lie, as a share of its width. Colors change between them."""
@@ -152,21 +155,19 @@ class Ruler:
 
     def ticks(self, low: float, high: float, count: int) -> list[float]:
         """At most about so many round values in the domain, and the middle of each strip."""
-        start, end = self.cells.breaks[[0, -1]] + np.array([-1, 1]) * 1e-9 * np.abs(
-            self.cells.breaks[[0, -1]]
-        )
+        start, end = self.at_fraction([-1e-9, 1 + 1e-9])
         low, high = max(low, start), min(high, end)
-        ticks: Any = []
-        if low < high and self.cells.periodic:
-            steps = [1, 1.5, 2, 3, 4.5, 6, 9, 10] if self.cells.length % 12 == 0 else None
-            ticks = ticker.MaxNLocator(count, steps=steps).tick_values(low, high)
-        elif low < high:
-            ticks = _round_values(self, low, high, count)
-        ticks = [tick for tick in ticks if low <= tick <= high and tick not in self.cells.atoms]
-        strips = [cell for cell in self.strips if cell or self.role != "radius"]
-        atoms = self.centers[strips]
-        room = np.ptp(self.forward(np.array([low, high]))) / (1.5 * count) if low < high else 0
-        ticks = [t for t in ticks if (np.abs(self.forward(atoms) - self.forward(t)) > room).all()]
+        atoms = self.centers[[cell for cell in self.strips if cell or self.role != "radius"]]
+        if low >= high:
+            return list(atoms)
+        room = np.ptp(self.forward(np.array([low, high]))) / (1.5 * count)
+        ticks = [
+            tick
+            for tick in _round_values(self, low, high, count)
+            if low <= tick <= high
+            and tick not in self.cells.atoms
+            and (np.abs(self.forward(atoms) - self.forward(tick)) > room).all()
+        ]
         return sorted([*ticks, *atoms])
 
     def tick_label(self, place: float, _: object = None) -> str:
@@ -174,15 +175,8 @@ class Ruler:
         for cell, span in self.strips.items():
             start, end = self.at_fraction(span)
             if start <= place <= end:
-                place = self.cells.nodes[cell]
-                break
-        digits = f"{place:.6g}" if abs(place) < 1e5 else f"{place:.6e}"
-        if "e" in digits:
-            factor, power = digits.split("e")
-            exponent = str(int(power)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
-            factor = {1: "", -1: "-"}.get(float(factor), f"{float(factor):g}×")  # type: ignore[call-overload]
-            digits = f"{factor}10{exponent}"
-        return digits.replace("-", "−")
+                return number(self.cells.nodes[cell])
+        return number(place)
 
     def mark(self, ax: Any, options: Mapping[str, Any]) -> None:
         """Give the axes this variable's scale, limits and ticks, where the options give none."""
@@ -196,14 +190,17 @@ class Ruler:
             self._mark_angles(ax)
         if self.role == "angle" or self.is_plain:
             return
-        limits = (
-            options.get(f"{side}lim")
-            or self.points[0][[0, -1]][:: -1 if axis.get_inverted() else 1]
-        )
+        ends = self.points[0][[0, -1]]
+        if self.role == "radius" and ends[0] and 0 not in self.strips:
+            ends[0] = self.at_fraction(-_HOLE)
+        limits = options.get(f"{side}lim")
+        if limits is None:
+            limits = ends[::-1] if axis.get_inverted() else ends
+        set_scale = getattr(ax, f"set_{side}scale")
         if self.scale.name == "log":
-            ax.set(**{f"{side}scale": "log"})
+            set_scale("log")
         elif self.scale != LINEAR:
-            getattr(ax, f"set_{side}scale")("function", functions=(self.forward, self.inverse))
+            set_scale("function", functions=(self.forward, self.inverse))
         getattr(ax, f"set_{side}lim")(*limits)
         given = options.get(f"{side}ticks")
         axis.set_major_locator(_Ticks(self) if given is None else ticker.FixedLocator(given))
@@ -211,23 +208,26 @@ class Ruler:
         axis.set_minor_locator(ticker.NullLocator())
 
     def _mark_angles(self, ax: Any) -> None:
-        period, start = self.cells.length, self.cells.breaks[0]
-        count = 12 if np.isclose(period, 12) else 7 if np.isclose(period, 7) else 8
+        """Spokes at equal steps from zero, each with the value that it has in the domain."""
+        period, middle = self.cells.length, self.cells.breaks[[0, -1]].mean()
+        count = next((n for n in (7, 12) if np.isclose(period, n)), 8)
         turns = np.arange(count) / count
-        first = start if abs(start) > period / count else 0
-        values = first + (turns * period - first + 1e-9 * period) % period - 1e-9 * period
+        values = (turns + np.round(middle / period - turns - 1e-6)) * period
         ax.set_xlim(0, 2 * np.pi)
-        ax.set_xticks(
-            2 * np.pi * turns,
-            [self.tick_label(float(f"{v:.3g}") if abs(v) > 1e-6 * period else 0) for v in values],
-        )
+        ax.set_xticks(2 * np.pi * turns, [number(float(f"{value:.4g}")) for value in values])
+
+    def emptiest_angle(self, masses: FloatArray) -> float:
+        """The middle of that eighth of the circle which holds the least, in degrees."""
+        eighths = np.floor(self.cells.nodes / self.cells.length * 8).astype(int) % 8
+        return float(45 * (np.bincount(eighths, np.nan_to_num(masses), 8).argmin() + 0.5))
 
 
-def dress_rose(ax: Any, compass: bool) -> None:
+def dress_rose(ax: Any, compass: bool, label_angle: float) -> None:
     """Turn a rose, and keep its rings and their labels legible above the colors."""
     if compass:
         ax.set_theta_zero_location("N")
         ax.set_theta_direction("clockwise")
+    ax.set_rlabel_position(label_angle)
     ax.set_axisbelow(False)
     ax.grid(True, color="0.6", linewidth=0.4, alpha=0.6)
     ax.tick_params(labelsize="small")
@@ -252,9 +252,10 @@ class _Ticks(ticker.Locator):
 
 def _round_values(ruler: Ruler, low: float, high: float, count: int) -> Sequence[float]:
     """The roundest values that keep their distance on the page."""
-    even = ticker.MaxNLocator(count, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
     if ruler.scale == LINEAR or 0 < high < 4 * low:
-        return list(even)
+        in_twelfths = ruler.cells.periodic and round(ruler.cells.length, 6) % 12 == 0
+        steps = [1, 1.5, 3, 4.5, 6, 9, 10] if in_twelfths else [1, 2, 2.5, 5, 10]
+        return list(ticker.MaxNLocator(count, steps=steps).tick_values(low, high))
     room = np.ptp(ruler.forward(np.array([low, high]))) / (1.25 * count)
     top = np.ceil(np.log10(max(-low, high)))
     powers = 10 ** np.arange(top, np.floor(np.log10(low)) - 1 if low > 0 else top - 12, -1)

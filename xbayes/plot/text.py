@@ -10,6 +10,8 @@ from matplotlib.mathtext import MathTextParser
 _TEX = re.compile(r"(\$(?=[^$]*[\\^_{])[^\s$](?:[^$]*[^\s$])?\$(?!\d))")
 """A pair of $ that holds TeX's markup, hugs it, and is not followed by an amount."""
 
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
 
 def literal(label: object) -> str:
     """A label whose every $ is a dollar sign."""
@@ -52,14 +54,26 @@ def with_literal_labels(array: xr.DataArray) -> xr.DataArray:
     return array.rename({old: new for old, new in names.items() if old != new})
 
 
+def number(value: float) -> str:
+    """A short number, with a power of ten where that saves digits."""
+    factor, power = f"{value:.8e}".split("e")
+    digits, scaled = f"{value + 0:.9g}", f"{float(factor):.9g}"
+    if not -4 < int(power) < 4 and len(scaled) < 5:
+        lead = {"1": "", "-1": "-"}.get(scaled, f"{scaled}×")
+        digits = f"{lead}10{str(int(power)).translate(_SUPERSCRIPTS)}"
+    return digits.replace("-", "−")
+
+
+def short(label: object) -> str:
+    """A sample's label without needless digits."""
+    if isinstance(label, np.datetime64):
+        return str(np.datetime_as_string(label, "auto"))
+    return f"{label:g}" if isinstance(label, float | np.floating) else str(label)
+
+
 def percent(probability: float) -> str:
     """A probability with the digits that tell it from 0 and from 1."""
-    if 0 < probability < 1e-3:
-        return "<0.1%"
-    if 1 - 1e-3 < probability < 1 - 1e-12:
-        return ">99.9%"
-    return (
-        f"{probability:.1%}"
-        if 0 < min(probability, 1 - probability) < 0.095
-        else f"{probability:.0%}"
-    )
+    rest = round(min(probability, 1 - probability), 12)
+    if 0 < rest < 1e-3:
+        return "<0.1%" if probability < 0.5 else ">99.9%"
+    return f"{probability:.1%}" if 0 < rest < 0.095 else f"{probability:.0%}"
