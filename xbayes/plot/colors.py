@@ -42,6 +42,7 @@ def is_off_center(layer: Layer, data: Sheet | None) -> bool:
 def color_scale(layers: Sequence[Layer], sheet: Sheet, data: Sheet | None) -> dict[str, Any]:
     """A color map and round levels for the values of these layers that rest on data."""
     low, high = value_range(layers, data)
+    high += 1e-6 * abs(high)  # A cell exactly at the top level would get no color.
     if layers[0].kind == "clr":
         if len(layers) == 1 and is_off_center(layers[0], data):
             levels = MaxNLocator(14).tick_values(low, high)
@@ -51,7 +52,7 @@ def color_scale(layers: Sequence[Layer], sheet: Sheet, data: Sheet | None) -> di
     domain = (slice(None), *(cells.interval for cells in sheet.cells))
     inner = np.concatenate([np.where(on_data(data), x.values, 0)[domain] for x in layers])
     inner = np.nan_to_num(inner)
-    high = min(high, _STRIP_EXCESS * inner.max(initial=0) or high)
+    high = min(high, (_STRIP_EXCESS + 1e-6) * inner.max(initial=0) or high)
     levels = MaxNLocator(12, integer=layers[0].kind == "counts" and high >= 2).tick_values(
         0, high or 1
     )

@@ -72,7 +72,8 @@ def draw_map(sheet: Sheet, layer: Layer, marks: Marks, options: Mapping[str, Any
             _label_atoms(ax, sheet, row)
     frames.finish(drawn, sheet, options, marks.compass)
     if late_bar:
-        drawn.add_colorbar(**bar_options)
+        beyond_titles = {"pad": 0.09} if any(drawn.row_labels) else {}
+        drawn.add_colorbar(**beyond_titles | bar_options)
     bar = drawn.cbar if frames.has_facets(options) else drawn.colorbar
     if bar is not None and not {"ticks", "format"} & set(bar_options):
         _mark_levels(bar, layer, options.get("levels"))

@@ -139,7 +139,7 @@ def check(
     residual = Layer("residual", np.where(notable, residuals, np.nan), "quantile residual")
     if len(rulers) == 1:
         figure = plt.figure(figsize=figsize or (9, 3.4), layout="constrained")
-        first, second = figure.subplots(1, 2)
+        first, second = figure.subplots(1, 2, sharex=True)
         _compare(first, observed, fitted, legend=True)
         _residual_points(second, observed, residual)
     else:

@@ -106,6 +106,15 @@ class Ruler:
         return self.cells.with_atom_values(widths, (widths.sum(), widths.sum()))
 
     @property
+    def node_weights(self) -> FloatArray:
+        """The cells' widths in the unit coordinate, under the page's stretch at their nodes."""
+        cells, unit = self.cells, self.cells.unit_nodes
+        if self.scale == cells.scale:
+            return cells.unit_widths
+        weights = self.widths * cells.jacobian(unit) / self.scale.slope(cells.nodes)
+        return np.where(np.isfinite(weights) & ~cells.is_atom(unit), weights, cells.unit_widths)
+
+    @property
     def strips(self) -> dict[int, tuple[float, float]]:
         """For the cell of each atom, the ends of its strip as fractions of the domain."""
         spans = _HUB if self.role == "radius" else _STRIPS[0], _STRIPS[1]

@@ -194,10 +194,9 @@ def read_sheet(
     points = [default_grid(axis).unit_breaks for axis in axes]
     for last in (False, False, True):
         cells = tuple(map(_cells_around, axes, points))
-        masses = np.exp(_at_nodes(logs, axes, cells)) * outer([c.unit_widths for c in cells])
-        sheet = Sheet(
-            tuple(replace(r, cells=c) for r, c in zip(rulers, cells, strict=True)), rows, masses
-        )
+        rulers = tuple(replace(r, cells=c) for r, c in zip(rulers, cells, strict=True))
+        masses = np.exp(_at_nodes(logs, axes, cells)) * outer([r.node_weights for r in rulers])
+        sheet = Sheet(rulers, rows, masses)
         if not last:
             points = [_refined(each, sheet.marginal(i)) for i, each in enumerate(points)]
     return sheet
@@ -258,8 +257,10 @@ def read_layer(stack: Stack, sheet: Sheet, kind: str) -> Layer:
     if kind == "clr":
         return Layer("clr", _at_nodes(clr, axes, sheet.cells) if axes[0].degree else clr, "clr")
     logs = log_density(clr, axes)
-    logs = _at_nodes(logs, axes, sheet.cells) if axes[0].degree else logs
-    logs = log_shares(logs + np.log(outer([cells.unit_widths for cells in sheet.cells])))
+    weights = [cells.unit_widths for cells in sheet.cells]
+    if axes[0].degree:
+        logs, weights = _at_nodes(logs, axes, sheet.cells), [r.node_weights for r in sheet.rulers]
+    logs = log_shares(logs + np.log(outer(weights)))
     return replace(sheet, masses=np.exp(logs)).density
 
 
