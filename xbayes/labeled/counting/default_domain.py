@@ -15,8 +15,15 @@ _MARGIN = 6.0
 """The margin in mean excesses of the extreme values. If the tail is exponential, an unseen
 observation falls beyond it with a probability near exp(−6) / n. More wastes knots."""
 
-_PILE_UP = 0.25
-"""The density at an end, over that between the quartiles, from which the end is a bound."""
+_LEAST_MARGIN = 0.5
+"""The least margin of a tail, in interquartile ranges. Chance can bunch its extreme values."""
+
+_PILE_UP = 0.6
+"""The density at an end, over that between the quartiles, from which the end is a bound. A tail
+that is taken for one loses unseen observations, which costs more than the opposite mistake."""
+
+_NEAR_ZERO = 2.0
+"""A domain that would start within so many margins of 0 starts there, since the data likely do."""
 
 _FEW, _FEW_SHARE = 5, 0.01
 """Outliers are up to so many, or this share. More are a part of the distribution."""
@@ -75,6 +82,8 @@ def with_margins(marginal: Marginal, low: float, high: float) -> tuple[float, fl
     floor = 0 if scale.name == "sqrt" else -np.inf
     ends = scale.inverse(np.array([max(ordered[0] - below, floor), ordered[-1] + above]))
     start, end = min(float(ends[0]), low), max(float(ends[1]), high)
+    if scale.name != "log" and 0 < start < _NEAR_ZERO * (low - start):
+        start = 0.0
     if lattice:
         start, end = lattice.around(start, end)
     # The cell of a count of 0 is as wide as the others.
@@ -102,6 +111,7 @@ def _margin(ordered: FloatArray) -> tuple[float, bool]:
     is_even = spacing * math.exp(np.log(ranks).mean()) <= excess
     count = max(_EXTREMES, math.isqrt(size))
     widest = max(spacing, (ordered[-1] - ordered[-1 - count]) / count)
-    if is_even and widest * _PILE_UP <= 2 * quartiles / size:
-        return float(_MARGIN * spacing), True
-    return float(min(_MARGIN * excess, span)), False
+    density = 2 * quartiles / size / max(widest, 1e-300)
+    if density >= (_PILE_UP if is_even else 2 * _PILE_UP):
+        return float(_MARGIN * (spacing if is_even else excess)), True
+    return float(min(max(_MARGIN * excess, _LEAST_MARGIN * quartiles), span)), False

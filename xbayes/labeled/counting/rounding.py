@@ -91,7 +91,7 @@ def close_gaps(edges: FloatArray, values: FloatArray, lattice: Lattice) -> Float
         counts, largest = np.bincount(cells, ties, len(edges) - 1), np.zeros(len(edges) - 1)
         np.maximum.at(largest, cells, ties)
         heaps = np.flatnonzero((largest >= _HEAP_SHARE * counts) & (counts > 0))
-        gap = _deepest_gap(counts, np.diff(edges), heaps, cells[is_spike])
+        gap = _deepest_gap(counts.astype(float), np.diff(edges), heaps, cells[is_spike])
         if gap is None:
             break
         middle = lattice.edge_below(lattice.index_above(edges[[gap.start, gap.stop]].mean()))
