@@ -13,8 +13,8 @@ from xbayes.core.space.axis import Axis, find_pole
 from xbayes.core.space.scales import Scale
 from xbayes.core.typing import Array, FloatArray
 
-_POINTS = 2**15
-"""Observations in a block. Its temporaries stay within the cache."""
+_POINTS = 2**16
+"""Observations in a block. Fewer cost more calls, and the temporaries of more leave the cache."""
 
 _MOST_SLOTS = 2**15
 """The length of the table that finds cells. A longer one leaves the cache, and bisection wins."""
