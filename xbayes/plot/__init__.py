@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
     from xarray.plot import FacetGrid
 
+    from xbayes.plot.frames import Drawn
+
 Kind = Literal["clr", "density", "counts"]
 
 
@@ -38,12 +40,12 @@ class Plot:
         self._obj: xr.DataArray | xr.Dataset = accessor._obj
 
     @overload
-    def __call__(  # type: ignore[overload-overlap]
+    def __call__(
         self, kind: Kind | None = None, *, col: Hashable, **kwargs: Any
     ) -> FacetGrid[xr.DataArray]: ...
 
     @overload
-    def __call__(  # type: ignore[overload-overlap]
+    def __call__(
         self, kind: Kind | None = None, *, row: Hashable, **kwargs: Any
     ) -> FacetGrid[xr.DataArray]: ...
 
@@ -68,7 +70,7 @@ class Plot:
         rose: bool | None = None,
         compass: bool = False,
         **kwargs: Any,
-    ) -> FacetGrid[xr.DataArray] | QuadContourSet | QuadMesh | list[Line2D]:
+    ) -> Drawn:
         """Draw filled contours, or lines for one variable.
 
         A clr gets a diverging color map centered on zero, and a density a sequential one. The
@@ -118,7 +120,7 @@ class Plot:
         from xbayes.plot.densities import Request, draw
 
         request = Request(probabilities=probabilities, fade=fade, rose=rose, compass=compass)
-        return draw(datasets.only(self._obj), kind, request, kwargs)  # type: ignore[no-any-return]
+        return draw(datasets.only(self._obj), kind, request, kwargs)
 
     def decomposition(
         self,

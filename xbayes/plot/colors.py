@@ -39,15 +39,28 @@ def is_off_center(layer: Layer, data: Sheet | None) -> bool:
     return data is not None and min(abs(low), abs(high)) > 1e-10 and 1 / 4 < low / high < 4
 
 
-def color_scale(layers: Sequence[Layer], sheet: Sheet, data: Sheet | None) -> dict[str, Any]:
-    """A color map and round levels for the values of these layers that rest on data."""
+def looks_flat(layer: Layer, data: Sheet) -> bool:
+    """Whether samples lie so far apart that one of them gets only a few bands of a common scale."""
+    spans = [
+        np.ptp(x[kept]) for x, kept in zip(layer.values, on_data(data), strict=True) if kept.any()
+    ]
+    return bool(spans) and bool(min(spans) < np.ptp(value_range([layer], data)) / 4)
+
+
+def color_scale(
+    layers: Sequence[Layer], sheet: Sheet, data: Sheet | None, least_span: float = 0
+) -> dict[str, Any]:
+    """A color map and round levels for the values of these layers that rest on data.
+
+    The levels of a clr span `least_span` or more, so that a small part looks small.
+    """
     low, high = value_range(layers, data)
     high += 1e-6 * abs(high)  # A cell exactly at the top level would get no color.
     if layers[0].kind == "clr":
-        if len(layers) == 1 and is_off_center(layers[0], data):
-            levels = MaxNLocator(14).tick_values(low, high)
+        if len(layers) == 1 and is_off_center(layers[0], data) and max(-low, high) > least_span:
+            levels = MaxNLocator(14).tick_values(min(low, high - least_span), high)
             return {"cmap": "Reds" if low > 0 else "Blues_r", "levels": levels}
-        top = max(-low, high, 1e-10)  # What is smaller is rounding, and should look flat.
+        top = max(-low, high, least_span / 2, 1e-10)  # Less is rounding, and should look flat.
         return {"cmap": "RdBu_r", "levels": MaxNLocator(16, symmetric=True).tick_values(-top, top)}
     domain = (slice(None), *(cells.interval for cells in sheet.cells))
     inner = np.concatenate([np.where(on_data(data), x.values, 0)[domain] for x in layers])
@@ -59,7 +72,7 @@ def color_scale(layers: Sequence[Layer], sheet: Sheet, data: Sheet | None) -> di
     masses = np.concatenate([np.nan_to_num((data or sheet).masses[domain])] * len(layers))
     floors = np.array([_floors(v, m) for v, m in zip(inner, masses, strict=True) if m.any()])
     if len(floors) and floors[:, 1].min() < levels[1] and floors.max() > 0:
-        levels = _rising_levels(floors[floors > 0].min(), high)
+        return {"cmap": "viridis", "levels": _rising_levels(floors[floors > 0].min(), high)}
     return {"cmap": "viridis", "levels": levels}
 
 

@@ -12,12 +12,14 @@ from xbayes.core.errors import check_choice, listing
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.stack import Stack
 from xbayes.plot import sheets
-from xbayes.plot.colors import on_data
+from xbayes.plot.colors import looks_flat, on_data
+from xbayes.plot.frames import Drawn
 from xbayes.plot.lines import draw_lines
 from xbayes.plot.maps import Marks, draw_map, draw_regions
 from xbayes.plot.text import literal_name, short
 
-PALE = f"pale beyond {sheets.DATA_REGION:.1%} region"
+_SHAPE_REGIONS = (0.5, 0.9)
+"""The regions that are outlined where colors cannot show a fit's shape. More crowd a facet."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Request:
         return [float(share) for share in np.unique(shares)]
 
 
-def draw(array: xr.DataArray, kind: str | None, request: Request, options: dict[str, Any]) -> Any:
+def draw(array: xr.DataArray, kind: str | None, request: Request, options: dict[str, Any]) -> Drawn:
     """Filled contours, cells or lines."""
     stack, shares = parse_stack(array), request.shares
     regions = bool(shares) and kind is None
@@ -66,8 +68,13 @@ def draw(array: xr.DataArray, kind: str | None, request: Request, options: dict[
         return draw_regions(sheet, marks, options)
     layer = sheet.density if kind == "density" else sheets.read_layer(stack, sheet, kind)
     if data is not None and not (on_data(data) | np.isnan(data.masses)).all():
-        layer = replace(layer, long_name=f"{layer.long_name}, {PALE}")
-    return (draw_lines if len(rulers) == 1 else draw_map)(sheet, layer, marks, options)
+        note = f"pale beyond {sheets.DATA_REGION:.1%} region"
+        layer = replace(layer, long_name=f"{layer.long_name}, {note}")
+    if len(rulers) == 1:
+        return draw_lines(sheet, layer, marks, options)
+    if fit and kind == "clr" and data is sheet and not shares and looks_flat(layer, data):
+        marks = replace(marks, probabilities=_SHAPE_REGIONS)
+    return draw_map(sheet, layer, marks, options)
 
 
 def _facets(stack: Stack, options: Mapping[str, Any]) -> dict[str, Hashable]:

@@ -2,18 +2,45 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import matplotlib.pyplot as plt
 import numpy as np
+import xarray as xr
+from matplotlib.collections import QuadMesh
+from matplotlib.contour import QuadContourSet
+from matplotlib.lines import Line2D
 from xarray.plot import FacetGrid
 
 from xbayes.core.typing import Array
 from xbayes.plot.rulers import dress_rose
 from xbayes.plot.sheets import Sheet
 
+Drawn: TypeAlias = "FacetGrid[xr.DataArray] | QuadContourSet | QuadMesh | list[Line2D]"
+"""What xarray's plots return."""
+
 _ROSE_ASPECT = 1.1
 """The width of a rose's facet over its height. Less makes the labels of neighbors touch."""
+
+_LEAST_FILLED, _ZOOM_MARGIN = 1 / 3, 0.3
+"""Data that fill less of an axis are shown alone, with this share of their extent on each side."""
+
+
+def zoom(sheet: Sheet, filled: Array) -> dict[str, tuple[float, float]]:
+    """Limits for each variable along which the filled cells would be lost in their domain."""
+    limits = {}
+    for i, ruler in enumerate(sheet.rulers):
+        cells = np.flatnonzero(np.moveaxis(filled, i + 1, 0).reshape(ruler.cells.size, -1).any(1))
+        if not len(cells) or ruler.strips or ruler.cells.periodic or ruler.part.labels is not None:
+            continue
+        start, end = (np.append(0, ruler.widths.cumsum()) / ruler.widths.sum())[
+            [cells[0], cells[-1] + 1]
+        ]
+        if end - start < _LEAST_FILLED:
+            margin = _ZOOM_MARGIN * (end - start)
+            low, high = ruler.at_fraction(np.clip([start - margin, end + margin], 0, 1))
+            limits[f"{ruler.side}lim"] = low, high
+    return limits
 
 
 def has_facets(options: Mapping[str, Any]) -> bool:

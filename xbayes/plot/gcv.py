@@ -5,13 +5,14 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib.lines import Line2D
 
 from xbayes.labeled.fitting import smooth
 from xbayes.labeled.stack import datasets
 from xbayes.plot.surface import SMOOTHING
 
 
-def gcv(obj: xr.DataArray | xr.Dataset, ax: Any, options: dict[str, Any]) -> Any:
+def gcv(obj: xr.DataArray | xr.Dataset, ax: Any, options: dict[str, Any]) -> list[Line2D]:
     """The mean curve over the samples, with its minimum."""
     scores = obj.get("gcv") if isinstance(obj, xr.Dataset) else obj if obj.name == "gcv" else None
     if scores is None or "alpha" not in scores.dims:
@@ -28,7 +29,7 @@ def gcv(obj: xr.DataArray | xr.Dataset, ax: Any, options: dict[str, Any]) -> Any
     if alpha.min() > 0.5 and scale == "log" and "stiffness" in curve.coords:
         x, label = curve["stiffness"].values, "(1 − α) / α on the unit square"
     best = int(np.nanargmin(values))
-    lines = ax.plot(x, values, **options)
+    lines: list[Line2D] = ax.plot(x, values, **options)
     lines += ax.plot(
         x[best], values[best], "o", color="C3", label=f"minimum, α ≈ {alpha[best]:.2g}"
     )

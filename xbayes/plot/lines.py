@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -18,6 +18,7 @@ from xarray.plot.utils import label_from_attrs
 from xbayes.core.typing import Array
 from xbayes.plot import frames
 from xbayes.plot.colors import on_data, value_range
+from xbayes.plot.frames import Drawn
 from xbayes.plot.maps import Marks
 from xbayes.plot.sheets import Layer, Sheet
 from xbayes.plot.text import percent, short
@@ -29,7 +30,7 @@ _LABELED_BARS = 3
 """More bars of an atom share one label, with the range of their probabilities."""
 
 
-def draw_lines(sheet: Sheet, layer: Layer, marks: Marks, options: Mapping[str, Any]) -> Any:
+def draw_lines(sheet: Sheet, layer: Layer, marks: Marks, options: Mapping[str, Any]) -> Drawn:
     """Draw a layer as one curve for each sample, in facets if asked."""
     (ruler,), options = sheet.rulers, frames.with_axes(sheet, options)
     hue, cmap = options.get("hue"), options.pop("cmap", None)
@@ -41,9 +42,7 @@ def draw_lines(sheet: Sheet, layer: Layer, marks: Marks, options: Mapping[str, A
     facets = frames.has_facets(options)
     curves = sheet.labeled(replace(layer, values=values))
     if hue is not None and curves[hue].dtype.kind == "M":
-        curves[hue] = (
-            curves[hue].variable.to_base_variable().copy(data=list(map(short, curves[hue].values)))
-        )
+        curves[hue] = hue, list(map(short, curves[hue].values)), curves[hue].attrs
     legend = guided and not (many or facets)
     drawn = frames.call_xarray(curves.plot.line, options | {"add_legend": legend})
 
@@ -66,7 +65,7 @@ def draw_lines(sheet: Sheet, layer: Layer, marks: Marks, options: Mapping[str, A
         drawn.add_legend()
     elif legend and sheet.is_rose:
         ax.get_legend().set(loc="upper left", bbox_to_anchor=(1.05, 1))
-    return drawn
+    return cast(Drawn, drawn)
 
 
 class _Shades:
@@ -77,7 +76,7 @@ class _Shades:
         self.kind = self.labels.dtype.kind
         numbers = self.labels if self.kind in "fiu" else np.arange(hue.size)
         numbers = dates.date2num(self.labels) if self.kind == "M" else numbers  # type: ignore[no-untyped-call]
-        norm = Normalize(np.nanmin(numbers), np.nanmax(numbers))
+        norm = Normalize(float(np.nanmin(numbers)), float(np.nanmax(numbers)))
         self.scale = ScalarMappable(norm, plt.get_cmap(cmap or "viridis"))
         self.colors = [tuple(color) for color in self.scale.to_rgba(numbers)]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.ticker import FixedLocator, FuncFormatter
@@ -10,6 +10,7 @@ from matplotlib.ticker import FixedLocator, FuncFormatter
 from xbayes.core.typing import FloatArray
 from xbayes.plot import frames
 from xbayes.plot.colors import REGION_COLORS, color_scale
+from xbayes.plot.frames import Drawn
 from xbayes.plot.rulers import HALO
 from xbayes.plot.sheets import DATA_REGION, Layer, Sheet
 from xbayes.plot.text import number, percent
@@ -43,7 +44,7 @@ class Marks:
     blank_zeros: bool = False
 
 
-def draw_map(sheet: Sheet, layer: Layer, marks: Marks, options: Mapping[str, Any]) -> Any:
+def draw_map(sheet: Sheet, layer: Layer, marks: Marks, options: Mapping[str, Any]) -> Drawn:
     """Draw a layer, in facets if asked."""
     style = {} if layer.kind in ("regions", "residual") else color_scale([layer], sheet, marks.data)
     if style and {"levels", "vmin", "vmax", "norm", "robust", "center"} & set(options):
@@ -77,16 +78,22 @@ def draw_map(sheet: Sheet, layer: Layer, marks: Marks, options: Mapping[str, Any
     bar = drawn.cbar if frames.has_facets(options) else drawn.colorbar
     if bar is not None and not {"ticks", "format"} & set(bar_options):
         _mark_levels(bar, layer, options.get("levels"))
-    return drawn
+    return cast(Drawn, drawn)
 
 
-def draw_regions(sheet: Sheet, marks: Marks, options: Mapping[str, Any]) -> Any:
+def draw_regions(sheet: Sheet, marks: Marks, options: Mapping[str, Any]) -> Drawn:
     """Fill the regions. Each cell shows the probability within its contour, so facets compare."""
     # A region that holds its probability exactly must not take the next cell by rounding.
     within = np.clip(1 - sheet.outside + 1e-12, 0, 1)
+    style: dict[str, Any] = {
+        "levels": [0, *marks.probabilities],
+        "cmap": REGION_COLORS,
+        "extend": "neither",
+    }
+    if not {"ax", "xincrease", "yincrease"} & set(options):
+        style |= frames.zoom(sheet, within < max(*marks.probabilities, DATA_REGION))
     if sheet.rulers[0].stepped:
         within[within >= max(marks.probabilities)] = np.nan
-    style = {"levels": [0, *marks.probabilities], "cmap": REGION_COLORS, "extend": "neither"}
     layer = Layer("regions", within, "probability within the region")
     return draw_map(sheet, layer, marks, style | dict(options))
 

@@ -18,7 +18,7 @@ from xbayes.labeled.operations.decompose import decompose
 from xbayes.labeled.questions import comparisons
 from xbayes.labeled.stack import datasets
 from xbayes.labeled.stack.parsing import parse_stack
-from xbayes.plot import colors, sheets
+from xbayes.plot import colors, frames, sheets
 from xbayes.plot.densities import Request, single, title_of
 from xbayes.plot.lines import draw_lines
 from xbayes.plot.maps import Marks, draw_map, outline
@@ -78,8 +78,11 @@ def decomposition(
     figure, large, small = _panels(
         3, sheet.is_rose, options.pop("figsize", (11 + len(groups) + 1, 3.6))
     )
+    span = float(np.ptp(colors.value_range(layers[:1], data)))
+    if data is not None:
+        options = frames.zoom(sheet, colors.on_data(data)) | options
     for group in groups:
-        scale = colors.color_scale([layers[i] for i in group], sheet, data)
+        scale = colors.color_scale([layers[i] for i in group], sheet, data, least_span=span)
         if {"vmin", "vmax", "norm", "robust", "center"} & set(options):
             del scale["levels"]
         for i in group:
@@ -152,13 +155,15 @@ def check(
             cells.is_even for cells in observed.cells
         ):  # Counts would show the cells' sizes.
             layer = observed.density
-        draw_map(observed, layer, marks, {"ax": first, "cmap": _COUNT_COLORS})
+        limits = frames.zoom(observed, notable)
+        draw_map(observed, layer, marks, {"ax": first, "cmap": _COUNT_COLORS, **limits})
         outline(first, fitted, 0, request.shares, _FIT_COLOR)
         style = {"ax": second, "cmap": "RdBu_r", "levels": _RESIDUAL_LEVELS, "extend": "both"}
-        draw_map(observed, residual, replace(marks, atoms=False), style)
+        draw_map(observed, residual, replace(marks, atoms=False), style | limits)
         second.set_ylabel("")
         for i, ax in enumerate(small):
             _compare(ax, observed.marginal(i), fitted.marginal(i), legend=i == 0)
+            ax.set_xlim(limits.get(f"{rulers[i].side}lim"))
             _shrink_labels(ax, title="" if i else "Marginals")
     first.set_title("Counts and fit")
     second.set_title(f"Residuals, total variation {checked.total_variation.item():.2f}")

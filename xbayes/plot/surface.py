@@ -6,6 +6,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib.collections import PolyCollection
 from xarray.plot.utils import label_from_attrs
 
 from xbayes.labeled.fitting.smooth import DEFAULTS, smooth
@@ -23,7 +24,7 @@ _FACES = 30
 
 def surface(
     array: xr.DataArray, other: xr.DataArray | None, ax: Any, options: dict[str, Any]
-) -> Any:
+) -> PolyCollection:
     """A spline's clr, over the histogram's."""
     parse_stack(array).space.need_two("plot.surface")
     array = single(array, "plot.surface")
@@ -51,7 +52,7 @@ def surface(
     style |= {"edgecolor": "0.4", "rstride": strides[0], "cstride": strides[1]}
     # These axes are linear in the transformed variables, as older matplotlib has no others in 3-D.
     mesh = np.meshgrid(*(ruler.forward(ruler.points[0]) for ruler in rulers), indexing="ij")
-    artist = ax.plot_surface(*mesh, values.values, **style | options)
+    artist: PolyCollection = ax.plot_surface(*mesh, values.values, **style | options)
     if grid is not None:
         cells = parse_stack(grid.transpose(*stack.space.names))
         pairs = zip(rulers, cells.space.axes, strict=True)
