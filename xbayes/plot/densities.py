@@ -57,7 +57,8 @@ def draw(array: xr.DataArray, kind: str | None, request: Request, options: dict[
     sheet = sheets.read_sheet(
         stack, rulers, list(facets.values()), kind == "counts" or bool(shares)
     )
-    options = options | {key: literal_name(dim) for key, dim in facets.items()}
+    options = {key: value for key, value in options.items() if key != "hue"}
+    options |= {key: literal_name(dim) for key, dim in facets.items()}
 
     fit = sheets.is_fit(array)
     data = sheets.data_sheet(request.fade, stack, sheet, by_default=fit and kind == "clr")
