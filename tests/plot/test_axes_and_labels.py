@@ -204,3 +204,17 @@ def test_tex_in_units_stays_math():
 def test_an_empty_sample_says_so(counts):
     facets = counts.where(counts.age == 15, 0)[:2].bayes.plot(col="age", probabilities=0.5)
     assert [[text.get_text() for text in ax.texts] for ax in facets.axs.flat] == [[], ["no data"]]
+
+
+def test_a_rose_ends_a_little_beyond_its_data():
+    knots = {"speed": np.linspace(0, 100, 5), "direction": np.linspace(0, 360, 7)}
+    fit = spline_of(lambda speed, _: -speed / 2, knots, period={"direction": 360})
+    assert 1 < fit.bayes.plot("density").axes.get_ylim()[1] / stats.expon(0, 2).ppf(0.99) < 1.25
+
+
+def test_a_heavy_strip_shows_beside_a_sharp_peak():
+    values = np.zeros((2, 101), int)
+    values[:, :2] = 50
+    counts = xr.DataArray(values, {"x": [0, 1], "y": np.arange(101)})
+    mesh = counts.bayes.declare(atoms={"y": 0}).bayes.plot()
+    assert mesh.levels[1] <= 0.5 / 2 / 100

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator
 
+from xbayes.core.arrays.tensor import outer
 from xbayes.core.typing import Array, FloatArray
 from xbayes.plot.sheets import DATA_REGION, Layer, Sheet
 
@@ -15,7 +16,10 @@ REGION_COLORS = LinearSegmentedColormap.from_list("regions", ["#0b3c7a", "#5b9fd
 _HIDDEN_SHARE = 0.2
 """If the lowest of equal bands holds more of a sample, the levels rise by factors instead."""
 
-_LOWEST_SHARE = 0.05
+_LEAST_COLORED = 0.05
+"""So they do if less of the domain would lie above that band. More makes equal bands rare."""
+
+_LOWEST_SHARE = 0.03
 """The share of a sample that may lie below the first of those levels. Less takes more bands."""
 
 _STRIP_EXCESS = 2
@@ -63,15 +67,23 @@ def color_scale(
         top = max(-low, high, least_span / 2, 1e-10)  # Less is rounding, and should look flat.
         return {"cmap": "RdBu_r", "levels": MaxNLocator(16, symmetric=True).tick_values(-top, top)}
     domain = (slice(None), *(cells.interval for cells in sheet.cells))
-    inner = np.concatenate([np.where(on_data(data), x.values, 0)[domain] for x in layers])
-    inner = np.nan_to_num(inner)
-    high = min(high, (_STRIP_EXCESS + 1e-6) * inner.max(initial=0) or high)
+    values = np.nan_to_num(np.concatenate([np.where(on_data(data), x.values, 0) for x in layers]))
+    high = min(high, (_STRIP_EXCESS + 1e-6) * values[domain].max(initial=0) or high)
     levels = MaxNLocator(12, integer=layers[0].kind == "counts" and high >= 2).tick_values(
         0, high or 1
     )
-    masses = np.concatenate([np.nan_to_num((data or sheet).masses[domain])] * len(layers))
-    floors = np.array([_floors(v, m) for v, m in zip(inner, masses, strict=True) if m.any()])
-    if len(floors) and floors[:, 1].min() < levels[1] and floors.max() > 0:
+    # A pole has one value, which its label tells.
+    cells = (
+        slice(None),
+        *(r.cells.interval if r.role == "radius" else slice(None) for r in sheet.rulers),
+    )
+    masses = np.concatenate([np.nan_to_num((data or sheet).masses[cells])] * len(layers))
+    pairs = zip(values[cells], masses, strict=True)
+    floors = np.array([_floors(v, m) for v, m in pairs if m.any()] or [[0, 0]])
+    areas = outer([ruler.widths for ruler in sheet.rulers])
+    colored = ((values >= levels[1]) * areas).sum(axis=(1, 2)).max() / areas.sum()
+    hidden = floors[:, 1 if colored > _LEAST_COLORED else 0].min() < levels[1]
+    if hidden and floors.max() > 0:
         return {"cmap": "viridis", "levels": _rising_levels(floors[floors > 0].min(), high)}
     return {"cmap": "viridis", "levels": levels}
 

@@ -13,10 +13,13 @@ from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.stack import Stack
 from xbayes.plot import sheets
 from xbayes.plot.colors import looks_flat, on_data
-from xbayes.plot.frames import Drawn
+from xbayes.plot.frames import Drawn, trim
 from xbayes.plot.lines import draw_lines
 from xbayes.plot.maps import Marks, draw_map, draw_regions
 from xbayes.plot.text import literal_name, short
+
+_VISIBLE_REGION = 0.99
+"""The least region that stays in view where a domain is trimmed. More leaves a rose smaller."""
 
 _SHAPE_REGIONS = (0.5, 0.9)
 """The regions that are outlined where colors cannot show a fit's shape. More crowd a facet."""
@@ -59,6 +62,9 @@ def draw(array: xr.DataArray, kind: str | None, request: Request, options: dict[
     )
     options = {key: value for key, value in options.items() if key != "hue"}
     options |= {key: literal_name(dim) for key, dim in facets.items()}
+
+    if kind == "density" and stack.space.is_spline and not {"ax", "xlim", "ylim"} & set(options):
+        sheet = trim(sheet, max([*shares, _VISIBLE_REGION]))
 
     fit = sheets.is_fit(array)
     data = sheets.data_sheet(request.fade, stack, sheet, by_default=fit and kind == "clr")

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import matplotlib.pyplot as plt
@@ -12,6 +13,7 @@ from matplotlib.contour import QuadContourSet
 from matplotlib.lines import Line2D
 from xarray.plot import FacetGrid
 
+from xbayes.core.arrays.tensor import flat
 from xbayes.core.typing import Array
 from xbayes.plot.rulers import dress_rose
 from xbayes.plot.sheets import Sheet
@@ -26,21 +28,36 @@ _LEAST_FILLED, _ZOOM_MARGIN = 1 / 3, 0.3
 """Data that fill less of an axis are shown alone, with this share of their extent on each side."""
 
 
+def _extent(sheet: Sheet, filled: Array, variable: int) -> tuple[float, float]:
+    """The fractions of a variable's domain between which the filled cells lie."""
+    ruler = sheet.rulers[variable]
+    rows = np.moveaxis(filled, variable + 1, 0)[ruler.cells.interval]
+    cells = np.flatnonzero(flat(rows).any(axis=1))
+    edges = np.append(0, ruler.widths[ruler.cells.interval].cumsum())
+    return (edges[cells[0]] / edges[-1], edges[cells[-1] + 1] / edges[-1]) if len(cells) else (0, 1)
+
+
 def zoom(sheet: Sheet, filled: Array) -> dict[str, tuple[float, float]]:
     """Limits for each variable along which the filled cells would be lost in their domain."""
     limits = {}
     for i, ruler in enumerate(sheet.rulers):
-        cells = np.flatnonzero(np.moveaxis(filled, i + 1, 0).reshape(ruler.cells.size, -1).any(1))
-        if not len(cells) or ruler.strips or ruler.cells.periodic or ruler.part.labels is not None:
-            continue
-        start, end = (np.append(0, ruler.widths.cumsum()) / ruler.widths.sum())[
-            [cells[0], cells[-1] + 1]
-        ]
-        if end - start < _LEAST_FILLED:
+        start, end = _extent(sheet, filled, i)
+        free = ruler.role == "straight" and not ruler.strips and not ruler.cells.periodic
+        if free and ruler.part.labels is None and end - start < _LEAST_FILLED:
             margin = _ZOOM_MARGIN * (end - start)
             low, high = ruler.at_fraction(np.clip([start - margin, end + margin], 0, 1))
             limits[f"{ruler.side}lim"] = low, high
     return limits
+
+
+def trim(sheet: Sheet, probability: float) -> Sheet:
+    """End a radius, or a variable that starts with an atom, a little beyond a region."""
+    rulers = list(sheet.rulers)
+    for i, ruler in enumerate(rulers):
+        if (ruler.role == "radius" or ruler.strips) and ruler.cells.atoms[1] is None:
+            end = _extent(sheet, sheet.outside > 1 - probability, i)[1]
+            rulers[i] = replace(ruler, reach=min(1, end * (1 + _ZOOM_MARGIN / 2)))
+    return replace(sheet, rulers=tuple(rulers))
 
 
 def has_facets(options: Mapping[str, Any]) -> bool:

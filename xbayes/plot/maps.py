@@ -161,7 +161,9 @@ def _label_atoms(ax: Any, sheet: Sheet, row: int) -> None:
                     masses[other.centers < other.at_fraction(0.2)].sum(),
                     masses[other.centers > other.at_fraction(0.8)].sum(),
                 )
-                emptier_end = float(other.at_fraction(0.1 if ends[0] < ends[1] else 0.9))
+                emptier_end = float(
+                    other.at_fraction(0.1 if ends[0] < ends[1] else 0.9 * other.reach)
+                )
                 across = np.pi / 8 if sheet.is_rose else emptier_end
                 place = ruler.pair(ruler.centers[cell], across)
                 ax.annotate(text, place, rotation=90 * (ruler.side == "x"), **style)

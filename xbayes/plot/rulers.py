@@ -23,7 +23,7 @@ GAP = -1
 HALO = [patheffects.withStroke(linewidth=2.5, foreground="white")]
 """Keeps black text legible on any color."""
 
-_STRIPS, _HUB = ((-0.13, -0.03), (1.03, 1.13)), (-0.3, -0.02)
+_STRIPS, _HUB = ((-0.13, -0.03), (1.03, 1.13)), (-0.25, -0.02)
 """Where atoms lie, and the lower one of a rose, if the domain is [0, 1]. They must hold a label."""
 
 _HOLE = 0.15
@@ -51,6 +51,8 @@ class Ruler:
         That of the page, which need not be that of the cells.
     stepped
         Whether a cell is drawn flat. Otherwise the values are joined from node to node.
+    reach
+        The fraction of the domain that is in view, from its start. A strip shrinks with it.
     """
 
     part: Dimension
@@ -59,6 +61,7 @@ class Ruler:
     side: Side
     role: Role = "straight"
     stepped: bool = False
+    reach: float = 1.0
 
     @property
     def name(self) -> str:
@@ -119,7 +122,7 @@ class Ruler:
         """For the cell of each atom, the ends of its strip as fractions of the domain."""
         spans = _HUB if self.role == "radius" else _STRIPS[0], _STRIPS[1]
         ends = zip((0, self.cells.size - 1), self.cells.atoms, spans, strict=True)
-        return {cell: span for cell, atom, span in ends if atom is not None}
+        return {i: (a * self.reach, b * self.reach) for i, atom, (a, b) in ends if atom is not None}
 
     @property
     def centers(self) -> FloatArray:
@@ -200,8 +203,10 @@ class Ruler:
         if self.role == "angle" or self.is_plain:
             return
         ends = self.points[0][[0, -1]]
+        if self.reach < 1:
+            ends[1] = self.at_fraction(self.reach)
         if self.role == "radius" and ends[0] and 0 not in self.strips:
-            ends[0] = self.at_fraction(-_HOLE)
+            ends[0] = self.at_fraction(-_HOLE * self.reach)
         limits = options.get(f"{side}lim")
         if limits is None:
             limits = ends[::-1] if axis.get_inverted() else ends
