@@ -79,7 +79,7 @@ def color_scale(
     )
     masses = np.concatenate([np.nan_to_num((data or sheet).masses[cells])] * len(layers))
     pairs = zip(values[cells], masses, strict=True)
-    floors = np.array([_floors(v, m) for v, m in pairs if m.any()] or [[0, 0]])
+    floors = np.array([_floors(v, m) for v, m in pairs if m.any()] or [np.zeros(2)])
     areas = outer([ruler.widths for ruler in sheet.rulers])
     colored = ((values >= levels[1]) * areas).sum(axis=(1, 2)).max() / areas.sum()
     hidden = floors[:, 1 if colored > _LEAST_COLORED else 0].min() < levels[1]
