@@ -1,4 +1,4 @@
-"""Hourly temperature and humidity on a grid, to a map of their dependence for each month.
+"""Daily temperature and rain on a grid, to a map of the chance of a hot, dry day in each month.
 
 The data are simulated chunk by chunk, so the size is bounded by time and not by memory.
 The map needs the extra `plot`, and a scheduler the extra `distributed`.
@@ -18,9 +18,10 @@ import xbayes
 
 
 def simulate(size):
-    """Two months on `size` × 2 `size` grid cells. The sea is NaN."""
+    """June and July of 30 years, on `size` × 2 `size` grid cells. The sea is NaN."""
+    days = xr.date_range("1991-01-01", "2020-12-31")
     coords = {
-        "time": xr.date_range("2020-06-01", "2020-08-01", freq="h", inclusive="left"),
+        "time": days[days.month.isin([6, 7])],
         "lat": ("lat", np.linspace(30, 60, size), {"units": "degrees_north"}),
         "lon": ("lon", np.linspace(0, 60, 2 * size), {"units": "degrees_east"}),
     }
@@ -31,14 +32,14 @@ def simulate(size):
     )
     lat, lon, month = (each.chunk() for each in (grid.lat, grid.lon, grid.time.dt.month))
     land = np.hypot((lat - 45) / 14, (lon - 30) / 27) < 1 + 0.12 * np.sin(lon / 4 + lat / 5)
-    # Hot hours are dry in the south and humid in the north, and more so in July.
-    rho = 0.3 * (month - 4) * np.sin((lat - 45) / 12 + (lon - 30) / 60)
-    temperature = 3 * a + 20 - (lat - 45) / 4
-    humidity = 9 * (a * rho + b * np.sqrt(1 - rho**2)) + 55
+    temperature = 3 * a + 22 + 2 * (month - 6) - (lat - 45) / 4
+    # It rains where the moisture is positive: on cool days more often, and in the west.
+    moisture = -0.6 * a + 0.8 * b - (lon - 15) / 40
+    rain = 8 * moisture.clip(min=0) ** 2
     return xr.Dataset(
         {
             "temperature": temperature.where(land).assign_attrs(units="degC"),
-            "humidity": humidity.where(land).assign_attrs(units="percent"),
+            "rain": rain.where(land).assign_attrs(units="mm"),
         }
     )
 
@@ -54,11 +55,13 @@ def main():
     counts = xbayes.histogram(
         simulate(args.size),
         "temperature",
-        "humidity",
+        "rain",
         dim="time",
         by="time.month",
         bins=30,
-        domain={"temperature": (2, 38), "humidity": (10, 100)},
+        domain={"temperature": (4, 42), "rain": (0, 200)},
+        scale={"rain": "sqrt"},  # Light rain gets finer cells than heavy rain.
+        atoms={"rain": 0},  # Dry days are a point mass.
         outside="clip",
     )
     splines = counts.bayes.estimate(knots=8)
@@ -72,12 +75,13 @@ def main():
         else:
             stack.enter_context(ProgressBar(dt=0.5))
         splines.bayes.save(args.output / "gridded.nc")
-        stored = stack.enter_context(xbayes.open_archive(args.output / "gridded.nc", chunks={}))
-        spearman = stored.bayes.dependence().spearman.compute()
 
-    spearman.plot(col="month", center=0, size=3, aspect=1.7)
+    with xbayes.open_archive(args.output / "gridded.nc") as stored:
+        chance = stored.coefficients.bayes.probability(temperature=(25, None), rain=(0, 0))
+    label = {"label": "P(dry and above 25 °C)"}
+    chance.plot(col="month", cmap="YlOrRd", vmin=0, cbar_kwargs=label, size=3, aspect=1.7)
     plt.savefig(args.output / "gridded.png", dpi=100)
-    print(f"\nFitted {spearman.count().item()} densities. The results are in {args.output}.")
+    print(f"\nFitted {chance.count().item()} densities. The results are in {args.output}.")
 
 
 if __name__ == "__main__":

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from distributed import LocalCluster
 from numpy.testing import assert_allclose
+from scipy.stats import multivariate_normal
 
 import xbayes
 
@@ -41,7 +43,7 @@ def test_anthropometry_prints_a_table_in_which_pythagoras_holds(run, capsys):
 
 
 @pytest.mark.parametrize("on_cluster", [False, True])
-def test_gridded_recovers_the_simulated_correlation(run, on_cluster):
+def test_gridded_recovers_the_simulated_chance_of_hot_dry_days(run, on_cluster):
     if on_cluster:
         options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 1}
         with LocalCluster(**options) as cluster:
@@ -49,10 +51,13 @@ def test_gridded_recovers_the_simulated_correlation(run, on_cluster):
     else:
         run("gridded.py", "--size", "5")
     with xbayes.open_archive("output/gridded.nc") as stored:
-        found = stored.bayes.dependence().pearson
-    rho = 0.3 * (found.month - 4) * np.sin((found.lat - 45) / 12 + (found.lon - 30) / 60)
+        found = stored.coefficients.bayes.probability(temperature=(25, None), rain=(0, 0))
+    # Hot and dry is a quadrant of two standard normal variables with the correlation 0.6.
+    hot = (22 + 2 * (found.month - 6) - (found.lat - 45) / 4 - 25) / 3
+    corners = np.stack(xr.broadcast(found, hot, (found.lon - 15) / 40)[1:], axis=-1)
+    expected = multivariate_normal(cov=[[1, 0.6], [0.6, 1]], seed=0).cdf(corners)
     assert 0 < found.count() < found.size
-    assert abs(found - rho).max() < 0.13  # 3.5 standard errors at 720 hours.
+    assert abs(found - expected).max() < 0.058  # 3.5 standard errors at 900 days.
 
 
 def test_the_readme_runs_and_the_format_page_reads_its_archive(run):
