@@ -26,6 +26,7 @@ LAYERS = [
     "labeled.stack",
     "labeled.engine",
     "aliases",
+    "core.joint",
     "core.statistics",
     "core.least_squares",
     "core.likelihood",

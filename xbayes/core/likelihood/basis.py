@@ -213,13 +213,12 @@ class PenaltyBases:
 
     def best_warps(self, counts: FloatArray) -> tuple[Array, FloatArray]:
         """For each sample and variable, the most normal warp and its gain in nats a row."""
-        warps, gains = (
-            np.zeros((len(counts), len(self.axes)), int),
-            np.zeros((len(counts), len(self.axes))),
-        )
+        shape = len(counts), len(self.axes)
+        warps, gains = np.zeros(shape, int), np.zeros(shape)
         for i, axis in enumerate(self.axes):
             if axis.warps is not None:
-                warps[:, i], gains[:, i] = axis.warps.best(axis.shares(margin(counts, i)))
+                each = axis.warps.gains(axis.shares(margin(counts, i)))
+                warps[:, i], gains[:, i] = each.argmax(axis=1), each.max(axis=1)
         return warps, gains
 
     def make(self, counts: FloatArray, warps: Array) -> PenaltyBasis:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from xbayes.core.arrays.tensor import flat
 from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis
 from xbayes.core.likelihood.cell_integrals import axis_quadrature
 from xbayes.core.likelihood.multinomial import MultinomialLikelihood
-from xbayes.core.likelihood.penalty import roughness_penalty
+from xbayes.core.likelihood.penalty import Penalty, roughness_penalty
 from xbayes.core.likelihood.posterior import Posterior
 from xbayes.core.likelihood.scoring import LADDER, Fit, fit_surely
 from xbayes.core.space.axis import Axes, shape_of
@@ -64,7 +65,7 @@ class Estimator:
             for cells, spline in zip(self.cells, self.splines, strict=True)
         ]
         vectors = [f.vectors[0] if len(f.vectors) == 1 else f.vectors for f in basis.factors]
-        return MultinomialLikelihood.of(rules, vectors, counts, LADDER[0].spread)
+        return MultinomialLikelihood.of(rules, vectors, counts, LADDER[0])
 
     def candidates(self, counts: FloatArray) -> tuple[Array, Array]:
         """For each sample, two choices of a warp for each variable. They may be the same."""
@@ -102,12 +103,17 @@ class Estimator:
             precision = penalty.relaxed(fit.parameters, fit.variance, free=len(self.cells))
             for row, rng in enumerate(rngs):
                 own = basis.take(np.array([row]))
-                of = self.likelihood(own, counts[:1]).with_counts
-                posterior = Posterior(
-                    counts[row], of, precision[row], penalty.mean[row], fit.theta[row]
-                )
+                problem = partial(_draw_problem, self.likelihood(own, counts[:1]), precision[row])
+                prior = penalty.mean[row], np.diag(precision[row])
+                posterior = Posterior(problem, counts[row], *prior, mode=fit.theta[row])
                 theta, converged = posterior.draw(draws, rng, self.batch)
                 splines[row] = own.splines(theta)
                 fit.converged[row] &= converged
         weights = np.exp(fit.parameters[:, :-1])
         return Estimates(splines, weights, fit.edf, probabilities[best], fit.converged)
+
+
+def _draw_problem(
+    likelihood: MultinomialLikelihood, precision: FloatArray, counts: FloatArray, means: FloatArray
+) -> tuple[MultinomialLikelihood, Penalty]:
+    return likelihood.with_counts(counts), Penalty.fixed(precision, means)

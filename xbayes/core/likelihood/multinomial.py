@@ -16,7 +16,7 @@ from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.cholesky import Matrices
 from xbayes.core.arrays.tensor import contract_each, flat, outer, per_sample
 from xbayes.core.likelihood.cell_integrals import AxisQuadrature, axis_quadrature
-from xbayes.core.likelihood.scoring import LADDER, Damping, Evaluation, Rung
+from xbayes.core.likelihood.scoring import Damping, Evaluation, Rung
 from xbayes.core.typing import Array, FloatArray
 
 _DEEPEST, _LEAST = -600, 1e-250
@@ -26,8 +26,8 @@ _QUADRATURE_ERROR, _SHARE_OF_MISFIT = 0.1, 0.003
 """The chi-square by which two quadratures may differ, and the share of the fit's own besides. Less
 sends more fits up the ladder."""
 
-_LEAST_JUDGED, _MOST_JUDGED = 100, (1e7, 1e5)
-"""The sample sizes that this holds for. A thorough fit is excused sooner: the next rung has a bias."""
+_LEAST_JUDGED = 100
+"""A smaller sample's quadrature is judged as if it had this size."""
 
 _WHOLE_FROM = 0.3
 """The share of a matrix' rows from which it is quicker to form all of them."""
@@ -48,16 +48,13 @@ class MultinomialLikelihood:
     vectors, functions
         The basis as B-spline coefficients, and at the quadrature's points. They have a first
         axis of samples, unless all samples share them.
-    spread
-        The share of the observations that count as spread evenly over their cells. Counts say
-        nothing of a cell's inside, so without it a fit may gather a cell's mass in a spike.
     """
 
     rules: Sequence[AxisQuadrature]
     vectors: Sequence[FloatArray]
     functions: Sequence[FloatArray]
     counts: FloatArray
-    spread: float
+    rung: Rung
 
     @classmethod
     def of(
@@ -65,18 +62,20 @@ class MultinomialLikelihood:
         rules: Sequence[AxisQuadrature],
         vectors: Sequence[FloatArray],
         counts: FloatArray,
-        spread: float,
+        rung: Rung,
     ) -> Self:
         """The likelihood of coefficients in this basis."""
         functions = [rule.basis @ each for rule, each in zip(rules, vectors, strict=True)]
-        return cls(rules, vectors, functions, counts, spread)
+        return cls(rules, vectors, functions, counts, rung)
 
     def on_rung(self, rung: Rung) -> Self:
         """The same counts and basis, with another quadrature and spread."""
+        if rung.order == self.rung.order:
+            return replace(self, rung=rung)
         rules = [
             axis_quadrature(rule.cells, rule.spline, rung.order, rung.order) for rule in self.rules
         ]
-        return self.of(rules, self.vectors, self.counts, rung.spread)
+        return self.of(rules, self.vectors, self.counts, rung)
 
     def take(self, rows: Array | slice) -> Self:
         """Some of the samples."""
@@ -84,7 +83,7 @@ class MultinomialLikelihood:
             [each[rows] if each.ndim == 3 else each for each in factors]
             for factors in (self.vectors, self.functions)
         )
-        return type(self)(self.rules, vectors, functions, self.counts[rows], self.spread)
+        return type(self)(self.rules, vectors, functions, self.counts[rows], self.rung)
 
     def with_counts(self, counts: FloatArray) -> Self:
         """Other counts in the same basis."""
@@ -94,11 +93,6 @@ class MultinomialLikelihood:
     def totals(self) -> FloatArray:
         """The number of observations of each sample."""
         return np.asarray(flat(self.counts).sum(axis=1))
-
-    @property
-    def is_thorough(self) -> bool:
-        """Whether the information allows for what goes on within the cells."""
-        return self.rules[0].order > LADDER[0].order
 
     def _blocks(self) -> list[slice]:
         step = max(1, 2 * BLOCK // math.prod(len(rule.points) for rule in self.rules))
@@ -122,11 +116,11 @@ class MultinomialLikelihood:
     def verify(self, theta: FloatArray) -> tuple[Array, FloatArray]:
         """Whether a quadrature twice as fine agrees with this one, and its probabilities."""
         rules = [axis_quadrature(r.cells, r.spline, 2 * r.order - 1, r.order) for r in self.rules]
-        fine = self.of(rules, self.vectors, self.counts, 0).probabilities(theta)
+        fine = self.of(rules, self.vectors, self.counts, self.rung).probabilities(theta)
         error = _chi_square(fine, self.probabilities(theta))
         misfit = _chi_square(fine, self.counts / per_sample(self.totals, fine))
-        size = np.clip(self.totals, _LEAST_JUDGED, _MOST_JUDGED[self.is_thorough])
-        return error < _QUADRATURE_ERROR / size + _SHARE_OF_MISFIT * misfit * self.is_thorough, fine
+        allowed = _QUADRATURE_ERROR / np.clip(self.totals, _LEAST_JUDGED, self.rung.judged)
+        return error < allowed + _SHARE_OF_MISFIT * misfit, fine
 
     def evaluate(self, theta: FloatArray) -> Evaluation:
         """The log-likelihood less that of a perfect fit, and what its derivatives need."""
@@ -136,13 +130,13 @@ class MultinomialLikelihood:
 
     def _evaluate(self, theta: FloatArray) -> list[FloatArray]:
         points, cells, top = self._masses(theta)
-        mass, counts, spread = flat(cells).sum(axis=1), self.counts, self.spread
+        mass, counts, spread = flat(cells).sum(axis=1), self.counts, self.rung.spread
         scale = per_sample(self.totals / mass, cells)
         ratios = counts / cells
         logs = np.log(ratios / scale + (counts == 0))
         weights = [rule.weights[None] for rule in self.rules]
         margins = [_sum_of_others(points, weights, i) for i in range(len(weights))]
-        kept = [points * scale] if self.is_thorough else []
+        kept = [points * scale] if self.rung.thorough else []
         points *= contract_each((1 - spread) * ratios - scale, [r.integrals.T for r in self.rules])
         gradient = flat(contract_each(points, [each.swapaxes(-1, -2) for each in self.functions]))
         value = -_dot(counts, logs)
@@ -155,39 +149,37 @@ class MultinomialLikelihood:
             gradient += spread * sums
         return [value, gradient, cells * scale, *kept, *margins]
 
-    def cell_means(self, margins: Sequence[FloatArray]) -> list[FloatArray]:
-        """For each variable, its functions' means in each cell under these marginal densities."""
-        means = []
+    def curvature(
+        self, parts: Sequence[FloatArray], damping: Damping, shared: bool = False
+    ) -> list[tuple[FloatArray, list[FloatArray]]]:
+        """Weights on grids, with each variable's functions there, whose Gram matrices add up.
+
+        The first is Fisher's information, if a function's mean in a cell is a product of one for
+        each axis; with `shared`, the same for all samples. The true curvature also has each cell's
+        inner covariance, times the counts that the cell has too few. A thorough one adds that
+        where it is positive.
+        """
+        expected, means = parts[0], []
+        margins = parts[-len(self.rules) :]
         for rule, functions, density in zip(self.rules, self.functions, margins, strict=True):
+            density = self.totals[None] @ density if shared else density
             sums = (functions.swapaxes(-1, -2) * density[:, None]) @ rule.integrals.T
             means.append(sums / (density @ rule.integrals.T)[:, None])
-        return means
+        if not self.rung.thorough:
+            return [(expected + _barrier(expected, damping.barrier), means)]
+        held = np.minimum(expected, (1 - self.rung.spread) * self.counts)
+        held *= 1 - per_sample(damping.within, held)
+        rest = parts[1] * contract_each(1 - held / expected, [r.integrals.T for r in self.rules])
+        rest += _barrier(parts[1] * outer([rule.weights for rule in self.rules]), damping.barrier)
+        at_points = [each.reshape(-1, *each.shape[-2:]).swapaxes(1, 2) for each in self.functions]
+        return [(held, means), (rest, at_points)]
 
     def information(self, at: Evaluation, damping: Damping) -> Matrices:
-        """Fisher's information, if a function's mean in a cell is a product of one for each axis.
-
-        The true curvature also has each cell's inner covariance, times the counts that the cell
-        has too few. A thorough information adds that where it is positive.
-        """
-        if not self.is_thorough:
-            expected, *margins = at.parts
-            return weighted_gram(with_barrier(expected, damping.barrier), self.cell_means(margins))
-        expected, density, *margins = at.parts
-        held = np.minimum(expected, (1 - self.spread) * self.counts)
-        held *= 1 - per_sample(damping.within, held)
-        between = weighted_gram(held, self.cell_means(margins))
-        rest = density * contract_each(1 - held / expected, [r.integrals.T for r in self.rules])
-        rest += (
-            with_barrier(
-                masses := density * outer([r.weights for r in self.rules]), damping.barrier
-            )
-            - masses
-        )
-        functions = [each.reshape(-1, *each.shape[-2:]).swapaxes(1, 2) for each in self.functions]
-        within = weighted_gram(rest, functions)
+        """The curvature as matrices."""
+        first, *more = (weighted_gram(*term) for term in self.curvature(at.parts, damping))
         return Matrices(
-            between.diagonal + within.diagonal,
-            lambda *rows: between.rows(*rows) + within.rows(*rows),
+            sum((gram.diagonal for gram in more), first.diagonal),
+            lambda *rows: sum((gram.rows(*rows) for gram in more), first.rows(*rows)),
         )
 
 
@@ -210,17 +202,17 @@ def _sum_of_others(points: FloatArray, weights: Sequence[FloatArray], keep: int)
     return flat(points)
 
 
-def with_barrier(expected: FloatArray, damping: FloatArray) -> FloatArray:
+def _barrier(expected: FloatArray, damping: FloatArray) -> FloatArray | float:
     """Weights for the information that keep a step from filling empty cells.
 
     An empty cell has no curvature until the density rises into it, so that Newton's step would
     overshoot there. As a barrier does, this lets each cell rise by a share of its depth.
     """
     if not damping.any():
-        return expected
+        return 0.0
     level = per_sample(damping / expected[0].size, expected)
     depth = 1 - np.log(np.clip(expected / np.maximum(level, 1), 1e-300, 1))
-    return np.asarray(expected + level / depth**2)
+    return np.asarray(level / depth**2)
 
 
 def weighted_gram(weights: FloatArray, functions: Sequence[FloatArray]) -> Matrices:

@@ -68,6 +68,8 @@ class Penalty:
         Parameters to start from.
     center, tightness
         The mean and the precision matrix of the parameters' normal prior.
+    dispersion
+        For a batch of one, the variance of each coefficient's score over its information.
     """
 
     features: FloatArray
@@ -77,6 +79,7 @@ class Penalty:
     start: FloatArray
     center: FloatArray
     tightness: FloatArray
+    dispersion: FloatArray | float = 1.0
 
     @classmethod
     def fixed(cls, precision: FloatArray, mean: FloatArray) -> Self:
@@ -94,6 +97,10 @@ class Penalty:
             for name in ("features", "factor", "ridge", "mean", "start")
         }
         return replace(self, **own)
+
+    def dispersed(self, dispersion: FloatArray) -> Self:
+        """The same prior, for scores that vary so many times more than the likelihood says."""
+        return replace(self, factor=self.factor * dispersion, dispersion=dispersion)
 
     def firmer(self, factor: float) -> Self:
         """The same with a stronger ridge."""
@@ -137,6 +144,7 @@ class Penalty:
             penalty = self.weighted(new)
             total = known + penalty
             edf, size = known / total * (self.factor > 0), penalty * (pull / total) ** 2
+            size /= self.dispersion
             gradient = across @ ((edf - size) / 2)[:, :, None]
             gradient -= self.tightness @ (new - self.center)[:, :, None]
             curvature = np.maximum(edf, size) * np.maximum(edf, _LEAST_CURVATURE) / 2

@@ -28,7 +28,7 @@ def auto_breaks(cells: Axis, marginal: FloatArray, spans: int) -> FloatArray:
     if cells.periodic or not shares.sum() > 0:
         return cells.equal_breaks(spans + 1)
     shares, warps = shares / shares.sum(), Warps(cells)
-    widths = np.diff(warps.at(edges, warps.best(shares[None])[0])[0])
+    widths = np.diff(warps.at(edges, warps.gains(shares[None]).argmax(axis=1))[0])
     dense = shares**_POWER * widths ** (1 - _POWER)
     wanted = _EVEN * widths / widths.sum() + (1 - _EVEN) * dense / dense.sum()
     # What a cell cannot use goes to the others.

@@ -1,6 +1,8 @@
 """Maximizing a penalized likelihood and its penalty's weights together, for a batch of problems."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from itertools import pairwise
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -17,31 +19,39 @@ class Rung(NamedTuple):
     ----------
     order
         The quadrature's points in a panel.
+    thorough
+        Whether the information allows for what goes on within the cells.
     spread
-        The likelihood's. It inflates a variance by this share of a sixth of a cell's squared width.
-        At 1 the likelihood is concave.
+        The share of the observations that count as spread evenly over their cells. Counts say
+        nothing of a cell's inside, so a fit may gather its mass in a spike. The spread inflates a
+        variance by its share of a sixth of a cell's squared width. At 1 the likelihood is concave.
     ridge
         A factor for the penalty's ridge.
     tolerance
         The gain that is not worth a step, as a share of what the fit misses of a perfect one.
+    judged
+        The quadrature's error must be below the noise of a sample of up to this size.
     steps, patience
         The attempt fails after so many steps, or when the damping has grown by this factor.
     """
 
     order: int
-    spread: float
-    ridge: float
-    tolerance: float
-    steps: int
+    thorough: bool = True
+    spread: float = 0
+    ridge: float = 1
+    tolerance: float = 1e-3
+    judged: float = 1e5
+    steps: int = 80
     patience: float = np.inf
 
 
 LADDER = (
-    Rung(order=3, spread=0, ridge=1, tolerance=1e-5, steps=30, patience=100),
-    Rung(order=5, spread=0, ridge=1, tolerance=2e-4, steps=80),
-    Rung(order=5, spread=0.03, ridge=30, tolerance=1e-3, steps=50),
-    Rung(order=7, spread=0.3, ridge=1e3, tolerance=1e-3, steps=80),
-    Rung(order=9, spread=1.0, ridge=1e5, tolerance=1e-3, steps=200),
+    Rung(order=3, thorough=False, tolerance=1e-5, judged=1e7, steps=30, patience=50),
+    Rung(order=3, tolerance=1e-4, judged=1e7, steps=50),
+    Rung(order=5, tolerance=2e-4),
+    Rung(order=5, spread=0.03, ridge=30),
+    Rung(order=7, spread=0.3, ridge=1e3),
+    Rung(order=9, spread=1, ridge=1e5, steps=200),
 )
 """A fit that fails, or is too sharp for its quadrature, goes one rung up, and gets smoother."""
 
@@ -147,27 +157,30 @@ class Fit(NamedTuple):
 
 
 def fit_surely(
-    likelihood: Likelihood, penalty: Penalty, start: FloatArray, parameters: FloatArray
+    likelihood: Likelihood,
+    penalty: Penalty,
+    start: FloatArray,
+    parameters: FloatArray,
+    ladder: Sequence[Rung] = LADDER,
 ) -> tuple[Fit, FloatArray]:
     """Maximize, going up the ladder where that fails. Returns the cells' probabilities too."""
-    fit = maximize(likelihood, penalty, start, parameters)
+    likelihood = likelihood.on_rung(ladder[0])
+    fit = maximize(likelihood, penalty, start, parameters, ladder[0])
     accurate, probabilities = likelihood.verify(fit.theta)
-    failed = ~fit.converged
-    fit.converged[...] &= accurate
-    for rung in LADDER[1:]:
-        if not len(rows := np.flatnonzero(~fit.converged)):
-            break
+    for last, rung in pairwise(ladder):
+        # More care with the information does not mend a quadrature.
+        skips = (rung.order, rung.spread) == (last.order, last.spread)
+        if not len(rows := np.flatnonzero(~fit.converged | (~accurate & (not skips)))):
+            continue
         harder = likelihood.take(rows).on_rung(rung)
         # A coarser rule can miss a steep rise between its points. Such a fit starts anew.
         lost = rows[~(harder.evaluate(fit.theta[rows]).value > harder.evaluate(start[rows]).value)]
-        lost = np.union1d(lost, rows[failed[rows]])
+        lost = rows if skips else lost
         fit.theta[lost], fit.parameters[lost] = start[lost], parameters[lost]
-        failed[:] = False
         firmer = penalty.take(rows).firmer(rung.ridge)
         fit.put(rows, maximize(harder, firmer, fit.theta[rows], fit.parameters[rows], rung))
-        accurate, probabilities[rows] = harder.verify(fit.theta[rows])
-        fit.converged[rows] &= accurate
-    return fit, probabilities
+        accurate[rows], probabilities[rows] = harder.verify(fit.theta[rows])
+    return fit._replace(converged=fit.converged & accurate), probabilities
 
 
 @dataclass

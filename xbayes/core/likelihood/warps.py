@@ -67,11 +67,11 @@ class Warps:
         """The chosen warps at unit points."""
         return _warped(points, self._warps[chosen])[0]
 
-    def best(self, shares: FloatArray) -> tuple[Array, FloatArray]:
-        """The most normal warp for each sample, and its gain over the line in nats a row."""
+    def gains(self, shares: FloatArray) -> FloatArray:
+        """How much more normal each warp makes each sample than the line does, in nats a row."""
         variances = shares @ self._squares.T - (shares @ self._means.T) ** 2
         fits = shares @ self._log_slopes.T - np.log(np.maximum(variances, 1e-300)) / 2
-        return fits.argmax(axis=1), fits.max(axis=1) - fits[:, 0]
+        return np.asarray(fits - fits[:, :1])
 
     def scores(self, shares: FloatArray, chosen: Array, nodes: FloatArray) -> Scores:
         """The chosen warps, standardized for these shares of the interval's cells."""

@@ -32,12 +32,12 @@ def copula_moments(masses: FloatArray, cells: Axes, tables: FloatArray | None = 
     turning a direction, but for the rounding to cells. With `tables`, which have the same
     marginals and may have leading axes, the result is theirs.
     """
-    left, right = (_rank_scores(margin(masses, i), axis) for i, axis in enumerate(cells))
+    left, right = (rank_scores(margin(masses, i), axis) for i, axis in enumerate(cells))
     moments = left.transpose(0, 2, 1) @ (masses if tables is None else tables) @ right
     return np.asarray(moments.reshape(*moments.shape[:-2], MOMENTS))
 
 
-def _rank_scores(shares: FloatArray, cells: Axis) -> FloatArray:
+def rank_scores(shares: FloatArray, cells: Axis) -> FloatArray:
     """The mean of each function over each cell's ranks, scaled down as the function gets finer."""
     ranks = shares.cumsum(axis=1) - shares / 2
     if not cells.periodic:

@@ -1,0 +1,85 @@
+"""The likelihood of coefficients that all samples share: θₛ = Σₖ xₛₖ βₖ."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from xbayes.core.arrays.cholesky import Matrices
+from xbayes.core.arrays.tensor import contract_each, flat
+from xbayes.core.likelihood.multinomial import MultinomialLikelihood, weighted_gram
+from xbayes.core.likelihood.scoring import LADDER, Damping, Evaluation, Rung
+from xbayes.core.typing import Array, FloatArray
+
+SHARED_LADDER = tuple(rung._replace(judged=1e4, tolerance=3e-4) for rung in LADDER[1:])
+"""Samples in different places share no means within cells, so the quick information does not do."""
+
+_MOSTLY = 0.9
+"""The share of the observations whose quadrature must be accurate. All would let one odd sample
+make the whole fit slow."""
+
+
+@dataclass(frozen=True, eq=False)
+class LinearLikelihood:
+    """A batch of one problem, whose coefficients run over (function, column).
+
+    Attributes
+    ----------
+    tilt
+        A gradient that is added, to stand for what the groups of a large stack leave out.
+    """
+
+    samples: MultinomialLikelihood
+    columns: FloatArray
+    tilt: FloatArray | float = 0.0
+
+    def take(self, rows: Array) -> Self:
+        """The one problem."""
+        return self
+
+    def on_rung(self, rung: Rung) -> Self:
+        """The same with another quadrature and spread."""
+        return replace(self, samples=self.samples.on_rung(rung))
+
+    def per_sample(self, theta: FloatArray) -> FloatArray:
+        """Each sample's coefficients."""
+        return np.asarray(self.columns @ theta.reshape(-1, self.columns.shape[1]).T)
+
+    def evaluate(self, theta: FloatArray) -> Evaluation:
+        """The sum over the samples."""
+        at = self.samples.evaluate(self.per_sample(theta))
+        return Evaluation(
+            at.value.sum(keepdims=True) + (self.tilt * theta).sum(),
+            (at.gradient.T @ self.columns).reshape(1, -1) + self.tilt,
+            at.totals.sum(keepdims=True),
+            [part[None] for part in at.parts],
+        )
+
+    def verify(self, theta: FloatArray) -> tuple[Array, FloatArray]:
+        """Whether the quadrature is accurate, and the probabilities of all samples."""
+        accurate, probabilities = self.samples.verify(self.per_sample(theta))
+        totals = self.samples.totals
+        return np.array([totals @ accurate >= _MOSTLY * totals.sum()]), probabilities[None]
+
+    def information(self, at: Evaluation, damping: Damping) -> Matrices:
+        """The samples are one more axis of the table, and the columns are its functions.
+
+        Each sample's own constant is then eliminated.
+        """
+        count = len(self.columns)
+        each = Damping(np.repeat(damping.barrier / count, count), np.repeat(damping.within, count))
+        terms = self.samples.curvature([part[0] for part in at.parts], each, shared=True)
+        grams = [
+            weighted_gram(np.moveaxis(weights, 0, -1)[None], [*functions, self.columns.T[None]])
+            for weights, functions in terms
+        ]
+        sums = sum(flat(contract_each(weights, functions)) for weights, functions in terms)
+        totals = sum(flat(weights).sum(axis=1, keepdims=True) for weights, _ in terms)
+        means = flat((sums / np.sqrt(totals))[:, :, None] * self.columns[:, None, :])
+
+        def rows(members: Array, chosen: Array) -> FloatArray:
+            whole = sum(gram.rows(members, chosen) for gram in grams)
+            return np.asarray(whole - means[:, chosen[0]].T @ means)
+
+        diagonal = sum(gram.diagonal for gram in grams) - (means**2).sum(axis=0)
+        return Matrices(np.maximum(diagonal, 0), rows)

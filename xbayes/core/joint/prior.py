@@ -1,0 +1,167 @@
+"""A normal prior for the samples of a stack, and each sample's fit under it.
+
+The prior has a full covariance among the functions that the samples have most to say about, and a
+diagonal one for the others.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+
+from xbayes.core.arrays.cholesky import Matrices, inverse_cholesky
+from xbayes.core.arrays.tensor import flat
+from xbayes.core.joint.common_basis import CommonBasis
+from xbayes.core.joint.design import Standardized
+from xbayes.core.likelihood.estimation import Estimates, log_likelihood
+from xbayes.core.likelihood.misfit import misses
+from xbayes.core.likelihood.multinomial import MultinomialLikelihood
+from xbayes.core.likelihood.penalty import Penalty
+from xbayes.core.likelihood.posterior import Posterior
+from xbayes.core.likelihood.scoring import Damping, Evaluation, Rung, fit_surely
+from xbayes.core.typing import Array, FloatArray
+
+_DRAW_WIDENING = 1.5
+"""Draws widen the prior's variance by this, since it was learned from the same counts."""
+
+
+@dataclass(frozen=True, eq=False)
+class CoupledLikelihood:
+    """A likelihood less (θ − mean)ᵀ · precision · (θ − mean) / 2 over a block of the functions."""
+
+    samples: MultinomialLikelihood
+    block: Array
+    precision: FloatArray
+    mean: FloatArray
+
+    def take(self, rows: Array) -> Self:
+        """Some of the samples."""
+        return replace(self, samples=self.samples.take(rows), mean=self.mean[rows])
+
+    def on_rung(self, rung: Rung) -> Self:
+        """The same with another quadrature and spread."""
+        return replace(self, samples=self.samples.on_rung(rung))
+
+    def verify(self, theta: FloatArray) -> tuple[Array, FloatArray]:
+        """Whether the quadrature is accurate, and the probabilities of the cells."""
+        return self.samples.verify(theta)
+
+    def evaluate(self, theta: FloatArray) -> Evaluation:
+        """The log-likelihood with that part of the prior."""
+        at, deviation = self.samples.evaluate(theta), (theta - self.mean)[:, self.block]
+        pull = deviation @ self.precision
+        at.gradient[:, self.block] -= pull
+        return at._replace(value=at.value - (pull * deviation).sum(axis=1) / 2)
+
+    def information(self, at: Evaluation, damping: Damping) -> Matrices:
+        """The samples' information with the block's precision."""
+        own, size = self.samples.information(at, damping), self.mean.shape[1]
+        added = np.zeros((size, len(self.block)))
+        added[self.block] = self.precision
+
+        def rows(members: Array, chosen: Array) -> FloatArray:
+            values = own.rows(members, chosen)
+            values[:, :, self.block] += added[chosen]
+            return values
+
+        own.diagonal[:, self.block] += np.diag(self.precision)
+        return Matrices(own.diagonal, rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """A prior's precision: a `diagonal`, and a matrix `coupling` that is added over a `block`."""
+
+    diagonal: FloatArray
+    block: Array
+    coupling: FloatArray
+
+    @cached_property
+    def precision(self) -> FloatArray:
+        """The whole matrix."""
+        matrix = np.diag(self.diagonal)
+        matrix[np.ix_(self.block, self.block)] += self.coupling
+        return matrix
+
+    def problem(
+        self, basis: MultinomialLikelihood, counts: FloatArray, mean: FloatArray
+    ) -> tuple[CoupledLikelihood, Penalty]:
+        """What to maximize for these counts and prior means, in the basis of a likelihood."""
+        likelihood = CoupledLikelihood(basis.with_counts(counts), self.block, self.coupling, mean)
+        return likelihood, Penalty.fixed(self.diagonal, mean)
+
+    def posterior_roots(self, likelihood: CoupledLikelihood, at: Evaluation, damping: Damping) -> FloatArray:
+        """For each sample, W such that WᵀW is its posterior covariance."""
+        count, size = likelihood.mean.shape
+        everything = np.broadcast_to(np.arange(size), (count, size))
+        matrices = likelihood.information(at, damping).rows(np.arange(count), everything)
+        np.einsum("nii->ni", matrices)[...] += self.diagonal
+        return inverse_cholesky(matrices)
+
+    def widened(self, variance: FloatArray) -> "Covariance":
+        """The prior for draws, which allows for a mean with this variance."""
+        diagonal = self.diagonal / (_DRAW_WIDENING + self.diagonal * variance)
+        block = _DRAW_WIDENING * np.linalg.inv(self.coupling) + np.diag(variance[self.block])
+        return Covariance(diagonal, self.block, np.linalg.inv(block))
+
+
+@dataclass(frozen=True, eq=False)
+class StackPrior:
+    """What the samples of a stack have in common.
+
+    Attributes
+    ----------
+    beta, beta_variance
+        The mean's coefficients for each standardized column, and their posterior variances.
+    """
+
+    common: CommonBasis
+    standardized: Standardized
+    beta: FloatArray
+    beta_variance: FloatArray
+    covariance: Covariance
+
+    def fit(
+        self,
+        counts: FloatArray,
+        matrix: FloatArray,
+        rngs: Sequence[np.random.Generator] = (),
+        draws: int = 0,
+        edf: bool = False,
+    ) -> Estimates:
+        """The fits of samples with these rows of the design. Their edf cost time, and may be NaN.
+
+        A sample that the prior does not suit gets a fit of its own.
+        """
+        columns, estimator = self.standardized.columns(matrix), self.common.estimator
+        mean, samples = columns @ self.beta, self.common.likelihood(counts)
+        likelihood, penalty = self.covariance.problem(samples, counts, mean)
+        fit, probabilities = fit_surely(likelihood, penalty, mean, penalty.start)
+        splines = self.common.basis.splines(fit.theta)
+        if draws:
+            splines = np.empty((len(counts), draws, *splines.shape[1:]))
+            for row, rng in enumerate(rngs):
+                covariance = self.covariance.widened(columns[row] ** 2 @ self.beta_variance)
+                problem = partial(covariance.problem, samples)
+                posterior = Posterior(problem, counts[row], mean[row], covariance.precision, fit.theta[row])
+                theta, converged = posterior.draw(draws, rng, estimator.batch)
+                splines[row] = self.common.basis.splines(theta)
+                fit.converged[row] &= converged
+        weights = np.full((len(counts), len(self.common.penalty(1).center) - 1), np.nan)
+        degrees = self.edf(likelihood, fit.theta) if edf else np.full(len(counts), np.nan)
+        found = Estimates(splines, weights, degrees, probabilities, fit.converged)
+        if len(rows := np.flatnonzero(misses(counts, probabilities) | ~fit.converged)):
+            own = estimator.fit(counts[rows], [rngs[row] for row in rows] if draws else (), draws)
+            gain = log_likelihood(counts[rows], own.probabilities / probabilities[rows])
+            better = (gain > own.edf) | ~fit.converged[rows]
+            for target, source in zip(found, own, strict=True):
+                target[rows[better]] = source[better]
+        return found
+
+    def edf(self, likelihood: CoupledLikelihood, theta: FloatArray) -> FloatArray:
+        """The effective degrees of freedom of each sample's own deviation."""
+        none = Damping(*np.zeros((2, len(theta))))
+        roots = self.covariance.posterior_roots(likelihood, likelihood.evaluate(theta), none)
+        return np.asarray(theta.shape[1] - 1 - flat(roots @ self.covariance.precision * roots).sum(1))
