@@ -92,5 +92,8 @@ Cells: TypeAlias = PerVariable[int | Numbers | BinRule]
 ObservationWeights: TypeAlias = Hashable | ArrayLike
 """The name of a variable, or a number for each observation."""
 
+Method: TypeAlias = Literal["least_squares", "likelihood"]
+"""Whether a model is fitted to the clr, or to the counts."""
+
 Outside: TypeAlias = Literal["warn", "drop", "clip", "raise"]
 """What becomes of observations outside the domain."""

@@ -117,3 +117,9 @@ def test_one_warning_gives_the_options_of_both_variables():
     estimate_observations(data, "x", scale="linear")
     fit = estimate_observations(data, "x", scale="log")
     assert_allclose(np.log(fit.bayes.quantile(LEVELS)), stats.norm.ppf(LEVELS, 0, 2), atol=0.2)
+
+
+def test_pooling_brings_small_samples_of_one_density_closer():
+    data = gaussian(600).assign(g=lambda f: f.index % 20)
+    alone, pooled = (estimate_observations(data, "x", by="g", pool=each) for each in (False, True))
+    assert pooled.bayes.moments().mean_x.std() < 0.7 * alone.bayes.moments().mean_x.std()

@@ -116,7 +116,15 @@ class Estimation(Base[T]):
         >>> bool(0.35 < low < 0.5 < high < 0.6)
         True
         """
-        run = partial(estimate.estimate, draws=draws, seed=seed, full=full, progress=progress)
+        run = partial(
+            estimate.estimate,
+            draws=draws,
+            seed=seed,
+            full=full,
+            progress=progress,
+            pool=pool,
+            formula=formula,
+        )
         if full:
             result = run(self._one, knots=knots, degree=degree, sample_size=sample_size)
             assert isinstance(result, xr.Dataset)

@@ -6,9 +6,10 @@ import pandas as pd
 import xarray as xr
 
 from xbayes.accessor.base import Base
-from xbayes.aliases import Numbers
+from xbayes.aliases import Numbers, PerSample
 from xbayes.labeled.stack import datasets
-from xbayes.labeled.statistics import pca, regression_model
+from xbayes.labeled.stack.parsing import parse_stack
+from xbayes.labeled.statistics import likelihood_pca, pca, regression_model
 
 
 class Models(Base[xr.Dataset]):
@@ -38,13 +39,19 @@ class Models(Base[xr.Dataset]):
         """
         return regression_model.predict(self._obj, datasets.points(covariates, named))
 
-    def project(self, densities: xr.DataArray | xr.Dataset) -> xr.DataArray:
+    def project(
+        self, densities: xr.DataArray | xr.Dataset, *, sample_size: PerSample | None = None
+    ) -> xr.DataArray:
         """The scores of densities on the components in a result of ``pca``.
 
         Parameters
         ----------
         densities
-            On the grid or basis of the PCA. They are brought under its reference.
+            On the grid or basis of the PCA. They are brought under its reference. A PCA of
+            splines also takes counts on any cells of its domain, and finds the scores that explain
+            them best.
+        sample_size : float or DataArray, optional
+            For counts, as in ``estimate``.
 
         Examples
         --------
@@ -52,7 +59,10 @@ class Models(Base[xr.Dataset]):
         >>> young.bayes.project(spline.sel(age=[70, 75])).dims
         ('age', 'component')
         """
-        return pca.project(self._obj, datasets.only(densities))
+        array, center = datasets.only(densities), pca.parts_of(self._obj, "project")[0]
+        if parse_stack(center).space.is_spline and not parse_stack(array).space.is_spline:
+            return likelihood_pca.project(self._obj, array, sample_size)
+        return pca.project(self._obj, array)
 
     def reconstruct(self, scores: xr.DataArray | Numbers | float | None = None) -> xr.DataArray:
         """Rebuild densities, as clr, from their scores and a result of ``pca``.

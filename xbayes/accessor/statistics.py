@@ -1,10 +1,15 @@
 """Dependence, tests, regression and PCA."""
 
+from functools import partial
+from typing import get_args
+
 import xarray as xr
 
 from xbayes.accessor.base import Base, T
-from xbayes.aliases import SampleDims, Seed, Weights
-from xbayes.labeled.statistics import dependence, pca, regress
+from xbayes.aliases import AutoKnots, Method, PerSample, PerVariable, SampleDims, Seed, Weights
+from xbayes.core.errors import check_choice
+from xbayes.labeled.fitting.counts import DEGREE, LikelihoodOptions
+from xbayes.labeled.statistics import dependence, likelihood_pca, likelihood_regress, pca, regress
 
 
 class Statistics(Base[T]):
@@ -79,15 +84,27 @@ class Statistics(Base[T]):
         weights: Weights = None,
         permutations: int = 999,
         seed: Seed = None,
+        *,
+        method: Method = "least_squares",
+        knots: AutoKnots = None,
+        degree: PerVariable[int] = DEGREE,
+        sample_size: PerSample | None = None,
+        progress: bool | None = None,
     ) -> xr.Dataset:
-        """Regress the densities on their sample coordinates, by least squares on the clr.
+        """Regress the densities on their sample coordinates.
 
-        Each column of the design gets a Freedman-Lane permutation test of T² = ‖β‖², and each
-        whole term a test by sign flips, given all other terms. Samples that are NaN, or lack a
-        covariate, are left out. Lazy covariates and weights are computed.
+        For counts, use ``method="likelihood"``: it fits a spline for the density of an observation
+        given the covariates, and counts each sample only where it has data. Samples, not
+        observations, are the units of its smoothness and of its tests by sign flips. Lazy counts
+        give a lazy result, in a few passes; automatic knots read them once beforehand.
 
-        Least squares suits densities that fill their domain. It warns if the fitted densities
-        contradict the input, as when the samples lie in different places.
+        Least squares on the clr suits densities that fill their domain. Each column of the design
+        gets a Freedman-Lane permutation test of T² = ‖β‖², and each whole term a test by sign
+        flips. It warns if the fitted densities contradict the input, as when the samples lie in
+        different places.
+
+        Each test is given all other terms. Samples that are NaN, or lack a covariate, are left out.
+        Lazy covariates and weights are computed.
 
         Parameters
         ----------
@@ -104,12 +121,17 @@ class Statistics(Base[T]):
             The random permutations, and as many sign flips. With 0, or with no more samples than
             columns, the p-values are NaN.
         seed : int or numpy.random.Generator, optional
+        method : {"least_squares", "likelihood"}
+        knots, degree, sample_size, progress
+            For ``"likelihood"``, as in ``estimate``. The knots are ``"auto"`` by default.
 
         Returns
         -------
         xarray.Dataset
             ``beta``, ``statistic`` and ``p_value`` over ``term``; ``r_squared``; ``fitted`` and
             ``residual``. Surfaces are clr. Its ``.bayes.predict`` takes new covariates.
+            By likelihood, ``r_squared`` is the share of the deviance explained, and ``residual``
+            is each sample's own smooth deviation.
 
             ``term_p_value`` and ``interaction_p_value`` run over ``effect``, the formula's terms
             as typed. The second asks whether a term changes the dependence: both the interaction
@@ -133,12 +155,27 @@ class Statistics(Base[T]):
         >>> trend.term.values, trend.p_value.sel(term="age").item() < 0.05
         (array(['Intercept', 'age'], dtype=object), True)
         """
-        return regress.regress(
+        options = LikelihoodOptions(knots, degree, sample_size, progress)
+        run = (
+            partial(likelihood_regress.regress, options=options)
+            if _is_likelihood(method, options)
+            else regress.regress
+        )
+        return run(
             self._one, formula, dim=dim, weights=weights, permutations=permutations, seed=seed
         )
 
     def pca(
-        self, dim: SampleDims = None, n_components: int | None = None, *, weights: Weights = None
+        self,
+        dim: SampleDims = None,
+        n_components: int | None = None,
+        *,
+        weights: Weights = None,
+        method: Method = "least_squares",
+        knots: AutoKnots = None,
+        degree: PerVariable[int] = DEGREE,
+        sample_size: PerSample | None = None,
+        progress: bool | None = None,
     ) -> xr.Dataset:
         """Simplicial functional principal component analysis.
 
@@ -146,6 +183,11 @@ class Statistics(Base[T]):
         coefficient of each is positive. NaN samples are left out, and have NaN scores. It warns
         if the densities that the components rebuild contradict the input, as when the samples lie
         in different places.
+
+        For counts, use ``method="likelihood"``: the spline model of rank ``n_components`` that
+        explains them best. Its components are fitted to some hundred samples, evenly spaced, and
+        work together: for a lower rank, fit again. Lazy counts give a lazy result, in a few
+        passes; automatic knots read them once beforehand.
 
         Parameters
         ----------
@@ -158,6 +200,9 @@ class Statistics(Base[T]):
         weights : name, DataArray or array, optional
             A weight for each sample, or a coordinate that holds them. Only their ratios matter.
             A sample of weight 0 shapes no component, but gets scores.
+        method : {"least_squares", "likelihood"}
+        knots, degree, sample_size, progress
+            For ``"likelihood"``, as in ``estimate``. The knots are ``"auto"`` by default.
 
         Returns
         -------
@@ -166,6 +211,9 @@ class Statistics(Base[T]):
             ``explained_variance_ratio`` over ``component``, counted from 1. ``part_variance``
             splits the total variance among the marginals and the interaction, and ``part_share``
             each component. Its ``.bayes.project`` and ``.bayes.reconstruct`` go to and from scores.
+            By likelihood, the variances are those within the model, and ``explained_deviance`` is
+            the share that it explains of the deviance of one density for all, counting noise
+            included.
 
         References
         ----------
@@ -179,4 +227,17 @@ class Statistics(Base[T]):
         >>> modes.scores.dims, modes.components.dims
         (('age', 'component'), ('component', 'weight_basis', 'height_basis'))
         """
-        return pca.pca(self._one, dim=dim, n_components=n_components, weights=weights)
+        options = LikelihoodOptions(knots, degree, sample_size, progress)
+        run = (
+            partial(likelihood_pca.pca, options=options)
+            if _is_likelihood(method, options)
+            else pca.pca
+        )
+        return run(self._one, dim=dim, n_components=n_components, weights=weights)
+
+
+def _is_likelihood(method: Method, options: LikelihoodOptions) -> bool:
+    check_choice(method, get_args(Method), "method")
+    if method != "likelihood":
+        options.need_defaults()
+    return method == "likelihood"

@@ -8,7 +8,7 @@ import numpy as np
 from xbayes.core.typing import Array, FloatArray
 
 _JITTER = 1e-11
-"""Added to a diagonal, relative to itself. More survives more rounding, and slows Newton's method."""
+"""Added to a diagonal, relative to itself. More survives rounding, and slows Newton's method."""
 
 _SMALL = 16
 """The size up to which LAPACK beats matrix products at inverting a triangle."""

@@ -13,8 +13,8 @@ import numpy as np
 
 from xbayes.core.arrays.cholesky import Matrices
 from xbayes.core.arrays.tensor import flat
+from xbayes.core.joint.columns import standardize
 from xbayes.core.joint.common_basis import CommonBasis
-from xbayes.core.joint.design import standardize
 from xbayes.core.joint.prior import Covariance, StackPrior
 from xbayes.core.likelihood.estimation import Estimator
 from xbayes.core.likelihood.multinomial import MultinomialLikelihood
@@ -22,18 +22,21 @@ from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.scoring import LADDER, Damping, Evaluation, Fit, Rung, maximize
 from xbayes.core.typing import Array, FloatArray
 
+LEARNED_FROM = 200
+"""The samples that a prior is learned from. More sharpen its covariance, and cost time."""
+
 _INNER = LADDER[1]._replace(tolerance=3e-4, steps=15)
 _OUTER = LADDER[0]._replace(steps=2)
 """The fits of the samples, and the steps for the mean in each round."""
 
 _DIAGONAL_ROUNDS, _SETTLED = 10, 0.02
-"""The most rounds with a diagonal covariance, and the gain for each sample that ends them sooner."""
+"""The most rounds with a diagonal covariance, and the gain a sample that ends them sooner."""
 
 _BLOCK_ROUNDS, _EM_STEPS = 2, 12
 """The rounds with a full block, and the steps in each. More gain little, and begin to fit noise."""
 
 _OUTSIDE_BLOCK, _LARGEST_BLOCK = 1.0, 80
-"""The degrees of freedom of a sample that may stay on the diagonal, and the block's size at most."""
+"""The degrees of freedom of a sample that may stay on the diagonal, and the largest block."""
 
 _LEAST_SHRINKAGE, _SHRINKAGE = 4.0, 1.0
 """The diagonal covariance counts as so many samples, and as so many for each degree of freedom of
@@ -82,12 +85,19 @@ class _ProfileLikelihood:
         mean = self.columns @ theta.reshape(-1, self.columns.shape[1]).T
         fitted, value = np.empty_like(mean), 0.0
         for rows in filter(len, self._batches()):
-            likelihood, penalty = self.covariance.problem(self.samples, self.samples.counts[rows], mean[rows])
-            fitted[rows] = maximize(likelihood, penalty, self.theta[rows], penalty.start, _INNER).theta
+            likelihood, penalty = self.covariance.problem(
+                self.samples, self.samples.counts[rows], mean[rows]
+            )
+            fitted[rows] = maximize(
+                likelihood, penalty, self.theta[rows], penalty.start, _INNER
+            ).theta
             value += likelihood.samples.evaluate(fitted[rows]).value.sum()
         pull = (fitted - mean) @ self.covariance.precision
         value -= (pull * (fitted - mean)).sum() / 2
-        gradient, totals = (pull.T @ self.columns).reshape(1, -1), self.samples.totals.sum(keepdims=True)
+        gradient, totals = (
+            (pull.T @ self.columns).reshape(1, -1),
+            self.samples.totals.sum(keepdims=True),
+        )
         return Evaluation(np.array([value]), gradient, totals, [fitted[None], mean[None]])
 
     def information(self, at: Evaluation, damping: Damping) -> Matrices:
@@ -96,9 +106,13 @@ class _ProfileLikelihood:
         pairs = flat(self.columns[:, :, None] * self.columns[:, None, :])
         sums, variances, blocks = np.zeros((width**2, size**2)), [], []
         for rows in filter(len, self._batches()):
-            likelihood, _ = self.covariance.problem(self.samples, self.samples.counts[rows], mean[rows])
+            likelihood, _ = self.covariance.problem(
+                self.samples, self.samples.counts[rows], mean[rows]
+            )
             each = Damping(np.repeat(damping.barrier / count, len(rows)), np.zeros(len(rows)))
-            roots = self.covariance.posterior_roots(likelihood, likelihood.evaluate(self.theta[rows]), each)
+            roots = self.covariance.posterior_roots(
+                likelihood, likelihood.evaluate(self.theta[rows]), each
+            )
             covariances = roots.swapaxes(1, 2) @ roots
             sums += pairs[rows].T @ flat(covariances)
             variances.append(np.einsum("nii->ni", covariances).copy())
@@ -107,7 +121,9 @@ class _ProfileLikelihood:
         self.deviations, precision = self.theta - mean, self.covariance.precision
         parts = pairs.sum(axis=0)[:, None, None] * precision
         parts -= precision @ sums.reshape(-1, size, size) @ precision
-        matrix = parts.reshape(width, width, size, size).transpose(2, 0, 3, 1).reshape(width * size, -1)
+        matrix = (
+            parts.reshape(width, width, size, size).transpose(2, 0, 3, 1).reshape(width * size, -1)
+        )
         return Matrices(np.maximum(np.diag(matrix), 0)[None], lambda _, chosen: matrix[chosen])
 
 
@@ -122,7 +138,10 @@ def learn_prior(
     count, totals, common = len(counts), flat(counts).sum(axis=1), CommonBasis.of(estimator, counts)
     standardized, typical = standardize(matrix, effects, np.sqrt(totals)), float(np.median(totals))
     columns = standardized.columns(matrix)
-    shared, own = common.design_penalty(standardized.effects, totals.sum()), common.deviation_penalty(typical)
+    shared, own = (
+        common.design_penalty(standardized.effects, totals.sum()),
+        common.deviation_penalty(typical),
+    )
     beta = np.zeros((common.size, columns.shape[1]))
     beta[:, 0] = common.basis.gaussian(common.table)[0]
     mean = Fit(beta.reshape(1, -1), beta, shared.start, np.zeros(1), np.zeros(1, bool))
@@ -130,14 +149,20 @@ def learn_prior(
 
     def diagonal() -> Covariance:
         precision = np.minimum(own.weighted(parameters), _STIFFEST * max(typical, 100)) + own.ridge
-        return Covariance(np.minimum(precision[0], 1e3 * _STIFFEST * max(typical, 100)), none, np.zeros((0, 0)))
+        return Covariance(
+            np.minimum(precision[0], 1e3 * _STIFFEST * max(typical, 100)), none, np.zeros((0, 0))
+        )
 
     samples = common.likelihood(counts).on_rung(_INNER)
-    profile = _ProfileLikelihood(samples, columns, diagonal(), np.tile(beta[:, 0], (count, 1)), none)
+    profile = _ProfileLikelihood(
+        samples, columns, diagonal(), np.tile(beta[:, 0], (count, 1)), none
+    )
     for _ in range(_DIAGONAL_ROUNDS):
         tick()
         mean = maximize(profile, shared, mean.theta, mean.parameters, _OUTER)
-        used = (1 - shared.precision(mean.parameters) * mean.variance).reshape(beta.shape).sum(axis=1)
+        used = (
+            (1 - shared.precision(mean.parameters) * mean.variance).reshape(beta.shape).sum(axis=1)
+        )
         variances, precision = profile.posteriors.variances, profile.covariance.diagonal
         move, left = _replicated(own, count, np.clip(1 - used / count, 0.05, 1)).improve(
             parameters,
@@ -146,25 +171,24 @@ def learn_prior(
         )
         parameters = parameters + move
         profile.covariance = diagonal()
-        if DEBUG: print(parameters.round(1), mean.parameters.round(1), mean.edf, left / count)
         if left < _SETTLED * count and mean.converged[0]:
             break
 
     edf = np.maximum(1 - precision * variances, 0).mean(axis=0) * (own.factor[0] > 0)
     order = np.argsort(edf, kind="stable")
-    block = np.sort(order[edf[order].cumsum() > min(_OUTSIDE_BLOCK, edf.sum() / 10)][-_LARGEST_BLOCK:])
+    block = np.sort(
+        order[edf[order].cumsum() > min(_OUTSIDE_BLOCK, edf.sum() / 10)][-_LARGEST_BLOCK:]
+    )
     base, profile.watched = profile.covariance, block
     shrinkage = _LEAST_SHRINKAGE + _SHRINKAGE * edf.sum()
     for _ in range(_BLOCK_ROUNDS):
         tick()
         mean = maximize(profile, shared, mean.theta, mean.parameters, _OUTER._replace(steps=1))
         profile.covariance = _with_block(profile, base, shrinkage, count - columns.shape[1])
-    if DEBUG: print(edf.sum(), len(block))
     mean = maximize(profile, shared, mean.theta, mean.parameters, _OUTER._replace(steps=1))
     beta, variance = (each.reshape(beta.shape).T for each in (mean.theta, mean.variance))
     return StackPrior(common, standardized, beta, variance * (own.factor > 0), profile.covariance)
 
-DEBUG = 0
 
 def _replicated(penalty: Penalty, count: int, left: FloatArray) -> Penalty:
     """One problem with the coefficients of all samples.
@@ -180,7 +204,9 @@ def _replicated(penalty: Penalty, count: int, left: FloatArray) -> Penalty:
     )
 
 
-def _with_block(profile: _ProfileLikelihood, base: Covariance, shrinkage: float, free: int) -> Covariance:
+def _with_block(
+    profile: _ProfileLikelihood, base: Covariance, shrinkage: float, free: int
+) -> Covariance:
     """EM steps for the block's covariance, on what each sample's counts say about the block."""
     block, count = profile.watched, len(profile.columns)
     scale = base.diagonal[block] ** -0.5
@@ -192,7 +218,9 @@ def _with_block(profile: _ProfileLikelihood, base: Covariance, shrinkage: float,
         covariances = np.linalg.inv(known + precision)
         means = (covariances @ pull)[:, :, 0]
         scatter = means.T @ means + covariances.sum(axis=0) * max(free, 0) / count
-        precision = np.linalg.inv((scatter + shrinkage * np.eye(len(block))) / (max(free, 0) + shrinkage))
+        precision = np.linalg.inv(
+            (scatter + shrinkage * np.eye(len(block))) / (max(free, 0) + shrinkage)
+        )
     diagonal = base.diagonal.copy()
     diagonal[block] = 0
     return Covariance(diagonal, block, (precision + precision.T) / 2 / np.outer(scale, scale))

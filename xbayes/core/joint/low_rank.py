@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from xbayes.core.arrays.cholesky import Matrices
-from xbayes.core.arrays.tensor import contract_each, flat, margin, outer, per_sample
+from xbayes.core.arrays.tensor import contract_each, flat, margin, per_sample
 from xbayes.core.joint.common_basis import CommonBasis
 from xbayes.core.joint.linear import SHARED_LADDER, LinearLikelihood
 from xbayes.core.likelihood.estimation import Estimator
@@ -16,6 +16,9 @@ from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.scoring import LADDER, Damping, Evaluation, Rung, fit_surely, maximize
 from xbayes.core.statistics.copula import rank_scores
 from xbayes.core.typing import Array, FloatArray
+
+FITTED_TO = 300
+"""The samples that the functions are fitted to. More cost time in proportion."""
 
 _ROUNDS, _SETTLED = 25, 3e-4
 """The most rounds, and the gain in nats a row that ends them sooner."""
@@ -57,11 +60,14 @@ class _ScoreLikelihood:
         matrices = np.zeros((len(at.value), len(self.functions), len(self.functions)))
         for weights, functions in self.samples.curvature(at.parts, damping):
             factors = [each.swapaxes(1, 2) for each in functions]
-            tables = [contract_each(np.repeat(d[None], len(factors[0]), 0), factors) for d in directions]
+            tables = [
+                contract_each(np.repeat(d[None], len(factors[0]), 0), factors) for d in directions
+            ]
             values = np.stack([flat(each) for each in (np.ones_like(tables[0]), *tables)], axis=1)
             matrices += (values * flat(weights)[:, None]) @ values.swapaxes(1, 2)
         return Matrices(
-            np.einsum("nii->ni", matrices), lambda members, chosen: matrices[members[:, None], chosen]
+            np.einsum("nii->ni", matrices),
+            lambda members, chosen: matrices[members[:, None], chosen],
         )
 
 
@@ -80,7 +86,8 @@ def fit_scores(
     return scores[:, 1:], likelihood.verify(scores)[1]
 
 
-class LowRank(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class LowRank:
     """The center and the directions in the common basis, and the probabilities of one density."""
 
     common: CommonBasis
@@ -113,7 +120,6 @@ def fit_low_rank(
         functions, parameters = fit.theta.reshape(common.size, -1).T, fit.parameters
         scores, probabilities = fit_scores(samples, functions, scores)
         value = (weighted * np.log(probabilities)).sum() / total
-        if DEBUG: print(value, fit.edf, fit.converged)
         if abs(value - last) < _SETTLED:
             break
         last = value
@@ -123,7 +129,6 @@ def fit_low_rank(
     functions = fit.theta.reshape(common.size, -1).T
     return LowRank(common, functions, common.fit_pooled()[1], bool(fit.converged[0]))
 
-DEBUG = 0
 
 def _standardized(
     scores: FloatArray, functions: FloatArray, weights: FloatArray
@@ -136,10 +141,14 @@ def _standardized(
     return np.linalg.solve(root, (scores - mean).T).T, np.vstack([center, root @ functions[1:]])
 
 
-def _first_scores(common: CommonBasis, counts: FloatArray, weights: FloatArray, rank: int) -> FloatArray:
-    """Principal components of the samples' smooth moments of the pooled ranks, or else of their cells."""
+def _first_scores(
+    common: CommonBasis, counts: FloatArray, weights: FloatArray, rank: int
+) -> FloatArray:
+    """Principal components of the samples' moments of the pooled ranks, then of their cells."""
     totals, shares = flat(counts).sum(axis=1), common.table / common.table.sum()
-    scores = [rank_scores(margin(shares, i), axis)[0] for i, axis in enumerate(common.estimator.cells)]
+    scores = [
+        rank_scores(margin(shares, i), axis)[0] for i, axis in enumerate(common.estimator.cells)
+    ]
     factors = [np.vstack([np.ones(len(each)), each.T]) for each in scores]
     observed = counts / per_sample(totals, counts)
     moments = np.hstack([flat(contract_each(observed, factors)), 1e-3 * np.sqrt(flat(observed))])

@@ -13,8 +13,8 @@ import numpy as np
 
 from xbayes.core.arrays.cholesky import Matrices, inverse_cholesky
 from xbayes.core.arrays.tensor import flat
+from xbayes.core.joint.columns import Standardized
 from xbayes.core.joint.common_basis import CommonBasis
-from xbayes.core.joint.design import Standardized
 from xbayes.core.likelihood.estimation import Estimates, log_likelihood
 from xbayes.core.likelihood.misfit import misses
 from xbayes.core.likelihood.multinomial import MultinomialLikelihood
@@ -92,7 +92,9 @@ class Covariance:
         likelihood = CoupledLikelihood(basis.with_counts(counts), self.block, self.coupling, mean)
         return likelihood, Penalty.fixed(self.diagonal, mean)
 
-    def posterior_roots(self, likelihood: CoupledLikelihood, at: Evaluation, damping: Damping) -> FloatArray:
+    def posterior_roots(
+        self, likelihood: CoupledLikelihood, at: Evaluation, damping: Damping
+    ) -> FloatArray:
         """For each sample, W such that WᵀW is its posterior covariance."""
         count, size = likelihood.mean.shape
         everything = np.broadcast_to(np.arange(size), (count, size))
@@ -133,9 +135,11 @@ class StackPrior:
     ) -> Estimates:
         """The fits of samples with these rows of the design. Their edf cost time, and may be NaN.
 
-        A sample that the prior does not suit gets a fit of its own.
+        A sample that the prior does not suit, or that lacks a covariate, gets a fit of its own.
         """
-        columns, estimator = self.standardized.columns(matrix), self.common.estimator
+        estimator, lacking = self.common.estimator, np.isnan(matrix).any(axis=1)
+        columns = self.standardized.columns(matrix)
+        columns[lacking] = np.eye(columns.shape[1])[0]
         mean, samples = columns @ self.beta, self.common.likelihood(counts)
         likelihood, penalty = self.covariance.problem(samples, counts, mean)
         fit, probabilities = fit_surely(likelihood, penalty, mean, penalty.start)
@@ -145,17 +149,19 @@ class StackPrior:
             for row, rng in enumerate(rngs):
                 covariance = self.covariance.widened(columns[row] ** 2 @ self.beta_variance)
                 problem = partial(covariance.problem, samples)
-                posterior = Posterior(problem, counts[row], mean[row], covariance.precision, fit.theta[row])
+                posterior = Posterior(
+                    problem, counts[row], mean[row], covariance.precision, fit.theta[row]
+                )
                 theta, converged = posterior.draw(draws, rng, estimator.batch)
                 splines[row] = self.common.basis.splines(theta)
                 fit.converged[row] &= converged
         weights = np.full((len(counts), len(self.common.penalty(1).center) - 1), np.nan)
         degrees = self.edf(likelihood, fit.theta) if edf else np.full(len(counts), np.nan)
         found = Estimates(splines, weights, degrees, probabilities, fit.converged)
-        if len(rows := np.flatnonzero(misses(counts, probabilities) | ~fit.converged)):
+        if len(rows := np.flatnonzero(misses(counts, probabilities) | ~fit.converged | lacking)):
             own = estimator.fit(counts[rows], [rngs[row] for row in rows] if draws else (), draws)
             gain = log_likelihood(counts[rows], own.probabilities / probabilities[rows])
-            better = (gain > own.edf) | ~fit.converged[rows]
+            better = (gain > own.edf) | (~fit.converged | lacking)[rows]
             for target, source in zip(found, own, strict=True):
                 target[rows[better]] = source[better]
         return found
@@ -164,4 +170,6 @@ class StackPrior:
         """The effective degrees of freedom of each sample's own deviation."""
         none = Damping(*np.zeros((2, len(theta))))
         roots = self.covariance.posterior_roots(likelihood, likelihood.evaluate(theta), none)
-        return np.asarray(theta.shape[1] - 1 - flat(roots @ self.covariance.precision * roots).sum(1))
+        return np.asarray(
+            theta.shape[1] - 1 - flat(roots @ self.covariance.precision * roots).sum(1)
+        )

@@ -1,16 +1,16 @@
 """Regression by likelihood, with the samples as the units of its smoothness and of its tests."""
 
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from xbayes.core.arrays.tensor import contract_each, flat, margin, per_sample
+from xbayes.core.arrays.tensor import contract_each, flat, margin, outer, per_sample
+from xbayes.core.joint.columns import Standardized, standardize
 from xbayes.core.joint.common_basis import CommonBasis, deviance
-from xbayes.core.joint.design import Standardized, standardize
 from xbayes.core.joint.linear import SHARED_LADDER, LinearLikelihood
 from xbayes.core.likelihood.estimation import Estimator
 from xbayes.core.likelihood.penalty import FORBIDDING, Penalty
@@ -37,6 +37,8 @@ class Regression:
     """A fit to samples in memory, or to groups of the samples of a larger stack."""
 
     common: CommonBasis
+    matrix: FloatArray
+    effects: Sequence[str]
     standardized: Standardized
     likelihood: LinearLikelihood
     penalty: Penalty
@@ -46,7 +48,12 @@ class Regression:
 
     @classmethod
     def of(
-        cls, estimator: Estimator, counts: FloatArray, matrix: FloatArray, effects: Sequence[str]
+        cls,
+        estimator: Estimator,
+        counts: FloatArray,
+        matrix: FloatArray,
+        effects: Sequence[str],
+        tick: Callable[[], object] = lambda: None,
     ) -> Self:
         """Choose the smoothness, and fit."""
         totals, common = flat(counts).sum(axis=1), CommonBasis.of(estimator, counts)
@@ -58,9 +65,12 @@ class Regression:
         start[:, 0] = common.basis.gaussian(common.table)[0]
         start = start.reshape(1, -1)
         pilot = maximize(likelihood.on_rung(_PILOT), penalty, start, penalty.start, _PILOT)
+        tick()
         penalty = penalty.dispersed(_dispersion(likelihood, penalty, pilot)[None])
         fit, _ = fit_surely(likelihood, penalty, pilot.theta, pilot.parameters, SHARED_LADDER)
-        return cls(common, standardized, likelihood, penalty, fit, pooled, probabilities)
+        return cls(
+            common, matrix, effects, standardized, likelihood, penalty, fit, pooled, probabilities
+        )
 
     @property
     def coefficients(self) -> FloatArray:
@@ -75,7 +85,11 @@ class Regression:
     def gradient(self, counts: FloatArray, matrix: FloatArray) -> FloatArray:
         """That of the log-likelihood of any samples at this fit."""
         columns = self.standardized.columns(matrix)
-        return LinearLikelihood(self.common.likelihood(counts), columns).evaluate(self.fit.theta).gradient
+        return (
+            LinearLikelihood(self.common.likelihood(counts), columns)
+            .evaluate(self.fit.theta)
+            .gradient
+        )
 
     def corrected(self, gradient: FloatArray) -> Self:
         """Refit, given the gradient of all the samples that the groups stand for."""
@@ -93,7 +107,9 @@ class Regression:
         start = self.fit.theta.reshape(self.common.size, -1).copy()
         if (precision > self._precision).any():
             start[:, 0], start[:, 1:] = self.pooled.theta[0], 0
-        return fit_surely(likelihood, penalty, start.reshape(1, -1), penalty.start, SHARED_LADDER)[0]
+        return fit_surely(likelihood, penalty, start.reshape(1, -1), penalty.start, SHARED_LADDER)[
+            0
+        ]
 
     def deviances(self, counts: FloatArray, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Those of samples under these coefficients, and under one density for all."""
@@ -104,19 +120,20 @@ class Regression:
         """Each sample's own smooth deviation from its coefficients `theta`."""
         single = self.common.penalty(1)
         precision = single.precision(self.pooled.parameters)
-        precision[0, 1:] += _PRIOR_OBSERVATIONS * np.minimum(1 / self.pooled.variance[0, 1:] / self.common.table.sum(), 1)
+        precision[0, 1:] += _PRIOR_OBSERVATIONS * np.minimum(
+            1 / self.pooled.variance[0, 1:] / self.common.table.sum(), 1
+        )
         penalty = Penalty.fixed(precision, theta)
         fit = maximize(self.common.likelihood(counts), penalty, theta, penalty.start)
         return fit.theta - theta
 
-    def p_values(
-        self, matrix: FloatArray, effects: Sequence[str], flips: int, seed: int
-    ) -> tuple[FloatArray, FloatArray]:
+    def p_values(self, flips: int, seed: int) -> tuple[FloatArray, FloatArray]:
         """Those of each column and of each effect, by sign flips of the samples' residuals.
 
         The residuals are moments of the pooled ranks, against a fit without the effect.
         """
         samples, cells = self.likelihood.samples, self.common.estimator.cells
+        matrix, effects = self.matrix, self.effects
         shares = self.common.table / self.common.table.sum()
         scores = [rank_scores(margin(shares, i), axis)[0] for i, axis in enumerate(cells)]
         scores = [np.vstack([np.ones(len(each)), each.T]) for each in scores]
@@ -130,7 +147,9 @@ class Regression:
             terms.append(effect_p_values(moments, matrix, effects, **options)[number])
             own = np.array([each == name for each in effects])
             columns[own] = (
-                effect_p_values(moments, matrix, labels, **options)[own] if own.sum() > 1 else terms[-1]
+                effect_p_values(moments, matrix, labels, **options)[own]
+                if own.sum() > 1
+                else terms[-1]
             )
         return columns, np.array(terms)
 
@@ -138,14 +157,15 @@ class Regression:
         """The probabilities of the cells without an effect. Without a constant, the reference's."""
         names, samples = self.standardized.names, self.likelihood.samples
         if name not in names:
-            from xbayes.core.arrays.tensor import outer
             return outer([axis.shares for axis in self.common.estimator.cells])
         if len(names) == 1:
             return self.pooled_probabilities
         dropped: Array = np.array([-1, *self.standardized.effects]) == names.index(name)
         precision = np.where(np.tile(dropped, self.common.size), FORBIDDING, self._precision)
         likelihood = replace(self.likelihood, tilt=0.0)
-        return samples.probabilities(likelihood.per_sample(self._refit(likelihood, precision).theta))
+        return samples.probabilities(
+            likelihood.per_sample(self._refit(likelihood, precision).theta)
+        )
 
 
 def _dispersion(likelihood: LinearLikelihood, penalty: Penalty, fit: Fit) -> FloatArray:

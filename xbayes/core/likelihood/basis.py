@@ -28,7 +28,7 @@ _EVERYWHERE = 1e-3
 """A share of the measure that is spread over the whole domain, to keep the basis well posed."""
 
 _CAUTION = 0.9
-"""The start's correlation and precision, over the sample's. Newton's steps overshoot from too narrow."""
+"""The start's correlation and precision, over the sample's. From a narrow one, steps overshoot."""
 
 _FARTHEST = 100
 """The largest squared distance of an observation from the start, in standard deviations."""

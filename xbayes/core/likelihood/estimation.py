@@ -9,11 +9,10 @@ import numpy as np
 
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis
-from xbayes.core.likelihood.cell_integrals import axis_quadrature
 from xbayes.core.likelihood.multinomial import MultinomialLikelihood
 from xbayes.core.likelihood.penalty import Penalty, roughness_penalty
 from xbayes.core.likelihood.posterior import Posterior
-from xbayes.core.likelihood.scoring import LADDER, Fit, fit_surely
+from xbayes.core.likelihood.scoring import Fit, fit_surely
 from xbayes.core.space.axis import Axes, shape_of
 from xbayes.core.typing import Array, FloatArray
 
@@ -27,8 +26,8 @@ _SURE = 0.6
 """From this gain on, the straight line is not tried. An exponential, which suits it, gains 0.4."""
 
 _EDF_COST = 2.0
-"""The nats that a degree of freedom costs in the choice between two warps. Akaike's 1 is too little,
-since the weights are fitted too."""
+"""The nats that a degree of freedom costs in the choice between two warps. Akaike's 1 is too
+little, since the weights are fitted too."""
 
 _BATCH_VALUES, _LARGEST_BATCH = 2**24, 64
 """Cells times coefficients of a batch, and its samples at most. Large batches make few calls of
@@ -60,12 +59,8 @@ class Estimator:
 
     def likelihood(self, basis: PenaltyBasis, counts: FloatArray) -> MultinomialLikelihood:
         """That of coefficients in a basis for each sample, or in one for all."""
-        rules = [
-            axis_quadrature(cells, spline, LADDER[0].order, LADDER[0].order)
-            for cells, spline in zip(self.cells, self.splines, strict=True)
-        ]
         vectors = [f.vectors[0] if len(f.vectors) == 1 else f.vectors for f in basis.factors]
-        return MultinomialLikelihood.of(rules, vectors, counts, LADDER[0])
+        return MultinomialLikelihood.of_splines(self.cells, self.splines, counts, vectors)
 
     def candidates(self, counts: FloatArray) -> tuple[Array, Array]:
         """For each sample, two choices of a warp for each variable. They may be the same."""

@@ -16,7 +16,8 @@ from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.cholesky import Matrices
 from xbayes.core.arrays.tensor import contract_each, flat, outer, per_sample
 from xbayes.core.likelihood.cell_integrals import AxisQuadrature, axis_quadrature
-from xbayes.core.likelihood.scoring import Damping, Evaluation, Rung
+from xbayes.core.likelihood.scoring import LADDER, Damping, Evaluation, Rung
+from xbayes.core.space.axis import Axes
 from xbayes.core.typing import Array, FloatArray
 
 _DEEPEST, _LEAST = -600, 1e-250
@@ -67,6 +68,15 @@ class MultinomialLikelihood:
         """The likelihood of coefficients in this basis."""
         functions = [rule.basis @ each for rule, each in zip(rules, vectors, strict=True)]
         return cls(rules, vectors, functions, counts, rung)
+
+    @classmethod
+    def of_splines(
+        cls, cells: Axes, splines: Axes, counts: FloatArray, vectors: Sequence[FloatArray] = ()
+    ) -> Self:
+        """The same on the ladder's first rung. The basis is the B-splines, unless it is given."""
+        order = LADDER[0].order
+        rules = [axis_quadrature(*pair, order, order) for pair in zip(cells, splines, strict=True)]
+        return cls.of(rules, vectors or [np.eye(s.size) for s in splines], counts, LADDER[0])
 
     def on_rung(self, rung: Rung) -> Self:
         """The same counts and basis, with another quadrature and spread."""

@@ -40,7 +40,7 @@ _EXPONENT_SPREAD = 0.25
 """How far p strays from one. More adapts to very smooth or rough shapes, at the cost of noise."""
 
 _INNER_STEPS, _INNER_MOVE, _MOVE = 3, 2.0, 3.0
-"""Scoring steps for the parameters on one factorization, the largest of them, and their largest sum."""
+"""Scoring steps for the parameters on one factorization, the largest, and their largest sum."""
 
 _LEAST_CURVATURE = 0.4
 """A floor for a vanishing function's curvature. Less speeds its end, and overshoots its return."""

@@ -45,7 +45,9 @@ class Posterior:
             counts = rng.gamma(np.repeat(self.counts[None], len(pending), axis=0)) + 1e-200
             noise = solve_triangular(root, rng.standard_normal((len(root), len(pending)))).T
             for share in _TAMING:
-                likelihood, penalty = self.problem(counts, self.mean + share * np.pad(noise, ((0, 0), (1, 0))))
+                likelihood, penalty = self.problem(
+                    counts, self.mean + share * np.pad(noise, ((0, 0), (1, 0)))
+                )
                 start = np.tile(self.mode, (len(pending), 1))
                 fit, _ = fit_surely(likelihood, penalty, start, penalty.start)
                 draws[pending], failed = fit.theta, ~fit.converged

@@ -56,7 +56,7 @@ LADDER = (
 """A fit that fails, or is too sharp for its quadrature, goes one rung up, and gets smoother."""
 
 _WEIGHT_STEPS = 30
-"""The steps on a rung in which the weights move. After them the coefficients converge in any case."""
+"""The steps on a rung in which the weights move. After them the coefficients surely converge."""
 
 _PLAIN_STEPS, _MEMORY = 8, 8
 """Steps by Fisher scoring alone, and the steps remembered after that to correct its curvature."""
@@ -109,7 +109,7 @@ class Damping(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """A log-likelihood, its gradient, the number of observations, and what the information needs."""
+    """A log-likelihood, its gradient, the number of observations, and the information's parts."""
 
     value: FloatArray
     gradient: FloatArray

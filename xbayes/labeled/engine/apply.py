@@ -7,6 +7,7 @@ error, sums over samples within a chunk, and puts the kernel's matrices in the g
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 from typing import Any
 
 import dask.array as da
@@ -121,8 +122,10 @@ class _KernelCall:
         if failed and self.first_to_warn.setdefault(output, start) == start:
             worst = np.unravel_index(numbers.argmax(), numbers.shape)
             more = f" So it is for {failed - 1:,} more samples." if failed > 1 else ""
-            more += " Other chunks may hold more." * (flags.shape != self.shape)
-            warn(f"{self._name(start, worst)} {texts[int(numbers[worst]) - 1]}{more}")
+            more += " Other chunks may hold more." * (flags.shape[: len(start)] != self.shape)
+            position = [a + b for a, b in zip_longest(start, worst, fillvalue=0)]
+            subject = self.labels.of((*self.dims, *self.outputs[output].sizes), position)
+            warn(f"{subject} {texts[int(numbers[worst]) - 1]}{more}")
 
     def _name(self, start: Sequence[int], position: Sequence[Any]) -> str:
         return self.labels.of(self.dims, [a + b for a, b in zip(start, position, strict=True)])

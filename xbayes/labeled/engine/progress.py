@@ -12,7 +12,8 @@ _PATIENCE = 2.0
 def progress_bar(total: int | None, unit: str, progress: bool | None) -> "tqdm[Any]":
     """A bar that shows on request or, by default, for long runs that someone watches."""
     show = _is_watched() if progress is None else progress
-    return tqdm(total=total, unit=f" {unit}", disable=not show, delay=0 if progress else _PATIENCE)
+    delay = 0 if progress else _PATIENCE
+    return tqdm(total=total, unit=f" {unit}", disable=not show, delay=delay, miniters=0)
 
 
 def _is_watched() -> bool:

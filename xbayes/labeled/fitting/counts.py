@@ -1,9 +1,10 @@
 """Counts for the likelihood methods: how they are read, and the basis that they are fitted in."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -20,6 +21,7 @@ from xbayes.core.space.values import ValueReader, is_whole
 from xbayes.core.space.zeros import check_sample_size
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
+from xbayes.labeled.engine.progress import progress_bar
 from xbayes.labeled.fitting.smooth import spline_axes
 from xbayes.labeled.stack.stack import Stack
 
@@ -28,6 +30,55 @@ DEGREE = 3
 
 _DEFAULT_KNOTS = 10
 """The breakpoints of `estimate`'s default basis, on which stored fits rest."""
+
+
+_LEAST_SPANS = 5
+"""Automatic knots leave so many spans, however large the design."""
+
+
+class Budget(NamedTuple):
+    """For a model of a stack: the functions of a variable and the coefficients in all that
+    automatic knots keep to, and the most coefficients. Time grows with their cube."""
+
+    functions: int
+    coefficients: int
+    limit: int
+
+
+SHARED = Budget(functions=15, coefficients=1500, limit=8000)
+POOLING = Budget(functions=15, coefficients=1500, limit=5000)
+
+Tick = Callable[[int], object]
+"""Reports so many finished samples, or with zero that work goes on."""
+
+
+def no_tick(samples: int) -> None:
+    """Report nothing."""
+
+
+@dataclass(frozen=True)
+class LikelihoodOptions:
+    """What `regress` and `pca` take with method="likelihood" alone."""
+
+    knots: AutoKnots = None
+    degree: PerVariable[int] = DEGREE
+    sample_size: PerSample | None = None
+    progress: bool | None = None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """For the history."""
+        size = {} if self.sample_size is None else {"sample_size": self.sample_size}
+        knots = "auto" if self.knots is None else self.knots
+        return {"method": "likelihood", "knots": knots, "degree": self.degree, **size}
+
+    def need_defaults(self) -> None:
+        """Insist that least squares was given none of them."""
+        if self.knots is not None or self.sample_size is not None or self.degree != DEGREE:
+            raise ValueError(
+                "knots, degree and sample_size belong to method='likelihood'. Pass that too, or "
+                "leave them out: least squares keeps the basis of its input."
+            )
 
 
 @dataclass(frozen=True)
@@ -93,6 +144,40 @@ class Counts:
                 )
         sizes = stack.per_sample(1 if sample_size is None else sample_size, "sample_size")
         return cls(stack, sizes, CountReader(stack.reader, sample_size is not None))
+
+    @property
+    def places(self) -> xr.Variable:
+        """The flat position of each sample."""
+        shape = [self.stack.variable.sizes[dim] for dim in self.stack.samples.dims]
+        return xr.Variable(self.stack.samples.dims, np.arange(math.prod(shape)).reshape(shape))
+
+    @contextmanager
+    def progress(self, progress: bool | None) -> Iterator[Tick]:
+        """What moves a bar over the samples, if they are in memory."""
+        if self.stack.variable.chunks is not None or self.sizes.chunks is not None:
+            yield no_tick
+            return
+        total = self.stack.variable.size // math.prod(self.stack.space.out.shape)
+        with progress_bar(total, "fits", progress) as bar:
+            yield bar.update
+
+    def common_splines(
+        self, knots: AutoKnots, degree: PerVariable[int], samples: int, columns: int, budget: Budget
+    ) -> Axes:
+        """The basis of a model with so many samples and columns. Knots are "auto" by default."""
+        space = self.stack.space
+        knots = {
+            n: "auto" if k is None else k
+            for n, k in zip(space.names, space.per_variable(knots), strict=True)
+        }
+        functions = min(budget.coefficients / columns, budget.functions ** len(knots))
+        most = max(_LEAST_SPANS, int(functions ** (1 / len(knots))) - DEGREE)
+        splines = self.splines(knots, degree, together=samples, most=most)
+        size = columns * math.prod(shape_of(splines))
+        what = f"coefficients ({columns:,} columns × {size // columns:,} functions)"
+        remedy = "Use fewer columns, such as bs(x, df=5) in place of C(x), or fewer knots."
+        limits.check_count(size, budget.limit, what, 32.0 * size**2, remedy)
+        return splines
 
     def splines(
         self, knots: AutoKnots, degree: PerVariable[int], *, together: int = 1, most: int = 10**6

@@ -6,6 +6,7 @@ import numpy as np
 
 from xbayes.core.arrays.tensor import flat, margin
 from xbayes.core.likelihood.misfit import misses
+from xbayes.core.likelihood.warps import Warps
 from xbayes.core.space.axis import Axes, Axis
 from xbayes.core.space.scales import LINEAR
 from xbayes.core.typing import Array, FloatArray
@@ -15,7 +16,7 @@ CONVERGED = Output(
     {},
     bool,
     warning="did not converge, in its fit or in a draw. Its coefficients are the last ones tried. "
-    "Try knots='auto', a scale, or a narrower domain; full=True shows which converged.",
+    "Try other knots, a scale, or a narrower domain.",
 )
 
 _OBSERVATIONS_PER_MOMENT = 2
@@ -25,31 +26,42 @@ _PILE_UP, _PILE_SHARE = 2.5, 0.02
 """An end cell looks like an atom if it is so many times denser than a geometric decay from its
 neighbors, and has this share of the counts."""
 
-_CROWDED, _SEAM = (0.5, 0.06), 0.1
-"""A variable looks as if it needs a scale if the first share of it lies in the second of its domain,
-and like an angle if both ends of a full circle have this share of the mean density."""
+_SKEWED = 0.3
+"""A variable looks as if it needs a scale if a warp makes it so many nats a row more normal."""
+
+_SEAM = 0.1
+"""It looks like an angle if both ends of a full circle have this share of the mean density."""
 
 
-def enough_observations(axes: Axes) -> tuple[int, Output]:
-    """The fewest observations that show a shape, and the flag for them."""
-    least = _OBSERVATIONS_PER_MOMENT * len(axes) * (len(axes) + 3) // 2
-    return least, Output(
+def _least_observations(variables: int) -> int:
+    return _OBSERVATIONS_PER_MOMENT * variables * (variables + 3) // 2
+
+
+def has_enough(counts: FloatArray) -> Array:
+    """Whether each sample is NaN, or has enough observations to show a shape."""
+    return np.asarray(~(flat(counts).sum(axis=1) < _least_observations(counts.ndim - 1) - 1e-6))
+
+
+def enough_observations(variables: int) -> Output:
+    """The flag for that."""
+    return Output(
         {},
         bool,
-        warning=f"has fewer than {least} observations, too few to show a shape. Its fit is mostly "
-        "noise, and can take over a mean or a PCA. Use estimate(pool=True), or mask it.",
+        warning=f"has fewer than {_least_observations(variables)} observations, too few to show a "
+        "shape. Its fit is mostly noise, and can take over a mean or a PCA. Use "
+        "estimate(pool=True), or mask it.",
     )
 
 
 class MisfitCheck:
-    """Numbers each sample's warning: 0 for none, 1 for a misfit, more if an option suggests itself."""
+    """Numbers each sample's warning: 0 for none, 1 for a misfit, more if an option would help."""
 
     def __init__(self, cells: Axes, is_auto: bool) -> None:
         self.cells = cells
         knots = "more knots" if is_auto else "knots='auto'"
         start = "is fitted badly: the fit misses its counts by far more than noise."
         end = (
-            "Rounded values need cells that match their step, as estimate_observations makes them. "
+            "Heaps of tied values, and cells that do not match a rounding step, do this too. "
             ".bayes.check(counts) shows where it misses."
         )
         texts = [f"Try {knots}, a scale for a skewed variable, or atoms for a point mass."]
@@ -64,7 +76,7 @@ class MisfitCheck:
                         "piles up in its last cell",
                         f"atoms={{{name}: its largest value}} or a scale",
                     ),
-                    ("crowds into a few cells", f"scale={{{name}: 'log'}}, 'sqrt' or 'asinh'"),
+                    ("is skewed or has heavy tails", f"scale={{{name}: 'log'}}, 'sqrt' or 'asinh'"),
                 )
             ]
         self.output = Output({}, np.int8, warning=tuple(f"{start} {t} {end}" for t in texts))
@@ -92,7 +104,6 @@ def _signs(axis: Axis, shares: FloatArray) -> Array:
         first, second, third = density[:, ::step][:, :3].T
         piled = (first * third > _PILE_UP * second**2) & (first > _PILE_UP * second)
         signs.append(piled & (shares[:, ::step][:, 0] > _PILE_SHARE) & (atom is None))
-    order = np.argsort(-density, axis=1)
-    held = np.take_along_axis(shares, order, 1) * (widths[order].cumsum(axis=1) <= _CROWDED[1])
-    signs.append((held.sum(axis=1) > _CROWDED[0]) & (axis.scale == LINEAR))
+    gains = Warps(axis).gains((shares + 1e-12) / (shares + 1e-12).sum(axis=1, keepdims=True))
+    signs.append((gains.max(axis=1) > _SKEWED) & (axis.scale == LINEAR))
     return np.stack(signs, axis=1) & (not axis.periodic)

@@ -16,9 +16,9 @@ from xbayes.core.statistics.effects import EffectTest
 from xbayes.core.statistics.masses import cells_of, masses_of_clr
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
+from xbayes.labeled.fitting.formula_design import FormulaDesign
+from xbayes.labeled.stack.passes import Passes, by_column, subsample
 from xbayes.labeled.stack.stack import Stack
-from xbayes.labeled.statistics.passes import Passes, by_column, subsample
-from xbayes.labeled.statistics.regression_model import FormulaDesign
 
 _POOLED = 1000
 """The samples of a column that the common interaction is fitted to. More take more memory."""

@@ -23,9 +23,9 @@ from xbayes.labeled.operations.declare import declare
 from xbayes.labeled.operations.decompose import norm_units
 from xbayes.labeled.operations.transform import clr, clr_of, linear_combination
 from xbayes.labeled.stack.parsing import parse_stack
+from xbayes.labeled.stack.passes import CONSISTENT, Passes, by_column, subsample
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack, with_description
-from xbayes.labeled.statistics.passes import CONSISTENT, Passes, by_column, subsample
 
 
 @dataclass(frozen=True)
@@ -199,7 +199,8 @@ def pca(
     return label_pca(stack, fit)
 
 
-def _parts(result: xr.Dataset, operation: str) -> tuple[xr.DataArray, xr.DataArray]:
+def parts_of(result: xr.Dataset, operation: str) -> tuple[xr.DataArray, xr.DataArray]:
+    """The center and the components in a result."""
     if not {"center", "components"} <= set(result.data_vars):
         raise ValueError(f"{operation} needs the Dataset that .bayes.pca() returned.")
     components = result["components"]
@@ -210,7 +211,7 @@ def _parts(result: xr.Dataset, operation: str) -> tuple[xr.DataArray, xr.DataArr
 
 def project(result: xr.Dataset, densities: xr.DataArray) -> xr.DataArray:
     """The scores of new densities."""
-    center, components = _parts(result, "project")
+    center, components = parts_of(result, "project")
     axes = {axis.name: axis for axis in parse_stack(center).space.axes}
     densities = declare(densities, reference=axes)
     scores = algebra.inner(algebra.combine(clr(densities), center, -1), components)
@@ -219,7 +220,7 @@ def project(result: xr.Dataset, densities: xr.DataArray) -> xr.DataArray:
 
 def reconstruct(result: xr.Dataset, scores: xr.DataArray | Numbers | float | None) -> xr.DataArray:
     """The clr of the densities that have these scores."""
-    center, components = _parts(result, "reconstruct")
+    center, components = parts_of(result, "reconstruct")
     scores = result["scores"] if scores is None else scores
     if not isinstance(scores, xr.DataArray):
         scores = xr.DataArray(np.atleast_1d(scores).astype(float))

@@ -17,12 +17,13 @@ from xbayes.core.statistics.misfit import contradicts
 from xbayes.core.statistics.regression import SHUFFLE_UP_TO, Design
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER, Output
+from xbayes.labeled.fitting.formula_design import build_design
 from xbayes.labeled.operations.transform import clr_of
 from xbayes.labeled.stack.parsing import parse_stack
+from xbayes.labeled.stack.passes import CONSISTENT, Passes, by_column, subsample
 from xbayes.labeled.stack.stack import Stack
 from xbayes.labeled.statistics import effects
-from xbayes.labeled.statistics.passes import CONSISTENT, Passes, by_column, subsample
-from xbayes.labeled.statistics.regression_model import RegressionFit, build_design, label_regression
+from xbayes.labeled.statistics.regression_model import RegressionFit, label_regression
 
 _SOLVED = Output(
     {},

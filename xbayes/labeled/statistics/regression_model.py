@@ -1,18 +1,14 @@
 """What all methods of regression share: the design, the result, and predictions from it."""
 
-import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xbayes.aliases import SampleDims, Weights
 from xbayes.core.errors import listing, unknown_name_error
-from xbayes.core.typing import FloatArray
-from xbayes.labeled.engine.graphs import Dims
-from xbayes.labeled.operations.algebra import sample_weights
+from xbayes.labeled.fitting.formula_design import FormulaDesign
 from xbayes.labeled.operations.decompose import norm_units
 from xbayes.labeled.operations.transform import linear_combination
 from xbayes.labeled.stack import formula as formulas
@@ -20,40 +16,6 @@ from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack, with_description
 
 _FORMULA, _FITTED = "xbayes_formula", "fitted_"
-
-
-@dataclass(frozen=True, eq=False)
-class FormulaDesign:
-    """A formula on the samples of a stack: what every method of regression starts from.
-
-    Attributes
-    ----------
-    sizes
-        The dims whose samples are the rows, in C order.
-    weights
-        One for each row, and 0 where a covariate is missing.
-    """
-
-    text: str
-    sizes: dict[Hashable, int]
-    model: formulas.Model
-    weights: FloatArray
-
-    @property
-    def over(self) -> Dims:
-        """The dims to regress over."""
-        return tuple(self.sizes)
-
-    @property
-    def rows(self) -> xr.Variable:
-        """The row of each sample."""
-        places = np.arange(len(self.weights))
-        return xr.Variable(self.over, places.reshape(tuple(self.sizes.values())))
-
-    @property
-    def matrix(self) -> FloatArray:
-        """(rows, terms), with NaN where a covariate is missing."""
-        return np.where(self.model.complete[:, None], self.model.matrix, np.nan)
 
 
 @dataclass(frozen=True)
@@ -71,19 +33,6 @@ class RegressionFit:
     r_squared: xr.Variable
     fitted: xr.Variable
     residual: xr.Variable
-
-
-def build_design(stack: Stack, text: str, dim: SampleDims, weights: Weights) -> FormulaDesign:
-    """Read a formula against the sample coordinates. Lazy covariates and weights are computed."""
-    coords = stack.samples.coords
-    formula, names = formulas.parse(text, list(coords))
-    sizes = {d: stack.variable.sizes[d] for d in _sample_dims(stack, dim, names)}
-    stack.samples.reserve("term", "observation")
-    covariates = {name: formulas.stored(coords[name], sizes) for name in names}
-    model = formulas.Model(formula, covariates, math.prod(sizes.values()))
-    along = replace(stack, samples=replace(stack.samples, dims=tuple(sizes)))
-    values = sample_weights(along, weights).set_dims(sizes).values.ravel()
-    return FormulaDesign(text, sizes, model, values * model.complete)
 
 
 def label_regression(
@@ -125,20 +74,6 @@ def label_regression(
     result = stack.dataset(variables, space)
     result["beta"].attrs[_FORMULA] = design.text
     return result.assign_attrs({_FORMULA: design.text})
-
-
-def _sample_dims(stack: Stack, dim: SampleDims, names: list[str]) -> Dims:
-    """The dims to regress over: those given, else those of the covariates."""
-    used = {d for name in names for d in stack.samples.coords[name].dims}
-    over = stack.samples.pick(dim if dim is not None or not used else tuple(used))
-    if not over:
-        raise ValueError(f"{stack.title} is a single density. Regression needs a sample dim.")
-    if extra := used - set(over):
-        raise ValueError(
-            f"The formula's covariates vary along {listing(extra)}, which is not in dim=. Add it, "
-            "or leave dim out."
-        )
-    return tuple(d for d in stack.samples.dims if d in over)
 
 
 def predict(result: xr.Dataset, values: Mapping[str, Any]) -> xr.DataArray:

@@ -79,7 +79,9 @@ def similar_rows(columns: FloatArray, count: int) -> Array:
     heap = [entry(np.arange(len(columns)))]
     while len(heap) < count:
         spread, *_, rows = heapq.heappop(heap)
-        values = columns[rows, columns[rows].var(axis=0).argmax()] if spread else np.arange(len(rows))
+        values = (
+            columns[rows, columns[rows].var(axis=0).argmax()] if spread else np.arange(len(rows))
+        )
         for part in (values <= values.mean(), values > values.mean()):
             heapq.heappush(heap, entry(rows[part]))
     groups = np.empty(len(columns), int)

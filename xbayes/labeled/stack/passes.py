@@ -57,7 +57,7 @@ class Passes:
             kernel,
             inputs,
             self.others + self.over,
-            outputs,
+            self._with_warnings(outputs),
             self.labels,
             step=self.step,
             separate_dims=len(self.others),
@@ -73,9 +73,11 @@ class Passes:
         def single(*blocks: Array) -> Sequence[Array]:
             return kernel(*(block[0] for block in blocks))
 
-        if self.nested:  # The outer call warns, since it knows the labels.
-            outputs = [replace(out, warning="") for out in outputs]
-        return apply(single, inputs, self.others, outputs, self.labels, step=1)
+        return apply(single, inputs, self.others, self._with_warnings(outputs), self.labels, step=1)
+
+    def _with_warnings(self, outputs: Sequence[Output]) -> Sequence[Output]:
+        """If nested, the outer call warns, since it knows the labels."""
+        return [replace(out, warning="") for out in outputs] if self.nested else outputs
 
     def whole(self, variable: xr.Variable) -> xr.Variable:
         """Rename the dims `over`, so that each block of a pass sees all samples of this."""

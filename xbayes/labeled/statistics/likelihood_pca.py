@@ -1,0 +1,254 @@
+"""PCA by likelihood, and the scores of new counts."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xbayes.aliases import PerSample, SampleDims, Weights
+from xbayes.core.arrays.tensor import outer_sum, per_sample
+from xbayes.core.errors import listing
+from xbayes.core.joint.common_basis import deviance
+from xbayes.core.joint.low_rank import FITTED_TO, LowRank, fit_low_rank, fit_scores
+from xbayes.core.likelihood.estimation import Estimator
+from xbayes.core.likelihood.multinomial import MultinomialLikelihood
+from xbayes.core.space import geometry
+from xbayes.core.space.axis import Axes
+from xbayes.core.statistics.pca import Principal, part_squares
+from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.engine.apply import NUMBER, Output, apply
+from xbayes.labeled.fitting import verdicts
+from xbayes.labeled.fitting.counts import (
+    SHARED,
+    CountReader,
+    Counts,
+    LikelihoodOptions,
+    Tick,
+    as_clr,
+    is_present,
+)
+from xbayes.labeled.fitting.gathering import MODEL, Subsample
+from xbayes.labeled.fitting.smooth import spline_space
+from xbayes.labeled.operations import algebra
+from xbayes.labeled.stack.parsing import parse_stack
+from xbayes.labeled.stack.passes import Passes, by_column
+from xbayes.labeled.stack.space import Space
+from xbayes.labeled.stack.stack import with_description
+from xbayes.labeled.statistics import pca as results
+
+
+@dataclass(frozen=True, eq=False)
+class _Analysis:
+    """The passes of a PCA: fit some samples, score all, and turn the model to its main axes."""
+
+    read: CountReader
+    estimator: Estimator
+    space: Space
+    rank: int
+    samples: int
+    tick: Tick
+
+    @property
+    def each(self) -> Output:
+        """A number for each component."""
+        return Output({"component": self.rank})
+
+    @property
+    def outputs(self) -> list[Output]:
+        """The center, the components, their variances and ratios, and those of the parts."""
+        each, parts = self.each.sizes, {"part": len(results.part_names(self.space))}
+        sizes = self.space.out.sizes, each | self.space.out.sizes, each, each, parts, each | parts
+        return [*map(Output, sizes), verdicts.CONVERGED]
+
+    def __call__(self, passes: Passes, *inputs: xr.Variable) -> list[xr.Variable]:
+        some = Subsample(self.read, np.ones(self.samples, bool), max(FITTED_TO, 4 * self.rank))
+        model = passes.once(self._fit, some(passes, *inputs), [MODEL])[0]
+        square = {"xbayes row": self.rank + 1, "xbayes column": self.rank + 1}
+        outputs = [self.each, Output(square, summed=True), *[replace(NUMBER, summed=True)] * 3]
+        scoring = replace(passes, step=self.estimator.batch)
+        found = scoring.samples(self._score, [*inputs, model], outputs, second_pass=True)
+        scores, moments, squares, left, null = found
+        outputs = [Output({"xbayes row": self.rank + 1} | self.each.sizes), *self.outputs]
+        turn, *summary = passes.once(self._turn, [model, moments, squares], outputs)
+        scores = passes.samples(self._turned, [scores, turn], [self.each])[0]
+        return [scores, 1 - left / null.where(null > 0), *summary]
+
+    def _fit(self, counts: FloatArray, rows: Array, weights: FloatArray) -> list[LowRank | None]:
+        if (kept := weights > 0).sum() < 2:
+            return [None]
+        return [
+            fit_low_rank(
+                self.estimator, counts[kept], weights[kept], self.rank, lambda: self.tick(0)
+            )
+        ]
+
+    def _score(
+        self, block: Array, sizes: Array, weights: Array, models: Array, places: Array
+    ) -> list[Any]:
+        counts, model = self.read(block, sizes), models[0]
+        kept, scores = is_present(counts), np.full((len(block), self.rank), np.nan)
+        self.tick(len(block))
+        if model is None or not kept.any():
+            return [scores, 0, 0, 0, 0]
+        counts, weights = counts[kept], weights[kept]
+        scores[kept], fitted = fit_scores(model.common.likelihood(counts), model.functions)
+        rows = np.hstack([np.ones((len(counts), 1)), scores[kept]])
+        deviances = (weights @ deviance(counts, p) for p in (fitted, model.pooled_probabilities))
+        return [scores, rows.T * weights @ rows, weights @ weights, *deviances]
+
+    def _turn(self, model: LowRank | None, moments: FloatArray, squares: float) -> list[Any]:
+        if model is None:
+            return [*[np.nan] * 7, True]
+        axes, weight = self.space.axes, moments[0, 0]
+        mean, divisor = moments[0, 1:] / weight, weight - squares / weight
+        values, vectors = np.linalg.eigh(
+            (moments[1:, 1:] - weight * np.outer(mean, mean)) / divisor
+        )
+        logs = model.common.basis.splines(model.functions)
+        center = as_clr(logs[0] + np.tensordot(mean, logs[1:], 1), axes)
+        directions = geometry.center(logs[1:], axes)
+        spread = np.tensordot((vectors * np.sqrt(np.maximum(values, 0))).T, directions, 1)
+        principal = Principal(axes, self.rank)
+        components, variances, total = principal.from_samples(principal.coordinates(spread))
+        turn = geometry.whiten(directions, axes) @ geometry.whiten(components, axes).T
+        ratios = variances / total if total > 0 else np.nan
+        parts = part_squares(spread, axes).sum(axis=0), part_squares(components, axes)
+        return [
+            np.vstack([-mean @ turn, turn]),
+            center,
+            components,
+            variances,
+            ratios,
+            *parts,
+            model.converged,
+        ]
+
+    def _turned(self, scores: FloatArray, turn: FloatArray, places: Array) -> list[FloatArray]:
+        return [turn[0, 0] + scores @ turn[0, 1:]]
+
+
+def pca(
+    array: xr.DataArray,
+    options: LikelihoodOptions,
+    *,
+    dim: SampleDims,
+    n_components: int | None,
+    weights: Weights,
+) -> xr.Dataset:
+    """The model of a given rank that explains the counts best."""
+    stack = parse_stack(array).with_history(
+        "pca", dim=dim, n_components=n_components, **options.settings
+    )
+    counts = Counts.of(stack, options.sample_size, "pca(method='likelihood')")
+    if n_components is None:
+        raise ValueError(
+            "With method='likelihood', the components depend on how many there are. Give "
+            "n_components, such as 2, and raise it while explained_deviance grows."
+        )
+    sizes = results.analyzed_sizes(stack, dim)
+    rank, samples = (
+        results.component_count(n_components, sizes, stack.space),
+        math.prod(sizes.values()),
+    )
+    splines = counts.common_splines(options.knots, options.degree, samples, rank + 1, SHARED)
+    space = spline_space(stack.space, splines)
+    results.component_count(rank, sizes, space)
+    with counts.progress(options.progress) as tick:
+        job = _Analysis(
+            counts.read, Estimator(stack.space.axes, splines), space, rank, samples, tick
+        )
+        inputs = [stack.variable, counts.sizes, algebra.sample_weights(stack, weights)]
+        outputs = [Output(sizes | job.each.sizes), NUMBER, *job.outputs]
+        found = by_column(stack, tuple(sizes), job, inputs, outputs)
+    scores, explained, center, components, variance, ratio, part_variance, part_share, _ = found
+    fit = results.PCAFit(
+        center=center,
+        components=components,
+        scores=scores,
+        explained_variance=variance,
+        explained_variance_ratio=ratio,
+        part_variance=part_variance,
+        part_share=part_share,
+    )
+    explained = with_description(explained, "share of the deviance that the model explains")
+    return results.label_pca(stack, fit, space).assign(explained_deviance=explained)
+
+
+@dataclass(frozen=True, eq=False)
+class _Projection:
+    read: CountReader
+    splines: Axes
+
+    def __call__(
+        self,
+        block: Array,
+        sizes: Array,
+        center: FloatArray,
+        components: FloatArray,
+        variance: FloatArray,
+    ) -> list[FloatArray]:
+        counts, scores = self.read(block, sizes), np.full(variance.shape, np.nan)
+        kept = is_present(counts)
+        if kept.any() and not np.isnan(center[0]).any():
+            std, offset = np.sqrt(variance[0]), outer_sum([axis.offset for axis in self.splines])
+            functions = np.vstack(
+                [(center[0] + offset)[None], components[0] * per_sample(std, center)]
+            )
+            likelihood = MultinomialLikelihood.of_splines(
+                self.read.reader.axes, self.splines, counts[kept]
+            )
+            scores[kept] = fit_scores(likelihood, functions.reshape(len(functions), -1))[0] * std
+        return [scores]
+
+
+def project(result: xr.Dataset, array: xr.DataArray, sample_size: PerSample | None) -> xr.DataArray:
+    """The scores that explain counts best, under a normal prior with the explained variances."""
+    center, components = results.parts_of(result, "project")
+    if "explained_variance" not in result:
+        raise ValueError(
+            "project needs explained_variance for counts. Use the whole result of pca."
+        )
+    stack, model = parse_stack(array), parse_stack(components)
+    if sorted(stack.space.names) != sorted(model.space.names):
+        raise ValueError(
+            f"The counts are of {listing(stack.space.names)}, and the PCA is of "
+            f"{listing(model.space.names)}. Count the same variables."
+        )
+    counts = Counts.of(stack, sample_size, "project")
+    parts = [model.space.parts[model.space.find(name)] for name in stack.space.names]
+    for cells, spline in zip(stack.space.axes, (part.axis for part in parts), strict=True):
+        if not cells.with_breaks(cells.breaks[[0, -1]]).same_basis(
+            spline.with_breaks(spline.breaks[[0, -1]])
+        ):
+            raise ValueError(
+                f"The counts of {cells.name!r} have another domain, scale, period or atoms than "
+                f"the PCA, which spans {spline.breaks[0]:.10g} to {spline.breaks[-1]:.10g}. Count "
+                "them alike."
+            )
+    dims, variance = [part.dim for part in parts], result["explained_variance"]
+    variance = variance if "component" in variance.dims else variance.expand_dims("component")
+    blank = variance.isel(component=0, drop=True)
+    samples, _ = stack.samples.join(blank, stack.variable.sizes, "The PCA")
+    order = (*blank.dims, *(dim for dim in samples.dims if dim not in blank.dims))
+    inputs = [stack.variable, counts.sizes]
+    for each, own in (
+        (parse_stack(center).variable, dims),
+        (model.variable, ["component", *dims]),
+        (variance.variable, ["component"]),
+    ):
+        labeled = xr.DataArray(each.transpose(..., *own), blank.coords)
+        inputs.append(stack.samples.join(labeled, stack.variable.sizes, "The PCA")[1].variable)
+    kernel = _Projection(counts.read, tuple(part.axis for part in parts))
+    outputs, labels = (
+        [Output({"component": variance.sizes["component"]})],
+        replace(stack, samples=samples).labels,
+    )
+    scores = apply(kernel, inputs, order, outputs, labels, step=32, separate_dims=len(blank.dims))[
+        0
+    ]
+    coords = samples.assign({"component": components["component"].variable}).coords
+    return xr.DataArray(
+        scores.transpose(*samples.dims, ...), coords, name="scores", attrs={"long_name": "score"}
+    )
