@@ -19,6 +19,9 @@ lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .
 	.venv-lint/bin/ruff format --check .
 	.venv-lint/bin/mypy
+	mkdir -p build
+	.venv-lint/bin/python .ci/typed_readme.py > build/readme.py
+	.venv-lint/bin/mypy build/readme.py
 
 # This also runs the notebooks.
 docs: .venv-docs/installed

@@ -32,14 +32,22 @@ def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
 
 
-def test_anthropometry_prints_a_table_in_which_pythagoras_holds(run, capsys):
+def test_anthropometry_prints_the_datas_medians_and_a_table_in_which_pythagoras_holds(
+    run, capsys, people
+):
     run("anthropometry.py")
-    rows = [line for line in capsys.readouterr().out.splitlines() if line[:2].isdigit()]
+    lines = capsys.readouterr().out.splitlines()
+    medians = [
+        float(line.split()[-2]) for line in lines if re.fullmatch(r"\D+\d+( +[\d.]+){3}", line)
+    ]
+    observed = people.query("age in (4, 8, 12, 16)").groupby(["sex", "age"]).height.median()
+    assert_allclose(medians, observed, atol=3)  # Two standard errors of a median of 60 children.
+    rows = [line for line in lines if line[:2].isdigit()]
     age, norm, independent, interaction, _, share = np.loadtxt(rows).T
     assert age.tolist() == list(range(15, 80, 5))
     assert_allclose(norm, np.hypot(independent, interaction), atol=2e-3)
     assert_allclose(share, (interaction / norm) ** 2, atol=1e-3)
-    assert Path("output/decomposition.png").exists()
+    assert Path("output/growth.png").exists()
 
 
 @pytest.mark.parametrize("on_cluster", [False, True])
@@ -63,4 +71,4 @@ def test_gridded_recovers_the_simulated_chance_of_hot_dry_days(run, on_cluster):
 def test_the_readme_runs_and_the_format_page_reads_its_archive(run):
     names = {}
     exec("\n".join([*python_blocks("README.md"), python_blocks("docs/archives.md")[-1]]), names)
-    assert_allclose(names["value"], names["spline"][0].bayes.evaluate(weight=70, height=170))
+    assert_allclose(names["value"], names["fit"][0].bayes.evaluate(weight=70, height=170))
