@@ -59,7 +59,7 @@ def constant_in(matrix: FloatArray) -> FloatArray | None:
     """The combination of the columns that is one in each row, if there is one."""
     lengths = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
     if len(ones := np.flatnonzero((matrix == 1).all(axis=0))):
-        return np.eye(matrix.shape[1])[ones[0]]
+        return np.eye(1, matrix.shape[1], int(ones[0])).ravel()
     found = np.linalg.lstsq(matrix / lengths, np.ones(len(matrix)), rcond=_RANK)[0] / lengths
     return found if np.abs(matrix @ found - 1).max() < 1e-7 else None
 

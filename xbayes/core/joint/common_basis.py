@@ -86,7 +86,7 @@ class CommonBasis:
             mean=np.zeros_like(single.mean),
             start=np.append(_MOMENTS_START, single.start[0])[None],
             center=np.append(_MOMENTS_START, single.center),
-            tightness=block_diag(_MOMENTS_SPREAD**-2, single.tightness),
+            tightness=block_diag(np.eye(1) / _MOMENTS_SPREAD**2, single.tightness),
         )
 
     def design_penalty(self, effects: Sequence[int], total: float) -> Penalty:

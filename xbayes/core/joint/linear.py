@@ -6,8 +6,9 @@ from typing import Self
 import numpy as np
 
 from xbayes.core.arrays.cholesky import Matrices
+from xbayes.core.arrays.gram import packed_gram, pair_products, unpacked
 from xbayes.core.arrays.tensor import contract_each, flat
-from xbayes.core.likelihood.multinomial import MultinomialLikelihood, weighted_gram
+from xbayes.core.likelihood.multinomial import MultinomialLikelihood
 from xbayes.core.likelihood.scoring import LADDER, Damping, Evaluation, Rung
 from xbayes.core.typing import Array, FloatArray
 
@@ -69,17 +70,14 @@ class LinearLikelihood:
         count = len(self.columns)
         each = Damping(np.repeat(damping.barrier / count, count), np.repeat(damping.within, count))
         terms = self.samples.curvature([part[0] for part in at.parts], each, shared=True)
-        grams = [
-            weighted_gram(np.moveaxis(weights, 0, -1)[None], [*functions, self.columns.T[None]])
-            for weights, functions in terms
-        ]
+        pairs = pair_products(self.columns.T)
+        packed = sum(packed_gram(np.tensordot(pairs, w, 1), functions) for w, functions in terms)
+        gram = unpacked(np.ascontiguousarray(np.moveaxis(packed, 0, -1)[None]))
         sums = sum(flat(contract_each(weights, functions)) for weights, functions in terms)
         totals = sum(flat(weights).sum(axis=1, keepdims=True) for weights, _ in terms)
         means = flat((sums / np.sqrt(totals))[:, :, None] * self.columns[:, None, :])
 
         def rows(members: Array, chosen: Array) -> FloatArray:
-            whole = sum(gram.rows(members, chosen) for gram in grams)
-            return np.asarray(whole - means[:, chosen[0]].T @ means)
+            return np.asarray(gram.rows(members, chosen) - means[:, chosen[0]].T @ means)
 
-        diagonal = sum(gram.diagonal for gram in grams) - (means**2).sum(axis=0)
-        return Matrices(np.maximum(diagonal, 0), rows)
+        return Matrices(np.maximum(gram.diagonal - (means**2).sum(axis=0), 0), rows)

@@ -23,6 +23,10 @@ from xbayes.core.likelihood.posterior import Posterior
 from xbayes.core.likelihood.scoring import Damping, Evaluation, Rung, fit_surely
 from xbayes.core.typing import Array, FloatArray
 
+_EDF_COST, _BENEFIT_OF_DOUBT = 1.2, 3.0
+"""The nats that a degree of freedom costs, and that a fit of its own must win by. More of the second
+keeps more samples comparable where they have no data."""
+
 _DRAW_WIDENING = 1.5
 """Draws widen the prior's variance by this, since it was learned from the same counts."""
 
@@ -117,6 +121,10 @@ class StackPrior:
     ----------
     beta, beta_variance
         The mean's coefficients for each standardized column, and their posterior variances.
+    shared_edf
+        Each sample's part of the mean's degrees of freedom.
+    compares
+        Whether the samples are so unlike that each is also fitted alone.
     """
 
     common: CommonBasis
@@ -124,6 +132,8 @@ class StackPrior:
     beta: FloatArray
     beta_variance: FloatArray
     covariance: Covariance
+    shared_edf: float
+    compares: bool = False
 
     def fit(
         self,
@@ -156,17 +166,38 @@ class StackPrior:
                 splines[row] = self.common.basis.splines(theta)
                 fit.converged[row] &= converged
         weights = np.full((len(counts), len(self.common.penalty(1).center) - 1), np.nan)
-        degrees = self.edf(likelihood, fit.theta) if edf else np.full(len(counts), np.nan)
+        doubtful = misses(counts, probabilities) | self.compares
+        degrees = np.full(len(counts), np.nan)
+        if len(rows := np.flatnonzero(doubtful | edf)):
+            degrees[rows] = self._edf(likelihood.take(rows), fit.theta[rows])
         found = Estimates(splines, weights, degrees, probabilities, fit.converged)
-        if len(rows := np.flatnonzero(misses(counts, probabilities) | ~fit.converged | lacking)):
-            own = estimator.fit(counts[rows], [rngs[row] for row in rows] if draws else (), draws)
-            gain = log_likelihood(counts[rows], own.probabilities / probabilities[rows])
-            better = (gain > own.edf) | (~fit.converged | lacking)[rows]
+        unfit = lacking | ~fit.converged
+        if len(rows := np.flatnonzero(doubtful | unfit)):
+            pooled, own_rngs = (
+                Estimates(*(each[rows] for each in found)),
+                [rngs[int(row)] for row in rows if draws],
+            )
+            gains, own = self._gains_alone(counts[rows], pooled, own_rngs, draws)
+            better = (gains > 0) | unfit[rows]
             for target, source in zip(found, own, strict=True):
                 target[rows[better]] = source[better]
         return found
 
-    def edf(self, likelihood: CoupledLikelihood, theta: FloatArray) -> FloatArray:
+    def _gains_alone(
+        self,
+        counts: FloatArray,
+        pooled: Estimates,
+        rngs: Sequence[np.random.Generator] = (),
+        draws: int = 0,
+    ) -> tuple[FloatArray, Estimates]:
+        """The nats by which Akaike's criterion clearly favors a fit of its own, and that fit."""
+        own = self.common.estimator.fit(counts, rngs, draws)
+        gains = log_likelihood(counts, own.probabilities) - log_likelihood(
+            counts, pooled.probabilities
+        )
+        return gains - _EDF_COST * (own.edf - pooled.edf - self.shared_edf) - _BENEFIT_OF_DOUBT, own
+
+    def _edf(self, likelihood: CoupledLikelihood, theta: FloatArray) -> FloatArray:
         """The effective degrees of freedom of each sample's own deviation."""
         none = Damping(*np.zeros((2, len(theta))))
         roots = self.covariance.posterior_roots(likelihood, likelihood.evaluate(theta), none)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Self
 
 import numpy as np
@@ -143,14 +143,12 @@ class Regression:
         columns, terms = np.empty(len(effects)), []
         for number, name in enumerate(dict.fromkeys(effects)):
             moments = flat(contract_each(observed - self._without(name), scores))[:, 1:]
-            options = {"weights": weights, "flips": flips, "seed": seed}
-            terms.append(effect_p_values(moments, matrix, effects, **options)[number])
-            own = np.array([each == name for each in effects])
-            columns[own] = (
-                effect_p_values(moments, matrix, labels, **options)[own]
-                if own.sum() > 1
-                else terms[-1]
+            test = partial(
+                effect_p_values, moments, matrix, weights=weights, flips=flips, seed=seed
             )
+            terms.append(test(effects)[number])
+            own = np.array([each == name for each in effects])
+            columns[own] = test(labels)[own] if own.sum() > 1 else terms[-1]
         return columns, np.array(terms)
 
     def _without(self, name: str) -> FloatArray:

@@ -12,10 +12,10 @@ _SIGMAS, _LEAST_EXCESS = 6.0, 20.0
 """The deviance must pass its mean under noise by so many standard deviations, and by this besides.
 Lower bounds notice more, and raise false alarms in large stacks."""
 
-_MATTERS = 0.01
-"""The nats a row that the excess must cost. That misplaces 3% to 6% of the probability."""
+_MATTERS = 0.004
+"""The nats a row that the excess must cost. That misplaces 2% to 4% of the probability."""
 
-_MATTERS_IN_MARGINAL = 0.004
+_MATTERS_IN_MARGINAL = 0.0015
 """The same for one variable, whose quantiles and shares users read off directly."""
 
 

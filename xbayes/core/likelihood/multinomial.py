@@ -7,13 +7,14 @@ which gives the same steps as long as a free constant is among the functions.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.cholesky import Matrices
+from xbayes.core.arrays.gram import packed_gram, unpacked
 from xbayes.core.arrays.tensor import contract_each, flat, outer, per_sample
 from xbayes.core.likelihood.cell_integrals import AxisQuadrature, axis_quadrature
 from xbayes.core.likelihood.scoring import LADDER, Damping, Evaluation, Rung
@@ -29,9 +30,6 @@ sends more fits up the ladder."""
 
 _LEAST_JUDGED = 100
 """A smaller sample's quadrature is judged as if it had this size."""
-
-_WHOLE_FROM = 0.3
-"""The share of a matrix' rows from which it is quicker to form all of them."""
 
 
 class _Masses(NamedTuple):
@@ -186,11 +184,8 @@ class MultinomialLikelihood:
 
     def information(self, at: Evaluation, damping: Damping) -> Matrices:
         """The curvature as matrices."""
-        first, *more = (weighted_gram(*term) for term in self.curvature(at.parts, damping))
-        return Matrices(
-            sum((gram.diagonal for gram in more), first.diagonal),
-            lambda *rows: sum((gram.rows(*rows) for gram in more), first.rows(*rows)),
-        )
+        grams = (packed_gram(*term) for term in self.curvature(at.parts, damping))
+        return unpacked(reduce(np.add, grams))
 
 
 def _chi_square(p: FloatArray, q: FloatArray) -> FloatArray:
@@ -223,33 +218,3 @@ def _barrier(expected: FloatArray, damping: FloatArray) -> FloatArray | float:
     level = per_sample(damping / expected[0].size, expected)
     depth = 1 - np.log(np.clip(expected / np.maximum(level, 1), 1e-300, 1))
     return np.asarray(level / depth**2)
-
-
-def weighted_gram(weights: FloatArray, functions: Sequence[FloatArray]) -> Matrices:
-    """Σ weight · f · g over the cells, for all products f and g of one function for each axis.
-
-    Its rows come from small products, as in array regression (Currie, Durbán and Eilers 2006).
-    """
-    shape, cells = [each.shape[1] for each in functions], weights.shape[1:]
-    *pairs, last = [each[:, :, None] * each[:, None] for each in functions]
-    halves = weights.reshape(len(weights), -1, cells[-1]).swapaxes(1, 2)
-    halves = last.reshape(len(last), -1, cells[-1]) @ halves
-    halves = halves.reshape(len(weights), shape[-1], shape[-1], *cells[:-1])
-
-    def rows(members: Array, chosen: Array) -> FloatArray:
-        *first, final = np.unravel_index(chosen.ravel(), shape)
-        if _WHOLE_FROM * math.prod(shape) > chosen.shape[1]:
-            member = np.repeat(members, chosen.shape[1])
-            factors = [each[member % len(each), i] for each, i in zip(pairs, first, strict=True)]
-            values = contract_each(np.moveaxis(halves[member, final], 1, -1), factors)
-            return values.reshape(*chosen.shape, -1)
-        values = halves[members].reshape(len(members), shape[-1] ** 2, *cells[:-1])
-        factors = [p[members % len(p)].reshape(len(members), -1, p.shape[-1]) for p in pairs]
-        values = contract_each(np.moveaxis(values, 1, -1), factors)
-        values = values.reshape(len(members), *np.repeat(shape, 2))
-        index = [part for i in (*first, final) for part in (i, slice(None))]
-        return values[np.arange(len(members)).repeat(chosen.shape[1]), *index].reshape(
-            *chosen.shape, -1
-        )
-
-    return Matrices(flat(contract_each(weights, [each**2 for each in functions])), rows)

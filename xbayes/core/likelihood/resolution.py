@@ -9,6 +9,9 @@ from xbayes.core.typing import FloatArray
 _COUNTS = ((1.0, 2.7, 4.0, 5.0, 6.0), (7, 14, 20, 24, 26))
 """The spans between knots, by log10 of the observations. More cost time, and hardly any noise."""
 
+_CIRCLE = 18
+"""The spans around a circle. With fewer, a fit depends on where the knots happen to lie."""
+
 _EVEN = 0.5
 """The share of the knots that lie evenly in the warped variable, whatever the data."""
 
@@ -21,10 +24,15 @@ def span_count(observations: float) -> int:
     return round(float(np.interp(np.log10(max(observations, 1)), *_COUNTS)))
 
 
+def circle_spans(cells: Axis) -> int:
+    """The fewest spans of a periodic variable, and 0 for any other."""
+    return min(cells.size // 2, _CIRCLE) * cells.periodic
+
+
 def auto_breaks(cells: Axis, marginal: FloatArray, spans: int) -> FloatArray:
     """Breakpoints for a variable with this marginal, and at most one span for each cell."""
     shares, edges = marginal[cells.interval], cells.unit_breaks
-    spans = min(spans, len(shares))
+    spans = min(max(spans, circle_spans(cells)), len(shares))
     if cells.periodic or not shares.sum() > 0:
         return cells.equal_breaks(spans + 1)
     shares, warps = shares / shares.sum(), Warps(cells)

@@ -225,9 +225,7 @@ class _Search:
             self.memory = np.concatenate([pair, self.memory[:, : _MEMORY - 1]], axis=1)
 
     def move_weights(self, move: FloatArray, penalty: Penalty) -> None:
-        # Damped Fellner-Schall step (Wood and Fasiolo 2017): halve it when its direction reverses.
-        reverses = _dot(move + 0.3 * self.last_move, self.last_move) < 0
-        self.pace = np.where(reverses, self.pace / 2, np.minimum(1.3 * self.pace, 1))
+        self.pace = next_pace(self.pace, move, self.last_move)
         self.parameters, self.last_move = self.parameters + self.pace[:, None] * move, move
         self.precision = penalty.precision(self.parameters)
 
@@ -310,10 +308,14 @@ def maximize(
             break
         at = new
         if done.any():
-            likelihood, penalty, at, now = (
-                each.take(~done) for each in (likelihood, penalty, at, now)
-            )
+            likelihood, penalty = likelihood.take(~done), penalty.take(~done)
+            at, now = at.take(~done), now.take(~done)
     return fit
+
+
+def next_pace(pace: FloatArray, move: FloatArray, last: FloatArray) -> FloatArray:
+    """Damp a Fellner-Schall step (Wood and Fasiolo 2017): halve it when its direction reverses."""
+    return np.where(_dot(move + 0.3 * last, last) < 0, pace / 2, np.minimum(1.3 * pace, 1))
 
 
 def _dot(a: FloatArray, b: FloatArray) -> FloatArray:

@@ -32,7 +32,7 @@ from xbayes.labeled.engine.graphs import (
 from xbayes.labeled.engine.sample_names import SampleNames
 from xbayes.labeled.engine.shared import Shared, share
 
-Kernel = Callable[..., Sequence[Array]]
+Kernel = Callable[..., Sequence[Any]]
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ class _KernelCall:
             worst = np.unravel_index(numbers.argmax(), numbers.shape)
             more = f" So it is for {failed - 1:,} more samples." if failed > 1 else ""
             more += " Other chunks may hold more." * (flags.shape[: len(start)] != self.shape)
-            position = [a + b for a, b in zip_longest(start, worst, fillvalue=0)]
+            position = [int(a + b) for a, b in zip_longest(start, worst, fillvalue=0)]
             subject = self.labels.of((*self.dims, *self.outputs[output].sizes), position)
             warn(f"{subject} {texts[int(numbers[worst]) - 1]}{more}")
 

@@ -13,7 +13,7 @@ from xbayes.aliases import AutoKnots, PerSample, PerVariable
 from xbayes.core import limits
 from xbayes.core.arrays.tensor import flat, margin, outer_sum, per_sample
 from xbayes.core.errors import raise_for_sample, warn
-from xbayes.core.likelihood.resolution import auto_breaks, span_count
+from xbayes.core.likelihood.resolution import auto_breaks, circle_spans, span_count
 from xbayes.core.space import geometry
 from xbayes.core.space.axis import Axes, Axis, shape_of
 from xbayes.core.space.knots import follow_cells
@@ -37,16 +37,26 @@ _LEAST_SPANS = 5
 
 
 class Budget(NamedTuple):
-    """For a model of a stack: the functions of a variable and the coefficients in all that
-    automatic knots keep to, and the most coefficients. Time grows with their cube."""
+    """What a model of a stack may cost. Time grows with the cube of the coefficients.
 
-    functions: int
+    Attributes
+    ----------
+    observations
+        From a sample's size and the number of samples, the size that automatic knots are for.
+    coefficients, limit
+        The coefficients that automatic knots keep to, and the most that are accepted.
+    """
+
+    observations: Callable[[float, int], float]
     coefficients: int
     limit: int
 
 
-SHARED = Budget(functions=15, coefficients=1500, limit=8000)
-POOLING = Budget(functions=15, coefficients=1500, limit=5000)
+SHARED = Budget(lambda size, samples: max(size * samples / 100, 25), coefficients=1500, limit=8000)
+"""Functions that all samples share are smoother than a single density of as many observations."""
+
+POOLING = Budget(lambda size, samples: max(size, min(size * samples, 100)), 1500, limit=5000)
+"""Each sample gets the knots that it would have alone, and small ones those of their mean."""
 
 Tick = Callable[[int], object]
 """Reports so many finished samples, or with zero that work goes on."""
@@ -170,9 +180,10 @@ class Counts:
             n: "auto" if k is None else k
             for n, k in zip(space.names, space.per_variable(knots), strict=True)
         }
-        functions = min(budget.coefficients / columns, budget.functions ** len(knots))
-        most = max(_LEAST_SPANS, int(functions ** (1 / len(knots))) - DEGREE)
-        splines = self.splines(knots, degree, together=samples, most=most)
+        most = max(_LEAST_SPANS, int((budget.coefficients / columns) ** (1 / len(knots))) - DEGREE)
+        splines = self.splines(
+            knots, degree, lambda size: min(span_count(budget.observations(size, samples)), most)
+        )
         size = columns * math.prod(shape_of(splines))
         what = f"coefficients ({columns:,} columns × {size // columns:,} functions)"
         remedy = "Use fewer columns, such as bs(x, df=5) in place of C(x), or fewer knots."
@@ -180,12 +191,9 @@ class Counts:
         return splines
 
     def splines(
-        self, knots: AutoKnots, degree: PerVariable[int], *, together: int = 1, most: int = 10**6
+        self, knots: AutoKnots, degree: PerVariable[int], spans: Callable[[float], int] = span_count
     ) -> Axes:
-        """The basis. "auto" computes the marginals, and gives `most` spans at most.
-
-        `together` is the number of samples whose observations one function rests on.
-        """
+        """The basis. "auto" computes the marginals, and takes `spans` of a sample's size."""
         space = self.stack.space
         chosen = dict(zip(space.names, space.per_variable(knots), strict=True))
         if words := [name for name, each in chosen.items() if isinstance(each, str)]:
@@ -194,8 +202,7 @@ class Counts:
             size, marginals = self._survey()
             for axis, marginal in zip(space.axes, marginals, strict=True):
                 if axis.name in words:
-                    spans = min(span_count(size * together), most)
-                    chosen[axis.name] = auto_breaks(axis, marginal, spans)
+                    chosen[axis.name] = auto_breaks(axis, marginal, spans(size))
         splines = spline_axes(space, chosen, space.per_variable(degree, DEGREE), _default_knots)
         size, what = math.prod(shape_of(splines)), "coefficients in a likelihood fit"
         limits.check_count(
@@ -227,4 +234,5 @@ class Counts:
 
 
 def _default_knots(cells: Axis, degree: object) -> FloatArray:
-    return follow_cells(cells, int(np.clip((len(cells.breaks) - 1) // 2 + 1, 2, _DEFAULT_KNOTS)))
+    spans = int(np.clip((len(cells.breaks) - 1) // 2, 1, _DEFAULT_KNOTS - 1))
+    return follow_cells(cells, max(spans, circle_spans(cells)) + 1)

@@ -11,7 +11,7 @@ import xarray as xr
 from xbayes.aliases import AutoKnots, Names, PerSample, PerVariable, Seed
 from xbayes.core import limits
 from xbayes.core.errors import listing, whole_number
-from xbayes.core.joint.empirical_bayes import LEARNED_FROM, learn_prior
+from xbayes.core.joint.empirical_bayes import learn_prior, samples_to_learn_from
 from xbayes.core.joint.prior import StackPrior
 from xbayes.core.likelihood.estimation import Estimates, Estimator, log_likelihood
 from xbayes.core.likelihood.penalty import INTERACTIONS
@@ -51,7 +51,7 @@ class _Fits:
     ) -> list[xr.Variable]:
         assert self.design is not None
         sizes, places = others
-        some = Subsample(self.read, self.design.weights > 0, LEARNED_FROM)(
+        some = Subsample(self.read, self.design.weights > 0, samples_to_learn_from(self.estimator))(
             passes, values, sizes, _ONE
         )
         prior = passes.once(self._learn, some, [MODEL])[0]

@@ -106,4 +106,4 @@ def _signs(axis: Axis, shares: FloatArray) -> Array:
         signs.append(piled & (shares[:, ::step][:, 0] > _PILE_SHARE) & (atom is None))
     gains = Warps(axis).gains((shares + 1e-12) / (shares + 1e-12).sum(axis=1, keepdims=True))
     signs.append((gains.max(axis=1) > _SKEWED) & (axis.scale == LINEAR))
-    return np.stack(signs, axis=1) & (not axis.periodic)
+    return np.asarray(np.stack(signs, axis=1) & (not axis.periodic))
