@@ -1,8 +1,13 @@
 """The manual. Every page with code runs as a notebook when it is built."""
 
+import os
+
 import sphinx_autosummary_accessors
 
 import xbayes
+
+# With any backend but their own, the kernels would return no figures.
+os.environ.pop("MPLBACKEND", None)
 
 project, release = "xbayes", xbayes.__version__
 extensions = [
@@ -22,3 +27,4 @@ nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "force", 
 nb_execution_in_temp = True
 nb_merge_streams = True
 nb_execution_show_tb = True
+nb_output_stderr = "remove"  # Progress bars would fill the page with their updates.
