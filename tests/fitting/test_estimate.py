@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -103,12 +105,16 @@ def test_widening_the_domain_hardly_moves_the_copula_deviance(people):
     assert_allclose(deviance((20, 250), (120, 220)), deviance((35, 175), (140, 200)), rtol=0.2)
 
 
-def test_progress_shows_on_request_only(counts, capsys):
-    counts[:2].bayes.estimate()
-    counts[:2].bayes.estimate(progress=False)
-    assert capsys.readouterr().err == ""
-    counts[:2].bayes.estimate(progress=True)
-    assert "2/2" in capsys.readouterr().err
+def test_progress_shows_on_request_or_where_someone_watches(counts, capsys, monkeypatch):
+    def shown(progress):
+        counts[:2].bayes.estimate(progress=progress)
+        return "2/2" in capsys.readouterr().err
+
+    monkeypatch.setattr("xbayes.labeled.engine.progress._PATIENCE", 0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    assert [shown(None), shown(False), shown(True)] == [False, False, True]
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert [shown(None), shown(False)] == [True, False]
 
 
 def test_bad_requests_name_their_remedy(counts):

@@ -88,3 +88,10 @@ def similar_rows(columns: FloatArray, count: int) -> Array:
     for number, (*_, rows) in enumerate(sorted(heap, key=lambda each: each[2])):
         groups[rows] = number
     return groups
+
+
+def share_within(columns: FloatArray, groups: Array) -> float:
+    """The largest variance of a standardized column within the groups."""
+    means = np.stack([np.bincount(groups, each) for each in columns.T], axis=1)
+    means /= np.bincount(groups)[:, None]
+    return float(((columns - means[groups]) ** 2).mean(axis=0).max())

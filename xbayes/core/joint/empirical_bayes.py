@@ -15,7 +15,7 @@ from xbayes.core.arrays.cholesky import Matrices
 from xbayes.core.arrays.tensor import flat, per_sample
 from xbayes.core.joint.columns import standardize
 from xbayes.core.joint.common_basis import CommonBasis
-from xbayes.core.joint.prior import Covariance, StackPrior
+from xbayes.core.joint.prior import Covariance, StackPrior, with_floor
 from xbayes.core.likelihood.estimation import Estimator, log_likelihood
 from xbayes.core.likelihood.multinomial import MultinomialLikelihood
 from xbayes.core.likelihood.penalty import Penalty
@@ -23,8 +23,8 @@ from xbayes.core.likelihood.scoring import LADDER, Damping, Evaluation, Rung, ma
 from xbayes.core.typing import Array, FloatArray
 
 _LEARNED_FROM, _AT_SIZE, _FEWEST = 200, 250, 50
-"""The samples that a prior is learned from, up to that many functions, and on any basis. More sharpen
-its covariance, and cost time."""
+"""The samples that a prior is learned from, up to that many functions, and on any basis. More
+sharpen its covariance, and cost time."""
 
 _HELD_OUT, _COMPARED, _TOLERATED = 0.2, 32, 0.006
 """The share of the counts that is kept from the covariance, the samples on which it then compares
@@ -153,7 +153,9 @@ def learn_prior(
     some = np.unique(np.linspace(0, len(counts) - 1, _COMPARED).round().astype(int))
     kept = counts.copy()
     kept[some] = _thinned(counts[some])
-    learner = _Learner(CommonBasis.of(estimator, counts), kept, matrix, effects)
+    learner = _Learner(
+        CommonBasis.of(estimator, counts), with_floor(kept, estimator.cells), matrix, effects
+    )
     for _ in range(_DIAGONAL_ROUNDS):
         tick()
         if learner.improve_diagonal() < _SETTLED * (len(counts) + 10):
@@ -161,12 +163,14 @@ def learn_prior(
     learner.add_block()
     held, pooled = counts[some] - kept[some], learner.prior().fit(kept[some], matrix[some])
     loss = log_likelihood(held, estimator.fit(kept[some]).probabilities / pooled.probabilities)
-    learner.profile.samples = learner.profile.samples.with_counts(counts)
+    learner.profile.samples = learner.profile.samples.with_counts(
+        with_floor(counts, estimator.cells)
+    )
     return replace(learner.prior(), compares=loss.sum() > _TOLERATED * max(held.sum(), 1))
 
 
 def _thinned(counts: FloatArray) -> FloatArray:
-    """The counts without a random share, which is the same at each call. Small samples stay whole."""
+    """The counts less a random share, the same at each call. Small samples stay whole."""
     held = np.random.default_rng(0).binomial(counts.astype(np.int64), _HELD_OUT)
     return np.asarray(counts - held * per_sample(flat(counts - held).sum(axis=1) > 10, counts))
 
@@ -217,7 +221,7 @@ class _Learner:
         )
 
     def improve_diagonal(self) -> float:
-        """One round. Returns twice the gain in marginal likelihood that was left before it."""
+        """One round. Returns twice the gain in marginal likelihood that was left."""
         self._improve_mean()
         profile, count = self.profile, len(self.profile.columns)
         used = 1 - self.shared.precision(self.mean.parameters) * self.mean.variance
@@ -233,7 +237,7 @@ class _Learner:
         return float(left[0])
 
     def add_block(self) -> None:
-        """The rounds with a full covariance among the functions that have degrees of freedom."""
+        """The rounds with a full covariance among the functions that matter."""
         profile, base = self.profile, self.profile.covariance
         edf = np.clip(1 - base.diagonal * profile.posteriors.variances, 0, 1).mean(axis=0)
         edf *= self.own.factor[0] > 0

@@ -22,17 +22,10 @@ make the whole fit slow."""
 
 @dataclass(frozen=True, eq=False)
 class LinearLikelihood:
-    """A batch of one problem, whose coefficients run over (function, column).
-
-    Attributes
-    ----------
-    tilt
-        A gradient that is added, to stand for what the groups of a large stack leave out.
-    """
+    """A batch of one problem, whose coefficients run over (function, column)."""
 
     samples: MultinomialLikelihood
     columns: FloatArray
-    tilt: FloatArray | float = 0.0
 
     def take(self, rows: Array) -> Self:
         """The one problem."""
@@ -50,8 +43,8 @@ class LinearLikelihood:
         """The sum over the samples."""
         at = self.samples.evaluate(self.per_sample(theta))
         return Evaluation(
-            at.value.sum(keepdims=True) + (self.tilt * theta).sum(),
-            (at.gradient.T @ self.columns).reshape(1, -1) + self.tilt,
+            at.value.sum(keepdims=True),
+            (at.gradient.T @ self.columns).reshape(1, -1),
             at.totals.sum(keepdims=True),
             [part[None] for part in at.parts],
         )

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from xbayes.core.arrays.cholesky import Matrices, inverse_cholesky
-from xbayes.core.arrays.tensor import flat
+from xbayes.core.arrays.tensor import flat, outer, per_sample
 from xbayes.core.joint.columns import Standardized
 from xbayes.core.joint.common_basis import CommonBasis
 from xbayes.core.likelihood.estimation import Estimates, log_likelihood
@@ -21,14 +21,30 @@ from xbayes.core.likelihood.multinomial import MultinomialLikelihood
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.posterior import Posterior
 from xbayes.core.likelihood.scoring import Damping, Evaluation, Rung, fit_surely
+from xbayes.core.space.axis import Axes
 from xbayes.core.typing import Array, FloatArray
 
 _EDF_COST, _BENEFIT_OF_DOUBT = 1.2, 3.0
-"""The nats that a degree of freedom costs, and that a fit of its own must win by. More of the second
-keeps more samples comparable where they have no data."""
+"""The nats that a degree of freedom costs, and that a fit of its own must win by."""
 
-_DRAW_WIDENING = 1.5
-"""Draws widen the prior's variance by this, since it was learned from the same counts."""
+_OUTLYING = 0.02
+"""The nats a row that it must win by besides, in a stack that pooling suits. More keeps more
+samples comparable where they have no data."""
+
+_AFFORDS_ONE = 5000
+"""A sample of this size gets one more observation, spread over the domain, and a smaller one a part
+of that. It ties down the tails, which rule distances. More would cost held-out likelihood."""
+
+_DRAW_WIDENING = 4.0
+"""Draws widen the prior's variance by this, since it was learned from the same counts. Less lets
+intervals fall short where the samples differ by about their noise."""
+
+
+def with_floor(counts: FloatArray, cells: Axes) -> FloatArray:
+    """The counts with up to one observation more. An atom gets as much of it as a mean cell."""
+    widths = [a.with_atom_values(np.diff(a.unit_breaks), (1 / a.size,) * 2) for a in cells]
+    share = np.minimum(flat(counts).sum(axis=1) / _AFFORDS_ONE, 1)
+    return np.asarray(counts + per_sample(share, counts) * outer([w / w.sum() for w in widths]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +124,7 @@ class Covariance:
 
     def widened(self, variance: FloatArray) -> "Covariance":
         """The prior for draws, which allows for a mean with this variance."""
+        variance = _DRAW_WIDENING * variance
         diagonal = self.diagonal / (_DRAW_WIDENING + self.diagonal * variance)
         block = _DRAW_WIDENING * np.linalg.inv(self.coupling) + np.diag(variance[self.block])
         return Covariance(diagonal, self.block, np.linalg.inv(block))
@@ -150,8 +167,11 @@ class StackPrior:
         estimator, lacking = self.common.estimator, np.isnan(matrix).any(axis=1)
         columns = self.standardized.columns(matrix)
         columns[lacking] = np.eye(columns.shape[1])[0]
-        mean, samples = columns @ self.beta, self.common.likelihood(counts)
-        likelihood, penalty = self.covariance.problem(samples, counts, mean)
+        mean, samples = (
+            columns @ self.beta,
+            self.common.likelihood(with_floor(counts, estimator.cells)),
+        )
+        likelihood, penalty = self.covariance.problem(samples, samples.counts, mean)
         fit, probabilities = fit_surely(likelihood, penalty, mean, penalty.start)
         splines = self.common.basis.splines(fit.theta)
         if draws:
@@ -160,7 +180,7 @@ class StackPrior:
                 covariance = self.covariance.widened(columns[row] ** 2 @ self.beta_variance)
                 problem = partial(covariance.problem, samples)
                 posterior = Posterior(
-                    problem, counts[row], mean[row], covariance.precision, fit.theta[row]
+                    problem, samples.counts[row], mean[row], covariance.precision, fit.theta[row]
                 )
                 theta, converged = posterior.draw(draws, rng, estimator.batch)
                 splines[row] = self.common.basis.splines(theta)
@@ -178,7 +198,7 @@ class StackPrior:
                 [rngs[int(row)] for row in rows if draws],
             )
             gains, own = self._gains_alone(counts[rows], pooled, own_rngs, draws)
-            better = (gains > 0) | unfit[rows]
+            better = (gains > _OUTLYING * samples.totals[rows] * (not self.compares)) | unfit[rows]
             for target, source in zip(found, own, strict=True):
                 target[rows[better]] = source[better]
         return found

@@ -1,7 +1,7 @@
 """Regression by likelihood, with the samples as the units of its smoothness and of its tests."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Self
 
@@ -82,34 +82,10 @@ class Regression:
         first, *others = self.standardized.transform @ self.coefficients
         return self.common.basis.splines(np.outer(constant, first) + others)
 
-    def gradient(self, counts: FloatArray, matrix: FloatArray) -> FloatArray:
-        """That of the log-likelihood of any samples at this fit."""
-        columns = self.standardized.columns(matrix)
-        return (
-            LinearLikelihood(self.common.likelihood(counts), columns)
-            .evaluate(self.fit.theta)
-            .gradient
-        )
-
-    def corrected(self, gradient: FloatArray) -> Self:
-        """Refit, given the gradient of all the samples that the groups stand for."""
-        own = replace(self.likelihood, tilt=0.0).evaluate(self.fit.theta).gradient
-        fit = self._refit(replace(self.likelihood, tilt=gradient - own), self._precision)
-        return replace(self, fit=self.fit._replace(theta=fit.theta)) if fit.converged[0] else self
-
     @property
-    def _precision(self) -> FloatArray:
+    def precision(self) -> FloatArray:
+        """The penalty of each coefficient."""
         return self.penalty.precision(self.fit.parameters)
-
-    def _refit(self, likelihood: LinearLikelihood, precision: FloatArray) -> Fit:
-        penalty = Penalty.fixed(precision, self.penalty.mean)
-        # Without an effect, the others' coefficients may make no sense where the data are.
-        start = self.fit.theta.reshape(self.common.size, -1).copy()
-        if (precision > self._precision).any():
-            start[:, 0], start[:, 1:] = self.pooled.theta[0], 0
-        return fit_surely(likelihood, penalty, start.reshape(1, -1), penalty.start, SHARED_LADDER)[
-            0
-        ]
 
     def deviances(self, counts: FloatArray, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Those of samples under these coefficients, and under one density for all."""
@@ -153,17 +129,18 @@ class Regression:
 
     def _without(self, name: str) -> FloatArray:
         """The probabilities of the cells without an effect. Without a constant, the reference's."""
-        names, samples = self.standardized.names, self.likelihood.samples
+        names = self.standardized.names
         if name not in names:
             return outer([axis.shares for axis in self.common.estimator.cells])
         if len(names) == 1:
             return self.pooled_probabilities
         dropped: Array = np.array([-1, *self.standardized.effects]) == names.index(name)
-        precision = np.where(np.tile(dropped, self.common.size), FORBIDDING, self._precision)
-        likelihood = replace(self.likelihood, tilt=0.0)
-        return samples.probabilities(
-            likelihood.per_sample(self._refit(likelihood, precision).theta)
-        )
+        precision = np.where(np.tile(dropped, self.common.size), FORBIDDING, self.precision)
+        penalty = Penalty.fixed(precision, self.penalty.mean)
+        # Without the effect, the others' coefficients may make no sense where the data are.
+        start = np.outer(self.pooled.theta, np.eye(len(dropped))[0]).reshape(1, -1)
+        _, probabilities = fit_surely(self.likelihood, penalty, start, penalty.start, SHARED_LADDER)
+        return np.asarray(probabilities[0])
 
 
 def _dispersion(likelihood: LinearLikelihood, penalty: Penalty, fit: Fit) -> FloatArray:

@@ -102,7 +102,7 @@ def _signs(axis: Axis, shares: FloatArray) -> Array:
     signs = [is_circle & axis.is_ordinary & (density[:, [0, -1]].min(axis=1) > _SEAM)]
     for atom, step in zip(axis.atoms, (1, -1), strict=True):
         first, second, third = density[:, ::step][:, :3].T
-        piled = (first * third > _PILE_UP * second**2) & (first > _PILE_UP * second)
+        piled = (first * third >= _PILE_UP * second**2) & (first > _PILE_UP * second)
         signs.append(piled & (shares[:, ::step][:, 0] > _PILE_SHARE) & (atom is None))
     gains = Warps(axis).gains((shares + 1e-12) / (shares + 1e-12).sum(axis=1, keepdims=True))
     signs.append((gains.max(axis=1) > _SKEWED) & (axis.scale == LINEAR))

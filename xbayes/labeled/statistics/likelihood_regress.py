@@ -1,6 +1,5 @@
 """Regression by likelihood: the density of an observation, given its sample's covariates."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,8 +9,9 @@ import xarray as xr
 from xbayes.aliases import SampleDims, Seed, Weights
 from xbayes.core.arrays.tensor import flat, outer_sum, per_sample
 from xbayes.core.errors import whole_number
-from xbayes.core.joint.columns import constant_in, similar_rows, standardize
+from xbayes.core.joint.columns import constant_in, share_within, similar_rows, standardize
 from xbayes.core.joint.regression import Regression
+from xbayes.core.joint.streaming import Refinement, TrialSums
 from xbayes.core.likelihood.estimation import Estimator
 from xbayes.core.seeds import entropy
 from xbayes.core.space import geometry
@@ -40,8 +40,9 @@ _GROUPS, _GROUPS_PER_COLUMN = 240, 4
 """A longer column is summed into so many groups of similar samples, which choose the smoothness and
 are tested. More give the tests a little more power, and cost time."""
 
-_CORRECTIONS = 2
-"""The passes that correct the groups' fit by the gradient of all samples. Each gains a digit."""
+_PASSES = ((1e-4, 7), (0.01, 16))
+"""The most passes from the groups' fit to that of all samples, by the share of a column's variance
+that lies within the groups. Below the first share the groups do as well as their samples."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,7 @@ class _Regression:
     design: FormulaDesign
     weights: FloatArray
     groups: Array
+    passes: int
     constant: FloatArray
     space: Space
     flips: int
@@ -79,11 +81,8 @@ class _Regression:
             self._fit, passes.samples(self._sum, [values, sizes], outputs), [MODEL]
         )[0]
         passes = replace(passes, step=self.estimator.batch)
-        size = math.prod(self.space.out.shape) * (len(self.constant) + 1)
-        for _ in range(_CORRECTIONS * self._groups_differ()):
-            outputs = [Output({"xbayes coefficient": size}, summed=True)]
-            sums = passes.samples(self._gradient, [values, sizes, model], outputs, second_pass=True)
-            model = passes.once(self._correct, [model, *sums], [MODEL])[0]
+        if self.passes:
+            model = self._refined(passes, values, sizes, model)
         outputs = [self.space.out, self.space.out, *[replace(NUMBER, summed=True)] * 2]
         *each, left, null = passes.samples(
             self._residuals, [values, sizes, model], outputs, second_pass=True
@@ -93,12 +92,6 @@ class _Regression:
             1 - left / null.where(null > 0),
             *passes.once(self._report, [model], self.outputs),
         ]
-
-    def _groups_differ(self) -> bool:
-        """Whether some group has rows that differ."""
-        used = self.weights > 0
-        rows = np.column_stack([self.groups, self.design.model.matrix])[used]
-        return len(np.unique(rows, axis=0)) > len(np.unique(self.groups[used]))
 
     def _weighted(
         self, block: Array, sizes: Array, places: Array
@@ -120,19 +113,25 @@ class _Regression:
         matrix, names = columns[kept] / totals[kept, None], self.design.model.effects
         return [Regression.of(self.estimator, counts[kept], matrix, names, lambda: self.tick(0))]
 
-    def _gradient(
-        self, block: Array, sizes: Array, model: Array, places: Array
-    ) -> list[FloatArray]:
-        _, rows, counts = self._weighted(block, sizes, places)
-        padded = np.zeros(math.prod(self.space.out.shape) * (len(self.constant) + 1))
-        if len(rows):
-            gradient = model[0].gradient(counts, self.design.model.matrix[rows])[0]
-            padded[: len(gradient)] = gradient
-        self.tick(0)
-        return [padded]
+    def _refined(
+        self, passes: Passes, values: xr.Variable, sizes: xr.Variable, model: xr.Variable
+    ) -> xr.Variable:
+        state = passes.once(lambda fit: [fit and Refinement.of(fit)], [model], [MODEL])[0]
+        for _ in range(self.passes):
+            sums = replace(passes, step=4 * passes.step).samples(
+                self._trial, [values, sizes, state], [replace(MODEL, summed=True)], second_pass=True
+            )
+            state = passes.once(_advance, [state, *sums], [MODEL])[0]
+        return passes.once(lambda last: [last and last.result], [state], [MODEL])[0]
 
-    def _correct(self, model: Regression | None, gradient: FloatArray) -> list[Regression | None]:
-        return [model and model.corrected(gradient[None, : model.fit.theta.size])]
+    def _trial(
+        self, block: Array, sizes: Array, state: Array, places: Array
+    ) -> list[TrialSums | int]:
+        self.tick(0)
+        if state[0] is None or state[0].done:
+            return [0]
+        _, rows, counts = self._weighted(block, sizes, places)
+        return [state[0].sums(counts, self.design.model.matrix[rows]) if len(rows) else 0]
 
     def _residuals(self, block: Array, sizes: Array, model: Array, places: Array) -> list[Any]:
         counts, rows = self.read(block, sizes), places % len(self.weights)
@@ -163,6 +162,10 @@ class _Regression:
         beta = geometry.center(logs - offset, axes)
         tests = model.p_values(self.flips, self.root) if self.flips else (np.nan, np.nan)
         return [beta, geometry.inner(beta, beta, axes), *tests, model.fit.converged[0]]
+
+
+def _advance(state: Refinement | None, sums: TrialSums) -> list[Refinement | None]:
+    return [state if state is None or state.done else state.advance(sums)]
 
 
 def regress(
@@ -197,6 +200,7 @@ def regress(
         model.matrix[used]
     )
     groups[used] = similar_rows(columns, max(_GROUPS, _GROUPS_PER_COLUMN * len(model.terms)))
+    blur = share_within(columns, groups[used])
     with counts.progress(options.progress) as tick:
         job = _Regression(
             counts.read,
@@ -204,6 +208,7 @@ def regress(
             design,
             weights=design.weights / design.weights[used].mean(),
             groups=groups,
+            passes=max([n for least, n in _PASSES if blur > least], default=0),
             constant=constant,
             space=space,
             flips=flips,
