@@ -46,7 +46,8 @@ def unpacked(packed: FloatArray) -> Matrices:
         places = np.unravel_index(chosen.ravel(), shape)
         parts = [table[i] for table, i in zip(tables, places, strict=True)]
         parts[0] += np.repeat(members * packed[0].size, chosen.shape[1])[:, None]
-        return np.take(packed, outer_each(parts, np.add), mode="clip").reshape(*chosen.shape, -1)
+        index: Array = outer_each(parts, np.add)
+        return np.asarray(np.take(packed, index, mode="clip").reshape(*chosen.shape, -1))
 
     diagonal = outer_each([np.diag(table)[None] for table in tables], np.add)[0]
     return Matrices(flat(packed)[:, diagonal], rows)

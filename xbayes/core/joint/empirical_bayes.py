@@ -13,8 +13,8 @@ import numpy as np
 
 from xbayes.core.arrays.cholesky import Matrices
 from xbayes.core.arrays.tensor import flat, per_sample
-from xbayes.core.joint.columns import standardize
 from xbayes.core.joint.common_basis import CommonBasis
+from xbayes.core.joint.design_matrix import standardize
 from xbayes.core.joint.prior import Covariance, StackPrior, with_floor
 from xbayes.core.likelihood.estimation import Estimator, log_likelihood
 from xbayes.core.likelihood.multinomial import MultinomialLikelihood

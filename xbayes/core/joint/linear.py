@@ -1,6 +1,7 @@
 """The likelihood of coefficients that all samples share: θₛ = Σₖ xₛₖ βₖ."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -64,7 +65,7 @@ class LinearLikelihood:
         each = Damping(np.repeat(damping.barrier / count, count), np.repeat(damping.within, count))
         terms = self.samples.curvature([part[0] for part in at.parts], each, shared=True)
         pairs = pair_products(self.columns.T)
-        packed = sum(packed_gram(np.tensordot(pairs, w, 1), functions) for w, functions in terms)
+        packed = reduce(np.add, (packed_gram(np.tensordot(pairs, w, 1), f) for w, f in terms))
         gram = unpacked(np.ascontiguousarray(np.moveaxis(packed, 0, -1)[None]))
         sums = sum(flat(contract_each(weights, functions)) for weights, functions in terms)
         totals = sum(flat(weights).sum(axis=1, keepdims=True) for weights, _ in terms)

@@ -13,10 +13,10 @@ import numpy as np
 
 from xbayes.core.arrays.cholesky import Matrices, inverse_cholesky
 from xbayes.core.arrays.tensor import flat, outer, per_sample
-from xbayes.core.joint.columns import Standardized
 from xbayes.core.joint.common_basis import CommonBasis
+from xbayes.core.joint.design_matrix import Standardized
 from xbayes.core.likelihood.estimation import Estimates, log_likelihood
-from xbayes.core.likelihood.misfit import misses
+from xbayes.core.likelihood.goodness_of_fit import misses
 from xbayes.core.likelihood.multinomial import MultinomialLikelihood
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.posterior import Posterior

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from xbayes.core.arrays.cholesky import inverse_cholesky
+from xbayes.core.joint.covariate_model import Regression
 from xbayes.core.joint.linear import SHARED_LADDER, LinearLikelihood
-from xbayes.core.joint.regression import Regression
 from xbayes.core.likelihood.scoring import Damping
 from xbayes.core.typing import FloatArray
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from xbayes.core.arrays.tensor import flat, margin
-from xbayes.core.likelihood.misfit import misses
+from xbayes.core.likelihood.goodness_of_fit import misses
 from xbayes.core.likelihood.warps import Warps
 from xbayes.core.space.axis import Axes, Axis
 from xbayes.core.space.scales import LINEAR

@@ -9,8 +9,8 @@ import xarray as xr
 from xbayes.aliases import SampleDims, Seed, Weights
 from xbayes.core.arrays.tensor import flat, outer_sum, per_sample
 from xbayes.core.errors import whole_number
-from xbayes.core.joint.columns import constant_in, share_within, similar_rows, standardize
-from xbayes.core.joint.regression import Regression
+from xbayes.core.joint.covariate_model import Regression
+from xbayes.core.joint.design_matrix import constant_in, share_within, similar_rows, standardize
 from xbayes.core.joint.streaming import Refinement, TrialSums
 from xbayes.core.likelihood.estimation import Estimator
 from xbayes.core.seeds import entropy

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from xbayes.core.arrays.tensor import contract_each, flat, margin, outer, per_sample
-from xbayes.core.joint.columns import Standardized, standardize
 from xbayes.core.joint.common_basis import CommonBasis, deviance
+from xbayes.core.joint.design_matrix import Standardized, standardize
 from xbayes.core.joint.linear import SHARED_LADDER, LinearLikelihood
 from xbayes.core.likelihood.estimation import Estimator
 from xbayes.core.likelihood.penalty import FORBIDDING, Penalty

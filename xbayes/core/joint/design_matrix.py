@@ -92,6 +92,6 @@ def similar_rows(columns: FloatArray, count: int) -> Array:
 
 def share_within(columns: FloatArray, groups: Array) -> float:
     """The largest variance of a standardized column within the groups."""
-    means = np.stack([np.bincount(groups, each) for each in columns.T], axis=1)
-    means /= np.bincount(groups)[:, None]
+    sums = np.stack([np.bincount(groups, each) for each in columns.T], axis=1)
+    means = sums / np.bincount(groups)[:, None]
     return float(((columns - means[groups]) ** 2).mean(axis=0).max())
