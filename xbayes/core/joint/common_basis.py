@@ -19,6 +19,9 @@ from xbayes.core.typing import Array, FloatArray
 _WORTH_WARPING = 0.015
 """The nats a row that a warp must gain within the samples. Less bends a mere truncation."""
 
+_ENOUGH_CELLS = 24
+"""About the cells of a variable that learning a prior needs. More cost time with their square."""
+
 _MOMENTS_START, _MOMENTS_SPREAD = -4.0, 10.0
 """The prior of the log-weight with which samples may differ in their means and variances."""
 
@@ -62,6 +65,18 @@ class CommonBasis:
     def likelihood(self, counts: FloatArray) -> MultinomialLikelihood:
         """That of coefficients in this basis."""
         return self.estimator.likelihood(self.basis, counts)
+
+    def coarse_likelihood(self, counts: FloatArray) -> MultinomialLikelihood:
+        """The same on merged cells, where they are far finer than the knots."""
+        cells, splines = [], self.estimator.splines
+        for i, (axis, spline) in enumerate(zip(self.estimator.cells, splines, strict=True)):
+            count, wanted = len(axis.breaks) - 1, max(_ENOUGH_CELLS, 2 * len(spline.breaks))
+            starts = np.arange(0, count, max(1, round(count / wanted)))
+            cells.append(axis.with_breaks(axis.breaks[[*starts, count]]))
+            starts = axis.with_atom_values(starts + axis.interval.start, (0, axis.size - 1))
+            counts = np.add.reduceat(counts, starts.astype(int), axis=i + 1)
+        vectors = [factor.vectors[0] for factor in self.basis.factors]
+        return MultinomialLikelihood.of_splines(tuple(cells), splines, counts, vectors)
 
     def penalty(self, total: float) -> Penalty:
         """That of one density with so many observations."""

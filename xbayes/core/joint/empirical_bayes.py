@@ -163,9 +163,8 @@ def learn_prior(
     learner.add_block()
     held, pooled = counts[some] - kept[some], learner.prior().fit(kept[some], matrix[some])
     loss = log_likelihood(held, estimator.fit(kept[some]).probabilities / pooled.probabilities)
-    learner.profile.samples = learner.profile.samples.with_counts(
-        with_floor(counts, estimator.cells)
-    )
+    whole = learner.common.coarse_likelihood(with_floor(counts, estimator.cells))
+    learner.profile.samples = whole.on_rung(_INNER)
     return replace(learner.prior(), compares=loss.sum() > _TOLERATED * max(held.sum(), 1))
 
 
@@ -199,7 +198,7 @@ class _Learner:
         self.own = common.deviation_penalty(self.typical)
         self.parameters, columns = self.own.start, self.standardized.columns(matrix)
         start = np.tile(common.basis.gaussian(common.table), (len(counts), 1))
-        samples = common.likelihood(counts).on_rung(_INNER)
+        samples = common.coarse_likelihood(counts).on_rung(_INNER)
         self.profile = _ProfileLikelihood(
             samples, columns, self._diagonal(), start, np.zeros(0, int)
         )

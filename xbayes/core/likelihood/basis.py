@@ -27,6 +27,10 @@ _REACH = 3.5
 _EVERYWHERE = 1e-3
 """A share of the measure that is spread over the whole domain, to keep the basis well posed."""
 
+_FOR_LOGARITHM = 8.0
+"""The nats that another warp must win by. Along a ridge, two warps that are fitted to noise do not
+match, and the interaction pays for it."""
+
 _CAUTION = 0.9
 """The start's correlation and precision, over the sample's. From a narrow one, steps overshoot."""
 
@@ -218,7 +222,9 @@ class PenaltyBases:
         for i, axis in enumerate(self.axes):
             if axis.warps is not None:
                 each = axis.warps.gains(axis.shares(margin(counts, i)))
-                warps[:, i], gains[:, i] = each.argmax(axis=1), each.max(axis=1)
+                bonus = _FOR_LOGARITHM / flat(counts).sum(axis=1, keepdims=True)
+                warps[:, i] = (each + bonus * axis.warps.is_logarithm).argmax(axis=1)
+                gains[:, i] = each[np.arange(len(each)), warps[:, i]]
         return warps, gains
 
     def make(self, counts: FloatArray, warps: Array) -> PenaltyBasis:

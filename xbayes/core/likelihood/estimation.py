@@ -16,7 +16,7 @@ from xbayes.core.likelihood.scoring import Fit, fit_surely
 from xbayes.core.space.axis import Axes, shape_of
 from xbayes.core.typing import Array, FloatArray
 
-_WORTH_TRYING, _CHANCE = 0.005, 15.0
+_WORTH_TRYING, _CHANCE = 0.005, 6.0
 """A warp is tried if it gains so many nats a row, and so many in all. Each try costs a fit."""
 
 _WORTH_ON_EQUAL_KNOTS = 0.2

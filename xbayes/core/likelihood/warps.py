@@ -19,6 +19,9 @@ better, and cost time in proportion."""
 _WIDTH_RATIO, _POWERS = 1.7, (1e-6, 0.3, 0.55)
 """The step between the widths to choose from, and the powers. The first gives a logarithm."""
 
+_FARTHEST_ORIGIN = 1.0
+"""Zero is a center too, if it lies within so many lengths below the domain."""
+
 _BEND = 4.0
 """How far a warp's log-slope may change between two knots. Splines cannot follow much more."""
 
@@ -40,12 +43,17 @@ def _warped(points: FloatArray, warps: FloatArray) -> tuple[FloatArray, FloatArr
 
 
 class Warps:
-    """The warps of one variable that its splines can follow. The first is the straight line."""
+    """The warps of one variable that its splines can follow. The first is the straight line.
+
+    `is_logarithm` marks the one that is nearest to the variable's plain logarithm.
+    """
 
     def __init__(self, cells: Axis, spline: Axis | None = None) -> None:
         edges, beyond = cells.unit_breaks, np.array(_BEYOND)
         places = np.linspace(0, len(edges) - 1, _CENTERS + 1)
+        origin = -float(cells.scale.forward(cells.breaks[0])) / cells.length
         centers = np.r_[-beyond, np.interp(places, np.arange(len(edges)), edges), 1 + beyond]
+        centers = np.append(centers, [origin] * bool(-_FARTHEST_ORIGIN < origin <= edges[1]))
         widths = _WIDTH_RATIO ** -np.arange(np.log(4 / np.diff(edges).min()) / np.log(_WIDTH_RATIO))
         warps = np.reshape(np.meshgrid(centers, widths, _POWERS), (3, -1)).T
         # Much narrower than the cells around their center, warps differ in no count.
@@ -57,6 +65,8 @@ class Warps:
             top, *ends = (_warped(at, warps)[1] for at in (nearest, knots[:-1], knots[1:]))
             warps = warps[(2 * top - sum(ends)).max(axis=1) <= _BEND]
         self._warps = np.vstack([[0.5, 1, 1], warps])
+        logs = (self._warps[:, 0] == origin) & (self._warps[:, 2] == _POWERS[0])
+        self.is_logarithm = logs & (self._warps[:, 1] == self._warps[logs, 1].min(initial=np.inf))
         points, _ = gauss(edges, 2)
         values, slopes = (each.reshape(len(each), -1, 2) for each in _warped(points, self._warps))
         self._means, self._log_slopes = values.mean(axis=2), slopes.mean(axis=2)
