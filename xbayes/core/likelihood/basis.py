@@ -32,7 +32,10 @@ _FOR_LOGARITHM = 8.0
 match, and the interaction pays for it."""
 
 _CAUTION = 0.9
-"""The start's correlation and precision, over the sample's. From a narrow one, steps overshoot."""
+"""The start's precision over the sample's. From a narrow one, steps overshoot."""
+
+_LOOSENING, _TIGHTEST = 0.25, 0.9999
+"""The share of 1 − ρ² that it takes from the sample's correlation ρ, and the largest ρ."""
 
 _FARTHEST = 100
 """The largest squared distance of an observation from the start, in standard deviations."""
@@ -181,8 +184,8 @@ class PenaltyBasis:
             1,
         )
         shares = _normalized(flat(counts))[:, None]
-        correlation = _CAUTION * (scores * shares) @ scores.swapaxes(1, 2)
-        correlation = np.clip(correlation, -_CAUTION, _CAUTION)
+        correlation = np.clip((scores * shares) @ scores.swapaxes(1, 2), -_TIGHTEST, _TIGHTEST)
+        correlation *= 1 - _LOOSENING * (1 - correlation**2)
         np.einsum("nii->ni", correlation)[...] = 1
         precision = np.linalg.inv(correlation)
         farthest = ((precision @ scores * scores).sum(axis=1) * (shares[:, 0] > 0)).max(axis=1)

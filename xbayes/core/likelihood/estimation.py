@@ -81,7 +81,9 @@ class Estimator:
         basis = self.bases.make(tables, np.concatenate([plain, warped[both]]))
         likelihood = self.likelihood(basis, tables)
         penalty = roughness_penalty(self.bases, basis, likelihood.totals)
-        fit, probabilities = fit_surely(likelihood, penalty, basis.gaussian(tables), penalty.start)
+        start = basis.gaussian(tables)
+        penalty = penalty.starting_at(start, group=len(self.cells))
+        fit, probabilities = fit_surely(likelihood, penalty, start, penalty.start)
         score = log_likelihood(tables, probabilities) - _EDF_COST * fit.edf
         score[~fit.converged] = -np.inf
         best[both] = np.where(

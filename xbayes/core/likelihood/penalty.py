@@ -98,6 +98,16 @@ class Penalty:
         }
         return replace(self, **own)
 
+    def starting_at(self, theta: FloatArray, group: int) -> Self:
+        """Start one group's weight where it suits these coefficients.
+
+        From a stiffer start, other groups could take over its part, and keep it.
+        """
+        squares = (self.features[:, :, group] * (theta - self.mean) ** 2).sum(axis=1)
+        start = self.start.copy()
+        start[:, group] = -np.log(squares + np.exp(-start[:, group]))
+        return replace(self, start=start)
+
     def dispersed(self, dispersion: FloatArray) -> Self:
         """The same prior, for scores that vary so many times more than the likelihood says."""
         return replace(self, factor=self.factor * dispersion, dispersion=dispersion)

@@ -53,7 +53,7 @@ class Warps:
         places = np.linspace(0, len(edges) - 1, _CENTERS + 1)
         origin = -float(cells.scale.forward(cells.breaks[0])) / cells.length
         centers = np.r_[-beyond, np.interp(places, np.arange(len(edges)), edges), 1 + beyond]
-        centers = np.append(centers, [origin] * bool(-_FARTHEST_ORIGIN < origin <= edges[1]))
+        centers = np.append(centers, [origin] * bool(-_FARTHEST_ORIGIN < origin <= 0))
         widths = _WIDTH_RATIO ** -np.arange(np.log(4 / np.diff(edges).min()) / np.log(_WIDTH_RATIO))
         warps = np.reshape(np.meshgrid(centers, widths, _POWERS), (3, -1)).T
         # Much narrower than the cells around their center, warps differ in no count.
