@@ -16,10 +16,10 @@ from xbayes.labeled.counting.survey import Marginal
 _CELLS = ((2.5, 4.0, 5.0), (36, 56, 72))
 """The cells for the pooled data, by log10 of a sample's size. More cost time alone."""
 
-MOST_CELLS = 80
+MOST_CELLS = 120
 """The cells of an axis in all, with those for ridges, single samples and outliers."""
 
-_RIDGE = (3.0, 1.7)
+_RIDGE = (3.0, 2.8)
 """The concentration of the copula past which cells get finer, and by what factor at most."""
 
 _TAIL_POWER = 0.3
