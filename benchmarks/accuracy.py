@@ -24,7 +24,7 @@ NARROW = {"weight": (35, 175), "height": (140, 200)}
 WIDE = {"weight": (20, 250), "height": (120, 220)}
 FINE_POINTS = np.reshape(np.meshgrid(shapes.FINE, shapes.FINE, indexing="ij"), (2, -1))
 
-SAMPLES = {500: 8, 10_000: 3}
+SAMPLES = {500: 2, 10_000: 1}
 """The samples of each distribution, by their size: the figures' noise against the peers' time."""
 
 

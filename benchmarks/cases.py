@@ -24,7 +24,8 @@ TAIL = 5e-4
 
 TEST_POINTS = 2**14
 
-FOLDS = 5
+FOLDS, LARGE = 5, 2000
+"""A table of that many rows is scored on two of its folds, which spares the peers time."""
 
 MARGIN = 0.02
 """The share of a variable's range by which the box exceeds it."""
@@ -230,7 +231,7 @@ def cross_validation(name, table, steps, seed=0):
     folds = rng.permutation(points.shape[1]) % FOLDS
     splits = [
         Split(points[:, folds != k], dithered[:, folds != k], dithered[:, folds == k])
-        for k in range(FOLDS)
+        for k in range(FOLDS if points.shape[1] < LARGE else 2)
     ]
     return Case(name, tuple(map(_interval, points, steps.values())), splits)
 

@@ -193,7 +193,8 @@ def estimate_observations(
     data, *variables, by, dim, outside, scale, period, atoms
         As in :func:`histogram`.
     bins : int, edges, name of a NumPy rule, or a dict of those by variable, optional
-        Cells as in :func:`histogram`, in place of those that follow the data.
+        Cells as in :func:`histogram`, in place of those that follow the data. Their domain has
+        no margin.
     domain : (low, high) or a dict of those by variable, optional
         By default the range of the data, with a margin for unseen observations that stops at 0,
         and for shares at 1 or 100. Whole numbers start at −0.5. A few outliers far

@@ -84,8 +84,9 @@ class PartialFactorization:
     ----------
     importance
         A guess at each row's Schur complement over what is added to it.
-    slack
-        The total importance of the rows that may be left to the diagonal.
+    slack, most
+        The total importance of the rows that may be left to the diagonal, and about the most rows
+        that are eliminated.
 
     Attributes
     ----------
@@ -94,11 +95,16 @@ class PartialFactorization:
     """
 
     def __init__(
-        self, matrices: Matrices, added: FloatArray, importance: FloatArray, slack: float
+        self,
+        matrices: Matrices,
+        added: FloatArray,
+        importance: FloatArray,
+        slack: float,
+        most: float,
     ) -> None:
         order = np.argsort(importance, axis=1, kind="stable")
         needed = (np.take_along_axis(importance, order, 1).cumsum(axis=1) > slack).sum(axis=1)
-        sizes, whole = _SIZES[np.searchsorted(_SIZES, needed)], added.shape[1]
+        sizes, whole = _SIZES[np.searchsorted(_SIZES, np.minimum(needed, most))], added.shape[1]
         sizes[sizes > _WHOLE_FROM * whole] = whole
         self._rest, self.inverse_diagonal, self.pivots = np.zeros((3, *added.shape))
         self._parts = []

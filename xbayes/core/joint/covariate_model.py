@@ -19,7 +19,7 @@ from xbayes.core.statistics.copula import rank_scores
 from xbayes.core.statistics.effects import effect_p_values
 from xbayes.core.typing import Array, FloatArray
 
-_PILOT = LADDER[1]._replace(tolerance=2e-3, steps=25)
+_PILOT = LADDER[1]._replace(tolerance=2e-3, steps=14, dense=192)
 """The rough fit whose residuals show how much the samples differ."""
 
 _FIRST_SHELL, _SHELL_GROWTH = 5, 1.8

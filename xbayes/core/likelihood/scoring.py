@@ -33,6 +33,8 @@ class Rung(NamedTuple):
         The quadrature's error must be below the noise of a sample of up to this size.
     steps, patience
         The attempt fails after so many steps, or when the damping has grown by this factor.
+    dense
+        The most coefficients that are solved for together.
     """
 
     order: int
@@ -43,6 +45,7 @@ class Rung(NamedTuple):
     judged: float = 1e5
     steps: int = 80
     patience: float = np.inf
+    dense: float = np.inf
 
 
 LADDER = (
@@ -208,13 +211,13 @@ class _Search:
         return _Search(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def factorize(
-        self, likelihood: Likelihood, at: Evaluation, is_first: bool
+        self, likelihood: Likelihood, at: Evaluation, rung: Rung, is_first: bool
     ) -> PartialFactorization:
         damping = Damping(self.barrier, np.minimum((self.boost - 1) / _EM_BOOST, 1))
         information = likelihood.information(at, damping)
         pivots = _FIRST_GUESS * information.diagonal if is_first else self.pivots
         importance = pivots / (self.precision + 1e-100)
-        factor = PartialFactorization(information, self.precision, importance, _SLACK)
+        factor = PartialFactorization(information, self.precision, importance, _SLACK, rung.dense)
         self.pivots = np.maximum(factor.pivots, self.pivots / 2)
         return factor
 
@@ -274,7 +277,7 @@ def maximize(
     )
     at = likelihood.evaluate(theta)
     for count in range(rung.steps):
-        factor, before = now.factorize(likelihood, at, is_first=not count), now.precision
+        factor, before = now.factorize(likelihood, at, rung, is_first=not count), now.precision
         variance = factor.inverse_diagonal
         gradient = at.gradient - before * (now.theta - penalty.mean)
         step, settled = now.direction(factor, gradient), np.ones(len(now.rows), bool)

@@ -52,7 +52,7 @@ class Budget(NamedTuple):
     limit: int
 
 
-SHARED = Budget(lambda size, samples: max(size * samples / 100, 25), coefficients=1500, limit=8000)
+SHARED = Budget(lambda size, samples: max(size * samples / 100, 25), coefficients=1200, limit=8000)
 """Functions that all samples share are smoother than a single density of as many observations."""
 
 POOLING = Budget(lambda size, samples: max(size, min(size * samples, 100)), 1500, limit=5000)
