@@ -127,6 +127,11 @@ def fit_low_rank(
     likelihood = LinearLikelihood(shared, np.hstack([np.ones((len(scores), 1)), scores]))
     fit, _ = fit_surely(likelihood, penalty, functions.T.reshape(1, -1), parameters, SHARED_LADDER)
     functions = fit.theta.reshape(common.size, -1).T
+    # The scores' prior is then the covariance that they have, which is all that a result keeps.
+    for _ in range(2):
+        scores, functions = _standardized(
+            fit_scores(samples, functions, scores)[0], functions, weights
+        )
     return LowRank(common, functions, common.fit_pooled()[1], bool(fit.converged[0]))
 
 
@@ -135,7 +140,7 @@ def _standardized(
 ) -> tuple[FloatArray, FloatArray]:
     """The same model with scores of mean zero and covariance one, turned as little as possible."""
     mean = weights @ scores / weights.sum()
-    values, vectors = np.linalg.eigh((scores - mean).T * weights @ (scores - mean) / weights.sum())
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(scores.T, aweights=weights)))
     root = vectors * np.sqrt(np.maximum(values, 1e-12)) @ vectors.T
     center = functions[0] + mean @ functions[1:]
     return np.linalg.solve(root, (scores - mean).T).T, np.vstack([center, root @ functions[1:]])

@@ -16,8 +16,8 @@ from xbayes.labeled.counting.survey import Marginal
 _CELLS = ((2.5, 4.0, 5.0), (36, 56, 72))
 """The cells for the pooled data, by log10 of a sample's size. More cost time alone."""
 
-MOST_CELLS = 120
-"""The cells of an axis in all, with those for ridges, single samples and outliers."""
+MOST_CELLS, _MOST_ON_RIDGE = 80, 120
+"""The cells of an axis in all, with those for single samples and outliers, and along a ridge."""
 
 _RIDGE = (3.0, 2.8)
 """The concentration of the copula past which cells get finer, and by what factor at most."""
@@ -97,7 +97,7 @@ def adaptive_edges(
         original = np.maximum(np.abs(scale.inverse(points)), lattice.step / 2)
         widths = np.maximum(widths, 0.7 * lattice.step * scale.slope(original))
     cells = np.append(0, np.cumsum(np.diff(points) * 2 / (widths[1:] + widths[:-1])))
-    size = int(np.clip(round(cells[-1]), 3, MOST_CELLS))
+    size = int(np.clip(round(cells[-1]), 3, np.clip(count, MOST_CELLS, _MOST_ON_RIDGE)))
     edges = scale.inverse(np.interp(np.linspace(0, cells[-1], size + 1), cells, points))
     edges[[0, -1]] = domain
     if lattice is None:
