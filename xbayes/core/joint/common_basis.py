@@ -19,7 +19,7 @@ from xbayes.core.typing import Array, FloatArray
 _WORTH_WARPING = 0.015
 """The nats a row that a warp must gain within the samples. Less bends a mere truncation."""
 
-_ENOUGH_CELLS = 24
+_ENOUGH_CELLS = 30
 """About the cells of a variable that learning a prior needs. More cost time with their square."""
 
 _MOMENTS_START, _MOMENTS_SPREAD = -4.0, 10.0
