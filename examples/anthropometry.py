@@ -18,7 +18,7 @@ people = xbayes.tutorial.nhanes()
 # A density for each sex and year of age. Each small group borrows from the others.
 children = people.query("age < 20")
 fit = xbayes.estimate_observations(
-    children, "weight", "height", by=["sex", "age"], scale={"weight": "log"}, bins=30, pool=True
+    children, "weight", "height", by=["sex", "age"], scale={"weight": "log"}, pool=True
 )
 shown = fit.sel(age=[4, 8, 12, 16])
 centiles = shown.bayes.quantile([0.03, 0.5, 0.97], "height")
