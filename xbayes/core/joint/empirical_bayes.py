@@ -254,7 +254,12 @@ class _Learner:
         beta, variance = (a.reshape(self.common.size, -1).T for a in self.mean[:2])
         shared_edf = float(self.mean.edf[0]) / len(self.profile.columns)
         variance, covariance = variance * (self.own.factor > 0), self.profile.covariance
-        return StackPrior(self.common, self.standardized, beta, variance, covariance, shared_edf)
+        examples = self.profile.theta
+        blank = np.zeros((len(examples), *self.common.table.shape[1:]))
+        logs = np.log(flat(self.common.likelihood(blank).probabilities(examples)))
+        return StackPrior(
+            self.common, self.standardized, beta, variance, covariance, shared_edf, examples, logs
+        )
 
 
 def _replicated(penalty: Penalty, count: int, left: FloatArray) -> Penalty:

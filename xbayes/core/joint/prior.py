@@ -140,6 +140,8 @@ class StackPrior:
         The mean's coefficients for each standardized column, and their posterior variances.
     shared_edf
         Each sample's part of the mean's degrees of freedom.
+    examples, example_logs
+        Fits to start from, and the logarithms of their cells' probabilities.
     compares
         Whether the samples are so unlike that each is also fitted alone.
     """
@@ -150,6 +152,8 @@ class StackPrior:
     beta_variance: FloatArray
     covariance: Covariance
     shared_edf: float
+    examples: FloatArray
+    example_logs: FloatArray
     compares: bool = False
 
     def fit(
@@ -172,7 +176,8 @@ class StackPrior:
             self.common.likelihood(with_floor(counts, estimator.cells)),
         )
         likelihood, penalty = self.covariance.problem(samples, samples.counts, mean)
-        fit, probabilities = fit_surely(likelihood, penalty, mean, penalty.start)
+        start = self.examples[(flat(counts) @ self.example_logs.T).argmax(axis=1)]
+        fit, probabilities = fit_surely(likelihood, penalty, start, penalty.start)
         splines = self.common.basis.splines(fit.theta)
         if draws:
             splines = np.empty((len(counts), draws, *splines.shape[1:]))

@@ -28,6 +28,9 @@ _QUADRATURE_ERROR, _SHARE_OF_MISFIT = 0.1, 0.003
 """The chi-square by which two quadratures may differ, and the share of the fit's own besides. Less
 sends more fits up the ladder."""
 
+_TOTAL_ERROR = 0.02
+"""How far their integrals may differ. Only this shows a spike in a cell that holds all mass."""
+
 _LEAST_JUDGED = 100
 """A smaller sample's quadrature is judged as if it had this size."""
 
@@ -116,19 +119,29 @@ class MultinomialLikelihood:
         cells += _LEAST
         return _Masses(points, cells, top)
 
+    def _integrate(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The probability of each cell, and the logarithm of the whole integral."""
+        blocks = [self.take(rows)._masses(theta[rows])[1:] for rows in self._blocks()]
+        cells, log_scale = map(np.concatenate, zip(*blocks, strict=True))
+        total = flat(cells).sum(axis=1)
+        return cells / per_sample(total, cells), log_scale + np.log(total)
+
     def probabilities(self, theta: FloatArray) -> FloatArray:
         """The probability of each cell."""
-        cells = np.concatenate([self.take(i)._masses(theta[i]).cells for i in self._blocks()])
-        return np.asarray(cells / per_sample(flat(cells).sum(axis=1), cells))
+        return self._integrate(theta)[0]
 
     def verify(self, theta: FloatArray) -> tuple[Array, FloatArray]:
         """Whether a quadrature twice as fine agrees with this one, and its probabilities."""
         rules = [axis_quadrature(r.cells, r.spline, 2 * r.order - 1, r.order) for r in self.rules]
-        fine = self.of(rules, self.vectors, self.counts, self.rung).probabilities(theta)
-        error = _chi_square(fine, self.probabilities(theta))
+        fine, log_total = self.of(rules, self.vectors, self.counts, self.rung)._integrate(theta)
+        coarse, coarse_log_total = self._integrate(theta)
+        error, resolved = (
+            _chi_square(fine, coarse),
+            np.abs(log_total - coarse_log_total) < _TOTAL_ERROR,
+        )
         misfit = _chi_square(fine, self.counts / per_sample(self.totals, fine))
         allowed = _QUADRATURE_ERROR / np.clip(self.totals, _LEAST_JUDGED, self.rung.judged)
-        return error < allowed + _SHARE_OF_MISFIT * misfit, fine
+        return resolved & (error < allowed + _SHARE_OF_MISFIT * misfit), fine
 
     def evaluate(self, theta: FloatArray) -> Evaluation:
         """The log-likelihood less that of a perfect fit, and what its derivatives need."""
