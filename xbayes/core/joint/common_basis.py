@@ -73,8 +73,8 @@ class CommonBasis:
             count, wanted = len(axis.breaks) - 1, max(_ENOUGH_CELLS, 2 * len(spline.breaks))
             starts = np.arange(0, count, max(1, round(count / wanted)))
             cells.append(axis.with_breaks(axis.breaks[[*starts, count]]))
-            starts = axis.with_atom_values(starts + axis.interval.start, (0, axis.size - 1))
-            counts = np.add.reduceat(counts, starts.astype(int), axis=i + 1)
+            firsts = axis.with_atom_values(starts + axis.interval.start, (0, axis.size - 1))
+            counts = np.add.reduceat(counts, firsts.astype(int), axis=i + 1)
         vectors = [factor.vectors[0] for factor in self.basis.factors]
         return MultinomialLikelihood.of_splines(tuple(cells), splines, counts, vectors)
 
