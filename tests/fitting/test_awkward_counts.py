@@ -49,6 +49,17 @@ def test_awkward_counts_converge_to_a_density_without_a_spike(kind, factor):
         assert abs((shares * counts[name]).sum() - mean) < 0.05 * std
 
 
+def test_a_few_observations_on_a_line_all_stay_possible():
+    edges = np.geomspace(0.01, 100, 61), np.linspace(0, 1, 13)
+    cells = [21, 24, 27, 28, 29, 31], [2, 2, 2, 3, 3, 9]
+    x, y = ((e[i] + e[np.add(i, 1)]) / 2 for e, i in zip(edges, cells, strict=True))
+    with warnings.catch_warnings(action="ignore"):
+        fit = counted(x, y, bins=dict(zip("xy", edges, strict=True))).bayes.estimate(
+            "auto", full=True
+        )
+    assert fit.log_likelihood > 6 * np.log(1 / (60 * 12))  # That of equally likely cells.
+
+
 def test_a_misfit_warns_once_for_the_stack_and_names_the_atom():
     stack = xr.concat([awkward("calms")] * 3, "s")
     for counts in (stack, stack.chunk(s=1)):

@@ -31,6 +31,9 @@ sends more fits up the ladder."""
 _TOTAL_ERROR = 0.02
 """How far their integrals may differ. Only this shows a spike in a cell that holds all mass."""
 
+_ON_THE_FLOOR = 1e-3
+"""The share of the observations that may be outliers, in cells without any mass."""
+
 _LEAST_JUDGED = 100
 """A smaller sample's quadrature is judged as if it had this size."""
 
@@ -139,6 +142,8 @@ class MultinomialLikelihood:
             _chi_square(fine, coarse),
             np.abs(log_total - coarse_log_total) < _TOTAL_ERROR,
         )
+        # On the floor the likelihood is flat, so that a fit can come to rest there.
+        resolved &= _dot(self.counts, fine < _LEAST**0.8) <= _ON_THE_FLOOR * self.totals
         misfit = _chi_square(fine, self.counts / per_sample(self.totals, fine))
         allowed = _QUADRATURE_ERROR / np.clip(self.totals, _LEAST_JUDGED, self.rung.judged)
         return resolved & (error < allowed + _SHARE_OF_MISFIT * misfit), fine
