@@ -29,7 +29,7 @@ _EDF_COST = 2.0
 """The nats that a degree of freedom costs in the choice between two warps. Akaike's 1 is too
 little, since the weights are fitted too."""
 
-_BATCH_VALUES, _LARGEST_BATCH = 2**24, 64
+_BATCH_VALUES, _LARGEST_BATCH = 2**24, 128
 """Cells times coefficients of a batch, and its samples at most. Large batches make few calls of
 NumPy, and so leave the GIL to other threads; small ones stay in the cache."""
 
