@@ -47,6 +47,11 @@ def flat(block: Array) -> Array:
     return block.reshape(len(block), math.prod(block.shape[1:]))
 
 
+def dot_each(a: Array, b: Array) -> FloatArray:
+    """The dot product of two blocks, for each sample."""
+    return np.asarray(np.einsum("ni,ni->n", flat(a), flat(b)))
+
+
 def per_sample(numbers: Array, block: Array) -> Array:
     """Shape one number for each sample so that it broadcasts against the block."""
     return numbers.reshape(-1, *[1] * (block.ndim - 1))

@@ -7,13 +7,14 @@ from typing import Self
 import numpy as np
 from scipy.linalg import block_diag
 
-from xbayes.core.arrays.tensor import flat, margin, per_sample
+from xbayes.core.arrays.tensor import contract_each, flat, margin, per_sample
 from xbayes.core.joint.linear import SHARED_LADDER
 from xbayes.core.likelihood.basis import PenaltyBasis
 from xbayes.core.likelihood.estimation import Estimator
 from xbayes.core.likelihood.multinomial import MultinomialLikelihood
 from xbayes.core.likelihood.penalty import Penalty, roughness_penalty
 from xbayes.core.likelihood.scoring import Fit, fit_surely
+from xbayes.core.statistics.copula import rank_scores
 from xbayes.core.typing import Array, FloatArray
 
 _WORTH_WARPING = 0.015
@@ -77,6 +78,12 @@ class CommonBasis:
             counts = np.add.reduceat(counts, firsts.astype(int), axis=i + 1)
         vectors = [factor.vectors[0] for factor in self.basis.factors]
         return MultinomialLikelihood.of_splines(tuple(cells), splines, counts, vectors)
+
+    def rank_moments(self, tables: FloatArray) -> FloatArray:
+        """Each table's sums of products of functions of the pooled ranks, the total first."""
+        shares, cells = self.table / self.table.sum(), self.estimator.cells
+        scores = [rank_scores(margin(shares, i), axis)[0] for i, axis in enumerate(cells)]
+        return flat(contract_each(tables, [np.vstack([np.ones(len(s)), s.T]) for s in scores]))
 
     def penalty(self, total: float) -> Penalty:
         """That of one density with so many observations."""

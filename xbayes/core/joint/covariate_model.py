@@ -8,14 +8,13 @@ from typing import Self
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from xbayes.core.arrays.tensor import contract_each, flat, margin, outer, per_sample
+from xbayes.core.arrays.tensor import flat, outer, per_sample
 from xbayes.core.joint.common_basis import CommonBasis, deviance
 from xbayes.core.joint.design_matrix import Standardized, standardize
 from xbayes.core.joint.linear import SHARED_LADDER, LinearLikelihood
 from xbayes.core.likelihood.estimation import Estimator
 from xbayes.core.likelihood.penalty import FORBIDDING, Penalty
 from xbayes.core.likelihood.scoring import LADDER, Fit, fit_surely, maximize
-from xbayes.core.statistics.copula import rank_scores
 from xbayes.core.statistics.effects import effect_p_values
 from xbayes.core.typing import Array, FloatArray
 
@@ -108,17 +107,13 @@ class Regression:
 
         The residuals are moments of the pooled ranks, against a fit without the effect.
         """
-        samples, cells = self.likelihood.samples, self.common.estimator.cells
-        matrix, effects = self.matrix, self.effects
-        shares = self.common.table / self.common.table.sum()
-        scores = [rank_scores(margin(shares, i), axis)[0] for i, axis in enumerate(cells)]
-        scores = [np.vstack([np.ones(len(each)), each.T]) for each in scores]
+        samples, matrix, effects = self.likelihood.samples, self.matrix, self.effects
         observed = samples.counts / per_sample(samples.totals, samples.counts)
         weights = samples.totals / (samples.totals + np.median(samples.totals))
         labels = [str(i) for i in range(len(effects))]
         columns, terms = np.empty(len(effects)), []
         for number, name in enumerate(dict.fromkeys(effects)):
-            moments = flat(contract_each(observed - self._without(name), scores))[:, 1:]
+            moments = self.common.rank_moments(observed - self._without(name))[:, 1:]
             test = partial(
                 effect_p_values, moments, matrix, weights=weights, flips=flips, seed=seed
             )

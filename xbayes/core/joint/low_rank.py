@@ -7,14 +7,13 @@ from typing import Self
 import numpy as np
 
 from xbayes.core.arrays.cholesky import Matrices
-from xbayes.core.arrays.tensor import contract_each, flat, margin, per_sample
+from xbayes.core.arrays.tensor import contract_each, flat, per_sample
 from xbayes.core.joint.common_basis import CommonBasis
 from xbayes.core.joint.linear import SHARED_LADDER, LinearLikelihood
 from xbayes.core.likelihood.estimation import Estimator
 from xbayes.core.likelihood.multinomial import MultinomialLikelihood
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.scoring import LADDER, Damping, Evaluation, Rung, fit_surely, maximize
-from xbayes.core.statistics.copula import rank_scores
 from xbayes.core.typing import Array, FloatArray
 
 FITTED_TO = 300
@@ -150,13 +149,9 @@ def _first_scores(
     common: CommonBasis, counts: FloatArray, weights: FloatArray, rank: int
 ) -> FloatArray:
     """Principal components of the samples' moments of the pooled ranks, then of their cells."""
-    totals, shares = flat(counts).sum(axis=1), common.table / common.table.sum()
-    scores = [
-        rank_scores(margin(shares, i), axis)[0] for i, axis in enumerate(common.estimator.cells)
-    ]
-    factors = [np.vstack([np.ones(len(each)), each.T]) for each in scores]
+    totals = flat(counts).sum(axis=1)
     observed = counts / per_sample(totals, counts)
-    moments = np.hstack([flat(contract_each(observed, factors)), 1e-3 * np.sqrt(flat(observed))])
+    moments = np.hstack([common.rank_moments(observed), 1e-3 * np.sqrt(flat(observed))])
     trust = np.sqrt(weights * totals / (totals + np.median(totals)))[:, None]
     moments = (moments - np.average(moments, axis=0, weights=trust[:, 0] ** 2)) * trust
     left = np.linalg.svd(moments, full_matrices=False)[0][:, :rank]

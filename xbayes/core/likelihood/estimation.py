@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xbayes.core.arrays.tensor import flat
+from xbayes.core.arrays.tensor import dot_each, flat
 from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis
 from xbayes.core.likelihood.multinomial import MultinomialLikelihood
 from xbayes.core.likelihood.penalty import Penalty, roughness_penalty
@@ -46,7 +46,7 @@ class Estimates(NamedTuple):
 
 def log_likelihood(counts: FloatArray, probabilities: FloatArray) -> FloatArray:
     """Σ n log p of each sample."""
-    return np.asarray(np.einsum("ni,ni->n", flat(counts), flat(np.log(probabilities))))
+    return dot_each(counts, np.log(probabilities))
 
 
 class Estimator:

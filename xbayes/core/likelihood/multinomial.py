@@ -15,7 +15,7 @@ import numpy as np
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.cholesky import Matrices
 from xbayes.core.arrays.gram import packed_gram, unpacked
-from xbayes.core.arrays.tensor import contract_each, flat, outer, per_sample
+from xbayes.core.arrays.tensor import contract_each, dot_each, flat, outer, per_sample
 from xbayes.core.likelihood.cell_integrals import AxisQuadrature, axis_quadrature
 from xbayes.core.likelihood.scoring import LADDER, Damping, Evaluation, Rung
 from xbayes.core.space.axis import Axes
@@ -143,7 +143,7 @@ class MultinomialLikelihood:
             np.abs(log_total - coarse_log_total) < _TOTAL_ERROR,
         )
         # On the floor the likelihood is flat, so that a fit can come to rest there.
-        resolved &= _dot(self.counts, fine < _LEAST**0.8) <= _ON_THE_FLOOR * self.totals
+        resolved &= dot_each(self.counts, fine < _LEAST**0.8) <= _ON_THE_FLOOR * self.totals
         misfit = _chi_square(fine, self.counts / per_sample(self.totals, fine))
         allowed = _QUADRATURE_ERROR / np.clip(self.totals, _LEAST_JUDGED, self.rung.judged)
         return resolved & (error < allowed + _SHARE_OF_MISFIT * misfit), fine
@@ -165,13 +165,13 @@ class MultinomialLikelihood:
         kept = [points * scale] if self.rung.thorough else []
         points *= contract_each((1 - spread) * ratios - scale, [r.integrals.T for r in self.rules])
         gradient = flat(contract_each(points, [each.swapaxes(-1, -2) for each in self.functions]))
-        value = -_dot(counts, logs)
+        value = -dot_each(counts, logs)
         if spread:
             # What the spread observations lose against the others is Jensen's gap in each cell.
             pairs = zip(self.rules, self.functions, strict=True)
             sums = flat(contract_each(counts, [(r.means @ f).swapaxes(-1, -2) for r, f in pairs]))
             means = np.log(cells / outer([rule.widths for rule in self.rules]))
-            value -= spread * (_dot(counts, means) + self.totals * top - _dot(sums, theta))
+            value -= spread * (dot_each(counts, means) + self.totals * top - dot_each(sums, theta))
             gradient += spread * sums
         return [value, gradient, cells * scale, *kept, *margins]
 
@@ -209,11 +209,7 @@ class MultinomialLikelihood:
 def _chi_square(p: FloatArray, q: FloatArray) -> FloatArray:
     """Freeman and Tukey's, for each observation."""
     difference = np.sqrt(p) - np.sqrt(q)
-    return 4 * _dot(difference, difference)
-
-
-def _dot(a: FloatArray, b: FloatArray) -> FloatArray:
-    return np.asarray(np.einsum("ni,ni->n", flat(a), flat(b)))
+    return 4 * dot_each(difference, difference)
 
 
 def _sum_of_others(points: FloatArray, weights: Sequence[FloatArray], keep: int) -> FloatArray:

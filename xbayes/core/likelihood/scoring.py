@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from xbayes.core.arrays.cholesky import Matrices, PartialFactorization
+from xbayes.core.arrays.tensor import dot_each
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.typing import Array, FloatArray
 
@@ -242,14 +243,14 @@ class _Search:
         terms = []
         for step, fall in self.memory.transpose(1, 2, 0, 3):
             change = fall + self.precision * step
-            curvature = _dot(step, change)[:, None]
+            curvature = dot_each(step, change)[:, None]
             weight = (curvature > 1e-12) / np.maximum(curvature, 1e-12)
-            along = weight * _dot(step, gradient)[:, None]
+            along = weight * dot_each(step, gradient)[:, None]
             gradient = gradient - along * change
             terms.append((step, change, weight, along))
         direction = scale * factor.solve(scale * gradient)
         for step, change, weight, along in reversed(terms):
-            direction += step * (along - weight * _dot(change, direction)[:, None])
+            direction += step * (along - weight * dot_each(change, direction)[:, None])
         return direction
 
 
@@ -282,7 +283,7 @@ def maximize(
         gradient = at.gradient - before * (now.theta - penalty.mean)
         step, settled = now.direction(factor, gradient), np.ones(len(now.rows), bool)
         negligible = _NEGLIGIBLE + _ROUNDING * at.totals + rung.tolerance * np.abs(at.value)
-        gain = _dot(step, gradient)
+        gain = dot_each(step, gradient)
         if count < _WEIGHT_STEPS and parameters.shape[1]:
             known = np.maximum(1 / variance - before, 1e-9 / variance)
             move, left = penalty.improve(now.parameters, now.theta + step, variance, known)
@@ -294,7 +295,7 @@ def maximize(
             step = now.direction(
                 factor, gradient, np.sqrt((known + before) / (known + now.precision))
             )
-        promised = _dot(step, gradient)
+        promised = dot_each(step, gradient)
         new, length, gained = _line_search(likelihood, now, at, step, promised)
         now.advance(
             step * length[:, None], at.gradient - new.gradient, remember=count >= _PLAIN_STEPS
@@ -318,11 +319,7 @@ def maximize(
 
 def next_pace(pace: FloatArray, move: FloatArray, last: FloatArray) -> FloatArray:
     """Damp a Fellner-Schall step (Wood and Fasiolo 2017): halve it when its direction reverses."""
-    return np.where(_dot(move + 0.3 * last, last) < 0, pace / 2, np.minimum(1.3 * pace, 1))
-
-
-def _dot(a: FloatArray, b: FloatArray) -> FloatArray:
-    return np.asarray(np.einsum("ni,ni->n", a, b))
+    return np.where(dot_each(move + 0.3 * last, last) < 0, pace / 2, np.minimum(1.3 * pace, 1))
 
 
 def _line_search(
@@ -330,7 +327,7 @@ def _line_search(
 ) -> tuple[Evaluation, FloatArray, FloatArray]:
     """Shorten each step until the penalized likelihood rises. Returns its length and gain too."""
     new, length = likelihood.evaluate(now.theta + step), np.ones(len(step))
-    slope, curvature = _dot(step, old.gradient) - promised, _dot(now.precision * step, step)
+    slope, curvature = dot_each(step, old.gradient) - promised, dot_each(now.precision * step, step)
     for factor in _SHORTENINGS:
         gained = new.value - old.value - length * (slope + length * curvature / 2)
         bad = ~(gained >= _SUFFICIENT * length * promised - 1e-14 * old.totals - 1e-9)
