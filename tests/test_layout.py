@@ -29,6 +29,7 @@ LAYERS = [
     "core.joint",
     "core.statistics",
     "core.least_squares",
+    "core.rows",
     "core.likelihood",
     "core.distribution",
     "core.space",

@@ -25,6 +25,9 @@ Numbers: TypeAlias = Sequence[float] | NDArray[Any]
 PerSample: TypeAlias = xr.DataArray | ArrayLike
 """One number for all samples, or one for each."""
 
+SampleSize: TypeAlias = PerSample | Literal["serial", "sum"] | None
+"""The independent observations that each sample is worth, or how to find their number."""
+
 Weights: TypeAlias = str | PerSample | None
 """A weight for each sample, or the name of a coordinate that holds them."""
 
@@ -91,6 +94,9 @@ Cells: TypeAlias = PerVariable[int | Numbers | BinRule]
 
 ObservationWeights: TypeAlias = Hashable | ArrayLike
 """The name of a variable, or a number for each observation."""
+
+Like: TypeAlias = xr.DataArray | xr.Dataset | None
+"""An earlier result, whose axes are taken over."""
 
 Method: TypeAlias = Literal["least_squares", "likelihood"]
 """Whether a model is fitted to the clr, or to the counts."""

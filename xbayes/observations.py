@@ -13,6 +13,7 @@ from xbayes.aliases import (
     Domain,
     GroupBy,
     Knots,
+    Like,
     Names,
     ObservationData,
     ObservationWeights,
@@ -20,15 +21,20 @@ from xbayes.aliases import (
     Periods,
     PerSample,
     PerVariable,
+    SampleSize,
     Scales,
     Seed,
 )
 from xbayes.labeled.counting import histogram as counting
-from xbayes.labeled.counting.observations import DEFAULT_OUTSIDE, DEFAULT_RULE, CountingRequest
-from xbayes.labeled.fitting import estimate_observations as estimation
+from xbayes.labeled.counting.like import read_request
+from xbayes.labeled.counting.observations import DEFAULT_OUTSIDE, DEFAULT_RULE
+from xbayes.labeled.fitting import estimate as estimation
 from xbayes.labeled.fitting import smooth_observations as smoothing
-from xbayes.labeled.fitting.counts import DEGREE
+from xbayes.labeled.fitting.counts import DEGREE, LikelihoodOptions
 from xbayes.labeled.fitting.smooth import DEFAULTS, SmoothingOptions
+from xbayes.labeled.statistics import regress_observations as regression
+
+_AUTOMATIC = {"knots": "auto", "degree": DEGREE}
 
 
 def histogram(
@@ -43,6 +49,7 @@ def histogram(
     scale: Scales = None,
     period: Periods = None,
     atoms: Atoms = None,
+    like: Like = None,
 ) -> xr.DataArray:
     """Count observations into cells, for each group.
 
@@ -84,6 +91,10 @@ def histogram(
         Point masses at or beyond the ends of the domain, each with a cell of its own. Values
         between an atom and the domain count to it. Beside a periodic variable, an atom at 0 is
         the pole: its rows count whatever their direction, and are spread evenly over all.
+    like : DataArray or Dataset, optional
+        An earlier result, whose domain, scales, periods and atoms are taken over. So are the cells
+        of counts and, in a fit, the knots and degree of a spline. Results of separate calls then
+        join, and ``histogram(data, ..., like=fit)`` gives the counts for ``fit.bayes.check``.
 
     Returns
     -------
@@ -97,7 +108,10 @@ def histogram(
     >>> by_sex.dims, by_sex.sum().item()
     (('sex', 'weight', 'height'), 8005)
     """
-    request = CountingRequest(
+    request, _ = read_request(
+        like,
+        variables,
+        {"bins": DEFAULT_RULE},
         by=by,
         dim=dim,
         weights=weights,
@@ -124,9 +138,10 @@ def estimate_observations(
     scale: Scales = ...,
     period: Periods = ...,
     atoms: Atoms = ...,
+    like: Like = ...,
     knots: AutoKnots = ...,
     degree: PerVariable[int] = ...,
-    sample_size: PerSample | None = ...,
+    sample_size: SampleSize = ...,
     pool: Names | bool = ...,
     formula: str | None = ...,
     draws: int = ...,
@@ -147,9 +162,10 @@ def estimate_observations(
     scale: Scales = ...,
     period: Periods = ...,
     atoms: Atoms = ...,
+    like: Like = ...,
     knots: AutoKnots = ...,
     degree: PerVariable[int] = ...,
-    sample_size: PerSample | None = ...,
+    sample_size: SampleSize = ...,
     pool: Names | bool = ...,
     formula: str | None = ...,
     draws: int = ...,
@@ -169,9 +185,10 @@ def estimate_observations(
     scale: Scales = None,
     period: Periods = None,
     atoms: Atoms = None,
+    like: Like = None,
     knots: AutoKnots = "auto",
     degree: PerVariable[int] = DEGREE,
-    sample_size: PerSample | None = None,
+    sample_size: SampleSize = None,
     pool: Names | bool = False,
     formula: str | None = None,
     draws: int = 0,
@@ -179,30 +196,35 @@ def estimate_observations(
     progress: bool | None = None,
     full: bool = False,
 ) -> xr.DataArray | xr.Dataset:
-    """Estimate the density behind observations, with cells and knots chosen from the data.
+    """Estimate the density behind observations, with a domain and knots chosen from the data.
 
-    Cells are fine where the data are dense, and their edges lie midway between the values of a
-    rounded variable. A variable that looks as if it needs a ``scale``, a ``period`` or ``atoms``
-    gives a warning that names the option; ``scale="linear"`` takes it as it is.
+    The rows are fitted as they are, without cells; a rounded value stands for its whole step. A
+    variable that looks as if it needs a ``scale``, a ``period`` or ``atoms`` gives a warning that
+    names the option; ``scale="linear"`` takes it as it is.
 
-    Lazy data give lazy fits. They are read beforehand to choose the cells, unless ``bins`` and
-    ``domain`` settle those, and once more for automatic knots.
+    Lazy data give lazy fits. They are read once beforehand, unless ``bins``, ``domain`` and
+    ``knots`` are all given. With ``draws`` or ``sample_size="serial"``, a lazy ``by`` variable and
+    the lengths of a lazy table are computed too.
 
     Parameters
     ----------
-    data, *variables, by, dim, outside, scale, period, atoms
+    data, *variables, by, dim, outside, scale, period, atoms, like
         As in :func:`histogram`.
     bins : int, edges, name of a NumPy rule, or a dict of those by variable, optional
-        Cells as in :func:`histogram`, in place of those that follow the data. Their domain has
-        no margin.
+        Count the rows into cells first, as in :func:`histogram`. Their domain has no margin.
     domain : (low, high) or a dict of those by variable, optional
         By default the range of the data, with a margin for unseen observations that stops at 0,
-        and for shares at 1 or 100. Whole numbers start at −0.5. A few outliers far
-        beyond what their tail explains are left out, and ``outside`` reports them.
+        for shares at 1 or 100, and on a scale at twice the largest value. Whole numbers start at
+        −0.5. A few outliers far beyond what their tail explains are left out, and ``outside``
+        reports them.
     weights : name or array, optional
         A weight for each observation. Unless ``sample_size`` is given, each sample counts as
         Kish's effective number of observations, (Σw)² / Σw².
-    knots, degree, sample_size, pool, formula, draws, seed, progress, full
+    sample_size : float, DataArray, "serial" or "sum", optional
+        The independent observations that each sample is worth. With ``"serial"`` the rows are in
+        time order, along ``dim`` or in the table, and it comes from each sample's autocorrelation.
+        With ``"sum"`` the weights are frequencies.
+    knots, degree, pool, formula, draws, seed, progress, full
         As in :meth:`~xarray.DataArray.bayes.estimate`, but knots are "auto" unless given.
 
     Returns
@@ -221,7 +243,10 @@ def estimate_observations(
     >>> fits.dims
     ('sex', 'weight_basis', 'height_basis')
     """
-    request = CountingRequest(
+    request, basis = read_request(
+        like,
+        variables,
+        _AUTOMATIC,
         by=by,
         dim=dim,
         weights=weights,
@@ -231,13 +256,11 @@ def estimate_observations(
         scale=scale,
         period=period,
         atoms=atoms,
-    )
-    return estimation.estimate_observations(
-        data,
-        variables,
-        request,
         knots=knots,
         degree=degree,
+    )
+    options = estimation.EstimateOptions(
+        **basis,
         sample_size=sample_size,
         pool=pool,
         formula=formula,
@@ -245,6 +268,87 @@ def estimate_observations(
         seed=seed,
         progress=progress,
         full=full,
+    )
+    return estimation.estimate_observations(data, variables, request, options)
+
+
+def regress_observations(
+    data: ObservationData,
+    *variables: Hashable,
+    formula: str,
+    by: GroupBy | None = None,
+    dim: Names | None = None,
+    bins: Cells | None = None,
+    domain: Domain = None,
+    weights: ObservationWeights | None = None,
+    outside: Outside = DEFAULT_OUTSIDE,
+    scale: Scales = None,
+    period: Periods = None,
+    atoms: Atoms = None,
+    like: Like = None,
+    knots: AutoKnots = "auto",
+    degree: PerVariable[int] = DEGREE,
+    sample_size: SampleSize = None,
+    permutations: int = 999,
+    seed: Seed = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Estimate the density of an observation, given its covariates.
+
+    The covariates are columns, continuous or not, and need no bins. The tests take the rows as
+    independent. A row that lacks a covariate is left out.
+
+    Lazy data give a lazy result. The covariates are computed, and the variables are read
+    beforehand: once, or twice for several continuous covariates.
+
+    Parameters
+    ----------
+    data, *variables, bins, domain, weights, outside, scale, period, atoms, like
+        As in :func:`estimate_observations`.
+    formula : str
+        The right-hand side, over the columns, as in :meth:`~xarray.DataArray.bayes.regress`.
+    by, dim
+        As in :func:`histogram`. Each group, and each label of the dims that are kept, gets a
+        regression of its own.
+    knots, degree, sample_size, progress
+        As in :func:`estimate_observations`.
+    permutations, seed
+        For the tests by sign flips. With 0, the p-values are NaN.
+
+    Returns
+    -------
+    xarray.Dataset
+        As from :meth:`~xarray.DataArray.bayes.regress`, without ``fitted`` and ``residual``. Its
+        ``.bayes.predict`` takes new covariates. ``r_squared`` is Cox and Snell's, for each
+        variable: the usual one, if the data are normal with a constant variance.
+
+    Examples
+    --------
+    >>> children = xbayes.tutorial.nhanes().query("age < 20")
+    >>> model = xbayes.regress_observations(children, "height", formula="bs(age, df=5)", seed=0)
+    >>> round(model.bayes.predict(age=7).bayes.quantile(0.5).item())
+    125
+    """
+    request, basis = read_request(
+        like,
+        variables,
+        _AUTOMATIC,
+        formula=formula,
+        by=by,
+        dim=dim,
+        weights=weights,
+        bins=bins,
+        domain=domain,
+        outside=outside,
+        scale=scale,
+        period=period,
+        atoms=atoms,
+        knots=knots,
+        degree=degree,
+    )
+    options = LikelihoodOptions(**basis, sample_size=sample_size, progress=progress)
+    return regression.regress_observations(
+        data, variables, request, options, permutations=permutations, seed=seed
     )
 
 
@@ -265,6 +369,7 @@ def smooth_observations(
     scale: Scales = ...,
     period: Periods = ...,
     atoms: Atoms = ...,
+    like: Like = ...,
 ) -> xr.DataArray: ...
 @overload
 def smooth_observations(
@@ -283,6 +388,7 @@ def smooth_observations(
     scale: Scales = ...,
     period: Periods = ...,
     atoms: Atoms = ...,
+    like: Like = ...,
 ) -> xr.Dataset: ...
 def smooth_observations(
     data: ObservationData,
@@ -300,6 +406,7 @@ def smooth_observations(
     scale: Scales = None,
     period: Periods = None,
     atoms: Atoms = None,
+    like: Like = None,
 ) -> xr.DataArray | xr.Dataset:
     """Go from observations to smoothing splines as section 6 of the paper does.
 
@@ -308,7 +415,7 @@ def smooth_observations(
 
     Parameters
     ----------
-    data, *variables, by, domain, bins, outside, scale, period, atoms
+    data, *variables, by, domain, bins, outside, scale, period, atoms, like
         As in :func:`histogram`. A Dataset is counted over all its dims.
     knots, degree, penalty, alpha, stiffness, full
         As in :meth:`~xarray.DataArray.bayes.smooth`. Default knots follow the coarsest grid.
@@ -324,10 +431,19 @@ def smooth_observations(
     >>> xbayes.smooth_observations(people, "weight", "height", by="sex", knots=5).shape
     (2, 6, 6)
     """
-    options = SmoothingOptions(
-        knots=knots, degree=degree, penalty=penalty, alpha=alpha, stiffness=stiffness
+    request, basis = read_request(
+        like,
+        variables,
+        {"bins": DEFAULT_RULE, "knots": DEFAULTS.knots, "degree": DEFAULTS.degree},
+        by=by,
+        bins=bins,
+        domain=domain,
+        outside=outside,
+        scale=scale,
+        period=period,
+        atoms=atoms,
+        knots=knots,
+        degree=degree,
     )
-    request = CountingRequest(
-        by=by, bins=bins, domain=domain, outside=outside, scale=scale, period=period, atoms=atoms
-    )
+    options = SmoothingOptions(**basis, penalty=penalty, alpha=alpha, stiffness=stiffness)
     return smoothing.smooth_observations(data, variables, request, options, full)

@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from xbayes import tutorial
+from xbayes.core.space.hints import find_hints
 from xbayes.core.space.options import ORDINARY
 from xbayes.labeled.counting.grid_choice import GridChoice
-from xbayes.labeled.counting.hints import find_hints
 from xbayes.labeled.counting.observations import CountingRequest, Observations
-from xbayes.labeled.counting.rounding import Lattice, close_gaps, find_lattice
+from xbayes.labeled.counting.rounding import distinct_values, find_lattice
 
 
 def edges_of(data, **options):
@@ -57,26 +57,6 @@ def test_edges_lie_midway_between_rounded_values(step):
     assert_allclose(edges / step % 1, 0.5, atol=1e-6)
 
 
-def test_heaps_on_round_numbers_leave_no_comb():
-    ages = 45 + 12 * normal(20_000)
-    ages = np.where(normal(20_000, 1) > 0.3, 5 * np.rint(ages / 5), ages.round())
-    edges = edges_of(ages)
-    ratios = np.histogram(ages, edges)[0] / np.diff(stats.norm(45, 12).cdf(edges)) / len(ages)
-    assert_allclose(ratios[(edges[:-1] > 25) & (edges[1:] < 65)], 1, atol=0.3)
-
-
-@pytest.mark.parametrize(
-    "values",
-    [
-        np.rint(2 * normal(20_000)) + 12 * (np.arange(20_000) % 3),
-        stats.poisson(10).rvs(20_000, random_state=0) * (np.arange(20_000) % 2),
-    ],
-)
-def test_true_valleys_keep_their_cells(values):
-    edges = np.arange(-12.5, 40)
-    assert_array_equal(close_gaps(edges, values, Lattice(0, 1)), edges)
-
-
 def test_each_rating_has_its_own_cell():
     assert_array_equal(edges_of(np.arange(500) % 5 + 1), np.arange(0.5, 6))
 
@@ -89,13 +69,6 @@ def test_cells_are_few_and_none_holds_much_of_the_mass(law, size):
     assert len(edges) <= 81
     assert edges[0] <= values.min() < values.max() <= edges[-1]
     assert np.diff(law.cdf(edges)).max() < 0.09
-
-
-def test_a_narrow_sample_among_wide_ones_is_resolved():
-    x, group = normal(4000), np.arange(4000) % 20
-    x[group == 0] = 2 + x[group == 0] / 50
-    edges = edges_of({"x": x, "g": group}, by="g")
-    assert np.diff(stats.norm(2, 1 / 50).cdf(edges)).max() < 0.2
 
 
 @pytest.mark.parametrize("law", [stats.norm(), stats.expon(5), stats.uniform(3, 2), stats.gamma(2)])
@@ -157,7 +130,9 @@ def test_two_values_are_too_few():
     ],
 )
 def test_a_missing_option_is_noticed(values, expected):
-    assert {hint.option: hint.value for hint in find_hints(values, ORDINARY)} == expected
+    assert {
+        hint.option: hint.value for hint in find_hints(*distinct_values(values), ORDINARY)
+    } == expected
 
 
 @pytest.mark.parametrize(
@@ -178,4 +153,4 @@ def test_a_missing_option_is_noticed(values, expected):
 )
 def test_ordinary_variables_get_no_hint(law):
     for seed, size in enumerate([60, 200, 1000, 5000] * 5):
-        assert find_hints(law.rvs(size, random_state=seed).astype(float), ORDINARY) == []
+        assert find_hints(*distinct_values(law.rvs(size, random_state=seed) * 1.0), ORDINARY) == []

@@ -28,6 +28,8 @@ def awkward(kind):
         return counted(*np.clip(np.rint([u + 3, v + 3]), 1, 5))
     if kind == "calms":
         return counted(np.where(u < -1.75, 0, 5 * stats.weibull_min(2).ppf(special.ndtr(u)) + 1), v)
+    if kind == "sunshine":
+        return counted(np.where(u < -0.7, 0, 12 * special.ndtr(v + u)), v)
     if kind == "rain":
         return counted(np.maximum(u - 0.7, 0) ** 2, v)
     return counted(np.exp(u), np.exp(v), bins=np.geomspace(0.01, 100, 31), outside="drop")
@@ -61,9 +63,11 @@ def test_a_few_observations_on_a_line_all_stay_possible():
 
 
 def test_a_misfit_warns_once_for_the_stack_and_names_the_atom():
-    stack = xr.concat([awkward("calms")] * 3, "s")
+    stack = xr.concat([awkward("sunshine")] * 3, "s")
     for counts in (stack, stack.chunk(s=1)):
-        with pytest.warns(UserWarning, match=r"atoms=\{'x'.*knots='auto'") as caught:
+        with pytest.warns(
+            xbayes.FitWarning, match=r"'x' from .*% of the data.*atoms=\{'x': 0"
+        ) as caught:
             counts.bayes.estimate().compute()
         assert len(caught) == 1
 

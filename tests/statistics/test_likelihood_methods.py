@@ -244,3 +244,38 @@ def test_bad_requests_name_their_remedy(stack):
     }.items():
         with pytest.raises(ValueError, match=remedy):
             call()
+
+
+@pytest.mark.parametrize("names", ["x", "xy"])
+def test_a_group_that_lies_apart_keeps_its_width(names):
+    g = np.append(np.repeat(np.arange(19), 150), [19] * 40)
+    x, y = np.random.default_rng(0).normal(size=(2, len(g)))
+    fit = xbayes.estimate_observations(
+        {"x": x + 12 * (g == 19), "y": y, "g": g}, *names, by="g", pool=True
+    )
+    assert_allclose(fit[19].bayes.moments().std_x, x[g == 19].std(), rtol=0.2)
+    assert fit[19].bayes.cdf(x=6) < 1e-3
+
+
+def test_pooling_learns_that_two_means_move_together():
+    # Only the sum of the two means varies, so their difference is known far better than alone.
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 80, 12)) + rng.normal(size=(80, 1))
+    points = xr.Dataset({"x": (("s", "i"), x), "y": (("s", "i"), y)})
+    moments = xbayes.estimate_observations(points, *"xy", dim="i", pool=True).bayes.moments()
+    assert (moments.mean_x - moments.mean_y).std() < 0.7 * np.sqrt(2 / 12)
+
+
+def test_regression_does_not_follow_the_scatter_of_large_samples():
+    z = np.linspace(-1, 1, 24)
+    counts = drifting(z, 5000, shift=0, scatter=0.3)
+    fit = counts.bayes.regress("bs(z, df=10)", permutations=0, method="likelihood", knots=4)
+    # Least squares on ten columns would keep a share of √(10 / 24) of the scatter.
+    assert fit.fitted.bayes.moments().mean_x.std() < 0.5 * 0.3 * np.sqrt(10 / 24)
+
+
+def test_the_bar_moves_while_a_prior_is_learned(stack, monkeypatch):
+    ticks = []
+    monkeypatch.setattr("tqdm.tqdm.update", lambda self, count: ticks.append(count))
+    stack.bayes.estimate(4, pool=True, progress=True)
+    assert ticks.index(9) > 3

@@ -6,7 +6,7 @@ from typing import Literal, overload
 import xarray as xr
 
 from xbayes.accessor.base import Base, T
-from xbayes.aliases import AutoKnots, Names, PerSample, PerVariable, Seed
+from xbayes.aliases import AutoKnots, Names, PerVariable, SampleSize, Seed
 from xbayes.labeled.fitting import estimate
 from xbayes.labeled.fitting.counts import DEGREE
 
@@ -19,7 +19,7 @@ class Estimation(Base[T]):
         self,
         knots: AutoKnots = ...,
         degree: PerVariable[int] = ...,
-        sample_size: PerSample | None = ...,
+        sample_size: SampleSize = ...,
         draws: int = ...,
         seed: Seed = ...,
         full: Literal[False] = ...,
@@ -33,7 +33,7 @@ class Estimation(Base[T]):
         self,
         knots: AutoKnots = ...,
         degree: PerVariable[int] = ...,
-        sample_size: PerSample | None = ...,
+        sample_size: SampleSize = ...,
         draws: int = ...,
         seed: Seed = ...,
         *,
@@ -46,7 +46,7 @@ class Estimation(Base[T]):
         self,
         knots: AutoKnots = None,
         degree: PerVariable[int] = DEGREE,
-        sample_size: PerSample | None = None,
+        sample_size: SampleSize = None,
         draws: int = 0,
         seed: Seed = None,
         full: bool = False,

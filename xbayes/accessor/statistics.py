@@ -6,7 +6,7 @@ from typing import get_args
 import xarray as xr
 
 from xbayes.accessor.base import Base, T
-from xbayes.aliases import AutoKnots, Method, PerSample, PerVariable, SampleDims, Seed, Weights
+from xbayes.aliases import AutoKnots, Method, PerVariable, SampleDims, SampleSize, Seed, Weights
 from xbayes.core.errors import check_choice
 from xbayes.labeled.fitting.counts import DEGREE, LikelihoodOptions
 from xbayes.labeled.statistics import dependence, likelihood_pca, likelihood_regress, pca, regress
@@ -88,7 +88,7 @@ class Statistics(Base[T]):
         method: Method = "least_squares",
         knots: AutoKnots = None,
         degree: PerVariable[int] = DEGREE,
-        sample_size: PerSample | None = None,
+        sample_size: SampleSize = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """Regress the densities on their sample coordinates.
@@ -174,7 +174,7 @@ class Statistics(Base[T]):
         method: Method = "least_squares",
         knots: AutoKnots = None,
         degree: PerVariable[int] = DEGREE,
-        sample_size: PerSample | None = None,
+        sample_size: SampleSize = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """Simplicial functional principal component analysis.

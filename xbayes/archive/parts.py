@@ -20,7 +20,8 @@ def combine(parts: list[xr.Dataset], titles: list[str]) -> xr.Dataset:
         if own.keys() != axes[0].keys() or not all(own[n].equals(axes[0][n]) for n in own):
             raise ValueError(
                 f"{title} has other knots, cells or references than {titles[0]}, so "
-                "they do not combine. Fit all parts with the same knots and domain, and declare a "
+                "they do not combine. Fit all parts with the same knots and domain, as like= does, "
+                "and declare a "
                 "pooled reference after they are joined."
             )
     options: dict[str, Any] = {"data_vars": "minimal", "coords": "different", "compat": "equals"}

@@ -14,8 +14,20 @@ from xbayes.core.typing import Array
 
 _PACKAGE = str(Path(__file__).parents[1])
 
-WARNING_RELAYS: list[Callable[[str], bool]] = []
+WARNING_RELAYS: list[Callable[[str, type[Warning]], bool]] = []
 """Ways to a user in another process. Each says whether it has delivered a warning."""
+
+
+class DataWarning(UserWarning):
+    """Something about the input, or about how it was read, that may not be what was meant."""
+
+    __module__ = "xbayes"
+
+
+class FitWarning(UserWarning):
+    """A result that its data contradict, or that cannot be relied on."""
+
+    __module__ = "xbayes"
 
 
 class SampleError(ValueError):
@@ -70,11 +82,11 @@ def whole_number(value: object, what: str, least: int) -> int:
     return int(value)
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the user's own line, unless a relay delivers the message."""
-    if any(relay(message) for relay in WARNING_RELAYS):
+    if any(relay(message, category) for relay in WARNING_RELAYS):
         return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

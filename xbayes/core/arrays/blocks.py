@@ -50,11 +50,16 @@ def run_blocks(
     outputs: Sequence[Array],
     summed: Sequence[bool],
     step: int,
+    run_all: Callable[[Callable[[int], None], range], None] | None = None,
 ) -> None:
-    """Fill the outputs, a row for each sample or their sum, from `step` samples at a time."""
+    """Fill the outputs, a row for each sample or their sum, from `step` samples at a time.
+
+    `run_all` may take the blocks in any order, if nothing is summed.
+    """
     readers = [row_reader(stack, lead) for stack in stacks]
     count = math.prod(lead)
-    for start in range(0, count, step):
+
+    def run(start: int) -> None:
         stop = min(start + step, count)
         with renumber_errors(range(start, stop)):
             results = kernel(*(read(start, stop) for read in readers))
@@ -63,3 +68,8 @@ def run_blocks(
                 output += result
             else:
                 output[start:stop] = result
+
+    if run_all is not None and not any(summed):
+        return run_all(run, range(0, count, step))
+    for start in range(0, count, step):
+        run(start)

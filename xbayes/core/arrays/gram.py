@@ -10,8 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from xbayes.core.arrays.cholesky import Matrices
-from xbayes.core.arrays.tensor import contract_each, flat, outer_each
+from xbayes.core.arrays.tensor import contract_each, flat
 from xbayes.core.typing import Array, FloatArray
 
 
@@ -37,17 +36,9 @@ def packed_gram(weights: FloatArray, functions: Sequence[FloatArray]) -> FloatAr
     return contract_each(weights, [pair_products(each) for each in functions])
 
 
-def unpacked(packed: FloatArray) -> Matrices:
-    """A batch of packed matrices, ready to give their rows."""
-    shape = [math.isqrt(2 * pairs) for pairs in packed.shape[1:]]
-    tables = [_pairs(n)[2] * math.prod(packed.shape[i + 2 :]) for i, n in enumerate(shape)]
-
-    def rows(members: Array, chosen: Array) -> FloatArray:
-        places = np.unravel_index(chosen.ravel(), shape)
-        parts = [table[i] for table, i in zip(tables, places, strict=True)]
-        parts[0] += np.repeat(members * packed[0].size, chosen.shape[1])[:, None]
-        index: Array = outer_each(parts, np.add)
-        return np.asarray(np.take(packed, index, mode="clip").reshape(*chosen.shape, -1))
-
-    diagonal = outer_each([np.diag(table)[None] for table in tables], np.add)[0]
-    return Matrices(flat(packed)[:, diagonal], rows)
+def unpacked(packed: FloatArray, places: Sequence[Array]) -> FloatArray:
+    """The matrices among some products, which are given by their functions on each axis."""
+    index = np.zeros((), np.intp)
+    for pairs, own in zip(packed.shape[1:], places, strict=True):
+        index = index * pairs + _pairs(math.isqrt(2 * pairs))[2][own[:, None], own]
+    return np.asarray(np.take(flat(packed), index, axis=1, mode="clip"))

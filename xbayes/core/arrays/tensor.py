@@ -64,11 +64,17 @@ def margin(block: Array, keep: int) -> Array:
 
 
 def contract_each(values: Array, factors: Sequence[Array]) -> FloatArray:
-    """Multiply the axes after the first by matrices: one for each sample, or one for all."""
+    """Multiply the axes after the first by matrices: one for each sample, or one for all.
+
+    One for all may be sparse.
+    """
     for position, factor in enumerate(factors, 1):
         before, after = values.shape[:position], values.shape[position + 1 :]
         size = values.shape[position]
-        if after:
+        if not isinstance(factor, np.ndarray):
+            columns = values.reshape(-1, size, math.prod(after)).swapaxes(0, 1)
+            values = (factor @ flat(columns)).reshape(-1, *columns.shape[1:]).swapaxes(0, 1)
+        elif after:
             rows = values.reshape(len(values), -1, size, math.prod(after))
             values = (factor[:, None] if factor.ndim == 3 else factor) @ rows
         else:

@@ -10,6 +10,7 @@ from numpy.polynomial import legendre
 from xbayes.core.arrays.tensor import margin
 from xbayes.core.distribution.integration import ORDER, node_masses, resolve, rule
 from xbayes.core.distribution.patches import Densities, for_valid_rows, to_patches
+from xbayes.core.space.axis import Axis
 from xbayes.core.typing import Array, FloatArray
 
 _MOST_STEPS = 60
@@ -17,6 +18,12 @@ _MOST_STEPS = 60
 
 _ROUNDING = 1e-14
 """A cumulative probability that falls short of q by this share reaches it, as before a gap."""
+
+_THIN, _LOST = 0.05, 0.5
+"""A tail is cut off if, continued, it would hold less than this probability; with more, the end is
+a bound. That matters to a quantile if it is this share of the probability beyond it."""
+
+_SHARES = ((0, 1), (-1, 1), (0, 100))
 
 
 @dataclass(frozen=True)
@@ -29,23 +36,58 @@ class _Marginals:
     series: FloatArray
 
 
-def quantiles(densities: Densities, variable: int, q: FloatArray) -> FloatArray:
-    """The least values at which the distribution function of a variable reaches each q."""
+def quantiles(densities: Densities, variable: int, q: FloatArray) -> tuple[FloatArray, Array]:
+    """The least values at which the distribution function of a variable reaches each q, and
+    whether the domain cuts one of a sample's short. `q` has a row for each sample."""
     axis = densities.axes[variable]
     if not densities.is_spline:
         densities, variable = Densities.of_masses(margin(densities.masses, variable), (axis,)), 0
     tails = np.minimum(q, 1 - q)
     depth = math.log(tails[tails > 0].min(initial=1))
 
+    is_cut = np.zeros(len(densities), bool)
+
     def solve(rows: Array) -> FloatArray:
         pieces = _marginals(densities[rows], variable, depth)
-        piece, share = _locate(pieces, len(rows), q)
+        piece, share = _locate(pieces, len(rows), q[rows])
+        if densities.is_spline:
+            is_cut[rows] = cuts_short(axis, *_ends(pieces, len(rows)), q[rows])
         local = (_invert(pieces.series[:, piece], share) + 1) / 2
         lower, upper = pieces.lower[piece], pieces.upper[piece]
         local = np.where(axis.is_atom((lower + upper) / 2), 0.5, local)
         return axis.from_unit(np.clip(lower + local * (upper - lower), lower, upper))
 
-    return for_valid_rows(solve, q.shape, densities)
+    return for_valid_rows(solve, q.shape[1:], densities), is_cut
+
+
+def cuts_short(axis: Axis, heights: FloatArray, falls: FloatArray, q: FloatArray) -> Array:
+    """Whether the domain ends in a thin tail that would hold much of what lies beyond a q.
+
+    `heights` and `falls` are each marginal density and its outward fall at the two unit ends. An
+    end is a true bound if it has an atom, or lies at zero, or at the end of a share's range.
+    """
+    ends = tuple(axis.breaks[[0, -1]])
+    is_open = [
+        atom is None and end not in (0, -0.5) for atom, end in zip(axis.atoms, ends, strict=True)
+    ]
+    beyond = heights**2 / np.maximum(falls, heights + 1e-300) * is_open * (ends not in _SHARES)
+    tails = np.stack([q, 1 - q], axis=-1)
+    lost = (beyond * (beyond < _THIN))[:, None] > _LOST * tails
+    return np.asarray((lost & (tails > 0)).any(axis=(1, 2)))
+
+
+def _ends(pieces: _Marginals, samples: int) -> tuple[FloatArray, FloatArray]:
+    """Each density at the two unit ends, and how steeply it falls outward there."""
+    heights, falls = np.zeros((2, samples, 2))
+    degrees, totals = np.arange(len(pieces.series)), np.bincount(pieces.sample, pieces.series[0])
+    for side, (at, signs) in enumerate(
+        ((pieces.lower == 0, (-1.0) ** degrees), (pieces.upper == 1, 1.0**degrees))
+    ):
+        rows, width = pieces.sample[at], (pieces.upper - pieces.lower)[at]
+        series = pieces.series[:, at].T * signs / (totals[rows] * width)[:, None]
+        heights[rows, side] = series.sum(axis=1).clip(0)
+        falls[rows, side] = -series @ (degrees * (degrees + 1)) / width
+    return heights, falls
 
 
 @cache

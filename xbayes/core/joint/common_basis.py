@@ -1,27 +1,30 @@
 """One basis for all samples of a stack, and the penalties of the functions that they share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from xbayes.core.arrays.tensor import contract_each, flat, margin, per_sample
-from xbayes.core.joint.linear import SHARED_LADDER
-from xbayes.core.likelihood.basis import PenaltyBasis
-from xbayes.core.likelihood.estimation import Estimator
-from xbayes.core.likelihood.multinomial import MultinomialLikelihood
+from xbayes.core.arrays.tensor import contract_each, flat
+from xbayes.core.joint.linear import LinearLikelihood
+from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis
+from xbayes.core.likelihood.estimation import CAUTION, Problems
+from xbayes.core.likelihood.log_spline import Likelihood
 from xbayes.core.likelihood.penalty import Penalty, roughness_penalty
-from xbayes.core.likelihood.scoring import Fit, fit_surely
+from xbayes.core.likelihood.samples import Levels, Samples
+from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
+from xbayes.core.likelihood.tails import point_masses
 from xbayes.core.statistics.copula import rank_scores
 from xbayes.core.typing import Array, FloatArray
 
+Tick = Callable[[], object]
+"""Reports that work goes on."""
+
 _WORTH_WARPING = 0.015
 """The nats a row that a warp must gain within the samples. Less bends a mere truncation."""
-
-_ENOUGH_CELLS = 30
-"""About the cells of a variable that learning a prior needs. More cost time with their square."""
 
 _MOMENTS_START, _MOMENTS_SPREAD = -4.0, 10.0
 """The prior of the log-weight with which samples may differ in their means and variances."""
@@ -30,122 +33,201 @@ _COLUMN_SPREAD = 2.0
 """How far a column's log-weight strays from its term's. More finds a plain trend among the columns
 of a spline, and costs noise."""
 
+_WIDENING, _NARROWEST = 1.5, 0.005
+"""A start's variance over the mean one within the samples, and at least over that of all rows."""
+
+_COEFFICIENTS = 1600
+"""A model grows to about so many shared coefficients. A step's time grows with their cube."""
+
 
 @dataclass(frozen=True, eq=False)
 class CommonBasis:
     """The basis in which the penalty is diagonal for the pooled marginals.
 
+    Coefficients count from the prior mean, and follow the sequence of the functions.
+
     Attributes
     ----------
-    table
-        The pooled counts, as one sample.
+    pooled
+        All rows as one sample, with this basis.
     """
 
-    estimator: Estimator
-    basis: PenaltyBasis
-    table: FloatArray
+    bases: PenaltyBases
+    pooled: Problems
 
     @classmethod
-    def of(cls, estimator: Estimator, counts: FloatArray) -> Self:
+    def of(cls, bases: PenaltyBases, samples: Samples) -> Self:
         """The basis for these samples, under the warps that make each of them most normal."""
-        totals, warps = flat(counts).sum(axis=1), np.zeros((1, len(estimator.cells)), int)
+        warps = np.zeros((1, len(bases.axes)), int)
         # A single observation looks normal under any warp.
-        weights = np.maximum(totals - 3, 0) + 1e-9
-        for i, axis in enumerate(estimator.bases.axes):
+        weights = np.maximum(samples.totals - 3, 0) + 1e-9
+        for i, (axis, marginal) in enumerate(zip(bases.axes, samples.marginals, strict=True)):
             if axis.warps is not None:
-                gains = weights @ axis.warps.gains(axis.shares(margin(counts, i))) / weights.sum()
+                gains = weights @ axis.warps.gains(axis.shares(marginal)) / weights.sum()
                 warps[0, i] = gains.argmax() * (gains.max() > _WORTH_WARPING)
-        table = counts.sum(axis=0, keepdims=True)
-        return cls(estimator, estimator.bases.make(table, warps), table)
+        whole = samples.with_values(samples.values.sum(axis=0, keepdims=True))
+        return cls(bases, Problems.of(bases, whole, warps))
 
     @property
     def size(self) -> int:
         """The number of functions."""
-        return len(self.estimator.bases.forbidden)
+        return len(self.bases.sequence)
 
-    def likelihood(self, counts: FloatArray) -> MultinomialLikelihood:
-        """That of coefficients in this basis."""
-        return self.estimator.likelihood(self.basis, counts)
+    @property
+    def basis(self) -> PenaltyBasis:
+        """The functions."""
+        return self.pooled.basis
 
-    def coarse_likelihood(self, counts: FloatArray) -> MultinomialLikelihood:
-        """The same on merged cells, where they are far finer than the knots."""
-        cells, splines = [], self.estimator.splines
-        for i, (axis, spline) in enumerate(zip(self.estimator.cells, splines, strict=True)):
-            count, wanted = len(axis.breaks) - 1, max(_ENOUGH_CELLS, 2 * len(spline.breaks))
-            starts = np.arange(0, count, max(1, round(count / wanted)))
-            cells.append(axis.with_breaks(axis.breaks[[*starts, count]]))
-            firsts = axis.with_atom_values(starts + axis.interval.start, (0, axis.size - 1))
-            counts = np.add.reduceat(counts, firsts.astype(int), axis=i + 1)
-        vectors = [factor.vectors[0] for factor in self.basis.factors]
-        return MultinomialLikelihood.of_splines(tuple(cells), splines, counts, vectors)
+    @cached_property
+    def pooled_fit(self) -> Progress:
+        """One density for all the rows."""
+        return self.pooled.search.finish()
 
-    def rank_moments(self, tables: FloatArray) -> FloatArray:
-        """Each table's sums of products of functions of the pooled ranks, the total first."""
-        shares, cells = self.table / self.table.sum(), self.estimator.cells
-        scores = [rank_scores(margin(shares, i), axis)[0] for i, axis in enumerate(cells)]
-        return flat(contract_each(tables, [np.vstack([np.ones(len(s)), s.T]) for s in scores]))
+    def null(self, samples: Samples) -> Samples:
+        """What that density makes of some samples."""
+        fit = self.pooled_fit
+        return expected(samples, self.splines(fit.theta), fit.levels[0].tolist())
 
-    def penalty(self, total: float) -> Penalty:
-        """That of one density with so many observations."""
-        return roughness_penalty(self.estimator.bases, self.basis, np.array([total]))
+    def splines(self, theta: FloatArray) -> FloatArray:
+        """The B-spline coefficients of log-densities."""
+        return self.pooled.splines(theta)
 
-    def fit_pooled(self) -> tuple[Fit, FloatArray]:
-        """One density for all the counts, and its probabilities."""
-        penalty, start = self.penalty(self.table.sum()), self.basis.gaussian(self.table)
-        return fit_surely(self.likelihood(self.table), penalty, start, penalty.start, SHARED_LADDER)
+    def differences(self, theta: FloatArray) -> FloatArray:
+        """The B-spline coefficients of differences between them."""
+        return self.basis.splines(self.bases.scattered(theta))
+
+    def likelihood(
+        self, samples: Samples, size: int, levels: Levels, origins: FloatArray | None = None
+    ) -> Likelihood:
+        """That of each sample's first coefficients, which may be counted from its origin."""
+        offset = self.pooled.mean + (0 if origins is None else self.bases.scattered(origins))
+        return samples.likelihood(self.basis, levels, offset, self.bases.sequence[:size])
+
+    def linear_search(
+        self, samples: Samples, columns: FloatArray, penalty: Penalty, start: Progress, tick: Tick
+    ) -> Search:
+        """The search for coefficients of these columns."""
+
+        def objective(rows: Array, size: int, levels: Levels) -> LinearLikelihood:
+            return LinearLikelihood(self.likelihood(samples, size, levels), columns)
+
+        width = columns.shape[1]
+        return Search(samples, objective, penalty, start, self.most(width), width, tick)
+
+    def most(self, columns: int) -> int:
+        """The functions that so many shared columns may grow to."""
+        return min(self.size, max(FIRST_SIZE, _COEFFICIENTS // columns))
+
+    def start(self, penalty: Penalty, samples: Samples, columns: FloatArray) -> Progress:
+        """Gaussians of one shape, whose means are linear in the columns. The first is constant."""
+        basis, first, totals = self.basis, self.pooled.start, samples.totals[:, None]
+        lines, weighted = basis.lines[0], columns * totals
+        # A ridge of one row settles which of two columns takes an effect.
+        gram = columns.T @ weighted + np.diag(np.arange(columns.shape[1]) > 0)
+        effects = np.linalg.solve(gram, columns.T @ basis.moments(samples.moments) @ lines.T)
+        between = (weighted @ effects).T @ (columns @ effects) / totals.sum()
+        within = basis.correlation(self.pooled.samples.moments)[0] - between
+        values, vectors = np.linalg.eigh(within)
+        precision = (
+            CAUTION * vectors / np.maximum(_WIDENING * values, _NARROWEST).clip(0, 1) @ vectors.T
+        )
+        theta = effects @ precision @ lines
+        theta[0] += basis.gaussian(precision[None])[0]
+        theta = theta[:, self.bases.sequence].T.reshape(1, -1)
+
+        parameters = (
+            _suited(penalty, theta, first.parameters) if len(penalty.center) else theta[:, :0]
+        )
+        return Progress.start(
+            theta, parameters, totals.sum(axis=0), first.sizes[0], first.levels[0].tolist()
+        )
+
+    def rank_moments(self, samples: Samples) -> FloatArray:
+        """Each sample's means of products of smooth functions of the pooled ranks, 1 first."""
+        whole, factors = self.pooled.samples, []
+        for counts, cells, spline in zip(whole.marginals, whole.cells, whole.splines, strict=True):
+            scores = rank_scores(counts / whole.totals, cells)[0].T
+            period = 1 if cells.periodic else None
+            at_nodes = [
+                np.interp(spline.unit_nodes, cells.unit_nodes, s, period=period) for s in scores
+            ]
+            factors.append(np.vstack([np.ones(spline.size), at_nodes]))
+        return flat(contract_each(samples.moments, factors)) / samples.totals[:, None]
 
     def deviation_penalty(self, total: float) -> Penalty:
-        """That of a difference between densities: one more weight, first, holds the marginals'
-        lines and parabolas, which are free in a density."""
-        single = self.penalty(total)
-        moments = (single.factor[0] == 0) & ~self.estimator.bases.forbidden
+        """That of a difference between densities of so many rows. One more weight, first, holds
+        the marginals' lines and parabolas, which are free in a density."""
+        single = roughness_penalty(self.bases, self.basis, np.array([total]))
+        moments = single.factor[0] == 0
         moments[0] = False
         features = np.hstack([moments[:, None], single.features[0] * ~moments[:, None]])
         return Penalty(
             features=features[None],
             factor=single.factor + moments,
             ridge=single.ridge,
-            mean=np.zeros_like(single.mean),
-            start=np.append(_MOMENTS_START, single.start[0])[None],
             center=np.append(_MOMENTS_START, single.center),
             tightness=block_diag(np.eye(1) / _MOMENTS_SPREAD**2, single.tightness),
         )
 
-    def design_penalty(self, effects: Sequence[int], total: float) -> Penalty:
+    def design_penalty(self, effects: Sequence[int]) -> Penalty:
         """That of an intercept and of columns that belong to these effects, counted from zero.
 
-        Coefficients run over (function, column). The intercept and each effect have weights of
-        their own, and each column a factor for those of its effect.
+        The intercept and each effect have weights of their own, and each column a factor for
+        those of its effect.
         """
-        single, deviation = self.penalty(total), self.deviation_penalty(total)
-        terms = [single, *[deviation] * len(set(effects))]
-        ends = np.cumsum([0, *(len(term.center) for term in terms)])
-        parts = [single, *[deviation] * len(effects)]
-        features = np.zeros((self.size, len(parts), ends[-1] + len(effects)))
-        for column, term in enumerate([-1, *effects]):
-            features[:, column, ends[term + 1] : ends[term + 2]] = parts[column].features[0]
-        features[:, 1:, ends[-1] :] = np.eye(len(effects))
-        factor, ridge, mean = (
-            np.stack([getattr(part, name)[0] for part in parts], axis=1)
-            for name in ("factor", "ridge", "mean")
-        )
-        ridge[0] = 1  # The likelihood does not see the constants.
-        none = np.zeros(len(effects))
-        return Penalty(
-            features=features.reshape(1, factor.size, -1),
-            factor=factor.reshape(1, -1),
-            ridge=ridge.reshape(1, -1),
-            mean=mean.reshape(1, -1),
-            start=np.concatenate([*(term.start[0] for term in terms), none])[None],
-            center=np.concatenate([*(term.center for term in terms), none]),
-            tightness=block_diag(
-                *(term.tightness for term in terms), np.eye(len(effects)) / _COLUMN_SPREAD**2
-            ),
-        )
+        deviation = self.deviation_penalty(self.pooled.samples.totals[0])
+        terms = [self.pooled.penalty, *[deviation] * len(set(effects))]
+        scaled = np.eye(1 + len(effects))[:, 1:]
+        penalty = by_column(terms, [0, *(each + 1 for each in effects)], scaled, _COLUMN_SPREAD)
+        penalty.ridge[0, : 1 + len(effects)] = 1  # The likelihood does not see the constants.
+        return penalty
 
 
-def deviance(counts: FloatArray, probabilities: FloatArray) -> FloatArray:
-    """Twice what each sample's log-likelihood misses of a perfect fit."""
-    expected = probabilities * per_sample(flat(counts).sum(axis=1), counts)
-    logs: Array = np.log(counts / np.maximum(expected, 1e-300) + (counts == 0))
-    return np.asarray(2 * flat(counts * logs).sum(axis=1))
+def _suited(penalty: Penalty, theta: FloatArray, of_intercept: FloatArray) -> FloatArray:
+    """Parameters to start from, with the weights of the moments low enough for a start."""
+    parameters = np.hstack([of_intercept, penalty.center[None, of_intercept.shape[1] :]])
+    groups = (penalty.features[0] == 1) * (theta.T != 0)
+    sizes = (penalty.weighted(parameters) * theta**2) @ groups / np.maximum(groups.sum(axis=0), 1)
+    return np.asarray(parameters - np.log1p(sizes) * (parameters < 0))
+
+
+def by_column(
+    terms: Sequence[Penalty], of_column: Sequence[int], scaled: FloatArray, spread: float
+) -> Penalty:
+    """One penalty over (function, column), with a term's for each column.
+
+    The parameters are the terms', then the logarithms of factors with this spread. `scaled` says
+    which of those each column has, or each (function, column).
+    """
+    ends, parts = (
+        np.cumsum([0, *(len(term.center) for term in terms)]),
+        [terms[i] for i in of_column],
+    )
+    features = np.zeros((terms[0].ridge.shape[1], len(parts), ends[-1] + scaled.shape[-1]))
+    for column, term in enumerate(of_column):
+        features[:, column, ends[term] : ends[term + 1]] = terms[term].features[0]
+    features[:, :, ends[-1] :] = scaled
+    return Penalty(
+        features=features.reshape(1, -1, features.shape[2]),
+        factor=np.stack([part.factor[0] for part in parts], axis=1).reshape(1, -1),
+        ridge=np.stack([part.ridge[0] for part in parts], axis=1).reshape(1, -1),
+        center=np.concatenate([*(term.center for term in terms), np.zeros(scaled.shape[-1])]),
+        tightness=block_diag(
+            *(term.tightness for term in terms), np.eye(scaled.shape[-1]) / spread**2
+        ),
+    )
+
+
+def expected(samples: Samples, splines: FloatArray, levels: Levels) -> Samples:
+    """What log-densities make of the samples: one for each, or one for all."""
+    every, values = np.arange(len(samples)), np.empty_like(samples.values)
+    for rows, _, _ in batches(samples, every, np.tile(levels, (len(every), 1))):
+        masses = point_masses(splines[rows] if len(splines) > 1 else splines, samples.rules(levels))
+        values[rows] = samples.take(rows).expected(masses, levels)
+    return samples.with_values(values)
+
+
+def deviance(seen: Samples, fitted: Samples) -> FloatArray:
+    """Twice what each sample's counts miss of a perfect fit."""
+    logs = np.log(seen.values / np.maximum(fitted.values, 1e-300) + (seen.values == 0))
+    return np.asarray(2 * (seen.values * logs).sum(axis=1))

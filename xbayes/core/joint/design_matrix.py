@@ -5,11 +5,20 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
+from xbayes.core.likelihood.samples import Samples
 from xbayes.core.typing import Array, FloatArray
 
 _RANK = 1e-7
 """The least singular value of a term, beside its largest. Less keeps rounding as a column."""
+
+_BLUR = 2e-3
+"""The share of a column's variance that may lie within groups which know nothing of its effect."""
+
+_FLOOR = 0.15
+"""The weight that a column has in the groups without any effect. More keeps the information on
+weak effects, and blurs strong ones."""
 
 
 class Standardized(NamedTuple):
@@ -67,7 +76,7 @@ def constant_in(matrix: FloatArray) -> FloatArray | None:
 def similar_rows(columns: FloatArray, count: int) -> Array:
     """Number the rows with `count` groups at most, by cutting the widest group in two each time.
 
-    Groups of equal rows are cut too, by position, so that there are replicates.
+    Groups of equal rows are cut too, into alternate rows, so that there are replicates.
     """
     if len(columns) <= count:
         return np.arange(len(columns))
@@ -80,7 +89,9 @@ def similar_rows(columns: FloatArray, count: int) -> Array:
     while len(heap) < count:
         spread, *_, rows = heapq.heappop(heap)
         values = (
-            columns[rows, columns[rows].var(axis=0).argmax()] if spread else np.arange(len(rows))
+            columns[rows, columns[rows].var(axis=0).argmax()]
+            if spread
+            else np.arange(len(rows)) % 2
         )
         for part in (values <= values.mean(), values > values.mean()):
             heapq.heappush(heap, entry(rows[part]))
@@ -90,8 +101,36 @@ def similar_rows(columns: FloatArray, count: int) -> Array:
     return groups
 
 
-def share_within(columns: FloatArray, groups: Array) -> float:
-    """The largest variance of a standardized column within the groups."""
-    sums = np.stack([np.bincount(groups, each) for each in columns.T], axis=1)
-    means = sums / np.bincount(groups)[:, None]
-    return float(((columns - means[groups]) ** 2).mean(axis=0).max())
+def group_means(columns: FloatArray, groups: Array) -> FloatArray:
+    """Each group's mean row. Those of the group −1 are left out."""
+    sums = np.stack([np.bincount(groups + 1, each)[1:] for each in columns.T], axis=1)
+    return np.asarray(sums / np.bincount(groups + 1)[1:, None])
+
+
+def is_blurred(columns: FloatArray, groups: Array) -> bool:
+    """Whether standardized columns vary within the groups by enough to widen their densities."""
+    return bool(((columns - group_means(columns, groups)[groups]) ** 2).mean(axis=0).max() > _BLUR)
+
+
+def effect_directions(samples: Samples, columns: FloatArray) -> FloatArray:
+    """A matrix from standardized columns to coordinates in which near rows have like densities.
+
+    They are the linear effects on each variable's place and spread, in units of what is left
+    unexplained, and then the columns themselves, at a small weight.
+    """
+    totals, directions = samples.totals[:, None], [_FLOOR * np.eye(columns.shape[1])]
+    for counts, cells in zip(samples.marginals, samples.cells, strict=True):
+        shares = counts.sum(axis=0) / totals.sum()
+        place = special.ndtri(np.clip(shares.cumsum() - shares / 2, 1e-9, 1 - 1e-9))
+        angle = 2 * np.pi * cells.unit_nodes
+        scores = np.stack(
+            [np.cos(angle), np.sin(angle)] if cells.periodic else [place, place**2], 1
+        )
+        scores -= shares @ scores
+        effects = np.linalg.lstsq(columns * np.sqrt(totals), counts @ scores / np.sqrt(totals))[0]
+        explained = totals[:, 0] @ (columns @ effects) ** 2 / totals.sum()
+        variance = shares @ scores**2
+        directions.append(
+            effects / np.sqrt(np.maximum(variance - explained, 1e-3 * variance) + 1e-12)
+        )
+    return np.hstack(directions)

@@ -1,77 +1,122 @@
-"""The likelihood of coefficients that all samples share: θₛ = Σₖ xₛₖ βₖ."""
+"""The likelihood of coefficients that all samples share: θₛ = Σₖ xₛₖ βₖ, and perhaps + uₛ."""
 
-from dataclasses import dataclass, replace
-from functools import reduce
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from xbayes.core.arrays.cholesky import Matrices
-from xbayes.core.arrays.gram import packed_gram, pair_products, unpacked
-from xbayes.core.arrays.tensor import contract_each, flat
-from xbayes.core.likelihood.multinomial import MultinomialLikelihood
-from xbayes.core.likelihood.scoring import LADDER, Damping, Evaluation, Rung
+from xbayes.core.arrays.cholesky import inverse_cholesky
+from xbayes.core.arrays.gram import pair_products, unpacked
+from xbayes.core.arrays.tensor import flat
+from xbayes.core.likelihood.log_spline import Likelihood
+from xbayes.core.likelihood.newton import Evaluation, Inverse
 from xbayes.core.typing import Array, FloatArray
-
-SHARED_LADDER = tuple(rung._replace(judged=1e4, tolerance=3e-4) for rung in LADDER[1:])
-"""Samples in different places share no means within cells, so the quick information does not do."""
-
-_MOSTLY = 0.9
-"""The share of the observations whose quadrature must be accurate. All would let one odd sample
-make the whole fit slow."""
 
 
 @dataclass(frozen=True, eq=False)
 class LinearLikelihood:
     """A batch of one problem, whose coefficients run over (function, column)."""
 
-    samples: MultinomialLikelihood
+    samples: Likelihood
     columns: FloatArray
+
+    @property
+    def totals(self) -> FloatArray:
+        """The rows of all samples."""
+        return np.array([self.samples.totals.sum()])
 
     def take(self, rows: Array) -> Self:
         """The one problem."""
         return self
 
-    def on_rung(self, rung: Rung) -> Self:
-        """The same with another quadrature and spread."""
-        return replace(self, samples=self.samples.on_rung(rung))
-
-    def per_sample(self, theta: FloatArray) -> FloatArray:
-        """Each sample's coefficients."""
-        return np.asarray(self.columns @ theta.reshape(-1, self.columns.shape[1]).T)
-
     def evaluate(self, theta: FloatArray) -> Evaluation:
         """The sum over the samples."""
-        at = self.samples.evaluate(self.per_sample(theta))
+        at = self.samples.evaluate(self.columns @ theta.reshape(-1, self.columns.shape[1]).T)
         return Evaluation(
-            at.value.sum(keepdims=True),
-            (at.gradient.T @ self.columns).reshape(1, -1),
-            at.totals.sum(keepdims=True),
-            [part[None] for part in at.parts],
+            value=at.value.sum(keepdims=True),
+            gradient=(at.gradient.T @ self.columns).reshape(1, -1),
+            misfit=at.misfit.sum(keepdims=True),
+            log_integral=at.log_integral[None],
+            parts=[part[None] for part in at.parts],
         )
 
-    def verify(self, theta: FloatArray) -> tuple[Array, FloatArray]:
-        """Whether the quadrature is accurate, and the probabilities of all samples."""
-        accurate, probabilities = self.samples.verify(self.per_sample(theta))
-        totals = self.samples.totals
-        return np.array([totals @ accurate >= _MOSTLY * totals.sum()]), probabilities[None]
-
-    def information(self, at: Evaluation, damping: Damping) -> Matrices:
-        """The samples are one more axis of the table, and the columns are its functions.
+    def information(self, at: Evaluation, barrier: FloatArray) -> FloatArray:
+        """The samples are one more axis of the quadrature, and the columns are its functions.
 
         Each sample's own constant is then eliminated.
         """
-        count = len(self.columns)
-        each = Damping(np.repeat(damping.barrier / count, count), np.repeat(damping.within, count))
-        terms = self.samples.curvature([part[0] for part in at.parts], each, shared=True)
-        pairs = pair_products(self.columns.T)
-        packed = reduce(np.add, (packed_gram(np.tensordot(pairs, w, 1), f) for w, f in terms))
-        gram = unpacked(np.ascontiguousarray(np.moveaxis(packed, 0, -1)[None]))
-        sums = sum(flat(contract_each(weights, functions)) for weights, functions in terms)
-        totals = sum(flat(weights).sum(axis=1, keepdims=True) for weights, _ in terms)
-        means = flat((sums / np.sqrt(totals))[:, :, None] * self.columns[:, None, :])
+        spline, weights = self.samples.spline, self._weights(at, barrier)
+        gram = _by_columns(spline.gram(np.tensordot(pair_products(self.columns.T), weights, 1)))
+        sums = spline.sums(weights) / np.sqrt(flat(weights).sum(axis=1, keepdims=True))
+        means = flat(sums[:, :, None] * self.columns[:, None, :])
+        gram -= means.T @ means
+        return gram
 
-        def rows(members: Array, chosen: Array) -> FloatArray:
-            return np.asarray(gram.rows(members, chosen) - means[:, chosen[0]].T @ means)
+    def invert(self, at: Evaluation, barrier: FloatArray, precision: FloatArray) -> Inverse:
+        """That of the information, with a precision added to its diagonal."""
+        return Inverse.of(self.information(at, barrier), precision)
 
-        return Matrices(np.maximum(gram.diagonal - (means**2).sum(axis=0), 0), rows)
+    def aliasing(self, at: Evaluation) -> FloatArray:
+        """The worst of the samples', since one is enough to lead all astray."""
+        return np.asarray(self.samples.aliasing(_of_samples(at)).max(axis=0, keepdims=True))
+
+    def _weights(self, at: Evaluation, barrier: FloatArray) -> FloatArray:
+        return self.samples.spline.weights(
+            _of_samples(at), barrier * self.samples.totals / self.totals
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class MixedLikelihood(LinearLikelihood):
+    """The same with a deviation for each sample: after the `shared` columns, each has its own."""
+
+    shared: int
+
+    def invert(self, at: Evaluation, barrier: FloatArray, precision: FloatArray) -> Inverse:
+        """Each deviation is eliminated by itself, so the time grows only as the samples do."""
+        columns, by_function = (
+            self.columns[:, : self.shared],
+            precision.reshape(-1, self.columns.shape[1]),
+        )
+        own, size = by_function[:, self.shared :].T, len(by_function)
+        information = self.samples.spline.gram(self._weights(at, barrier))
+        root = inverse_cholesky(information + own[:, None] * np.eye(size))
+        covariance = root.swapaxes(1, 2) @ root
+        # How far each deviation gives way to a change of the mean, and what that leaves of it.
+        giving = covariance @ information
+        left = giving.swapaxes(1, 2) * own[:, None]
+        schur = _by_columns(
+            np.tensordot(pair_products(columns.T), left + left.swapaxes(1, 2), 1) / 2
+        )
+        np.einsum("nii->ni", schur)[...] += by_function[:, : self.shared].ravel()
+        mean_root = inverse_cholesky(schur)[0]
+        of_beta = mean_root.T @ mean_root
+        blocks = of_beta.reshape(size, self.shared, size, self.shared).transpose(1, 3, 0, 2)
+        of_means = np.tensordot(columns[:, :, None] * columns[:, None], blocks, 2)
+        variance = np.einsum("nii->ni", covariance) + (giving @ of_means * giving).sum(axis=2)
+
+        def times(vector: FloatArray) -> FloatArray:
+            for_beta, for_own = np.split(vector.reshape(size, -1), [self.shared], axis=1)
+            absorbed = (for_own.T[:, None] @ giving)[:, 0].T @ columns
+            beta = (of_beta @ (for_beta - absorbed).ravel()).reshape(size, -1)
+            deviations = (
+                covariance @ for_own.T[:, :, None] - giving @ (columns @ beta.T)[:, :, None]
+            )
+            return np.hstack([beta, deviations[:, :, 0].T]).reshape(1, -1)
+
+        diagonal = np.hstack([np.diag(of_beta).reshape(size, -1), variance.T])
+        return Inverse(diagonal.reshape(1, -1), times)
+
+
+def _of_samples(at: Evaluation) -> Evaluation:
+    return at._replace(parts=[part[0] for part in at.parts])
+
+
+def _by_columns(matrices: FloatArray) -> FloatArray:
+    """From a matrix for each pair of columns to a batch of one over (function, column)."""
+    pairs, size, _ = matrices.shape
+    count = int((2 * pairs) ** 0.5)
+    blocks = unpacked(np.moveaxis(matrices, 0, -1).reshape(-1, pairs), [np.arange(count)])
+    return (
+        blocks.reshape(size, size, count, count).transpose(0, 2, 1, 3).reshape(1, size * count, -1)
+    )

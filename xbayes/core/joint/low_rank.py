@@ -1,19 +1,18 @@
 """PCA by likelihood: θₛ = β₀ + Σₖ xₛₖ βₖ, by steps for the scores x and the functions β in turn."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from xbayes.core.arrays.cholesky import Matrices
-from xbayes.core.arrays.tensor import contract_each, flat, per_sample
-from xbayes.core.joint.common_basis import CommonBasis
-from xbayes.core.joint.linear import SHARED_LADDER, LinearLikelihood
-from xbayes.core.likelihood.estimation import Estimator
-from xbayes.core.likelihood.multinomial import MultinomialLikelihood
+from xbayes.core.arrays.tensor import contract_each, flat
+from xbayes.core.joint.common_basis import CommonBasis, Tick
+from xbayes.core.likelihood.basis import PenaltyBases
+from xbayes.core.likelihood.log_spline import Likelihood, LogSpline
+from xbayes.core.likelihood.newton import Evaluation, Inverse
 from xbayes.core.likelihood.penalty import Penalty
-from xbayes.core.likelihood.scoring import LADDER, Damping, Evaluation, Rung, fit_surely, maximize
+from xbayes.core.likelihood.samples import Levels, Samples
+from xbayes.core.likelihood.search import Progress, Search
 from xbayes.core.typing import Array, FloatArray
 
 FITTED_TO = 300
@@ -22,136 +21,122 @@ FITTED_TO = 300
 _ROUNDS, _SETTLED = 25, 3e-4
 """The most rounds, and the gain in nats a row that ends them sooner."""
 
-_ROUND = SHARED_LADDER[0]._replace(tolerance=1e-3, steps=6)
-"""The steps for the functions in a round. More are wasted while the scores still move."""
-
-_SCORES = LADDER[1]._replace(tolerance=1e-6)
-
 
 @dataclass(frozen=True, eq=False)
 class _ScoreLikelihood:
-    """That of each sample's place in an affine space of splines.
+    """That of each sample's place along some directions, which are given as B-spline coefficients
+    and at the points. The first is the constant."""
 
-    `functions` has the center, then the directions. The first coefficient is the constant's.
-    """
+    samples: Likelihood
+    directions: FloatArray
+    values: FloatArray
 
-    samples: MultinomialLikelihood
-    functions: FloatArray
+    @property
+    def totals(self) -> FloatArray:
+        return self.samples.totals
 
     def take(self, rows: Array) -> Self:
         return replace(self, samples=self.samples.take(rows))
 
-    def on_rung(self, rung: Rung) -> Self:
-        return replace(self, samples=self.samples.on_rung(rung))
-
-    def coefficients(self, theta: FloatArray) -> FloatArray:
-        return np.asarray(self.functions[0] + theta[:, 1:] @ self.functions[1:])
-
-    def verify(self, theta: FloatArray) -> tuple[Array, FloatArray]:
-        return self.samples.verify(self.coefficients(theta))
-
     def evaluate(self, theta: FloatArray) -> Evaluation:
-        at = self.samples.evaluate(self.coefficients(theta))
-        return at._replace(gradient=np.pad(at.gradient @ self.functions[1:].T, ((0, 0), (1, 0))))
+        at = self.samples.evaluate(theta @ self.directions)
+        return at._replace(gradient=at.gradient @ self.directions.T)
 
-    def information(self, at: Evaluation, damping: Damping) -> Matrices:
-        directions = self.functions[1:].reshape(-1, *(f.shape[-1] for f in self.samples.functions))
-        matrices = np.zeros((len(at.value), len(self.functions), len(self.functions)))
-        for weights, functions in self.samples.curvature(at.parts, damping):
-            factors = [each.swapaxes(1, 2) for each in functions]
-            tables = [
-                contract_each(np.repeat(d[None], len(factors[0]), 0), factors) for d in directions
-            ]
-            values = np.stack([flat(each) for each in (np.ones_like(tables[0]), *tables)], axis=1)
-            matrices += (values * flat(weights)[:, None]) @ values.swapaxes(1, 2)
-        return Matrices(
-            np.einsum("nii->ni", matrices),
-            lambda members, chosen: matrices[members[:, None], chosen],
-        )
+    def aliasing(self, at: Evaluation) -> FloatArray:
+        return self.samples.aliasing(at)
+
+    def invert(self, at: Evaluation, barrier: FloatArray, precision: FloatArray) -> Inverse:
+        weights = flat(self.samples.spline.weights(at, barrier))
+        return Inverse.of((self.values * weights[:, None]) @ self.values.T, precision)
 
 
 def fit_scores(
-    samples: MultinomialLikelihood, functions: FloatArray, start: FloatArray | None = None
-) -> tuple[FloatArray, FloatArray]:
-    """Each sample's scores under a standard normal prior, and the probabilities of its cells.
+    samples: Samples, splines: FloatArray, levels: Levels, start: FloatArray | None = None
+) -> FloatArray:
+    """Each sample's scores under a standard normal prior.
 
-    `functions` are the center and the directions, in the likelihood's basis.
+    `splines` has the B-spline coefficients of the center, and then of the directions.
     """
-    theta = np.zeros((len(samples.counts), len(functions)))
-    penalty = Penalty.fixed(np.minimum(np.arange(len(functions)), 1.0), theta.copy())
+    directions, count = np.concatenate([np.ones_like(splines[:1]), splines[1:]]), len(samples)
+
+    def likelihood(rows: Array, size: int, levels: Levels) -> _ScoreLikelihood:
+        rules, offset = samples.rules(levels), np.tile(splines[0].ravel(), (len(rows), 1))
+        spline = LogSpline(
+            rules, [rule.basis.T for rule in rules], offset, np.arange(offset.shape[1])
+        )
+        values = flat(contract_each(directions, [rule.basis for rule in rules]))
+        return _ScoreLikelihood(samples.take(rows).likelihood_of(spline), flat(directions), values)
+
+    theta = np.zeros((count, len(splines)))
     theta[:, 1:] = 0 if start is None else start
-    likelihood = _ScoreLikelihood(samples.on_rung(_SCORES), functions)
-    scores = maximize(likelihood, penalty, theta, penalty.start, _SCORES).theta
-    return scores[:, 1:], likelihood.verify(scores)[1]
+    penalty = Penalty.fixed(np.broadcast_to(np.arange(len(splines)).clip(0, 1.0), theta.shape))
+    first = Progress.start(theta, theta[:, :0], samples.totals, len(splines), levels)
+    return Search(samples, likelihood, penalty, first, len(splines)).finish().theta[:, 1:]
 
 
 @dataclass(frozen=True, eq=False)
 class LowRank:
-    """The center and the directions in the common basis, and the probabilities of one density."""
+    """The B-spline coefficients of the center and the directions, and their quadrature."""
 
     common: CommonBasis
-    functions: FloatArray
-    pooled_probabilities: FloatArray
+    splines: FloatArray
+    levels: Levels
     converged: bool
 
 
 def fit_low_rank(
-    estimator: Estimator,
-    counts: FloatArray,
-    weights: FloatArray,
-    rank: int,
-    tick: Callable[[], object] = lambda: None,
+    bases: PenaltyBases, samples: Samples, weights: FloatArray, rank: int, tick: Tick
 ) -> LowRank:
-    """The model of this rank that explains the weighted counts best."""
+    """The model of this rank that explains the weighted samples best."""
     weights = weights / weights.mean()
-    weighted = counts * per_sample(weights, counts)
-    common = CommonBasis.of(estimator, weighted)
-    samples, total = common.likelihood(counts), weighted.sum()
-    shared = samples.with_counts(weighted).on_rung(_ROUND)
-    penalty = common.design_penalty(range(rank), total)
-    functions = np.vstack([common.basis.gaussian(common.table), np.zeros((rank, common.size))])
-    scores, parameters, last = _first_scores(common, counts, weights, rank), penalty.start, -np.inf
+    weighted = samples.scaled(weights)
+    common = CommonBasis.of(bases, weighted)
+    penalty = common.design_penalty(range(rank))
+    scores = _standardized(_first_scores(common, samples, weights, rank), weights)[0]
+    found, last = common.start(penalty, weighted, _with_ones(scores)), -np.inf
     for _ in range(_ROUNDS):
-        tick()
-        scores, functions = _standardized(scores, functions, weights)
-        likelihood = LinearLikelihood(shared, np.hstack([np.ones((len(scores), 1)), scores]))
-        fit = maximize(likelihood, penalty, functions.T.reshape(1, -1), parameters, _ROUND)
-        functions, parameters = fit.theta.reshape(common.size, -1).T, fit.parameters
-        scores, probabilities = fit_scores(samples, functions, scores)
-        value = (weighted * np.log(probabilities)).sum() / total
-        if abs(value - last) < _SETTLED:
-            break
-        last = value
-    scores, functions = _standardized(scores, functions, weights)
-    likelihood = LinearLikelihood(shared, np.hstack([np.ones((len(scores), 1)), scores]))
-    fit, _ = fit_surely(likelihood, penalty, functions.T.reshape(1, -1), parameters, SHARED_LADDER)
-    functions = fit.theta.reshape(common.size, -1).T
-    # The scores' prior is then the covariance that they have, which is all that a result keeps.
-    for _ in range(2):
-        scores, functions = _standardized(
-            fit_scores(samples, functions, scores)[0], functions, weights
+        found = common.linear_search(weighted, _with_ones(scores), penalty, found, tick).finish()
+        functions, levels = found.theta.reshape(common.size, -1).T, found.levels[0].tolist()
+        scores, turn = _standardized(
+            fit_scores(samples, _splines(common, functions), levels, scores), weights
         )
-    return LowRank(common, functions, common.fit_pooled()[1], bool(fit.converged[0]))
+        found = replace(found, theta=(turn @ functions).T.reshape(1, -1))
+        if found.value[0] - last < _SETTLED * weighted.totals.sum():
+            break
+        last = found.value[0]
+    # The scores' prior is then the covariance that they have, which is all that a result keeps.
+    functions = turn @ functions
+    turn = _standardized(fit_scores(samples, _splines(common, functions), levels, scores), weights)[
+        1
+    ]
+    return LowRank(common, _splines(common, turn @ functions), levels, bool(found.converged[0]))
 
 
-def _standardized(
-    scores: FloatArray, functions: FloatArray, weights: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """The same model with scores of mean zero and covariance one, turned as little as possible."""
+def _with_ones(scores: FloatArray) -> FloatArray:
+    return np.hstack([np.ones((len(scores), 1)), scores])
+
+
+def _splines(common: CommonBasis, functions: FloatArray) -> FloatArray:
+    return np.concatenate([common.splines(functions[:1]), common.differences(functions[1:])])
+
+
+def _standardized(scores: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Scores of mean zero and covariance one, turned as little as possible, and the matrix that
+    turns the functions to match."""
     mean = weights @ scores / weights.sum()
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(scores.T, aweights=weights)))
-    root = vectors * np.sqrt(np.maximum(values, 1e-12)) @ vectors.T
-    center = functions[0] + mean @ functions[1:]
-    return np.linalg.solve(root, (scores - mean).T).T, np.vstack([center, root @ functions[1:]])
+    turn = np.eye(len(mean) + 1)
+    turn[0, 1:], turn[1:, 1:] = mean, vectors * np.sqrt(np.maximum(values, 1e-12)) @ vectors.T
+    return np.linalg.solve(turn[1:, 1:], (scores - mean).T).T, turn
 
 
 def _first_scores(
-    common: CommonBasis, counts: FloatArray, weights: FloatArray, rank: int
+    common: CommonBasis, samples: Samples, weights: FloatArray, rank: int
 ) -> FloatArray:
-    """Principal components of the samples' moments of the pooled ranks, then of their cells."""
-    totals = flat(counts).sum(axis=1)
-    observed = counts / per_sample(totals, counts)
-    moments = np.hstack([common.rank_moments(observed), 1e-3 * np.sqrt(flat(observed))])
+    """Principal components of the samples' moments of the pooled ranks, then of their B-splines."""
+    totals = samples.totals
+    shares = flat(samples.moments) / totals[:, None]
+    moments = np.hstack([common.rank_moments(samples), 1e-3 * np.sqrt(shares.clip(0))])
     trust = np.sqrt(weights * totals / (totals + np.median(totals)))[:, None]
     moments = (moments - np.average(moments, axis=0, weights=trust[:, 0] ** 2)) * trust
     left = np.linalg.svd(moments, full_matrices=False)[0][:, :rank]

@@ -9,19 +9,21 @@ von Mises density has none. Such a basis depends neither on units nor on far, em
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from xbayes.core.arrays.tensor import contract_each, flat, margin, outer_each
-from xbayes.core.likelihood.warps import Warps
+from xbayes.core.arrays.tensor import contract_each, flat, outer_each
+from xbayes.core.likelihood.quadrature import Rules
+from xbayes.core.likelihood.warps import warps_of
 from xbayes.core.space.axis import Axes, Axis, find_pole
 from xbayes.core.typing import Array, FloatArray
 
 FREE = 3
 """The functions of one variable that have no roughness."""
 
-_REACH = 3.5
+_REACH = 2.5
 """The width of that Gaussian, in standard deviations. A wider one ties the tails down less."""
 
 _EVERYWHERE = 1e-3
@@ -31,14 +33,12 @@ _FOR_LOGARITHM = 8.0
 """The nats that another warp must win by. Along a ridge, two warps that are fitted to noise do not
 match, and the interaction pays for it."""
 
-_CAUTION = 0.9
-"""The start's precision over the sample's. From a narrow one, steps overshoot."""
-
 _LOOSENING, _TIGHTEST = 0.25, 0.9999
 """The share of 1 − ρ² that it takes from the sample's correlation ρ, and the largest ρ."""
 
-_FARTHEST = 100
-"""The largest squared distance of an observation from the start, in standard deviations."""
+_MARGINAL_HEAD_START = 0.35
+"""In the sequence of functions, a marginal one's rank counts by this factor. Marginals see all rows
+in one dimension, and so carry more detail than the interaction."""
 
 
 class AxisBasis(NamedTuple):
@@ -54,15 +54,12 @@ class AxisBasis(NamedTuple):
         Each function's mean square over the whole domain.
     terms
         The coefficients of 1, z, z² and the warp's log-slope in this basis.
-    scores
-        z in each cell, and zero at an atom.
     """
 
     vectors: FloatArray
     roughness: FloatArray
     extent: FloatArray
     terms: FloatArray
-    scores: FloatArray
 
 
 class AxisBases:
@@ -73,8 +70,8 @@ class AxisBases:
         nodes = spline.unit_nodes[spline.interval]
         self._nodes = np.unwrap(nodes, period=1) if spline.periodic else nodes
         self._interpolate = np.linalg.inv(spline.basis(nodes)[:, spline.interval])
-        self.warps = None if spline.periodic else Warps(cells, spline)
-        self.orders = np.minimum(np.r_[: len(nodes), [1] * spline.atom_count], FREE).astype(int)
+        self.warps = None if spline.periodic else warps_of(cells, spline)
+        self.ranks = np.r_[: len(nodes), [1] * spline.atom_count].astype(int)
 
     def shares(self, marginal: FloatArray) -> FloatArray:
         """The shares of the interval's cells. They are even if all counts lie on atoms."""
@@ -86,11 +83,11 @@ class AxisBases:
         """The bases for these counts of the cells, under these warps."""
         shares, size = self.shares(marginal), len(self._nodes)
         if self.warps is None:
-            terms, scores, distances = self._on_circle(shares)
+            terms, distances = self._on_circle(shares)
             places = np.broadcast_to(2 * np.pi * self._nodes, distances.shape)
             spacing = np.broadcast_to(self.spline.unit_widths, places.shape)
         else:
-            places, log_slope, scores = self.warps.scores(shares, warps, self._nodes)
+            places, log_slope = self.warps.scores(shares, warps, self._nodes)
             terms, distances = [places**0, places, places**2, log_slope], places
             spacing = np.gradient(np.pad(places, ((0, 0), (1, 1)), "edge"), axis=1)[:, 1:-1]
         spacing = _normalized(spacing)
@@ -120,17 +117,16 @@ class AxisBases:
             roughness,
             np.pad((spacing[:, None] @ values**2)[:, 0], ((0, 0), atoms), constant_values=1),
             np.pad(rotation.swapaxes(1, 2) @ weighted, ((0, 0), atoms, (0, 0))),
-            scores @ np.eye(self.cells.size)[self.cells.interval],
         )
 
-    def _on_circle(self, shares: FloatArray) -> tuple[list[FloatArray], FloatArray, FloatArray]:
-        """The terms, the cells' scores and the nodes' distances, around the mean direction."""
+    def _on_circle(self, shares: FloatArray) -> tuple[list[FloatArray], FloatArray]:
+        """The terms and the nodes' distances, around the mean direction."""
         angles, arcs = 2 * np.pi * self.cells.unit_nodes, self.cells.unit_widths
         mean = (shares @ (np.exp(1j * angles) * np.sinc(arcs)))[:, None]
         std = np.sqrt(2 * (1 - np.abs(mean)) + 1e-16)
         turn = np.angle(np.exp(2j * np.pi * self._nodes - 1j * np.angle(mean)))
         terms = [turn**0, np.sin(turn) / std, 2 * (1 - np.cos(turn)) / std**2, 0 * turn]
-        return terms, np.sin(angles - np.angle(mean)) / std, turn / std
+        return terms, turn / std
 
 
 def _normalized(weights: FloatArray) -> FloatArray:
@@ -175,25 +171,38 @@ class PenaltyBasis:
         """The logarithm of the warps' Jacobian. It is the prior mean."""
         return np.asarray(sum(self._term({i: 3}) for i in range(len(self.factors))))
 
-    def gaussian(self, counts: FloatArray) -> FloatArray:
-        """A start: a somewhat wide Gaussian in z, with each sample's moments."""
-        n, count = len(counts), len(self.factors)
-        ones = [np.ones((1, size)) for size in counts.shape[1:]]
-        scores = np.stack(
-            [outer_each([*ones[:i], f.scores, *ones[i + 1 :]]) for i, f in enumerate(self.factors)],
-            1,
-        )
-        shares = _normalized(flat(counts))[:, None]
-        correlation = np.clip((scores * shares) @ scores.swapaxes(1, 2), -_TIGHTEST, _TIGHTEST)
+    def functions(self, rules: Rules) -> list[FloatArray]:
+        """Each variable's functions at the points. A basis of one sample serves all."""
+        vectors = [f.vectors[0] if len(f.vectors) == 1 else f.vectors for f in self.factors]
+        return [v.swapaxes(-1, -2) @ rule.basis.T for v, rule in zip(vectors, rules, strict=True)]
+
+    def moments(self, of_splines: FloatArray) -> FloatArray:
+        """From sums of the B-splines to those of these functions."""
+        return flat(contract_each(of_splines, [f.vectors.swapaxes(1, 2) for f in self.factors]))
+
+    @cached_property
+    def lines(self) -> FloatArray:
+        """(samples, variables, functions): the coefficients of each z."""
+        return np.stack([self._term({i: 1}) for i in range(len(self.factors))], axis=1)
+
+    @cached_property
+    def products(self) -> FloatArray:
+        """The same for each product of two z, flat."""
+        pairs = np.ndindex(len(self.factors), len(self.factors))
+        return np.stack([self._term({i: 2} if i == j else {i: 1, j: 1}) for i, j in pairs], axis=1)
+
+    def correlation(self, of_splines: FloatArray) -> FloatArray:
+        """The correlation matrix of z that these sums of B-splines show, somewhat loosened."""
+        sums, count = self.products @ self.moments(of_splines)[:, :, None], len(self.factors)
+        means = sums.reshape(-1, count, count) / flat(of_splines).sum(axis=1)[:, None, None]
+        correlation = means.clip(-_TIGHTEST, _TIGHTEST)
         correlation *= 1 - _LOOSENING * (1 - correlation**2)
         np.einsum("nii->ni", correlation)[...] = 1
-        precision = np.linalg.inv(correlation)
-        farthest = ((precision @ scores * scores).sum(axis=1) * (shares[:, 0] > 0)).max(axis=1)
-        precision *= np.minimum(_CAUTION, _FARTHEST / np.maximum(farthest, 1)).reshape(n, 1, 1)
-        return self.jacobian - sum(
-            precision[:, i, j, None] / 2 * self._term({i: 2} if i == j else {i: 1, j: 1})
-            for i, j in np.ndindex(count, count)
-        )
+        return np.asarray(correlation)
+
+    def gaussian(self, precision: FloatArray) -> FloatArray:
+        """A start, less the prior mean: a centered Gaussian in z."""
+        return np.asarray(-(flat(precision)[:, None] @ self.products)[:, 0] / 2)
 
 
 class PenaltyBases:
@@ -203,8 +212,8 @@ class PenaltyBases:
     ----------
     orders
         For each variable and function: 0, 1 and 2 for the powers of z, 1 for an atom, else 3.
-    forbidden
-        The functions that would vary along a pole.
+    sequence
+        The products of functions from the smoothest on, without those that vary along a pole.
     """
 
     def __init__(self, cells: Axes, splines: Axes) -> None:
@@ -212,26 +221,35 @@ class PenaltyBases:
         pairs = enumerate(zip(cells, splines, strict=True))
         self.axes = [AxisBases(c, s, pole is not None and i == pole[0]) for i, (c, s) in pairs]
         index = np.indices([spline.size for spline in splines]).reshape(len(cells), -1)
-        self.orders = np.array([axis.orders[i] for axis, i in zip(self.axes, index, strict=True)])
-        self.forbidden = np.zeros(index.shape[1], bool)
+        ranks = np.array([axis.ranks[i] for axis, i in zip(self.axes, index, strict=True)])
+        is_marginal = (ranks > 0).sum(axis=0) <= 1
+        keys = (ranks**1.5).sum(axis=0) * np.where(is_marginal, _MARGINAL_HEAD_START, 1)
+        self.orders, self.sequence = np.minimum(ranks, FREE), np.argsort(keys, kind="stable")
         if pole is not None:
             atom = splines[pole[0]].size - splines[pole[0]].atom_count
-            self.forbidden = (index[pole[0]] == atom) & (index[pole[1]] > 0)
+            varies = (index[pole[0]] == atom) & (index[pole[1]] > 0)
+            self.sequence = self.sequence[~varies[self.sequence]]
 
-    def best_warps(self, counts: FloatArray) -> tuple[Array, FloatArray]:
+    def scattered(self, theta: FloatArray) -> FloatArray:
+        """From coefficients of the first functions in the sequence to those of all products."""
+        whole = np.zeros((len(theta), self.orders.shape[1]))
+        whole[:, self.sequence[: theta.shape[1]]] = theta
+        return whole
+
+    def best_warps(self, marginals: Sequence[FloatArray]) -> tuple[Array, FloatArray]:
         """For each sample and variable, the most normal warp and its gain in nats a row."""
-        shape = len(counts), len(self.axes)
+        shape = len(marginals[0]), len(self.axes)
         warps, gains = np.zeros(shape, int), np.zeros(shape)
-        for i, axis in enumerate(self.axes):
+        for i, (axis, marginal) in enumerate(zip(self.axes, marginals, strict=True)):
             if axis.warps is not None:
-                each = axis.warps.gains(axis.shares(margin(counts, i)))
-                bonus = _FOR_LOGARITHM / flat(counts).sum(axis=1, keepdims=True)
+                each = axis.warps.gains(axis.shares(marginal))
+                bonus = _FOR_LOGARITHM / marginal.sum(axis=1, keepdims=True)
                 warps[:, i] = (each + bonus * axis.warps.is_logarithm).argmax(axis=1)
                 gains[:, i] = each[np.arange(len(each)), warps[:, i]]
         return warps, gains
 
-    def make(self, counts: FloatArray, warps: Array) -> PenaltyBasis:
+    def make(self, marginals: Sequence[FloatArray], warps: Array) -> PenaltyBasis:
         """The basis of each sample, under a warp for each variable."""
         return PenaltyBasis(
-            [axis.make(margin(counts, i), warps[:, i]) for i, axis in enumerate(self.axes)]
+            [axis.make(marginals[i], warps[:, i]) for i, axis in enumerate(self.axes)]
         )

@@ -1,19 +1,19 @@
 """Penalized likelihood estimates of single densities, with the smoothness chosen from the data."""
 
-import math
 from collections.abc import Sequence
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from xbayes.core.arrays.tensor import dot_each, flat
 from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis
-from xbayes.core.likelihood.multinomial import MultinomialLikelihood
+from xbayes.core.likelihood.goodness_of_fit import find_misses
+from xbayes.core.likelihood.log_spline import Likelihood
 from xbayes.core.likelihood.penalty import Penalty, roughness_penalty
-from xbayes.core.likelihood.posterior import Posterior
-from xbayes.core.likelihood.scoring import Fit, fit_surely
-from xbayes.core.space.axis import Axes, shape_of
+from xbayes.core.likelihood.posterior import draw_each
+from xbayes.core.likelihood.samples import Levels, Samples
+from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
+from xbayes.core.likelihood.tails import lower_tails
 from xbayes.core.typing import Array, FloatArray
 
 _WORTH_TRYING, _CHANCE = 0.005, 6.0
@@ -29,9 +29,11 @@ _EDF_COST = 2.0
 """The nats that a degree of freedom costs in the choice between two warps. Akaike's 1 is too
 little, since the weights are fitted too."""
 
-_BATCH_VALUES, _LARGEST_BATCH = 2**24, 128
-"""Cells times coefficients of a batch, and its samples at most. Large batches make few calls of
-NumPy, and so leave the GIL to other threads; small ones stay in the cache."""
+CAUTION = 0.9
+"""A start's precision over its sample's. From a narrow one, steps overshoot."""
+
+_RACE = 6
+"""The functions with which two warps are compared. More choose a little better, and cost time."""
 
 
 class Estimates(NamedTuple):
@@ -40,77 +42,157 @@ class Estimates(NamedTuple):
     splines: FloatArray
     weights: FloatArray
     edf: FloatArray
-    probabilities: FloatArray
+    log_likelihood: FloatArray
     converged: Array
+    simplified: Array
+    misses: Array
 
 
-def log_likelihood(counts: FloatArray, probabilities: FloatArray) -> FloatArray:
-    """Σ n log p of each sample."""
-    return dot_each(counts, np.log(probabilities))
+@dataclass(frozen=True, eq=False)
+class Problems:
+    """Samples, each with a basis and a penalty of its own."""
 
+    samples: Samples
+    basis: PenaltyBasis
+    bases: PenaltyBases
+    mean: FloatArray
+    penalty: Penalty
+    start: Progress
 
-class Estimator:
-    """Fits splines to blocks of counts on one grid, each sample in a basis of its own."""
-
-    def __init__(self, cells: Axes, splines: Axes) -> None:
-        self.cells, self.splines, self.bases = cells, splines, PenaltyBases(cells, splines)
-        size = math.prod(shape_of(cells)) * math.prod(shape_of(splines))
-        self.batch = int(np.clip(_BATCH_VALUES // size, 1, _LARGEST_BATCH))
-
-    def likelihood(self, basis: PenaltyBasis, counts: FloatArray) -> MultinomialLikelihood:
-        """That of coefficients in a basis for each sample, or in one for all."""
-        vectors = [f.vectors[0] if len(f.vectors) == 1 else f.vectors for f in basis.factors]
-        return MultinomialLikelihood.of_splines(self.cells, self.splines, counts, vectors)
-
-    def candidates(self, counts: FloatArray) -> tuple[Array, Array]:
-        """For each sample, two choices of a warp for each variable. They may be the same."""
-        warps, gains = self.bases.best_warps(counts)
-        even = [spline.is_even for spline in self.splines]
-        least = np.where(even, _WORTH_ON_EQUAL_KNOTS, _WORTH_TRYING)
-        least = least + _CHANCE / flat(counts).sum(axis=1, keepdims=True)
-        return warps * (gains > np.maximum(least, _SURE)), warps * (gains > least)
-
-    def fit(
-        self, counts: FloatArray, rngs: Sequence[np.random.Generator] = (), draws: int = 0
-    ) -> Estimates:
-        """With `draws`, the splines are that many for each sample, from its generator."""
-        plain, warped = self.candidates(counts)
-        best = np.arange(len(counts))
-        both = np.flatnonzero((plain != warped).any(axis=1))
-        tables = np.concatenate([counts, counts[both]])
-        basis = self.bases.make(tables, np.concatenate([plain, warped[both]]))
-        likelihood = self.likelihood(basis, tables)
-        penalty = roughness_penalty(self.bases, basis, likelihood.totals)
-        start = basis.gaussian(tables)
-        penalty = penalty.starting_at(start, group=len(self.cells))
-        fit, probabilities = fit_surely(likelihood, penalty, start, penalty.start)
-        score = log_likelihood(tables, probabilities) - _EDF_COST * fit.edf
-        score[~fit.converged] = -np.inf
-        best[both] = np.where(
-            score[len(best) :] > score[both], np.arange(len(best), len(score)), both
+    @classmethod
+    def of(cls, bases: PenaltyBases, samples: Samples, warps: Array) -> Self:
+        """Under a warp for each sample and variable."""
+        basis, count = bases.make(samples.marginals, warps), len(bases.axes)
+        penalty = roughness_penalty(bases, basis, samples.totals)
+        theta = _first_guess(samples, basis, bases.sequence, warps.sum(axis=1) > 0)
+        parameters = penalty.start(samples.totals, theta, group=count)
+        start = Progress.start(
+            theta, parameters, samples.totals, min(FIRST_SIZE, theta.shape[1]), [0] * count
         )
-        fit, basis = Fit(*(each[best] for each in fit)), basis.take(best)
-        if not draws:
-            splines = basis.splines(fit.theta)
-        else:
-            penalty, splines = (
-                penalty.take(best),
-                np.empty((len(best), draws, *shape_of(self.splines))),
-            )
-            precision = penalty.relaxed(fit.parameters, fit.variance, free=len(self.cells))
-            for row, rng in enumerate(rngs):
-                own = basis.take(np.array([row]))
-                problem = partial(_draw_problem, self.likelihood(own, counts[:1]), precision[row])
-                prior = penalty.mean[row], np.diag(precision[row])
-                posterior = Posterior(problem, counts[row], *prior, mode=fit.theta[row])
-                theta, converged = posterior.draw(draws, rng, self.batch)
-                splines[row] = own.splines(theta)
-                fit.converged[row] &= converged
-        weights = np.exp(fit.parameters[:, :-1])
-        return Estimates(splines, weights, fit.edf, probabilities[best], fit.converged)
+        return cls(samples, basis, bases, basis.jacobian, penalty, start)
+
+    def take(self, rows: Array) -> Self:
+        """Some of the samples."""
+        return type(self)(
+            samples=self.samples.take(rows),
+            basis=self.basis.take(rows),
+            bases=self.bases,
+            mean=self.mean[rows],
+            penalty=self.penalty.take(rows),
+            start=self.start.take(rows),
+        )
+
+    def likelihood(self, rows: Array, size: int, levels: Levels) -> Likelihood:
+        """That of some samples, in their first functions."""
+        samples, basis = self.samples.take(rows), self.basis.take(rows)
+        return samples.likelihood(basis, levels, self.mean[rows], self.bases.sequence[:size])
+
+    @property
+    def search(self) -> Search:
+        """The search for the fits."""
+        return Search(
+            self.samples, self.likelihood, self.penalty, self.start, len(self.bases.sequence)
+        )
+
+    def splines(self, theta: FloatArray) -> FloatArray:
+        """The B-spline coefficients of log-densities."""
+        return self.basis.splines(self.mean + self.bases.scattered(theta))
 
 
-def _draw_problem(
-    likelihood: MultinomialLikelihood, precision: FloatArray, counts: FloatArray, means: FloatArray
-) -> tuple[MultinomialLikelihood, Penalty]:
-    return likelihood.with_counts(counts), Penalty.fixed(precision, means)
+def _first_guess(
+    samples: Samples, basis: PenaltyBasis, sequence: Array, is_warped: Array
+) -> FloatArray:
+    """The better of two Gaussians. Where the knots follow a warp badly, a ridge can be far off."""
+    correlation = basis.correlation(samples.moments)
+    precisions = np.linalg.inv(correlation), correlation * np.eye(len(samples.cells))
+    starts = [basis.gaussian(CAUTION * each)[:, sequence] for each in precisions]
+    if len(rows := np.flatnonzero(is_warped)):
+        some, levels = basis.take(rows), [0] * len(samples.cells)
+        likelihood = samples.take(rows).likelihood(some, levels, some.jacobian, sequence)
+        ridge, plain = (likelihood.evaluate(each[rows]).value for each in starts)
+        starts[0][rows[plain > ridge]] = starts[1][rows[plain > ridge]]
+    return starts[0]
+
+
+def estimate(
+    bases: PenaltyBases, samples: Samples, rngs: Sequence[np.random.Generator] = (), draws: int = 0
+) -> Estimates:
+    """Fit each sample. With `draws`, the splines are that many for each, from its generator.
+
+    One that fails is simplified, and fitted again.
+    """
+    found = _estimate(bases, samples, samples, rngs, draws)
+    if len(rows := np.flatnonzero(~found.converged)):
+        failed = samples.take(rows)
+        again = _estimate(
+            bases, failed.simplified(), failed, [rngs[int(row)] for row in rows if draws], draws
+        )
+        for old, new in zip(found, again, strict=True):
+            old[rows] = new
+        found.simplified[rows] = True
+    return found
+
+
+def _estimate(
+    bases: PenaltyBases,
+    samples: Samples,
+    originals: Samples,
+    rngs: Sequence[np.random.Generator],
+    draws: int,
+) -> Estimates:
+    problems, found = _with_best_warps(bases, samples)
+    found = problems.search.finish(found)
+    splines = problems.splines(found.theta)
+    log_likelihood, misses = finish(splines, originals, found.levels)
+    if draws:
+        precision = problems.penalty.relaxed(found.parameters, found.variance, len(bases.axes))
+
+        def to_splines(row: Array, theta: FloatArray) -> FloatArray:
+            return problems.take(row).splines(theta)
+
+        splines = draw_each(samples, problems.likelihood, to_splines, precision, found, rngs, draws)
+    return Estimates(
+        splines=splines,
+        weights=np.exp(found.parameters[:, :-1]),
+        edf=found.edf.sum(axis=1) - 1,
+        log_likelihood=log_likelihood,
+        converged=found.converged,
+        simplified=np.zeros(len(samples), bool),
+        misses=misses,
+    )
+
+
+def _with_best_warps(bases: PenaltyBases, samples: Samples) -> tuple[Problems, Progress]:
+    """Begin each fit with a warp and without, where both are plausible, and keep the better."""
+    warps, gains = bases.best_warps(samples.marginals)
+    least = np.where(
+        [axis.is_even for axis in samples.splines], _WORTH_ON_EQUAL_KNOTS, _WORTH_TRYING
+    )
+    least = least + _CHANCE / samples.totals[:, None]
+    plain, warped = warps * (gains > np.maximum(least, _SURE)), warps * (gains > least)
+    best, both = np.arange(len(samples)), np.flatnonzero((plain != warped).any(axis=1))
+    problems = Problems.of(bases, samples.take(np.r_[best, both]), np.r_[plain, warped[both]])
+    found = problems.search.begin(_RACE)
+    if len(both):
+        # The warp stays unless it loses on two quadratures: either fit may have fooled the first.
+        rivals, size = np.r_[both, len(best) : len(found.sizes)], found.sizes[0]
+        finer = problems.likelihood(rivals, size, [1] * len(bases.axes))
+        values = np.stack([found.value[rivals], finer.evaluate(found.theta[rivals, :size]).value])
+        first, second = np.split(values - _EDF_COST * found.edf[rivals].sum(axis=1), 2, axis=1)
+        best[both] = np.where((first > second).all(axis=0), both, rivals[len(both) :])
+    return problems.take(best), found.take(best)
+
+
+def finish(splines: FloatArray, samples: Samples, levels: Array) -> tuple[FloatArray, Array]:
+    """Lower the tails in place. Returns each log-likelihood, and its `Miss` or None."""
+    expected, log_likelihood = np.empty_like(samples.values), np.empty(len(samples))
+    for rows, _, own in batches(
+        samples, np.arange(len(samples)), levels.clip(samples.reported_level)
+    ):
+        some, lowered = samples.take(rows), splines[rows]
+        masses = lower_tails(lowered, some, some.rules(own))
+        splines[rows], expected[rows] = lowered, some.expected(masses, own)
+        log_likelihood[rows] = some.log_likelihood(lowered, masses, own)
+    misses = find_misses(samples, samples.with_values(expected))
+    found = np.fromiter(map(misses.get, range(len(samples))), object)
+    return log_likelihood, found

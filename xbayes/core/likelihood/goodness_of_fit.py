@@ -1,50 +1,114 @@
-"""Whether a fit misses its counts by far more than noise, and by enough to matter."""
+"""Whether a fit misses its own data by enough to matter, and by more than chance."""
 
-from functools import cache
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, xlogy
 
-from xbayes.core.arrays.tensor import flat, margin, per_sample
+from xbayes.core.arrays.tensor import contract_each, per_sample
+from xbayes.core.likelihood.samples import RowSums, Samples
 from xbayes.core.typing import Array, FloatArray
 
-_SIGMAS, _LEAST_EXCESS = 6.0, 20.0
-"""The deviance must pass its mean under noise by so many standard deviations, and by this besides.
-Lower bounds notice more, and raise false alarms in large stacks."""
+_SHARE, _SHARE_BY_CHANCE = 0.03, 2.5
+"""The share of the rows by which a range must be missed, and the same times the root of the rows.
+Kuiper's statistic passes that once in 5,000 samples of a known density."""
 
-_MATTERS = 0.004
-"""The nats a row that the excess must cost. That misplaces 2% to 4% of the probability."""
+_LOG_RATIO, _STANDARD_ERRORS = 0.12, 4.0
+"""How far the logarithm of a standard deviation must be missed, or Fisher's z of a correlation,
+and by how many standard errors."""
 
-_MATTERS_IN_MARGINAL = 0.0015
-"""The same for one variable, whose quantiles and shares users read off directly."""
-
-
-def _deviance(counts: FloatArray, expected: FloatArray) -> FloatArray:
-    return np.asarray(2 * (xlogy(counts, counts / expected) - counts + expected))
+_FAR_OFF = np.log(2.5)
+"""A fit's own tail excuses no larger miss than this."""
 
 
-@cache
-def _mean_deviances() -> tuple[FloatArray, FloatArray]:
-    """Logarithms of a Poisson count's mean, and the mean of its deviance there."""
-    logs, counts = np.linspace(-16, 3.5, 80), np.arange(120.0)[:, None]
-    masses = np.exp(counts * logs - np.exp(logs) - gammaln(counts + 1))
-    return logs, (masses * _deviance(counts, np.exp(logs))).sum(axis=0)
+class Miss(NamedTuple):
+    """The variable that a fit misses, or None for the dependence, and how, in words."""
+
+    variable: int | None
+    text: str
 
 
-def _excess(counts: FloatArray, expected: FloatArray) -> FloatArray:
-    """The deviance that noise cannot explain, or zero."""
-    noise = flat(np.interp(np.log(expected), *_mean_deviances())).sum(axis=1)
-    # One far outlier is no misfit, however unlikely it is.
-    excess = flat(_deviance(counts, np.maximum(expected, 1e-3))).sum(axis=1) - noise
-    return np.where(excess > _SIGMAS * np.sqrt(2 * noise) + _LEAST_EXCESS, excess, 0)
+def find_misses(seen: Samples, expected: Samples) -> dict[int, Miss]:
+    """The first miss of each sample that has one. `expected` is what the fits make of them."""
+    misses = [
+        *(each for i in range(len(seen.cells)) for each in _spreads(seen, expected, i)),
+        *(each for i in range(len(seen.cells)) for each in _shares(seen, expected, i)),
+        *_correlations(seen, expected),
+    ]
+    return dict(reversed(misses))
 
 
-def misses(counts: FloatArray, probabilities: FloatArray) -> Array:
-    """Whether each sample's fit misses its table or one of the margins."""
-    totals = flat(counts).sum(axis=1)
-    expected = probabilities * per_sample(totals, counts)
-    missed = _excess(counts, expected) > 2 * _MATTERS * totals
-    for keep in range(counts.ndim - 1):
-        excess = _excess(margin(counts, keep), margin(expected, keep))
-        missed |= excess > 2 * _MATTERS_IN_MARGINAL * totals
-    return np.asarray(missed)
+def _rows(missed: Array) -> list[int]:
+    return [int(row) for row in np.flatnonzero(missed)]
+
+
+def _shares(seen: Samples, expected: Samples, i: int) -> Iterator[tuple[int, Miss]]:
+    axis, totals = seen.cells[i], seen.totals
+    ours, theirs = (each.marginals[i] / totals[:, None] for each in (seen, expected))
+    gaps = np.pad((ours - theirs).cumsum(axis=1), ((0, 0), (1, 0)))
+    # The cells of rows follow quantiles, so a large one is a heap of ties, which no density holds.
+    heap = ours[:, axis.interval].max(axis=1) if isinstance(seen, RowSums) else 0
+    allowed = np.maximum(_SHARE + heap, _SHARE_BY_CHANCE / np.sqrt(totals))
+    for row in _rows(np.ptp(gaps, axis=1) > allowed):
+        first, end = sorted([gaps[row].argmin(), gaps[row].argmax()])
+        where = f"{axis.name!r} from {axis.lower[first]:.4g} to {axis.upper[end - 1]:.4g}"
+        data, fit = ours[row, first:end].sum(), theirs[row, first:end].sum()
+        yield row, Miss(i, f"{where} holds {data:.1%} of the data, and {fit:.1%} of the fit")
+
+
+def _spreads(seen: Samples, expected: Samples, i: int) -> Iterator[tuple[int, Miss]]:
+    axis, counts = seen.cells[i], seen.marginals[i][:, seen.cells[i].interval]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        data, fit = seen.deviation(i), expected.deviation(i)
+        # A heavy tail of the fit, too, can make the data's deviation small by chance.
+        errors = [np.sqrt((_kurtosis(s, i) - 1) / 4 / counts.sum(axis=1)) for s in (seen, expected)]
+        chance = np.maximum(
+            _STANDARD_ERRORS * errors[0], np.minimum(_STANDARD_ERRORS * errors[1], _FAR_OFF)
+        )
+        missed = np.abs(np.log(fit / data)) > np.maximum(_LOG_RATIO, chance)
+    what = f"the standard deviation of {axis.name!r}{' without its atoms' * bool(axis.atom_count)}"
+    for row in _rows(missed & (counts.sum(axis=1) > 3)):
+        yield row, Miss(i, f"{what} is {data[row]:.3g} in the data, and {fit[row]:.3g} in the fit")
+
+
+def _kurtosis(seen: Samples, i: int) -> FloatArray:
+    """That of a variable's counts, spread over their cells, and at least a Gaussian's."""
+    axis, counts = seen.cells[i], seen.marginals[i][:, seen.cells[i].interval]
+    shares, widths = counts / counts.sum(axis=1, keepdims=True), np.diff(axis.breaks)
+    offsets = axis.nodes[axis.interval] - shares @ axis.nodes[axis.interval, None]
+    if axis.periodic:
+        turns = np.exp(2j * np.pi * axis.unit_nodes)
+        offsets = np.angle(turns / (shares @ turns)[:, None]) * axis.length / (2 * np.pi)
+    squares = offsets**2 + widths**2 / 12
+    kurtosis = (shares * squares**2).sum(axis=1) / (shares * squares).sum(axis=1) ** 2
+    return np.asarray(np.maximum(kurtosis, 3))
+
+
+def _correlation(samples: Samples) -> FloatArray:
+    """Pearson's, on the variables' scales. The moments hold it, since a parabola is a spline."""
+    nodes = [axis.unit_nodes for axis in samples.splines]
+    factors = [
+        np.linalg.solve(axis.basis(at), np.vander(at - 0.5, 3, increasing=True)).T
+        for axis, at in zip(samples.splines, nodes, strict=True)
+    ]
+    means = contract_each(samples.moments / per_sample(samples.totals, samples.moments), factors)
+    x, y = means[:, 1, 0], means[:, 0, 1]
+    return np.asarray(
+        (means[:, 1, 1] - x * y) / np.sqrt((means[:, 2, 0] - x**2) * (means[:, 0, 2] - y**2))
+    )
+
+
+def _correlations(seen: Samples, expected: Samples) -> Iterator[tuple[int, Miss]]:
+    if len(seen.cells) != 2 or any(axis.periodic for axis in seen.cells):
+        return
+    with np.errstate(divide="ignore", invalid="ignore"):
+        data, fit = _correlation(seen), _correlation(expected)
+        gap = np.abs(np.arctanh(data * (1 - 1e-6)) - np.arctanh(fit * (1 - 1e-6)))
+        kurtosis = np.maximum(_kurtosis(seen, 0), _kurtosis(seen, 1))
+        chance = _STANDARD_ERRORS * np.sqrt(kurtosis / 3 / (seen.totals - 3))
+    what = "the correlation of " + " and ".join(repr(axis.name) for axis in seen.cells)
+    for row in _rows(gap > _LOG_RATIO + chance):
+        yield (
+            row,
+            Miss(None, f"{what} is {data[row]:.4f} in the data, and {fit[row]:.4f} in the fit"),
+        )

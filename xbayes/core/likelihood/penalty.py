@@ -5,7 +5,7 @@ log w of each group of functions, and p. The groups are each marginal; xy; the o
 lines and parabolas; and the rest of the interaction.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -45,8 +45,8 @@ _INNER_STEPS, _INNER_MOVE, _MOVE = 3, 2.0, 3.0
 _LEAST_CURVATURE = 0.4
 """A floor for a vanishing function's curvature. Less speeds its end, and overshoots its return."""
 
-_LARGEST_LOG, FORBIDDING = 60, 1e30
-"""The largest log-penalty, short of overflow, and the penalty that holds a coefficient at zero."""
+_LARGEST_LOG = 60
+"""The largest log-penalty, short of overflow."""
 
 _RELAXATION = 2.0
 """Draws divide the weights by this. More widens intervals past their level."""
@@ -54,7 +54,7 @@ _RELAXATION = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
-    """The penalties of a batch: Σ precision · (θ − mean)² / 2.
+    """The penalties of a batch: Σ precision · θ² / 2, where θ is counted from the prior mean.
 
     Attributes
     ----------
@@ -64,57 +64,49 @@ class Penalty:
         It multiplies that penalty, and is zero for a free coefficient.
     ridge
         A fixed penalty beside it.
-    start
-        Parameters to start from.
     center, tightness
         The mean and the precision matrix of the parameters' normal prior.
     dispersion
         For a batch of one, the variance of each coefficient's score over its information.
+    freedom
+        For each parameter, the degrees of freedom of a chi-square prior on its exponential. It
+        makes the prior of the coefficients a Student's t.
     """
 
     features: FloatArray
     factor: FloatArray
     ridge: FloatArray
-    mean: FloatArray
-    start: FloatArray
     center: FloatArray
     tightness: FloatArray
-    dispersion: FloatArray | float = 1.0
+    dispersion: FloatArray = field(default_factory=lambda: np.ones((1, 1)))
+    freedom: FloatArray | float = 0.0
 
     @classmethod
-    def fixed(cls, precision: FloatArray, mean: FloatArray) -> Self:
+    def fixed(cls, precision: FloatArray) -> Self:
         """A penalty without parameters."""
-        precision = np.broadcast_to(precision, mean.shape)
-        none = np.zeros((*mean.shape, 0))
-        return cls(
-            none, np.zeros_like(mean), precision, mean, none[:, 0], np.zeros(0), np.zeros((0, 0))
-        )
+        features = np.zeros((*precision.shape, 0))
+        return cls(features, np.zeros_like(precision), precision, np.zeros(0), np.zeros((0, 0)))
 
-    def take(self, rows: Array) -> Self:
-        """Some of the problems."""
-        own = {
-            name: getattr(self, name)[rows]
-            for name in ("features", "factor", "ridge", "mean", "start")
-        }
-        return replace(self, **own)
+    def take(self, rows: Array, size: int | None = None) -> Self:
+        """Some of the problems, with their first coefficients or all."""
+        own = {name: getattr(self, name)[rows, :size] for name in ("features", "factor", "ridge")}
+        return replace(self, **own, dispersion=self.dispersion[:, :size])
 
-    def starting_at(self, theta: FloatArray, group: int) -> Self:
-        """Start one group's weight where it suits these coefficients.
+    def start(self, totals: FloatArray, theta: FloatArray, group: int) -> FloatArray:
+        """Parameters to start from, with one group's weight where it suits these coefficients.
 
-        From a stiffer start, other groups could take over its part, and keep it.
+        From a stiffer start, other groups could take over its part, and keep it. A large sample
+        starts stiff, or its first steps would wander where only the prior decides.
         """
-        squares = (self.features[:, :, group] * (theta - self.mean) ** 2).sum(axis=1)
-        start = self.start.copy()
+        start = np.tile(self.center, (len(totals), 1))
+        start[:, :-1] += np.log(np.maximum(totals / _RIDGE_SIZE, 1))[:, None]
+        squares = (self.features[:, :, group] * theta**2).sum(axis=1)
         start[:, group] = -np.log(squares + np.exp(-start[:, group]))
-        return replace(self, start=start)
+        return start
 
     def dispersed(self, dispersion: FloatArray) -> Self:
         """The same prior, for scores that vary so many times more than the likelihood says."""
         return replace(self, factor=self.factor * dispersion, dispersion=dispersion)
-
-    def firmer(self, factor: float) -> Self:
-        """The same with a stronger ridge."""
-        return replace(self, ridge=self.ridge * factor)
 
     def weighted(self, parameters: FloatArray) -> FloatArray:
         """Each coefficient's penalty, without the ridge."""
@@ -131,7 +123,8 @@ class Penalty:
         A group that was shrunk away is still uncertain: each keeps one degree of freedom, and the
         group `free` has no penalty.
         """
-        known = np.maximum(1 / variance - self.weighted(parameters), 1e-9 / variance)
+        total = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
+        known = np.maximum(total - self.weighted(parameters), 1e-9 * total + 1e-300)
         groups, new = self.features[:, :, :-1] * (self.factor > 0)[:, :, None], parameters.copy()
         for _ in range(4):
             edf = ((known / (known + self.weighted(new)))[:, None] @ groups)[:, 0]
@@ -148,7 +141,7 @@ class Penalty:
         Fellner (1986) and Schall (1991). That update creeps as a group vanishes. So this takes a
         few scoring steps on the diagonal of the posterior, which cost no factorization.
         """
-        known, pull = known + self.ridge, (theta - self.mean) / variance
+        known, pull = known + self.ridge, theta / variance
         new, gains, across = parameters.copy(), [], self.features.swapaxes(1, 2)
         for _ in range(_INNER_STEPS):
             penalty = self.weighted(new)
@@ -157,8 +150,13 @@ class Penalty:
             size /= self.dispersion
             gradient = across @ ((edf - size) / 2)[:, :, None]
             gradient -= self.tightness @ (new - self.center)[:, :, None]
+            scales = np.exp(np.minimum(new, _LARGEST_LOG))[:, :, None]
+            gradient += np.reshape(self.freedom, (-1, 1)) / 2 * (1 - scales)
             curvature = np.maximum(edf, size) * np.maximum(edf, _LEAST_CURVATURE) / 2
             information = (across * curvature[:, None]) @ self.features + self.tightness
+            np.einsum("nii->ni", information)[...] += (
+                self.freedom / 2 * scales[:, :, 0].clip(_LEAST_CURVATURE)
+            )
             step = np.linalg.solve(information, gradient)[:, :, 0]
             gains.append((step * gradient[:, :, 0]).sum(axis=1))
             new += _at_most(step, _INNER_MOVE)
@@ -170,24 +168,29 @@ def _at_most(steps: FloatArray, size: float) -> FloatArray:
 
 
 def roughness_penalty(bases: PenaltyBases, basis: PenaltyBasis, totals: FloatArray) -> Penalty:
-    """The penalty of single densities. Its parameters are the groups' log-weights, then p."""
-    orders, count = bases.orders, len(bases.axes)
+    """The penalty of single densities. Its parameters are the groups' log-weights, then p.
+
+    The coefficients are in the order of `bases.sequence`.
+    """
+    orders, count = bases.orders[:, bases.sequence], len(bases.axes)
     marginal, low = (orders > 0).sum(axis=0) <= 1, (orders < FREE).all(axis=0)
     gaussian = orders.sum(axis=0) <= 2
     group = np.select(
         [marginal, gaussian, low], [orders.argmax(axis=0), count, count + 1], count + 2
     )
     pairs = zip(basis.factors, bases.axes, strict=True)
-    roughness = outer_each([f.roughness + _LOW_ORDERS[axis.orders] for f, axis in pairs], np.add)
+    roughness = outer_each(
+        [f.roughness + _LOW_ORDERS[axis.ranks.clip(0, FREE)] for f, axis in pairs], np.add
+    )
     size = count + len(INTERACTIONS)
     features = np.empty((len(totals), size + 1, len(group)))
     features[:, :size] = np.eye(size)[:, group]
-    features[:, size] = np.log(np.where(gaussian, 1, roughness))
-    penalized = ~(marginal & low) & ~bases.forbidden
-    ridge = outer_each([factor.extent for factor in basis.factors])
+    features[:, size] = np.log(np.where(gaussian, 1, roughness[:, bases.sequence]))
+    penalized = ~(marginal & low)
+    ridge = outer_each([factor.extent for factor in basis.factors])[:, bases.sequence]
     ridge = ridge / np.where(gaussian, _GAUSSIAN_DEPTH, _OTHER_DEPTH) ** 2
     ridge *= np.maximum(totals / _RIDGE_SIZE, 1)[:, None]
-    ridge[:, 0], ridge[:, bases.forbidden] = 0, FORBIDDING
+    ridge[:, 0] = 0
     # Each row is a combination of the parameters, in standard deviations of their prior.
     unit = np.eye(size + 1)
     rows = np.array(
@@ -198,12 +201,10 @@ def roughness_penalty(bases: PenaltyBases, basis: PenaltyBasis, totals: FloatArr
             unit[size] / _EXPONENT_SPREAD,
         ]
     )
-    center, factor = (
-        np.append(np.full(size, _START), 1),
-        np.broadcast_to(1.0 * penalized, ridge.shape),
-    )
-    # Starting stiff keeps a large sample's first steps from wandering where only the prior decides.
-    start = center + np.log(np.maximum(totals / _RIDGE_SIZE, 1))[:, None] * (unit[size] == 0)
     return Penalty(
-        features.swapaxes(1, 2), factor, ridge, basis.jacobian, start, center, rows.T @ rows
+        features=features.swapaxes(1, 2),
+        factor=np.broadcast_to(1.0 * penalized, ridge.shape),
+        ridge=ridge,
+        center=np.append(np.full(size, _START), 1),
+        tightness=rows.T @ rows,
     )

@@ -5,6 +5,7 @@ They are z = sinh(power · asinh((u − center) / width)) of the unit coordinate
 which densities count as smooth. It changes neither the splines nor the variable's scale.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,13 +26,15 @@ _FARTHEST_ORIGIN = 1.0
 _BEND = 4.0
 """How far a warp's log-slope may change between two knots. Splines cannot follow much more."""
 
+_MOST_CELLS = 160
+"""More cells than these are merged. Each costs memory for every warp."""
+
 
 class Scores(NamedTuple):
     """A coordinate z of each sample, with mean zero and variance one under its counts."""
 
     nodes: FloatArray
     log_slope: FloatArray
-    cells: FloatArray
 
 
 def _warped(points: FloatArray, warps: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -48,10 +51,11 @@ class Warps:
     `is_logarithm` marks the one that is nearest to the variable's plain logarithm.
     """
 
-    def __init__(self, cells: Axis, spline: Axis | None = None) -> None:
-        edges, beyond = cells.unit_breaks, np.array(_BEYOND)
+    def __init__(self, edges: FloatArray, origin: float, knots: FloatArray | None) -> None:
+        count = len(edges) - 1
+        self._starts = np.arange(0, count, -(-count // _MOST_CELLS))
+        edges, beyond = edges[[*self._starts, count]], np.array(_BEYOND)
         places = np.linspace(0, len(edges) - 1, _CENTERS + 1)
-        origin = -float(cells.scale.forward(cells.breaks[0])) / cells.length
         centers = np.r_[-beyond, np.interp(places, np.arange(len(edges)), edges), 1 + beyond]
         centers = np.append(centers, [origin] * bool(-_FARTHEST_ORIGIN < origin <= 0))
         widths = _WIDTH_RATIO ** -np.arange(np.log(4 / np.diff(edges).min()) / np.log(_WIDTH_RATIO))
@@ -59,8 +63,7 @@ class Warps:
         # Much narrower than the cells around their center, warps differ in no count.
         finest = np.interp(warps[:, 0], edges[:-1] + np.diff(edges) / 2, np.diff(edges))
         warps = warps[warps[:, 1] > np.maximum(finest, np.abs(warps[:, 0] - 0.5) - 0.5) / 4]
-        if spline is not None:
-            knots = spline.unit_breaks
+        if knots is not None:
             nearest = np.clip(warps[:, :1], knots[:-1], knots[1:])
             top, *ends = (_warped(at, warps)[1] for at in (nearest, knots[:-1], knots[1:]))
             warps = warps[(2 * top - sum(ends)).max(axis=1) <= _BEND]
@@ -79,14 +82,31 @@ class Warps:
 
     def gains(self, shares: FloatArray) -> FloatArray:
         """How much more normal each warp makes each sample than the line does, in nats a row."""
+        shares = np.add.reduceat(shares, self._starts, axis=1)
         variances = shares @ self._squares.T - (shares @ self._means.T) ** 2
         fits = shares @ self._log_slopes.T - np.log(np.maximum(variances, 1e-300)) / 2
         return np.asarray(fits - fits[:, :1])
 
     def scores(self, shares: FloatArray, chosen: Array, nodes: FloatArray) -> Scores:
         """The chosen warps, standardized for these shares of the interval's cells."""
+        shares = np.add.reduceat(shares, self._starts, axis=1)
         mean = (shares * self._means[chosen]).sum(axis=1, keepdims=True)
         offsets = self._means[chosen] - mean
         std = np.sqrt((shares * (self._variances[chosen] + offsets**2)).sum(axis=1, keepdims=True))
         values, log_slope = _warped(nodes, self._warps[chosen])
-        return Scores((values - mean) / std, log_slope, offsets / std)
+        return Scores((values - mean) / std, log_slope)
+
+
+def warps_of(cells: Axis, spline: Axis | None = None) -> Warps:
+    """The warps for these cells. Calls with the same cells and knots share them."""
+    origin = -float(cells.scale.forward(cells.breaks[0])) / cells.length
+    return _made(
+        cells.unit_breaks.tobytes(),
+        origin,
+        None if spline is None else spline.unit_breaks.tobytes(),
+    )
+
+
+@lru_cache(maxsize=8)
+def _made(edges: bytes, origin: float, knots: bytes | None) -> Warps:
+    return Warps(np.frombuffer(edges), origin, np.frombuffer(knots) if knots else None)

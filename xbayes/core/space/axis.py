@@ -139,7 +139,7 @@ class Axis:
             centers = np.lib.stride_tricks.sliding_window_view(knots[1:-1], self.degree).mean(1)
         return np.clip(self.with_atom_values(self.scale.inverse(centers)), self.lower, self.upper)
 
-    @property
+    @cached_property
     def unit_nodes(self) -> FloatArray:
         """The nodes in the unit coordinate."""
         inner = self._unit_of_interval(self.nodes[self.interval])
@@ -304,6 +304,37 @@ class Axis:
             values[..., 0] += at_atom & (unit_points < 0) & (derivative == 0)
             values[..., -1] += at_atom & (unit_points > 1) & (derivative == 0)
         return values
+
+    @cached_property
+    def _pieces(self) -> tuple[Array, FloatArray]:
+        """In each span or atom: the functions that are not zero, and their coefficients as
+        polynomials on [0, 1], by (power, function, span)."""
+        edges, order = self.unit_edges, self.degree + 1
+        values = self.basis(gauss(edges, order)[0]).reshape(-1, order, self.size)
+        columns = np.argsort(~values.any(axis=1), axis=1, kind="stable")[:, :order]
+        values = np.take_along_axis(values, columns[:, None], 2)
+        series = np.linalg.solve(np.vander(_legendre(order)[0]), values)
+        return columns, np.ascontiguousarray(series.transpose(1, 2, 0))
+
+    def local_basis(self, unit_points: FloatArray) -> tuple[Array, FloatArray]:
+        """For each of a row of unit points, the functions that are not zero and their values."""
+        edges, (columns, series) = self.unit_edges, self._pieces
+        place = np.interp(unit_points, edges, np.arange(len(edges), dtype=float))
+        span = np.minimum(
+            place.astype(np.intp), len(edges) - 2 - (self.atoms[1] is not None) * (unit_points <= 1)
+        )
+        place -= span
+        values = series[0].take(span, axis=1)
+        for coefficients in series[1:]:
+            values *= place
+            values += coefficients.take(span, axis=1)
+        return columns.take(span, axis=0), values.T
+
+    def basis_integrals(self, unit_points: FloatArray) -> FloatArray:
+        """The functions' integrals up to unit points of the interval, or around a circle."""
+        turns = np.floor(unit_points) * self.periodic
+        within = self._splines.antiderivative()(np.clip(unit_points - turns, 0, 1))
+        return np.asarray(within + turns[:, None] * self.unit_widths)
 
     def design_matrix(self, points: Array, derivative: int = 0) -> FloatArray:
         """The basis functions at points in the variable's units. NaN outside the domain.

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -80,6 +81,15 @@ class Bins:
             np.putmask(cells, ((values < start) & (values >= low)) | equals_atom(values, [low]), 0)
         return cells
 
+    def settled(self, values: FloatArray, cells: Array) -> FloatArray:
+        """Values as they count: in the domain, or on their atom."""
+        axis, (start, end) = self.axis, self.axis.breaks[[0, -1]]
+        values = wrap(values, start, end) if axis.periodic else np.clip(values, start, end)
+        for atom, cell in zip(axis.atoms, (0, self.size - 1), strict=True):
+            if atom is not None:
+                values[cells == cell] = atom
+        return values
+
 
 @dataclass(frozen=True, eq=False)
 class _SlotTable:
@@ -120,6 +130,48 @@ class _SlotTable:
         return cells
 
 
+class Rows(NamedTuple):
+    """Observations that count, flat. `samples` numbers each one's series and group."""
+
+    values: list[FloatArray]
+    cells: list[Array]
+    samples: Array
+    weights: FloatArray
+    places: Array
+
+    def compact_samples(self) -> tuple[Array, Array]:
+        """The samples that have rows, and each row's place among those."""
+        present = np.bincount(self.samples) > 0
+        return np.flatnonzero(present), (present.cumsum() - 1)[self.samples]
+
+
+class Block(NamedTuple):
+    """Observations over (series, position), with their cells. Those to `skip` count for nothing.
+
+    `places` is any further number that comes with each.
+    """
+
+    values: list[FloatArray]
+    cells: list[Array]
+    samples: Array
+    weights: FloatArray | None
+    places: Array | None
+    skip: Array
+
+    def rows(self, bins: Sequence[Bins]) -> Rows:
+        """Those that count. Values that were wrapped, clipped or given to an atom are moved so."""
+        kept = ~self.skip.ravel() if self.skip.any() else slice(None)
+
+        def pick(array: Array | None, default: float = 0) -> Array:
+            return np.broadcast_to(default if array is None else array, self.skip.shape).ravel()[
+                kept
+            ]
+
+        cells = [pick(each) for each in self.cells]
+        values = [b.settled(pick(v), c) for b, v, c in zip(bins, self.values, cells, strict=True)]
+        return Rows(values, cells, pick(self.samples), pick(self.weights, 1.0), pick(self.places))
+
+
 @dataclass(frozen=True, eq=False)
 class Counter:
     """Counts series of observations into cells, by group.
@@ -139,60 +191,83 @@ class Counter:
     clip: bool
     strict: bool = False
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one sample's result."""
+        return tuple(bins.size for bins in self.bins)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether that holds integers, without weights."""
+        return True
+
     @cached_property
-    def _pole(self) -> tuple[int, int] | None:
+    def pole(self) -> tuple[int, int] | None:
+        """The radial and the angular variable, if there is a pole."""
         return find_pole(tuple(bins.axis for bins in self.bins))
 
     def spread_pole(self, counts: Array) -> Array:
         """Share the counts of a pole among the directions, in place, as whole numbers."""
-        if self._pole is not None:
-            row = np.moveaxis(counts, [i - len(self.bins) for i in self._pole], (0, -1))[0]
+        if self.pole is not None:
+            row = np.moveaxis(counts, [i - len(self.bins) for i in self.pole], (0, -1))[0]
             total = row.sum(axis=-1, keepdims=True)
-            below = total * self.bins[self._pole[1]].axis.unit_breaks
+            below = total * self.bins[self.pole[1]].axis.unit_breaks
             # The nudge rounds all halves up, whatever the noise of floating point.
             row[...] = np.diff(np.where(total % 1 == 0, np.floor(below + 0.500001), below))
         return counts
 
     def count(
-        self, columns: Sequence[Array], group: Array | None, weights: Array | None, lead: int
+        self,
+        columns: Sequence[Array],
+        group: Array | None,
+        weights: Array | None,
+        lead: int,
+        places: Array | None = None,
     ) -> tuple[Array, Array]:
         """The counts of each series and group, and each variable's number outside the domain.
 
         The arrays broadcast. Their first `lead` axes run over the series, the others over the
         observations. The last number outside is that of observations outside in any variable.
         """
-        arrays = [array for array in (*columns, group, weights) if array is not None]
+        arrays = [array for array in (*columns, group, weights, places) if array is not None]
         shape = np.broadcast_shapes(*(array.shape for array in arrays))
         readers = [row_reader(np.broadcast_to(array, shape), shape[:lead]) for array in arrays]
         series, length = math.prod(shape[:lead]), math.prod(shape[lead:])
-        size = self.groups * math.prod(bins.size for bins in self.bins)
-        counts = np.zeros((series, size), np.int64 if weights is None else float)
+        size = self.groups * math.prod(self.shape)
+        counts = np.zeros((series, size), np.int64 if weights is None and self.is_whole else float)
         outside = np.zeros((series, len(self.bins) + 1), np.int64)
         step = max(1, _POINTS // max(length, 1))
         for start in range(0, series, step):
             stop = min(start + step, series)
             rows = [read(start, stop).reshape(stop - start, length) for read in readers]
             for first in range(0, length, _POINTS):
-                block = [each[:, first : first + _POINTS] for each in rows]
-                weight = None if weights is None else block.pop().astype(float)
-                code = None if group is None else block.pop()
-                values = [np.ascontiguousarray(each, dtype=float) for each in block]
-                self._add(values, code, weight, counts[start:stop], outside[start:stop], start)
+                part = [each[:, first : first + _POINTS] for each in rows]
+                place = None if places is None else part.pop()
+                weight = None if weights is None else part.pop().astype(float)
+                code = None if group is None else part.pop()
+                values = [np.ascontiguousarray(each, dtype=float) for each in part]
+                cells, skip = self._locate(values, code, weight, outside[start:stop], start)
+                samples = np.arange(stop - start)[:, None] * self.groups
+                samples = samples if code is None else samples + code
+                if not skip.all():
+                    self.add(Block(values, cells, samples, weight, place, skip), counts[start:stop])
         return counts.reshape(*shape[:lead], size), outside.reshape(*shape[:lead], len(columns) + 1)
 
-    def _add(
+    def _locate(
         self,
         values: list[FloatArray],
         group: Array | None,
         weights: FloatArray | None,
-        counts: Array,
         outside: Array,
         first_series: int,
-    ) -> None:
+    ) -> tuple[list[Array], Array]:
+        """Each variable's cells, and who is skipped. It adds to the numbers outside."""
         cells = [bins.locate(each) for bins, each in zip(self.bins, values, strict=True)]
-        if self._pole is not None:
-            radial, angular = self._pole
+        if self.pole is not None:
+            radial, angular = self.pole
             np.putmask(cells[angular], cells[radial] == 0, 0)
+            start = self.bins[angular].axis.breaks[0]
+            values[angular] = np.where(cells[radial] == 0, start, values[angular])
         skip = np.zeros(cells[0].shape, bool) if group is None else group < 0
         if weights is not None:
             bad = (weights < 0) | np.isinf(weights)
@@ -219,14 +294,16 @@ class Counter:
             for i, holds in enumerate((*inside, within)):
                 outside[:, i] += np.bincount(at[0][counted & ~holds[at]], minlength=len(outside))
             skip[at] = ~(counted & self.clip)
-        index, size = cells[0], self.bins[0].size
-        for bins, cell in zip(self.bins[1:], cells[1:], strict=True):
+        return cells, skip
+
+    def add(self, block: Block, counts: Array) -> None:
+        """Add a block to the counts of its series."""
+        index, skip, weights = block.cells[0], block.skip, block.weights
+        for bins, cell in zip(self.bins[1:], block.cells[1:], strict=True):
             index *= bins.size
             index += cell
-            size *= bins.size
-        if group is not None or len(counts) > 1:
-            first = np.arange(len(counts))[:, None] * self.groups
-            index += (first if group is None else first + group) * size
+        if counts.size > math.prod(self.shape):
+            index += block.samples * math.prod(self.shape)
         if counts.size <= 8 * _POINTS:
             index[skip] = counts.size
             amounts = None if weights is None else weights.ravel()

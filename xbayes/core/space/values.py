@@ -213,8 +213,8 @@ class ValueReader:
             raise_for_sample(
                 partly,
                 "has some NaN coefficients, as when splines with different knots are joined "
-                "or coefficients are masked. Fit all samples with the same knots, and mask "
-                "whole samples only.",
+                "or coefficients are masked. Fit all samples with the same knots, as like= does, "
+                "and mask whole samples only.",
             )
         elif not self.skipna:
             raise_for_sample(

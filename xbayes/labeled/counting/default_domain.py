@@ -18,6 +18,10 @@ observation falls beyond it with a probability near exp(−6) / n. More wastes k
 _LEAST_MARGIN = 0.5
 """The least margin of a tail, in interquartile ranges. Chance can bunch its extreme values."""
 
+_MOST_FACTOR = 2.0
+"""On a scale, the domain ends at so many times the largest value at most. More lets a tail that
+the data say nothing about rule a standard deviation; less cuts off far quantiles."""
+
 _PILE_UP = 0.6
 """The density at an end, over that between the quartiles, from which the end is a bound. A tail
 that is taken for one loses unseen observations, which costs more than the opposite mistake."""
@@ -71,17 +75,27 @@ def _is_a_sample(marginal: Marginal, is_far: Array) -> bool:
     return bool(((far > 2) & (2 * far > sizes)).any())
 
 
-def with_margins(marginal: Marginal, low: float, high: float) -> tuple[float, float]:
-    """A domain that holds a range and nearly all unseen observations, within natural bounds."""
+def with_margins(marginal: Marginal, low: float, high: float, serial: bool) -> tuple[float, float]:
+    """A domain that holds a range and nearly all unseen observations, within natural bounds.
+
+    The extremes of `serial` rows are a few events, which say little of the tail's length.
+    """
     scale, lattice, values = marginal.scale, marginal.lattice, marginal.values
     inner = values[(values > low) & (values < high)]
     ends = np.repeat([low, high], [max(np.sum(values == end), 1) for end in (low, high)])
     ordered = np.sort(scale.forward(np.concatenate([inner, ends])))
     below, piled_below = _margin(-ordered[::-1])
     above, piled_above = _margin(ordered)
+    if serial:
+        below, above = (
+            m if piled else np.ptp(ordered)
+            for m, piled in ((below, piled_below), (above, piled_above))
+        )
     floor = 0 if scale.name == "sqrt" else -np.inf
     ends = scale.inverse(np.array([max(ordered[0] - below, floor), ordered[-1] + above]))
     start, end = min(float(ends[0]), low), max(float(ends[1]), high)
+    if scale.name != "linear" and high > 0:
+        end = min(end, _MOST_FACTOR * high)
     if scale.name != "log" and 0 < start < _NEAR_ZERO * (low - start):
         start = 0.0
     if lattice:

@@ -12,7 +12,6 @@ from xbayes.core.errors import check_choice, whole_number
 from xbayes.core.space.binning import SIZE_RULES, SPREAD_RULES, Bins
 from xbayes.core.space.knots import increasing
 from xbayes.core.typing import FloatArray
-from xbayes.labeled.counting import adaptive_cells
 from xbayes.labeled.counting.observations import DEFAULT_RULE, Observations
 from xbayes.labeled.counting.survey import group_sizes, take_survey
 from xbayes.labeled.counting.tally import count
@@ -27,9 +26,17 @@ class GridChoice:
     """The cells of all variables.
 
     With `adaptive`, a variable for which `bins` says nothing gets cells that follow it.
+    `serial` rows depend on their neighbors.
     """
 
-    def __init__(self, data: Observations, bins: Any, domain: Any, adaptive: bool = False) -> None:
+    def __init__(
+        self,
+        data: Observations,
+        bins: Any,
+        domain: Any,
+        adaptive: bool = False,
+        serial: bool = False,
+    ) -> None:
         if len(data.names) == 2 and isinstance(bins, list | tuple) and len(bins) == 2:
             raise ValueError(
                 "bins has two entries, which could be two edges or one for each variable. Use a "
@@ -47,7 +54,7 @@ class GridChoice:
         self._survey = cache(lambda: take_survey(data, most))
         domains = data.per_variable(domain, "domain")
         self.variables = [
-            VariableCells(name, i, data.options[i], choices[i], domains[i], self._survey)
+            VariableCells(name, i, data.options[i], choices[i], domains[i], self._survey, serial)
             for i, name in enumerate(data.names)
         ]
 
@@ -83,13 +90,22 @@ class GridChoice:
         pairs = zip(self.variables, shape, strict=True)
         return tuple(each.in_cells(self._edges(each, size)) for each, size in pairs)
 
+    def marginals(self, bins: Sequence[Bins]) -> tuple[float, list[FloatArray]]:
+        """The size of a typical observation's sample, and the surveyed counts of each variable."""
+        survey, counts = self._survey(), []
+        # By the root of its size, a small sample counts without being drowned.
+        weights = (survey.weights > 0) / np.sqrt(sizes := survey.sizes)
+        for each, values in zip(bins, survey.columns, strict=True):
+            cells = each.locate(values)
+            inside = (cells >= 0) & (cells < each.size)
+            counts.append(np.bincount(cells[inside], weights[inside], each.size).astype(float))
+        return math.exp(weights @ np.log(sizes) / max(weights.sum(), 1e-300)), counts
+
     def _edges(self, variable: VariableCells, size: int) -> FloatArray:
         if isinstance(variable.bins, np.ndarray):
             return variable.bins
         if variable.bins is None:
-            survey = self._survey()
-            cells = adaptive_cells.cell_count(survey.typical_size, survey.columns)
-            return variable.adaptive_edges(cells)
+            return variable.following_edges()
         edges = variable.equal_edges(size)
         if not self.data.is_lazy:
             variable.warn_of_comb(edges)

@@ -15,6 +15,12 @@ from xbayes.labeled.stack.space import Dimension, Space
 from xbayes.labeled.stack.stack import Samples, Stack
 
 
+def space_of(data: Observations, bins: Sequence[Bins]) -> Space:
+    """The grid of these cells."""
+    each = enumerate(zip(bins, data.about, strict=True))
+    return Space(tuple(Dimension(b.axis.name, b.axis, about, i) for i, (b, about) in each))
+
+
 def counts_stack(
     data: Observations,
     bins: Sequence[Bins],
@@ -23,8 +29,7 @@ def counts_stack(
     dims: Sequence[Hashable],
 ) -> Stack:
     """Label counts whose leading axes are `dims`."""
-    each = enumerate(zip(bins, data.about, strict=True))
-    space = Space(tuple(Dimension(b.axis.name, b.axis, about, i) for i, (b, about) in each))
+    space = space_of(data, bins)
     variable = xr.Variable((*dims, *space.dims), values).transpose(*samples.dims, ...)
     return Stack(variable, space, ValueReader(space.axes, "counts"), samples, "'counts'", "")
 

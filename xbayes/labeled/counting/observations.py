@@ -1,26 +1,31 @@
 """Observations that are ready to count."""
 
+import copy
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Final, get_args
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 
 from xbayes.aliases import Outside
 from xbayes.core import limits
-from xbayes.core.errors import check_choice, listing, unknown_name_error
+from xbayes.core.errors import check_choice, listing, unknown_name_error, warn
 from xbayes.core.space.options import read_options
-from xbayes.labeled.counting.groupers import groupers, read_by
-from xbayes.labeled.counting.sources import source_of
+from xbayes.core.typing import Array
+from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
+from xbayes.labeled.counting.sources import ROW, column_names, source_of
 from xbayes.labeled.engine.graphs import Dims, aligned
+from xbayes.labeled.stack import formula as formulas
 from xbayes.labeled.stack.quantities import has_units, in_units, plain_name
 from xbayes.labeled.stack.space import as_names, per_variable
 from xbayes.labeled.stack.stack import Samples
 
 DEFAULT_RULE: Final = "sturges"
 DEFAULT_OUTSIDE: Final = "warn"
+GROUP: Final = "xbayes group"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +41,9 @@ class CountingRequest:
     atoms: Any
     dim: Any = None
     weights: Any = None
+    formula: Any = None
+    units: Mapping[Hashable, Any] = field(default_factory=dict)
+    """Those that the variables should have, if they have any."""
 
 
 class Observations:
@@ -54,10 +62,24 @@ class Observations:
         dim, weights = request.dim, request.weights
         self.weighted = weights is not None
         named = [plain_name(weights)] if self.weighted and _is_name(weights) else []
-        source = source_of(data, [*names, *(name for name, _ in by), *named])
+        self._covariates = (
+            []
+            if request.formula is None
+            else formulas.parse(request.formula, column_names(data))[1]
+        )
+        if both := [name for name in names if name in self._covariates]:
+            raise ValueError(f"{both[0]!r} is both a variable and in the formula. Use it once.")
+        source = source_of(data, [*names, *(name for name, _ in by), *named, *self._covariates])
+        self._source = source
         self.names, self.is_table = [str(name) for name in names], source.is_table
         variables = [source.numbers(name) for name in names]
         self.about = [source.about(name) for name in names]
+        for name, about, units in zip(names, self.about, request.units.values(), strict=False):
+            if units and about.get("units", units) != units:
+                warn(
+                    f"{name!r} is in {about['units']}, but in {units} in like=. If those units "
+                    "differ, convert it first."
+                )
         if any(variable.size == 0 for variable in variables) and (source.is_table or dim is None):
             raise ValueError("The table is empty. Give at least one observation.")
         self.groupers = groupers(source, by)
@@ -68,12 +90,14 @@ class Observations:
         if self.weighted:
             variables.append(source.numbers(*named) if named else source.given(weights, "weights"))
         sizes = {name: size for variable in variables for name, size in variable.sizes.items()}
-        self.kept, over = _split_dims(tuple(sizes), dim, source.is_table)
-        self.shape = tuple(sizes[name] for name in self.kept + over)
+        self.kept, self.over = _split_dims(tuple(sizes), dim, source.is_table)
+        self.shape = tuple(sizes[name] for name in self.kept + self.over)
         self.length = math.prod(self.shape[len(self.kept) :])
         if self.length == 0:
-            raise ValueError(f"The data are empty along {listing(over)}. Give some observations.")
-        self.arrays = [aligned(variable, self.kept + over) for variable in variables]
+            raise ValueError(
+                f"The data are empty along {listing(self.over)}. Give some observations."
+            )
+        self.arrays = [aligned(variable, self.kept + self.over) for variable in variables]
         self.is_lazy = any(isinstance(array, da.Array) for array in self.arrays)
         self.samples = self._samples(source.coords)
         self.count_dims = self.kept + tuple(grouper.dim for grouper in self.groupers)
@@ -104,6 +128,45 @@ class Observations:
             f"{self.groups * series:,} groups{by} with {cells:,} cells each",
             "Use fewer bins, group a continuous variable with by={name: edges}, or chunk the data.",
         )
+
+    def covariates(self) -> tuple[dict[str, xr.DataArray], int]:
+        """The formula's columns, in memory and flat, and the number of rows."""
+        source, columns = self._source, {}
+        if self.is_table:
+            for name in self._covariates:
+                columns[name] = xr.DataArray(source.series(name).array, dims=ROW, name=name)
+            return columns, sum(source.lengths)
+        sizes = dict(zip(self.over, self.shape[len(self.kept) :], strict=True))
+        for name in self._covariates:
+            array = source.data[name].reset_coords(drop=True).compute()
+            if extra := [dim for dim in array.dims if dim not in sizes]:
+                raise ValueError(
+                    f"The covariate {name!r} varies along {listing(extra)}, which is not counted "
+                    "over. Add that to dim=, or broadcast the variables along it."
+                )
+            if array.dims != self.over:
+                array = xr.DataArray(array.variable.set_dims(sizes), name=name)
+            columns[name] = array
+        return columns, self.length
+
+    def in_groups(self, numbers: Array) -> "Observations":
+        """The same rows with one more sample dim, last. Rows of the group −1 are skipped."""
+        if self.is_table:
+            codes = self._source.along_rows(numbers)
+        else:
+            codes = xr.Variable(self.over, numbers.reshape(self.shape[len(self.kept) :]))
+        new, labels = copy.copy(self), xr.Variable(GROUP, np.arange(numbers.max() + 1))
+        new.groupers, new.groups = (
+            [*self.groupers, Grouper(GROUP, labels, codes)],
+            self.groups * labels.size,
+        )
+        new.arrays, place = list(self.arrays), len(self.names)
+        new.arrays[place : place + bool(self.groupers)] = [
+            aligned(new._group(), self.kept + self.over)
+        ]
+        new.samples = Samples((*self.samples.dims, GROUP), self.samples.coords)
+        new.count_dims = (*self.count_dims, GROUP)
+        return new
 
     def _group(self) -> xr.Variable:
         first, *others = self.groupers

@@ -22,17 +22,6 @@ _LEAST_VALUES = 20
 _FREQUENT = (4, 8, 16, 64, 512)
 """The numbers of most frequent values whose gaps are tried as the step."""
 
-_GAP_CELLS, _GAP_DEPTH, _GAP_SIGMAS = 6, 0.75, 4.0
-"""A gap between heaps has so many cells at most, each with at most this share of the heaps'
-density, and lacks so many standard deviations of its count. Looser bounds close true valleys."""
-
-_HEAP_SHARE = 1 / 3
-"""The share of a cell that one value holds in a heap. Less would take a narrow mode for one."""
-
-_SPIKE_RATIO, _LEAST_SPIKES = 2.0, 3
-"""A comb has so many values that are so many times as frequent as both their neighbors. Fewer are
-point masses, or the shape of a few classes."""
-
 
 @dataclass(frozen=True)
 class Lattice:
@@ -72,50 +61,6 @@ class Lattice:
             index = np.minimum(index, last - len(index) + 1) + rank
         index = np.unique(index[(index >= first) & (index <= last)])
         return np.concatenate([edges[:1], self.edge_below(index), edges[-1:]])
-
-
-def close_gaps(edges: FloatArray, values: FloatArray, lattice: Lattice) -> FloatArray:
-    """Share the cells between two heaps of tied values among those, so that no comb is left.
-
-    Heaps come from rounding that is coarser than the lattice in places: to significant digits,
-    in other units, or before a variable was derived.
-    """
-    index, ties = np.unique(lattice.index(values), return_counts=True)
-    beside = np.diff(index) == 1
-    neighbors = np.maximum(np.r_[0, ties[:-1] * beside], np.r_[ties[1:] * beside, 0])
-    is_spike = (ties >= _SPIKE_RATIO * neighbors) & (
-        ties - neighbors > _GAP_SIGMAS * np.sqrt(ties + neighbors)
-    )
-    while is_spike.sum() >= _LEAST_SPIKES and len(edges) > 2 * _GAP_CELLS:
-        cells = np.searchsorted(edges[1:-1], lattice.origin + index * lattice.step)
-        counts, largest = np.bincount(cells, ties, len(edges) - 1), np.zeros(len(edges) - 1)
-        np.maximum.at(largest, cells, ties)
-        heaps = np.flatnonzero((largest >= _HEAP_SHARE * counts) & (counts > 0))
-        gap = _deepest_gap(counts.astype(float), np.diff(edges), heaps, cells[is_spike])
-        if gap is None:
-            break
-        middle = lattice.edge_below(lattice.index_above(edges[[gap.start, gap.stop]].mean()))
-        edges = np.r_[edges[: gap.start], middle, edges[gap.stop + 1 :]]
-    return edges
-
-
-def _deepest_gap(
-    counts: FloatArray, widths: FloatArray, heaps: Array, spikes: Array
-) -> slice | None:
-    """The cells between two heaps, one of them with a spike, that most clearly lack counts."""
-    density, deepest, most = counts / widths, None, _GAP_SIGMAS
-    for left in heaps:
-        for right in heaps[(heaps > left + 1) & (heaps <= left + 1 + _GAP_CELLS)]:
-            gap, lower = slice(left + 1, right), left if density[left] < density[right] else right
-            is_deep = density[gap].max() <= _GAP_DEPTH * density[lower]
-            if is_deep and (left in spikes or right in spikes):
-                # Given their sum, the gap's count and the lower heap's are binomial.
-                share = widths[gap].sum() / (widths[gap].sum() + widths[lower])
-                total = counts[gap].sum() + counts[lower]
-                lack = (share * total - counts[gap].sum()) / np.sqrt(total * share * (1 - share))
-                if lack > most and share < _GAP_CELLS / (_GAP_CELLS + 1):
-                    deepest, most = gap, lack
-    return deepest
 
 
 def distinct_values(values: FloatArray) -> tuple[FloatArray, Array]:

@@ -1,8 +1,8 @@
 """Reading observations from a table or a Dataset, as variables that broadcast."""
 
 import sys
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import dask.array as da
@@ -51,6 +51,15 @@ class Source:
         """A column after a conversion, which for lazy data runs on each chunk."""
         return xr.Variable(ROW, convert(self.series(name)))
 
+    @property
+    def lengths(self) -> Sequence[int]:
+        """The rows of each partition of a table."""
+        return [len(self.data)]
+
+    def along_rows(self, values: Array) -> xr.Variable:
+        """Whole numbers for all rows of a table, in the form of its columns."""
+        return xr.Variable(ROW, values)
+
     def distinct(self, name: Hashable) -> Column:
         """A column of labels, with or without its repeats."""
         return self.series(name).drop_duplicates()
@@ -91,8 +100,22 @@ class _Partitioned(Source):
 
     def variable(self, name: Hashable, convert: Convert, dtype: type) -> xr.Variable:
         read = delayed(partial(_from_partition, name=name, convert=convert), pure=True)
-        pieces = [da.from_delayed(read(each), (1,), dtype) for each in self._partitions]
-        return xr.Variable(ROW, da.concatenate(pieces))
+        return xr.Variable(ROW, in_partitions(map(read, self._partitions), dtype))
+
+    @cached_property
+    def lengths(self) -> Sequence[int]:
+        return list(compute(*map(delayed(len), self._partitions)))
+
+    def series(self, name: Hashable) -> Column:
+        read = delayed(partial(_from_partition, name=name, convert=pd.Series.copy))
+        pieces = compute(*map(read, self._partitions))
+        if isinstance(pieces[0].dtype, pd.CategoricalDtype):
+            return pd.Series(pd.api.types.union_categoricals(pieces))
+        return pd.Series(pd.concat(pieces, ignore_index=True))
+
+    def along_rows(self, values: Array) -> xr.Variable:
+        pieces = np.split(values, np.cumsum(self.lengths)[:-1])
+        return xr.Variable(ROW, in_partitions(delayed(each, pure=True) for each in pieces))
 
     def distinct(self, name: Hashable) -> Column:
         column = self.data[name] if name in self.data.columns else self.data.index.to_series()
@@ -110,6 +133,11 @@ class _Partitioned(Source):
     def about(self, name: Hashable) -> dict[str, Any]:
         units = getattr(self.data.dtypes.get(name), "units", None)
         return {} if units is None else {"units": str(units)}
+
+
+def in_partitions(pieces: Iterable[Any], dtype: type = np.intp) -> Any:
+    """A column of a dask DataFrame, from its delayed pieces."""
+    return da.concatenate([da.from_delayed(each, (1,), dtype) for each in pieces])
 
 
 def _from_partition(partition: pd.DataFrame, name: Hashable, convert: Callable[..., Any]) -> Any:
@@ -182,6 +210,26 @@ def _distinct_in_chunk(chunk: Array) -> Column:
 
 def _merged(pieces: Sequence[Column]) -> Column:
     return pd.concat(pieces).drop_duplicates()
+
+
+def column_names(data: Any) -> list[Hashable]:
+    """The names that a table or a Dataset has values under."""
+    if isinstance(data, xr.DataArray):
+        return [data.name, *data.coords]
+    if isinstance(data, xr.Dataset):
+        return list(data.variables)
+    if isinstance(data, Mapping):
+        coords = (name for each in data.values() for name in getattr(each, "coords", ()))
+        return [*data, *coords]
+    if isinstance(data, pd.DataFrame) or _is_partitioned(data):
+        return [*data.columns, *filter(None, getattr(data.index, "names", [data.index.name]))]
+    if isinstance(data, np.ndarray):
+        return list(data.dtype.names or ())
+    schema = (
+        data.collect_schema() if hasattr(data, "collect_schema") else getattr(data, "schema", None)
+    )
+    names = getattr(schema, "names", ())
+    return list(names() if callable(names) else names)
 
 
 def source_of(data: Any, names: Sequence[Hashable]) -> Source:

@@ -54,18 +54,17 @@ class Survey:
         return self.columns[i][~np.isnan(self.columns[i])]
 
     @property
-    def typical_size(self) -> float:
-        """The size of the sample to which an observation belongs, on average."""
-        sizes, count = np.unique(self.samples, return_counts=True)[1], len(self.samples)
-        return 1 + float(sizes @ (sizes - 1.0)) / count * (self.total - 1) / max(count - 1, 1)
+    def sizes(self) -> FloatArray:
+        """For each observation, about the size of its sample."""
+        _, index, seen = np.unique(self.samples, return_inverse=True, return_counts=True)
+        return np.asarray(1 + (seen[index] - 1) * (self.total - 1) / max(len(index) - 1, 1))
 
 
 @dataclass(frozen=True)
 class Marginal:
-    """Surveyed values of one variable, with the weight and the sample of each."""
+    """Surveyed values of one variable, with the sample of each."""
 
     values: FloatArray
-    weights: FloatArray
     samples: Array
     scale: Scale
     lattice: Lattice | None

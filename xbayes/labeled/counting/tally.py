@@ -22,6 +22,7 @@ class _Tally:
     counter: Counter
     grouped: bool
     weighted: bool
+    placed: bool
     outside: str
     kept: Dims
     labels: SampleNames
@@ -29,10 +30,11 @@ class _Tally:
     chunks: Chunks = ()
 
     def count(self, arrays: list[Array], start: list[int]) -> tuple[Array, Array]:
+        places = arrays.pop() if self.placed else None
         weights = arrays.pop() if self.weighted else None
         group = arrays.pop() if self.grouped else None
         try:
-            return self.counter.count(arrays, group, weights, len(self.kept))
+            return self.counter.count(arrays, group, weights, len(self.kept), places)
         except SampleError as error:
             shape = np.broadcast_shapes(
                 *(a.shape for a in (*arrays, group, weights) if a is not None)
@@ -58,22 +60,32 @@ class _Tally:
         return self.counter.spread_pole(counts.reshape(*counts.shape[:-1], *self.shape))
 
 
+def modes(outside: str) -> dict[str, bool]:
+    """What a `Counter` makes of that option."""
+    return {"clip": outside == "clip", "strict": outside in ("warn", "raise")}
+
+
 def count(data: Observations, bins: tuple[Bins, ...], outside: str, weighted: bool = True) -> Any:
     """Counts over the kept dims, the groups and the cells, in that order."""
-    lead, cells = len(data.kept), math.prod(each.size for each in bins)
+    return tally(data, Counter(bins, data.groups, **modes(outside)), outside, weighted=weighted)
+
+
+def tally(
+    data: Observations, counter: Counter, outside: str, *, weighted: bool = True, places: Any = None
+) -> Any:
+    """A counter's results over the kept dims and the groups. `places` come with the rows."""
+    lead, cells, bins = len(data.kept), math.prod(counter.shape), counter.bins
     data.check_size(cells, 1 if data.is_lazy else math.prod(data.shape[:lead]))
-    weighted = weighted and data.weighted
-    arrays = data.arrays[: len(bins) + bool(data.groupers) + weighted]
-    shape = (*(each.labels.size for each in data.groupers), *(each.size for each in bins))
-    counter = Counter(
-        bins, data.groups, clip=outside == "clip", strict=outside in ("warn", "raise")
-    )
+    weighted, placed = weighted and data.weighted, places is not None
+    arrays = data.arrays[: len(bins) + bool(data.groupers) + weighted] + [places] * placed
+    shape = (*(each.labels.size for each in data.groupers), *counter.shape)
     labels = SampleNames("The data", data.samples.coords)
-    tally = _Tally(counter, bool(data.groupers), weighted, outside, data.kept, labels, shape)
+    job = _Tally(counter, bool(data.groupers), weighted, placed, outside, data.kept, labels, shape)
     if not any(isinstance(array, da.Array) for array in arrays):
-        return tally.finish(*tally.count(arrays, [0] * lead))
+        return job.finish(*job.count(arrays, [0] * lead))
     chunks = capped(finest_chunks(arrays, data.shape), lead, 8 * data.groups * cells)
-    shared, dtype = share(replace(tally, chunks=chunks[:lead])), float if weighted else np.int64
+    shared = share(replace(job, chunks=chunks[:lead]))
+    dtype = np.int64 if counter.is_whole and not weighted else float
     # The numbers outside ride along at the end of each series' counts.
     width = data.groups * cells + len(bins) + 1
     pieces = da.map_blocks(

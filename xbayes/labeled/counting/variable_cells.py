@@ -11,13 +11,17 @@ from xbayes.core.errors import warn
 from xbayes.core.space.binning import SPREAD_RULES, Bins, rule_count, wrap
 from xbayes.core.space.options import AxisOptions
 from xbayes.core.typing import FloatArray
-from xbayes.labeled.counting import adaptive_cells, default_domain
+from xbayes.labeled.counting import default_domain
+from xbayes.labeled.counting.following_cells import EQUAL_CELLS, following_edges
 from xbayes.labeled.counting.rounding import Lattice, find_lattice
 from xbayes.labeled.counting.survey import Marginal, Survey
 from xbayes.labeled.stack.cells import read_domain
 
 _MANY_STEPS = 50
 """In cells of so many steps of rounding, one value more or less does not show."""
+
+_COARSE = 0.25
+"""A step of so many standard deviations would add 1% to the variance."""
 
 _COMB = 1.2
 """The ratio of the steps of rounding in two equal cells past which it is worth a warning."""
@@ -48,9 +52,10 @@ class VariableCells:
         bins: FloatArray | int | str | None,
         domain: Any,
         survey: Callable[[], Survey],
+        serial: bool,
     ) -> None:
         self.name, self.position, self.options = name, position, options
-        self.bins, self.survey = bins, survey
+        self.bins, self.survey, self._serial = bins, survey, serial
         self._given = self._given_domain(domain)
 
     @property
@@ -91,8 +96,8 @@ class VariableCells:
         if self.bins is None:
             marginal = self._marginal()
             low, high = default_domain.without_outliers(marginal, float(low), float(high))
-            self._check_resolved(np.linspace(low, high, adaptive_cells.MOST_CELLS + 1))
-            ends = default_domain.with_margins(marginal, low, high)
+            self._check_resolved(np.linspace(low, high, EQUAL_CELLS + 1))
+            ends = default_domain.with_margins(marginal, low, high, self._serial)
             return self._short_of_atoms(ends, (low, high), atoms)
         self._warn_of_outliers(low, high)
         if lattice := self._alignment:
@@ -144,8 +149,7 @@ class VariableCells:
         survey = self.survey()
         values = self._wrapped(survey.columns[self.position])
         used = (survey.weights > 0) & (values >= within[0]) & (values <= within[1])
-        weights, samples = survey.weights[used], survey.samples[used]
-        return Marginal(values[used], weights, samples, self.options.scale, self._lattice)
+        return Marginal(values[used], survey.samples[used], self.options.scale, self._lattice)
 
     def _wrapped(self, values: FloatArray) -> FloatArray:
         return wrap(values, *self.domain) if self.options.period else values
@@ -164,12 +168,25 @@ class VariableCells:
             return _nearest_divisor(steps, count) if self.options.period else min(count, steps)
         return count
 
-    def adaptive_edges(self, count: float) -> FloatArray:
-        """Edges that follow the data, with about so many cells for them."""
-        self._check_resolved(np.linspace(*self.domain, adaptive_cells.MOST_CELLS + 1))
-        edges = adaptive_cells.adaptive_edges(
-            self._marginal(self.domain), self.domain, count, periodic=bool(self.options.period)
-        )
+    @property
+    def step(self) -> float:
+        """The step to which the values are rounded, or zero."""
+        return self._lattice.step if self._lattice else 0.0
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the rounding is so coarse that spreading rows over their steps would show."""
+        if not self.step or not len((marginal := self._marginal(self.domain)).values):
+            return False
+        samples = np.unique(marginal.samples, return_inverse=True)[1]
+        means = np.bincount(samples, marginal.values) / np.bincount(samples)
+        squares, free = ((marginal.values - means[samples]) ** 2).sum(), len(samples) - len(means)
+        return bool(self.step**2 * free > _COARSE**2 * squares)
+
+    def following_edges(self) -> FloatArray:
+        """Edges that follow the data."""
+        self._check_resolved(np.linspace(*self.domain, EQUAL_CELLS + 1))
+        edges = following_edges(self._marginal(self.domain), self.domain)
         if len(edges) < 4:
             raise ValueError(
                 f"{self.name!r} takes fewer than three values in its domain, too few to show a "

@@ -5,7 +5,7 @@ import sys
 from xbayes.core import errors
 
 
-def _warn_at_client(message: str) -> bool:
+def _warn_at_client(message: str, category: type[Warning]) -> bool:
     """On a worker of a cluster, pass a warning to the client, where the user sees it."""
     distributed = sys.modules.get("distributed")
     if distributed is None:
@@ -14,7 +14,7 @@ def _warn_at_client(message: str) -> bool:
         distributed.get_worker()
     except ValueError:
         return False
-    distributed.warn(message, UserWarning)
+    distributed.warn(message, category)
     return True
 
 

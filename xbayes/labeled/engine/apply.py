@@ -17,7 +17,7 @@ from dask.base import tokenize
 
 from xbayes.core import limits
 from xbayes.core.arrays.blocks import BLOCK, run_blocks
-from xbayes.core.errors import SampleError, warn
+from xbayes.core.errors import DataWarning, SampleError, warn
 from xbayes.core.typing import Array
 from xbayes.labeled.engine.blas_threads import one_blas_thread
 from xbayes.labeled.engine.graphs import (
@@ -31,6 +31,7 @@ from xbayes.labeled.engine.graphs import (
 )
 from xbayes.labeled.engine.sample_names import SampleNames
 from xbayes.labeled.engine.shared import Shared, share
+from xbayes.labeled.engine.threads import run_all
 
 Kernel = Callable[..., Sequence[Any]]
 
@@ -46,14 +47,15 @@ class Output:
     summed
         The kernel returns the sum over its block, not a row for each sample.
     warning
-        The output is a flag, and any sample for which it is false gets this warning. With several,
-        it is the number of the sample's warning, or zero. A stack gives each output's once.
+        The output is a flag, and any sample for which it is false gets this warning. Or it is text,
+        and any that is not empty continues the warning. A stack gives each output's once.
     """
 
     sizes: dict[Any, int]
     dtype: type = float
     summed: bool = False
-    warning: str | tuple[str, ...] = ""
+    warning: str = ""
+    category: type[Warning] = DataWarning
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -77,6 +79,7 @@ class _KernelCall:
     separate_dims: int
     pass_index: bool
     cores: list[int]
+    threads: bool
     chunks: Chunks = ()
     first_to_warn: dict[int, Sequence[int]] = field(default_factory=dict)
 
@@ -97,6 +100,7 @@ class _KernelCall:
             else np.empty(lead + out.shape, out.dtype)
             for out in self.outputs
         ]
+        runner = run_all if self.threads and not self.chunks else None
         with one_blas_thread():
             for column in np.ndindex(columns):
                 rows = [
@@ -106,7 +110,7 @@ class _KernelCall:
                 stacks = [array[(*column, ...)] for array in arrays]
                 summed = [out.summed for out in self.outputs]
                 try:
-                    run_blocks(self.kernel, stacks, rest, rows, summed, self.step)
+                    run_blocks(self.kernel, stacks, rest, rows, summed, self.step, runner)
                 except SampleError as error:
                     subject = self._name(start, (*column, *np.unravel_index(error.row, rest)))
                     raise ValueError(f"{subject} {error.problem}") from None
@@ -116,16 +120,17 @@ class _KernelCall:
         return tuple(results)
 
     def _warn(self, output: int, flags: Array, start: Sequence[int]) -> None:
-        texts = self.outputs[output].warning
-        texts, numbers = ((texts,), ~flags) if isinstance(texts, str) else (texts, flags)
+        out = self.outputs[output]
+        numbers = flags.astype(bool) if out.dtype is object else ~flags
         failed = np.count_nonzero(numbers)
         if failed and self.first_to_warn.setdefault(output, start) == start:
             worst = np.unravel_index(numbers.argmax(), numbers.shape)
             more = f" So it is for {failed - 1:,} more samples." if failed > 1 else ""
             more += " Other chunks may hold more." * (flags.shape[: len(start)] != self.shape)
             position = [int(a + b) for a, b in zip_longest(start, worst, fillvalue=0)]
-            subject = self.labels.of((*self.dims, *self.outputs[output].sizes), position)
-            warn(f"{subject} {texts[int(numbers[worst]) - 1]}{more}")
+            subject = self.labels.of((*self.dims, *out.sizes), position)
+            detail = f" {flags[worst]}" if out.dtype is object else ""
+            warn(f"{subject} {out.warning}{detail}{more}", out.category)
 
     def _name(self, start: Sequence[int], position: Sequence[Any]) -> str:
         return self.labels.of(self.dims, [a + b for a, b in zip(start, position, strict=True)])
@@ -148,6 +153,7 @@ def apply(
     separate_dims: int = 0,
     pass_index: bool = False,
     second_pass: bool = False,
+    threads: bool = False,
 ) -> list[xr.Variable]:
     """Call a kernel on blocks of samples. It must not hold on to the data itself.
 
@@ -163,6 +169,8 @@ def apply(
         The kernel also gets the flat position of each sample in the whole stack.
     second_pass
         This is a second pass over the first input, with results of an earlier one.
+    threads
+        A block takes long enough to be worth a thread, also if the inputs are in memory.
     """
     sizes = {dim: size for each in inputs for dim, size in each.sizes.items()}
     shape = tuple(sizes[dim] for dim in dims)
@@ -171,7 +179,9 @@ def apply(
     written = sum(math.prod(out.shape) for out in outputs if not out.summed)
     lazy = any(isinstance(array, da.Array) for array in arrays)
     step = step or block_step(max(written, math.prod(arrays[0].shape[len(dims) :])), lazy)
-    call = _KernelCall(kernel, outputs, dims, shape, labels, step, separate_dims, pass_index, cores)
+    call = _KernelCall(
+        kernel, outputs, dims, shape, labels, step, separate_dims, pass_index, cores, threads
+    )
     results: Sequence[Any]
     if lazy:
         results = _lazy(call, arrays, 8 * written, second_pass and isinstance(arrays[0], da.Array))

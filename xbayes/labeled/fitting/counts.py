@@ -4,16 +4,18 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xbayes.aliases import AutoKnots, PerSample, PerVariable
+from xbayes.aliases import AutoKnots, PerVariable, SampleSize
 from xbayes.core import limits
-from xbayes.core.arrays.tensor import flat, margin, outer_sum, per_sample
+from xbayes.core.arrays.tensor import flat, outer_sum
 from xbayes.core.errors import raise_for_sample, warn
-from xbayes.core.likelihood.resolution import auto_breaks, circle_spans, span_count
+from xbayes.core.likelihood.auto_knots import auto_breaks, circle_spans
+from xbayes.core.likelihood.basis import PenaltyBases
+from xbayes.core.likelihood.samples import CellCounts, Samples
 from xbayes.core.space import geometry
 from xbayes.core.space.axis import Axes, Axis, shape_of
 from xbayes.core.space.knots import follow_cells
@@ -22,7 +24,8 @@ from xbayes.core.space.zeros import check_sample_size
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.engine.progress import progress_bar
-from xbayes.labeled.fitting.smooth import spline_axes
+from xbayes.labeled.fitting.smooth import spline_axes, spline_space
+from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack
 
 DEGREE = 3
@@ -32,31 +35,9 @@ _DEFAULT_KNOTS = 10
 """The breakpoints of `estimate`'s default basis, on which stored fits rest."""
 
 
-_LEAST_SPANS = 5
-"""Automatic knots leave so many spans, however large the design."""
-
-
-class Budget(NamedTuple):
-    """What a model of a stack may cost. Time grows with the cube of the coefficients.
-
-    Attributes
-    ----------
-    observations
-        From a sample's size and the number of samples, the size that automatic knots are for.
-    coefficients, limit
-        The coefficients that automatic knots keep to, and the most that are accepted.
-    """
-
-    observations: Callable[[float, int], float]
-    coefficients: int
-    limit: int
-
-
-SHARED = Budget(lambda size, samples: max(size * samples / 100, 25), coefficients=1200, limit=8000)
-"""Functions that all samples share are smoother than a single density of as many observations."""
-
-POOLING = Budget(lambda size, samples: max(size, min(size * samples, 100)), 1500, limit=5000)
-"""Each sample gets the knots that it would have alone, and small ones those of their mean."""
+_LEAST_BLOCK, _LARGEST_BLOCK, _BLOCK_VALUES = 16, 128, 2**20
+"""The samples that are fitted together, and their values at most. More make fewer calls of NumPy;
+fewer share the work more evenly among threads."""
 
 Tick = Callable[[int], object]
 """Reports so many finished samples, or with zero that work goes on."""
@@ -72,7 +53,7 @@ class LikelihoodOptions:
 
     knots: AutoKnots = None
     degree: PerVariable[int] = DEGREE
-    sample_size: PerSample | None = None
+    sample_size: SampleSize = None
     progress: bool | None = None
 
     @property
@@ -93,28 +74,53 @@ class LikelihoodOptions:
 
 @dataclass(frozen=True)
 class CountReader:
-    """Turns blocks of values and their sample sizes into counts. An empty sample is NaN."""
+    """Turns blocks of values on a grid into counts, or into shares. An empty sample is NaN."""
 
     reader: ValueReader
-    sized: bool
+    needs_whole: bool
 
-    def __call__(self, block: Array, sizes: Array) -> FloatArray:
-        if self.sized:
-            masses = self.reader.masses(block)
-            check_sample_size(sizes, is_present(masses))
-            return masses * per_sample(sizes, masses)
+    def __call__(self, block: Array) -> FloatArray:
+        if self.reader.kind != "counts":
+            return self.reader.masses(block)
         counts = self.reader.checked(block)
-        raise_for_sample(
-            is_present(counts) & ~is_whole(counts),
-            "does not hold whole counts, so its number of observations is unknown. Pass "
-            "sample_size=; for weighted counts, Kish's effective size (Σw)² / Σw².",
-        )
+        if self.needs_whole:
+            raise_for_sample(
+                ~np.isnan(flat(counts)[:, 0]) & ~is_whole(counts),
+                "does not hold whole counts, so its number of observations is unknown. Pass "
+                "sample_size=; for weighted counts, Kish's effective size (Σw)² / Σw².",
+            )
         return self.reader.pool(counts)
 
 
-def is_present(block: FloatArray) -> Array:
-    """Whether each sample is not NaN."""
-    return np.asarray(~np.isnan(flat(block)[:, 0]))
+@dataclass(frozen=True, eq=False)
+class SampleReader:
+    """Turns blocks of counts, or of sums over rows, into samples like the `empty` ones.
+
+    If `sized`, each is scaled to its given size.
+    """
+
+    empty: Samples
+    counts: CountReader | None
+    sized: bool
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The dim of a sample's values."""
+        return {"xbayes value": self.empty.values.shape[1]}
+
+    def present(self, values: FloatArray) -> tuple[Array, Samples]:
+        """Which of some samples' values have data, and those samples."""
+        samples = self.empty.with_values(values)
+        present = samples.totals > 0
+        return present, samples if present.all() else samples.take(present)
+
+    def __call__(self, block: Array, sizes: Array) -> tuple[Array, Samples]:
+        """The same for a block of the stack."""
+        present, samples = self.present(flat(self.counts(block) if self.counts else block))
+        if self.sized:
+            check_sample_size(sizes, present)
+            samples = samples.scaled(sizes[present] / samples.totals)
+        return present, samples
 
 
 def as_clr(logs: FloatArray, axes: Axes) -> FloatArray:
@@ -124,42 +130,41 @@ def as_clr(logs: FloatArray, axes: Axes) -> FloatArray:
 
 
 @dataclass(frozen=True)
-class Counts:
-    """A stack on a grid, with what says how many observations each sample has."""
+class Evidence:
+    """What the likelihood methods fit: a stack of counts or of sums, and its samples' sizes."""
 
     stack: Stack
     sizes: xr.Variable
-    read: CountReader
+    read: SampleReader
 
-    @classmethod
-    def of(cls, stack: Stack, sample_size: PerSample | None, operation: str) -> "Counts":
-        """Insist on a stack that a likelihood can be computed for."""
-        stack.space.need_grid(operation)
-        stack.space.need_numbers(operation)
-        if sample_size is None and stack.reader.kind in ("density", "clr"):
-            raise ValueError(
-                f"{stack.title} is a {stack.reader.kind}, which does not say how many observations "
-                f"it rests on. Use {operation} on the counts, or pass sample_size=."
-            )
-        if sample_size is None and stack.weighted:
-            warn(
-                f"{stack.title} holds sums of weights. Whole weights are taken as frequencies; for "
-                "survey weights that overstates the precision. Pass sample_size=: the total for "
-                "frequencies, or else Kish's effective size (Σw)² / Σw²."
-            )
-        for axis in stack.space.axes:
-            if (size := axis.size - axis.atom_count) < 3:
-                raise ValueError(
-                    f"{axis.name!r} has too few cells, {size}, to show a shape. Use more bins."
-                )
-        sizes = stack.per_sample(1 if sample_size is None else sample_size, "sample_size")
-        return cls(stack, sizes, CountReader(stack.reader, sample_size is not None))
+    @property
+    def space(self) -> Space:
+        """That of the fits."""
+        return spline_space(self.stack.space, self.read.empty.splines)
+
+    @property
+    def bases(self) -> PenaltyBases:
+        """What makes the samples' bases."""
+        return PenaltyBases(self.read.empty.cells, self.read.empty.splines)
+
+    @property
+    def shape(self) -> list[int]:
+        """That of the sample dims."""
+        return [self.stack.variable.sizes[dim] for dim in self.stack.samples.dims]
 
     @property
     def places(self) -> xr.Variable:
         """The flat position of each sample."""
-        shape = [self.stack.variable.sizes[dim] for dim in self.stack.samples.dims]
-        return xr.Variable(self.stack.samples.dims, np.arange(math.prod(shape)).reshape(shape))
+        places = np.arange(math.prod(self.shape)).reshape(self.shape)
+        return xr.Variable(self.stack.samples.dims, places)
+
+    @property
+    def step(self) -> int:
+        """The samples in a block. A short stack still makes two, for two threads."""
+        count = math.prod(self.shape)
+        most = int(np.clip(_BLOCK_VALUES // self.read.empty.values.shape[1], 1, _LARGEST_BLOCK))
+        blocks = 2 * -(-count // (2 * most)) if count >= 2 * _LEAST_BLOCK else -(-count // most)
+        return most if self.stack.variable.chunks else -(-count // max(blocks, 1)) or 1
 
     @contextmanager
     def progress(self, progress: bool | None) -> Iterator[Tick]:
@@ -167,62 +172,66 @@ class Counts:
         if self.stack.variable.chunks is not None or self.sizes.chunks is not None:
             yield no_tick
             return
-        total = self.stack.variable.size // math.prod(self.stack.space.out.shape)
-        with progress_bar(total, "fits", progress) as bar:
+        with progress_bar(math.prod(self.shape), "fits", progress) as bar:
             yield bar.update
 
-    def common_splines(
-        self, knots: AutoKnots, degree: PerVariable[int], samples: int, columns: int, budget: Budget
-    ) -> Axes:
-        """The basis of a model with so many samples and columns. Knots are "auto" by default."""
-        space = self.stack.space
-        knots = {
-            n: "auto" if k is None else k
-            for n, k in zip(space.names, space.per_variable(knots), strict=True)
-        }
-        most = max(_LEAST_SPANS, int((budget.coefficients / columns) ** (1 / len(knots))) - DEGREE)
-        splines = self.splines(
-            knots, degree, lambda size: min(span_count(budget.observations(size, samples)), most)
-        )
-        size = columns * math.prod(shape_of(splines))
-        what = f"coefficients ({columns:,} columns × {size // columns:,} functions)"
-        remedy = "Use fewer columns, such as bs(x, df=5) in place of C(x), or fewer knots."
-        limits.check_count(size, budget.limit, what, 32.0 * size**2, remedy)
-        return splines
 
-    def splines(
-        self, knots: AutoKnots, degree: PerVariable[int], spans: Callable[[float], int] = span_count
-    ) -> Axes:
-        """The basis. "auto" computes the marginals, and takes `spans` of a sample's size."""
-        space = self.stack.space
-        chosen = dict(zip(space.names, space.per_variable(knots), strict=True))
-        if words := [name for name, each in chosen.items() if isinstance(each, str)]:
-            if wrong := [chosen[name] for name in words if chosen[name] != "auto"]:
-                raise ValueError(f"knots is {wrong[0]!r}. Give 'auto', a number, or breakpoints.")
-            size, marginals = self._survey()
-            for axis, marginal in zip(space.axes, marginals, strict=True):
-                if axis.name in words:
-                    chosen[axis.name] = auto_breaks(axis, marginal, spans(size))
-        splines = spline_axes(space, chosen, space.per_variable(degree, DEGREE), _default_knots)
-        size, what = math.prod(shape_of(splines)), "coefficients in a likelihood fit"
-        limits.check_count(
-            size, limits.DENSE_COEFFICIENTS, what, 32.0 * size**2, "Use fewer knots."
-        )
-        limits.check_memory(400.0 * math.prod(space.out.shape), "The quadrature", "Use fewer bins.")
-        return splines
+@dataclass(frozen=True)
+class Counts:
+    """A stack on a grid, with what says how many observations each sample has."""
+
+    stack: Stack
+    sizes: xr.Variable
+    read: CountReader
+    sized: bool
+
+    @classmethod
+    def of(cls, stack: Stack, sample_size: SampleSize, operation: str) -> "Counts":
+        """Insist on a stack that a likelihood can be computed for."""
+        if isinstance(sample_size, str) and sample_size != "sum":
+            raise ValueError(
+                f"sample_size is {sample_size!r}, but counts take numbers or 'sum'. They have lost "
+                "the order of their rows: for 'serial', use xbayes.estimate_observations."
+            )
+        sized = sample_size is not None and not isinstance(sample_size, str)
+        stack.space.need_grid(operation)
+        stack.space.need_numbers(operation)
+        if not sized and stack.reader.kind in ("density", "clr"):
+            raise ValueError(
+                f"{stack.title} is a {stack.reader.kind}, which does not say how many observations "
+                f"it rests on. Use {operation} on the counts, or pass sample_size=."
+            )
+        if sample_size is None and stack.weighted:
+            warn(
+                f"{stack.title} holds sums of weights. Whole weights are taken as frequencies; for "
+                "survey weights that overstates the precision. Pass sample_size='sum' for "
+                "frequencies, or else Kish's effective size (Σw)² / Σw²."
+            )
+        check_cells(stack.space.axes)
+        sizes = stack.per_sample(sample_size if sized else 1, "sample_size")
+        return cls(stack, sizes, CountReader(stack.reader, sample_size is None), sized)
+
+    def evidence(
+        self, knots: AutoKnots, degree: PerVariable[int], spans: Callable[[float], int]
+    ) -> Evidence:
+        """With a basis. Automatic knots compute the marginals."""
+        splines = choose_splines(self.stack.space, knots, degree, spans, self._survey)
+        return Evidence(self.stack, self.sizes, self.reader(splines))
+
+    def reader(self, splines: Axes) -> SampleReader:
+        """The reader of samples that are fitted with these splines."""
+        cells = self.stack.space.axes
+        empty = CellCounts(cells, splines, np.empty((0, math.prod(shape_of(cells)))))
+        return SampleReader(empty, self.read, self.sized)
 
     def _survey(self) -> tuple[float, Sequence[FloatArray]]:
-        """The size of a typical observation's sample, and the marginals of all samples."""
-        read, sizes = self.read, self.stack.space.out.sizes
+        read, sizes = self.reader(()), self.stack.space.out.sizes
 
         def kernel(block: Array, given: Array) -> list[Any]:
-            counts = read(block, given)
-            counts = counts[is_present(counts)]
-            totals = flat(counts).sum(axis=1)
+            samples = read(block, given)[1]
             # By the root of its size, a small sample counts without being drowned.
-            weighted = counts / per_sample(np.sqrt(totals), counts)
-            margins = [margin(weighted, i).sum(axis=0) for i in range(len(sizes))]
-            return [np.sqrt(totals) @ np.log(totals), *margins]
+            roots = np.sqrt(samples.totals)
+            return [roots @ np.log(samples.totals), *(1 / roots @ m for m in samples.marginals)]
 
         outputs = [
             Output({}, summed=True),
@@ -231,6 +240,45 @@ class Counts:
         sums = xr.Dataset(dict(enumerate(self.stack.apply(kernel, outputs, self.sizes)))).compute()
         logs, *marginals = (sums[i].values for i in range(len(outputs)))
         return math.exp(logs / max(marginals[0].sum(), 1e-300)), marginals
+
+
+def check_cells(cells: Axes) -> None:
+    """Insist on enough cells to show a shape, and few enough to integrate over."""
+    for axis in cells:
+        if (size := axis.size - axis.atom_count) < 3:
+            raise ValueError(
+                f"{axis.name!r} has too few cells, {size}, to show a shape. Use more bins."
+            )
+    limits.check_memory(400.0 * math.prod(shape_of(cells)), "The quadrature", "Use fewer bins.")
+
+
+def choose_splines(
+    space: Space,
+    knots: AutoKnots,
+    degree: PerVariable[int],
+    spans: Callable[[float], int],
+    survey: Callable[[], tuple[float, Sequence[FloatArray]]],
+) -> Axes:
+    """The basis. For "auto", `survey` gives the size of a typical observation's sample and the
+    marginals of all samples, and `spans` says what that size can use."""
+    chosen = dict(zip(space.names, space.per_variable(knots), strict=True))
+    if words := [name for name, each in chosen.items() if isinstance(each, str)]:
+        if wrong := [chosen[name] for name in words if chosen[name] != "auto"]:
+            raise ValueError(f"knots is {wrong[0]!r}. Give 'auto', a number, or breakpoints.")
+        size, marginals = survey()
+        for axis, marginal in zip(space.axes, marginals, strict=True):
+            if axis.name in words:
+                chosen[axis.name] = auto_breaks(axis, marginal, spans(size))
+    splines = spline_axes(space, chosen, space.per_variable(degree, DEGREE), _default_knots)
+    size, what = math.prod(shape_of(splines)), "coefficients in a likelihood fit"
+    limits.check_count(size, limits.DENSE_COEFFICIENTS, what, 32.0 * size**2, "Use fewer knots.")
+    return splines
+
+
+def or_auto(space: Space, knots: AutoKnots) -> AutoKnots:
+    """The knots of a model of a stack, which are "auto" where none are given."""
+    pairs = zip(space.names, space.per_variable(knots), strict=True)
+    return {name: "auto" if each is None else each for name, each in pairs}
 
 
 def _default_knots(cells: Axis, degree: object) -> FloatArray:

@@ -1,74 +1,134 @@
 """The penalized likelihood estimator, for single samples or under a prior from their stack."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xbayes.aliases import AutoKnots, Names, PerSample, PerVariable, Seed
+from xbayes.aliases import AutoKnots, Names, PerVariable, SampleSize, Seed
 from xbayes.core import limits
 from xbayes.core.errors import listing, whole_number
-from xbayes.core.joint.empirical_bayes import learn_prior, samples_to_learn_from
-from xbayes.core.joint.prior import StackPrior
-from xbayes.core.likelihood.estimation import Estimates, Estimator, log_likelihood
+from xbayes.core.joint.pooling import LEARNED_FROM, StackPrior
+from xbayes.core.likelihood import estimation
+from xbayes.core.likelihood.auto_knots import pooled_spans, span_count
+from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.penalty import INTERACTIONS
 from xbayes.core.seeds import entropy, generator
-from xbayes.core.space.axis import Axes, shape_of
+from xbayes.core.space.axis import Axes
 from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.counting.observations import CountingRequest
 from xbayes.labeled.engine.apply import NUMBER, Output
 from xbayes.labeled.fitting import verdicts
-from xbayes.labeled.fitting.counts import POOLING, CountReader, Counts, Tick, as_clr, is_present
+from xbayes.labeled.fitting.counts import Counts, Evidence, SampleReader, Tick, as_clr, or_auto
 from xbayes.labeled.fitting.formula_design import FormulaDesign, build_design
 from xbayes.labeled.fitting.gathering import MODEL, Subsample
-from xbayes.labeled.fitting.smooth import spline_space
+from xbayes.labeled.fitting.rows import Rows
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.passes import Passes, by_column
 from xbayes.labeled.stack.stack import Stack, with_description
 
-_ONE = xr.Variable((), 1.0)
+_DIAGNOSTICS = {
+    "edf": "effective degrees of freedom",
+    "weights": "weight of the penalty",
+    "log_likelihood": "log-likelihood of the data",
+    "converged": "whether the fit converged",
+    "sample_size": "effective number of observations",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class EstimateOptions:
+    """The options of `estimate`, as the user gave them."""
+
+    knots: AutoKnots
+    degree: PerVariable[int]
+    sample_size: SampleSize
+    draws: int
+    seed: Seed
+    full: bool
+    progress: bool | None
+    pool: Names | bool
+    formula: str | None
+
+    def __post_init__(self) -> None:
+        whole_number(self.draws, "draws", 0)
+
+    @property
+    def pools_some(self) -> bool:
+        """Whether `pool` names dims."""
+        return not isinstance(self.pool, bool | np.bool_) and self.pool is not None
+
+    @property
+    def pools(self) -> bool:
+        """Whether the samples share a prior."""
+        return self.pools_some or bool(self.pool) or self.formula is not None
+
+    def spans(self, samples: int) -> Callable[[float], int]:
+        """The automatic spans in a stack of so many samples, by the size of one."""
+        return partial(pooled_spans, samples=samples) if self.pools else span_count
+
+
+def estimate(array: xr.DataArray, **given: Any) -> xr.DataArray | xr.Dataset:
+    """Maximize the penalized likelihood of each sample's counts."""
+    options, stack = EstimateOptions(**given), parse_stack(array)
+    counts = Counts.of(stack, options.sample_size, "estimate")
+    knots = or_auto(stack.space, options.knots) if options.pools else options.knots
+    spans = options.spans(stack.variable.size // math.prod(stack.space.out.shape))
+    return _fit(counts.evidence(knots, options.degree, spans), options)
+
+
+def estimate_observations(
+    table: Any, variables: Sequence[Hashable], request: CountingRequest, options: EstimateOptions
+) -> xr.DataArray | xr.Dataset:
+    """The same for each sample's rows."""
+    rows = Rows.of(table, variables, request, options.sample_size)
+    spans = options.spans(rows.data.groups * math.prod(rows.data.shape[: len(rows.data.kept)]))
+    knots = "auto" if options.knots is None and options.pools else options.knots
+    sizes = rows.sizes(options.sample_size, draws=bool(options.draws))
+    evidence = rows.evidence(rows.splines(knots, options.degree, spans), sizes)
+    return _fit(evidence, options, rows.hints and f"Use {rows.hints}.")
 
 
 @dataclass(frozen=True, eq=False)
 class _Fits:
     """Fits blocks of samples. With a design, it is also the analysis that pools a column."""
 
-    read: CountReader
-    estimator: Estimator
-    misfit: verdicts.MisfitCheck
+    read: SampleReader
+    bases: PenaltyBases
     result: Axes
-    outputs: Sequence[Output]
+    outputs: dict[str, Output]
     draws: int
     root: int
-    full: bool
+    remedy: str
     design: FormulaDesign | None
+    step: int
     tick: Tick
 
     def __call__(
-        self, passes: Passes, values: xr.Variable, *others: xr.Variable
+        self, passes: Passes, values: xr.Variable, sizes: xr.Variable, places: xr.Variable
     ) -> list[xr.Variable]:
         assert self.design is not None
-        sizes, places = others
-        some = Subsample(self.read, self.design.weights > 0, samples_to_learn_from(self.estimator))(
-            passes, values, sizes, _ONE
+        pick = Subsample(
+            self.read, self.design.weights > 0, max(LEARNED_FROM, 2 * len(self.design.model.terms))
         )
-        prior = passes.once(self._learn, some, [MODEL])[0]
-        passes = replace(passes, step=1 if self.draws else self.estimator.batch)
-        return passes.samples(
-            self._pooled, [values, sizes, places, prior], self.outputs, second_pass=True
-        )
+        prior = passes.once(
+            self._learn, pick(passes, values, sizes, xr.Variable((), 1.0)), [MODEL]
+        )[0]
+        inputs, outputs = [values, sizes, places, prior], list(self.outputs.values())
+        each = replace(passes, step=self.step)
+        return each.samples(self._pooled, inputs, outputs, second_pass=True, threads=True)
 
-    def _learn(self, counts: FloatArray, rows: Array, weights: FloatArray) -> list[Any]:
+    def _learn(self, values: FloatArray, rows: Array, weights: FloatArray) -> list[Any]:
         assert self.design is not None
-        kept, model = weights > 0, self.design.model
-        if kept.sum() < 2:
+        (kept, samples), model = self.read.present(values), self.design.model
+        if len(samples) < 2:
             return [None]
         matrix = model.matrix[rows[kept]]
-        return [
-            learn_prior(self.estimator, counts[kept], matrix, model.effects, lambda: self.tick(0))
-        ]
+        return [StackPrior.learn(self.bases, samples, matrix, model.effects, lambda: self.tick(0))]
 
     def _pooled(
         self, block: Array, sizes: Array, places: Array, prior: Array, rows: Array
@@ -87,117 +147,116 @@ class _Fits:
         matrix: FloatArray | None = None,
     ) -> list[Array]:
         """The outputs for samples at these flat positions, with these rows of the design."""
-        counts = self.read(block, sizes)
-        present, n = is_present(counts), len(block)
-        splines, edf, weights, value = (np.full((n, *o.shape), np.nan) for o in self.outputs[:4])
-        converged, misfit = np.zeros(n, bool), np.zeros(n, np.int8)
-        enough = verdicts.has_enough(counts) | (prior is not None)
+        present, samples = self.read(block, sizes)
+        blanks: dict[type, Any] = {float: np.nan, bool: True, object: ""}
+        results: dict[str, Array] = {
+            name: np.full((len(block), *out.shape), blanks[out.dtype], out.dtype)
+            for name, out in self.outputs.items()
+        }
+        results["converged"] &= present
         if present.any():
             rngs = [generator(self.root, place) for place in places[present]] if self.draws else []
-            counts = counts[present]
-            found: Estimates
             if prior is None or matrix is None:
-                found = self.estimator.fit(counts, rngs, self.draws)
+                found = estimation.estimate(self.bases, samples, rngs, self.draws)
             else:
-                found = prior.fit(counts, matrix[present], rngs, self.draws, edf=self.full)
-            splines[present], edf[present] = as_clr(found.splines, self.result), found.edf
-            weights[present], converged[present] = (
-                found.weights[:, : weights.shape[1]],
-                found.converged,
-            )
-            value[present] = log_likelihood(counts, found.probabilities)
-            misfit[present] = self.misfit(counts, found.probabilities)
-        self.tick(n)
-        return [splines, edf, weights, value, converged, converged | ~present, misfit, enough]
+                found = prior.fit(samples, matrix[present], rngs, self.draws)
+            own = {
+                "coefficients": as_clr(found.splines, self.result),
+                "edf": found.edf,
+                "weights": found.weights[:, : results["weights"].shape[1]],
+                "log_likelihood": found.log_likelihood,
+                "converged": found.converged,
+                "sample_size": samples.totals,
+                "is_sound": found.converged,
+                "is_unsimplified": ~found.simplified,
+                "misfit": verdicts.misfit_texts(samples, found.misses, self.remedy),
+                "has_enough": verdicts.has_enough(samples.totals, len(self.result)) | bool(prior),
+            }
+            for name, values in own.items():
+                results[name][present] = values
+        self.tick(len(block))
+        return list(results.values())
 
 
-def _pooling_design(stack: Stack, pool: Names | bool, formula: str | None) -> FormulaDesign | None:
+def _pooling_design(stack: Stack, options: EstimateOptions) -> FormulaDesign | None:
     """The samples that share a prior, and the covariates of its mean."""
-    is_flag = isinstance(pool, bool | np.bool_) or pool is None
-    if is_flag and not pool and formula is None:
+    if not options.pools:
         return None
     if not stack.samples.dims:
         raise ValueError(f"{stack.title} is a single sample, and has nothing to pool with.")
-    dims = stack.samples.pick(pool) if not is_flag else stack.samples.dims if pool else ()
-    design = build_design(stack, formula or "1", dims or None, None, implies_dims=True)
+    dims = stack.samples.pick(options.pool if options.pools_some else ... if options.pool else ())
+    design = build_design(stack, options.formula or "1", dims or None, None, implies_dims=True)
     if not design.weights.any():
         raise ValueError(
-            f"No sample along {listing(design.over)} has all covariates of {formula!r}."
+            f"No sample along {listing(design.over)} has all covariates of {options.formula!r}."
         )
+    design.check_columns()
     return design
 
 
-def estimate(
-    array: xr.DataArray,
-    *,
-    knots: AutoKnots,
-    degree: PerVariable[int],
-    sample_size: PerSample | None,
-    draws: int,
-    seed: Seed,
-    full: bool,
-    progress: bool | None,
-    pool: Names | bool,
-    formula: str | None,
+def _fit(
+    evidence: Evidence, options: EstimateOptions, remedy: str = ""
 ) -> xr.DataArray | xr.Dataset:
-    """Maximize the penalized multinomial likelihood of each sample."""
-    draws, root, stack = whole_number(draws, "draws", 0), entropy(seed), parse_stack(array)
-    design = _pooling_design(stack, pool, formula)
-    settings: dict[str, Any] = {"sample_size": sample_size, "formula": formula}
-    settings |= {
+    stack, space, draws = evidence.stack, evidence.space, int(options.draws)
+    design, root = _pooling_design(stack, options), entropy(options.seed) if draws else 0
+    settings = {
+        "sample_size": options.sample_size,
+        "formula": options.formula,
         "pool": design and list(design.over),
         "draws": draws or None,
         "seed": root if draws else None,
     }
     given = {name: value for name, value in settings.items() if value is not None}
-    stack = stack.with_history("estimate", knots=knots, degree=degree, **given)
-    grid, counts = stack.space, Counts.of(stack, sample_size, "estimate")
-    if design is None:
-        splines = counts.splines(knots, degree)
-    else:
-        splines = counts.common_splines(
-            knots, degree, len(design.weights), len(design.model.terms), POOLING
-        )
-    space = spline_space(grid, splines)
-    limits.check_memory(
-        8.0 * math.prod(shape_of(splines)) * draws, f"{draws:,} draws", "Use fewer."
-    )
+    stack = stack.with_history("estimate", knots=options.knots, degree=options.degree, **given)
+    limits.check_memory(8.0 * math.prod(space.out.shape) * draws, f"{draws:,} draws", "Use fewer.")
 
-    groups = [f"marginal_{name}" for name in grid.names] + [*INTERACTIONS] * (len(splines) > 1)
+    groups = [f"marginal_{name}" for name in space.names] + [*INTERACTIONS] * (len(space.parts) > 1)
     parts = xr.Variable("penalty", np.array(groups, object), {"long_name": "penalized part"})
-    coords = {"penalty": parts} if full else {}
+    coords = {"penalty": parts} if options.full else {}
     if draws:
         coords["draw"] = xr.Variable("draw", np.arange(draws), {"long_name": "posterior draw"})
     stack = replace(stack, samples=stack.samples.assign(coords))
-    misfit = verdicts.MisfitCheck(grid.axes, is_auto=isinstance(knots, str) or design is not None)
-    outputs = [
-        Output({"draw": draws} | space.out.sizes if draws else space.out.sizes),
-        *(NUMBER, Output({"xbayes penalty": len(groups)}), NUMBER, Output({}, bool)),
-        *(verdicts.CONVERGED, misfit.output, verdicts.enough_observations(len(splines))),
-    ]
-    estimator = Estimator(grid.axes, splines)
-    with counts.progress(progress) as tick:
+    outputs = {
+        "coefficients": Output({"draw": draws} | space.out.sizes if draws else space.out.sizes),
+        "edf": NUMBER,
+        "weights": Output({"penalty" if options.full else "xbayes penalty": len(groups)}),
+        "log_likelihood": NUMBER,
+        "converged": Output({}, bool),
+        "sample_size": NUMBER,
+        "is_sound": verdicts.CONVERGED,
+        "is_unsimplified": verdicts.SIMPLIFIED,
+        "misfit": verdicts.MISFIT,
+        "has_enough": verdicts.enough_observations(len(space.parts)),
+    }
+    remedy = remedy or verdicts.remedy(options.knots, options.pools, math.prod(evidence.shape))
+    with evidence.progress(options.progress) as tick:
         job = _Fits(
-            counts.read, estimator, misfit, space.axes, outputs, draws, root, full, design, tick
+            evidence.read,
+            evidence.bases,
+            space.axes,
+            outputs,
+            draws,
+            root,
+            remedy,
+            design,
+            1 if draws else evidence.step,
+            tick,
         )
         if design is None:
-            step = 1 if draws else estimator.batch
-            results = stack.apply(job.fit, outputs, counts.sizes, step=step, pass_index=True)
+            wanted = list(outputs.values())
+            found = stack.apply(
+                job.fit, wanted, evidence.sizes, step=job.step, pass_index=True, threads=True
+            )
         else:
-            whole = [replace(out, sizes=design.sizes | out.sizes) for out in outputs]
-            inputs = [stack.variable, counts.sizes, counts.places]
-            results = by_column(stack, design.over, job, inputs, whole)
-    coefficients, edf, weights, value, converged, *_ = results
-    fitted = stack.densities(coefficients, "clr", space)
-    if not full:
+            whole = [replace(out, sizes=design.sizes | out.sizes) for out in outputs.values()]
+            inputs = [stack.variable, evidence.sizes, evidence.places]
+            found = by_column(stack, design.over, job, inputs, whole)
+    results = dict(zip(outputs, found, strict=True))
+    fitted = stack.densities(results["coefficients"], "clr", space)
+    if not options.full:
         return fitted
-    variables = {
-        "coefficients": fitted.variable,
-        "edf": with_description(edf, "effective degrees of freedom"),
-        "weights": with_description(
-            xr.Variable((*edf.dims, "penalty"), weights.data), "weight of the penalty"
-        ),
-        "log_likelihood": with_description(value, "log-likelihood of the counts"),
-        "converged": with_description(converged, "whether the fit converged", None),
+    diagnostics = {
+        name: with_description(results[name], text, None if name == "converged" else "1")
+        for name, text in _DIAGNOSTICS.items()
     }
-    return stack.dataset(variables, space)
+    return stack.dataset({"coefficients": fitted.variable, **diagnostics}, space)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xbayes.aliases import SampleDims, Weights
+from xbayes.core import limits
 from xbayes.core.errors import listing
 from xbayes.core.typing import FloatArray
 from xbayes.labeled.engine.graphs import Dims
@@ -48,6 +49,18 @@ class FormulaDesign:
     def matrix(self) -> FloatArray:
         """(rows, terms), with NaN where a covariate is missing."""
         return np.where(self.model.complete[:, None], self.model.matrix, np.nan)
+
+    def check_columns(self) -> None:
+        """Refuse more columns than a fit by likelihood can solve for."""
+        count, remedy = (
+            len(self.model.terms),
+            "Use fewer columns, such as bs(x, df=5) in place of C(x).",
+        )
+        if count > limits.LIKELIHOOD_COLUMNS:
+            raise ValueError(
+                f"The formula {self.text!r} has {count:,} columns; by likelihood, the limit is "
+                f"{limits.LIKELIHOOD_COLUMNS}. {remedy}"
+            )
 
 
 def build_design(

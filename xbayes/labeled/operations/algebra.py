@@ -98,7 +98,10 @@ def _check_same(f: Dimension, g: Dimension) -> None:
                 f"the same {option}=."
             )
     if not a.same_basis(b) or (f.labels is None) != (g.labels is None):
-        what, remedy = ("bases", "Fit both with the same knots and degree")
+        what, remedy = (
+            "bases",
+            "They differ: fit both with the same knots and degree, as like= does",
+        )
         if a.degree == 0:
             what, remedy = "grids", "Bin both with the same bins and domain"
         spans = [f"{x.size} from {x.breaks[0]:g} to {x.breaks[-1]:g}" for x in (a, b)]

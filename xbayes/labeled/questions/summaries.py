@@ -9,7 +9,7 @@ import xarray as xr
 from xbayes.core.distribution import levels, quantiles
 from xbayes.core.distribution import moments as moment_kernel
 from xbayes.core.distribution.patches import Densities, block_size
-from xbayes.core.errors import listing
+from xbayes.core.errors import FitWarning, listing
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER, Output
 from xbayes.labeled.questions.probabilities import need_line
@@ -32,10 +32,20 @@ def quantile(array: xr.DataArray, q: object, name: Hashable | None) -> xr.DataAr
     part = space.parts[variable]
     need_line(part.axis, "quantiles")
 
-    def find(densities: Densities, shares: FloatArray) -> FloatArray:
-        return quantiles.quantiles(densities, variable, shares)
+    def find(densities: Densities, shares: FloatArray) -> list[Array]:
+        values, is_cut = quantiles.quantiles(densities, variable, shares)
+        return [values, ~is_cut]
 
-    stack, values = _for_each_share(stack, find, _read_shares(q, "q", closed=True), "quantile")
+    low, high = part.axis.breaks[[0, -1]]
+    warning = (
+        f"has a quantile that is cut short: the domain of {part.axis.name!r}, {low:.4g} to "
+        f"{high:.4g}, ends where its tail still holds much of that probability. Fit it with a "
+        "wider domain=, unless that end is a true bound."
+    )
+    is_whole = Output({}, bool, warning=warning, category=FitWarning)
+    stack, values = _for_each_share(
+        stack, find, _read_shares(q, "q", closed=True), "quantile", is_whole
+    )
     long_name = str(part.about.get("long_name", part.axis.name))
     return stack.array(part.axis.name, with_description(values, long_name, part.about.get("units")))
 
@@ -44,7 +54,9 @@ def level(array: xr.DataArray, p: object) -> xr.DataArray:
     """The density on the boundary of the smallest region that holds each p."""
     stack = parse_stack(array)
     shares = _read_shares(p, "p", closed=False)
-    stack, values = _for_each_share(stack, levels.levels, shares, "probability")
+    stack, values = _for_each_share(
+        stack, lambda each, p: [levels.levels(each, p[0])], shares, "probability"
+    )
     units = stack.space.units([-1] * len(stack.space.parts))
     return stack.array("level", with_description(values, "density on the contour", units))
 
@@ -61,16 +73,23 @@ def _read_shares(given: object, what: str, closed: bool) -> FloatArray:
 
 
 def _for_each_share(
-    stack: Stack, find: Callable[[Densities, FloatArray], FloatArray], shares: FloatArray, dim: str
+    stack: Stack,
+    find: Callable[[Densities, FloatArray], list[Array]],
+    shares: FloatArray,
+    dim: str,
+    *flags: Output,
 ) -> tuple[Stack, xr.Variable]:
     """Results along a new first dim, as `xarray.DataArray.quantile` gives them."""
     reader, out = stack.reader, Output({dim: shares.size} if shares.ndim else {})
     samples = stack.samples.assign({dim: (tuple(out.sizes), shares)})
 
     def kernel(block: Array) -> list[FloatArray]:
-        return [find(Densities.read(reader, block), shares.ravel()).reshape(len(block), *out.shape)]
+        values, *others = find(
+            Densities.read(reader, block), np.tile(shares.ravel(), (len(block), 1))
+        )
+        return [values.reshape(len(block), *out.shape), *others]
 
-    values = stack.apply(kernel, [out], step=block_size(reader.axes))[0]
+    values = stack.apply(kernel, [out, *flags], step=block_size(reader.axes))[0]
     return replace(stack, samples=samples), values.transpose(*out.sizes, ...)
 
 

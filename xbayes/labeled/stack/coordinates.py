@@ -247,8 +247,8 @@ def broken(dim: Hashable, problem: str, spline: bool) -> ValueError:
     if spline:
         return ValueError(
             f"The spline basis {dim!r} is broken: {problem}. Coefficients need their whole "
-            "basis, and combine only if their knots are the same. Fit again with the same knots, "
-            "or call .bayes.evaluate() first and work on its grid."
+            "basis, and do not combine if their knots differ. Fit with the same knots, as like= "
+            "does, or call .bayes.evaluate() first and work on its grid."
         )
     return ValueError(
         f"The cells of {dim!r} are broken: {problem}. Give their edges with "

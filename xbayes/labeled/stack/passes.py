@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xbayes.core.arrays.blocks import BLOCK
+from xbayes.core.errors import FitWarning
 from xbayes.core.typing import Array
 from xbayes.labeled.engine import graphs
 from xbayes.labeled.engine.apply import Kernel, Output, apply
@@ -28,6 +29,7 @@ CONSISTENT = Output(
     warning="is contradicted by the densities that least squares makes of it: they miss much of "
     "the samples' probability, as when samples lie in different places and the clr is ruled by "
     "regions without data. Use method='likelihood' on the counts.",
+    category=FitWarning,
 )
 
 
@@ -48,6 +50,7 @@ class Passes:
         outputs: Sequence[Output],
         *,
         second_pass: bool = False,
+        threads: bool = False,
     ) -> list[xr.Variable]:
         """A pass over the first input. In a second pass, others are results of an earlier one.
 
@@ -63,6 +66,7 @@ class Passes:
             separate_dims=len(self.others),
             pass_index=True,
             second_pass=second_pass,
+            threads=threads,
         )
 
     def once(
@@ -120,6 +124,13 @@ def by_column(
     return [each.transpose(*(dim for dim in order if dim in each.dims), ...) for each in results]
 
 
+def spread_picks(size: int, count: int) -> Array:
+    """So many places at most, one from each stretch. Golden steps fall in with no season."""
+    ends = np.linspace(0, size, min(count, size) + 1).astype(int)
+    within = np.arange(len(ends) - 1) * (math.sqrt(5) - 1) / 2 % 1
+    return np.asarray(ends[:-1] + (within * np.diff(ends)).astype(int))
+
+
 def subsample(
     stack: Stack, over: Dims, variables: Sequence[xr.Variable], least: int = _CHECKED_IN_COLUMN
 ) -> list[xr.Variable]:
@@ -133,9 +144,7 @@ def subsample(
     picks = {}
     for i, dim in enumerate(sorted(over, key=sizes.__getitem__)):
         count = min(sizes[dim], max(1, round(left ** (1 / (len(over) - i)))))
-        # Steps of the golden ratio spread evenly, and fall in with no season.
-        golden = (np.arange(count) * (5**0.5 - 1) / 2 % 1 * sizes[dim]).astype(int)
-        picks[dim] = np.arange(count) if count == sizes[dim] else np.unique(golden)
+        picks[dim] = spread_picks(sizes[dim], count)
         left /= len(picks[dim])
     picked = []
     for each in variables:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,27 +11,24 @@ import xarray as xr
 from xbayes.aliases import PerSample, SampleDims, Weights
 from xbayes.core.arrays.tensor import outer_sum, per_sample
 from xbayes.core.errors import listing
-from xbayes.core.joint.common_basis import deviance
+from xbayes.core.joint.common_basis import deviance, expected
 from xbayes.core.joint.low_rank import FITTED_TO, LowRank, fit_low_rank, fit_scores
-from xbayes.core.likelihood.estimation import Estimator
-from xbayes.core.likelihood.multinomial import MultinomialLikelihood
+from xbayes.core.likelihood.auto_knots import shared_spans
+from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.space import geometry
-from xbayes.core.space.axis import Axes
 from xbayes.core.statistics.pca import Principal, part_squares
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER, Output, apply
 from xbayes.labeled.fitting import verdicts
 from xbayes.labeled.fitting.counts import (
-    SHARED,
-    CountReader,
     Counts,
     LikelihoodOptions,
+    SampleReader,
     Tick,
     as_clr,
-    is_present,
+    or_auto,
 )
 from xbayes.labeled.fitting.gathering import MODEL, Subsample
-from xbayes.labeled.fitting.smooth import spline_space
 from xbayes.labeled.operations import algebra
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.passes import Passes, by_column
@@ -43,11 +41,12 @@ from xbayes.labeled.statistics import pca as results
 class _Analysis:
     """The passes of a PCA: fit some samples, score all, and turn the model to its main axes."""
 
-    read: CountReader
-    estimator: Estimator
+    read: SampleReader
+    bases: PenaltyBases
     space: Space
     rank: int
     samples: int
+    step: int
     tick: Tick
 
     @property
@@ -67,7 +66,7 @@ class _Analysis:
         model = passes.once(self._fit, some(passes, *inputs), [MODEL])[0]
         square = {"xbayes row": self.rank + 1, "xbayes column": self.rank + 1}
         outputs = [self.each, Output(square, summed=True), *[replace(NUMBER, summed=True)] * 3]
-        scoring = replace(passes, step=self.estimator.batch)
+        scoring = replace(passes, step=self.step)
         found = scoring.samples(self._score, [*inputs, model], outputs, second_pass=True)
         scores, moments, squares, left, null = found
         outputs = [Output({"xbayes row": self.rank + 1} | self.each.sizes), *self.outputs]
@@ -75,27 +74,26 @@ class _Analysis:
         scores = passes.samples(self._turned, [scores, turn], [self.each])[0]
         return [scores, 1 - left / null.where(null > 0), *summary]
 
-    def _fit(self, counts: FloatArray, rows: Array, weights: FloatArray) -> list[LowRank | None]:
-        if (kept := weights > 0).sum() < 2:
+    def _fit(self, values: FloatArray, rows: Array, weights: FloatArray) -> list[LowRank | None]:
+        kept, samples = self.read.present(values)
+        if len(samples) < 2:
             return [None]
-        return [
-            fit_low_rank(
-                self.estimator, counts[kept], weights[kept], self.rank, lambda: self.tick(0)
-            )
-        ]
+        return [fit_low_rank(self.bases, samples, weights[kept], self.rank, lambda: self.tick(0))]
 
     def _score(
         self, block: Array, sizes: Array, weights: Array, models: Array, places: Array
     ) -> list[Any]:
-        counts, model = self.read(block, sizes), models[0]
-        kept, scores = is_present(counts), np.full((len(block), self.rank), np.nan)
+        (kept, samples), model = self.read(block, sizes), models[0]
+        scores, weights = np.full((len(block), self.rank), np.nan), weights[kept]
         self.tick(len(block))
         if model is None or not kept.any():
             return [scores, 0, 0, 0, 0]
-        counts, weights = counts[kept], weights[kept]
-        scores[kept], fitted = fit_scores(model.common.likelihood(counts), model.functions)
-        rows = np.hstack([np.ones((len(counts), 1)), scores[kept]])
-        deviances = (weights @ deviance(counts, p) for p in (fitted, model.pooled_probabilities))
+        scores[kept] = fit_scores(samples, model.splines, model.levels)
+        rows = np.hstack([np.ones((len(samples), 1)), scores[kept]])
+        fitted = expected(samples, np.tensordot(rows, model.splines, 1), model.levels)
+        deviances = (
+            weights @ deviance(samples, each) for each in (fitted, model.common.null(samples))
+        )
         return [scores, rows.T * weights @ rows, weights @ weights, *deviances]
 
     def _turn(self, model: LowRank | None, moments: FloatArray, squares: float) -> list[Any]:
@@ -106,7 +104,7 @@ class _Analysis:
         values, vectors = np.linalg.eigh(
             (moments[1:, 1:] - weight * np.outer(mean, mean)) / divisor
         )
-        logs = model.common.basis.splines(model.functions)
+        logs = model.splines
         center = as_clr(logs[0] + np.tensordot(mean, logs[1:], 1), axes)
         directions = geometry.center(logs[1:], axes)
         spread = np.tensordot((vectors * np.sqrt(np.maximum(values, 0))).T, directions, 1)
@@ -152,13 +150,12 @@ def pca(
         results.component_count(n_components, sizes, stack.space),
         math.prod(sizes.values()),
     )
-    splines = counts.common_splines(options.knots, options.degree, samples, rank + 1, SHARED)
-    space = spline_space(stack.space, splines)
+    knots, spans = or_auto(stack.space, options.knots), partial(shared_spans, samples=samples)
+    evidence = counts.evidence(knots, options.degree, spans)
+    space = evidence.space
     results.component_count(rank, sizes, space)
-    with counts.progress(options.progress) as tick:
-        job = _Analysis(
-            counts.read, Estimator(stack.space.axes, splines), space, rank, samples, tick
-        )
+    with evidence.progress(options.progress) as tick:
+        job = _Analysis(evidence.read, evidence.bases, space, rank, samples, evidence.step, tick)
         inputs = [stack.variable, counts.sizes, algebra.sample_weights(stack, weights)]
         outputs = [Output(sizes | job.each.sizes), NUMBER, *job.outputs]
         found = by_column(stack, tuple(sizes), job, inputs, outputs)
@@ -178,8 +175,7 @@ def pca(
 
 @dataclass(frozen=True, eq=False)
 class _Projection:
-    read: CountReader
-    splines: Axes
+    read: SampleReader
 
     def __call__(
         self,
@@ -189,17 +185,13 @@ class _Projection:
         components: FloatArray,
         variance: FloatArray,
     ) -> list[FloatArray]:
-        counts, scores = self.read(block, sizes), np.full(variance.shape, np.nan)
-        kept = is_present(counts)
+        (kept, samples), scores = self.read(block, sizes), np.full(variance.shape, np.nan)
         if kept.any() and not np.isnan(center[0]).any():
-            std, offset = np.sqrt(variance[0]), outer_sum([axis.offset for axis in self.splines])
-            functions = np.vstack(
+            std, offset = np.sqrt(variance[0]), outer_sum([axis.offset for axis in samples.splines])
+            splines = np.vstack(
                 [(center[0] + offset)[None], components[0] * per_sample(std, center)]
             )
-            likelihood = MultinomialLikelihood.of_splines(
-                self.read.reader.axes, self.splines, counts[kept]
-            )
-            scores[kept] = fit_scores(likelihood, functions.reshape(len(functions), -1))[0] * std
+            scores[kept] = fit_scores(samples, splines, [0] * len(samples.splines)) * std
         return [scores]
 
 
@@ -240,7 +232,7 @@ def project(result: xr.Dataset, array: xr.DataArray, sample_size: PerSample | No
     ):
         labeled = xr.DataArray(each.transpose(..., *own), blank.coords)
         inputs.append(stack.samples.join(labeled, stack.variable.sizes, "The PCA")[1].variable)
-    kernel = _Projection(counts.read, tuple(part.axis for part in parts))
+    kernel = _Projection(counts.reader(tuple(part.axis for part in parts)))
     outputs, labels = (
         [Output({"component": variance.sizes["component"]})],
         replace(stack, samples=samples).labels,

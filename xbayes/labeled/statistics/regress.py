@@ -9,7 +9,7 @@ import xarray as xr
 from xbayes.aliases import SampleDims, Seed, Weights
 from xbayes.core import limits
 from xbayes.core.arrays.tensor import flat
-from xbayes.core.errors import SampleError, whole_number
+from xbayes.core.errors import FitWarning, SampleError, whole_number
 from xbayes.core.seeds import entropy
 from xbayes.core.space import geometry
 from xbayes.core.space.values import ValueReader
@@ -29,6 +29,7 @@ _SOLVED = Output(
     {},
     bool,
     warning="has too few samples that are not NaN to tell the terms apart, so its fit is NaN.",
+    category=FitWarning,
 )
 
 

@@ -31,12 +31,16 @@ class RegressionFit:
     term_p_value: xr.Variable
     interaction_p_value: xr.Variable
     r_squared: xr.Variable
-    fitted: xr.Variable
-    residual: xr.Variable
+    fitted: xr.Variable | None = None
+    residual: xr.Variable | None = None
 
 
 def label_regression(
-    stack: Stack, design: FormulaDesign, fit: RegressionFit, space: Space | None = None
+    stack: Stack,
+    design: FormulaDesign,
+    fit: RegressionFit,
+    space: Space | None = None,
+    explained: str = "variance",
 ) -> xr.Dataset:
     """The Dataset that `predict` takes. `space` is that of the surfaces, if not the stack's."""
     space, model = space or stack.space, design.model
@@ -66,11 +70,12 @@ def label_regression(
             fit.interaction_p_value, "p-value of the term's effect on the dependence"
         ),
         "r_squared": with_description(
-            fit.r_squared, "share of the variance that the model explains"
+            fit.r_squared, f"share of the {explained} that the model explains"
         ),
-        "fitted": stack.tag(fit.fitted, "clr", "clr of the fitted density", space),
-        "residual": stack.tag(fit.residual, "clr", "clr of the residual", space),
     }
+    if fit.fitted is not None and fit.residual is not None:
+        variables["fitted"] = stack.tag(fit.fitted, "clr", "clr of the fitted density", space)
+        variables["residual"] = stack.tag(fit.residual, "clr", "clr of the residual", space)
     result = stack.dataset(variables, space)
     result["beta"].attrs[_FORMULA] = design.text
     return result.assign_attrs({_FORMULA: design.text})

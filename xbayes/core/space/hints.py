@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from xbayes.core.errors import warn
+from xbayes.core.space.axis import Axis
 from xbayes.core.space.options import ORDINARY, AxisOptions
 from xbayes.core.space.scales import LINEAR
-from xbayes.core.typing import FloatArray
-from xbayes.labeled.counting.rounding import distinct_values
+from xbayes.core.typing import Array, FloatArray
 
 _LEAST_OBSERVATIONS = 50
 """Fewer show these patterns by chance."""
@@ -42,48 +42,61 @@ class Hint(NamedTuple):
     value: str
 
 
-def find_hints(values: FloatArray, options: AxisOptions) -> list[Hint]:
-    """What the values besides the atoms suggest, beyond the options that they have."""
-    if len(values) < _LEAST_OBSERVATIONS or options.period is not None:
+def find_hints(distinct: FloatArray, counts: Array, options: AxisOptions) -> list[Hint]:
+    """What values besides the atoms suggest, which ascend and occur so often."""
+    total = counts.sum()
+    if total < _LEAST_OBSERVATIONS or options.period is not None:
         return []
-    distinct, counts = distinct_values(values)
     low, high = distinct[[0, -1]]
-    if options == ORDINARY and len(distinct) >= 8 and (period := _period(values, distinct)):
+    if options == ORDINARY and len(distinct) >= 8 and (period := _period(distinct, counts)):
         seen = f"runs from {low:g} to {high:g} with mass at both ends, like an angle"
         return [Hint(seen, "period", period)]
     if len(distinct) < _LEAST_DISTINCT:
         return []
     hints, shares = [], {}
-    least = max(_ATOM_SHARE * len(values), _ATOM_COUNT)
+    least = max(_ATOM_SHARE * total, _ATOM_COUNT)
     ends = [
         (low, counts[:4], any(atom < low for atom in options.atoms)),
         (high, counts[:-5:-1], any(atom > high for atom in options.atoms)),
     ]
     for end, (own, *neighbors), has_atom in ends:
         if own >= max(least, _ATOM_RATIO * max(neighbors)) and not has_atom:
-            shares[float(end)] = own / len(values)
+            shares[float(end)] = own / total
     if shares:
         seen = " and ".join(f"{share:.0%} of its values at {at:g}" for at, share in shares.items())
         atoms = [_shortest(atom) for atom in sorted([*options.atoms, *shares])]
         value = atoms[0] if len(atoms) == 1 else f"({', '.join(atoms)})"
         hints.append(Hint(f"has {seen}", "atoms", value))
-    if options.scale == LINEAR and (scale := _scale(values[~np.isin(values, list(shares))])):
+    rest = counts * ~np.isin(distinct, list(shares))
+    if options.scale == LINEAR and (scale := _scale(distinct, rest)):
         hints.append(Hint("spans several decades", "scale", scale))
     return hints
 
 
-def warn_of_hints(hints: Mapping[str, Sequence[Hint]]) -> None:
-    """One warning for all variables, with options that can be pasted into the call."""
-    seen, options = [], defaultdict(list)
+def hints_of_cells(cells: Axis, counts: FloatArray) -> list[Hint]:
+    """The same for counts. Those of the outer cells are taken to lie at the ends."""
+    places = np.r_[cells.breaks[0], cells.nodes[cells.interval][1:-1], cells.breaks[-1]]
+    atoms = tuple(atom for atom in cells.atoms if atom is not None)
+    options = AxisOptions(cells.scale, cells.length if cells.periodic else None, atoms)
+    return find_hints(places, counts[cells.interval], options)
+
+
+def typed_options(hints: Mapping[str, Sequence[Hint]]) -> str:
+    """The options of all variables, as they can be pasted into a call."""
+    options = defaultdict(list)
     for name, own in hints.items():
-        seen += [f"{name!r} {' and '.join(hint.seen for hint in own)}."] if own else []
         for hint in own:
             options[hint.option].append(f"{name!r}: {hint.value}")
+    return ", ".join(f"{option}={{{', '.join(each)}}}" for option, each in options.items())
+
+
+def warn_of_hints(hints: Mapping[str, Sequence[Hint]]) -> None:
+    """One warning for all variables."""
+    seen = [f"{n!r} {' and '.join(hint.seen for hint in own)}." for n, own in hints.items() if own]
     if seen:
-        typed = ", ".join(f"{option}={{{', '.join(each)}}}" for option, each in options.items())
         warn(
             f"{' '.join(seen)} A smooth density on an ordinary axis follows that poorly. Consider "
-            f"{typed}. With scale='linear', a variable is taken as it is."
+            f"{typed_options(hints)}. With scale='linear', a variable is taken as it is."
         )
 
 
@@ -93,17 +106,17 @@ def _shortest(value: float) -> str:
     return str(np.float32(value) if narrow else value).removesuffix(".0")
 
 
-def _period(values: FloatArray, distinct: FloatArray) -> str | None:
+def _period(values: FloatArray, counts: Array) -> str | None:
     for text, period in _PERIODS.items():
         for start in (0,) if text == "24" else (0, -period / 2):
-            turns, step = (values - start) / period, np.diff(distinct).min() / period
+            turns, step = (values - start) / period, np.diff(values).min() / period
             if turns.min() < -1e-3 or turns.max() > 1 + 1e-3:
                 continue
             # The ends themselves are left out, since 0 often stands for "no direction".
-            sides = [np.sum((side > 1e-3) & (side < _SEAM_WIDTH)) for side in (turns, 1 - turns)]
+            sides = [counts @ ((side > 1e-3) & (side < _SEAM_WIDTH)) for side in (turns, 1 - turns)]
             if step > _SEAM_WIDTH / 2:
-                sides = [np.sum(turns == turns.min()), np.sum(turns == turns.max())]
-            if min(sides) < max(5, _SEAM_SHARE * len(values), max(sides) / _SEAM_RATIO):
+                sides = [counts[0], counts[-1]]
+            if min(sides) < max(5, _SEAM_SHARE * counts.sum(), max(sides) / _SEAM_RATIO):
                 continue
             # The points of a compass stop one step short, and other values by chance.
             if 1 - np.ptp(turns) <= 1.02 * step + min(6 * _SEAM_WIDTH / min(sides), 0.04):
@@ -111,13 +124,17 @@ def _period(values: FloatArray, distinct: FloatArray) -> str | None:
     return None
 
 
-def _scale(values: FloatArray) -> str | None:
-    sizes = np.abs(values[values != 0])
-    least, median, most = np.quantile(sizes, [0.01, 0.5, 0.99])
-    if most < _RANGE_RATIO * least or most < _TAIL_RATIO * median:
+def _scale(values: FloatArray, counts: Array) -> str | None:
+    def quantile(of: FloatArray, weights: Array, q: float) -> float:
+        order = np.argsort(of, kind="stable")
+        return float(of[order[np.searchsorted(weights[order].cumsum(), q * weights.sum())]])
+
+    sizes = np.abs(values), counts * (values != 0)
+    least, median, most = (quantile(*sizes, q) for q in (0.01, 0.5, 0.99))
+    if not most or most < _RANGE_RATIO * least or most < _TAIL_RATIO * median:
         return None
-    if values.min() > 0:
+    if values[counts > 0].min(initial=1) > 0:
         return "'log'"
     # Values around zero need a scale only if they are lopsided, as fluorescence is.
-    lopsided = most > _TAIL_RATIO * -np.quantile(values, 0.01)
+    lopsided = most > _TAIL_RATIO * -quantile(values, counts, 0.01)
     return f"('asinh', {float(f'{median:.1g}'):g})" if lopsided else None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xbayes.core.likelihood.warps import Warps
+from xbayes.core.likelihood.warps import warps_of
 from xbayes.core.space.axis import Axis
 from xbayes.core.typing import FloatArray
 
@@ -24,6 +24,16 @@ def span_count(observations: float) -> int:
     return round(float(np.interp(np.log10(max(observations, 1)), *_COUNTS)))
 
 
+def pooled_spans(observations: float, samples: int) -> int:
+    """Each sample gets the knots that it would have alone, and small ones those of their mean."""
+    return span_count(max(observations, min(observations * samples, 100)))
+
+
+def shared_spans(observations: float, samples: int) -> int:
+    """Functions that all samples share are smoother than one density of as many observations."""
+    return span_count(max(observations * samples / 100, 25))
+
+
 def circle_spans(cells: Axis) -> int:
     """The fewest spans of a periodic variable, and 0 for any other."""
     return min(cells.size // 2, _CIRCLE) * cells.periodic
@@ -35,7 +45,7 @@ def auto_breaks(cells: Axis, marginal: FloatArray, spans: int) -> FloatArray:
     spans = min(max(spans, circle_spans(cells)), len(shares))
     if cells.periodic or not shares.sum() > 0:
         return cells.equal_breaks(spans + 1)
-    shares, warps = shares / shares.sum(), Warps(cells)
+    shares, warps = shares / shares.sum(), warps_of(cells)
     widths = np.diff(warps.at(edges, warps.gains(shares[None]).argmax(axis=1))[0])
     dense = shares**_POWER * widths ** (1 - _POWER)
     wanted = _EVEN * widths / widths.sum() + (1 - _EVEN) * dense / dense.sum()

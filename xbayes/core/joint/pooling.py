@@ -1,0 +1,276 @@
+"""Pooling: θₛ = Σₖ xₛₖ βₖ + uₛ, with a Student prior for u that is learned from the stack.
+
+Learning is one fit of some samples together, in which the penalty of u has weights for all of them
+and a factor for each one's place. The first functions then get a full covariance. Every sample is
+at last fitted by itself under that prior, with factors of its own, so that it can lie apart.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from xbayes.core.arrays.tensor import flat
+from xbayes.core.joint.common_basis import CommonBasis, Tick, by_column
+from xbayes.core.joint.design_matrix import Standardized, standardize
+from xbayes.core.joint.linear import MixedLikelihood
+from xbayes.core.likelihood.basis import PenaltyBases
+from xbayes.core.likelihood.estimation import Estimates, finish
+from xbayes.core.likelihood.log_spline import Likelihood
+from xbayes.core.likelihood.newton import Evaluation, Inverse
+from xbayes.core.likelihood.penalty import Penalty
+from xbayes.core.likelihood.posterior import draw_each
+from xbayes.core.likelihood.samples import Levels, Samples
+from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search
+from xbayes.core.typing import Array, FloatArray
+
+LEARNED_FROM = 100
+"""The samples that a prior is learned from. More sharpen its mean, and cost time."""
+
+_FREEDOM = np.array([1.0, 4.0])
+"""The Student prior's degrees of freedom, for a sample's place and for its shape. More pool harder,
+and widen a sample that lies apart."""
+
+_EM_STEPS, _SHRINKAGE = 15, 8.0
+"""The steps that learn the covariance of the first functions, and the samples that its diagonal
+start counts as. Less lets each sample's noise widen the prior in its own direction."""
+
+_OWN_TAILS = 30
+"""From so many rows on, a sample's tails fall beyond its own data. Less costs held-out likelihood;
+more lets a trace of another sample's mode rule a standard deviation."""
+
+_DRAW_WIDENING = 2.0
+"""Draws widen the prior's variance by this, since it was learned from the same rows. Less lets
+intervals fall short where the samples differ by about their noise."""
+
+
+@dataclass(frozen=True, eq=False)
+class StackPrior:
+    """What the samples of a stack have in common.
+
+    Attributes
+    ----------
+    beta, beta_variance
+        The mean's coefficients for each standardized column, and their posterior variances.
+    root
+        The first coefficients of a deviation are this matrix times uncorrelated ones.
+    penalty
+        That of those. Its parameters are the logarithms of the sample's two factors.
+    examples, factors, example_logs
+        Fits to start from, their parameters, and their normalized B-spline coefficients.
+    """
+
+    common: CommonBasis
+    standardized: Standardized
+    beta: FloatArray
+    beta_variance: FloatArray
+    root: FloatArray
+    penalty: Penalty
+    examples: FloatArray
+    factors: FloatArray
+    example_logs: FloatArray
+    size: int
+    levels: Levels
+
+    @classmethod
+    def learn(
+        cls,
+        bases: PenaltyBases,
+        samples: Samples,
+        matrix: FloatArray,
+        effects: Sequence[str],
+        tick: Tick,
+    ) -> Self:
+        """The prior of these samples, with a mean that is linear in the design."""
+        common, count = CommonBasis.of(bases, samples), len(samples)
+        standardized = standardize(matrix, effects, np.sqrt(samples.totals))
+        columns = np.hstack([standardized.columns(matrix), np.eye(count)])
+        shared, own = columns.shape[1] - count, common.deviation_penalty(np.median(samples.totals))
+        is_line = common.bases.orders[:, common.bases.sequence].sum(axis=0) == 1
+        deviations = by_column([own], [0] * count, is_line[:, None, None] * np.eye(count), np.inf)
+        penalty = _side_by_side(
+            common.design_penalty(standardized.effects), deviations, common.size
+        )
+        is_factor = np.arange(len(penalty.center)) >= len(penalty.center) - count
+        penalty = replace(penalty, freedom=_FREEDOM[0] * is_factor)
+
+        def objective(rows: Array, size: int, levels: Levels) -> MixedLikelihood:
+            return MixedLikelihood(common.likelihood(samples, size, levels), columns, shared)
+
+        start = common.start(penalty, samples, columns)
+        found = Search(
+            samples, objective, penalty, start, common.most(shared), columns.shape[1], tick
+        ).finish()
+        theta, variance = (
+            each.reshape(common.size, -1).T for each in (found.theta, found.variance)
+        )
+        weights, factors = np.split(
+            found.parameters[:, -count - len(own.center) :], [-count], axis=1
+        )
+        examples, levels = columns @ theta, found.levels[0].tolist()
+        at = common.likelihood(samples, common.size, levels).evaluate(examples)
+        precision, first = own.precision(weights)[0], min(FIRST_SIZE, common.size)
+        likelihood = common.likelihood(samples, first, levels, examples)
+        root = _covariance_root(
+            likelihood, theta[shared:, :first], precision[:first], factors.T, is_line[:first]
+        )
+        precision[1:first] = 1
+        return cls(
+            common=common,
+            standardized=standardized,
+            beta=theta[:shared],
+            beta_variance=variance[:shared] * (own.factor > 0),
+            root=root,
+            penalty=Penalty(
+                features=1.0 * np.stack([is_line, ~is_line], axis=1)[None],
+                factor=precision[None],
+                ridge=np.zeros_like(own.ridge),
+                center=np.zeros(2),
+                tightness=np.zeros((2, 2)),
+                freedom=_FREEDOM,
+            ),
+            examples=examples,
+            factors=np.hstack([factors.T, np.zeros((count, 1))]),
+            example_logs=flat(common.splines(examples)) - at.log_integral[:, None],
+            size=int(found.sizes[0]),
+            levels=levels,
+        )
+
+    def fit(
+        self,
+        samples: Samples,
+        matrix: FloatArray,
+        rngs: Sequence[np.random.Generator] = (),
+        draws: int = 0,
+    ) -> Estimates:
+        """The fits of samples with these rows of the design. An incomplete row is the mean one."""
+        common, columns = self.common, self.standardized.columns(matrix)
+        columns[np.isnan(matrix).any(axis=1)] = np.eye(1, columns.shape[1])
+        means, penalty = columns @ self.beta, self.penalty.take(np.zeros(len(samples), int))
+
+        def likelihood(rows: Array, size: int, levels: Levels) -> _Whitened:
+            return _Whitened(
+                common.likelihood(samples.take(rows), size, levels, means[rows]), self.root
+            )
+
+        nearest = (flat(samples.moments) @ self.example_logs.T).argmax(axis=1)
+        theta = _turned(self.examples[nearest] - means, np.linalg.inv(self.root).astype(float))
+        start = Progress.start(theta, self.factors[nearest], samples.totals, self.size, self.levels)
+        found = Search(samples, likelihood, penalty, start, common.size).finish()
+
+        def to_splines(rows: Array, theta: FloatArray) -> FloatArray:
+            return common.splines(
+                means[rows]
+                + np.pad(_turned(theta, self.root), ((0, 0), (0, common.size - theta.shape[1])))
+            )
+
+        splines = to_splines(np.arange(len(samples)), found.theta)
+        # A small sample may well have mass wherever the stack has rows.
+        traces = 1e-12 * (samples.totals < _OWN_TAILS)[:, None] * common.pooled.samples.values
+        known = samples.with_values(samples.values + traces)
+        log_likelihood, misses = finish(splines, known, found.levels)
+        if draws:
+            precision, of_mean = (
+                penalty.precision(found.parameters),
+                columns**2 @ self.beta_variance,
+            )
+            of_mean[:, : len(self.root)] /= np.diag(self.root) ** 2
+            precision /= _DRAW_WIDENING * (1 + precision * of_mean)
+            splines = draw_each(known, likelihood, to_splines, precision, found, rngs, draws)
+        return Estimates(
+            splines=splines,
+            weights=np.full((len(samples), len(common.pooled.penalty.center) - 1), np.nan),
+            edf=found.edf.sum(axis=1) - 1,
+            log_likelihood=log_likelihood,
+            converged=found.converged,
+            simplified=np.zeros(len(samples), bool),
+            misses=misses,
+        )
+
+
+def _turned(theta: FloatArray, matrix: FloatArray) -> FloatArray:
+    """Coefficients, with the first of them multiplied by a matrix."""
+    return np.concatenate([theta[..., : len(matrix)] @ matrix.T, theta[..., len(matrix) :]], -1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Whitened:
+    """A likelihood, in coefficients that are uncorrelated under the prior."""
+
+    samples: Likelihood
+    root: FloatArray
+
+    @property
+    def totals(self) -> FloatArray:
+        return self.samples.totals
+
+    def take(self, rows: Array) -> Self:
+        return replace(self, samples=self.samples.take(rows))
+
+    def evaluate(self, theta: FloatArray) -> Evaluation:
+        at = self.samples.evaluate(_turned(theta, self.root))
+        return at._replace(gradient=_turned(at.gradient, self.root.T))
+
+    def aliasing(self, at: Evaluation) -> FloatArray:
+        return self.samples.aliasing(at)
+
+    def invert(self, at: Evaluation, barrier: FloatArray, precision: FloatArray) -> Inverse:
+        half = _turned(self.samples.information(at, barrier), self.root.T)
+        return Inverse.of(_turned(half.swapaxes(1, 2), self.root.T), precision)
+
+    def resampled(self, theta: FloatArray, origins: FloatArray, rng: np.random.Generator) -> Self:
+        both = _turned(theta, self.root), _turned(origins, self.root)
+        return replace(self, samples=self.samples.resampled(*both, rng))
+
+
+def _covariance_root(
+    likelihood: Likelihood,
+    deviations: FloatArray,
+    precision: FloatArray,
+    factors: FloatArray,
+    is_line: Array,
+) -> FloatArray:
+    """The Cholesky factor of the deviations' covariance, by EM steps from a diagonal one.
+
+    The likelihood, which counts from the samples' fits, is taken as normal. Each sample's
+    lines have the precision of that covariance times the exponential of its factor.
+    """
+    at, count = likelihood.evaluate(0 * deviations), len(deviations)
+    information, spread = likelihood.information(at, np.zeros(count)), precision[1:] ** -0.5
+    constant = information[:, 1:, :1]
+    information = (
+        information[:, 1:, 1:] - constant * constant.swapaxes(1, 2) / information[:, :1, :1]
+    )
+    # In these units the diagonal prior is the identity.
+    units = (spread / np.exp(factors * is_line[1:] / 2))[:, :, None]
+    pulls = units * (at.gradient[:, 1:, None] + information @ deviations[:, 1:, None])
+    information *= units * units.swapaxes(1, 2)
+    covariance = identity = np.eye(len(spread))
+    for _ in range(_EM_STEPS):
+        posteriors = np.linalg.inv(information + np.linalg.inv(covariance))
+        means = (posteriors @ pulls)[:, :, 0]
+        scatter = means.T @ means + posteriors.sum(axis=0)
+        covariance = (scatter + _SHRINKAGE * identity) / (count + _SHRINKAGE)
+        # Shape does not follow place, or a sample far away would get an extrapolated one.
+        covariance *= is_line[1:] == is_line[1:, None]
+    return np.asarray(block_diag(np.eye(1), spread[:, None] * np.linalg.cholesky(covariance)))
+
+
+def _side_by_side(left: Penalty, right: Penalty, size: int) -> Penalty:
+    """One penalty for the columns of both, each of which has so many functions."""
+
+    def joined(first: FloatArray, second: FloatArray) -> FloatArray:
+        rest = first.shape[2:]
+        both = np.hstack([first.reshape(size, -1, *rest), second.reshape(size, -1, *rest)])
+        return both.reshape(1, -1, *rest)
+
+    ours, theirs = ((0, 0), (0, 0), (0, len(right.center))), ((0, 0), (0, 0), (len(left.center), 0))
+    return Penalty(
+        features=joined(np.pad(left.features, ours), np.pad(right.features, theirs)),
+        factor=joined(left.factor, right.factor),
+        ridge=joined(left.ridge, right.ridge),
+        center=np.append(left.center, right.center),
+        tightness=block_diag(left.tightness, right.tightness),
+    )

@@ -1,0 +1,221 @@
+"""The likelihood of rows, or of counts in cells, under a density exp(η) / ∫ exp(η).
+
+η is a tensor spline. Rows enter through their moments T, the sums of the functions at the rows:
+the log-likelihood is T · θ − n log ∫ exp(η), which is concave (Kooperberg and Stone 1991). For
+counts, T is what the current fit expects of the rows in each cell, and the information stays that
+of rows. That is the EM gradient algorithm (Lange 1995).
+
+The information is that of a Poisson process. It gives the same steps as long as a free constant
+is among the functions.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from xbayes.core.arrays.gram import packed_gram, unpacked
+from xbayes.core.arrays.tensor import contract_each, dot_each, flat, outer, per_sample
+from xbayes.core.likelihood.newton import Evaluation, Inverse
+from xbayes.core.likelihood.quadrature import Rules
+from xbayes.core.typing import Array, FloatArray
+
+DEEPEST = -120
+"""The floor of a log-density below its peak. A higher one spares more exponentials."""
+
+_SUNKEN = 1e-48
+"""A cell with less mass is at that floor."""
+
+
+@dataclass(frozen=True, eq=False)
+class LogSpline:
+    """Log-densities at the points of a quadrature, for a batch of samples.
+
+    Attributes
+    ----------
+    functions
+        Each variable's at its points: (samples, functions, points), or one such matrix for all.
+    offset
+        The coefficients of all products of functions, flat.
+    active
+        The products whose coefficients θ is added to. The first is the constant.
+    """
+
+    rules: Rules
+    functions: Sequence[FloatArray]
+    offset: FloatArray
+    active: Array
+
+    def take(self, rows: Array) -> Self:
+        """Some of the samples."""
+        functions = [each[rows] if each.ndim == 3 else each for each in self.functions]
+        return replace(self, functions=functions, offset=self.offset[rows])
+
+    def shifted(self, origins: FloatArray) -> Self:
+        """Copies of a batch of one, with these coefficients added to their offset."""
+        copies = self.take(np.zeros(len(origins), int))
+        return replace(copies, offset=copies.coefficients(origins))
+
+    def coefficients(self, theta: FloatArray) -> FloatArray:
+        """Those of all products."""
+        whole = self.offset.copy()
+        whole[:, self.active] += theta
+        return whole
+
+    def logs(self, coefficients: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """η at the points less its peak, and that peak."""
+        tensor = coefficients.reshape(-1, *(each.shape[-2] for each in self.functions))
+        logs = contract_each(tensor, [each.swapaxes(-1, -2) for each in self.functions])
+        peak = flat(logs).max(axis=1)
+        logs -= per_sample(peak, logs)
+        return logs, peak
+
+    def sums(self, masses: FloatArray) -> FloatArray:
+        """The sums of the active functions, under masses at the points."""
+        return flat(contract_each(masses, self.functions))[:, self.active]
+
+    def weights(self, at: Evaluation, barrier: FloatArray) -> FloatArray:
+        """The expected rows at each point, and a barrier that keeps a step from filling the void.
+
+        An empty region has no curvature until the density rises into it, so that Newton's step
+        would overshoot there. The barrier lets each point rise by a share of its depth.
+        """
+        masses, logs, scale = at.parts
+        if not barrier.any():
+            return masses * per_sample(scale, masses)
+        level = barrier / masses[0].size
+        depth = per_sample(np.log(np.maximum(barrier, masses[0].size) / scale), logs) - logs
+        np.maximum(depth, 0, out=depth)
+        depth += 1
+        depth *= depth
+        np.divide(per_sample(level / scale, depth), depth, out=depth)
+        depth += masses
+        depth *= per_sample(scale, depth)
+        return np.asarray(depth)
+
+    def gram(self, weights: FloatArray) -> FloatArray:
+        """Σ weight · f · g over the points, for the active functions f and g."""
+        places = np.unravel_index(self.active, [each.shape[-2] for each in self.functions])
+        used, places = zip(*(np.unique(each, return_inverse=True) for each in places), strict=True)
+        functions = [each[..., own, :] for each, own in zip(self.functions, used, strict=True)]
+        return unpacked(packed_gram(weights, functions), places)
+
+
+def exponential(logs: FloatArray) -> FloatArray:
+    """exp of log-densities that peak at zero."""
+    return np.exp(logs, out=np.full_like(logs, np.exp(DEEPEST)), where=logs > DEEPEST)
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """That of a batch of samples, with `totals` rows each."""
+
+    spline: LogSpline
+    values: FloatArray
+    totals: FloatArray
+
+    def take(self, rows: Array) -> Self:
+        """Some of the samples."""
+        return replace(
+            self, spline=self.spline.take(rows), values=self.values[rows], totals=self.totals[rows]
+        )
+
+    def evaluate(self, theta: FloatArray) -> Evaluation:
+        """The log-likelihood, its gradient, and what the information needs."""
+        raise NotImplementedError
+
+    def information(self, at: Evaluation, barrier: FloatArray) -> FloatArray:
+        """Minus the Hessian for rows, once the constant is eliminated."""
+        return self.spline.gram(self.spline.weights(at, barrier))
+
+    def invert(self, at: Evaluation, barrier: FloatArray, precision: FloatArray) -> Inverse:
+        """That of the information, with a precision added to its diagonal."""
+        return Inverse.of(self.information(at, barrier), precision)
+
+    def aliasing(self, at: Evaluation) -> FloatArray:
+        """(samples, variables): near 1 where the density hides between the points, else near 0."""
+        masses, rules = at.parts[0], self.spline.rules
+        errors = [np.abs(np.moveaxis(masses, i + 1, -1) @ r.aliasing) for i, r in enumerate(rules)]
+        sums = np.stack([each.reshape(len(each), -1).sum(axis=1) for each in errors], axis=1)
+        return np.asarray(sums * (at.parts[2] / self.totals)[:, None])
+
+    def resampled(self, theta: FloatArray, origins: FloatArray, rng: np.random.Generator) -> Self:
+        """Random samples from the density of a batch of one, with the variance of Poisson counts.
+
+        Each one's coefficients count from its origin.
+        """
+        raise NotImplementedError
+
+    def _like(self, origins: FloatArray, values: FloatArray, rows: FloatArray) -> Self:
+        spline = self.spline.shifted(origins)
+        return replace(self, spline=spline, values=values, totals=flat(rows).sum(axis=1))
+
+
+class RowLikelihood(Likelihood):
+    """`values` are the moments: the sums of all functions at the rows."""
+
+    def evaluate(self, theta: FloatArray) -> Evaluation:
+        spline, coefficients = self.spline, self.spline.coefficients(theta)
+        logs, peak = spline.logs(coefficients)
+        masses = exponential(logs)
+        masses *= outer([rule.weights for rule in spline.rules])
+        total = flat(masses).sum(axis=1)
+        scale, log_integral = self.totals / total, peak + np.log(total)
+        return Evaluation(
+            value=dot_each(self.values, coefficients) - self.totals * log_integral,
+            gradient=self.values[:, spline.active] - scale[:, None] * spline.sums(masses),
+            misfit=np.zeros(len(theta)),
+            log_integral=log_integral,
+            parts=[masses, logs, scale],
+        )
+
+    def resampled(self, theta: FloatArray, origins: FloatArray, rng: np.random.Generator) -> Self:
+        masses, _, scale = self.evaluate(theta).parts
+        drawn = rng.gamma(masses * scale, size=(len(origins), *masses.shape[1:])) + 1e-200
+        moments = flat(contract_each(drawn, self.spline.functions))
+        return self._like(origins, moments, drawn)
+
+
+@dataclass(frozen=True, eq=False)
+class CellLikelihood(Likelihood):
+    """`values` are the counts. The log-likelihood is taken less that of a perfect fit.
+
+    The share `spread` of them count as rows that lie evenly in their cells.
+    """
+
+    spread: float = 0.0
+
+    def evaluate(self, theta: FloatArray) -> Evaluation:
+        spline, counts = self.spline, self.values
+        logs, peak = spline.logs(spline.coefficients(theta))
+        masses, integrals = exponential(logs), [rule.integrals for rule in spline.rules]
+        cells, across = contract_each(masses, integrals), [each.T for each in integrals]
+        total = flat(cells).sum(axis=1)
+        scale, ratios = self.totals / total, counts / cells
+        misses = np.log(ratios / per_sample(scale, ratios) + (counts == 0))
+        even: FloatArray | float = 0.0
+        if self.spread or ((cells < _SUNKEN) & (counts > 0)).any():
+            # On the floor a cell's mass is unknown, so all its counts are spread.
+            areas = outer([rule.widths for rule in spline.rules])
+            shares = np.where(cells < _SUNKEN, 1, self.spread)
+            misses += shares * (np.log(cells / areas) - contract_each(logs, integrals) / areas)
+            even, ratios = contract_each(shares * counts / areas, across), (1 - shares) * ratios
+        ratios -= per_sample(scale, ratios)
+        excess = contract_each(ratios, across)
+        excess *= masses
+        masses *= outer([rule.weights for rule in spline.rules])
+        misfit = dot_each(counts, misses)
+        return Evaluation(
+            value=-misfit,
+            gradient=spline.sums(excess + even if np.ndim(even) else excess),
+            misfit=misfit,
+            log_integral=peak + np.log(total),
+            parts=[masses, logs, scale],
+        )
+
+    def resampled(self, theta: FloatArray, origins: FloatArray, rng: np.random.Generator) -> Self:
+        _, logs, scale = self.evaluate(theta).parts
+        cells = contract_each(exponential(logs), [rule.integrals for rule in self.spline.rules])
+        drawn = rng.gamma(cells * scale, size=(len(origins), *cells.shape[1:])) + 1e-200
+        return self._like(origins, drawn, drawn)

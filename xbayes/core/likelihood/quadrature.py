@@ -1,0 +1,130 @@
+"""Quadratures that follow the knots of one variable, or its cells.
+
+They include the ends, so that no mass can hide at the edge of the domain.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import BSpline, CubicHermiteSpline, PchipInterpolator
+
+from xbayes.core.space.axis import Axis
+from xbayes.core.typing import FloatArray
+
+_STEPS_PER_SPAN = 4
+"""The fewest points between two knots. More cost time, and spare some fits a finer rule."""
+
+_FINE_CELL = 0.34
+"""A cell of less than this share of a span needs one point only, at first."""
+
+_LARGEST_DENSE = 2**17
+"""Cells times points up to which a dense matrix integrates faster than a sparse one."""
+
+
+def _over_spans(knots: FloatArray, level: int, periodic: bool) -> tuple[FloatArray, Any]:
+    """The trapezoid rule in a smooth map of the knots, and its weights as a matrix of one row.
+
+    It resolves a narrow peak with half the points of a Gauss rule. Small factors on the weights
+    make it exact for cubic splines, which mends the ends.
+    """
+    steps = np.linspace(0, len(knots) - 1, (len(knots) - 1) * (_STEPS_PER_SPAN << level) + 1)
+    places = np.arange(len(knots))
+    slopes = PchipInterpolator(places, knots)(places, 1)
+    slopes[[0, -1]] *= periodic  # The points crowd toward the ends, where a density can be steep.
+    curve = CubicHermiteSpline(places, knots, slopes)
+    points, weights = curve(steps).clip(0, 1), curve(steps, 1) * steps[1]
+    weights[[0, -1]] = weights[[0, -1]] / 2 if periodic else np.diff(points)[[0, -1]] / 6
+    weights, padded = weights / weights.sum(), np.pad(knots, 3, "edge")
+    splines = BSpline.design_matrix(points, padded, 3).toarray()
+    for _ in range(0 if periodic else 3):
+        missing = (padded[4:] - padded[:-4]) / 4 - weights @ splines
+        weights *= np.exp(splines @ np.linalg.solve(splines.T * weights @ splines, missing))
+    return points, sparse.csc_array(weights[None])
+
+
+def _over_cells(
+    knots: FloatArray, edges: FloatArray, level: int, periodic: bool
+) -> tuple[FloatArray, Any]:
+    """Simpson's rule in each cell, and its weights by (cell, point).
+
+    Equal cells that are much finer than the knots begin with one point each.
+    """
+    spans = np.diff(np.interp(edges, knots, np.arange(len(knots))))
+    if spans.max() < _FINE_CELL and np.ptp(np.diff(edges)) < 1e-9 and not periodic:
+        if not level:
+            return _through_centers(len(spans))
+        level -= 1
+    panels = np.ceil(spans * _STEPS_PER_SPAN / 2 - 1e-6).astype(int).clip(1) << level
+    points = np.interp(np.arange(2 * panels.sum() + 1) / 2, np.append(0, panels.cumsum()), edges)
+    cells = np.repeat(np.arange(len(panels)), panels)
+    weights = np.outer((np.diff(edges) / panels)[cells], [1 / 6, 4 / 6, 1 / 6])
+    columns = 2 * np.arange(len(cells))[:, None] + np.arange(3)
+    return points, sparse.csc_array((weights.ravel(), (cells.repeat(3), columns.ravel())))
+
+
+def _through_centers(count: int) -> tuple[FloatArray, Any]:
+    """The integrals of parabolas through the centers of equal cells, and through the two ends."""
+    weights = np.tile([1 / 24, 22 / 24, 1 / 24], (count, 1))
+    weights[0], weights[-1] = [1 / 9, 5 / 6, 1 / 18], [1 / 18, 5 / 6, 1 / 9]
+    matrix = sparse.diags_array(weights.T / count, offsets=[0, 1, 2], shape=(count, count + 2))
+    return np.clip((np.arange(count + 2) - 0.5) / count, 0, 1), matrix
+
+
+def _every_other(points: FloatArray, periodic: bool) -> FloatArray:
+    """The weights of the trapezoid rule that keeps the ends, and skips every other point."""
+    kept, weights = np.arange(len(points)) % 2 == 0, np.zeros(len(points))
+    kept[-1] |= not periodic
+    gaps = np.diff(points[kept], append=1)
+    weights[kept] = (gaps + np.roll(gaps, 1)) / 2
+    return weights
+
+
+class Rule:
+    """Points on the interval, and one for each atom. Each `level` doubles the former.
+
+    Attributes
+    ----------
+    points
+        In the unit coordinate.
+    interval
+        The points that are no atoms.
+    integrals, widths
+        The matrix from values at the points to integrals over the cells, and the cells' widths.
+    aliasing
+        Masses times this give the error of the rule on every other point.
+    basis
+        The B-splines at the points.
+    """
+
+    def __init__(self, spline: Axis, cells: Axis | None, level: int) -> None:
+        if cells is None:
+            inner, matrix = _over_spans(spline.unit_breaks, level, spline.periodic)
+        else:
+            inner, matrix = _over_cells(
+                spline.unit_breaks, cells.unit_breaks, level, spline.periodic
+            )
+        if spline.periodic:
+            count = len(inner) - 1
+            seam = sparse.eye_array(count + 1, count) + sparse.eye_array(count + 1, count, k=-count)
+            inner, matrix = inner[:-1], matrix @ seam
+        below, above = ([sparse.eye_array(1)] * (atom is not None) for atom in spline.atoms)
+        matrix = sparse.csr_array(sparse.block_diag([*below, matrix, *above]))
+        self.spline, self.points = spline, spline.with_atom_values(inner, (-0.5, 1.5))
+        self.interval = slice(len(below), len(below) + len(inner))
+        self.integrals: Any = matrix if np.prod(matrix.shape) > _LARGEST_DENSE else matrix.toarray()
+        self.weights, self.widths = (np.asarray(matrix.sum(axis=i), float) for i in (0, 1))
+        aliasing = _every_other(inner, spline.periodic) / self.weights[self.interval] - 1
+        self.aliasing = spline.with_atom_values(aliasing, (0, 0))
+        self.basis = spline.basis(self.points)
+
+
+Rules = Sequence[Rule]
+
+
+@lru_cache(maxsize=64)
+def rule(spline: Axis, cells: Axis | None, level: int) -> Rule:
+    """The rule for these axes, which is made once."""
+    return Rule(spline, cells, level)

@@ -1,0 +1,243 @@
+"""A batch of samples as a likelihood needs them: counts in cells, or sums over rows.
+
+Both add up over rows, and so over chunks and over samples. Each sample is one vector of numbers.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from xbayes.core.arrays.tensor import contract_each, dot_each, flat, margin, outer, outer_each
+from xbayes.core.likelihood.basis import PenaltyBasis
+from xbayes.core.likelihood.log_spline import (
+    CellLikelihood,
+    Likelihood,
+    LogSpline,
+    RowLikelihood,
+)
+from xbayes.core.likelihood.quadrature import Rules, rule
+from xbayes.core.space.axis import Axes, Axis, shape_of
+from xbayes.core.space.scales import LINEAR
+from xbayes.core.typing import Array, FloatArray
+
+SIMPLE_SIZE, _SPREAD = 1000, 0.1
+"""The rows that a simplified sample counts as at most, and its share that is spread. More rows and
+a smaller share follow the data more closely, and fail more often."""
+
+Levels = Sequence[int]
+"""How often the points of each variable's quadrature are doubled."""
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Samples that are to be fitted with `splines`. Their marginals are counted in `cells`.
+
+    The share `spread` of counts lies evenly in their cells.
+    """
+
+    cells: Axes
+    splines: Axes
+    values: FloatArray
+    spread: float = 0.0
+
+    reported_level: ClassVar[int] = 0
+    """The least level of the quadrature behind what is reported."""
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def with_values(self, values: FloatArray) -> Self:
+        """Other samples of this kind."""
+        return replace(self, values=values)
+
+    def take(self, rows: Array) -> Self:
+        """Some of the samples."""
+        return self.with_values(self.values[rows])
+
+    def scaled(self, factors: FloatArray) -> Self:
+        """The same, with each sample's rows counted so many times."""
+        return self.with_values(self.values * factors[:, None])
+
+    @cached_property
+    def totals(self) -> FloatArray:
+        """The rows of each sample."""
+        return np.asarray(self.marginals[0].sum(axis=1))
+
+    @cached_property
+    def marginals(self) -> list[FloatArray]:
+        """Each variable's counts in its cells."""
+        raise NotImplementedError
+
+    @cached_property
+    def moments(self) -> FloatArray:
+        """The sums of the products of B-splines at the rows. Counts are spread over their cells."""
+        raise NotImplementedError
+
+    def simplified(self) -> Self:
+        """Samples that are easier to fit: smaller ones, whose counts cannot gather in a spike."""
+        return replace(self.scaled(np.minimum(SIMPLE_SIZE / self.totals, 1)), spread=_SPREAD)
+
+    def rules(self, levels: Levels) -> Rules:
+        """The quadrature."""
+        raise NotImplementedError
+
+    def likelihood(
+        self, basis: PenaltyBasis, levels: Levels, offset: FloatArray, active: Array
+    ) -> Likelihood:
+        """That of what is added to the `active` coefficients in a basis."""
+        rules, offset = self.rules(levels), np.broadcast_to(offset, (len(self), offset.shape[1]))
+        return self.likelihood_of(LogSpline(rules, basis.functions(rules), offset, active), basis)
+
+    def likelihood_of(self, spline: LogSpline, basis: PenaltyBasis | None = None) -> Likelihood:
+        """That of log-densities in a basis or, without one, in the B-splines."""
+        raise NotImplementedError
+
+    def expected(self, masses: FloatArray, levels: Levels) -> FloatArray:
+        """The values that these probabilities of the quadrature's points lead one to expect."""
+        raise NotImplementedError
+
+    def log_likelihood(self, splines: FloatArray, masses: FloatArray, levels: Levels) -> FloatArray:
+        """That of log-densities with these B-spline coefficients and probabilities."""
+        raise NotImplementedError
+
+    def powers_of(self, i: int) -> FloatArray:
+        """The sums of a variable's `powers`."""
+        raise NotImplementedError
+
+    def deviation(self, i: int) -> FloatArray:
+        """A variable's standard deviation besides its atoms; on a circle, the angular deviation."""
+        axis = self.cells[i]
+        first, second, _ = self.powers_of(i).T / self.marginals[i][:, axis.interval].sum(axis=1)
+        if axis.periodic:
+            chord = np.sqrt(2 * np.maximum(1 - np.hypot(first, second), 0))
+            return np.asarray(chord * axis.length / (2 * np.pi))
+        return np.asarray(np.sqrt(np.maximum(second - first**2, 0)))
+
+
+class CellCounts(Samples):
+    """`values` are the counts of all cells."""
+
+    reported_level = 1
+
+    @property
+    def table(self) -> FloatArray:
+        """The counts, with an axis for each variable."""
+        return self.values.reshape(len(self), *shape_of(self.cells))
+
+    @cached_property
+    def marginals(self) -> list[FloatArray]:
+        return [margin(self.table, i) for i in range(len(self.cells))]
+
+    @cached_property
+    def moments(self) -> FloatArray:
+        rules = self.rules([0] * len(self.cells))
+        return contract_each(self.table, [(r.integrals @ r.basis).T / r.widths for r in rules])
+
+    def rules(self, levels: Levels) -> Rules:
+        return [rule(*each) for each in zip(self.splines, self.cells, levels, strict=True)]
+
+    def likelihood_of(self, spline: LogSpline, basis: PenaltyBasis | None = None) -> Likelihood:
+        return CellLikelihood(spline, self.table, self.totals, self.spread)
+
+    def expected(self, masses: FloatArray, levels: Levels) -> FloatArray:
+        return self._probabilities(masses, levels) * self.totals[:, None]
+
+    def log_likelihood(self, splines: FloatArray, masses: FloatArray, levels: Levels) -> FloatArray:
+        return dot_each(self.values, np.log(self._probabilities(masses, levels)))
+
+    def _probabilities(self, masses: FloatArray, levels: Levels) -> FloatArray:
+        rules = self.rules(levels)
+        return flat(
+            contract_each(masses / outer([r.weights for r in rules]), [r.integrals for r in rules])
+        )
+
+    def powers_of(self, i: int) -> FloatArray:
+        own = rule(self.splines[i], self.cells[i], 0)
+        means = own.integrals @ np.stack(powers(own.spline, own.spline.from_unit(own.points)), 1)
+        return np.asarray(self.marginals[i] / own.widths @ means)
+
+
+class RowSums(Samples):
+    """`values` hold the moments, each variable's counts in its cells, and their `powers`."""
+
+    @staticmethod
+    def widths(cells: Axes, splines: Axes) -> list[int]:
+        """The lengths of those parts."""
+        return [math.prod(shape_of(splines)), *shape_of(cells), 3 * len(cells)]
+
+    @cached_property
+    def _parts(self) -> list[FloatArray]:
+        return np.split(self.values, np.cumsum(self.widths(self.cells, self.splines))[:-1], axis=1)
+
+    @cached_property
+    def marginals(self) -> list[FloatArray]:
+        return self._parts[1:-1]
+
+    @cached_property
+    def moments(self) -> FloatArray:
+        return self._parts[0].reshape(-1, *shape_of(self.splines))
+
+    @property
+    def powers(self) -> FloatArray:
+        """(samples, variables, 3): the sums of `powers`."""
+        return self._parts[-1].reshape(len(self), -1, 3)
+
+    def rules(self, levels: Levels) -> Rules:
+        return [rule(axis, None, level) for axis, level in zip(self.splines, levels, strict=True)]
+
+    def likelihood_of(self, spline: LogSpline, basis: PenaltyBasis | None = None) -> Likelihood:
+        moments = basis.moments(self.moments) if basis else flat(self.moments)
+        return RowLikelihood(spline, moments, self.totals)
+
+    def expected(self, masses: FloatArray, levels: Levels) -> FloatArray:
+        rules, counts, sums = self.rules(levels), [], []
+        for i, (own, cells) in enumerate(zip(rules, self.cells, strict=True)):
+            marginal = margin(masses, i)
+            points, heights = own.points[own.interval], (marginal / own.weights)[:, own.interval]
+            if cells.periodic:
+                points, heights = np.append(points, 1), np.hstack([heights, heights[:, :1]])
+            density = CubicSpline(points, heights, axis=1)
+            inner = np.diff(density.antiderivative()(cells.unit_breaks), axis=1)
+            inner *= (marginal[:, own.interval].sum(axis=1) / inner.sum(axis=1))[:, None]
+            counts += [marginal[:, : own.interval.start], inner, marginal[:, own.interval.stop :]]
+            sums.append(marginal @ np.stack(powers(cells, cells.from_unit(own.points)), 1))
+        moments = flat(contract_each(masses, [each.basis.T for each in rules]))
+        return np.asarray(np.hstack([moments, *counts, *sums]) * self.totals[:, None])
+
+    def log_likelihood(self, splines: FloatArray, masses: FloatArray, levels: Levels) -> FloatArray:
+        # At any one point, η less the log-density is the logarithm of the integral.
+        rules, peak = self.rules(levels), flat(masses).argmax(axis=1)
+        places = list(zip(rules, np.unravel_index(peak, masses.shape[1:]), strict=True))
+        weights = np.prod([own.weights[at] for own, at in places], axis=0)
+        log_integral = dot_each(splines, outer_each([own.basis[at] for own, at in places]))
+        log_integral -= np.log(flat(masses).max(axis=1) / weights)
+        log_jacobian = self.powers[:, :, 2].sum(axis=1)
+        return np.asarray(
+            dot_each(self.moments, splines) - self.totals * log_integral + log_jacobian
+        )
+
+    def powers_of(self, i: int) -> FloatArray:
+        return self.powers[:, i]
+
+
+def powers(axis: Axis, values: FloatArray) -> list[FloatArray]:
+    """Two functions of values whose sums give their spread, and the log-Jacobian. Zero at an atom.
+
+    They are an offset in the variable's units and its square, or a cosine and a sine.
+    """
+    if axis.periodic:
+        angles = 2 * np.pi * (values - axis.breaks[0]) / axis.length
+        return [np.cos(angles), np.sin(angles), np.full(len(values), -np.log(axis.length))]
+    offsets = values - axis.from_unit(np.array(0.5))
+    logs = np.full(len(values), -np.log(axis.length))
+    if axis.scale != LINEAR:
+        logs += np.log(axis.scale.slope(np.maximum(np.abs(values), 1e-300)))
+    if axis.atom_count:
+        at_atom = axis.is_atom(axis.unit(values))
+        offsets[at_atom] = logs[at_atom] = 0
+    return [offsets, offsets**2, logs]

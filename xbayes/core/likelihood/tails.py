@@ -1,0 +1,118 @@
+"""Beyond the data, a marginal density falls.
+
+There the likelihood is blind, and the penalty continues a parabola, which may well turn upward.
+So a tail is held to a power law of the distance from the median, with nearly the steepest exponent
+that it has reached since the data ended. Normal, exponential and Pareto tails all obey that. What
+falls too slowly is lowered by a spline of that variable alone, which keeps the interaction.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xbayes.core.arrays.tensor import contract_each, margin, outer
+from xbayes.core.likelihood.log_spline import DEEPEST, exponential
+from xbayes.core.likelihood.quadrature import Rule, Rules
+from xbayes.core.likelihood.samples import Samples
+from xbayes.core.space.axis import Axis
+from xbayes.core.typing import FloatArray
+
+_LEAST_EXPONENT, _MOST_EXPONENT, _KEPT = 3.0, 20.0, 0.7
+"""The bounds of the exponent, and the share of its peak that it must keep. A larger share lowers
+more tails that are right."""
+
+_TOLERATED = 0.3
+"""The nats by which a tail that does fall may lie above that law."""
+
+_DAMAGE = 0.5
+"""The nats by which a B-spline may lower its rows in one round, as a root sum of squares."""
+
+_ROUNDS, _OVERSHOOT = 12, 1.3
+"""Lowering one marginal changes the other. So this is repeated, and goes a little too far."""
+
+
+def lower_tails(splines: FloatArray, samples: Samples, rules: Rules) -> FloatArray:
+    """Lower the B-spline coefficients in place. Returns the probabilities of the points."""
+    masses, rows = point_masses(splines, rules), np.arange(len(splines))
+    for _ in range(_ROUNDS):
+        changed = np.zeros(len(rows), bool)
+        current = masses if len(rows) == len(masses) else masses[rows]
+        for i, (cells, rule) in enumerate(zip(samples.cells, rules, strict=True)):
+            if not cells.periodic:
+                drops = _drops(margin(current, i), rule, samples.marginals[i][rows], cells)
+                splines[rows] -= np.expand_dims(drops, [j + 1 for j in range(len(rules)) if j != i])
+                changed |= drops.any(axis=1)
+        if not len(rows := rows[changed]):
+            break
+        masses[rows] = point_masses(splines[rows], rules)
+    return masses
+
+
+def point_masses(splines: FloatArray, rules: Rules) -> FloatArray:
+    """The probabilities of a quadrature's points, under log-densities in the B-splines."""
+    logs, axes = contract_each(splines, [r.basis for r in rules]), tuple(range(1, splines.ndim))
+    logs -= logs.max(axis=axes, keepdims=True)
+    masses = exponential(logs)
+    masses *= outer([rule.weights for rule in rules])
+    masses /= masses.sum(axis=axes, keepdims=True)
+    return masses
+
+
+def _drops(masses: FloatArray, rule: Rule, counts: FloatArray, cells: Axis) -> FloatArray:
+    """The coefficients to take from a log-density of one variable."""
+    spline, points = rule.spline, rule.points[rule.interval]
+    side = _Side(
+        points=points,
+        basis=rule.basis[rule.interval, spline.interval],
+        nodes=spline.unit_nodes[spline.interval],
+        logs=np.log(masses / rule.weights)[:, rule.interval],
+        edges=cells.unit_breaks,
+        counts=counts[:, cells.interval],
+    )
+    drops = np.zeros((len(masses), spline.size))
+    drops[:, spline.interval] = side.drops() + side.mirrored().drops()[:, ::-1]
+    return drops
+
+
+class _Side(NamedTuple):
+    """Marginal log-densities at the points of a rule, and their samples' counts between edges."""
+
+    points: FloatArray
+    basis: FloatArray
+    nodes: FloatArray
+    logs: FloatArray
+    edges: FloatArray
+    counts: FloatArray
+
+    def mirrored(self) -> "_Side":
+        return _Side(
+            points=-self.points[::-1],
+            basis=self.basis[::-1, ::-1],
+            nodes=-self.nodes[::-1],
+            logs=self.logs[:, ::-1],
+            edges=-self.edges[::-1],
+            counts=self.counts[:, ::-1],
+        )
+
+    def drops(self) -> FloatArray:
+        """Coefficients that ascend, and take away about what the upper tail has too much."""
+        below, centers = self.counts.cumsum(axis=1), self.edges[:-1] + np.diff(self.edges) / 2
+        median = centers[(below >= below[:, -1:] / 2).argmax(axis=1), None]
+        end = self.edges[::-1][(self.counts[:, ::-1] > 0).argmax(axis=1), None]
+        beyond = (self.points[:-1] >= end - 1e-12) & (self.logs[:, :-1] > 0.9 * DEEPEST)
+        rise = np.diff(self.logs, axis=1)
+        reach = np.diff(np.log(np.maximum(self.points, end) - median), axis=1)
+        steepest = np.maximum.accumulate(beyond * -rise / np.maximum(reach, 1e-100), axis=1)
+        exponent = np.clip(_KEPT * steepest, _LEAST_EXPONENT, _MOST_EXPONENT)
+        excess = beyond * np.maximum(rise + exponent * reach, 0)
+        rises = (beyond & (rise > -reach / 4)).any(axis=1)
+        excess *= (rises | (excess.sum(axis=1) > _TOLERATED))[:, None]
+        # Schoenberg's approximation of the summed excess, as far as it spares the rows.
+        drops = excess @ np.clip(
+            (self.nodes - self.points[:-1, None]) / np.diff(self.points)[:, None], 0, 1
+        )
+        exposed = self.counts @ self.basis[np.searchsorted(self.points, centers)] ** 2
+        steps = np.diff(
+            np.minimum(_OVERSHOOT * drops, _DAMAGE / np.sqrt(exposed + 1e-30)), prepend=0
+        )
+        return np.asarray(steps.clip(0).cumsum(axis=1))

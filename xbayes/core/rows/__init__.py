@@ -1,0 +1,1 @@
+"""Sums over rows, in place of counts: moments, and what dependent rows are worth."""

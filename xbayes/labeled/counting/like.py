@@ -1,0 +1,70 @@
+"""`like=`: the axes of an earlier result, as the options that give them again."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from xbayes.core.errors import listing
+from xbayes.core.space.axis import Axis
+from xbayes.labeled.counting.observations import CountingRequest
+from xbayes.labeled.stack import coordinates
+from xbayes.labeled.stack.parsing import parse_stack
+
+
+def read_request(
+    like: xr.DataArray | xr.Dataset | None,
+    variables: Sequence[Hashable],
+    defaults: Mapping[str, Any],
+    **given: Any,
+) -> tuple[CountingRequest, dict[str, Any]]:
+    """A call's options for counting, and its knots and degree. `defaults` has those not None."""
+    options = given if like is None else _with_like(like, variables, defaults, given)
+    basis: dict[str, Any] = {key: options.pop(key) for key in ("knots", "degree") if key in options}
+    return CountingRequest(**options), basis
+
+
+def _with_like(
+    like: object, variables: Sequence[Hashable], defaults: Mapping[str, Any], given: dict[str, Any]
+) -> dict[str, Any]:
+    """The options, with those that `like` settles. The call must have left those alone."""
+    space = parse_stack(_densities(like)).space
+    space.need_numbers("like=")
+    parts = {name: space.parts[space.find(name)] for name in variables}
+    each = {name: _options(part.axis) for name, part in parts.items()}
+    keys = [key for key in next(iter(each.values()), ()) if key in given]
+    settled = {key: {name: own[key] for name, own in each.items()} for key in keys}
+    if twice := [key for key in keys if not _is_default(given[key], defaults.get(key))]:
+        raise ValueError(
+            f"like= settles {listing(twice)}, which the call gives too. Leave one out."
+        )
+    return (
+        given | settled | {"units": {name: part.about.get("units") for name, part in parts.items()}}
+    )
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return type(value) is type(default) and value == default
+
+
+def _densities(like: object) -> xr.DataArray:
+    if isinstance(like, xr.DataArray):
+        return like
+    arrays = like.data_vars.values() if isinstance(like, xr.Dataset) else ()
+    if not (found := [each for each in arrays if coordinates.KIND in each.attrs]):
+        raise ValueError(
+            f"like is a {type(like).__name__} without densities. Give an earlier result of xbayes, "
+            "such as counts or a fit."
+        )
+    return max(found, key=lambda each: each.attrs.get(coordinates.NDIM, 0))
+
+
+def _options(axis: Axis) -> dict[str, Any]:
+    scale = axis.scale
+    return {
+        "domain": tuple(axis.breaks[[0, -1]]),
+        "scale": (scale.name, scale.width) if scale.name == "asinh" else scale.name,
+        "period": axis.length if axis.periodic else None,
+        "atoms": [atom for atom in axis.atoms if atom is not None],
+        **({"knots": axis.breaks, "degree": axis.degree} if axis.degree else {"bins": axis.breaks}),
+    }

@@ -1,0 +1,40 @@
+"""Using all cores on data in memory, through dask's threads."""
+
+import traceback
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import dask.config
+import dask.threaded
+
+
+def run_all(function: Callable[[Any], object], jobs: Sequence[Any]) -> None:
+    """Call a function on each job, on as many threads as dask's `num_workers`.
+
+    Within a task, or under a synchronous scheduler, this thread does it all. The error of the
+    first job that fails is raised, whichever thread is quicker.
+    """
+    is_serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
+    if len(jobs) < 2 or is_serial or _is_in_task():
+        for job in jobs:
+            function(job)
+        return
+    errors: dict[int, Exception] = {}
+
+    def attempt(number: int) -> None:
+        try:
+            if not any(earlier < number for earlier in list(errors)):
+                function(jobs[number])
+        except Exception as error:
+            errors[number] = error
+
+    graph = {("xbayes job", i): (partial(attempt, i),) for i in range(len(jobs))}
+    dask.threaded.get(graph, list(graph), callbacks=[])
+    if errors:
+        raise errors[min(errors)]
+
+
+def _is_in_task() -> bool:
+    callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+    return any(name in ("dask.local", "dask._task_spec", "distributed.worker") for name in callers)

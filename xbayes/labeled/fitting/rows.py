@@ -1,0 +1,104 @@
+"""Rows for the likelihood methods: their domain and knots, and the sums that stand for them."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from xbayes.aliases import AutoKnots, PerVariable
+from xbayes.core.likelihood.samples import CellCounts, RowSums
+from xbayes.core.rows.row_sums import RowSummer
+from xbayes.core.space.axis import Axes
+from xbayes.core.space.binning import Bins, Counter
+from xbayes.core.space.hints import find_hints, typed_options, warn_of_hints
+from xbayes.core.space.values import ValueReader
+from xbayes.labeled.counting.grid_choice import GridChoice
+from xbayes.labeled.counting.histogram import space_of
+from xbayes.labeled.counting.observations import CountingRequest, Observations
+from xbayes.labeled.counting.rounding import distinct_values
+from xbayes.labeled.counting.tally import modes, tally
+from xbayes.labeled.fitting.counts import (
+    CountReader,
+    Evidence,
+    SampleReader,
+    check_cells,
+    choose_splines,
+)
+from xbayes.labeled.fitting.effective_sizes import effective_sizes
+from xbayes.labeled.stack.stack import Stack
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Observations with their cells. `hints` are the options that they seem to need, as typed."""
+
+    data: Observations
+    choice: GridChoice
+    bins: tuple[Bins, ...]
+    outside: str
+    hints: str
+
+    @classmethod
+    def of(
+        cls, table: Any, variables: Sequence[Hashable], request: CountingRequest, sample_size: Any
+    ) -> Self:
+        """Choose the domain, and warn of options that the variables seem to need."""
+        data = Observations(table, variables, request)
+        is_serial = isinstance(sample_size, str) and sample_size == "serial"
+        choice = GridChoice(data, request.bins, request.domain, adaptive=True, serial=is_serial)
+        bins = choice.for_all_groups(request.outside)
+        check_cells(tuple(each.axis for each in bins))
+        hints = {}
+        if not data.is_lazy or any(each.bins is None for each in choice.variables):
+            pairs = zip(choice.variables, data.per_variable(request.scale, "scale"), strict=True)
+            unsettled = [variable for variable, scale in pairs if scale != "linear"]
+            hints = {v.name: find_hints(*distinct_values(v.values), v.options) for v in unsettled}
+            warn_of_hints(hints)
+        return cls(data, choice, bins, request.outside, typed_options(hints))
+
+    def splines(
+        self, knots: AutoKnots, degree: PerVariable[int], spans: Callable[[float], int]
+    ) -> Axes:
+        """The basis. A variable that a dict of knots leaves out gets automatic ones."""
+        data, given = self.data, self.data.by_name(knots, "knots")
+        given = dict.fromkeys(data.names, "auto") | given if isinstance(given, dict) else given
+        space, degree = space_of(data, self.bins), data.by_name(degree, "degree")
+        return choose_splines(space, given, degree, spans, lambda: self.choice.marginals(self.bins))
+
+    def sizes(self, sample_size: Any, draws: bool = False) -> Any:
+        """What each sample is worth, or None if that is the sum of its weights."""
+        return effective_sizes(
+            self.data, self.choice.whole(), self.outside, sample_size, draws=draws
+        )
+
+    def evidence(
+        self, splines: Axes, sizes: Any = None, data: Observations | None = None
+    ) -> Evidence:
+        """Sum the rows or, if `bins` or a coarse rounding has put them into cells, count them.
+
+        `data` are the same rows in other groups.
+        """
+        data, variables, space = (
+            data or self.data,
+            self.choice.variables,
+            space_of(self.data, self.bins),
+        )
+        reader, options = ValueReader(space.axes, "counts"), modes(self.outside)
+        if any(each.bins is not None or each.is_coarse for each in variables):
+            counter, dims = Counter(self.bins, data.groups, **options), space.dims
+            empty = CellCounts(space.axes, splines, np.empty((0, math.prod(counter.shape))))
+            read = SampleReader(empty, CountReader(reader, needs_whole=False), sizes is not None)
+        else:
+            steps, dims = tuple(each.step for each in variables), ("xbayes sum",)
+            counter = RowSummer(self.bins, data.groups, splines=splines, steps=steps, **options)
+            sums = RowSums(space.axes, splines, np.empty((0, *counter.shape)))
+            read = SampleReader(sums, None, sizes is not None)
+        values = xr.Variable((*data.count_dims, *dims), tally(data, counter, self.outside))
+        stack = Stack(
+            values.transpose(*data.samples.dims, ...), space, reader, data.samples, "The data", ""
+        )
+        stack = stack.with_history("observations", outside=self.outside, weighted=data.weighted)
+        return Evidence(stack, stack.per_sample(1 if sizes is None else sizes, "sample_size"), read)
