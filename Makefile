@@ -27,7 +27,7 @@ lint: .venv-lint/installed
 docs: .venv-docs/installed
 	.venv-docs/bin/sphinx-build -W --keep-going -E docs build/html
 
-BENCHMARKS ?= speed parallel memory accuracy questions stress stacks inference
+BENCHMARKS ?= speed parallel memory accuracy questions stress stacks inference release
 bench: .venv-bench/installed
 	for name in $(BENCHMARKS); do .venv-bench/bin/python benchmarks/$$name.py || exit; done
 

@@ -4,6 +4,7 @@ Name parts on the command line to run only those, as in `accuracy.py known_shape
 """
 
 import sys
+import warnings
 from functools import partial
 
 import cases
@@ -12,7 +13,7 @@ import peers
 import scoring
 import shapes
 import xarray as xr
-from scipy import stats
+from scipy import signal, stats
 from threadpoolctl import threadpool_limits
 from timing import best, report
 
@@ -104,6 +105,41 @@ def coverage():
         report(f"coverage of 90% intervals, {name}", covered, 0.97, 0.85)
 
 
+def far_quantiles():
+    """The root mean square of log(estimate / truth), at the tail probabilities 1/n and 0.1/n."""
+    print("| Tail | Rows | 1/n | Pareto fit | 0.1/n | Pareto fit |")
+    laws = {"normal": stats.norm(5), "gamma": stats.gamma(2), "lognormal": stats.lognorm(0.7)}
+    for name, law in (laws | {"Pareto, index 3": stats.lomax(3)}).items():
+        for size in (500, 5000):
+            tails, errors = np.array([1, 0.1]) / size, []
+            for x in law.rvs((40, size), random_state=SEED):
+                with warnings.catch_warnings(action="ignore"):
+                    fit = xbayes.estimate_observations({"x": x}, "x", scale="linear")
+                    ours = fit.bayes.quantile(1 - tails).values
+                start = np.quantile(x, 0.9)
+                peer = stats.genpareto(*stats.genpareto.fit(x[x > start], floc=start))
+                errors.append(np.log([ours, peer.isf(10 * tails)] / law.isf(tails)))
+            cells = np.sqrt(np.square(errors).mean(axis=0)).T.ravel()
+            print(f"| {name} | {size:,} | {' | '.join(f'{each:.2f}' for each in cells)} |")
+
+
+def serial_coverage():
+    noise = np.random.default_rng(SEED).normal(size=(300, 3200))
+    x = signal.lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], noise)[:, 200:]
+    options = {"dim": "time", "sample_size": "serial", "draws": 100, "seed": 0}
+    draws = xbayes.estimate_observations(xr.Dataset({"x": (("s", "time"), x)}), "x", **options)
+    moments, levels = draws.bayes.moments(), draws.bayes.quantile([0.5, 0.95])
+    for what, values, truth in (
+        ("mean", moments.mean_x, 0),
+        ("standard deviation", moments.std_x, 1),
+        ("median", levels[0], 0),
+        ("95% point", levels[1], stats.norm.ppf(0.95)),
+    ):
+        low, high = np.quantile(values.transpose("draw", "s"), [0.05, 0.95], axis=0)
+        covered = np.mean((low < truth) & (truth < high))
+        report(f"AR(1) rows, coverage of 90% intervals: {what}", covered, 0.97, 0.8)
+
+
 def by_age(people, domain):
     options = {"by": {"age": range(15, 81, 5)}, "bins": 30, "outside": "drop"}
     return xbayes.histogram(people, "weight", "height", domain=domain, **options)
@@ -150,7 +186,8 @@ def power():
 
 if __name__ == "__main__":
     threadpool_limits(1)
-    functions = known_shapes, cost_of_resolution, coverage, real_data, power, against_peers
+    functions = known_shapes, cost_of_resolution, coverage, serial_coverage, far_quantiles
+    functions += real_data, power, against_peers
     parts = {function.__name__: function for function in functions}
     for name in sys.argv[1:] or parts:
         parts[name]()

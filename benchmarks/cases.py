@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy import special, stats
 from scoring import Case, Split, log_integral
 from sklearn import datasets as sklearn_data
@@ -192,6 +193,16 @@ def simulated(size, repeats, seed=0):
             train = _inside(law.from_uniform(*rng.random((2, 2 * size))), box)[:, :size]
             splits.append(Split(train, train, test))
         yield Case(name, box, splits, truth)
+
+
+def stack(name, samples, size, seed=0):
+    """Rows of one distribution over (s, i). Each sample is shifted and stretched."""
+    rng, law = np.random.default_rng(seed), DISTRIBUTIONS[name]
+    points = np.stack([law.from_uniform(*rng.random((2, size))) for _ in range(samples)], axis=1)
+    spread = np.ptp(np.quantile(points, [0.16, 0.84], axis=(1, 2)), axis=0)[:, None, None] / 2
+    shape = (2, samples, 1)
+    x, y = points * rng.lognormal(0, 0.15, shape) + spread * rng.uniform(0, 1.5, shape)
+    return xr.Dataset({"x": (("s", "i"), x), "y": (("s", "i"), y)})
 
 
 def real_tables():

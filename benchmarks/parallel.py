@@ -4,13 +4,18 @@ BLAS is left at its default here: xbayes itself must keep it from fighting dask.
 """
 
 import time
+from functools import partial
 
+import cases
+import dask
 import dask.array as da
 import numpy as np
 import shapes
 import xarray as xr
 from distributed import Client, LocalCluster, wait
 from timing import SMOOTH, best, report
+
+import xbayes
 
 
 def jobs():
@@ -19,7 +24,8 @@ def jobs():
     counts = shapes.binned(shapes.sample(shapes.LOG_DENSITIES["bimodal"], 832, 500, 0))
     return {
         "smooth": (densities, lambda a: a.bayes.smooth(**SMOOTH)),
-        "estimate": (counts.chunk(repeat=104), lambda a: a.bayes.estimate(knots=8)),
+        "estimate": (counts.chunk(repeat=208), lambda a: a.bayes.estimate(knots=8)),
+        "estimate, small chunks": (counts.chunk(repeat=52), lambda a: a.bayes.estimate(knots=8)),
     }
 
 
@@ -28,6 +34,22 @@ def on_threads():
         lazy = fit(array.persist())
         one, two = best(*(lambda n=n, a=lazy: a.persist(num_workers=n) for n in (1, 2)))
         report(f"{name}: speedup of two threads", one / two, least=1.5)
+
+
+def in_memory():
+    points = cases.stack("Gumbel Weibull", 120, 3000)
+    counts = jobs()["estimate"][0].compute()
+    for name, fit in {
+        "estimate_observations": lambda: xbayes.estimate_observations(points, "x", "y", dim="i"),
+        "estimate": lambda: counts.bayes.estimate(knots=8),
+    }.items():
+        one, two = best(*(partial(with_workers, n, fit) for n in (1, 2)), repeats=3)
+        report(f"{name}, in memory: speedup of two threads", one / two, least=1.6)
+
+
+def with_workers(count, function):
+    with dask.config.set(num_workers=count):
+        function()
 
 
 def on_cluster(workers):
@@ -47,6 +69,7 @@ def on_cluster(workers):
 
 if __name__ == "__main__":
     on_threads()
+    in_memory()
     alone, together = on_cluster(1), on_cluster(2)
     for job in alone:
         report(f"{job}: speedup of two processes", alone[job] / together[job], least=1.5)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import xarray as xr
-from scipy import stats
+from scipy import special, stats
 
 import xbayes
 
@@ -67,4 +67,4 @@ def divergence(true, estimates):
     """The Kullback-Leibler divergence from the truth, for estimates at any scale."""
     q = estimates / estimates.sum(axis=(-2, -1), keepdims=True)
     p = true.values / true.values.sum()
-    return (p * np.log(p / np.maximum(q, 1e-300))).sum(axis=(-2, -1))
+    return special.rel_entr(p, np.maximum(q, 1e-300)).sum(axis=(-2, -1))

@@ -25,8 +25,8 @@ BEHIND, SPEEDUP = 0.02, 10
 """The goals: the nats a row that regress may lose to bam, and how many times as fast it is."""
 
 JOBS = {
-    "separate fits": lambda counts: counts.bayes.estimate(),
-    "pooling": lambda counts: counts.bayes.estimate(pool=True),
+    "separate fits": lambda counts: counts.bayes.estimate(knots=12),
+    "pooling": lambda counts: counts.bayes.estimate(knots=12, pool=True),
     "regress": lambda counts: counts.bayes.regress(FORMULA, method="likelihood"),
     "pca": lambda counts: counts.bayes.pca("z", 2, method="likelihood"),
 }

@@ -14,6 +14,7 @@ import xbayes
 PAGE = Path(__file__).parent.parent / "docs" / "api.rst"
 ROOTS = {"xbayes": xbayes, "DataArray": xr.DataArray, "Dataset": xr.Dataset}
 LISTED = re.findall(r"^   (\w+\.[\w.]+)$", PAGE.read_text("utf-8"), re.MULTILINE)
+CALLS = [path for path in LISTED if not path.endswith("Warning")]
 
 
 def signature(path):
@@ -49,7 +50,7 @@ def test_the_manual_lists_every_public_call():
 def test_at_most_one_public_parameter_in_ten_is_any():
     annotations = {
         f"{path}({name})": parameter.annotation
-        for path in LISTED
+        for path in CALLS
         for name, parameter in signature(path).parameters.items()
         if name != "self"
     }
@@ -59,4 +60,4 @@ def test_at_most_one_public_parameter_in_ten_is_any():
 
 
 def test_no_public_call_returns_any():
-    assert not [path for path in LISTED if is_untyped(signature(path).return_annotation)]
+    assert not [path for path in CALLS if is_untyped(signature(path).return_annotation)]

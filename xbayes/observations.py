@@ -327,7 +327,7 @@ def regress_observations(
     >>> children = xbayes.tutorial.nhanes().query("age < 20")
     >>> model = xbayes.regress_observations(children, "height", formula="bs(age, df=5)", seed=0)
     >>> round(model.bayes.predict(age=7).bayes.quantile(0.5).item())
-    125
+    126
     """
     request, basis = read_request(
         like,

@@ -68,7 +68,7 @@ def test_a_misfit_warns_once_for_the_stack_and_names_the_atom():
         with pytest.warns(
             xbayes.FitWarning, match=r"'x' from .*% of the data.*atoms=\{'x': 0"
         ) as caught:
-            counts.bayes.estimate().compute()
+            counts.bayes.estimate(3).compute()
         assert len(caught) == 1
 
 

@@ -96,7 +96,7 @@ def test_a_fit_that_is_simplified_says_so():
     u, v = np.random.default_rng(1).normal(size=(2, 20_000))
     ratings = {"x": np.rint(u + 3).clip(1, 5), "y": np.rint(u + v + 3).clip(1, 5)}
     with pytest.warns(FitWarning) as caught:
-        fit = histogram(ratings, "x", "y", bins=30).bayes.estimate(full=True)
+        fit = histogram(ratings, "x", "y", bins=60).bayes.estimate(full=True)
     assert any("smoother than its data" in str(each.message) for each in caught)
     assert fit.converged
     estimate_observations(ratings, "x", "y")  # Its cells match the rounding.

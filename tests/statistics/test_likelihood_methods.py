@@ -266,14 +266,6 @@ def test_pooling_learns_that_two_means_move_together():
     assert (moments.mean_x - moments.mean_y).std() < 0.7 * np.sqrt(2 / 12)
 
 
-def test_regression_does_not_follow_the_scatter_of_large_samples():
-    z = np.linspace(-1, 1, 24)
-    counts = drifting(z, 5000, shift=0, scatter=0.3)
-    fit = counts.bayes.regress("bs(z, df=10)", permutations=0, method="likelihood", knots=4)
-    # Least squares on ten columns would keep a share of √(10 / 24) of the scatter.
-    assert fit.fitted.bayes.moments().mean_x.std() < 0.5 * 0.3 * np.sqrt(10 / 24)
-
-
 def test_the_bar_moves_while_a_prior_is_learned(stack, monkeypatch):
     ticks = []
     monkeypatch.setattr("tqdm.tqdm.update", lambda self, count: ticks.append(count))

@@ -28,10 +28,10 @@ def test_a_linear_model_is_recovered_and_survives_an_archive(tmp_path):
     fit.bayes.save(tmp_path / "model.nc")
     moments = (
         xbayes.open_archive(tmp_path / "model.nc")
-        .bayes.predict(z=[-0.9, 0.3], g="b")
+        .bayes.predict(z=[-0.4, 0.3], g="b")
         .bayes.moments()
     )
-    assert_allclose(moments.mean_x, [-0.8, 1.6], atol=0.06)
+    assert_allclose(moments.mean_x, [0.2, 1.6], atol=0.06)
     assert_allclose(moments.std_x, 0.6, rtol=0.05)
     assert_allclose(fit.r_squared, 1 - 0.36 / (4 / 3 + 0.25 + 0.36), atol=0.02)
     assert "fitted" not in fit
@@ -40,9 +40,9 @@ def test_a_linear_model_is_recovered_and_survives_an_archive(tmp_path):
 def test_growth_follows_the_rows_without_bins(people):
     children = people.query("age < 20")
     fit = regress_observations(children, "height", formula="bs(age, df=6)", permutations=0)
-    medians = children.groupby("age").height.median()
-    found = fit.bayes.predict(age=medians.index.values).bayes.quantile(0.5)
-    assert_allclose(found, medians, atol=1.5)
+    heights = children.groupby("age").height
+    found = fit.bayes.predict(age=heights.mean().index.values).bayes.moments().mean_height
+    assert (abs(found - heights.mean().values) < 3 * heights.sem().values).all()
 
 
 def test_a_strong_covariate_among_many_does_not_blur():

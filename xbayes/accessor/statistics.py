@@ -95,7 +95,7 @@ class Statistics(Base[T]):
 
         For counts, use ``method="likelihood"``: it fits a spline for the density of an observation
         given the covariates, and counts each sample only where it has data. Samples, not
-        observations, are the units of its smoothness and of its tests by sign flips. Lazy counts
+        observations, are the units of its tests by sign flips. Lazy counts
         give a lazy result, in a few passes; automatic knots read them once beforehand.
 
         Least squares on the clr suits densities that fill their domain. Each column of the design

@@ -1,4 +1,4 @@
-"""Regression by likelihood, with the samples as the units of its smoothness and of its tests."""
+"""Regression by likelihood, with the samples as the units of its tests."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 
-from xbayes.core.arrays.cholesky import inverse_cholesky
 from xbayes.core.joint.common_basis import CommonBasis, Tick, deviance, expected
 from xbayes.core.joint.design_matrix import Standardized, standardize
 from xbayes.core.likelihood.basis import PenaltyBases
@@ -17,12 +16,6 @@ from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import Progress, Search
 from xbayes.core.statistics.effects import effect_p_values
 from xbayes.core.typing import Array, FloatArray
-
-_PILOT_STEPS = 10
-"""The steps of the rough fit whose residuals show how much the samples differ."""
-
-_FIRST_SHELL, _SHELL_GROWTH = 5, 1.8
-"""Functions share a dispersion in shells of growing size. Smaller ones are noisier."""
 
 _PRIOR_OBSERVATIONS = 2.0
 """What holds a residual's means and variances, so that a single observation has one."""
@@ -48,10 +41,8 @@ class Regression:
         matrix: FloatArray,
         effects: Sequence[str],
         tick: Tick,
-        *,
-        dispersed: bool,
     ) -> Self:
-        """Choose the smoothness, and fit. `dispersed` samples differ by more than their noise."""
+        """Choose the smoothness, and fit."""
         common, standardized = (
             CommonBasis.of(bases, samples),
             standardize(matrix, effects, samples.totals),
@@ -60,12 +51,6 @@ class Regression:
         search = common.linear_search(
             samples, columns, penalty, common.start(penalty, samples, columns), tick
         )
-        if dispersed:
-            pilot = search.begin(_PILOT_STEPS)
-            dispersion = _dispersion(
-                common, samples, columns, pilot, penalty.precision(pilot.parameters)
-            )
-            search = replace(search, penalty=penalty.dispersed(dispersion), start=pilot)
         fit = search.finish()
         return cls(
             common,
@@ -73,7 +58,7 @@ class Regression:
             matrix,
             effects,
             standardized,
-            search.penalty.precision(fit.parameters),
+            penalty.precision(fit.parameters),
             fit,
         )
 
@@ -171,35 +156,3 @@ class Regression:
         found = replace(search, most=self.fit.sizes[0]).finish()
         theta = columns @ found.theta.reshape(common.size, -1).T
         return expected(samples, common.splines(theta), found.levels[0].tolist())
-
-
-def _dispersion(
-    common: CommonBasis, samples: Samples, columns: FloatArray, fit: Progress, precision: FloatArray
-) -> FloatArray:
-    """For each coefficient, the variance of the samples' scores over that of counting noise.
-
-    Samples differ most in their means and variances, and little in fine detail. So the scores are
-    made uncorrelated from the smoothest function on, and their ratios are pooled in shells.
-    """
-    (count, width), totals = columns.shape, samples.totals[:, None]
-    likelihood = common.likelihood(samples, common.size, fit.levels[0].tolist())
-    at = likelihood.evaluate(columns @ fit.theta.reshape(-1, width).T)
-    masses = likelihood.spline.weights(at, np.zeros(count))
-    means = likelihood.spline.sums(masses) / np.sqrt(totals)
-    noise = likelihood.spline.gram(masses.sum(axis=0, keepdims=True))[0]
-    ridge = precision[0, ::width] + 1e-9 * np.diag(noise)
-    order = np.argsort(precision[0, width::width], kind="stable") + 1
-    root = inverse_cholesky((noise - means.T @ means + np.diag(ridge))[np.ix_(order, order)][None])[
-        0
-    ]
-    # What the design could explain is no dispersion, though the pilot has left some of it.
-    scores = at.gradient[:, order]
-    explained, _, rank, _ = np.linalg.lstsq(columns * np.sqrt(totals), scores / np.sqrt(totals))
-    seen = (((scores - totals * (columns @ explained)) @ root.T) ** 2).sum(axis=0)
-    chance = np.maximum(1 - root**2 @ ridge[order], 1e-12) * (count - rank) / count
-    shells = (np.log(np.arange(len(order)) / _FIRST_SHELL + 1) / np.log(_SHELL_GROWTH)).astype(int)
-    # Half a function's worth of plain noise keeps the ratio of an empty shell at one.
-    ratios = (np.bincount(shells, seen) + 0.5 / count) / (np.bincount(shells, chance) + 0.5 / count)
-    result = np.ones(common.size)
-    result[order] = np.minimum.accumulate(np.maximum(ratios, 1))[shells]
-    return np.repeat(result, width)[None]

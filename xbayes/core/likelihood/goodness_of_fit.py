@@ -61,13 +61,15 @@ def _spreads(seen: Samples, expected: Samples, i: int) -> Iterator[tuple[int, Mi
     with np.errstate(divide="ignore", invalid="ignore"):
         data, fit = seen.deviation(i), expected.deviation(i)
         # A heavy tail of the fit, too, can make the data's deviation small by chance.
-        errors = [np.sqrt((_kurtosis(s, i) - 1) / 4 / counts.sum(axis=1)) for s in (seen, expected)]
+        errors = [
+            np.sqrt((_kurtosis(s, i) - 1) / 4 / (counts.sum(axis=1) - 4)) for s in (seen, expected)
+        ]
         chance = np.maximum(
             _STANDARD_ERRORS * errors[0], np.minimum(_STANDARD_ERRORS * errors[1], _FAR_OFF)
         )
         missed = np.abs(np.log(fit / data)) > np.maximum(_LOG_RATIO, chance)
     what = f"the standard deviation of {axis.name!r}{' without its atoms' * bool(axis.atom_count)}"
-    for row in _rows(missed & (counts.sum(axis=1) > 3)):
+    for row in _rows(missed):
         yield row, Miss(i, f"{what} is {data[row]:.3g} in the data, and {fit[row]:.3g} in the fit")
 
 

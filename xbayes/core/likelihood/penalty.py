@@ -5,7 +5,7 @@ log w of each group of functions, and p. The groups are each marginal; xy; the o
 lines and parabolas; and the rest of the interaction.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -66,8 +66,6 @@ class Penalty:
         A fixed penalty beside it.
     center, tightness
         The mean and the precision matrix of the parameters' normal prior.
-    dispersion
-        For a batch of one, the variance of each coefficient's score over its information.
     freedom
         For each parameter, the degrees of freedom of a chi-square prior on its exponential. It
         makes the prior of the coefficients a Student's t.
@@ -78,7 +76,6 @@ class Penalty:
     ridge: FloatArray
     center: FloatArray
     tightness: FloatArray
-    dispersion: FloatArray = field(default_factory=lambda: np.ones((1, 1)))
     freedom: FloatArray | float = 0.0
 
     @classmethod
@@ -90,7 +87,7 @@ class Penalty:
     def take(self, rows: Array, size: int | None = None) -> Self:
         """Some of the problems, with their first coefficients or all."""
         own = {name: getattr(self, name)[rows, :size] for name in ("features", "factor", "ridge")}
-        return replace(self, **own, dispersion=self.dispersion[:, :size])
+        return replace(self, **own)
 
     def start(self, totals: FloatArray, theta: FloatArray, group: int) -> FloatArray:
         """Parameters to start from, with one group's weight where it suits these coefficients.
@@ -103,10 +100,6 @@ class Penalty:
         squares = (self.features[:, :, group] * theta**2).sum(axis=1)
         start[:, group] = -np.log(squares + np.exp(-start[:, group]))
         return start
-
-    def dispersed(self, dispersion: FloatArray) -> Self:
-        """The same prior, for scores that vary so many times more than the likelihood says."""
-        return replace(self, factor=self.factor * dispersion, dispersion=dispersion)
 
     def weighted(self, parameters: FloatArray) -> FloatArray:
         """Each coefficient's penalty, without the ridge."""
@@ -147,7 +140,6 @@ class Penalty:
             penalty = self.weighted(new)
             total = known + penalty
             edf, size = known / total * (self.factor > 0), penalty * (pull / total) ** 2
-            size /= self.dispersion
             gradient = across @ ((edf - size) / 2)[:, :, None]
             gradient -= self.tightness @ (new - self.center)[:, :, None]
             scales = np.exp(np.minimum(new, _LARGEST_LOG))[:, :, None]

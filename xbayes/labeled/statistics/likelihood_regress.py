@@ -188,9 +188,7 @@ class _Analysis:
         if not kept.any():
             return [None]
         means, names = matrix[kept] / samples.totals[:, None], self.design.model.effects
-        return [
-            Regression.of(self.bases, samples, means, names, lambda: self.tick(0), dispersed=True)
-        ]
+        return [Regression.of(self.bases, samples, means, names, lambda: self.tick(0))]
 
     def _residuals(self, block: Array, sizes: Array, models: Array, places: Array) -> list[Any]:
         (kept, samples), rows = self.read(block, sizes), places % len(self.weights)

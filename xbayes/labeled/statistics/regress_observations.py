@@ -55,9 +55,7 @@ class _Fit:
             if self.is_sized:
                 samples = samples.scaled(np.full(len(samples), sizes[0] / samples.totals.sum()))
             tick = partial(self.tick, 0)
-            model = Regression.of(
-                self.bases, samples, self.matrix[kept], self.effects, tick, dispersed=False
-            )
+            model = Regression.of(self.bases, samples, self.matrix[kept], self.effects, tick)
         found = [np.nan if model is None else model.explained(), *self.report(model)]
         self.tick(1)
         return found

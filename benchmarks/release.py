@@ -1,0 +1,149 @@
+"""The likelihood methods beside an earlier commit, in one run: CPU time, and held-out accuracy.
+
+Usage: python benchmarks/release.py [--commit 877bec9] [part ...]
+
+Each version runs the same jobs in a process of its own, on one thread.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import cases
+import dask
+import numpy as np
+import scoring
+import shapes
+import stacks
+from threadpoolctl import threadpool_limits
+from timing import report
+
+import xbayes
+
+ROOT = Path(__file__).parent.parent
+SHAPES = ("Student t3", "peak on a base", "three modes", "lognormal ridge", "Gumbel Weibull")
+
+
+def seconds(job, repeats=1):
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        job()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def rows():
+    for name in SHAPES:
+        points = cases.stack(name, 120, 3000)
+        yield name, seconds(partial(xbayes.estimate_observations, points, "x", "y", dim="i"))
+
+
+def counts():
+    for name, log_density in shapes.LOG_DENSITIES.items():
+        tables = shapes.binned(shapes.sample(log_density, 200, 500, 0))
+        yield name, seconds(partial(tables.bayes.estimate, knots=8), repeats=3)
+
+
+def models():
+    children = xbayes.tutorial.nhanes().query("age < 20")
+    options = {"by": ["sex", "age"], "scale": {"weight": "log"}, "pool": True}
+    pool = partial(xbayes.estimate_observations, children, "weight", "height", **options)
+    yield "the README's pooled call", seconds(pool)
+    tables = stacks.simulate(
+        stacks.skewed, np.linspace(0, 1, 150), 50, np.random.default_rng(0), bins=40
+    )
+    regress = partial(tables.bayes.regress, "bs(z, df=9)", method="likelihood", seed=0)
+    yield "regress, 150 samples and ten columns", seconds(regress)
+
+
+def divergences():
+    for case in (*cases.simulated(500, 4), *cases.simulated(10_000, 2)):
+        yield f"{case.name}, {case.size:,} rows", case.loss(scoring.on_box)
+    for name, log_density in shapes.LOG_DENSITIES.items():
+        for size in (100, 500, 5000):
+            yield f"{name}, {size:,} counts", _divergence(log_density, size, 30, repeats=20)
+
+
+def ridges():
+    """Counts whose ridge is narrower than their cells."""
+    for rho in (0.95, 0.99, 0.998):
+        ridge = partial(shapes.normal, center=(0, 0), sigma=(1.5, 1.5), rho=rho)
+        for size, bins in ((500, 6), (500, 12), (20_000, 6), (20_000, 12)):
+            yield f"ρ = {rho}, {size:,} in {bins}² cells", _divergence(ridge, size, bins, repeats=6)
+
+
+def _divergence(log_density, size, bins, repeats):
+    fits = shapes.binned(shapes.sample(log_density, repeats, size, 1), bins).bayes.estimate()
+    return shapes.divergence(shapes.truth(log_density), shapes.on_fine_grid(fits)).mean()
+
+
+def tables():
+    for case in cases.real():
+        yield case.name, case.loss(scoring.on_box)
+
+
+def speedups(old, new, least):
+    for name in old:
+        goal = least[name] if isinstance(least, dict) else least
+        report(f"{name}: times as fast (now {new[name]:.2g} s)", old[name] / new[name], least=goal)
+
+
+def ratios(old, new, most):
+    each = np.array([new[name] / old[name] for name in old])
+    report("divergence over the earlier one, geometric mean", np.exp(np.log(each).mean()), most)
+    report(f"the same at worst: {list(old)[each.argmax()]}", each.max())
+
+
+def gains(old, new):
+    each = np.array([old[name] - new[name] for name in old])
+    report("held-out nats a row gained, mean of the tables", each.mean(), least=-0.002)
+    report(f"the same at worst: {list(old)[each.argmin()]}", each.min())
+
+
+PARTS = {
+    rows: partial(speedups, least=6),
+    counts: partial(speedups, least=1.5),
+    models: partial(
+        speedups, least={"the README's pooled call": 5, "regress, 150 samples and ten columns": 3}
+    ),
+    divergences: partial(ratios, most=1.03),
+    ridges: partial(ratios, most=1.5),
+    tables: gains,
+}
+
+
+def measure(part, folder):
+    command = [sys.executable, __file__, "--here", part]
+    output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(folder)})
+    return json.loads(output)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in PARTS}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
+    parser.add_argument("--commit", default="877bec9", help="the earlier version")
+    parser.add_argument("--here", action="store_true", help="print one part's raw figures")
+    arguments = parser.parse_args()
+    if arguments.here:
+        threadpool_limits(1)
+        warnings.simplefilter("ignore", UserWarning)
+        with dask.config.set(scheduler="sync"):
+            print(json.dumps(dict(parts[arguments.parts[0]]())))
+    else:
+        with tempfile.TemporaryDirectory() as earlier:
+            archive = subprocess.check_output(
+                ["git", "archive", arguments.commit, "xbayes"], cwd=ROOT
+            )
+            subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+            for name in arguments.parts:
+                print(name, flush=True)
+                PARTS[parts[name]](measure(name, earlier), measure(name, ROOT))
