@@ -78,6 +78,8 @@ def distinct_values(values: FloatArray) -> tuple[FloatArray, Array]:
 
 def find_lattice(values: FloatArray) -> Lattice | None:
     """The coarsest lattice on which most of the values lie, if there is one."""
+    if len(np.unique(values)) > 0.995 * len(values):
+        return None
     distinct, counts = distinct_values(values)
     order = np.argsort(-counts, kind="stable")
     tied = order[counts[order] > 1]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import dask.array as da
@@ -14,7 +15,11 @@ from xbayes.labeled.counting.observations import Observations
 from xbayes.labeled.engine.graphs import Chunks, Dims, capped, finest_chunks, in_chunks
 from xbayes.labeled.engine.sample_names import SampleNames
 from xbayes.labeled.engine.shared import Shared, share
+from xbayes.labeled.engine.threads import run_all
 from xbayes.labeled.stack.quantities import unmasked
+
+_ROWS_FOR_THREAD, _MOST_PARTS = 2**16, 32
+"""The rows that are worth a thread, and the parts that they are cut into at most."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,21 @@ class _Tally:
             raise ValueError(
                 f"{self.labels.of(self.kept, list(position))} {error.problem}"
             ) from None
+
+    def count_in_memory(self, arrays: list[Array], shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """Sums take long enough for threads, which share the series. Plain counts do not."""
+        start, count = [0] * len(self.kept), min(math.prod(shape) // _ROWS_FOR_THREAD, _MOST_PARTS)
+        if self.counter.is_whole or not self.kept or min(count, shape[0]) < 2:
+            return self.count(arrays, start)
+        parts = dict.fromkeys(pairwise(np.unique(np.linspace(0, shape[0], count + 1).astype(int))))
+
+        def run(ends: tuple[int, int]) -> None:
+            own = [array[slice(*ends)] if len(array) > 1 else array for array in arrays]
+            parts[ends] = self.count(own, [ends[0], *start[1:]])
+
+        run_all(run, list(parts))
+        sums, outside = zip(*filter(None, parts.values()), strict=True)
+        return np.concatenate(sums), np.concatenate(outside)
 
     def finish(self, counts: Array, outside: Array) -> Array:
         *each, total = outside.reshape(-1, outside.shape[-1]).sum(axis=0).astype(int)
@@ -82,7 +102,7 @@ def tally(
     labels = SampleNames("The data", data.samples.coords)
     job = _Tally(counter, bool(data.groupers), weighted, placed, outside, data.kept, labels, shape)
     if not any(isinstance(array, da.Array) for array in arrays):
-        return job.finish(*job.count(arrays, [0] * lead))
+        return job.finish(*job.count_in_memory(arrays, data.shape))
     chunks = capped(finest_chunks(arrays, data.shape), lead, 8 * data.groups * cells)
     shared = share(replace(job, chunks=chunks[:lead]))
     dtype = np.int64 if counter.is_whole and not weighted else float

@@ -35,7 +35,7 @@ _DEFAULT_KNOTS = 10
 """The breakpoints of `estimate`'s default basis, on which stored fits rest."""
 
 
-_LEAST_BLOCK, _LARGEST_BLOCK, _BLOCK_VALUES = 16, 128, 2**20
+_LEAST_BLOCK, _LARGEST_BLOCK, _BLOCK_VALUES = 16, 256, 2**20
 """The samples that are fitted together, and their values at most. More make fewer calls of NumPy;
 fewer share the work more evenly among threads."""
 
