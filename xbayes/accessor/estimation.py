@@ -58,9 +58,9 @@ class Estimation(Base[T]):
         """Estimate the density behind counts, by penalized likelihood.
 
         It fills no zeros, and chooses the smoothness of each sample's marginals and interaction
-        by itself. Bin finely first, with 30 to 60 cells an axis, or let
-        :func:`~xbayes.estimate_observations` do that. It warns once for the stack if a fit misses
-        its counts, has too few observations, or does not converge.
+        by itself. Bin finely first, with 30 to 60 cells an axis, or give the rows to
+        :func:`~xbayes.estimate_observations`. It warns once for the stack if a fit misses
+        its counts, has too few observations, or fails: a :class:`~xbayes.FitWarning`.
 
         Lazy counts give lazy fits. Automatic knots read the counts once beforehand.
 
@@ -72,9 +72,10 @@ class Estimation(Base[T]):
             breakpoints that follow the cells, or fewer on fewer than 18 cells.
         degree : int or dict
             The degree of the splines.
-        sample_size : float or DataArray, optional
+        sample_size : float, DataArray or "sum", optional
             The number of observations of each sample. Needed unless the values are whole counts.
-            For weighted counts, give Kish's effective size (Σw)² / Σw².
+            For weighted counts, give Kish's effective size (Σw)² / Σw², or
+            ``"sum"`` if the weights are frequencies.
         draws : int
             Return so many approximate posterior draws, along ``draw``, in place of the estimate.
         seed : int or numpy.random.Generator, optional
@@ -87,7 +88,7 @@ class Estimation(Base[T]):
         pool : bool, name or list of names
             Learn a prior from the samples along these dims, or along all. Small samples gain
             much, and all agree where they have no data, so that they can be compared. Each label
-            of the other sample dims is a problem of its own. The prior rests on some hundred
+            of the other sample dims is a problem of its own. The prior rests on a hundred
             samples, evenly spaced; then each sample is fitted in one pass.
         formula : str, optional
             Covariates for that prior's mean, as in ``regress``. It implies pooling over their dims.
@@ -97,7 +98,8 @@ class Estimation(Base[T]):
         xarray.DataArray or xarray.Dataset
             Coefficients, as from ``smooth``. With ``full``, a Dataset of ``coefficients``,
             ``edf``, the ``weights`` of each ``penalty`` (NaN if pooled), ``log_likelihood``
-            (Σ n log p) and ``converged``, which is false for a NaN sample too.
+            (Σ n log p, or for rows the sum of their log-densities), the ``sample_size`` that was
+            used, and ``converged``, which is false for a NaN sample too.
 
         References
         ----------

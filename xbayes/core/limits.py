@@ -17,8 +17,8 @@ DEGREE = 10
 DENSE_COEFFICIENTS = 2_500
 """Coefficients of one density where a fit solves a dense system."""
 
-LIKELIHOOD_COLUMNS = 300
-"""Columns of a design that is fitted by likelihood."""
+SHARED_COEFFICIENTS = 8_000
+"""Columns of a design times the functions that a fit by likelihood begins with."""
 
 _ASSUMED_MEMORY = 32 * 10**9
 """Bytes of memory, where the system does not tell."""

@@ -9,6 +9,9 @@ from xbayes.core.typing import FloatArray
 _COUNTS = ((1.0, 2.7, 4.0, 5.0, 6.0), (7, 14, 20, 24, 26))
 """The spans between knots, by log10 of the observations. More cost time, and hardly any noise."""
 
+_SHARED_SPANS, _LEAST_SPANS = 1200, 5
+"""The spans times the columns of a design, and the spans that even the largest one gets."""
+
 _CIRCLE = 18
 """The spans around a circle. With fewer, a fit depends on where the knots happen to lie."""
 
@@ -29,9 +32,10 @@ def pooled_spans(observations: float, samples: int) -> int:
     return span_count(max(observations, min(observations * samples, 100)))
 
 
-def shared_spans(observations: float, samples: int) -> int:
+def shared_spans(observations: float, samples: int, columns: int) -> int:
     """Functions that all samples share are smoother than one density of as many observations."""
-    return span_count(max(observations * samples / 100, 25))
+    most = max(_LEAST_SPANS, _SHARED_SPANS // columns)
+    return min(span_count(max(observations * samples / 100, 25)), most)
 
 
 def circle_spans(cells: Axis) -> int:

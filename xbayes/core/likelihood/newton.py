@@ -11,7 +11,7 @@ from xbayes.core.arrays.tensor import dot_each
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.typing import Array, FloatArray
 
-STEPS, _WEIGHT_STEPS = 80, 20
+STEPS, _WEIGHT_STEPS = 120, 20
 """The most steps, and those in which the weights move. After them the problem stands still."""
 
 _NEGLIGIBLE, _EACH_EDF = 0.3, 0.03
@@ -21,8 +21,8 @@ since noise alone gains one there. Less costs steps, and gains digits far below 
 _SHARE_OF_MISFIT, _ROUNDING = 1e-3, 1e-10
 """What is added for each nat that counts are missed by, and for each row."""
 
-_PATIENCE = 1.15
-"""The latter grows by this with each step, for huge counts whose cells leave a fit creeping."""
+_PATIENCE = 1.13
+"""The latter grows by this with each step, for large samples whose fit only creeps on."""
 
 _FAR = 1000.0
 """The weights wait while a step promises more. They would take a slow approach for a signal."""

@@ -51,6 +51,11 @@ class Samples:
     def __len__(self) -> int:
         return len(self.values)
 
+    @property
+    def finest_level(self) -> int:
+        """The highest level of the quadrature."""
+        return 8
+
     def with_values(self, values: FloatArray) -> Self:
         """Other samples of this kind."""
         return replace(self, values=values)
@@ -123,6 +128,11 @@ class CellCounts(Samples):
     """`values` are the counts of all cells."""
 
     reported_level = 1
+
+    @property
+    def finest_level(self) -> int:
+        # Plain counts say nothing of a cell's inside, where a spike could form.
+        return super().finest_level if self.spread else 4
 
     @property
     def table(self) -> FloatArray:

@@ -11,7 +11,7 @@ import numpy as np
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.likelihood.newton import Fit, Objective, first_barrier, maximize
 from xbayes.core.likelihood.penalty import Penalty
-from xbayes.core.likelihood.samples import Levels, Samples
+from xbayes.core.likelihood.samples import Levels, RowSums, Samples
 from xbayes.core.typing import Array, FloatArray
 
 FIRST_SIZE, _GROWTH = 36, 1.65
@@ -25,9 +25,9 @@ many coefficients costs little, and takes less, but more in all than a Gaussian 
 _LAST_SHARE, _NEEDED = 0.4, 0.6
 """It also grows while one of this last share of them has so many, as a marginal's may."""
 
-_PLAINLY, _NEAR = 1.6, 100.0
+_PLAINLY, _NEAR, _STUCK = 1.6, 100.0, 20
 """With so many times that, it grows without waiting to converge, once the barrier is below so much
-for each degree of freedom. A larger barrier passes for information."""
+for each degree of freedom, or after so many steps. A larger barrier passes for information."""
 
 _QUADRATURE_ERROR, _LARGEST_ERROR, _LEAST_ERROR = 0.05, 1e-2, 1e-4
 """How far the logarithms of two quadratures may differ, over the root of the rows, at most and at
@@ -43,8 +43,8 @@ resolve runs away."""
 _ALIASED = 10.0
 """No check is needed if half the points err by less than so many times what is allowed."""
 
-_MOST_POINTS, _FINEST = 2**17, 8
-"""A quadrature with more points is not refined, and none is doubled more often."""
+_MOST_POINTS = 2**17
+"""A quadrature with more points is not refined."""
 
 _BATCH_VALUES = 2**20
 """The points and matrix entries of a batch. Large batches make few calls of NumPy, and so leave
@@ -161,7 +161,12 @@ class Search:
                         abandon=partial(self._abandon, rows, size, levels),
                     )
                 unfinished = ~found.converged[rows] & (begun is not None)
-                going.append(rows[self._revise(found, rows, size, levels) | unfinished])
+                going.append(
+                    rows[
+                        self._revise(found, rows, size, levels, is_early=begun is not None)
+                        | unfinished
+                    ]
+                )
             pending, begun = np.concatenate(going), None
         return found
 
@@ -180,21 +185,23 @@ class Search:
     ) -> Array:
         """The fits that plainly need more functions or more points."""
         self.tick()
-        abandoned = self._is_short(fit.edf, fit.barrier, fit.converged)
+        abandoned = self._is_short(fit.edf, fit.barrier * (number < _STUCK), fit.converged)
         if number in _CHECKED_STEPS and self._can_refine(levels):
+            signs = self._signs(fit.aliasing, np.full(len(going), number >= _STUCK - 1))
             errors = self._errors(
-                rows[going], size, levels, fit.theta, fit.aliasing, np.zeros_like(abandoned)
+                rows[going], size, levels, fit.theta, signs, np.zeros_like(abandoned)
             )
             abandoned |= (errors > 1).any(axis=1)
         return abandoned
 
-    def _revise(self, found: Progress, rows: Array, size: int, levels: Levels) -> Array:
+    def _revise(
+        self, found: Progress, rows: Array, size: int, levels: Levels, is_early: bool
+    ) -> Array:
         """Give each fit the points that it needs, or else the functions. Returns who got any."""
         width, done = size * self.columns, found.converged[rows]
-        short = self._is_short(found.edf[rows, :width], found.barrier[rows], done)
-        errors = self._errors(
-            rows, size, levels, found.theta[rows, :width], found.aliasing[rows], done & ~short
-        )
+        short = self._is_short(found.edf[rows, :width], found.barrier[rows] * is_early, done)
+        signs = self._signs(found.aliasing[rows], ~short & (done | (not is_early)))
+        errors = self._errors(rows, size, levels, found.theta[rows, :width], signs, done & ~short)
         coarse = (errors > 1).any(axis=1)
         found.converged[rows[coarse]] = False
         if self._can_refine(levels):
@@ -223,7 +230,14 @@ class Search:
         return self.most if size * _GROWTH**1.3 > self.most else round(size * _GROWTH)
 
     def _can_refine(self, levels: Levels) -> bool:
-        return max(levels) < _FINEST and _point_count(self.samples, levels) <= _MOST_POINTS
+        return (
+            max(levels) < self.samples.finest_level
+            and _point_count(self.samples, levels) <= _MOST_POINTS
+        )
+
+    def _signs(self, aliasing: FloatArray, is_late: Array) -> FloatArray:
+        """What speaks for a check. Rows can pull mass between the points, and leave no trace."""
+        return np.where(is_late & isinstance(self.samples, RowSums), np.inf, aliasing.max(axis=1))
 
     def _errors(
         self,
@@ -231,16 +245,16 @@ class Search:
         size: int,
         levels: Levels,
         theta: FloatArray,
-        aliasing: FloatArray,
+        signs: FloatArray,
         is_last: Array,
     ) -> FloatArray:
         """What twice the points of each variable would change, over what is allowed."""
-        errors = np.zeros_like(aliasing)
+        errors = np.zeros((len(rows), len(levels)))
         totals = self.samples.totals
         each = totals[rows] if len(totals) == len(self.start.sizes) else totals.mean()
         allowed = np.clip(_QUADRATURE_ERROR / np.sqrt(each), _LEAST_ERROR, _LARGEST_ERROR)
         allowed = np.where(is_last, allowed, _ROUGH_ERROR)
-        if not (checked := aliasing.max(axis=1) > _ALIASED * allowed).any():
+        if not (checked := signs > _ALIASED * allowed).any():
             return errors
         rows, theta, is_last, allowed = (a[checked] for a in (rows, theta, is_last, allowed))
         objective = self.objective_of(rows, size, levels)

@@ -29,6 +29,7 @@ from xbayes.labeled.fitting.gathering import MODEL, Subsample
 from xbayes.labeled.fitting.rows import Rows
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.passes import Passes, by_column
+from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack, with_description
 
 _DIAGNOSTICS = {
@@ -178,7 +179,7 @@ class _Fits:
         return list(results.values())
 
 
-def _pooling_design(stack: Stack, options: EstimateOptions) -> FormulaDesign | None:
+def _pooling_design(stack: Stack, space: Space, options: EstimateOptions) -> FormulaDesign | None:
     """The samples that share a prior, and the covariates of its mean."""
     if not options.pools:
         return None
@@ -190,7 +191,7 @@ def _pooling_design(stack: Stack, options: EstimateOptions) -> FormulaDesign | N
         raise ValueError(
             f"No sample along {listing(design.over)} has all covariates of {options.formula!r}."
         )
-    design.check_columns()
+    design.check_size(space)
     return design
 
 
@@ -198,7 +199,7 @@ def _fit(
     evidence: Evidence, options: EstimateOptions, remedy: str = ""
 ) -> xr.DataArray | xr.Dataset:
     stack, space, draws = evidence.stack, evidence.space, int(options.draws)
-    design, root = _pooling_design(stack, options), entropy(options.seed) if draws else 0
+    design, root = _pooling_design(stack, space, options), entropy(options.seed) if draws else 0
     settings = {
         "sample_size": options.sample_size,
         "formula": options.formula,

@@ -10,10 +10,12 @@ import xarray as xr
 from xbayes.aliases import SampleDims, Weights
 from xbayes.core import limits
 from xbayes.core.errors import listing
+from xbayes.core.likelihood.search import FIRST_SIZE
 from xbayes.core.typing import FloatArray
 from xbayes.labeled.engine.graphs import Dims
 from xbayes.labeled.operations.algebra import sample_weights
 from xbayes.labeled.stack import formula as formulas
+from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack
 
 
@@ -50,17 +52,16 @@ class FormulaDesign:
         """(rows, terms), with NaN where a covariate is missing."""
         return np.where(self.model.complete[:, None], self.model.matrix, np.nan)
 
-    def check_columns(self) -> None:
-        """Refuse more columns than a fit by likelihood can solve for."""
-        count, remedy = (
-            len(self.model.terms),
+    def check_size(self, space: Space) -> None:
+        """Refuse more columns than a fit by likelihood in this space can begin with."""
+        columns, functions = len(self.model.terms), min(FIRST_SIZE, math.prod(space.out.shape))
+        limits.check_count(
+            columns * functions,
+            limits.SHARED_COEFFICIENTS,
+            f"coefficients ({columns:,} columns × {functions:,} functions)",
+            32.0 * (columns * functions) ** 2,
             "Use fewer columns, such as bs(x, df=5) in place of C(x).",
         )
-        if count > limits.LIKELIHOOD_COLUMNS:
-            raise ValueError(
-                f"The formula {self.text!r} has {count:,} columns; by likelihood, the limit is "
-                f"{limits.LIKELIHOOD_COLUMNS}. {remedy}"
-            )
 
 
 def build_design(

@@ -63,8 +63,10 @@ class Rows:
         self, knots: AutoKnots, degree: PerVariable[int], spans: Callable[[float], int]
     ) -> Axes:
         """The basis. A variable that a dict of knots leaves out gets automatic ones."""
-        data, given = self.data, self.data.by_name(knots, "knots")
-        given = dict.fromkeys(data.names, "auto") | given if isinstance(given, dict) else given
+        data = self.data
+        given: Any = data.by_name(knots, "knots")
+        if isinstance(given, dict):
+            given = {**dict.fromkeys(data.names, "auto"), **given}
         space, degree = space_of(data, self.bins), data.by_name(degree, "degree")
         return choose_splines(space, given, degree, spans, lambda: self.choice.marginals(self.bins))
 

@@ -22,8 +22,8 @@ SIMPLIFIED = Output(
     bool,
     warning="is sharper than its splines can follow, as heaps of tied values and thin ridges are. "
     f"It was fitted as {SIMPLE_SIZE:,} rows at most, with a part of any counts spread over their "
-    "cells, and so is smoother than its data. Use atoms, a scale, a narrower domain, or cells that "
-    "match the rounding.",
+    "cells, and so is smoother than its data. Use atoms, a scale, cells that match the rounding, "
+    "or a call of its own.",
     category=FitWarning,
 )
 

@@ -150,7 +150,10 @@ def pca(
         results.component_count(n_components, sizes, stack.space),
         math.prod(sizes.values()),
     )
-    knots, spans = or_auto(stack.space, options.knots), partial(shared_spans, samples=samples)
+    knots, spans = (
+        or_auto(stack.space, options.knots),
+        partial(shared_spans, samples=samples, columns=rank + 1),
+    )
     evidence = counts.evidence(knots, options.degree, spans)
     space = evidence.space
     results.component_count(rank, sizes, space)

@@ -66,7 +66,6 @@ class Groups:
             raise ValueError(
                 f"Nothing has a positive weight and all covariates of {design.text!r}."
             )
-        design.check_columns()
         columns = standardize(model.matrix[used], model.effects, design.weights[used]).columns(
             model.matrix
         )
@@ -228,9 +227,9 @@ def regress(
     counts = Counts.of(stack, options.sample_size, "regress(method='likelihood')")
     design = build_design(stack, text, dim, weights)
     groups, constant = Groups.of(design), intercept(design)
-    spans = partial(shared_spans, samples=int(groups.used.sum()))
+    spans = partial(shared_spans, samples=int(groups.used.sum()), columns=len(design.model.terms))
     evidence = counts.evidence(or_auto(stack.space, options.knots), options.degree, spans)
-    space = evidence.space
+    design.check_size(space := evidence.space)
     each = Output(design.sizes | space.out.sizes)
     outputs = {
         "fitted": each,

@@ -77,7 +77,11 @@ def regress_observations(
     )
     root, design = entropy(seed) if flips else 0, _design(rows, str(request.formula))
     groups, constant = Groups.of(design), intercept(design)
-    splines = rows.splines(options.knots, options.degree, partial(shared_spans, samples=1))
+    splines = rows.splines(
+        options.knots,
+        options.degree,
+        partial(shared_spans, samples=1, columns=len(design.model.terms)),
+    )
     if groups.are_blurred(numbers := groups.numbers()):
         numbers = groups.numbers(_directions(rows, splines, groups, numbers))
     evidence, sizes = (
@@ -87,6 +91,7 @@ def regress_observations(
     settings = {"permutations": flips, "seed": root, **options.settings}
     stack = evidence.stack.with_history("regress", formula=design.text, **settings)
     stack, space = replace(stack, samples=rows.data.samples), evidence.space
+    design.check_size(space)
     outputs = {"r_squared": NUMBER, **Report.outputs(design, space)}
     count = math.prod(evidence.shape[:-1])
     with progress_bar(count, "fits", False if rows.data.is_lazy else options.progress) as bar:
