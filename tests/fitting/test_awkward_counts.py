@@ -29,7 +29,7 @@ def awkward(kind):
     if kind == "calms":
         return counted(np.where(u < -1.75, 0, 5 * stats.weibull_min(2).ppf(special.ndtr(u)) + 1), v)
     if kind == "sunshine":
-        return counted(np.where(u < -0.7, 0, 1 + 5 * special.ndtr(v)), v)
+        return counted(np.where(u < -1, 0, 6 * special.ndtr(u)), v)
     if kind == "rain":
         return counted(np.maximum(u - 0.7, 0) ** 2, v)
     return counted(np.exp(u), np.exp(v), bins=np.geomspace(0.01, 100, 31), outside="drop")

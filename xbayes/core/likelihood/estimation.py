@@ -184,7 +184,7 @@ def _with_best_warps(bases: PenaltyBases, samples: Samples) -> tuple[Problems, P
 
 
 def finish(splines: FloatArray, samples: Samples, levels: Array) -> tuple[FloatArray, Array]:
-    """Lower the tails in place. Returns each log-likelihood, and its `Miss` or None."""
+    """Lower the tails in place. Returns each log-likelihood, and what the fit misses or None."""
     expected, log_likelihood = np.empty_like(samples.values), np.empty(len(samples))
     for rows, _, own in batches(
         samples, np.arange(len(samples)), levels.clip(samples.reported_level)

@@ -1,7 +1,6 @@
 """Whether a fit misses its own data by enough to matter, and by more than chance."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,15 +20,8 @@ _FAR_OFF = np.log(2.5)
 """A fit's own tail excuses no larger miss than this."""
 
 
-class Miss(NamedTuple):
-    """The variable that a fit misses, or None for the dependence, and how, in words."""
-
-    variable: int | None
-    text: str
-
-
-def find_misses(seen: Samples, expected: Samples) -> dict[int, Miss]:
-    """The first miss of each sample that has one. `expected` is what the fits make of them."""
+def find_misses(seen: Samples, expected: Samples) -> dict[int, str]:
+    """In words, the first miss of each sample that has one. `expected` is what the fits make of them."""
     misses = [
         *(each for i in range(len(seen.cells)) for each in _spreads(seen, expected, i)),
         *(each for i in range(len(seen.cells)) for each in _shares(seen, expected, i)),
@@ -42,7 +34,7 @@ def _rows(missed: Array) -> list[int]:
     return [int(row) for row in np.flatnonzero(missed)]
 
 
-def _shares(seen: Samples, expected: Samples, i: int) -> Iterator[tuple[int, Miss]]:
+def _shares(seen: Samples, expected: Samples, i: int) -> Iterator[tuple[int, str]]:
     axis, totals = seen.cells[i], seen.totals
     ours, theirs = (each.marginals[i] / totals[:, None] for each in (seen, expected))
     gaps = np.pad((ours - theirs).cumsum(axis=1), ((0, 0), (1, 0)))
@@ -53,10 +45,10 @@ def _shares(seen: Samples, expected: Samples, i: int) -> Iterator[tuple[int, Mis
         first, end = sorted([gaps[row].argmin(), gaps[row].argmax()])
         where = f"{axis.name!r} from {axis.lower[first]:.4g} to {axis.upper[end - 1]:.4g}"
         data, fit = ours[row, first:end].sum(), theirs[row, first:end].sum()
-        yield row, Miss(i, f"{where} holds {data:.1%} of the data, and {fit:.1%} of the fit")
+        yield row, f"{where} holds {data:.1%} of the data, and {fit:.1%} of the fit"
 
 
-def _spreads(seen: Samples, expected: Samples, i: int) -> Iterator[tuple[int, Miss]]:
+def _spreads(seen: Samples, expected: Samples, i: int) -> Iterator[tuple[int, str]]:
     axis, counts = seen.cells[i], seen.marginals[i][:, seen.cells[i].interval]
     with np.errstate(divide="ignore", invalid="ignore"):
         data, fit = seen.deviation(i), expected.deviation(i)
@@ -70,7 +62,7 @@ def _spreads(seen: Samples, expected: Samples, i: int) -> Iterator[tuple[int, Mi
         missed = np.abs(np.log(fit / data)) > np.maximum(_LOG_RATIO, chance)
     what = f"the standard deviation of {axis.name!r}{' without its atoms' * bool(axis.atom_count)}"
     for row in _rows(missed):
-        yield row, Miss(i, f"{what} is {data[row]:.3g} in the data, and {fit[row]:.3g} in the fit")
+        yield row, f"{what} is {data[row]:.3g} in the data, and {fit[row]:.3g} in the fit"
 
 
 def _kurtosis(seen: Samples, i: int) -> FloatArray:
@@ -100,7 +92,7 @@ def _correlation(samples: Samples) -> FloatArray:
     )
 
 
-def _correlations(seen: Samples, expected: Samples) -> Iterator[tuple[int, Miss]]:
+def _correlations(seen: Samples, expected: Samples) -> Iterator[tuple[int, str]]:
     if len(seen.cells) != 2 or any(axis.periodic for axis in seen.cells):
         return
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -112,5 +104,5 @@ def _correlations(seen: Samples, expected: Samples) -> Iterator[tuple[int, Miss]
     for row in _rows(gap > _LOG_RATIO + chance):
         yield (
             row,
-            Miss(None, f"{what} is {data[row]:.4f} in the data, and {fit[row]:.4f} in the fit"),
+            f"{what} is {data[row]:.4f} in the data, and {fit[row]:.4f} in the fit",
         )

@@ -160,7 +160,8 @@ class _Curvature(NamedTuple):
 class _State:
     """The problems that have not converged.
 
-    `pace` damps the parameters' `move`, and `stretch` is the length that a step is first given.
+    `pace` damps the parameters' `move`, of which there were so many `moves`.
+    `stretch` is the length that a step is first given.
     """
 
     rows: Array
@@ -169,6 +170,7 @@ class _State:
     precision: FloatArray
     move: FloatArray
     pace: FloatArray
+    moves: Array
     barrier: FloatArray
     stretch: FloatArray
 
@@ -237,13 +239,14 @@ def maximize(
         precision=penalty.precision(parameters),
         move=np.zeros_like(parameters),
         pace=np.ones(count),
+        moves=np.zeros(count, int),
         stretch=np.ones(count),
         barrier=first_barrier(objective.totals) if barrier is None else barrier,
     )
     for number in range(steps):
         curvature = _Curvature.of(objective.invert(at, now.barrier, now.precision), now.precision)
         left: FloatArray | float = 0.0
-        if number < _WEIGHT_STEPS and parameters.shape[1]:
+        if (now.moves < _WEIGHT_STEPS).any() and parameters.shape[1]:
             now, left = _move_weights(now, at, curvature, penalty)
         step = curvature.step(now.gradient(at), now.precision)
         promised = dot_each(step, now.gradient(at))
@@ -277,12 +280,14 @@ def _move_weights(
     move, left = penalty.improve(
         now.parameters, now.theta + step, curvature.inverse.diagonal, curvature.known
     )
-    move *= (dot_each(step, now.gradient(at)) * now.stretch < _FAR)[:, None]
+    is_free = now.moves < _WEIGHT_STEPS
+    is_moved = is_free & (dot_each(step, now.gradient(at)) * now.stretch < _FAR)
+    move *= is_moved[:, None]
     pace = _next_pace(now.pace, move, now.move)
     parameters = now.parameters + pace[:, None] * move
     precision = penalty.precision(parameters)
     new = replace(now, parameters=parameters, precision=precision, move=move, pace=pace)
-    return new, left
+    return replace(new, moves=now.moves + is_moved), left * is_free
 
 
 def _next_pace(pace: FloatArray, move: FloatArray, last: FloatArray) -> FloatArray:

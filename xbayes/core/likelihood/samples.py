@@ -25,7 +25,7 @@ from xbayes.core.space.axis import Axes, Axis, shape_of
 from xbayes.core.space.scales import LINEAR
 from xbayes.core.typing import Array, FloatArray
 
-SIMPLE_SIZE, _SPREAD = 1000, 0.1
+SIMPLE_SIZE, _SPREAD = 1000, 0.2
 """The rows that a simplified sample counts as at most, and its share that is spread. More rows and
 a smaller share follow the data more closely, and fail more often."""
 

@@ -90,12 +90,17 @@ def typed_options(hints: Mapping[str, Sequence[Hint]]) -> str:
     return ", ".join(f"{option}={{{', '.join(each)}}}" for option, each in options.items())
 
 
+def described(hints: Mapping[str, Sequence[Hint]]) -> str:
+    """What is striking about all variables, in sentences."""
+    seen = {name: " and ".join(hint.seen for hint in own) for name, own in hints.items() if own}
+    return " ".join(f"{name!r} {text}." for name, text in seen.items())
+
+
 def warn_of_hints(hints: Mapping[str, Sequence[Hint]]) -> None:
     """One warning for all variables."""
-    seen = [f"{n!r} {' and '.join(hint.seen for hint in own)}." for n, own in hints.items() if own]
-    if seen:
+    if seen := described(hints):
         warn(
-            f"{' '.join(seen)} A smooth density on an ordinary axis follows that poorly. Consider "
+            f"{seen} A smooth density on an ordinary axis follows that poorly. Consider "
             f"{typed_options(hints)}. With scale='linear', a variable is taken as it is."
         )
 

@@ -169,8 +169,7 @@ class _Fits:
                 "converged": found.converged,
                 "sample_size": samples.totals,
                 "is_sound": found.converged,
-                "is_unsimplified": ~found.simplified,
-                "misfit": verdicts.misfit_texts(samples, found.misses, self.remedy),
+                "misfit": verdicts.misfit_texts(samples, found, self.remedy),
                 "has_enough": verdicts.has_enough(samples.totals, len(self.result)) | bool(prior),
             }
             for name, values in own.items():
@@ -225,7 +224,6 @@ def _fit(
         "converged": Output({}, bool),
         "sample_size": NUMBER,
         "is_sound": verdicts.CONVERGED,
-        "is_unsimplified": verdicts.SIMPLIFIED,
         "misfit": verdicts.MISFIT,
         "has_enough": verdicts.enough_observations(len(space.parts)),
     }

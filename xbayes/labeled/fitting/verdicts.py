@@ -3,9 +3,9 @@
 import numpy as np
 
 from xbayes.core.errors import FitWarning
-from xbayes.core.likelihood.goodness_of_fit import Miss
+from xbayes.core.likelihood.estimation import Estimates
 from xbayes.core.likelihood.samples import SIMPLE_SIZE, CellCounts, Samples
-from xbayes.core.space.hints import hints_of_cells, typed_options
+from xbayes.core.space.hints import described, hints_of_cells, typed_options
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
 
@@ -17,17 +17,13 @@ CONVERGED = Output(
     category=FitWarning,
 )
 
-SIMPLIFIED = Output(
-    {},
-    bool,
-    warning="is sharper than its splines can follow, as heaps of tied values and thin ridges are. "
-    f"It was fitted as {SIMPLE_SIZE:,} rows at most, with a part of any counts spread over their "
-    "cells, and so is smoother than its data. Use atoms, a scale, cells that match the rounding, "
-    "or a call of its own.",
-    category=FitWarning,
-)
-
 MISFIT = Output({}, object, warning="is missed by its fit:", category=FitWarning)
+
+_SIMPLIFIED = (
+    "it is sharper than the splines can follow, as heaps of ties and thin ridges are. So it was "
+    f"fitted as {SIMPLE_SIZE:,} rows at most, with a part of any counts spread over their cells, "
+    "and is smoother than its data"
+)
 
 _OBSERVATIONS_PER_MOMENT = 2
 """The fewest for each mean, variance and covariance. With fewer, a fit is mostly noise."""
@@ -63,20 +59,24 @@ def remedy(knots: object, pooled: bool, samples: int) -> str:
     return "Use a narrower domain, or give knots= as breakpoints that lie closer where it misses."
 
 
-def misfit_texts(samples: Samples, misses: Array, remedy: str) -> Array:
-    """For each sample that has a `Miss`, what it is and what to do about it."""
+def misfit_texts(samples: Samples, found: Estimates, remedy: str) -> Array:
+    """For each sample that was simplified or is missed, what is wrong and what helps."""
     texts = np.full(len(samples), "", object)
-    for row in np.flatnonzero([miss is not None for miss in misses]):
-        miss: Miss = misses[row]
-        texts[row] = f"{miss.text}. {_remedy(samples, int(row), miss, remedy)}"
+    for row in np.flatnonzero(found.simplified | found.misses.astype(bool)):
+        miss, is_simplified = found.misses[row], found.simplified[row]
+        problem = "; ".join(filter(None, [miss, is_simplified and _SIMPLIFIED]))
+        texts[row] = f"{problem}. {_for_counts(samples, int(row), is_simplified) or remedy}"
     return texts
 
 
-def _remedy(samples: Samples, row: int, miss: Miss, otherwise: str) -> str:
-    # Rows get their hints beforehand, from their exact values.
-    if miss.variable is not None and isinstance(samples, CellCounts):
-        axis = samples.cells[miss.variable]
-        if hints := hints_of_cells(axis, samples.marginals[miss.variable][row]):
-            seen = " and ".join(hint.seen for hint in hints)
-            return f"It {seen}: count it with {typed_options({axis.name: hints})}."
-    return otherwise
+def _for_counts(samples: Samples, row: int, is_simplified: bool) -> str:
+    """A remedy from a sample's counts. Rows get their hints beforehand, from their exact values."""
+    if not isinstance(samples, CellCounts):
+        return ""
+    pairs = zip(samples.cells, samples.marginals, strict=True)
+    hints = {axis.name: hints_of_cells(axis, counts[row]) for axis, counts in pairs}
+    if seen := described(hints):
+        return f"{seen} Count it with {typed_options(hints)}."
+    if is_simplified:
+        return "Use xbayes.estimate_observations without bins, or cells that match the rounding."
+    return ""

@@ -114,6 +114,8 @@ class _Analysis:
         sums = [replace(self.surface, summed=True), *[Output({}, summed=True)] * 2]
         total, weight, squares = passes.samples(self._sum, [values, weights], sums)
         center, divisor = total / weight.where(weight > 0), algebra.divisor(weight, squares, 1)
+        # The next pass waits for the picked samples, or their chunks would be held all through it.
+        center = passes.once(lambda center, *_: [center], [center, *some], [self.surface])[0]
         size = math.prod(self.surface.shape) - 1
         spread = Output({"xbayes row": size, "xbayes column": size}, summed=True)
         outputs = [
