@@ -21,7 +21,7 @@ _FAR_OFF = np.log(2.5)
 
 
 def find_misses(seen: Samples, expected: Samples) -> dict[int, str]:
-    """In words, the first miss of each sample that has one. `expected` is what the fits make of them."""
+    """In words, the first miss of each sample that has one. `expected` is what the fits give."""
     misses = [
         *(each for i in range(len(seen.cells)) for each in _spreads(seen, expected, i)),
         *(each for i in range(len(seen.cells)) for each in _shares(seen, expected, i)),
