@@ -79,7 +79,7 @@ def known_shapes():
                 (seconds,) = best(lambda c=counts: c.bayes.estimate(knots=8), repeats=3)
                 speedups.append(peer[1] / seconds)
     if speedups:
-        report("mgcv / estimate with knots=8, the least over the shapes", min(speedups), least=150)
+        report("mgcv / estimate with knots=8, the least over the shapes", min(speedups), least=1000)
 
 
 def cost_of_resolution():

@@ -33,7 +33,7 @@ def on_threads():
     for name, (array, fit) in jobs().items():
         lazy = fit(array.persist())
         one, two = best(*(lambda n=n, a=lazy: a.persist(num_workers=n) for n in (1, 2)))
-        report(f"{name}: speedup of two threads", one / two, least=1.5)
+        report(f"{name}: speedup of two threads", one / two, least=1.6)
 
 
 def in_memory():
