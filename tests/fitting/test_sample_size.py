@@ -83,3 +83,9 @@ def test_bad_requests_name_their_remedy():
         estimate_observations(data, "x", sample_size="serail")
     with pytest.raises(ValueError, match="estimate_observations"):
         histogram(data, "x").bayes.estimate(sample_size="serial")
+
+
+def test_a_sample_dim_of_that_name_keeps_it():
+    data = series(0, 2, 100).rename(s="sample_size")
+    fit = estimate_observations(data, "x", dim="time", full=True)
+    assert_allclose(fit.effective_sample_size, [100, 100])

@@ -99,7 +99,8 @@ class Estimation(Base[T]):
             Coefficients, as from ``smooth``. With ``full``, a Dataset of ``coefficients``,
             ``edf``, the ``weights`` of each ``penalty`` (NaN if pooled), ``log_likelihood``
             (Σ n log p, or for rows the sum of their log-densities), the ``sample_size`` that was
-            used, and ``converged``, which is false for a NaN sample too.
+            used (``effective_sample_size`` beside a coordinate of that name), and
+            ``converged``, which is false for a NaN sample too.
 
         References
         ----------

@@ -32,8 +32,8 @@ little, since the weights are fitted too."""
 CAUTION = 0.9
 """A start's precision over its sample's. From a narrow one, steps overshoot."""
 
-_RACE = 6
-"""The functions with which two warps are compared. More choose a little better, and cost time."""
+_COMPARED_AFTER = 6
+"""The steps after which two warps are compared. More choose a little better, and cost time."""
 
 
 class Estimates(NamedTuple):
@@ -172,7 +172,7 @@ def _with_best_warps(bases: PenaltyBases, samples: Samples) -> tuple[Problems, P
     plain, warped = warps * (gains > np.maximum(least, _SURE)), warps * (gains > least)
     best, both = np.arange(len(samples)), np.flatnonzero((plain != warped).any(axis=1))
     problems = Problems.of(bases, samples.take(np.r_[best, both]), np.r_[plain, warped[both]])
-    found = problems.search.begin(_RACE)
+    found = problems.search.begin(_COMPARED_AFTER)
     if len(both):
         # The warp stays unless it loses on two quadratures: either fit may have fooled the first.
         rivals, size = np.r_[both, len(best) : len(found.sizes)], found.sizes[0]

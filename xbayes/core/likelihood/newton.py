@@ -11,7 +11,7 @@ from xbayes.core.arrays.tensor import dot_each
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.typing import Array, FloatArray
 
-STEPS, _WEIGHT_STEPS = 120, 20
+_STEPS, _WEIGHT_STEPS = 120, 20
 """The most steps, and those in which the weights move. After them the problem stands still."""
 
 _NEGLIGIBLE, _EACH_EDF = 0.3, 0.03
@@ -213,7 +213,7 @@ def maximize(
     parameters: FloatArray,
     *,
     barrier: FloatArray | None = None,
-    steps: int = STEPS,
+    steps: int = _STEPS,
     abandon: Callable[[int, Array, Fit], Array] | None = None,
 ) -> Fit:
     """Take steps for the weights and the coefficients in turn, from a start for both.

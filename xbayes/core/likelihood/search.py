@@ -135,7 +135,7 @@ class Search:
     start: Progress
     most: int
     columns: int = 1
-    tick: Callable[[], object] = tuple
+    tick: Callable[[], object] = lambda: None
 
     def begin(self, steps: int) -> Progress:
         """Take the first few steps."""

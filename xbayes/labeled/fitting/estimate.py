@@ -258,4 +258,7 @@ def _fit(
         name: with_description(results[name], text, None if name == "converged" else "1")
         for name, text in _DIAGNOSTICS.items()
     }
+    if "sample_size" in (*stack.samples.dims, *stack.samples.coords):
+        # A sample coordinate keeps its name, and the result's gives way.
+        diagnostics["effective_sample_size"] = diagnostics.pop("sample_size")
     return stack.dataset({"coefficients": fitted.variable, **diagnostics}, space)
