@@ -114,3 +114,12 @@ def test_heaps_on_round_numbers_leave_no_comb():
 def test_coarse_rounding_does_not_widen_a_fit():
     x = np.rint(stats.norm.rvs(size=50_000, random_state=0))
     assert_allclose(estimate_observations({"x": x}, "x").bayes.moments().std_x, 1, rtol=0.02)
+
+
+def test_rows_that_are_clipped_to_the_ends_converge_and_ask_for_atoms():
+    data = dict(zip("xy", np.random.default_rng(0).normal(size=(2, 2000)), strict=True))
+    options = {"domain": (-1, 1), "outside": "clip"}
+    with pytest.warns(FitWarning, match="give it an atom"):
+        assert estimate_observations(data, "x", "y", full=True, **options).converged
+    fit = estimate_observations(data, "x", "y", atoms=(-1, 1), **options)
+    assert_allclose(fit.bayes.probability(x=(1, 1)), np.mean(data["x"] > 1), atol=1e-3)

@@ -37,7 +37,7 @@ Levels = Sequence[int]
 class Samples:
     """Samples that are to be fitted with `splines`. Their marginals are counted in `cells`.
 
-    The share `spread` of counts lies evenly in their cells.
+    The share `spread` of the rows is spread out: over their cells, or over their B-splines.
     """
 
     cells: Axes
@@ -84,7 +84,7 @@ class Samples:
         raise NotImplementedError
 
     def simplified(self) -> Self:
-        """Samples that are easier to fit: smaller ones, whose counts cannot gather in a spike."""
+        """Samples that are easier to fit: smaller ones, whose mass cannot gather in a spike."""
         return replace(self.scaled(np.minimum(SIMPLE_SIZE / self.totals, 1)), spread=_SPREAD)
 
     def rules(self, levels: Levels) -> Rules:
@@ -201,8 +201,15 @@ class RowSums(Samples):
         return [rule(axis, None, level) for axis, level in zip(self.splines, levels, strict=True)]
 
     def likelihood_of(self, spline: LogSpline, basis: PenaltyBasis | None = None) -> Likelihood:
-        moments = basis.moments(self.moments) if basis else flat(self.moments)
-        return RowLikelihood(spline, moments, self.totals)
+        moments = self.moments
+        if self.spread:
+            blurs = [
+                (r.basis.T * r.weights @ r.basis) / (r.weights @ r.basis) for r in spline.rules
+            ]
+            moments = (1 - self.spread) * moments + self.spread * contract_each(moments, blurs)
+        return RowLikelihood(
+            spline, basis.moments(moments) if basis else flat(moments), self.totals
+        )
 
     def expected(self, masses: FloatArray, levels: Levels) -> FloatArray:
         rules, counts, sums = self.rules(levels), [], []

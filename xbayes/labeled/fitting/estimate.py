@@ -91,7 +91,10 @@ def estimate_observations(
     knots = "auto" if options.knots is None and options.pools else options.knots
     sizes = rows.sizes(options.sample_size, draws=bool(options.draws))
     evidence = rows.evidence(rows.splines(knots, options.degree, spans), sizes)
-    return _fit(evidence, options, rows.hints and f"Use {rows.hints}.")
+    clipped = "If rows are clipped to an end, give it an atom with atoms=." * (
+        rows.outside == "clip"
+    )
+    return _fit(evidence, options, f"Use {rows.hints}." if rows.hints else clipped)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ MISFIT = Output({}, object, warning="is missed by its fit:", category=FitWarning
 
 _SIMPLIFIED = (
     "it is sharper than the splines can follow, as heaps of ties and thin ridges are. So it was "
-    f"fitted as {SIMPLE_SIZE:,} rows at most, with a part of any counts spread over their cells, "
+    f"fitted as {SIMPLE_SIZE:,} rows at most, with a part of them spread out, "
     "and is smoother than its data"
 )
 
