@@ -7,7 +7,7 @@ from xbayes.core.typing import FloatArray
 _JITTER = 1e-11
 """Added to a diagonal, relative to itself. More survives rounding, and slows Newton's method."""
 
-_SMALL = 16
+_SMALL = 12
 """The size up to which LAPACK beats matrix products at inverting a triangle."""
 
 

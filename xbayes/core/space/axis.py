@@ -1,5 +1,6 @@
 """One variable of a density: a basis on an interval, and a reference measure."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Literal, Self
@@ -109,7 +110,7 @@ class Axis:
         """The reference measure of the domain and the atoms."""
         return self.length * (1 + self.atom_count) if self.reference == "lebesgue" else 1.0
 
-    @property
+    @cached_property
     def knots(self) -> FloatArray:
         """The breaks, with both ends repeated or, if periodic, continued past the end."""
         if not self.periodic:
@@ -127,7 +128,7 @@ class Axis:
         """Where each basis function ends: past the domain, if it wraps."""
         return self.with_atom_values(self.knots[self.degree + 1 :])
 
-    @property
+    @cached_property
     def nodes(self) -> FloatArray:
         """The point that stands for each basis function: a cell's own, or Greville's."""
         if self.points is not None:
@@ -385,6 +386,11 @@ class Axis:
     def with_reference(self, reference: Reference, logs: FloatArray | None = None) -> Self:
         """The same basis under another reference measure."""
         return replace(self, reference=reference, log_reference=logs)
+
+    @cached_property
+    def basis_key(self) -> Hashable:
+        """Equal for axes with exactly the same basis functions. Caches go by it."""
+        return self.breaks.tobytes(), self.degree, self.scale, self.periodic, self.atoms
 
     def same_basis(self, other: "Axis") -> bool:
         """Whether two axes have the same basis functions and nodes, up to rounding."""

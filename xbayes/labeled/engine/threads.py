@@ -6,17 +6,24 @@ from functools import partial
 from typing import Any
 
 import dask.config
+import dask.system
 import dask.threaded
 
 
-def run_all(function: Callable[[Any], object], jobs: Sequence[Any]) -> None:
-    """Call a function on each job, on as many threads as dask's `num_workers`.
-
-    Within a task, or under a synchronous scheduler, this thread does it all. The error of the
-    first job that fails is raised, whichever thread is quicker.
-    """
+def thread_count() -> int:
+    """dask's `num_workers`, or one within a task or under a synchronous scheduler."""
     is_serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
-    if len(jobs) < 2 or is_serial or _is_in_task():
+    if is_serial or _is_in_task():
+        return 1
+    return int(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
+
+
+def run_all(function: Callable[[Any], object], jobs: Sequence[Any]) -> None:
+    """Call a function on each job, on `thread_count` threads.
+
+    The error of the first job that fails is raised, whichever thread is quicker.
+    """
+    if len(jobs) < 2 or thread_count() == 1:
         for job in jobs:
             function(job)
         return

@@ -24,6 +24,7 @@ from xbayes.core.space.zeros import check_sample_size
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.engine.progress import progress_bar
+from xbayes.labeled.engine.threads import thread_count
 from xbayes.labeled.fitting.smooth import spline_axes, spline_space
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack
@@ -160,10 +161,11 @@ class Evidence:
 
     @property
     def step(self) -> int:
-        """The samples in a block. A short stack still makes two, for two threads."""
+        """The samples in a block. A short stack still makes one for each thread."""
         count = math.prod(self.shape)
         most = int(np.clip(_BLOCK_VALUES // self.read.empty.values.shape[1], 1, _LARGEST_BLOCK))
-        blocks = 2 * -(-count // (2 * most)) if count >= 2 * _LEAST_BLOCK else -(-count // most)
+        threads = max(min(thread_count(), count // _LEAST_BLOCK), 1)
+        blocks = threads * -(-count // (threads * most))
         return most if self.stack.variable.chunks else -(-count // max(blocks, 1)) or 1
 
     @contextmanager
