@@ -35,6 +35,11 @@ def likelihood_of(samples):
     return CommonBasis.of(PenaltyBases(CELLS, SPLINES), samples).likelihood(samples, SIZE, [0, 0])
 
 
+def batches_of(samples):
+    common = CommonBasis.of(PenaltyBases(CELLS, SPLINES), samples)
+    return common.batches(samples, SIZE, [[0, 1], [0, 0], [0, 1]])
+
+
 def differences(function, theta, step=1e-5):
     """Central differences, along a new last axis."""
     units = step * np.eye(theta.shape[1])
@@ -75,7 +80,7 @@ def test_the_information_of_rows_is_minus_the_hessian_once_the_constant_is_elimi
 
 
 def test_shared_coefficients_have_the_derivatives_of_the_sum():
-    likelihood = LinearLikelihood(likelihood_of(row_sums(POINTS)), np.c_[[1, 1, 1], [-1, 0, 2.0]])
+    likelihood = LinearLikelihood(batches_of(row_sums(POINTS)), np.c_[[1, 1, 1], [-1, 0, 2.0]])
     theta = np.random.default_rng(1).normal(0, 0.2, (1, 2 * SIZE))
     at = likelihood.evaluate(theta)
     assert_allclose(
@@ -87,7 +92,7 @@ def test_shared_coefficients_have_the_derivatives_of_the_sum():
 
 def test_eliminating_each_deviation_inverts_the_whole_hessian():
     columns, rng = np.c_[[1, 1, 1], [-1, 0, 2.0], np.eye(3)], np.random.default_rng(1)
-    likelihood = MixedLikelihood(likelihood_of(row_sums(POINTS)), columns, 2)
+    likelihood = MixedLikelihood(batches_of(row_sums(POINTS)), columns, 2)
     theta, vector = rng.normal(0, 0.2, (2, 1, 5 * SIZE))
     precision = rng.uniform(1, 30, theta.shape)
     precision[0, 2:5] = 0  # Each sample's constant is free.

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from xbayes.core.arrays.tensor import contract_each, flat
-from xbayes.core.joint.linear import LinearLikelihood
+from xbayes.core.joint.linear import Batch, LinearLikelihood
 from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis
 from xbayes.core.likelihood.estimation import CAUTION, Problems
 from xbayes.core.likelihood.log_spline import Likelihood
@@ -36,7 +36,7 @@ of a spline, and costs noise."""
 _WIDENING, _NARROWEST = 1.5, 0.005
 """A start's variance over the mean one within the samples, and at least over that of all rows."""
 
-_COEFFICIENTS = 1600
+_COEFFICIENTS = 1000
 """A model grows to about so many shared coefficients. A step's time grows with their cube."""
 
 
@@ -103,13 +103,27 @@ class CommonBasis:
         offset = self.pooled.mean + (0 if origins is None else self.bases.scattered(origins))
         return samples.likelihood(self.basis, levels, offset, self.bases.sequence[:size])
 
+    def batches(
+        self, samples: Samples, size: int, levels: Array, origins: FloatArray | None = None
+    ) -> list[Batch]:
+        """The same, with levels for each sample."""
+        return [
+            Batch(
+                rows,
+                self.likelihood(
+                    samples.take(rows), size, own, None if origins is None else origins[rows]
+                ),
+            )
+            for rows, _, own in batches(samples, np.arange(len(samples)), np.asarray(levels))
+        ]
+
     def linear_search(
         self, samples: Samples, columns: FloatArray, penalty: Penalty, start: Progress, tick: Tick
     ) -> Search:
         """The search for coefficients of these columns."""
 
-        def objective(rows: Array, size: int, levels: Levels) -> LinearLikelihood:
-            return LinearLikelihood(self.likelihood(samples, size, levels), columns)
+        def objective(rows: Array, size: int, levels: Array) -> LinearLikelihood:
+            return LinearLikelihood(self.batches(samples, size, levels), columns)
 
         width = columns.shape[1]
         return Search(samples, objective, penalty, start, self.most(width), width, tick)
@@ -138,9 +152,8 @@ class CommonBasis:
         parameters = (
             _suited(penalty, theta, first.parameters) if len(penalty.center) else theta[:, :0]
         )
-        return Progress.start(
-            theta, parameters, totals.sum(axis=0), first.sizes[0], first.levels[0].tolist()
-        )
+        levels = np.tile(samples.coarsest_levels, (1, len(samples), 1))
+        return Progress.start(theta, parameters, totals.sum(axis=0), first.sizes[0], levels)
 
     def rank_moments(self, samples: Samples) -> FloatArray:
         """Each sample's means of products of smooth functions of the pooled ranks, 1 first."""
@@ -218,12 +231,13 @@ def by_column(
     )
 
 
-def expected(samples: Samples, splines: FloatArray, levels: Levels) -> Samples:
-    """What log-densities make of the samples: one for each, or one for all."""
+def expected(samples: Samples, splines: FloatArray, levels: Levels | Array) -> Samples:
+    """What log-densities make of the samples. They, and the levels, are for each or for all."""
     every, values = np.arange(len(samples)), np.empty_like(samples.values)
-    for rows, _, _ in batches(samples, every, np.tile(levels, (len(every), 1))):
-        masses = point_masses(splines[rows] if len(splines) > 1 else splines, samples.rules(levels))
-        values[rows] = samples.take(rows).expected(masses, levels)
+    levels = np.broadcast_to(levels, (len(samples), len(samples.cells)))
+    for rows, _, own in batches(samples, every, levels):
+        masses = point_masses(splines[rows] if len(splines) > 1 else splines, samples.rules(own))
+        values[rows] = samples.take(rows).expected(masses, own)
     return samples.with_values(values)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from xbayes.core.joint.common_basis import CommonBasis, Tick, deviance, expected
 from xbayes.core.joint.design_matrix import Standardized, standardize
+from xbayes.core.joint.linear import evaluate_each
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.log_spline import Likelihood
 from xbayes.core.likelihood.penalty import Penalty
@@ -64,8 +65,8 @@ class Regression:
 
     @property
     def levels(self) -> Levels:
-        """Those of the quadrature."""
-        return list(self.fit.levels[0].tolist())
+        """Those of a quadrature that suits every sample."""
+        return list(self.fit.levels[0].max(axis=0).tolist())
 
     @property
     def coefficients(self) -> FloatArray:
@@ -88,17 +89,13 @@ class Regression:
         return deviance(samples, fitted), deviance(samples, self.common.null(samples))
 
     def explained(self) -> float:
-        """Cox and Snell's R², for each variable."""
+        """Cox and Snell's R² of rows, for each variable."""
         common, whole = self.common, self.common.pooled.samples
-        each = common.likelihood(self.samples, common.size, self.levels).evaluate(
-            self.at(self.matrix)
-        )
-        null = common.likelihood(self.samples, common.size, self.levels).evaluate(
-            common.pooled_fit.theta
-        )
-        return float(
-            -np.expm1(-2 * (each.value - null.value).sum() / whole.totals[0] / len(whole.cells))
-        )
+        batches = common.batches(self.samples, common.size, self.fit.levels[0])
+        gain = evaluate_each(batches, self.at(self.matrix)).value.sum()
+        pooled = common.likelihood(whole, common.size, common.pooled_fit.levels[0].tolist())
+        gain -= pooled.evaluate(common.pooled_fit.theta).value[0]
+        return float(-np.expm1(-2 * gain / whole.totals[0] / len(whole.cells)))
 
     def residuals(self, samples: Samples, theta: FloatArray) -> FloatArray:
         """Each sample's own smooth deviation from its coefficients `theta`."""
@@ -110,9 +107,8 @@ class Regression:
         def likelihood(rows: Array, size: int, levels: Levels) -> Likelihood:
             return common.likelihood(samples.take(rows), size, levels, theta[rows])
 
-        start = Progress.start(
-            0 * theta, theta[:, :0], samples.totals, common.pooled.start.sizes[0], self.levels
-        )
+        size, levels = common.pooled.start.sizes[0], np.median(self.fit.levels[0], axis=0)
+        start = Progress.start(0 * theta, theta[:, :0], samples.totals, size, levels.astype(int))
         penalty = Penalty.fixed(np.broadcast_to(precision, theta.shape))
         return Search(samples, likelihood, penalty, start, common.size).finish().theta
 
@@ -155,4 +151,4 @@ class Regression:
         search = common.linear_search(samples, columns, penalty, start, lambda: None)
         found = replace(search, most=self.fit.sizes[0]).finish()
         theta = columns @ found.theta.reshape(common.size, -1).T
-        return expected(samples, common.splines(theta), found.levels[0].tolist())
+        return expected(samples, common.splines(theta), found.levels[0])

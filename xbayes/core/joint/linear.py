@@ -1,29 +1,67 @@
 """The likelihood of coefficients that all samples share: θₛ = Σₖ xₛₖ βₖ, and perhaps + uₛ."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property, reduce
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from xbayes.core.arrays.cholesky import inverse_cholesky
 from xbayes.core.arrays.gram import pair_products, unpacked
 from xbayes.core.arrays.tensor import flat
-from xbayes.core.likelihood.log_spline import Likelihood
+from xbayes.core.likelihood.log_spline import Likelihood, LogSpline
 from xbayes.core.likelihood.newton import Evaluation, Inverse
 from xbayes.core.typing import Array, FloatArray
 
 
+class Batch(NamedTuple):
+    """Some samples of a stack, which share a quadrature."""
+
+    rows: Array
+    likelihood: Likelihood
+
+
+def evaluate_each(batches: Sequence[Batch], theta: FloatArray) -> Evaluation:
+    """For each sample. The parts are those of one batch after the other."""
+    found = [likelihood.evaluate(theta[rows]) for rows, likelihood in batches]
+    return Evaluation(
+        value=in_order(batches, [at.value for at in found]),
+        gradient=in_order(batches, [at.gradient for at in found]),
+        misfit=in_order(batches, [at.misfit for at in found]),
+        log_integral=in_order(batches, [at.log_integral for at in found]),
+        parts=[part for at in found for part in at.parts],
+    )
+
+
+def in_order(batches: Sequence[Batch], values: Sequence[FloatArray]) -> FloatArray:
+    """Join values of the batches in the order of the samples."""
+    whole = np.empty((sum(map(len, values)), *values[0].shape[1:]))
+    for (rows, _), own in zip(batches, values, strict=True):
+        whole[rows] = own
+    return whole
+
+
+def by_batch(
+    batches: Sequence[Batch], at: Evaluation
+) -> Iterator[tuple[Array, Likelihood, Evaluation]]:
+    """Each batch, with an evaluation that has its own parts."""
+    count = len(at.parts) // len(batches)
+    for i, (rows, likelihood) in enumerate(batches):
+        yield rows, likelihood, at._replace(parts=at.parts[i * count : (i + 1) * count])
+
+
 @dataclass(frozen=True, eq=False)
 class LinearLikelihood:
-    """A batch of one problem, whose coefficients run over (function, column)."""
+    """One problem for all samples, whose coefficients run over (function, column)."""
 
-    samples: Likelihood
+    batches: Sequence[Batch]
     columns: FloatArray
 
-    @property
+    @cached_property
     def totals(self) -> FloatArray:
         """The rows of all samples."""
-        return np.array([self.samples.totals.sum()])
+        return np.array([sum(likelihood.totals.sum() for _, likelihood in self.batches)])
 
     def take(self, rows: Array) -> Self:
         """The one problem."""
@@ -31,13 +69,12 @@ class LinearLikelihood:
 
     def evaluate(self, theta: FloatArray) -> Evaluation:
         """The sum over the samples."""
-        at = self.samples.evaluate(self.columns @ theta.reshape(-1, self.columns.shape[1]).T)
-        return Evaluation(
+        at = evaluate_each(self.batches, self.columns @ theta.reshape(-1, self.columns.shape[1]).T)
+        return at._replace(
             value=at.value.sum(keepdims=True),
             gradient=(at.gradient.T @ self.columns).reshape(1, -1),
-            misfit=at.misfit.sum(keepdims=True),
+            misfit=at.misfit[None],
             log_integral=at.log_integral[None],
-            parts=[part[None] for part in at.parts],
         )
 
     def information(self, at: Evaluation, barrier: FloatArray) -> FloatArray:
@@ -45,10 +82,17 @@ class LinearLikelihood:
 
         Each sample's own constant is then eliminated.
         """
-        spline, weights = self.samples.spline, self._weights(at, barrier)
-        gram = _by_columns(spline.gram(np.tensordot(pair_products(self.columns.T), weights, 1)))
-        sums = spline.sums(weights) / np.sqrt(flat(weights).sum(axis=1, keepdims=True))
-        means = flat(sums[:, :, None] * self.columns[:, None, :])
+        pairs, packed, sums = pair_products(self.columns.T), [], []
+        for rows, spline, weights in self._weights(at, barrier):
+            if len(rows) > len(pairs):
+                own, places = spline.packed_gram(np.tensordot(pairs[:, rows], weights, 1))
+            else:
+                own, places = spline.packed_gram(weights)
+                own = np.tensordot(pairs[:, rows], own, 1)
+            packed.append(own)
+            sums.append(spline.sums(weights) / np.sqrt(flat(weights).sum(axis=1, keepdims=True)))
+        gram = _by_columns(unpacked(reduce(np.add, packed), places))
+        means = flat(in_order(self.batches, sums)[:, :, None] * self.columns[:, None, :])
         gram -= means.T @ means
         return gram
 
@@ -58,12 +102,14 @@ class LinearLikelihood:
 
     def aliasing(self, at: Evaluation) -> FloatArray:
         """The worst of the samples', since one is enough to lead all astray."""
-        return np.asarray(self.samples.aliasing(_of_samples(at)).max(axis=0, keepdims=True))
+        each = [likelihood.aliasing(own) for _, likelihood, own in by_batch(self.batches, at)]
+        return np.asarray(np.concatenate(each).max(axis=0, keepdims=True))
 
-    def _weights(self, at: Evaluation, barrier: FloatArray) -> FloatArray:
-        return self.samples.spline.weights(
-            _of_samples(at), barrier * self.samples.totals / self.totals
-        )
+    def _weights(
+        self, at: Evaluation, barrier: FloatArray
+    ) -> Iterator[tuple[Array, LogSpline, FloatArray]]:
+        for rows, each, own in by_batch(self.batches, at):
+            yield rows, each.spline, each.spline.weights(own, barrier * each.totals / self.totals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,21 +125,22 @@ class MixedLikelihood(LinearLikelihood):
             precision.reshape(-1, self.columns.shape[1]),
         )
         own, size = by_function[:, self.shared :].T, len(by_function)
-        information = self.samples.spline.gram(self._weights(at, barrier))
-        root = inverse_cholesky(information + own[:, None] * np.eye(size))
-        covariance = root.swapaxes(1, 2) @ root
+        information = in_order(self.batches, [s.gram(w) for _, s, w in self._weights(at, barrier)])
+        root = information.copy()
+        np.einsum("nii->ni", root)[...] += own
+        covariance = np.ascontiguousarray(inverse_cholesky(root).swapaxes(1, 2)) @ root
         # How far each deviation gives way to a change of the mean, and what that leaves of it.
-        giving = covariance @ information
-        left = giving.swapaxes(1, 2) * own[:, None]
-        schur = _by_columns(
-            np.tensordot(pair_products(columns.T), left + left.swapaxes(1, 2), 1) / 2
-        )
+        giving = np.matmul(covariance, information, out=root)
+        left = np.multiply(giving, own[:, :, None], out=information)
+        left = np.tensordot(pair_products(columns.T), left, 1)
+        schur = _by_columns((left + left.swapaxes(1, 2)) / 2)
         np.einsum("nii->ni", schur)[...] += by_function[:, : self.shared].ravel()
         mean_root = inverse_cholesky(schur)[0]
         of_beta = mean_root.T @ mean_root
         blocks = of_beta.reshape(size, self.shared, size, self.shared).transpose(1, 3, 0, 2)
         of_means = np.tensordot(columns[:, :, None] * columns[:, None], blocks, 2)
-        variance = np.einsum("nii->ni", covariance) + (giving @ of_means * giving).sum(axis=2)
+        variance = np.einsum("nij,nij->ni", np.matmul(giving, of_means, out=information), giving)
+        variance += np.einsum("nii->ni", covariance)
 
         def times(vector: FloatArray) -> FloatArray:
             for_beta, for_own = np.split(vector.reshape(size, -1), [self.shared], axis=1)
@@ -106,10 +153,6 @@ class MixedLikelihood(LinearLikelihood):
 
         diagonal = np.hstack([np.diag(of_beta).reshape(size, -1), variance.T])
         return Inverse(diagonal.reshape(1, -1), times)
-
-
-def _of_samples(at: Evaluation) -> Evaluation:
-    return at._replace(parts=[part[0] for part in at.parts])
 
 
 def _by_columns(matrices: FloatArray) -> FloatArray:

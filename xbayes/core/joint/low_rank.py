@@ -51,7 +51,7 @@ class _ScoreLikelihood:
 
 
 def fit_scores(
-    samples: Samples, splines: FloatArray, levels: Levels, start: FloatArray | None = None
+    samples: Samples, splines: FloatArray, levels: Levels | Array, start: FloatArray | None = None
 ) -> FloatArray:
     """Each sample's scores under a standard normal prior.
 
@@ -96,7 +96,7 @@ def fit_low_rank(
     found, last = common.start(penalty, weighted, _with_ones(scores)), -np.inf
     for _ in range(_ROUNDS):
         found = common.linear_search(weighted, _with_ones(scores), penalty, found, tick).finish()
-        functions, levels = found.theta.reshape(common.size, -1).T, found.levels[0].tolist()
+        functions, levels = found.theta.reshape(common.size, -1).T, found.levels[0]
         scores, turn = _standardized(
             fit_scores(samples, _splines(common, functions), levels, scores), weights
         )
@@ -109,7 +109,12 @@ def fit_low_rank(
     turn = _standardized(fit_scores(samples, _splines(common, functions), levels, scores), weights)[
         1
     ]
-    return LowRank(common, _splines(common, turn @ functions), levels, bool(found.converged[0]))
+    return LowRank(
+        common,
+        _splines(common, turn @ functions),
+        levels.max(axis=0).tolist(),
+        bool(found.converged[0]),
+    )
 
 
 def _with_ones(scores: FloatArray) -> FloatArray:

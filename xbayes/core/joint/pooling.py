@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.joint.common_basis import CommonBasis, Tick, by_column
 from xbayes.core.joint.design_matrix import Standardized, standardize
-from xbayes.core.joint.linear import MixedLikelihood
+from xbayes.core.joint.linear import Batch, MixedLikelihood, by_batch, evaluate_each, in_order
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.estimation import Estimates, finish
 from xbayes.core.likelihood.log_spline import Likelihood
@@ -58,8 +58,8 @@ class StackPrior:
         The first coefficients of a deviation are this matrix times uncorrelated ones.
     penalty
         That of those. Its parameters are the logarithms of the sample's two factors.
-    examples, factors, example_logs
-        Fits to start from, their parameters, and their normalized B-spline coefficients.
+    examples, factors, example_logs, levels
+        Fits to start from, their parameters, normalized B-spline coefficients and quadratures.
     """
 
     common: CommonBasis
@@ -72,7 +72,7 @@ class StackPrior:
     factors: FloatArray
     example_logs: FloatArray
     size: int
-    levels: Levels
+    levels: Array
 
     @classmethod
     def learn(
@@ -96,25 +96,25 @@ class StackPrior:
         is_factor = np.arange(len(penalty.center)) >= len(penalty.center) - count
         penalty = replace(penalty, freedom=_FREEDOM[0] * is_factor)
 
-        def objective(rows: Array, size: int, levels: Levels) -> MixedLikelihood:
-            return MixedLikelihood(common.likelihood(samples, size, levels), columns, shared)
+        def objective(rows: Array, size: int, levels: Array) -> MixedLikelihood:
+            return MixedLikelihood(common.batches(samples, size, levels), columns, shared)
 
         start = common.start(penalty, samples, columns)
-        found = Search(
-            samples, objective, penalty, start, common.most(shared), columns.shape[1], tick
-        ).finish()
+        most, width = common.most(shared), columns.shape[1]
+        search = Search(samples, objective, penalty, start, most, width, tick, is_rough=True)
+        found = search.finish()
         theta, variance = (
             each.reshape(common.size, -1).T for each in (found.theta, found.variance)
         )
         weights, factors = np.split(
             found.parameters[:, -count - len(own.center) :], [-count], axis=1
         )
-        examples, levels = columns @ theta, found.levels[0].tolist()
-        at = common.likelihood(samples, common.size, levels).evaluate(examples)
+        examples, levels = columns @ theta, found.levels[0]
         precision, first = own.precision(weights)[0], min(FIRST_SIZE, common.size)
-        likelihood = common.likelihood(samples, first, levels, examples)
+        batches = common.batches(samples, first, levels, examples)
+        at = evaluate_each(batches, np.zeros((count, first)))
         root = _covariance_root(
-            likelihood, theta[shared:, :first], precision[:first], factors.T, is_line[:first]
+            batches, at, theta[shared:, :first], precision[:first], factors.T, is_line[:first]
         )
         precision[1:first] = 1
         return cls(
@@ -135,7 +135,7 @@ class StackPrior:
             factors=np.hstack([factors.T, np.zeros((count, 1))]),
             example_logs=flat(common.splines(examples)) - at.log_integral[:, None],
             size=int(found.sizes[0]),
-            levels=levels,
+            levels=levels.clip(0),
         )
 
     def fit(
@@ -157,7 +157,8 @@ class StackPrior:
 
         nearest = (flat(samples.moments) @ self.example_logs.T).argmax(axis=1)
         theta = _turned(self.examples[nearest] - means, np.linalg.inv(self.root).astype(float))
-        start = Progress.start(theta, self.factors[nearest], samples.totals, self.size, self.levels)
+        factors, levels = self.factors[nearest], self.levels[nearest]
+        start = Progress.start(theta, factors, samples.totals, self.size, levels)
         found = Search(samples, likelihood, penalty, start, common.size).finish()
 
         def to_splines(rows: Array, theta: FloatArray) -> FloatArray:
@@ -226,7 +227,8 @@ class _Whitened:
 
 
 def _covariance_root(
-    likelihood: Likelihood,
+    batches: Sequence[Batch],
+    at: Evaluation,
     deviations: FloatArray,
     precision: FloatArray,
     factors: FloatArray,
@@ -237,8 +239,11 @@ def _covariance_root(
     The likelihood, which counts from the samples' fits, is taken as normal. Each sample's
     lines have the precision of that covariance times the exponential of its factor.
     """
-    at, count = likelihood.evaluate(0 * deviations), len(deviations)
-    information, spread = likelihood.information(at, np.zeros(count)), precision[1:] ** -0.5
+    count, spread = len(deviations), precision[1:] ** -0.5
+    each = [
+        batch.information(own, np.zeros(len(rows))) for rows, batch, own in by_batch(batches, at)
+    ]
+    information = in_order(batches, each)
     constant = information[:, 1:, :1]
     information = (
         information[:, 1:, 1:] - constant * constant.swapaxes(1, 2) / information[:, :1, :1]

@@ -11,6 +11,7 @@ is among the functions.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -96,10 +97,14 @@ class LogSpline:
 
     def gram(self, weights: FloatArray) -> FloatArray:
         """Σ weight · f · g over the points, for the active functions f and g."""
+        return unpacked(*self.packed_gram(weights))
+
+    def packed_gram(self, weights: FloatArray) -> tuple[FloatArray, Sequence[Array]]:
+        """The same packed, and the places that unpack it."""
         places = np.unravel_index(self.active, [each.shape[-2] for each in self.functions])
         used, places = zip(*(np.unique(each, return_inverse=True) for each in places), strict=True)
         functions = [each[..., own, :] for each, own in zip(self.functions, used, strict=True)]
-        return unpacked(packed_gram(weights, functions), places)
+        return packed_gram(weights, functions), places
 
 
 def exponential(logs: FloatArray) -> FloatArray:
@@ -186,6 +191,12 @@ class CellLikelihood(Likelihood):
 
     spread: float = 0.0
 
+    @cached_property
+    def _filled(self) -> tuple[Array, Array]:
+        """The flat positions of the cells with counts, and their samples."""
+        filled = np.flatnonzero(self.values > 0)
+        return filled, filled // self.values[0].size
+
     def evaluate(self, theta: FloatArray) -> Evaluation:
         spline, counts = self.spline, self.values
         logs, peak = spline.logs(spline.coefficients(theta))
@@ -193,19 +204,21 @@ class CellLikelihood(Likelihood):
         cells, across = contract_each(masses, integrals), [each.T for each in integrals]
         total = flat(cells).sum(axis=1)
         scale, ratios = self.totals / total, counts / cells
-        misses = np.log(ratios / per_sample(scale, ratios) + (counts == 0))
+        filled, rows = self._filled
+        misses = counts.take(filled) * np.log(ratios.take(filled) / scale[rows])
+        misfit = np.bincount(rows, misses, len(counts)).astype(float)
         even: FloatArray | float = 0.0
-        if self.spread or ((cells < _SUNKEN) & (counts > 0)).any():
+        if self.spread or (cells.take(filled) < _SUNKEN).any():
             # On the floor a cell's mass is unknown, so all its counts are spread.
             areas = outer([rule.widths for rule in spline.rules])
             shares = np.where(cells < _SUNKEN, 1, self.spread)
-            misses += shares * (np.log(cells / areas) - contract_each(logs, integrals) / areas)
+            gaps = np.log(cells / areas) - contract_each(logs, integrals) / areas
+            misfit += dot_each(shares * counts, gaps)
             even, ratios = contract_each(shares * counts / areas, across), (1 - shares) * ratios
         ratios -= per_sample(scale, ratios)
         excess = contract_each(ratios, across)
         excess *= masses
         masses *= outer([rule.weights for rule in spline.rules])
-        misfit = dot_each(counts, misses)
         return Evaluation(
             value=-misfit,
             gradient=spline.sums(excess + even if np.ndim(even) else excess),

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from xbayes.core.arrays.cholesky import inverse_cholesky
-from xbayes.core.arrays.tensor import dot_each
+from xbayes.core.arrays.tensor import dot_each, flat
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.typing import Array, FloatArray
 
@@ -51,10 +51,9 @@ class Evaluation(NamedTuple):
 
     Attributes
     ----------
-    misfit
-        The nats by which counts are missed, and zero for rows.
-    log_integral
-        The logarithm of what normalizes the density, or each of a problem's densities.
+    misfit, log_integral
+        For each of a problem's densities: the nats by which counts are missed (zero for rows), and
+        the logarithm of what normalizes it.
     parts
         What the information is made from.
     """
@@ -203,7 +202,8 @@ def first_barrier(totals: FloatArray) -> FloatArray:
 
 
 def _negligible(edf: FloatArray, misfit: FloatArray, totals: FloatArray) -> FloatArray:
-    return _NEGLIGIBLE + _EACH_EDF * edf + _SHARE_OF_MISFIT * misfit + _ROUNDING * totals
+    missed: FloatArray = flat(misfit).sum(axis=1)
+    return _NEGLIGIBLE + _EACH_EDF * edf + _SHARE_OF_MISFIT * missed + _ROUNDING * totals
 
 
 def maximize(
@@ -214,12 +214,14 @@ def maximize(
     *,
     barrier: FloatArray | None = None,
     steps: int = _STEPS,
+    reversal: int = 0,
     abandon: Callable[[int, Array, Fit], Array] | None = None,
 ) -> Fit:
     """Take steps for the weights and the coefficients in turn, from a start for both.
 
     Each problem drops out as it converges, and none affects another. So does one that `abandon`
-    picks, given the number of the step, the problems that go on and their fits.
+    picks, given the number of the step, the problems that go on and their fits. A move of the
+    weights that reverses counts as `reversal` more.
     """
     count, at = len(theta), objective.evaluate(theta)
     fit = Fit(
@@ -247,7 +249,7 @@ def maximize(
         curvature = _Curvature.of(objective.invert(at, now.barrier, now.precision), now.precision)
         left: FloatArray | float = 0.0
         if (now.moves < _WEIGHT_STEPS).any() and parameters.shape[1]:
-            now, left = _move_weights(now, at, curvature, penalty)
+            now, left = _move_weights(now, at, curvature, penalty, reversal)
         step = curvature.step(now.gradient(at), now.precision)
         promised = dot_each(step, now.gradient(at))
         at, length = _line_search(objective, now, at, step, promised)
@@ -273,7 +275,7 @@ def maximize(
 
 
 def _move_weights(
-    now: _State, at: Evaluation, curvature: _Curvature, penalty: Penalty
+    now: _State, at: Evaluation, curvature: _Curvature, penalty: Penalty, reversal: int
 ) -> tuple[_State, FloatArray]:
     """Update the penalty's parameters. Returns twice the gain that they had left, too."""
     step = curvature.step(now.gradient(at), now.precision)
@@ -287,7 +289,7 @@ def _move_weights(
     parameters = now.parameters + pace[:, None] * move
     precision = penalty.precision(parameters)
     new = replace(now, parameters=parameters, precision=precision, move=move, pace=pace)
-    return replace(new, moves=now.moves + is_moved), left * is_free
+    return replace(new, moves=now.moves + is_moved + reversal * (pace < now.pace)), left * is_free
 
 
 def _next_pace(pace: FloatArray, move: FloatArray, last: FloatArray) -> FloatArray:

@@ -3,7 +3,8 @@
 They include the ends, so that no mass can hide at the edge of the domain.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -17,8 +18,9 @@ from xbayes.core.typing import FloatArray
 _STEPS_PER_SPAN = 4
 """The fewest points between two knots. More cost time, and spare some fits a finer rule."""
 
-_FINE_CELL = 0.34
-"""A cell of less than this share of a span needs one point only, at first."""
+_FINE_CELL, _FAIR_CELL = 0.34, 1.01
+"""A cell of less than this share of a span needs one point only, at first. The second share holds
+for the smoother functions that a stack shares."""
 
 _LARGEST_DENSE = 2**17
 """Cells times points up to which a dense matrix integrates faster than a sparse one."""
@@ -50,19 +52,30 @@ def _over_cells(
 ) -> tuple[FloatArray, Any]:
     """Simpson's rule in each cell, and its weights by (cell, point).
 
-    Equal cells that are much finer than the knots begin with one point each.
+    Equal cells that are much finer than the knots begin with one point each. Others can do so at
+    the level −1.
     """
     spans = np.diff(np.interp(edges, knots, np.arange(len(knots))))
-    if spans.max() < _FINE_CELL and np.ptp(np.diff(edges)) < 1e-9 and not periodic:
-        if not level:
-            return _through_centers(len(spans))
-        level -= 1
+    if (level := level - _are_fine(knots, edges, periodic, _FINE_CELL)) < 0:
+        return _through_centers(len(spans))
     panels = np.ceil(spans * _STEPS_PER_SPAN / 2 - 1e-6).astype(int).clip(1) << level
     points = np.interp(np.arange(2 * panels.sum() + 1) / 2, np.append(0, panels.cumsum()), edges)
     cells = np.repeat(np.arange(len(panels)), panels)
     weights = np.outer((np.diff(edges) / panels)[cells], [1 / 6, 4 / 6, 1 / 6])
     columns = 2 * np.arange(len(cells))[:, None] + np.arange(3)
     return points, sparse.csc_array((weights.ravel(), (cells.repeat(3), columns.ravel())))
+
+
+def _are_fine(knots: FloatArray, edges: FloatArray, periodic: bool, share: float) -> bool:
+    """Whether the cells are equal, and none covers this share of a span."""
+    spans = np.diff(np.interp(edges, knots, np.arange(len(knots))))
+    return bool(spans.max() < share and np.ptp(np.diff(edges)) < 1e-9 and not periodic)
+
+
+def coarsest_level(spline: Axis, cells: Axis) -> int:
+    """The lowest level with a rule of its own: −1 or 0."""
+    axis = spline.unit_breaks, cells.unit_breaks, spline.periodic
+    return _are_fine(*axis, _FINE_CELL) - _are_fine(*axis, _FAIR_CELL)
 
 
 def _through_centers(count: int) -> tuple[FloatArray, Any]:
@@ -124,7 +137,20 @@ class Rule:
 Rules = Sequence[Rule]
 
 
-@lru_cache(maxsize=64)
+@dataclass(frozen=True)
+class _Axes:
+    """Axes that compare by their bases."""
+
+    key: Hashable
+    spline: Axis = field(compare=False)
+    cells: Axis | None = field(compare=False)
+
+
 def rule(spline: Axis, cells: Axis | None, level: int) -> Rule:
-    """The rule for these axes, which is made once."""
-    return Rule(spline, cells, level)
+    """The rule for these axes. Chunks and calls with the same knots and cells share it."""
+    return _made(_Axes((spline.basis_key, cells and cells.basis_key), spline, cells), level)
+
+
+@lru_cache(maxsize=64)
+def _made(axes: _Axes, level: int) -> Rule:
+    return Rule(axes.spline, axes.cells, level)

@@ -20,7 +20,7 @@ from xbayes.core.likelihood.log_spline import (
     LogSpline,
     RowLikelihood,
 )
-from xbayes.core.likelihood.quadrature import Rules, rule
+from xbayes.core.likelihood.quadrature import Rules, coarsest_level, rule
 from xbayes.core.space.axis import Axes, Axis, shape_of
 from xbayes.core.space.scales import LINEAR
 from xbayes.core.typing import Array, FloatArray
@@ -55,6 +55,11 @@ class Samples:
     def finest_level(self) -> int:
         """The highest level of the quadrature."""
         return 8
+
+    @property
+    def coarsest_levels(self) -> Levels:
+        """Those that a model of a stack starts from."""
+        return [0] * len(self.cells)
 
     def with_values(self, values: FloatArray) -> Self:
         """Other samples of this kind."""
@@ -133,6 +138,10 @@ class CellCounts(Samples):
     def finest_level(self) -> int:
         # Plain counts say nothing of a cell's inside, where a spike could form.
         return super().finest_level if self.spread else 4
+
+    @property
+    def coarsest_levels(self) -> Levels:
+        return [coarsest_level(*each) for each in zip(self.splines, self.cells, strict=True)]
 
     @property
     def table(self) -> FloatArray:

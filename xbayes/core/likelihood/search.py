@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from xbayes.core.arrays.tensor import flat
+from xbayes.core.arrays.tensor import flat, per_sample
 from xbayes.core.likelihood.newton import Fit, Objective, first_barrier, maximize
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.samples import Levels, RowSums, Samples
@@ -43,6 +43,10 @@ resolve runs away."""
 _ALIASED = 10.0
 """No check is needed if half the points err by less than so many times what is allowed."""
 
+_REVERSAL = 6
+"""The moves that the weights of a stack's model lose when they turn back. They then only swing with
+the barrier. A single fit's do go on, as in coarse cells."""
+
 _MOST_POINTS = 2**17
 """A quadrature with more points is not refined."""
 
@@ -50,7 +54,7 @@ _BATCH_VALUES = 2**20
 """The points and matrix entries of a batch. Large batches make few calls of NumPy, and so leave
 the GIL to other threads; small ones stay in the cache."""
 
-ObjectiveOf = Callable[[Array, int, Levels], Objective]
+ObjectiveOf = Callable[[Array, int, Any], Objective]
 """Gives the likelihood of some problems, in so many functions and on a quadrature."""
 
 
@@ -58,7 +62,9 @@ ObjectiveOf = Callable[[Array, int, Levels], Objective]
 class Progress:
     """How far each problem has come: a `Fit` in its first `sizes` functions, on a quadrature.
 
-    Coefficients run over (function, column), and those of the other functions are zero.
+    Coefficients run over (function, column), and those of the other functions are zero. `levels`
+    runs over (problem, variable). In a model of a stack it runs over (problem, sample, variable),
+    since a few narrow samples may need many times the points of the others.
     """
 
     theta: FloatArray
@@ -79,10 +85,11 @@ class Progress:
         parameters: FloatArray,
         totals: FloatArray,
         size: int,
-        levels: Levels,
+        levels: Levels | Array,
     ) -> Self:
-        """Before the first step."""
+        """Before the first step. The levels may be one set for all."""
         count = len(theta)
+        levels = np.tile(levels, (count, 1)) if np.ndim(levels) == 1 else np.array(levels)
         return cls(
             theta=theta.copy(),
             parameters=parameters.copy(),
@@ -90,10 +97,10 @@ class Progress:
             edf=np.zeros_like(theta),
             value=np.zeros(count),
             barrier=first_barrier(totals),
-            aliasing=np.zeros((count, len(levels))),
+            aliasing=np.zeros((count, levels.shape[-1])),
             converged=np.zeros(count, bool),
             sizes=np.full(count, size),
-            levels=np.tile(levels, (count, 1)),
+            levels=levels,
         )
 
     def take(self, rows: Array) -> Self:
@@ -112,21 +119,22 @@ def _point_count(samples: Samples, levels: Levels) -> int:
 
 def batches(
     samples: Samples, rows: Array, levels: Array, sizes: Array | int = 0
-) -> Iterator[tuple[Array, int, Levels]]:
+) -> Iterator[tuple[Array, int, Any]]:
     """Some problems in batches that share a size and a quadrature, with those."""
-    keys = np.column_stack([np.broadcast_to(sizes, len(levels)), levels])[rows]
+    keys = np.column_stack([np.broadcast_to(sizes, len(levels)), flat(levels)])[rows]
     for key in sorted(set(map(tuple, keys.tolist()))):
         alike, (size, *own) = rows[(keys == key).all(axis=1)], key
-        values = len(alike) * (_point_count(samples, own) + size**2)
+        values = len(alike) * (_point_count(samples, own[: levels.shape[-1]]) + size**2)
         for batch in np.array_split(alike, min(len(alike), -(-values // _BATCH_VALUES))):
-            yield batch, size, own
+            yield batch, size, levels[batch[0]].tolist()
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
     """Problems on the quadratures of some samples, in `most` functions at most.
 
-    Each function has `columns` coefficients. `tick` is called at each step.
+    Each function has `columns` coefficients. `tick` is called at each step. A fit that
+    `is_rough` only prepares others, and gets no more points than a fit on its way.
     """
 
     samples: Samples
@@ -136,6 +144,7 @@ class Search:
     most: int
     columns: int = 1
     tick: Callable[[], object] = lambda: None
+    is_rough: bool = False
 
     def begin(self, steps: int) -> Progress:
         """Take the first few steps."""
@@ -152,21 +161,11 @@ class Search:
         while len(pending):
             going = []
             for rows, size, levels in batches(self.samples, pending, found.levels, found.sizes):
-                if begun is None:
-                    self._step(
-                        found,
-                        rows,
-                        size,
-                        levels,
-                        abandon=partial(self._abandon, rows, size, levels),
-                    )
-                unfinished = ~found.converged[rows] & (begun is not None)
-                going.append(
-                    rows[
-                        self._revise(found, rows, size, levels, is_early=begun is not None)
-                        | unfinished
-                    ]
-                )
+                if not (is_early := begun is not None):
+                    abandon = partial(self._abandon, rows, size, levels)
+                    self._step(found, rows, size, levels, abandon=abandon)
+                unfinished = ~found.converged[rows] & is_early
+                going.append(rows[self._revise(found, rows, size, levels, is_early) | unfinished])
             pending, begun = np.concatenate(going), None
         return found
 
@@ -176,6 +175,7 @@ class Search:
         width = size * self.columns
         objective, penalty = self.objective_of(rows, size, levels), self.penalty.take(rows, width)
         start = found.theta[rows, :width], found.parameters[rows]
+        options["reversal"] = _REVERSAL * (self.columns > 1)
         found.record(
             rows, maximize(objective, penalty, *start, barrier=found.barrier[rows], **options)
         )
@@ -186,12 +186,12 @@ class Search:
         """The fits that plainly need more functions or more points."""
         self.tick()
         abandoned = self._is_short(fit.edf, fit.barrier * (number < _STUCK), fit.converged)
-        if number in _CHECKED_STEPS and self._can_refine(levels):
+        if number in _CHECKED_STEPS and (can_refine := self._can_refine(levels)).any():
             signs = self._signs(fit.aliasing, np.full(len(going), number >= _STUCK - 1))
             errors = self._errors(
                 rows[going], size, levels, fit.theta, signs, np.zeros_like(abandoned)
             )
-            abandoned |= (errors > 1).any(axis=1)
+            abandoned |= _worst(errors * can_refine) > 1
         return abandoned
 
     def _revise(
@@ -201,18 +201,18 @@ class Search:
         width, done = size * self.columns, found.converged[rows]
         short = self._is_short(found.edf[rows, :width], found.barrier[rows] * is_early, done)
         signs = self._signs(found.aliasing[rows], ~short & (done | (not is_early)))
-        errors = self._errors(rows, size, levels, found.theta[rows, :width], signs, done & ~short)
-        coarse = (errors > 1).any(axis=1)
-        found.converged[rows[coarse]] = False
-        if self._can_refine(levels):
-            found.levels[rows] += errors > 1
-            short &= ~coarse
-            # Such a fit has hidden its mass between the points, and starts anew.
-            lost = rows[errors.max(axis=1) * np.where(done, _LARGEST_ERROR, _ROUGH_ERROR) > 1]
-            for name in ("theta", "parameters", "barrier"):
-                getattr(found, name)[lost] = getattr(self.start, name)[lost]
-        found.sizes[rows[short]] = self._grown(size)
-        return np.asarray(short | (coarse & self._can_refine(levels)))
+        is_last = done & ~short & (not self.is_rough)
+        errors = self._errors(rows, size, levels, found.theta[rows, :width], signs, is_last)
+        found.converged[rows[_worst(errors) > 1]] = False
+        errors *= self._can_refine(levels)
+        coarse = _worst(errors) > 1
+        found.levels[rows[coarse]] += errors[coarse] > 1
+        # Such a fit has hidden its mass between the points, and starts anew.
+        lost = rows[_worst(errors) * np.where(is_last, _LARGEST_ERROR, _ROUGH_ERROR) > 1]
+        for name in ("theta", "parameters", "barrier"):
+            getattr(found, name)[lost] = getattr(self.start, name)[lost]
+        found.sizes[rows[short & ~coarse]] = self._grown(size)
+        return np.asarray(short | coarse)
 
     def _is_short(self, edf: FloatArray, barrier: FloatArray, converged: Array) -> Array:
         """Whether each fit has too few functions, in one of its columns."""
@@ -229,11 +229,13 @@ class Search:
         """The next size. A small rest is taken along."""
         return self.most if size * _GROWTH**1.3 > self.most else round(size * _GROWTH)
 
-    def _can_refine(self, levels: Levels) -> bool:
-        return (
-            max(levels) < self.samples.finest_level
-            and _point_count(self.samples, levels) <= _MOST_POINTS
-        )
+    def _can_refine(self, levels: Levels) -> Array:
+        """Shaped to broadcast against the levels."""
+        each = np.reshape(levels, (-1, len(self.samples.cells)))
+        distinct, places = np.unique(each, axis=0, return_inverse=True)
+        points = np.array([_point_count(self.samples, own) for own in distinct.tolist()])
+        can = (points <= _MOST_POINTS) & (distinct.max(axis=1) < self.samples.finest_level)
+        return np.asarray(can[places].reshape(*np.shape(levels)[:-1], 1))
 
     def _signs(self, aliasing: FloatArray, is_late: Array) -> FloatArray:
         """What speaks for a check. Rows can pull mass between the points, and leave no trace."""
@@ -249,21 +251,27 @@ class Search:
         is_last: Array,
     ) -> FloatArray:
         """What twice the points of each variable would change, over what is allowed."""
-        errors = np.zeros((len(rows), len(levels)))
-        totals = self.samples.totals
-        each = totals[rows] if len(totals) == len(self.start.sizes) else totals.mean()
-        allowed = np.clip(_QUADRATURE_ERROR / np.sqrt(each), _LEAST_ERROR, _LARGEST_ERROR)
-        allowed = np.where(is_last, allowed, _ROUGH_ERROR)
-        if not (checked := signs > _ALIASED * allowed).any():
+        errors = np.zeros((len(rows), *np.shape(levels)))
+        totals = self.samples.totals.reshape(self.start.levels.shape[:-1])[rows]
+        allowed = np.clip(_QUADRATURE_ERROR / np.sqrt(totals), _LEAST_ERROR, _LARGEST_ERROR)
+        allowed = np.where(is_last := per_sample(is_last, totals), allowed, _ROUGH_ERROR)
+        if not (checked := signs > _ALIASED * flat(allowed).mean(axis=1)).any():
             return errors
-        rows, theta, is_last, allowed = (a[checked] for a in (rows, theta, is_last, allowed))
-        objective = self.objective_of(rows, size, levels)
-        coarse, totals = objective.evaluate(theta), objective.totals
+        rows, theta, is_last, allowed, totals = (
+            each[checked] for each in (rows, theta, is_last, allowed, totals)
+        )
+        coarse = self.objective_of(rows, size, levels).evaluate(theta)
         slack = _SHARE_OF_MISFIT * np.minimum(coarse.misfit / totals, 1)
-        for i, finer in enumerate((np.array(levels) + np.eye(len(levels), dtype=int)).tolist()):
-            fine = self.objective_of(rows, size, finer).evaluate(theta)
-            error = np.sqrt(flat((fine.log_integral - coarse.log_integral) ** 2).mean(axis=1))
+        for i, more in enumerate(np.eye(errors.shape[-1], dtype=int)):
+            fine = self.objective_of(rows, size, (levels + more).tolist()).evaluate(theta)
+            error = np.abs(fine.log_integral - coarse.log_integral)
             # The errors of single cells cancel in the integral, and show in the misfit.
             gap = np.abs(fine.misfit - coarse.misfit) / (1 + totals * (allowed**2 + slack))
-            errors[checked, i] = np.maximum(error / (allowed + slack), gap * is_last)
+            errors[checked, ..., i] = np.maximum(error / (allowed + slack), gap * is_last)
         return errors
+
+
+def _worst(errors: FloatArray) -> FloatArray:
+    """Each problem's largest error among the variables, as a root mean square over its samples."""
+    squares = errors.reshape(len(errors), -1, errors.shape[-1]) ** 2
+    return np.asarray(np.sqrt(squares.mean(axis=1).max(axis=1)))
