@@ -2,17 +2,19 @@
 
 import difflib
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral
-from pathlib import Path
+from types import FrameType
 
 import numpy as np
 
 from xbayes.core.typing import Array
 
-_PACKAGE = str(Path(__file__).parents[1])
+_LIBRARIES = sys.stdlib_module_names | {"xbayes", "xarray", "dask", "numpy", "pandas", "toolz"}
+"""The packages whose calls may lie between a user's line and a warning."""
 
 WARNING_RELAYS: list[Callable[[str, type[Warning]], bool]] = []
 """Ways to a user in another process. Each says whether it has delivered a warning."""
@@ -86,7 +88,20 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the user's own line, unless a relay delivers the message."""
     if any(relay(message, category) for relay in WARNING_RELAYS):
         return
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    frame = next(filter(_is_users, _callers()), sys._getframe(1))
+    place, names = (frame.f_code.co_filename, frame.f_lineno), frame.f_globals
+    shown = names.setdefault("__warningregistry__", {})
+    warnings.warn_explicit(message, category, *place, names.get("__name__", "<string>"), shown)
+
+
+def _callers() -> Iterator[FrameType]:
+    """This thread's frames, inmost first. A worker's go on in the thread that waits for it."""
+    yield from (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    for inmost in sys._current_frames().values():
+        frames = [frame for frame, _ in traceback.walk_stack(inmost)]
+        if any(frame.f_code.co_name == "get_async" for frame in frames):
+            yield from frames
+
+
+def _is_users(frame: FrameType) -> bool:
+    return str(frame.f_globals.get("__name__")).partition(".")[0] not in _LIBRARIES
