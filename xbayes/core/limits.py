@@ -1,6 +1,7 @@
 """Sizes past which a request is refused before anything is allocated."""
 
 import os
+import sys
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -39,9 +40,21 @@ def check_count(count: int, limit: int, what: str, nbytes: float, remedy: str) -
         )
 
 
-@cache
 def memory(root: Path = Path("/")) -> int:
-    """The bytes that this process may use: the machine's, or its container's if those are fewer."""
+    """The bytes that this process may use: the machine's, its container's or `ulimit -v`."""
+    if sys.platform != "win32":
+        import resource
+
+        if (allowed := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            with suppress(OSError):  # Libraries and threads have taken a part of it.
+                pages = int(Path("/proc/self/statm").read_text().split()[0])
+                allowed -= pages * resource.getpagesize()
+            return min(max(allowed, 0), _installed_memory(root))
+    return _installed_memory(root)
+
+
+@cache
+def _installed_memory(root: Path) -> int:
     try:
         sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     except (AttributeError, ValueError):  # Windows has no sysconf.
