@@ -39,6 +39,9 @@ KIND, VERSION, NDIM, HISTORY = "xbayes_kind", "xbayes_format", "xbayes_ndim", "x
 POSITION, SIZE, REFERENCE = "xbayes_axis", "xbayes_size", "xbayes_reference"
 OPTIONS = "xbayes_axis_options"
 
+START = "xbayes_start"
+"""Where a periodic variable's rows started, if not at 0. A figure starts there; the cells stay."""
+
 WEIGHTED = "_weighted"
 """The suffix of the coordinate that marks counts as sums of weights, along each density dim."""
 

@@ -132,7 +132,8 @@ def read_space(
         if stem:
             axis = coordinates.with_reference(array, dim, stem, axis, order)
         attrs = array.coords.variables[dim].attrs if dim in array.coords else {}
-        about = {k: attrs[k] for k in ("long_name", "standard_name", "units") if k in attrs}
+        kept = "long_name", "standard_name", "units", coordinates.START
+        about = {key: attrs[key] for key in kept if key in attrs}
         about |= {"units": cells.units} if cells.units else {}
         if stem and about.get("long_name") == stem.removesuffix(coordinates.BASIS):
             del about["long_name"]  # It was only the dim's name, which may have changed.
