@@ -235,7 +235,7 @@ def test_a_plain_store_that_leaves_chunks_out_is_refused(spline, tmp_path):
     spline.chunk(age=7).to_zarr(tmp_path / "a.zarr", consolidated=False)
     xr.testing.assert_equal(load(tmp_path / "a.zarr").coefficients, spline)
     shutil.rmtree(tmp_path / "a.zarr/coefficients/c/1")
-    with pytest.raises(ValueError, match=r"not completed by \.bayes\.save"):
+    with pytest.raises(ValueError, match=r"incomplete.*write_empty_chunks=True"):
         open_archive(tmp_path / "a.zarr")
 
 
@@ -259,3 +259,38 @@ def test_a_zone_opens_under_the_name_that_dateutil_prints(spline, tmp_path, zone
         file["age"].xbayes_codec = '{"zone": "ship time"}'
     with pytest.warns(UserWarning, match="given in UTC"):
         assert load(tmp_path / "a.nc").indexes["age"][0].isoformat() == "2020-01-01T00:00:00+00:00"
+
+
+def test_a_subset_of_a_saved_store_opens_after_plain_xarray_wrote_it(spline, tmp_path):
+    spline.chunk(age=1).bayes.save(tmp_path / "a.zarr")
+    subset = xr.open_zarr(tmp_path / "a.zarr").isel(age=[0, 1])
+    subset.to_zarr(tmp_path / "b.zarr", write_empty_chunks=True, consolidated=False)
+    subset.bayes.save(tmp_path / "c.zarr")
+    subset.drop_encoding().to_netcdf(tmp_path / "d.nc")
+    for name in ("b.zarr", "c.zarr", "d.nc"):
+        stored = load(tmp_path / name)
+        xr.testing.assert_equal(stored.coefficients, spline[:2])
+        assert "xbayes_files" not in stored.attrs
+
+
+def test_a_missing_filter_is_named():
+    path = Path(__file__).parents[1] / "data/lzf.nc"  # From h5netcdf, with compression="lzf".
+    for file in (path, io.BytesIO(path.read_bytes())):
+        with pytest.raises(ValueError, match="compressed with the filter 'lzf'"):
+            load(file)
+
+
+def test_a_classic_file_that_is_mostly_header_opens_from_memory(spline, tmp_path):
+    for length in range(0, 5000, 1000):
+        source = spline[0].assign_attrs(comment="a" * length)
+        source.to_netcdf(path := tmp_path / "a.nc", format="NETCDF3_64BIT")
+        xr.testing.assert_equal(load(io.BytesIO(path.read_bytes())).coefficients, source)
+
+
+@both_formats
+def test_chunks_follow_the_disk_unless_they_are_given(spline, tmp_path, name):
+    spline.chunk(age=5).bayes.save(tmp_path / name)
+    for chunks, expected in [({}, (5, 5, 3)), ({"age": 10}, (10, 3)), ("auto", (13,)), (-1, (13,))]:
+        with open_archive(tmp_path / name, chunks) as stored:
+            assert stored.coefficients.chunks[0] == expected
+            xr.testing.assert_equal(stored.coefficients, spline)

@@ -12,6 +12,7 @@ import xarray as xr
 from xbayes._version import __version__
 from xbayes.archive import array_types, attributes, names, pandas_types
 from xbayes.archive.contents import Contents, free_name, storing, unstorable
+from xbayes.archive.sources import FILES
 from xbayes.labeled.stack import coordinates
 
 _ADDED = "xbayes_added"
@@ -39,6 +40,7 @@ def prepare(dataset: xr.Dataset) -> xr.Dataset:
                 attrs |= attributes.withhold(attrs)
             dataset = decode(contents)
     dataset = dataset.copy(deep=False)
+    dataset.attrs.pop(FILES, None)
     lazy = {k: v for k, v in dataset.variables.items() if v.chunks and v.dtype.kind not in "fiubc"}
     for name, loaded in xr.Dataset(lazy).compute().variables.items():
         dataset.variables[name].data = loaded.data

@@ -5,7 +5,8 @@ import io
 import math
 import mmap
 import os
-from collections.abc import Hashable, Iterator
+import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -17,7 +18,8 @@ import numpy as np
 import xarray as xr
 from xarray.backends import CachingFileManager, NetCDF4DataStore
 
-from xbayes.archive.sources import ArchiveError, Source, Stamp, replaced
+from xbayes.archive.contents import Contents
+from xbayes.archive.sources import BEST_RATIO, ArchiveError, Source, Stamp, replaced
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -27,64 +29,69 @@ _CHUNK_BYTES = 2**20
 _ADDRESS_BYTES = 8
 """What each chunk takes in HDF5's index. Reading one costs time even if it was never written."""
 
-_BEST_RATIOS = {"zstd": 33_000, "bzip2": 33_000, "blosc": 33_000, "szip": 33_000, "zlib": 1_040}
-"""The most that each filter can compress: 258 bytes in two bits for zlib, 128 kB in four bytes."""
+_BEST_ZLIB_RATIO = 1_040
+"""The most that zlib can compress: 258 bytes in two bits."""
 
+_PLUGIN = re.compile(rb"(?s)[\x01\x7d-\x7f].\x00[\x00\x01]\x00.\x00([A-Za-z][ -~]{2,60})")
+"""In HDF5's message for a filter: the high byte of its number, three small fields, and its name."""
 
-def _library_lock() -> Any:
-    """The lock under which xarray calls netCDF and HDF5, which are not safe for threads."""
-    return inspect.signature(NetCDF4DataStore).parameters["lock"].default
+_LOCK = inspect.signature(NetCDF4DataStore).parameters["lock"].default
+"""The lock under which xarray calls netCDF and HDF5, which are not safe for threads."""
 
 
 class NetCDFSource(Source):
     """A netCDF file at a path, or in memory."""
 
     def __init__(self, file: Path | bytes, title: str) -> None:
-        self.title, self._path, self._stamp = title, None, None
-        if isinstance(file, Path):
-            self._path, self._stamp = file, Stamp.of(file)
-            self.identity = str(file), repr(self._stamp)
-            with file.open("rb") as stream:
-                self._size = self._check_length(stream)
-            opener: Any = _open_path, file, self._stamp, title
-        else:
-            self.identity = (file,)
-            self._size = self._check_length(io.BytesIO(file))
-            opener = _open_image, file
-        self._manager = CachingFileManager(*opener, mode="r", lock=_library_lock())
-
-    def _check_length(self, stream: BinaryIO) -> int:
-        start, size = stream.read(8), stream.seek(0, os.SEEK_END)
-        if not _HDF5.startswith(start) and not start.startswith(b"CDF"):
-            raise ArchiveError(
-                f"{self.title} is not an xbayes archive, nor any netCDF file. Check the path."
-            )
-        with self.reading():
+        self.title, self._file = title, file
+        self._stamp = Stamp.of(file) if isinstance(file, Path) else None
+        self.identity = file, self._stamp
+        with self._stream() as stream:
+            start, self._size = stream.read(8), stream.seek(0, os.SEEK_END)
+            if not (classic := start.startswith(b"CDF")) and not _HDF5.startswith(start):
+                raise ArchiveError(
+                    f"{title} is not an xbayes archive, nor any netCDF file. Check the path."
+                )
             # HDF5 checks its own length, but the missing end of a classic file is read as zeros.
-            if size < 8 or (start.startswith(b"CDF") and _classic_length(stream, size) > size):
-                raise self.damaged()
-        return size
+            with self.reading():
+                if self._size < 8 or (classic and _classic_length(stream, self._size) > self._size):
+                    raise self.damaged()
+        self._manager = CachingFileManager(_open, file, self._stamp, title, mode="r", lock=_LOCK)
+
+    def _stream(self) -> BinaryIO:
+        return self._file.open("rb") if isinstance(self._file, Path) else io.BytesIO(self._file)
+
+    def damaged(self, detail: str = "") -> ArchiveError:
+        if "undefined filter" not in detail:
+            return super().damaged(detail)
+        with self._stream() as stream:  # netCDF4 does not tell which filter it misses.
+            found = _PLUGIN.search(stream.read(16 * _CHUNK_BYTES))
+        name = f"the filter {found[1].decode()!r}" if found else "a filter"
+        return ArchiveError(
+            f"{self.title} is compressed with {name}, which netCDF4 lacks here. Open it with the "
+            "library that wrote it, as in xarray.open_dataset(path, engine='h5netcdf'), and store "
+            "it with .bayes.save()."
+        )
 
     def groups(self) -> list[str]:
-        with self.reading(), _library_lock():
+        with self.reading(), _LOCK:
             root = self._manager.acquire(needs_lock=False)
             return [group.path.lstrip("/") for group in _walk(root)][1:]
 
-    def read_group(self, group: str) -> tuple[dict[Hashable, xr.Variable], dict[Any, Any]]:
+    def read_group(self, group: str) -> Contents:
         with self.reading():
-            variables, attrs = NetCDF4DataStore(self._manager, group or None, "r").load()
-        if sum(map(_least_bytes, variables.values())) > self._size:
-            count = sum(each.size for each in variables.values())
+            contents = self.guarded(NetCDF4DataStore(self._manager, group or None, "r"))
+        if sum(map(_least_bytes, contents.variables.values())) > self._size:
+            count = sum(each.size for each in contents.variables.values())
             raise self.damaged(f"it declares {count:,} values in {self._size:,} bytes")
-        guarded = {name: self.guarded(each) for name, each in variables.items()}
-        for name, variable in guarded.items():
+        for name, variable in contents.variables.items():
             if _is_unwritten(variable):
                 raise self.damaged(f"the end of {name!r} was never written")
-        return guarded, dict(attrs)
+        return contents
 
-    def check(self, variable: xr.Variable, key: tuple[Any, ...]) -> None:
+    def check(self) -> None:
         # An open handle outlasts a rename over its file, but not a write into it.
-        then, now = self._stamp, self._path and Stamp.of(self._path)
+        then, now = self._stamp, Stamp.of(self._file) if isinstance(self._file, Path) else None
         if then and now and now.inode == then.inode and not then.matches(now):
             raise replaced(self.title)
 
@@ -94,9 +101,9 @@ class NetCDFSource(Source):
 
 def _least_bytes(variable: xr.Variable) -> float:
     """The room that a variable takes in a file, if all of it was written."""
-    steps = variable.encoding.get("chunksizes") or variable.shape
-    chunks = variable.size / max(1, math.prod(steps))
-    ratio = next((n for name, n in _BEST_RATIOS.items() if variable.encoding.get(name)), 1)
+    steps = variable.encoding.get("chunksizes")
+    chunks = variable.size / max(1, math.prod(steps or variable.shape))
+    ratio = 1 if not steps else _BEST_ZLIB_RATIO if variable.encoding.get("zlib") else BEST_RATIO
     return float(variable.size * variable.dtype.itemsize / ratio + _ADDRESS_BYTES * chunks)
 
 
@@ -115,19 +122,17 @@ def _walk(group: netCDF4.Dataset) -> Iterator[netCDF4.Dataset]:
         yield from _walk(child)
 
 
-def _open_image(content: Any, mode: str) -> netCDF4.Dataset:
-    return netCDF4.Dataset("archive in memory", "r", memory=content)
-
-
-def _open_path(path: Path, stamp: Stamp, title: str, mode: str) -> netCDF4.Dataset:
+def _open(file: Path | bytes, stamp: Stamp, title: str, mode: str) -> Any:
     """Open the file that has this stamp. xarray calls this again after a close, and on workers."""
-    if not stamp.matches(Stamp.of(path)):
-        raise replaced(title)
-    file = _open_apart(path) or netCDF4.Dataset(path, "r")
-    if not stamp.matches(Stamp.of(path)):
-        file.close()
-        raise replaced(title)
-    return file
+    if isinstance(file, bytes):
+        # netCDF reads a classic header in blocks, which may reach past the end of a small file.
+        return netCDF4.Dataset("image", memory=file + bytes(2**16 * file.startswith(b"CDF")))
+    if stamp.matches(Stamp.of(file)):
+        opened = _open_apart(file) or netCDF4.Dataset(file)
+        if stamp.matches(Stamp.of(file)):
+            return opened
+        opened.close()
+    raise replaced(title)
 
 
 def _open_apart(path: Path) -> netCDF4.Dataset | None:
@@ -143,7 +148,7 @@ def _open_apart(path: Path) -> netCDF4.Dataset | None:
             content: Any = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
         except OSError:  # Some network file systems have no maps.
             return None
-    file = _open_image(content, "r")
+    file = netCDF4.Dataset("image", memory=content)
     variables = (each for group in _walk(file) for each in group.variables.values())
     if any(isinstance(each.datatype, netCDF4.VLType) for each in variables):
         return file
@@ -231,7 +236,7 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
             if variable.dtype.kind in "fiub":
                 variable.encoding["chunksizes"] = _disk_chunks(variable)
     writer = _Writer()
-    with NetCDF4DataStore.open(str(path), mode="w", lock=_library_lock()) as store:
+    with NetCDF4DataStore.open(str(path), mode="w", lock=_LOCK) as store:
         dataset.dump_to_store(store, writer=writer)
         if not writer.arrays:
             return

@@ -4,23 +4,24 @@ import errno
 import glob
 import os
 import re
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, Literal, TypeAlias
 
 import numpy as np
 import xarray as xr
-from xarray.backends import AbstractDataStore, BackendEntrypoint
+from dask.array.core import normalize_chunks
+from dask.base import tokenize
+from xarray.backends import InMemoryDataStore
 
 from xbayes.archive import array_types, attributes
 from xbayes.archive.contents import Contents
 from xbayes.archive.encoding import decode
 from xbayes.archive.netcdf_files import NetCDFSource
 from xbayes.archive.parts import combine
-from xbayes.archive.sources import ArchiveError, Source
-from xbayes.archive.zarr_stores import ZarrSource
+from xbayes.archive.sources import ArchiveError, Source, zarr_metadata
 from xbayes.core.errors import listing, unknown_name_error
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.datasets import validate
@@ -48,7 +49,7 @@ def open_archive(
     path
         A local netCDF file or Zarr store, or a binary file object with a netCDF file, which is
         read whole. A list or a glob pattern names the parts of one archive, which are combined
-        by their sample coordinates and must have the same axes.
+        by their sample coordinates and must agree in their axes, kinds, weighting and units.
     chunks : optional
         As in :func:`xarray.open_dataset`; ``{}`` gives dask arrays. Parts are always lazy.
     group : optional
@@ -77,21 +78,17 @@ def open_archive(
         parts, sources = [], [opened.enter_context(source_of(file)) for file in files]
         for source in sources:
             part = read(source, (group or "").strip("/"))
-            token = *source.identity, group
+            token = tokenize(source.identity, group)
             parts.append(_chunked(part, token, {} if in_parts and chunks is None else chunks))
         dataset = combine(parts, [each.title for each in sources]) if in_parts else parts[0]
-        dataset.set_close(_Closer(sources))
+        dataset.set_close(partial(_close, sources))
         opened.pop_all()
     return dataset
 
 
-@dataclass
-class _Closer:
-    sources: list[Source]
-
-    def __call__(self) -> None:
-        for source in self.sources:
-            source.close()
+def _close(sources: list[Source]) -> None:
+    for source in sources:
+        source.close()
 
 
 def local_path(path: Any) -> Path:
@@ -134,7 +131,13 @@ def source_of(file: Path | IO[bytes]) -> Source:
         raise FileNotFoundError(
             errno.ENOENT, f"There is no such archive{hint * bool(aside)}", str(file)
         )
-    return (ZarrSource if file.is_dir() else NetCDFSource)(file.resolve(), repr(str(file)))
+    if not file.is_dir():
+        return NetCDFSource(file.resolve(), repr(str(file)))
+    if file.suffix != ".zarr" and not zarr_metadata(file):
+        raise ValueError(f"{str(file)!r} is not an xbayes archive, but a folder. Check the path.")
+    from xbayes.archive.zarr_stores import ZarrSource
+
+    return ZarrSource(file.resolve(), repr(str(file)))
 
 
 def read(source: Source, group: str = "") -> xr.Dataset:
@@ -185,25 +188,13 @@ def _stored(source: Source, group: str) -> Contents:
     """A group as it is stored, with the indexes that it inherits as a node of a DataTree."""
     if group and group not in source.groups():
         raise unknown_name_error(group, source.groups(), f"group in {source.title} called")
-    variables, attrs = source.read_group(group)
-    dims = {dim for variable in variables.values() for dim in variable.dims}
+    stored = source.read_group(group)
     while group:
         group = group.rpartition("/")[0]
-        for name, variable in source.read_group(group)[0].items():
-            if name in dims and variable.dims[:1] == (name,):
-                variables.setdefault(name, variable)
-    return Contents(variables, attrs=attrs)
-
-
-@dataclass(eq=False)
-class _Store(AbstractDataStore):
-    contents: Contents
-
-    def get_variables(self) -> dict[Hashable, xr.Variable]:
-        return self.contents.variables
-
-    def get_attrs(self) -> dict[Any, Any]:
-        return self.contents.attrs
+        for name, variable in source.read_group(group).variables.items():
+            if name in stored.names and variable.dims[:1] == (name,):
+                stored.variables.setdefault(name, variable)
+    return stored
 
 
 def _decode_cf(stored: Contents) -> Contents:
@@ -219,9 +210,8 @@ def _decode_cf(stored: Contents) -> Contents:
     durations = xr.coders.CFTimedeltaCoder()
     durations.decode_via_units = False  # A wave's period in seconds is a number.
     options: dict[str, Any] = {"decode_times": coders, "decode_timedelta": durations}
-    dataset = xr.open_dataset(
-        _Store(stored), engine="store", create_default_indexes=False, **options
-    )
+    store = InMemoryDataStore(stored.variables, stored.attrs)
+    dataset = xr.open_dataset(store, engine="store", create_default_indexes=False, **options)
     contents = Contents.of(dataset)
     contents.attrs |= own
     for name, variable in contents.variables.items():
@@ -229,42 +219,23 @@ def _decode_cf(stored: Contents) -> Contents:
     return contents
 
 
-@dataclass(eq=False)
-class _Opened:
-    """Variables that are open already, for xarray to chunk as it would those of a file."""
-
-    dataset: xr.Dataset
-    token: tuple[Any, ...]
-
-    def __dask_tokenize__(self) -> tuple[Any, ...]:
-        return self.token
-
-
-class _OpenedBackend(BackendEntrypoint):
-    def open_dataset(self, filename_or_obj: Any, *, drop_variables: Any = None) -> xr.Dataset:
-        dataset: xr.Dataset = filename_or_obj.dataset
-        return dataset
-
-
-def _chunked(dataset: xr.Dataset, token: tuple[Any, ...], chunks: Chunks) -> xr.Dataset:
-    if chunks is None:
-        return dataset
-    numbers = {
-        name: variable
-        for name, variable in dataset.variables.items()
-        if name not in dataset.indexes
-        and isinstance(variable.dtype, np.dtype)
-        and variable.dtype.kind in "fiubcmM"
-    }
-    sizes: Any = dict(chunks) if isinstance(chunks, Mapping) else chunks
-    try:
-        opened: Any = _Opened(xr.Dataset(numbers), token)
-        lazy = xr.open_dataset(opened, engine=_OpenedBackend, chunks=sizes)
-    except (ValueError, TypeError, NotImplementedError, ZeroDivisionError, AssertionError) as error:
-        raise ValueError(
-            f"chunks={chunks!r:.200} does not fit the dims {dict(dataset.sizes)}. Give {{}}, "
-            "'auto', a whole number, or a dict of them by dim."
-        ) from error
-    for name in numbers:
-        dataset.variables[name].data = lazy.variables[name].data
+def _chunked(dataset: xr.Dataset, token: str, chunks: Chunks) -> xr.Dataset:
+    """Make the numbers dask arrays. Along the dims that `chunks` leaves out, follow the disk."""
+    asked = chunks if isinstance(chunks, Mapping) else dict.fromkeys(dataset.dims, chunks)
+    for name, each in dataset.variables.items():
+        plain = isinstance(each.dtype, np.dtype) and each.dtype.kind in "fiubcmM"
+        if chunks is None or name in dataset.indexes or not plain:
+            continue
+        disk = {d: each.encoding.get("preferred_chunks", {}).get(d) or -1 for d in each.dims}
+        try:
+            previous = normalize_chunks(tuple(disk.values()), each.shape)
+            wanted = tuple(asked.get(dim) or size for dim, size in disk.items())
+            sizes = normalize_chunks(wanted, each.shape, dtype=each.dtype, previous_chunks=previous)
+            key = f"open_archive-{tokenize(token, name, sizes)}"
+            each.data = each.chunk(dict(zip(disk, sizes, strict=True)), name=key).data
+        except (ValueError, TypeError, RuntimeError, ArithmeticError, AssertionError) as error:
+            raise ValueError(
+                f"chunks={chunks!r:.200} does not fit the dims {dict(dataset.sizes)}. Give {{}}, "
+                "'auto', a whole number, or a dict of them by dim."
+            ) from error
     return dataset

@@ -16,7 +16,7 @@ from xbayes.archive.contents import storing
 from xbayes.archive.encoding import check_same, encode, prepare
 from xbayes.archive.netcdf_files import write_netcdf
 from xbayes.archive.opening import REPLACED, local_path, read, source_of
-from xbayes.archive.zarr_stores import need_zarr, root_metadata, write_zarr
+from xbayes.archive.sources import zarr_metadata
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.datasets import validate
 
@@ -26,6 +26,8 @@ def save(obj: xr.DataArray | xr.Dataset, path: str | os.PathLike[str]) -> None:
     given = local_path(path)
     target, zarr = given.resolve(), given.suffix == ".zarr"
     _check_target(target, zarr)
+    if zarr:
+        from xbayes.archive.zarr_stores import write_zarr
     if isinstance(obj, xr.DataArray):
         spline = any(coordinates.is_basis(dim) for dim in obj.dims)
         name = obj.name if obj.name is not None else "coefficients" if spline else "values"
@@ -65,9 +67,8 @@ def _check_target(target: Path, zarr: bool) -> None:
     if target.exists() and not os.access(target, os.W_OK):
         raise PermissionError(f"{str(target)!r} is read-only. Save elsewhere, or make it writable.")
     if zarr:
-        need_zarr()
         occupied = target.exists() and (not target.is_dir() or any(target.iterdir()))
-        if occupied and not root_metadata(target):
+        if occupied and not zarr_metadata(target):
             raise FileExistsError(
                 f"{str(target)!r} exists and is no Zarr store. Choose another name."
             )

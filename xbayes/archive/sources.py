@@ -2,24 +2,30 @@
 
 import os
 import platform
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import xarray as xr
 from xarray.backends import AbstractDataStore, BackendArray
+from xarray.core import indexing  # The module that xarray's guide to backends prescribes.
 
+from xbayes.archive.contents import Contents
 from xbayes.core.typing import Array
+
+FILES = "xbayes_files"
+"""The attribute of a Zarr store that is −1 while it is written, and then its number of files."""
+
+BEST_RATIO = 33_000
+"""The most that Zstandard can compress: 128 kB in four bytes."""
 
 
 class ArchiveError(ValueError):
     """A fault of an archive, with a message that is ready for the user."""
 
 
-@dataclass(frozen=True)
-class Stamp:
+class Stamp(NamedTuple):
     """What tells a file from another at the same path."""
 
     size: int
@@ -44,20 +50,16 @@ class Stamp:
 
 
 class Source(AbstractDataStore):
-    """One group of an archive, as it is stored. It can be pickled, for the workers of a cluster.
+    """An archive as it is stored. It can be pickled, for the workers of a cluster.
 
-    Attributes
-    ----------
-    title
-        The archive's name in messages.
-    identity
-        What dask tells archives apart by.
+    `title` is its name in messages, and `identity` is what dask tells archives apart by.
     """
 
     title: str
     identity: tuple[Any, ...]
+    fault, remedy = "is truncated or damaged", "Restore it, or write it again."
 
-    def read_group(self, group: str) -> tuple[dict[Hashable, xr.Variable], dict[Any, Any]]:
+    def read_group(self, group: str) -> Contents:
         """The lazy variables and the attrs of a group, if it holds all that it declares."""
         raise NotImplementedError
 
@@ -65,8 +67,8 @@ class Source(AbstractDataStore):
         """The paths of all groups below the root."""
         raise NotImplementedError
 
-    def check(self, variable: xr.Variable, key: tuple[Any, ...]) -> None:
-        """Raise if these values would not be those of the archive that was opened."""
+    def check(self) -> None:
+        """Raise if a read would not give the values of the archive that was opened."""
         raise NotImplementedError
 
     def close(self) -> None:
@@ -75,8 +77,8 @@ class Source(AbstractDataStore):
     def damaged(self, detail: str = "") -> ArchiveError:
         """Build the error for an archive that is not whole."""
         return ArchiveError(
-            f"{self.title} is truncated or damaged, as when a copy or a write was cut short"
-            f"{detail and ': '}{detail}. Restore it, or write it again."
+            f"{self.title} {self.fault}, as when a copy or a write was cut short"
+            f"{detail and ': '}{detail}. {self.remedy}"
         )
 
     @contextmanager
@@ -89,17 +91,19 @@ class Source(AbstractDataStore):
         except Exception as error:
             raise self.damaged(f"{error!s:.200}".rstrip(".")) from error
 
-    def guarded(self, variable: xr.Variable) -> xr.Variable:
-        """A lazy variable whose every read is checked."""
-        values = _CheckedArray(self, variable)
-        try:
-            # xarray's guide to backends names this module, but its API does not.
-            from xarray.core.indexing import LazilyIndexedArray
-        except ImportError:
-            data: Any = values.read((slice(None),) * variable.ndim)
-        else:
-            data = LazilyIndexedArray(values)
-        return xr.Variable(variable.dims, data, variable.attrs, variable.encoding)
+    def guarded(self, store: AbstractDataStore) -> Contents:
+        """What xarray finds in a store, with variables whose every read is checked."""
+        contents = Contents({}, attrs=dict(store.get_attrs()))
+        contents.attrs.pop(FILES, None)
+        for name, each in store.get_variables().items():
+            data = indexing.LazilyIndexedArray(_CheckedArray(self, each))
+            contents.variables[name] = xr.Variable(each.dims, data, each.attrs, each.encoding)
+        return contents
+
+
+def zarr_metadata(folder: Path) -> Path | None:
+    """The file that makes a folder a Zarr store."""
+    return next((folder / n for n in ("zarr.json", ".zgroup") if (folder / n).is_file()), None)
 
 
 def replaced(title: str) -> ArchiveError:
@@ -116,14 +120,13 @@ class _CheckedArray(BackendArray):
         self.shape, self.dtype = variable.shape, variable.dtype
 
     def __getitem__(self, key: Any) -> Any:
-        from xarray.core.indexing import IndexingSupport, explicit_indexing_adapter
+        support = indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
-        return explicit_indexing_adapter(key, self.shape, IndexingSupport.OUTER, self.read)
-
-    def read(self, key: tuple[Any, ...]) -> Array:
-        self.source.check(self.variable, key)
+    def _read(self, key: tuple[Any, ...]) -> Array:
+        self.source.check()
         try:
             with self.source.reading():
                 return self.variable[key].values
         finally:  # The archive may change during the read.
-            self.source.check(self.variable, key)
+            self.source.check()
