@@ -377,28 +377,35 @@ def mirrored(points: FloatArray, scale: Scale = LINEAR) -> FloatArray:
     return scale.inverse(np.maximum(breaks, 0) if scale.name == "sqrt" else breaks)
 
 
-def read_domain(name: Hashable, domain: Any) -> FloatArray:
-    """Insist on two finite numbers that increase."""
+def read_domain(name: Hashable, domain: Any, open_ends: Any = (-np.inf, np.inf)) -> FloatArray:
+    """Insist on two finite numbers that increase. An end that is None is one of `open_ends`."""
     if isinstance(domain, list | tuple | np.ndarray) and any(map(np.ndim, domain)):
         raise ValueError(
             f"The domain is {domain!r}. Give each variable's by name, as in "
             f"domain={{{name!r}: (low, high)}}."
         )
-    ends = increasing(domain, f"The ends of the domain of {name!r}")
-    if len(ends) != 2 or not np.isfinite(ends).all():
-        raise ValueError(f"The domain of {name!r} is {domain!r}. Give two finite numbers.")
+    is_open: Any = False
+    if isinstance(domain, list | tuple | np.ndarray) and len(domain) == 2:
+        is_open = np.array([end is None for end in domain])
+    filled = np.where(is_open, open_ends, domain).tolist() if np.any(is_open) else domain
+    ends = increasing(filled, f"The ends of the domain of {name!r}")
+    if len(ends) != 2 or not (np.isfinite(ends) | is_open).all():
+        raise ValueError(
+            f"The domain of {name!r} is {domain!r}. Give two finite numbers, or None for an end "
+            "that the data decide."
+        )
     return ends
 
 
 def _within(dim: Hashable, breaks: FloatArray, domain: Any) -> FloatArray:
     if domain is not None:
-        start, end = read_domain(dim, domain)
+        start, end = read_domain(dim, domain, breaks[[0, -1]])
         if len(breaks) > 2 and not (start < breaks[1] and end > breaks[-2]):
             raise ValueError(
                 f"The domain of {dim!r}, {start:g} to {end:g}, leaves out whole cells. It moves "
                 f"the two outer edges only; cut the array with .sel({{{dim!r}: slice(...)}})."
             )
-        return np.concatenate([[start], breaks[1:-1], [end]])
+        breaks = np.concatenate([[start], breaks[1:-1], [end]])
     if not np.isfinite(breaks).all():
         raise ValueError(
             f"{dim!r} has an open-ended outer cell, and the Bayes space needs a bounded domain. "
