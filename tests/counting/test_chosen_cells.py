@@ -13,15 +13,19 @@ from xbayes.core.space.hints import find_hints
 from xbayes.core.space.options import ORDINARY
 from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.observations import CountingRequest, Observations
-from xbayes.labeled.counting.rounding import distinct_values, find_lattice
+from xbayes.labeled.counting.rounding import find_lattice, without_blur
 
 
 def edges_of(data, **options):
     unset = dict.fromkeys(["by", "bins", "domain", "scale", "period", "atoms"])
     request = CountingRequest(**unset | options, outside="warn")
     data = {"x": data} if isinstance(data, np.ndarray) else data
-    choice = GridChoice(Observations(data, ["x"], request), None, request.domain, adaptive=True)
-    return choice.for_all_groups("warn")[0].axis.breaks
+    choice = GridChoice(Observations(data, ["x"], request), adaptive=True)
+    return choice.for_all_groups()[0].axis.breaks
+
+
+def hints_for(values):
+    return find_hints(*without_blur(*np.unique(values, return_counts=True)), ORDINARY)
 
 
 def normal(size=2000, seed=0):
@@ -130,9 +134,7 @@ def test_two_values_are_too_few():
     ],
 )
 def test_a_missing_option_is_noticed(values, expected):
-    assert {
-        hint.option: hint.value for hint in find_hints(*distinct_values(values), ORDINARY)
-    } == expected
+    assert {k: v for hint in hints_for(values) for k, v in hint.options.items()} == expected
 
 
 @pytest.mark.parametrize(
@@ -153,4 +155,4 @@ def test_a_missing_option_is_noticed(values, expected):
 )
 def test_ordinary_variables_get_no_hint(law):
     for seed, size in enumerate([60, 200, 1000, 5000] * 5):
-        assert find_hints(*distinct_values(law.rvs(size, random_state=seed) * 1.0), ORDINARY) == []
+        assert hints_for(law.rvs(size, random_state=seed) * 1.0) == []

@@ -20,6 +20,12 @@ _POINTS = 2**16
 _MOST_SLOTS = 2**15
 """The length of the table that finds cells. A longer one leaves the cache, and bisection wins."""
 
+_NOISE = 1e-4
+"""The share of the domain by which a value may overshoot an atom. More hides true values."""
+
+MOST_NOISE = 0.5
+"""Noise is never larger, since whole numbers such as −1 are meant as they are."""
+
 
 def wrap(values: FloatArray, start: float, end: float) -> FloatArray:
     """Turn values by whole periods into [start, end). Those inside stay exactly as they are."""
@@ -28,23 +34,40 @@ def wrap(values: FloatArray, start: float, end: float) -> FloatArray:
     return np.where(turned >= end, start, np.maximum(turned, start))
 
 
-def equals_atom(values: Array, atoms: Sequence[float]) -> Array:
-    """Whether values are one of the atoms, also as float32 holds it."""
+def at_atom(values: Array, atom: float, noise: float) -> Array:
+    """Whether values are an atom up to some noise, or as float32 holds it."""
     with np.errstate(over="ignore"):
-        forms = {form for atom in atoms for form in (atom, float(np.float32(atom)))}
-    return np.asarray(reduce(np.logical_or, (values == form for form in forms)))
+        return np.asarray((np.abs(values - atom) <= noise) | (values == float(np.float32(atom))))
 
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """Finds the cells of one variable. They are [a, b), and the last is [a, b]."""
+    """Finds the cells of one variable. They are [a, b), and the last is [a, b].
+
+    Values within `noise` of an atom count to it.
+    """
 
     axis: Axis
+    noise: float = 0.0
 
     @property
     def size(self) -> int:
         """The number of cells, atoms included."""
         return self.axis.size
+
+    @property
+    def allowance(self) -> float:
+        """The noise that is granted without a look at the data, unless it reaches the domain."""
+        return min(_NOISE * float(np.ptp(self.axis.breaks)), MOST_NOISE)
+
+    def gap(self, atom: float) -> float:
+        """The distance from an atom to the domain."""
+        return float(np.abs(self.axis.breaks[[0, -1]] - atom).min())
+
+    def _at_atom(self, values: FloatArray, atom: float) -> Array:
+        # Where the two touch, only the rounding of floating point is surely no value.
+        granted = min(0.99 * self.gap(atom), self.allowance) or 1e-11 * self.allowance
+        return at_atom(values, atom, max(self.noise, granted))
 
     @cached_property
     def _starts(self) -> FloatArray:
@@ -73,12 +96,10 @@ class Bins:
         if high is not None:
             last = len(axis.breaks) - 1
             cells += cells == last
-            np.putmask(
-                cells, ((values > end) & (values <= high)) | equals_atom(values, [high]), last
-            )
+            np.putmask(cells, (values > end) & (values < high) | self._at_atom(values, high), last)
         if low is not None:
             cells += cells >= 0
-            np.putmask(cells, ((values < start) & (values >= low)) | equals_atom(values, [low]), 0)
+            np.putmask(cells, (values < start) & (values > low) | self._at_atom(values, low), 0)
         return cells
 
     def settled(self, values: FloatArray, cells: Array) -> FloatArray:
@@ -219,9 +240,9 @@ class Counter:
     def count(
         self,
         columns: Sequence[Array],
-        group: Array | None,
-        weights: Array | None,
-        lead: int,
+        lead: int = 0,
+        group: Array | None = None,
+        weights: Array | None = None,
         places: Array | None = None,
     ) -> tuple[Array, Array]:
         """The counts of each series and group, and each variable's number outside the domain.
@@ -328,10 +349,11 @@ def infinite_problem(name: str) -> str:
 
 def _scale_problem(axis: Axis) -> str:
     name = _quoted(axis.name)
-    zeros = f"atoms={{{{{name}: 0}}}} for zeros, " if axis.atoms[0] is None else ""
+    zeros = f"atoms={{{{{name}: 0}}}} for zeros"
+    zeros = zeros if axis.atoms[0] is None else "outside='clip' to count it to the atom"
     return (
-        f"has the value {{:g}} in {name}, which a {axis.scale.name} scale cannot hold. Use {zeros}"
-        f"scale={{{{{name}: ('asinh', width)}}}} for negative values, or outside='drop'."
+        f"has the value {{:g}} in {name}, which a {axis.scale.name} scale cannot hold. Use "
+        f"{zeros}, or scale={{{{{name}: ('asinh', width)}}}} and a wider domain to keep it."
     )
 
 

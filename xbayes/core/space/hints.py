@@ -1,4 +1,4 @@
-"""Noticing a variable that looks as if it needs a scale, a period or an atom."""
+"""Noticing a variable that needs a scale, a period or an atom, or that holds noise or codes."""
 
 import math
 from collections import defaultdict
@@ -9,6 +9,7 @@ import numpy as np
 
 from xbayes.core.errors import warn
 from xbayes.core.space.axis import Axis
+from xbayes.core.space.binning import MOST_NOISE
 from xbayes.core.space.options import ORDINARY, AxisOptions
 from xbayes.core.space.scales import LINEAR
 from xbayes.core.typing import Array, FloatArray
@@ -23,6 +24,9 @@ _ATOM_SHARE, _ATOM_COUNT, _ATOM_RATIO = 0.02, 8, 3
 """An end is an atom if it has this share and number of the observations, and so many times those
 of its neighbors. Less would take a steep density of rounded values for one."""
 
+_FEW_BEYOND = 0.1
+"""The values beyond a heap, over those on its other side, up to which clipping them is advised."""
+
 _PERIODS = {"360": 360.0, "2 * np.pi": 2 * math.pi, "24": 24.0}
 
 _SEAM_WIDTH, _SEAM_SHARE, _SEAM_RATIO = 0.09, 0.002, 4
@@ -33,44 +37,117 @@ _RANGE_RATIO, _TAIL_RATIO = 300, 12
 """The 99% point over the 1% point, and over the median, from which a scale helps. An exponential
 distribution has 458 and 6.6, a standard lognormal 105 and 10."""
 
+_OVERSHOOT, _NOISE_HEAP = 1e-3, 1e-4
+"""Noise is at most such a share of a typical value's distance from the atom: if it crosses the
+atom, and if it only forms a heap beside it. More takes small values for noise."""
+
+_MOST_CODES = 3
+"""More values beyond a period, or than a quarter of those within, are angles that need wrapping."""
+
 
 class Hint(NamedTuple):
-    """What is striking about a variable, and the option for it, with its value as typed."""
+    """What is striking about a variable, and the options for it, with their values as typed."""
 
     seen: str
-    option: str
-    value: str
+    options: dict[str, str]
 
 
 def find_hints(distinct: FloatArray, counts: Array, options: AxisOptions) -> list[Hint]:
     """What values besides the atoms suggest, which ascend and occur so often."""
-    total = counts.sum()
-    if total < _LEAST_OBSERVATIONS or options.period is not None:
+    if counts.sum() < _LEAST_OBSERVATIONS or options.period is not None:
         return []
-    low, high = distinct[[0, -1]]
     if options == ORDINARY and len(distinct) >= 8 and (period := _period(distinct, counts)):
-        seen = f"runs from {low:g} to {high:g} with mass at both ends, like an angle"
-        return [Hint(seen, "period", period)]
+        seen = f"runs from {distinct[0]:g} to {distinct[-1]:g} with mass at both ends"
+        return [Hint(f"{seen}, like an angle", {"period": period})]
     if len(distinct) < _LEAST_DISTINCT:
         return []
-    hints, shares = [], {}
-    least = max(_ATOM_SHARE * total, _ATOM_COUNT)
-    ends = [
-        (low, counts[:4], any(atom < low for atom in options.atoms)),
-        (high, counts[:-5:-1], any(atom > high for atom in options.atoms)),
-    ]
-    for end, (own, *neighbors), has_atom in ends:
-        if own >= max(least, _ATOM_RATIO * max(neighbors)) and not has_atom:
-            shares[float(end)] = own / total
-    if shares:
-        seen = " and ".join(f"{share:.0%} of its values at {at:g}" for at, share in shares.items())
-        atoms = [_shortest(atom) for atom in sorted([*options.atoms, *shares])]
-        value = atoms[0] if len(atoms) == 1 else f"({', '.join(atoms)})"
-        hints.append(Hint(f"has {seen}", "atoms", value))
-    rest = counts * ~np.isin(distinct, list(shares))
+    hints, rest = _heaps(distinct, counts, options.atoms)
     if options.scale == LINEAR and (scale := _scale(distinct, rest)):
-        hints.append(Hint("spans several decades", "scale", scale))
+        hints.append(Hint("spans several decades", {"scale": scale}))
     return hints
+
+
+def _heaps(values: FloatArray, counts: Array, atoms: Sequence[float]) -> tuple[list[Hint], Array]:
+    """The hint for values that hold many observations, and the counts without its atoms."""
+    least, rest = max(_ATOM_SHARE * counts.sum(), _ATOM_COUNT), counts.copy()
+    top = 1 + int(counts[1:-1].argmax())
+    is_inner_heap = counts[top] >= max(least, _ATOM_RATIO * np.sort(counts[1:-1])[-2])
+    seen, found, bounds = [], list(atoms), ["None", "None"]
+    for side, step in enumerate((1, -1)):
+        order = np.arange(len(values))[::step]
+        if any(step * atom < step * values[order[0]] for atom in atoms):
+            continue
+        beyond, within = np.split(order, np.flatnonzero(order == top))
+        if is_inner_heap and counts[beyond].sum() <= _FEW_BEYOND * counts[within[1:]].sum():
+            at, is_inner_heap, bounds[side] = top, False, _shortest(values[top])
+            rest[beyond] = 0
+        elif counts[at := order[0]] < max(least, _ATOM_RATIO * counts[order[1:4]].max()):
+            continue
+        seen.append(f"{counts[at] / counts.sum():.0%} of its values at {values[at]:g}")
+        found.append(float(values[at]))
+        rest[at] = 0
+    typed = ", ".join(map(_shortest, sorted(found)))
+    options = {"atoms": typed if len(found) == 1 else f"({typed})"} if seen else {}
+    if bounds != ["None", "None"]:
+        options |= {"domain": f"({', '.join(bounds)})", "outside": "'clip'"}
+        seen.append("a few beyond, which clipping counts to that heap")
+    if is_inner_heap:
+        seen.append(
+            f"{counts[top] / counts.sum():.0%} of its values at {values[top]:g}, where no atom can "
+            "lie (fit the other rows without them)"
+        )
+    return [Hint(f"has {' and '.join(seen)}", options)] if seen else [], rest
+
+
+def find_noise(values: FloatArray, atom: float) -> float:
+    """How far from an atom values lie that are the atom itself, blurred by arithmetic or packing.
+
+    They are tiny beside all others, and either cross the atom or form a heap with a gap above it.
+    """
+    distances = np.sort(np.abs(values - atom))
+    overshoot = min(atom - values.min(initial=atom), values.max(initial=atom) - atom)
+    # Many distinct values lie beyond noise. Beside a few fill values, all data would be tiny.
+    distinct = np.unique(distances)
+    sizes = np.append(distinct[20 * distinct < distinct[-_LEAST_DISTINCT:][:1]], overshoot)
+    below, upto, above = (np.searchsorted(distances, sizes * f, "right") for f in (0.1, 2, 20))
+    typical = np.append(distances, 0)[(upto + len(distances)) // 2]
+    least = np.maximum(max(_ATOM_SHARE * len(values), _ATOM_COUNT), 20 * (above - upto))
+    is_noise = (upto - below >= least) & (sizes <= _NOISE_HEAP * typical)
+    is_noise[-1] = overshoot <= _OVERSHOOT * typical[-1]
+    return 2 * float(sizes[is_noise & (2 * sizes <= MOST_NOISE)].max(initial=0))
+
+
+def period_start(values: FloatArray, period: float, starts: Sequence[float] = ()) -> float:
+    """The start of the period that holds most of the values: a usual one, or one of `starts`."""
+    tried = [0, -period / 2, -period / 4, *starts]
+    return max(tried, key=lambda start: int(_is_within(values, start, period).sum()))
+
+
+def _is_within(values: FloatArray, start: float, period: float) -> Array:
+    return np.abs(values - start - period / 2) <= 0.501 * period
+
+
+def warn_of_codes(axis: Axis, values: FloatArray) -> None:
+    """Warn if all but a few distinct values lie in one period, and those few stand apart."""
+    period, starts = axis.length, axis.breaks[:1].tolist()
+    ends = np.array([each.reduce(values, None, initial=np.nan) for each in (np.fmin, np.fmax)])
+    if _is_within(ends, period_start(ends, period, starts), period).all():
+        return
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    within = _is_within(distinct, period_start(distinct, period, starts), period)
+    usual, odd = distinct[within], distinct[~within]
+    if not len(odd):
+        return
+    step = np.median(np.diff(usual)) if len(usual) > 1 else 0
+    gaps = np.maximum(usual.min(initial=period) - odd, odd - usual.max(initial=0))
+    codes = odd[gaps > np.where(counts[~within] > 1, 1.5 * step, period / 2)]
+    if len(codes) and len(odd) <= min(_MOST_CODES, len(usual) / 4):
+        named = " and ".join(f"{code:g}" for code in codes)
+        warn(
+            f"{axis.name!r} has the value {named}, apart from the period of {period:g} that holds "
+            "the others, and it is wrapped like any other. If it is a code for a missing value, "
+            f"set it to NaN. If not, take it modulo {period:g}."
+        )
 
 
 def hints_of_cells(cells: Axis, counts: FloatArray) -> list[Hint]:
@@ -78,31 +155,25 @@ def hints_of_cells(cells: Axis, counts: FloatArray) -> list[Hint]:
     places = np.r_[cells.breaks[0], cells.nodes[cells.interval][1:-1], cells.breaks[-1]]
     atoms = tuple(atom for atom in cells.atoms if atom is not None)
     options = AxisOptions(cells.scale, cells.length if cells.periodic else None, atoms)
-    return find_hints(places, counts[cells.interval], options)
+    hints = find_hints(places, counts[cells.interval], options)
+    # A cell does not say where in it a heap lies, unless it is an outer one.
+    return [hint for hint in hints if hint.options and "domain" not in hint.options]
 
 
 def typed_options(hints: Mapping[str, Sequence[Hint]]) -> str:
     """The options of all variables, as they can be pasted into a call."""
     options = defaultdict(list)
     for name, own in hints.items():
-        for hint in own:
-            options[hint.option].append(f"{name!r}: {hint.value}")
-    return ", ".join(f"{option}={{{', '.join(each)}}}" for option, each in options.items())
+        for option, value in (pair for hint in own for pair in hint.options.items()):
+            options[option].append(f"{name!r}: {value}")
+    clip = ["outside='clip'"] * bool(options.pop("outside", None))
+    return ", ".join([f"{key}={{{', '.join(each)}}}" for key, each in options.items()] + clip)
 
 
 def described(hints: Mapping[str, Sequence[Hint]]) -> str:
     """What is striking about all variables, in sentences."""
     seen = {name: " and ".join(hint.seen for hint in own) for name, own in hints.items() if own}
     return " ".join(f"{name!r} {text}." for name, text in seen.items())
-
-
-def warn_of_hints(hints: Mapping[str, Sequence[Hint]]) -> None:
-    """One warning for all variables."""
-    if seen := described(hints):
-        warn(
-            f"{seen} A smooth density on an ordinary axis follows that poorly. Consider "
-            f"{typed_options(hints)}. With scale='linear', a variable is taken as it is."
-        )
 
 
 def _shortest(value: float) -> str:

@@ -25,18 +25,13 @@ class AxisOptions:
 
     def check_range(self, name: Hashable, low: float) -> None:
         """Insist that the scale reaches down to the start of a domain, or to the least value."""
-        key = _key(name)
-        if self.scale.name == "log" and low <= 0:
-            may_be_atom = bool(low == 0) and 0 not in self.atoms
-            zeros = f"atoms={{{key}: 0}} if zeros are a class of their own, " * may_be_atom
+        key, scale = _key(name), self.scale.name
+        if (scale == "log" and low <= 0) or (scale == "sqrt" and low < 0):
+            zeros = f"atoms={{{key}: 0}} if zeros, or noise around 0, are a class of their own, "
             raise ValueError(
-                f"{key} reaches {low:g}, which a log scale cannot hold. Use {zeros}a domain that "
-                f"starts above 0, or scale={{{key}: ('asinh', width)}}."
-            )
-        if self.scale.name == "sqrt" and low < 0:
-            raise ValueError(
-                f"{key} reaches {low:g}, which a sqrt scale cannot hold. Use a domain that starts "
-                f"at 0 or above, or scale={{{key}: ('asinh', width)}}."
+                f"{key} reaches {low:g}, which a {scale} scale cannot hold. Use "
+                f"{zeros * (0 not in self.atoms)}scale={{{key}: ('asinh', width)}} for negative "
+                f"values, or a domain that starts {'above' if scale == 'log' else 'at'} 0."
             )
 
     def place_atoms(
@@ -49,7 +44,7 @@ class AxisOptions:
             raise ValueError(
                 f"The atom of {_key(name)} at {inside[0]:g} lies inside its domain, {low:g} to "
                 f"{high:g}. An atom lies at or beyond an end: use a domain that starts or ends at "
-                f"{inside[0]:g}, or drop the values on one side of it."
+                f"{inside[0]:g}, or no atom."
             )
         if len(below) > 1 or len(above) > 1:
             raise ValueError(

@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from xbayes.core import limits
-from xbayes.core.errors import check_choice, whole_number
+from xbayes.core.errors import check_choice, listing, whole_number
 from xbayes.core.space.binning import SIZE_RULES, SPREAD_RULES, Bins
+from xbayes.core.space.hints import period_start, warn_of_codes
 from xbayes.core.space.knots import increasing
 from xbayes.core.typing import FloatArray
 from xbayes.labeled.counting.observations import DEFAULT_RULE, Observations
-from xbayes.labeled.counting.survey import group_sizes, take_survey
+from xbayes.labeled.counting.survey import Survey, group_sizes, take_survey
 from xbayes.labeled.counting.tally import count
 from xbayes.labeled.counting.variable_cells import VariableCells, stated_count
+from xbayes.labeled.stack import coordinates
+from xbayes.labeled.stack.cells import read_domain
 
 _SURVEYED_FOR_RULES, _SURVEYED = 10**6, 10**5
 """The observations that are looked at: for NumPy's rules of spread, which are exact up to there,
@@ -26,17 +29,11 @@ class GridChoice:
     """The cells of all variables.
 
     With `adaptive`, a variable for which `bins` says nothing gets cells that follow it.
-    `serial` rows depend on their neighbors.
+    `rows` is "serial" if they depend on their neighbors, and "sum" if their weights count them.
     """
 
-    def __init__(
-        self,
-        data: Observations,
-        bins: Any,
-        domain: Any,
-        adaptive: bool = False,
-        serial: bool = False,
-    ) -> None:
+    def __init__(self, data: Observations, adaptive: bool = False, rows: str | None = None) -> None:
+        bins = data.request.bins
         if len(data.names) == 2 and isinstance(bins, list | tuple) and len(bins) == 2:
             raise ValueError(
                 "bins has two entries, which could be two edges or one for each variable. Use a "
@@ -48,27 +45,62 @@ class GridChoice:
             for name, each in zip(data.names, given, strict=True)
         ]
         _check_cells([stated_count(each) for each in choices])
-        self.data = data
+        self.data, self._has_frequencies = data, rows == "sum"
         self.needs_values = any(isinstance(each, str) and each in SPREAD_RULES for each in choices)
-        most = _SURVEYED_FOR_RULES if self.needs_values else _SURVEYED
-        self._survey = cache(lambda: take_survey(data, most))
-        domains = data.per_variable(domain, "domain")
+        domains = data.per_variable(data.request.domain, "domain")
         self.variables = [
-            VariableCells(name, i, data.options[i], choices[i], domains[i], self._survey, serial)
+            VariableCells(
+                name=name,
+                position=i,
+                options=data.options[i],
+                bins=choices[i],
+                bounds=read_domain(name, (None, None) if domains[i] is None else domains[i]),
+                survey=lambda: self.survey,
+                serial=rows == "serial",
+            )
             for i, name in enumerate(data.names)
         ]
+        is_needed = any(each.needs_survey for each in self.variables)
+        if is_needed or (adaptive and not data.is_lazy):
+            if not self.survey.total:
+                raise ValueError(
+                    f"No observation is complete: each lacks {listing(data.names)}, a weight or a "
+                    "group. Check the columns, and the edges in by=."
+                )
+        elif data.is_lazy or not any(v.options.period or v.may_hide_noise for v in self.variables):
+            return
+        self._inspect()
+
+    @cached_property
+    def survey(self) -> Survey:
+        """The look at the data. It computes lazy ones."""
+        most = _SURVEYED_FOR_RULES if self.needs_values else _SURVEYED
+        survey = take_survey(self.data, most)
+        return (
+            survey.repeated(most) if self._has_frequencies and survey.has_whole_weights else survey
+        )
+
+    def _inspect(self) -> None:
+        """Take from the survey the noise of atoms, and the codes and the start of a period."""
+        self.data.is_surveyed = True
+        for i, (each, about) in enumerate(zip(self.variables, self.data.about, strict=True)):
+            each.noise = self.survey.noise[i]
+            if period := each.options.period:
+                warn_of_codes(each.in_cells(each.domain).axis, self.survey.with_ends(i))
+                if each.is_free and (start := period_start(np.unique(each.values), period)):
+                    about[coordinates.START] = start
 
     def whole(self) -> tuple[Bins, ...]:
         """One cell for each variable's domain."""
-        return tuple(each.in_cells(np.array(each.domain, float)) for each in self.variables)
+        return tuple(each.in_cells(each.domain) for each in self.variables)
 
-    def for_all_groups(self, outside: str) -> tuple[Bins, ...]:
+    def for_all_groups(self) -> tuple[Bins, ...]:
         """One grid. A rule goes by the median size of the groups that have observations."""
         data, size = self.data, float(self.data.length)
         has_rule = any(isinstance(each.bins, str) for each in self.variables)
         if has_rule and (data.is_table or data.groupers):
             if data.is_table:
-                mode = "clip" if outside == "clip" else "drop"
+                mode = "clip" if data.request.outside == "clip" else "drop"
                 counts = np.asarray(count(data, self.whole(), mode, weighted=False))
                 sizes = counts.reshape(data.groups, -1).sum(axis=1)
             else:
@@ -92,7 +124,7 @@ class GridChoice:
 
     def marginals(self, bins: Sequence[Bins]) -> tuple[float, list[FloatArray]]:
         """The size of a typical observation's sample, and the surveyed counts of each variable."""
-        survey, counts = self._survey(), []
+        survey, counts = self.survey, []
         # By the root of its size, a small sample counts without being drowned.
         weights = (survey.weights > 0) / np.sqrt(sizes := survey.sizes)
         for each, values in zip(bins, survey.columns, strict=True):

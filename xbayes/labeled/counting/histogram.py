@@ -45,5 +45,5 @@ def labeled_counts(data: Observations, bins: tuple[Bins, ...], outside: str) -> 
 def histogram(table: Any, variables: Sequence[Hashable], request: CountingRequest) -> xr.DataArray:
     """Counts on one grid for all groups."""
     data = Observations(table, variables, request)
-    bins = GridChoice(data, request.bins, request.domain).for_all_groups(request.outside)
+    bins = GridChoice(data).for_all_groups()
     return labeled_counts(data, bins, request.outside)

@@ -38,9 +38,7 @@ def _with_like(
         raise ValueError(
             f"like= settles {listing(twice)}, which the call gives too. Leave one out."
         )
-    return (
-        given | settled | {"units": {name: part.about.get("units") for name, part in parts.items()}}
-    )
+    return given | settled | {"about": [part.about for part in parts.values()]}
 
 
 def _is_default(value: Any, default: Any) -> bool:

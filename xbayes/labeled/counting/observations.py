@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Final, get_args
 
 import dask.array as da
@@ -19,6 +19,7 @@ from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
 from xbayes.labeled.counting.sources import ROW, column_names, source_of
 from xbayes.labeled.engine.graphs import Dims, aligned
 from xbayes.labeled.stack import formula as formulas
+from xbayes.labeled.stack.coordinates import START
 from xbayes.labeled.stack.quantities import has_units, in_units, plain_name
 from xbayes.labeled.stack.space import as_names, per_variable
 from xbayes.labeled.stack.stack import Samples
@@ -42,8 +43,8 @@ class CountingRequest:
     dim: Any = None
     weights: Any = None
     formula: Any = None
-    units: Mapping[Hashable, Any] = field(default_factory=dict)
-    """Those that the variables should have, if they have any."""
+    about: Sequence[Mapping[Any, Any]] = ()
+    """The attrs of each variable in `like`."""
 
 
 class Observations:
@@ -51,6 +52,9 @@ class Observations:
 
     `arrays` holds the variables, then the group and the weights if there are any.
     """
+
+    is_surveyed = False
+    """Whether their values were looked at before they are counted."""
 
     def __init__(self, data: Any, names: Sequence[Hashable], request: CountingRequest) -> None:
         check_choice(request.outside, get_args(Outside), "option for outside")
@@ -70,12 +74,13 @@ class Observations:
         if both := [name for name in names if name in self._covariates]:
             raise ValueError(f"{both[0]!r} is both a variable and in the formula. Use it once.")
         source = source_of(data, [*names, *(name for name, _ in by), *named, *self._covariates])
-        self._source = source
+        self._source, self.request = source, request
         self.names, self.is_table = [str(name) for name in names], source.is_table
         variables = [source.numbers(name) for name in names]
         self.about = [source.about(name) for name in names]
-        for name, about, units in zip(names, self.about, request.units.values(), strict=False):
-            if units and about.get("units", units) != units:
+        for name, about, like in zip(names, self.about, request.about, strict=False):
+            about |= {key: like[key] for key in [START] if key in like}
+            if (units := like.get("units")) and about.get("units", units) != units:
                 warn(
                     f"{name!r} is in {about['units']}, but in {units} in like=. If those units "
                     "differ, convert it first."

@@ -63,9 +63,8 @@ class Lattice:
         return np.concatenate([edges[:1], self.edge_below(index), edges[-1:]])
 
 
-def distinct_values(values: FloatArray) -> tuple[FloatArray, Array]:
-    """The values in order and how often each occurs, up to the noise of floating point."""
-    distinct, counts = np.unique(values, return_counts=True)
+def without_blur(distinct: FloatArray, counts: Array) -> tuple[FloatArray, Array]:
+    """Merge the values in the result of `numpy.unique` that only floating point tells apart."""
     if len(distinct) < 2:
         return distinct, counts
     spread = distinct[len(distinct) * 3 // 4] - distinct[len(distinct) // 4]
@@ -78,9 +77,10 @@ def distinct_values(values: FloatArray) -> tuple[FloatArray, Array]:
 
 def find_lattice(values: FloatArray) -> Lattice | None:
     """The coarsest lattice on which most of the values lie, if there is one."""
-    if len(np.unique(values)) > 0.995 * len(values):
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) > 0.995 * len(values):
         return None
-    distinct, counts = distinct_values(values)
+    distinct, counts = without_blur(distinct, counts)
     order = np.argsort(-counts, kind="stable")
     tied = order[counts[order] > 1]
     if len(tied) < 2 or len(values) < _LEAST_VALUES:
@@ -116,11 +116,8 @@ def _refined(lattice: Lattice, values: FloatArray, weights: FloatArray) -> Latti
         residual = values - lattice.origin - index * lattice.step
         near = (distance <= reach) & (np.abs(residual) <= _JITTER * lattice.step)
         if near.any() and np.ptp(index[near]) > 0:
-            share, index, residual = (
-                weights[near] / weights[near].sum(),
-                index[near],
-                residual[near],
-            )
+            share = weights[near] / weights[near].sum()
+            index, residual = index[near], residual[near]
             center = share @ index
             slope = (share * (index - center)) @ residual / (share @ (index - center) ** 2)
             shift = share @ residual - slope * center

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -10,8 +10,8 @@ import dask.array as da
 import numpy as np
 from dask.delayed import delayed
 
-from xbayes.core.errors import listing
-from xbayes.core.space.binning import equals_atom, infinite_problem
+from xbayes.core.space.binning import at_atom, infinite_problem
+from xbayes.core.space.hints import find_noise
 from xbayes.core.space.options import AxisOptions
 from xbayes.core.space.scales import Scale
 from xbayes.core.typing import Array, FloatArray
@@ -41,6 +41,8 @@ class Survey:
         A number for the series and the group of each observation.
     total
         The number of all complete observations.
+    noise
+        For each variable, the distance from an atom within which values count to it.
     """
 
     ranges: list[tuple[Any, Any]]
@@ -48,10 +50,35 @@ class Survey:
     weights: FloatArray
     samples: Array
     total: int
+    noise: list[float]
 
     def values(self, i: int) -> FloatArray:
         """One variable, without its NaN."""
         return self.columns[i][~np.isnan(self.columns[i])]
+
+    def with_ends(self, i: int) -> FloatArray:
+        """The same, with the ends of its range if the survey has missed them."""
+        values, ends = self.values(i), np.array(self.ranges[i], float)
+        return np.append(values, ends[np.isfinite(ends) & ~np.isin(ends, values)])
+
+    @property
+    def has_whole_weights(self) -> bool:
+        """Whether the weights could be frequencies, and are not all 0 or 1."""
+        is_count = np.isfinite(self.weights) & (self.weights == np.abs(np.rint(self.weights)))
+        return bool(is_count.all() and (self.weights > 1).any())
+
+    def repeated(self, most: int) -> "Survey":
+        """That of the rows which the weights count: `most` of them at most, evenly picked."""
+        size = self.weights.sum()
+        times = np.diff(np.rint(self.weights.cumsum() * min(most / size, 1)), prepend=0)
+        rows = np.repeat(np.arange(len(times)), times.astype(int))
+        return replace(
+            self,
+            columns=[column[rows] for column in self.columns],
+            weights=np.ones(len(rows)),
+            samples=self.samples[rows],
+            total=round(size * self.total / len(times)),
+        )
 
     @property
     def sizes(self) -> FloatArray:
@@ -86,17 +113,18 @@ class _Surveyor:
     grouped: bool
     shape: tuple[int, ...]
     most: int
+    noise: list[float]
 
     def look(self, chunks: Sequence[Array], start: Sequence[int]) -> _Part | None:
         arrays = list(np.broadcast_arrays(*map(unmasked, chunks)))
         present = [~np.isnan(array) for array in arrays]
         hidden = [
-            equals_atom(array, own.atoms) if own.atoms else None
-            for array, own in zip(arrays, self.options, strict=False)
+            np.any([at_atom(array, atom, noise) for atom in own.atoms], axis=0)
+            for array, own, noise in zip(arrays, self.options, self.noise, strict=False)
         ]
         for i, (own, other) in enumerate(zip(self.options, self.options[::-1], strict=True)):
             if own.period is not None and 0 in other.atoms:
-                hidden[i] = arrays[1 - i] == 0
+                hidden[i] = at_atom(arrays[1 - i], 0, self.noise[1 - i])
                 present[i] |= hidden[i]
         complete = np.logical_and.reduce(present)
         if self.grouped:
@@ -105,7 +133,7 @@ class _Surveyor:
             return None
         ranges = []
         for i, (name, mask) in enumerate(zip(self.names, hidden, strict=True)):
-            if mask is not None:
+            if mask.any():
                 arrays[i] = np.where(mask, np.nan, arrays[i])
             values = arrays[i].ravel() if complete.all() else arrays[i][complete]
             ranges.append((np.fmin.reduce(values), np.fmax.reduce(values)))
@@ -144,9 +172,18 @@ class _Surveyor:
 
 
 def take_survey(data: Observations, most: int) -> Survey:
-    """Look at `most` observations at most. It computes lazy data, in one pass."""
+    """Look at `most` observations at most. It computes lazy data: twice, if an atom has noise."""
+    survey = _survey(data, most, [0.0] * len(data.names))
+    noise = [
+        max((find_noise(survey.with_ends(i), atom) for atom in own.atoms), default=0.0)
+        for i, own in enumerate(data.options)
+    ]
+    return _survey(data, most, noise) if any(noise) else survey
+
+
+def _survey(data: Observations, most: int, noise: list[float]) -> Survey:
     shape = data.shape or (1,)
-    surveyor = _Surveyor(data.names, data.options, bool(data.groupers), shape, most)
+    surveyor = _Surveyor(data.names, data.options, bool(data.groupers), shape, most, noise)
     if data.is_lazy:
         parts = _lazy_parts(data, surveyor)
         while len(parts) > 1:
@@ -155,20 +192,20 @@ def take_survey(data: Observations, most: int) -> Survey:
         whole = parts[0].compute()
     else:
         whole = reduce(surveyor.merge, _eager_parts(data, surveyor))
-    if whole is None:
-        raise ValueError(
-            f"No observation is complete: each lacks {listing(data.names)}, a weight or a "
-            "group. Check the columns, and the edges in by=."
-        )
+    nothing = np.empty(0, int)
+    whole = whole or _Part(
+        [(np.nan, np.nan)] * len(noise), [nothing] * len(data.arrays), nothing, 0
+    )
     order, count = np.argsort(whole.positions, kind="stable"), len(data.names)
     arrays = [array[order] for array in whole.arrays]
     series = whole.positions[order] // data.length * bool(data.kept)
     return Survey(
-        whole.ranges,
-        [array.astype(float) for array in arrays[:count]],
-        arrays[-1].astype(float) if data.weighted else np.ones(len(order)),
-        series * data.groups + (arrays[count] if data.groupers else 0),
-        whole.total,
+        ranges=whole.ranges,
+        columns=[array.astype(float) for array in arrays[:count]],
+        weights=arrays[-1].astype(float) if data.weighted else np.ones(len(order)),
+        samples=series * data.groups + (arrays[count] if data.groupers else 0),
+        total=whole.total,
+        noise=noise,
     )
 
 

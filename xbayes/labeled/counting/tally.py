@@ -10,6 +10,7 @@ import numpy as np
 
 from xbayes.core.errors import SampleError, warn
 from xbayes.core.space.binning import Bins, Counter
+from xbayes.core.space.hints import warn_of_codes
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.observations import Observations
 from xbayes.labeled.engine.graphs import Chunks, Dims, capped, finest_chunks, in_chunks
@@ -22,28 +23,30 @@ _ROWS_FOR_THREAD, _MOST_PARTS = 2**16, 32
 """The rows that are worth a thread, and the parts that they are cut into at most."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Tally:
+    """A counter, and what a chunk needs to run it. `roles` names the arrays past the variables."""
+
     counter: Counter
-    grouped: bool
-    weighted: bool
-    placed: bool
+    roles: list[str]
     outside: str
+    is_surveyed: bool
     kept: Dims
     labels: SampleNames
     shape: tuple[int, ...]
     chunks: Chunks = ()
 
     def count(self, arrays: list[Array], start: list[int]) -> tuple[Array, Array]:
-        places = arrays.pop() if self.placed else None
-        weights = arrays.pop() if self.weighted else None
-        group = arrays.pop() if self.grouped else None
+        bins = self.counter.bins
+        columns, others = arrays[: len(bins)], zip(self.roles, arrays[len(bins) :], strict=True)
+        for i, each in enumerate(bins):
+            if each.axis.periodic and not self.is_surveyed:
+                is_calm = bool(self.counter.pole) and columns[1 - i] == 0
+                warn_of_codes(each.axis, np.where(is_calm, np.nan, columns[i]))
         try:
-            return self.counter.count(arrays, group, weights, len(self.kept), places)
+            return self.counter.count(columns, len(self.kept), **dict(others))
         except SampleError as error:
-            shape = np.broadcast_shapes(
-                *(a.shape for a in (*arrays, group, weights) if a is not None)
-            )
+            shape = np.broadcast_shapes(*(array.shape for array in arrays))
             position = np.add(start, np.unravel_index(error.row, shape[: len(self.kept)]))
             raise ValueError(
                 f"{self.labels.of(self.kept, list(position))} {error.problem}"
@@ -96,16 +99,26 @@ def tally(
     """A counter's results over the kept dims and the groups. `places` come with the rows."""
     lead, cells, bins = len(data.kept), math.prod(counter.shape), counter.bins
     data.check_size(cells, 1 if data.is_lazy else math.prod(data.shape[:lead]))
-    weighted, placed = weighted and data.weighted, places is not None
-    arrays = data.arrays[: len(bins) + bool(data.groupers) + weighted] + [places] * placed
+    has = {"group": data.groupers, "weights": weighted and data.weighted}
+    roles = [role for role, present in has.items() if present]
+    arrays = data.arrays[: len(bins) + len(roles)]
+    if places is not None:
+        roles, arrays = [*roles, "places"], [*arrays, places]
     shape = (*(each.labels.size for each in data.groupers), *counter.shape)
-    labels = SampleNames("The data", data.samples.coords)
-    job = _Tally(counter, bool(data.groupers), weighted, placed, outside, data.kept, labels, shape)
+    job = _Tally(
+        counter=counter,
+        roles=roles,
+        outside=outside,
+        is_surveyed=data.is_surveyed,
+        kept=data.kept,
+        labels=SampleNames("The data", data.samples.coords),
+        shape=shape,
+    )
     if not any(isinstance(array, da.Array) for array in arrays):
         return job.finish(*job.count_in_memory(arrays, data.shape))
     chunks = capped(finest_chunks(arrays, data.shape), lead, 8 * data.groups * cells)
     shared = share(replace(job, chunks=chunks[:lead]))
-    dtype = np.int64 if counter.is_whole and not weighted else float
+    dtype = np.int64 if counter.is_whole and "weights" not in roles else float
     # The numbers outside ride along at the end of each series' counts.
     width = data.groups * cells + len(bins) + 1
     pieces = da.map_blocks(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +16,6 @@ from xbayes.labeled.counting import default_domain
 from xbayes.labeled.counting.following_cells import EQUAL_CELLS, following_edges
 from xbayes.labeled.counting.rounding import Lattice, find_lattice
 from xbayes.labeled.counting.survey import Marginal, Survey
-from xbayes.labeled.stack.cells import read_domain
 
 _MANY_STEPS = 50
 """In cells of so many steps of rounding, one value more or less does not show."""
@@ -32,7 +32,10 @@ _DIVISOR_RANGE = 1.4
 _BULK_RATIO = 10
 """The range over that of the middle 90% from which equal cells are worth a warning."""
 
+Ends = tuple[float, float]
 
+
+@dataclass(eq=False, kw_only=True)
 class VariableCells:
     """What is asked for one variable, completed from the data.
 
@@ -40,91 +43,122 @@ class VariableCells:
     ----------
     bins
         Edges, a number or a rule; None for cells that follow the data.
+    bounds
+        The domain as it was given, with infinity for an open end.
     survey
         Gives the look at the data. It is called only if they are needed, since it computes them.
     """
 
-    def __init__(
-        self,
-        name: str,
-        position: int,
-        options: AxisOptions,
-        bins: FloatArray | int | str | None,
-        domain: Any,
-        survey: Callable[[], Survey],
-        serial: bool,
-    ) -> None:
-        self.name, self.position, self.options = name, position, options
-        self.bins, self.survey, self._serial = bins, survey, serial
-        self._given = self._given_domain(domain)
+    name: str
+    position: int
+    options: AxisOptions
+    bins: FloatArray | int | str | None
+    bounds: FloatArray
+    survey: Callable[[], Survey]
+    serial: bool
+    noise: float = 0.0
 
-    @property
-    def values(self) -> FloatArray:
-        """The surveyed values besides the atoms."""
-        return self.survey().values(self.position)
-
-    def in_cells(self, edges: FloatArray) -> Bins:
-        """The finder of these cells."""
-        return Bins(self.options.axis(self.name, edges))
-
-    def _given_domain(self, domain: Any) -> tuple[float, float] | None:
-        name, edges = self.name, self.bins
-        ends = None if domain is None else read_domain(name, domain)
+    def __post_init__(self) -> None:
+        name, edges, options, ends = self.name, self.bins, self.options, self.bounds.copy()
+        is_given = np.isfinite(ends)
         if isinstance(edges, np.ndarray):
             if not np.isfinite(edges).all():
                 raise ValueError(
                     f"The edges of {name!r} are open-ended, and the Bayes space needs a bounded "
                     "domain. Give finite edges, with outside='clip' to keep what lies beyond."
                 )
-            if ends is not None and np.abs(ends - edges[[0, -1]]).max() > 1e-9 * np.ptp(edges):
+            if (np.abs(ends - edges[[0, -1]])[is_given] > 1e-9 * np.ptp(edges)).any():
                 raise ValueError(f"The edges of {name!r} do not end at its domain. Give only one.")
             ends = edges[[0, -1]]
-        return None if ends is None else tuple(self.options.axis(name, ends).breaks)
+        elif options.period:
+            ends = np.where(is_given, ends, ends[::-1] + np.array([-1, 1]) * options.period)
+        elif options.scale.name == "log" and ends[0] == 0 and 0 in options.atoms:
+            ends[0] = -np.inf  # The atom holds 0, and the interval starts where the data do.
+        self.is_given, self.is_free = np.isfinite(ends).all(), not np.isfinite(ends).any()
+        self._ends = options.axis(name, ends).breaks if self.is_given else ends
+
+    @property
+    def needs_survey(self) -> bool:
+        """Whether the data decide the cells."""
+        is_spread = isinstance(self.bins, str) and self.bins in SPREAD_RULES
+        return not self.is_given or self.bins is None or is_spread
+
+    @property
+    def may_hide_noise(self) -> bool:
+        """Whether an atom lies so near a given domain that only the data can show its noise."""
+        whole = self.in_cells(self._ends)
+        return any(whole.gap(atom) < whole.allowance for atom in self.options.atoms)
+
+    @cached_property
+    def values(self) -> FloatArray:
+        """The surveyed values besides the atoms."""
+        return self.survey().values(self.position)
+
+    def in_cells(self, edges: Any) -> Bins:
+        """The finder of these cells."""
+        return Bins(self.options.axis(self.name, np.array(edges, float)), self.noise)
 
     @cached_property
     def domain(self) -> tuple[Any, Any]:
         """The two ends."""
-        if self._given:
-            return self._given
+        if self.is_given:
+            return tuple(self._ends)
+        pairs = zip(self._ends, self._chosen_domain(), strict=True)
+        start, end = (given if np.isfinite(given) else chosen for given, chosen in pairs)
+        return start, end
+
+    def _chosen_domain(self) -> tuple[Any, Any]:
         if period := self.options.period:
-            lattice, start = self._lattice, 0.0
+            lattice, start = self.lattice, 0.0
             if lattice and _divides(lattice.step, period):
                 start = float(lattice.edge_below(lattice.index_above(0)))
             return start, start + period
         low, high = self._range()
-        atoms = self.options.place_atoms(self.name, low, high)
         if self.bins is None:
-            marginal = self._marginal()
-            low, high = default_domain.without_outliers(marginal, float(low), float(high))
-            self._check_resolved(np.linspace(low, high, EQUAL_CELLS + 1))
-            ends = default_domain.with_margins(marginal, low, high, self._serial)
-            return self._short_of_atoms(ends, (low, high), atoms)
+            marginal = self.marginal(self.bounds)
+            held = default_domain.without_outliers(marginal, float(low), float(high))
+            self._check_resolved(np.linspace(*held, EQUAL_CELLS + 1))
+            ends = default_domain.with_margins(marginal, *held, self.serial)
+            return self._short_of_atoms(ends, held)
         self._warn_of_outliers(low, high)
         if lattice := self._alignment:
-            return self._short_of_atoms(lattice.around(float(low), float(high)), (low, high), atoms)
+            return self._short_of_atoms(lattice.around(float(low), float(high)), (low, high))
         # NumPy computes the edges in float32 where all the variables are.
         narrow = all(np.asarray(each).dtype == np.float32 for each in self.survey().ranges)
         return (low, high) if narrow else (float(low), float(high))
 
     def _range(self) -> tuple[Any, Any]:
+        """That of the values within the bounds."""
         name, (low, high) = self.name, self.survey().ranges[self.position]
         remedy = f"Pass domain={{{name!r}: (low, high)}}"
         if np.isnan(low):
             raise ValueError(f"{name!r} has no values besides its atoms, so no range. {remedy}.")
-        self.options.check_range(name, low)
+        if low < self.bounds[0] or high > self.bounds[1]:
+            values = self.survey().with_ends(self.position)
+            if not len(values := values[(values >= self.bounds[0]) & (values <= self.bounds[1])]):
+                raise ValueError(
+                    f"{name!r} runs from {low:g} to {high:g}, all outside its domain. {remedy}."
+                )
+            low, high = values.min(), values.max()
+        for atom in self.options.atoms:
+            if low < atom < high:
+                ends = (atom, None) if np.mean(np.sign(self.values - atom)) > 0 else (None, atom)
+                raise ValueError(
+                    f"{name!r} runs from {low:g} to {high:g}, so its atom at {atom:g} lies inside "
+                    f"its domain. Use domain={{{name!r}: {ends}}}, outside='clip' to count what "
+                    "lies beyond to the atom. To keep those values as they are, use no atom, and "
+                    "for a scale ('asinh', width)."
+                )
+        self.options.check_range(name, self._ends[0] if np.isfinite(self._ends[0]) else low)
         if low == high:
             raise ValueError(f"{name!r} is constant at {low:g}, so it has no range. {remedy}.")
         return low, high
 
-    def _short_of_atoms(
-        self,
-        ends: tuple[float, float],
-        held: tuple[float, float],
-        atoms: tuple[float | None, float | None],
-    ) -> tuple[float, float]:
+    def _short_of_atoms(self, ends: Ends, held: Ends) -> Ends:
         """Ends that hold a range, without what rounds to an atom or lies beyond the scale."""
-        (start, end), (low, high), (below, above) = ends, held, atoms
-        gap = self._lattice.step / 2 if self._lattice else 0
+        (start, end), (low, high) = ends, held
+        below, above = self.options.place_atoms(self.name, low, high)
+        gap = max(self.step / 2, self.noise)
         start = start if below is None else max(start, min(below + gap, low))
         end = end if above is None else min(end, max(above - gap, high))
         if self.options.scale.forward(np.array(start)) == -np.inf:
@@ -132,7 +166,8 @@ class VariableCells:
         return float(start), float(end)
 
     @cached_property
-    def _lattice(self) -> Lattice | None:
+    def lattice(self) -> Lattice | None:
+        """The values to which the variable is rounded."""
         period = self.options.period
         lattice = find_lattice(self.values if period is None else self.values % period)
         if lattice and period and _divides(lattice.step, period):
@@ -142,14 +177,15 @@ class VariableCells:
     @property
     def _alignment(self) -> Lattice | None:
         """The lattice to which equal cells give way. Without a period or atoms they are NumPy's."""
-        is_free = not self._given and (self.options.period or self.options.atoms)
-        return self._lattice if is_free else None
+        is_free = self.is_free and (self.options.period or self.options.atoms)
+        return self.lattice if is_free else None
 
-    def _marginal(self, within: tuple[float, float] = (-np.inf, np.inf)) -> Marginal:
+    def marginal(self, within: Ends | FloatArray) -> Marginal:
+        """The surveyed values between two ends that have a weight."""
         survey = self.survey()
         values = self._wrapped(survey.columns[self.position])
         used = (survey.weights > 0) & (values >= within[0]) & (values <= within[1])
-        return Marginal(values[used], survey.samples[used], self.options.scale, self._lattice)
+        return Marginal(values[used], survey.samples[used], self.options.scale, self.lattice)
 
     def _wrapped(self, values: FloatArray) -> FloatArray:
         return wrap(values, *self.domain) if self.options.period else values
@@ -171,12 +207,12 @@ class VariableCells:
     @property
     def step(self) -> float:
         """The step to which the values are rounded, or zero."""
-        return self._lattice.step if self._lattice else 0.0
+        return self.lattice.step if self.lattice else 0.0
 
     @property
     def is_coarse(self) -> bool:
         """Whether the rounding is so coarse that spreading rows over their steps would show."""
-        if not self.step or not len((marginal := self._marginal(self.domain)).values):
+        if not self.step or not len((marginal := self.marginal(self.domain)).values):
             return False
         samples = np.unique(marginal.samples, return_inverse=True)[1]
         means = np.bincount(samples, marginal.values) / np.bincount(samples)
@@ -186,7 +222,7 @@ class VariableCells:
     def following_edges(self) -> FloatArray:
         """Edges that follow the data."""
         self._check_resolved(np.linspace(*self.domain, EQUAL_CELLS + 1))
-        edges = following_edges(self._marginal(self.domain), self.domain)
+        edges = following_edges(self.marginal(self.domain), self.domain)
         if len(edges) < 4:
             raise ValueError(
                 f"{self.name!r} takes fewer than three values in its domain, too few to show a "
@@ -199,7 +235,7 @@ class VariableCells:
         if self.options.scale.name == "linear":
             edges = np.linspace(*self.domain, count + 1).astype(float)
         else:
-            edges = self.in_cells(np.array(self.domain, float)).axis.equal_breaks(count + 1)
+            edges = self.in_cells(self.domain).axis.equal_breaks(count + 1)
         self._check_resolved(edges)
         lattice = self._alignment
         if lattice and np.diff(edges).min() < _MANY_STEPS * lattice.step:
@@ -221,7 +257,7 @@ class VariableCells:
             )
 
     def _warn_of_outliers(self, low: float, high: float) -> None:
-        name, values = self.name, self.values
+        name, values = self.name, self.values[(self.values >= low) & (self.values <= high)]
         if len(values) < 5:
             return
         start = np.quantile(values, 0.05, method="higher")
@@ -236,13 +272,7 @@ class VariableCells:
 
     def warn_of_comb(self, edges: FloatArray) -> None:
         """Warn if equal cells on a given period hold unequally many of the rounded values."""
-        if not (self.options.period and self._given):
-            return
-        try:
-            lattice = self._lattice
-        except ValueError:  # Without complete observations, the counts are simply zero.
-            return
-        if lattice is None:
+        if not (self.options.period and self.is_given and (lattice := self.lattice)):
             return
         steps = np.diff(lattice.index_above(edges))
         if steps.max() > _COMB * steps.min():

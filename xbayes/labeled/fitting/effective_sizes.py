@@ -31,15 +31,21 @@ _INDEPENDENT = Output(
 )
 
 
+def size_word(sample_size: Any) -> str | None:
+    """The option if it is "serial" or "sum", and None if it is absent or numbers."""
+    if not isinstance(sample_size, str):
+        return None
+    check_choice(sample_size, ("serial", "sum"), "sample_size")
+    return sample_size
+
+
 def effective_sizes(
-    data: Observations, whole: tuple[Bins, ...], outside: str, sample_size: Any, *, draws: bool
+    data: Observations, whole: tuple[Bins, ...], sample_size: Any, *, draws: bool
 ) -> Any:
     """The sizes of the samples in the domain `whole`, or None for the sums of their weights."""
-    if isinstance(sample_size, str):
-        check_choice(sample_size, ("serial", "sum"), "sample_size")
-    is_serial = isinstance(sample_size, str) and sample_size == "serial"
+    is_serial = (word := size_word(sample_size)) == "serial"
     if sample_size is not None and not is_serial:
-        return None if isinstance(sample_size, str) else sample_size
+        return None if word else sample_size
     if is_serial and len(data.over) != 1:
         raise ValueError(
             f"sample_size='serial' needs the rows in one order, but they lie along "
@@ -48,17 +54,16 @@ def effective_sizes(
     is_ordered = is_serial or (draws and len(data.over) == 1)
     if not is_ordered and not data.weighted:
         return None
-    summer = BlockSummer(whole, data.groups, clip=outside == "clip", slots=SLOTS * is_ordered)
+    clip = data.request.outside == "clip"
+    summer = BlockSummer(whole, data.groups, clip=clip, slots=SLOTS * is_ordered)
     sums = tally(data, summer, "drop", places=_slots(data) if is_ordered else None)
 
     def kernel(block: FloatArray) -> list[Array]:
         kish, inflation = summer.sizes(block)
         return [kish / inflation if is_serial else kish, is_serial | (inflation < _PLAINLY_SERIAL)]
 
-    inputs, labels = (
-        [xr.Variable((*data.count_dims, "xbayes sum"), sums)],
-        SampleNames("The data", data.samples.coords),
-    )
+    inputs = [xr.Variable((*data.count_dims, "xbayes sum"), sums)]
+    labels = SampleNames("The data", data.samples.coords)
     return xr.DataArray(apply(kernel, inputs, data.samples.dims, [NUMBER, _INDEPENDENT], labels)[0])
 
 

@@ -13,13 +13,12 @@ from xbayes.core.likelihood.samples import CellCounts, RowSums
 from xbayes.core.rows.row_sums import RowSummer
 from xbayes.core.space.axis import Axes
 from xbayes.core.space.binning import Bins, Counter
-from xbayes.core.space.hints import find_hints, typed_options, warn_of_hints
 from xbayes.core.space.values import ValueReader
 from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.histogram import space_of
 from xbayes.labeled.counting.observations import CountingRequest, Observations
-from xbayes.labeled.counting.rounding import distinct_values
 from xbayes.labeled.counting.tally import modes, tally
+from xbayes.labeled.fitting import advice
 from xbayes.labeled.fitting.counts import (
     CountReader,
     Evidence,
@@ -27,7 +26,7 @@ from xbayes.labeled.fitting.counts import (
     check_cells,
     choose_splines,
 )
-from xbayes.labeled.fitting.effective_sizes import effective_sizes
+from xbayes.labeled.fitting.effective_sizes import effective_sizes, size_word
 from xbayes.labeled.stack.stack import Stack
 
 
@@ -45,19 +44,15 @@ class Rows:
     def of(
         cls, table: Any, variables: Sequence[Hashable], request: CountingRequest, sample_size: Any
     ) -> Self:
-        """Choose the domain, and warn of options that the variables seem to need."""
-        data = Observations(table, variables, request)
-        is_serial = isinstance(sample_size, str) and sample_size == "serial"
-        choice = GridChoice(data, request.bins, request.domain, adaptive=True, serial=is_serial)
-        bins = choice.for_all_groups(request.outside)
+        """Choose the domain, and warn of options that the rows seem to need."""
+        data, word = Observations(table, variables, request), size_word(sample_size)
+        choice = GridChoice(data, adaptive=True, rows=word)
+        bins = choice.for_all_groups()
         check_cells(tuple(each.axis for each in bins))
-        hints = {}
-        if not data.is_lazy or any(each.bins is None for each in choice.variables):
-            pairs = zip(choice.variables, data.per_variable(request.scale, "scale"), strict=True)
-            unsettled = [variable for variable, scale in pairs if scale != "linear"]
-            hints = {v.name: find_hints(*distinct_values(v.values), v.options) for v in unsettled}
-            warn_of_hints(hints)
-        return cls(data, choice, bins, request.outside, typed_options(hints))
+        hints = advice.suggest_options(choice) if data.is_surveyed else ""
+        if data.is_surveyed and sample_size is None:
+            advice.warn_of_frequencies(choice.survey)
+        return cls(data, choice, bins, request.outside, hints)
 
     def splines(
         self, knots: AutoKnots, degree: PerVariable[int], spans: Callable[[float], int]
@@ -72,9 +67,7 @@ class Rows:
 
     def sizes(self, sample_size: Any, draws: bool = False) -> Any:
         """What each sample is worth, or None if that is the sum of its weights."""
-        return effective_sizes(
-            self.data, self.choice.whole(), self.outside, sample_size, draws=draws
-        )
+        return effective_sizes(self.data, self.choice.whole(), sample_size, draws=draws)
 
     def evidence(
         self, splines: Axes, sizes: Any = None, data: Observations | None = None
@@ -83,11 +76,8 @@ class Rows:
 
         `data` are the same rows in other groups.
         """
-        data, variables, space = (
-            data or self.data,
-            self.choice.variables,
-            space_of(self.data, self.bins),
-        )
+        data, variables = data or self.data, self.choice.variables
+        space = space_of(self.data, self.bins)
         reader, options = ValueReader(space.axes, "counts"), modes(self.outside)
         if any(each.bins is not None or each.is_coarse for each in variables):
             counter, dims = Counter(self.bins, data.groups, **options), space.dims

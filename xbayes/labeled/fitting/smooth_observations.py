@@ -14,6 +14,7 @@ from xbayes.labeled.counting.histogram import counts_stack
 from xbayes.labeled.counting.observations import CountingRequest, Observations
 from xbayes.labeled.counting.tally import count
 from xbayes.labeled.engine.sample_names import SampleNames
+from xbayes.labeled.fitting import advice
 from xbayes.labeled.fitting.smooth import Fit, SmoothingOptions, package, solve
 from xbayes.labeled.stack.quantities import unmasked
 from xbayes.labeled.stack.stack import Samples
@@ -38,10 +39,11 @@ def smooth_observations(
         if len(stiffness) != 1:
             raise ValueError("stiffness has several values. Give one, which all groups share.")
         options = replace(options, stiffness=stiffness[0])
-    choice = GridChoice(data, request.bins, request.domain)
+    choice = GridChoice(data)
     totals = count(data, choice.whole(), outside).reshape(data.groups, -1).sum(axis=1)
     if not totals.any():
         raise ValueError("No complete observation lies in the domain. Check domain= and by=.")
+    advice.warn_of_steps(advice.unsettled(choice))
     arrays = [array.ravel() for array in np.broadcast_arrays(*data.arrays)]
     columns = arrays[: len(variables)]
     group = arrays[-1] if data.groupers else np.zeros(len(arrays[0]), int)
@@ -60,7 +62,7 @@ def smooth_observations(
         data.check_size(int(np.prod(sizes)))
         place[members] = np.arange(len(members))
         counter = Counter(edges, len(members), clip=outside == "clip")
-        counts = counter.count(columns, place[group], None, 0)[0]
+        counts = counter.count(columns, group=place[group])[0]
         counts = counter.spread_pole(counts.reshape(-1, *(each.size for each in edges)))
         stacks.append(counts_stack(data, edges, counts, inner, inner.dims))
 

@@ -1,0 +1,74 @@
+"""Warnings about rows that a smooth density would not fit as the user expects."""
+
+import numpy as np
+
+from xbayes.core.errors import warn
+from xbayes.core.space.hints import described, find_hints, find_noise, typed_options
+from xbayes.labeled.counting.grid_choice import GridChoice
+from xbayes.labeled.counting.rounding import find_lattice, without_blur
+from xbayes.labeled.counting.survey import Survey
+from xbayes.labeled.counting.variable_cells import VariableCells
+
+_LARGE_STEP, _LEAST_IN_STEP = 0.1, 20
+"""The share and the number of the rows in one step from which it matters where in it one asks."""
+
+_AS_IT_IS = "With scale='linear', a variable is taken as it is."
+
+
+def unsettled(choice: GridChoice) -> list[VariableCells]:
+    """The variables that the user has not asked to be taken as they are."""
+    scales = choice.data.per_variable(choice.data.request.scale, "scale")
+    return [each for each in choice.variables if scales[each.position] != "linear"]
+
+
+def suggest_options(choice: GridChoice) -> str:
+    """Warn of a scale, a period or atoms that seem to be missing. Returns them as typed."""
+    hints = {}
+    for each in unsettled(choice):
+        values = each.values[(each.values >= each.bounds[0]) & (each.values <= each.bounds[1])]
+        values = np.where(np.abs(values) <= find_noise(values, 0), 0, values)
+        distinct, counts = without_blur(*np.unique(values, return_counts=True))
+        hints[each.name] = find_hints(distinct, counts, each.options)
+    typed = typed_options(hints)
+    if seen := described(hints):
+        options = f" Consider {typed}." * bool(typed)
+        warn(
+            f"{seen} A smooth density on an ordinary axis follows that poorly.{options} {_AS_IT_IS}"
+        )
+    warn_of_steps([each for each in unsettled(choice) if not hints[each.name]])
+    return typed
+
+
+def warn_of_steps(variables: list[VariableCells]) -> None:
+    """One warning for the variables that are rounded so coarsely that a step holds many rows."""
+    seen = []
+    for each in variables:
+        # Nobody asks at a multiple of an odd step, such as one that was converted from other units.
+        if (lattice := each.lattice) and lattice.step == float(f"{lattice.step:.2g}"):
+            steps = np.sort(lattice.index(each.values))
+            most, rows = np.unique(steps, return_counts=True)[1].max(), len(each.survey().weights)
+            if most >= max(_LARGE_STEP * rows, _LEAST_IN_STEP):
+                value = lattice.origin + lattice.step * steps[len(steps) // 4]
+                seen.append(
+                    f"{each.name!r} is rounded to {lattice.step:.4g}, and one step holds "
+                    f"{most / rows:.0%} of the rows: for the share of {value:g} or less, ask at "
+                    f"{value + lattice.step / 2:g}."
+                )
+    if seen:
+        warn(f"{' '.join(seen)} A density spreads each value over its step. {_AS_IT_IS}")
+
+
+def warn_of_frequencies(survey: Survey) -> None:
+    """Warn if whole weights look like counts: some are 1, or the rows are a table of values."""
+    if not survey.has_whole_weights:
+        return
+    rows = np.nan_to_num([survey.samples, *survey.columns], nan=np.inf)
+    if (survey.weights == 1).any() or (
+        np.unique(rows, axis=1).shape == rows.shape
+        and all(find_lattice(np.repeat(each[~np.isnan(each)], 10)) for each in survey.columns)
+    ):
+        warn(
+            "The weights are whole numbers, but are taken as survey weights, so a sample counts as "
+            "no more observations than it has rows. If they are frequencies, as from value_counts, "
+            "pass sample_size='sum'. If not, divide them by their sum."
+        )
