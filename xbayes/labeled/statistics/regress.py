@@ -123,7 +123,8 @@ def regress(
     seed: Seed,
 ) -> xr.Dataset:
     """Least squares on the clr, with a test for each column and for each whole term."""
-    draws, root = whole_number(permutations, "permutations", 0), entropy(seed)
+    draws = whole_number(permutations, "permutations", 0)
+    root = entropy(seed) if draws else 0
     stack = parse_stack(array).with_history("regress", formula=text, permutations=draws, seed=root)
     design, surface = build_design(stack, text, dim, weights), stack.space.out
     squares = Design(design.matrix, design.weights, design.model.terms, draws, root)
