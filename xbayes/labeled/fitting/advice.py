@@ -3,7 +3,7 @@
 import numpy as np
 
 from xbayes.core.errors import warn
-from xbayes.core.space.hints import described, find_hints, find_noise, typed_options
+from xbayes.core.space.hints import Hint, described, find_hints, find_noise, typed_options
 from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.rounding import find_lattice, without_blur
 from xbayes.labeled.counting.survey import Survey
@@ -15,45 +15,45 @@ _LARGE_STEP, _LEAST_IN_STEP = 0.1, 20
 _AS_IT_IS = "With scale='linear', a variable is taken as it is."
 
 
-def unsettled(choice: GridChoice) -> list[VariableCells]:
+def _unsettled(choice: GridChoice) -> list[VariableCells]:
     """The variables that the user has not asked to be taken as they are."""
     scales = choice.data.per_variable(choice.data.request.scale, "scale")
     return [each for each in choice.variables if scales[each.position] != "linear"]
 
 
+def _hints(variable: VariableCells) -> list[Hint]:
+    values, (start, end) = variable.values, variable.bounds
+    values = values[(values >= start) & (values <= end)]
+    values = np.where(np.abs(values) <= find_noise(values, 0), 0, values)
+    return find_hints(*without_blur(*np.unique(values, return_counts=True)), variable.options)
+
+
 def suggest_options(choice: GridChoice) -> str:
     """Warn of a scale, a period or atoms that seem to be missing. Returns them as typed."""
-    hints = {}
-    for each in unsettled(choice):
-        values = each.values[(each.values >= each.bounds[0]) & (each.values <= each.bounds[1])]
-        values = np.where(np.abs(values) <= find_noise(values, 0), 0, values)
-        distinct, counts = without_blur(*np.unique(values, return_counts=True))
-        hints[each.name] = find_hints(distinct, counts, each.options)
+    hints = {each.name: _hints(each) for each in _unsettled(choice)}
     typed = typed_options(hints)
     if seen := described(hints):
-        options = f" Consider {typed}." * bool(typed)
-        warn(
-            f"{seen} A smooth density on an ordinary axis follows that poorly.{options} {_AS_IT_IS}"
-        )
-    warn_of_steps([each for each in unsettled(choice) if not hints[each.name]])
+        problem = "A smooth density on an ordinary axis follows that poorly."
+        warn(f"{seen} {problem}{f' Consider {typed}.' * bool(typed)} {_AS_IT_IS}")
     return typed
 
 
-def warn_of_steps(variables: list[VariableCells]) -> None:
+def warn_of_steps(choice: GridChoice) -> None:
     """One warning for the variables that are rounded so coarsely that a step holds many rows."""
     seen = []
-    for each in variables:
+    for each in _unsettled(choice):
         # Nobody asks at a multiple of an odd step, such as one that was converted from other units.
-        if (lattice := each.lattice) and lattice.step == float(f"{lattice.step:.2g}"):
-            steps = np.sort(lattice.index(each.values))
-            most, rows = np.unique(steps, return_counts=True)[1].max(), len(each.survey().weights)
-            if most >= max(_LARGE_STEP * rows, _LEAST_IN_STEP):
-                value = lattice.origin + lattice.step * steps[len(steps) // 4]
-                seen.append(
-                    f"{each.name!r} is rounded to {lattice.step:.4g}, and one step holds "
-                    f"{most / rows:.0%} of the rows: for the share of {value:g} or less, ask at "
-                    f"{value + lattice.step / 2:g}."
-                )
+        if not (lattice := each.lattice) or lattice.step != float(f"{lattice.step:.2g}"):
+            continue
+        steps, rows = np.sort(lattice.index(each.values)), len(choice.survey.weights)
+        most = (counts := np.unique(steps, return_counts=True)[1]).max()
+        if len(counts) > 2 and most >= max(_LARGE_STEP * rows, _LEAST_IN_STEP) and not _hints(each):
+            value = lattice.origin + lattice.step * steps[len(steps) // 4]
+            seen.append(
+                f"{each.name!r} is rounded to {lattice.step:g}, and one step holds "
+                f"{most / rows:.0%} of the rows: for the share of {value:.10g} or less, ask at "
+                f"{value + lattice.step / 2:.10g}."
+            )
     if seen:
         warn(f"{' '.join(seen)} A density spreads each value over its step. {_AS_IT_IS}")
 

@@ -49,9 +49,12 @@ class Rows:
         choice = GridChoice(data, adaptive=True, rows=word)
         bins = choice.for_all_groups()
         check_cells(tuple(each.axis for each in bins))
-        hints = advice.suggest_options(choice) if data.is_surveyed else ""
-        if data.is_surveyed and sample_size is None:
-            advice.warn_of_frequencies(choice.survey)
+        hints = ""
+        if data.is_surveyed:
+            hints = advice.suggest_options(choice)
+            advice.warn_of_steps(choice)
+            if sample_size is None:
+                advice.warn_of_frequencies(choice.survey)
         return cls(data, choice, bins, request.outside, hints)
 
     def splines(

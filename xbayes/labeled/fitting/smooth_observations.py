@@ -43,7 +43,7 @@ def smooth_observations(
     totals = count(data, choice.whole(), outside).reshape(data.groups, -1).sum(axis=1)
     if not totals.any():
         raise ValueError("No complete observation lies in the domain. Check domain= and by=.")
-    advice.warn_of_steps(advice.unsettled(choice))
+    advice.warn_of_steps(choice)
     arrays = [array.ravel() for array in np.broadcast_arrays(*data.arrays)]
     columns = arrays[: len(variables)]
     group = arrays[-1] if data.groupers else np.zeros(len(arrays[0]), int)
