@@ -24,8 +24,10 @@ FRAME = pd.DataFrame(
 
 
 def model(text, frame=FRAME):
-    formula, names = formulas.parse(text, list(frame))
-    stored = {name: xr.Variable("observation", np.asarray(frame[name])) for name in names}
+    formula = formulas.parse(text, list(frame))
+    stored = {
+        name: xr.Variable("observation", np.asarray(frame[name])) for name in formula.covariates
+    }
     return formulas.Model(formula, stored, len(frame))
 
 
@@ -53,7 +55,7 @@ def test_the_design_is_that_of_formulaic_and_nothing_is_evaluated(text, monkeypa
     with monkeypatch.context() as patched:
         patched.setattr(builtins, "eval", None)
         built = model(text)
-        some = built.at({name: np.asarray(FRAME[name])[5:8] for name in FRAME}, 3)
+        some = built.at({name: FRAME[name].array[5:8] for name in FRAME}, 3)
     assert built.terms == tuple(expected.columns)
     assert_allclose(built.matrix, expected.to_numpy(float), atol=1e-12)
     assert_allclose(some, expected.to_numpy(float)[5:8], atol=1e-12)

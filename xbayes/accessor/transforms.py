@@ -19,7 +19,8 @@ from xbayes.aliases import (
     Scales,
 )
 from xbayes.core.space.values import EMPTY_CELL
-from xbayes.labeled.operations import declare, evaluate, transform
+from xbayes.labeled.operations import declare, transform
+from xbayes.labeled.questions import evaluate
 from xbayes.labeled.stack import datasets
 
 

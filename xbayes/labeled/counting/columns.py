@@ -1,36 +1,14 @@
-"""One column of observations in the forms that arrays come in: masked, with units, as text."""
+"""A column of observations as numbers, or why it holds none."""
 
 import datetime
 from collections.abc import Hashable
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from xbayes.core.typing import Array
-from xbayes.labeled.stack.quantities import split_units
-
-Column: TypeAlias = "pd.Series[Any]"
-
-_FOR_PANDAS: dict[str, type] = {"e": np.float32, "g": np.float64, "S": object}
-"""What stands in for float16, long double and bytes, which pandas cannot index."""
-
-
-def to_column(values: Any) -> Column:
-    """A 1-D array as pandas can work on it. What is masked is missing."""
-    values = split_units(values)[0]
-    if isinstance(values, pd.Series) and not isinstance(values.dtype, np.dtype):
-        return values
-    if isinstance(values, list | tuple | pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.Series(values)
-    array = np.asanyarray(values)
-    dtype = _FOR_PANDAS.get(array.dtype.char, array.dtype.newbyteorder("="))
-    column = pd.Series(np.ma.getdata(array).astype(dtype, copy=False), copy=False)
-    if np.ma.is_masked(array):
-        # Integers stay exact, since they may be labels.
-        whole = column.convert_dtypes() if array.dtype.kind in "iub" else column
-        return whole.mask(np.ma.getmaskarray(array))
-    return column
+from xbayes.labeled.stack.quantities import Column
 
 
 def to_numbers(column: Column, name: Hashable) -> Array:
@@ -53,10 +31,8 @@ def to_numbers(column: Column, name: Hashable) -> Array:
             bad = next(value for value in values if not _is_number(value))
     if not isinstance(bad, str | bytes):
         times = datetime.date | datetime.time | datetime.timedelta | pd.Period
-        is_time = isinstance(bad, times | np.datetime64 | np.timedelta64) or hasattr(
-            bad, "calendar"
-        )
-        raise _not_numbers(name, f"values such as {bad!r}", is_time)
+        is_time = isinstance(bad, times) or type(bad) in (np.datetime64, np.timedelta64)
+        raise _not_numbers(name, f"values such as {bad!r}", is_time or hasattr(bad, "calendar"))
     raise ValueError(
         f"{name!r} holds {bad!r}, which is not a number. Tell the file's reader how it writes "
         "numbers, as in pandas.read_csv(..., decimal=',', na_values=['n/a'])."

@@ -1,6 +1,5 @@
 """Turning `by` into sample dims, and each observation's group into a number."""
 
-import datetime
 from bisect import bisect_right
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,9 +13,20 @@ import xarray as xr
 
 from xbayes.core.space.knots import increasing
 from xbayes.core.typing import Array
-from xbayes.labeled.counting.columns import Column, to_numbers
+from xbayes.labeled.counting.columns import to_numbers
 from xbayes.labeled.counting.sources import Source
-from xbayes.labeled.stack.quantities import in_units, plain_name
+from xbayes.labeled.stack import times
+from xbayes.labeled.stack.quantities import (
+    LEFT_EDGES,
+    SECONDS,
+    Column,
+    edge_numbers,
+    plain_name,
+    plain_numbers,
+    to_column,
+    typed,
+    units_of,
+)
 
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 
@@ -44,18 +54,19 @@ def groupers(source: Source, by: Sequence[tuple[Hashable, Any]]) -> list[Grouper
     """The groups of each name: between its edges, or else by label."""
     result = []
     for name, edges in by:
-        labels, codes = _by_label(source, name) if edges is None else _by_edges(source, name, edges)
+        index, codes = _by_label(source, name) if edges is None else _by_edges(source, name, edges)
+        labels, attrs = _storable(index, source.dtype(name))
         # A component of a date, such as "time.month", names its dim as in xarray.
         virtual = not source.is_table and name not in source.data.variables
         dim = str(name).rpartition(".")[2] if virtual else str(name)
-        about = {"long_name": dim, **source.about(name)}
+        about = {"long_name": dim, **source.about(name), **attrs}
         if labels.dtype.kind not in "fiu":
             about.pop("units", None)
         result.append(Grouper(dim, xr.Variable((dim,), labels, about), codes))
     return result
 
 
-def _by_label(source: Source, name: Hashable) -> tuple[Array, xr.Variable]:
+def _by_label(source: Source, name: Hashable) -> tuple["pd.Index[Any]", xr.Variable]:
     column = source.distinct(name)
     if isinstance(column.dtype, pd.CategoricalDtype):
         index = column.cat.categories
@@ -69,7 +80,7 @@ def _by_label(source: Source, name: Hashable) -> tuple[Array, xr.Variable]:
     if len(index) == 0:
         raise ValueError(f"{name!r} has no labels: it is empty, or all missing. Group by another.")
     plain = isinstance(column.dtype, np.dtype) and column.dtype.kind != "O"
-    return _storable(index), source.variable(name, partial(_codes, index, plain), np.intp)
+    return index, source.variable(name, partial(_codes, index, plain), np.intp)
 
 
 def _codes(index: "pd.Index[Any]", plain: bool, values: Column) -> Array:
@@ -80,47 +91,38 @@ def _codes(index: "pd.Index[Any]", plain: bool, values: Column) -> Array:
     return known[places]
 
 
-def _storable(index: "pd.Index[Any]") -> Array:
-    """Labels as netCDF can hold them: intervals and periods by their start, times as local."""
+def _storable(index: "pd.Index[Any]", dtype: Any) -> tuple[Array, dict[str, Any]]:
+    """Labels as netCDF can hold them, and their attrs: ranges by their start, times as local."""
+    are_ranges = False
     if isinstance(index, pd.IntervalIndex):
-        index = index.left
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
+        # Whole numbers in steps of one equal their labels.
+        exact = dtype.kind in "iu" and (index.length == 1).all() and not (index.left % 1).any()
+        index, are_ranges = index.left, not exact
     if not isinstance(index.dtype, np.dtype) or index.dtype.kind == "O":
         index = pd.Index(index.tolist(), tupleize_cols=False)
-    if isinstance(index[0], datetime.date):
-        times = pd.DatetimeIndex(index)
-        local = times.tz_localize(None)
-        # The hour that the clocks repeat in autumn is told apart in UTC alone.
-        return np.asarray(local if local.is_unique else times.tz_convert(None))
-    return np.asarray(index)
+    labels, attrs = np.asarray(index), dict[str, Any]()
+    if (dates := typed(pd.Series(index))).dtype.kind == "M":
+        labels = times.local_labels(pd.DatetimeIndex(dates))
+        attrs |= times.zone_attrs(dates.dt.tz or getattr(dtype, "tz", None))
+    return labels, attrs | ({LEFT_EDGES: edge_numbers(labels)} if are_ranges else {})
 
 
-def _by_edges(source: Source, name: Hashable, edges: Any) -> tuple[Array, xr.Variable]:
-    what = f"The group edges of {name!r}"
-    edges = in_units(edges, source.about(name).get("units"), f"by for {name!r}")
-    given = np.asarray(edges)
-    numeric = given.dtype.kind in "fiu"
-    if numeric or given.ndim != 1 or len(given) < 2:
-        index: pd.Index[Any] = pd.Index(increasing(edges, what))
+def _by_edges(source: Source, name: Hashable, edges: Any) -> tuple["pd.Index[Any]", xr.Variable]:
+    what, units = f"The group edges of {name!r}", source.about(name).get("units")
+    if source.dtype(name).kind != "m" and (units or units_of(edges) != SECONDS):
+        edges = plain_numbers(edges, units, f"by for {name!r}")
+    index: Any = pd.Index(typed(to_column(edges))).rename(None)
+    if index.dtype.kind in "fiu" or np.ndim(edges) != 1 or len(index) < 2:
+        breaks: pd.Index[Any] = pd.Index(increasing(edges, what))
     else:
-        index = pd.Index(edges)
-        if isinstance(index[0], str | datetime.date):
-            index = _dates(index, what)
+        try:
+            breaks = index = times.as_dates(index) if isinstance(index[0], str) else index
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{what} are no dates ({error}). Give numbers or dates.") from None
         if not (index.is_monotonic_increasing and index.is_unique):
             raise ValueError(f"{what} do not increase. Sort them, and remove repeats.")
-    codes = source.variable(name, partial(_between, index, name), np.intp)
-    return given[:-1] if numeric else _storable(index[:-1]), codes
-
-
-def _dates(index: "pd.Index[Any]", what: str) -> pd.DatetimeIndex:
-    try:
-        try:
-            return pd.DatetimeIndex(index)
-        except pd.errors.OutOfBoundsDatetime:  # Before pandas 3, the default is nanoseconds.
-            return pd.DatetimeIndex(index, dtype="datetime64[us]")
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{what} are no dates ({error}). Give numbers or dates.") from None
+    ranges = index[:-1] if index.dtype.kind == "O" else pd.IntervalIndex.from_breaks(index)
+    return ranges, source.variable(name, partial(_between, breaks, name), np.intp)
 
 
 def _between(edges: "pd.Index[Any]", name: Hashable, values: Column) -> Array:
@@ -147,19 +149,17 @@ def _time_places(edges: Any, values: Column) -> Array:
     """Compare in the ticks of the values, whose range the edges may well leave."""
     if values.dtype.kind in "fiub":
         raise TypeError("it holds numbers")
-    if hasattr(values.iloc[0], "calendar") and isinstance(edges, pd.DatetimeIndex):
+    if times.is_cftime(values) and isinstance(edges, pd.DatetimeIndex):
         # cftime's calendars share no ticks with pandas, but dates are in the same order in all.
         fields = attrgetter("year", "month", "day", "hour", "minute", "second", "microsecond")
         starts = list(map(fields, edges))
         return np.array([bisect_right(starts, fields(each)) - 1 for each in values])
-    times = type(edges)(
-        values.dt.start_time if isinstance(values.dtype, pd.PeriodDtype) else values
-    )
-    zone = getattr(times, "tz", None)
+    given = type(edges)(typed(values))
+    zone = getattr(given, "tz", None)
     if zone is not None and edges.tz is None:
-        times = times.tz_localize(None)  # Edges without a zone are local times, as labels are.
+        given = given.tz_localize(None)  # Edges without a zone are local times, as labels are.
     elif zone is None and getattr(edges, "tz", None) is not None:
         raise TypeError("it has no time zone")
-    own, theirs, most = _NANOSECONDS[edges.unit], _NANOSECONDS[times.unit], 2**63 - 1
+    own, theirs, most = _NANOSECONDS[edges.unit], _NANOSECONDS[given.unit], 2**63 - 1
     ticks = [min(max(-(-int(tick) * own // theirs), -most), most) for tick in edges.asi8]
-    return np.asarray(np.searchsorted(np.array(ticks, np.int64), times.asi8, "right") - 1)
+    return np.asarray(np.searchsorted(np.array(ticks, np.int64), given.asi8, "right") - 1)

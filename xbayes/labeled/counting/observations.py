@@ -66,11 +66,9 @@ class Observations:
         dim, weights = request.dim, request.weights
         self.weighted = weights is not None
         named = [plain_name(weights)] if self.weighted and _is_name(weights) else []
-        self._covariates = (
-            []
-            if request.formula is None
-            else formulas.parse(request.formula, column_names(data))[1]
-        )
+        text = request.formula
+        self.formula = None if text is None else formulas.parse(text, column_names(data))
+        self._covariates = self.formula.covariates if self.formula else ()
         if both := [name for name in names if name in self._covariates]:
             raise ValueError(f"{both[0]!r} is both a variable and in the formula. Use it once.")
         source = source_of(data, [*names, *(name for name, _ in by), *named, *self._covariates])
@@ -114,7 +112,7 @@ class Observations:
         if has_units(value) and not isinstance(value, Mapping):
             value = dict.fromkeys(self.names, value)
         if not isinstance(value, Mapping):
-            return value
+            return in_units(value, None, what)
         named = {str(plain_name(name)): each for name, each in value.items()}
         for name, about in zip(self.names, self.about, strict=True):
             if name in named:
@@ -139,7 +137,8 @@ class Observations:
         source, columns = self._source, {}
         if self.is_table:
             for name in self._covariates:
-                columns[name] = xr.DataArray(source.series(name).array, dims=ROW, name=name)
+                values, about = source.series(name).array, source.about(name)
+                columns[name] = xr.DataArray(values, dims=ROW, name=name, attrs=about)
             return columns, sum(source.lengths)
         sizes = dict(zip(self.over, self.shape[len(self.kept) :], strict=True))
         for name in self._covariates:
@@ -150,7 +149,7 @@ class Observations:
                     "over. Add that to dim=, or broadcast the variables along it."
                 )
             if array.dims != self.over:
-                array = xr.DataArray(array.variable.set_dims(sizes), name=name)
+                array = xr.DataArray(array.variable.set_dims(sizes), name=name, attrs=array.attrs)
             columns[name] = array
         return columns, self.length
 

@@ -15,8 +15,8 @@ from dask.delayed import delayed
 
 from xbayes.core.errors import unknown_name_error
 from xbayes.core.typing import Array
-from xbayes.labeled.counting.columns import Column, to_column, to_numbers
-from xbayes.labeled.stack.quantities import has_units, split_units
+from xbayes.labeled.counting.columns import to_numbers
+from xbayes.labeled.stack.quantities import Column, native_table, split_units, to_column
 from xbayes.labeled.stack.stack import match
 
 ROW = "xbayes row"
@@ -47,6 +47,10 @@ class Source:
         """A column, or a level of the index."""
         return to_column(self._raw(name))
 
+    def dtype(self, name: Hashable) -> Any:
+        """The type of a column. Nothing lazy is read for it."""
+        return self.series(name).dtype
+
     def variable(self, name: Hashable, convert: Convert, dtype: type) -> xr.Variable:
         """A column after a conversion, which for lazy data runs on each chunk."""
         return xr.Variable(ROW, convert(self.series(name)))
@@ -74,7 +78,7 @@ class Source:
             raise ValueError(f"{what} must name a column, or have one number for each row.")
         if isinstance(values, pd.Series) and not values.index.equals(self.data.index):
             raise ValueError(f"{what} has another index than the table. Assign it as a column.")
-        return xr.Variable(ROW, to_numbers(_any_column(values), what))
+        return xr.Variable(ROW, to_numbers(to_column(values), what))
 
     def about(self, name: Hashable) -> dict[str, Any]:
         """The units and names of a column."""
@@ -106,12 +110,18 @@ class _Partitioned(Source):
     def lengths(self) -> Sequence[int]:
         return list(compute(*map(delayed(len), self._partitions)))
 
-    def series(self, name: Hashable) -> Column:
-        read = delayed(partial(_from_partition, name=name, convert=pd.Series.copy))
+    def _joined(self, name: Hashable, convert: Callable[[Column], Column]) -> Column:
+        read = delayed(partial(_from_partition, name=name, convert=convert))
         pieces = compute(*map(read, self._partitions))
         if isinstance(pieces[0].dtype, pd.CategoricalDtype):
             return pd.Series(pd.api.types.union_categoricals(pieces))
         return pd.Series(pd.concat(pieces, ignore_index=True))
+
+    def series(self, name: Hashable) -> Column:
+        return self._joined(name, pd.Series.copy)
+
+    def dtype(self, name: Hashable) -> Any:
+        return Source(self.data._meta).dtype(name)
 
     def along_rows(self, values: Array) -> xr.Variable:
         pieces = np.split(values, np.cumsum(self.lengths)[:-1])
@@ -121,11 +131,7 @@ class _Partitioned(Source):
         column = self.data[name] if name in self.data.columns else self.data.index.to_series()
         if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.known:
             return pd.Series([], dtype=column.dtype)
-        read = delayed(partial(_from_partition, name=name, convert=pd.Series.drop_duplicates))
-        pieces = compute(*map(read, self._partitions))
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return pd.Series(pd.api.types.union_categoricals(pieces))
-        return _merged(pieces)
+        return self._joined(name, pd.Series.drop_duplicates).drop_duplicates()
 
     def given(self, values: Any, what: str) -> xr.Variable:
         raise ValueError(f"{what} must name a column of a dask DataFrame.")
@@ -151,21 +157,18 @@ class _Gridded(Source):
         super().__init__(data)
         self.coords = data.coords
 
-    def _array(self, name: Hashable) -> xr.DataArray:
+    def _raw(self, name: Hashable) -> xr.DataArray:
         try:
             array: xr.DataArray = self.data[name]
         except (KeyError, AttributeError):
             raise unknown_name_error(name, self.data.variables, "variable") from None
         return array
 
-    def _raw(self, name: Hashable) -> Any:
-        array = self._array(name)
-        if isinstance(array.dtype, np.dtype):
-            return np.asanyarray(split_units(array)[0]).ravel()
-        return pd.Series(array.to_index())
+    def dtype(self, name: Hashable) -> Any:
+        return self._raw(name).dtype
 
     def variable(self, name: Hashable, convert: Convert, dtype: type) -> xr.Variable:
-        array = self._array(name)
+        array = self._raw(name)
         if array.chunks is None:
             return xr.Variable(array.dims, convert(self.series(name)).reshape(array.shape))
         each = partial(_from_chunk, convert=convert)
@@ -173,14 +176,14 @@ class _Gridded(Source):
         return xr.Variable(array.dims, split_units(array)[0].map_blocks(each, meta=meta))
 
     def distinct(self, name: Hashable) -> Column:
-        array = self._array(name)
+        array = self._raw(name)
         if array.chunks is None:
             return super().distinct(name)
         chunks = split_units(array)[0].to_delayed().flat
-        return _merged(compute(*map(delayed(_distinct_in_chunk), chunks)))
+        return pd.Series(pd.concat(compute(*map(delayed(_distinct), chunks)))).drop_duplicates()
 
     def numbers(self, name: Hashable) -> xr.Variable:
-        array = self._array(name)
+        array = self._raw(name)
         if isinstance(array.dtype, np.dtype) and array.dtype.kind in "fiu":
             return xr.Variable(array.dims, split_units(array)[0])
         return super().numbers(name)
@@ -194,22 +197,18 @@ class _Gridded(Source):
         return _Gridded(xr.Dataset({what: values.variable.to_base_variable()})).numbers(what)
 
     def about(self, name: Hashable) -> dict[str, Any]:
-        array = self._array(name)
+        array = self._raw(name)
         units = split_units(array)[1]
         attrs = array.attrs | ({} if units is None else {"units": units})
         return {key: attrs[key] for key in ("long_name", "standard_name", "units") if key in attrs}
 
 
 def _from_chunk(chunk: Array, convert: Convert) -> Array:
-    return convert(to_column(chunk.ravel())).reshape(chunk.shape)
+    return convert(to_column(chunk)).reshape(chunk.shape)
 
 
-def _distinct_in_chunk(chunk: Array) -> Column:
-    return to_column(chunk.ravel()).dropna().drop_duplicates()
-
-
-def _merged(pieces: Sequence[Column]) -> Column:
-    return pd.concat(pieces).drop_duplicates()
+def _distinct(chunk: Array) -> Column:
+    return to_column(chunk).dropna().drop_duplicates()
 
 
 def column_names(data: Any) -> list[Hashable]:
@@ -249,10 +248,7 @@ def source_of(data: Any, names: Sequence[Hashable]) -> Source:
         return _Partitioned(data, names)
     if isinstance(data, np.ndarray) and data.dtype.names:
         return _from_arrays({name: data[str(name)] for name in _checked(names, data.dtype.names)})
-    frame = nw.from_native(data, pass_through=True)
-    if frame is data and hasattr(data, "__arrow_c_stream__") and hasattr(data, "schema"):
-        frame = nw.from_arrow(data, backend="pyarrow")
-    if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
+    if (frame := native_table(data)) is None:
         raise ValueError(
             f"Cannot read observations from a {type(data).__name__}. Give a DataFrame, a Dataset "
             "or a dict of arrays, and the names of the variables."
@@ -260,7 +256,7 @@ def source_of(data: Any, names: Sequence[Hashable]) -> Source:
     # One query gives all columns, since a second may give the rows in another order.
     frame = frame.select(*map(str, _checked(names, frame.collect_schema().names())))
     table = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-    return _from_arrays({name: _from_narwhals(table[name]) for name in table.columns})
+    return _from_arrays({name: to_column(table[name]) for name in table.columns})
 
 
 def _is_partitioned(data: object) -> bool:
@@ -279,13 +275,13 @@ def _from_arrays(arrays: Mapping[Hashable, Any]) -> Source:
     if any(map(_is_partitioned, arrays.values())):
         raise ValueError("Columns of a dask DataFrame lose their pairing. Give the DataFrame.")
     for name, each in arrays.items():
-        if isinstance(each, list | tuple) and has_units(each[:1]):
+        if isinstance(each, list | tuple) and each and split_units(each[0])[1]:
             raise ValueError(f"{name!r} is a list of quantities. Give one array with units.")
     shapes = {name: np.shape(each) for name, each in arrays.items()}
     if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
         raise ValueError(f"The columns have the shapes {shapes}. Give 1-D arrays of one length.")
     # Series pair up by their index, and plain arrays by position.
-    columns = {name: _any_column(each) for name, each in arrays.items()}
+    columns = {name: to_column(each) for name, each in arrays.items()}
     labeled = {
         name: column.set_axis(arrays[name].index)
         if isinstance(arrays[name], pd.Series)
@@ -295,25 +291,3 @@ def _from_arrays(arrays: Mapping[Hashable, Any]) -> Source:
     frame = pd.DataFrame(labeled, copy=False)
     frame.attrs["units"] = {name: split_units(each)[1] for name, each in arrays.items()}
     return Source(frame)
-
-
-def _any_column(values: Any) -> Column:
-    if not isinstance(values, pd.Series):
-        foreign = nw.from_native(values, series_only=True, pass_through=True)
-        values = _from_narwhals(foreign) if isinstance(foreign, nw.Series) else values
-    return to_column(values)
-
-
-def _from_narwhals(column: "nw.Series[Any]") -> Column:
-    """A column of another library, exactly, and without the need for pyarrow."""
-    dtype = column.dtype
-    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
-        utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
-        return pd.Series(pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(dtype.time_zone))
-    if dtype == nw.Enum or dtype == nw.Categorical:
-        ordered = nw.is_ordered_categorical(column)
-        categories = column.cat.get_categories().to_list() if ordered else None
-        return pd.Series(pd.Categorical(column.to_list(), categories))
-    if dtype.is_integer() and column.null_count():
-        return pd.Series(column.to_list(), dtype="Int64" if dtype.is_signed_integer() else "UInt64")
-    return to_column(column.to_numpy())

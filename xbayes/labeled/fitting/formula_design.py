@@ -1,7 +1,7 @@
 """A formula on the samples of a stack: what regression and pooling start from."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from xbayes.core.typing import FloatArray
 from xbayes.labeled.engine.graphs import Dims
 from xbayes.labeled.operations.algebra import sample_weights
 from xbayes.labeled.stack import formula as formulas
+from xbayes.labeled.stack.formula_covariates import stored
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack
 
@@ -72,18 +73,19 @@ def build_design(
     With `implies_dims`, the covariates' dims join those given.
     """
     coords = stack.samples.coords
-    formula, names = formulas.parse(text, list(coords))
+    formula = formulas.parse(text, list(coords))
+    names = formula.covariates
     sizes = {d: stack.variable.sizes[d] for d in _sample_dims(stack, dim, names, implies_dims)}
     if not implies_dims:
         stack.samples.reserve("term", "observation")
-    covariates = {name: formulas.stored(coords[name], sizes) for name in names}
+    covariates = {name: stored(coords[name], sizes) for name in names}
     model = formulas.Model(formula, covariates, math.prod(sizes.values()))
     along = replace(stack, samples=replace(stack.samples, dims=tuple(sizes)))
     values = sample_weights(along, weights).set_dims(sizes).values.ravel()
     return FormulaDesign(text, sizes, model, values * model.complete)
 
 
-def _sample_dims(stack: Stack, dim: SampleDims, names: list[str], implies_dims: bool) -> Dims:
+def _sample_dims(stack: Stack, dim: SampleDims, names: Sequence[str], implies_dims: bool) -> Dims:
     """The dims to regress over: those given, else those of the covariates."""
     used = {d for name in names for d in stack.samples.coords[name].dims}
     over = stack.samples.pick(dim if dim is not None or not used else tuple(used))

@@ -13,9 +13,11 @@ from xbayes.core.arrays.tensor import flat
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.stack import coordinates
-from xbayes.labeled.stack.quantities import in_units, unmasked
+from xbayes.labeled.stack.quantities import plain_numbers
 from xbayes.labeled.stack.space import Dimension, Space
 from xbayes.labeled.stack.stack import Stack
+
+FEWER_POINTS = "Use fewer, or DataArrays that share a dim if you meant points and not their grid."
 
 
 def by_position(space: Space, given: Mapping[Hashable, object], call: str) -> dict[int, object]:
@@ -28,24 +30,31 @@ def by_position(space: Space, given: Mapping[Hashable, object], call: str) -> di
 
 def read_points(part: Dimension, values: object) -> xr.DataArray:
     """Numbers as an array. A sequence runs along a dim with the variable's name."""
-    name = part.axis.name
-    numbers = in_units(values, part.about.get("units"), f"The argument {name!r}")
-    if isinstance(values, xr.DataArray):
-        array = values if numbers is values else values.copy(data=numbers)
-    else:
-        numbers = unmasked(np.asanyarray(numbers))
-        if numbers.ndim > 1:
-            raise ValueError(
-                f"The values of {name!r} have {numbers.ndim} dimensions. Give a number, a 1-D "
-                "array or a DataArray."
-            )
-        array = xr.DataArray(numbers, dims=[name][: numbers.ndim])
+    name, units = part.axis.name, part.about.get("units")
+    array = plain_numbers(values, units, f"The argument {name!r}")
+    if not isinstance(array, xr.DataArray):
+        array = along(name, plain_numbers(np.asarray(array), units, f"The argument {name!r}"))
     if array.dtype.kind not in "fiu":
         raise ValueError(f"The values of {name!r} are of type {array.dtype}. Give numbers.")
     # The points' own coordinates must not pass for the cells of a grid.
     array = array.drop_vars([k for k in array.coords if str(k).endswith(coordinates.SUFFIXES)])
     marked = [dim for dim in array.coords if coordinates.POSITION in array[dim].attrs]
     return array.assign_coords({dim: (array[dim].dims, array[dim].data) for dim in marked})
+
+
+def along(name: str, values: Array) -> xr.DataArray:
+    """A value, or a sequence along a dim with the name of what they are values of."""
+    if values.ndim > 1:
+        raise ValueError(
+            f"The values of {name!r} have {values.ndim} dimensions. Give a 1-D array to span a "
+            "grid, or DataArrays, which name their dims."
+        )
+    return xr.DataArray(values, dims=[name][: values.ndim])
+
+
+def check_count(count: int) -> None:
+    """Refuse more points than a density may have cells."""
+    limits.check_count(count, limits.CELLS, "points for each density", 8.0 * count, FEWER_POINTS)
 
 
 @dataclass(frozen=True)
@@ -67,9 +76,7 @@ class Points:
             sizes |= array.sizes
             variables.append(xr.Variable(array.dims, array.data))
         new = {dim: sizes[dim] for dim in samples.dims if dim not in stack.samples.dims}
-        count = math.prod(new.values())
-        remedy = "Use fewer, or DataArrays that share a dim if you meant points and not their grid."
-        limits.check_count(count, limits.CELLS, "points for each density", 8.0 * count, remedy)
+        check_count(math.prod(new.values()))
         return cls(stack, replace(stack, samples=samples), variables, new)
 
     def apply(

@@ -38,7 +38,7 @@ def rebin(array: xr.DataArray, bins: Any) -> xr.DataArray:
         other.need_grid("The argument of rebin")
         grid = in_order_of(space, other, "The grid")
     else:
-        own, each = grid_of(space), space.per_variable(bins)
+        own, each = grid_of(space), space.numbers_per_variable(bins, "bins")
         grid = Space(tuple(map(_new_cells, space.parts, own.parts, each)))
     cells = grid.axes
     _check_size([axis.size for axis in cells])

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from dask.base import tokenize
@@ -11,7 +12,7 @@ from xbayes.core.errors import listing
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.cells import CF_BOUNDS
 from xbayes.labeled.stack.parsing import VALUES, density_dims, read_space
-from xbayes.labeled.stack.quantities import find_name
+from xbayes.labeled.stack.quantities import as_data, find_name, native_table
 from xbayes.labeled.stack.space import as_names
 
 _FIT_COORDINATES = ("alpha", "stiffness", "smoothing_stiffness")
@@ -110,10 +111,17 @@ def operand(other: Any, name: Hashable) -> Any:
 
 
 def points(given: Any, named: Mapping[str, Any]) -> dict[Any, Any]:
-    """Values by name, from a mapping or from the rows of a DataFrame, and from keywords."""
+    """Values by name, from a mapping or from the rows of a table, and from keywords."""
+    dim: Hashable = "point"
+    columns: Any = None
     if isinstance(given, pd.DataFrame):
-        dim = "point" if given.index.name in (None, *given) else given.index.name
-        given = {name: xr.DataArray(given[name].to_numpy(), dims=[dim]) for name in given}
+        dim, columns = dim if given.index.name in (None, *given) else given.index.name, dict(given)
+    elif isinstance(given, np.ndarray) and given.dtype.names:
+        columns = {name: given[name] for name in given.dtype.names}
+    elif (table := native_table(given)) is not None:
+        columns = table.lazy().collect().to_dict()
+    if columns is not None:
+        given = {name: xr.DataArray(as_data(each), dims=[dim]) for name, each in columns.items()}
     return {**({} if given is None else given), **named}
 
 

@@ -2,8 +2,8 @@
 
 import ast
 import math
+import re
 import warnings
-import zlib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,10 +14,12 @@ import xarray as xr
 
 from xbayes.core import limits
 from xbayes.core.errors import listing, unknown_name_error
-from xbayes.core.typing import Array, FloatArray
-from xbayes.labeled.stack.formula_factors import Interpreter, column_count, read_factor
+from xbayes.core.typing import FloatArray
+from xbayes.labeled.stack.formula_covariates import read_fitted
+from xbayes.labeled.stack.formula_factors import Interpreter, column_count, covariates_in
 
-LEVELS, _CHECKSUM = "levels", "xbayes_checksum"
+_QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`""")
+_HIDDEN = re.compile(r"`?_xbayes_(\d+)_`?")
 
 # Each limit keeps one step of a formula from a file within about a second.
 _LENGTH = 10_000
@@ -35,7 +37,7 @@ _COLUMNS = 2_500
 
 @dataclass(frozen=True)
 class Formula:
-    """A checked formula.
+    """A formula that is within the limits.
 
     Attributes
     ----------
@@ -47,35 +49,33 @@ class Formula:
         The syntax tree behind each of those names.
     """
 
+    text: str
+    covariates: tuple[str, ...]
     terms: tuple[Any, ...]
     effects: tuple[str, ...]
     factors: Mapping[str, ast.expr]
 
+    def takes_as_number(self, name: str) -> bool:
+        """Whether a covariate occurs outside C(...), which takes its values for mere labels."""
+        trees = (tree for code, tree in self.factors.items() if not code.startswith("C("))
+        return any(name in covariates_in(tree, [name]) for tree in trees)
 
-def parse(text: object, known: Collection[Any]) -> tuple[Formula, list[str]]:
-    """The formula, and the coordinates that it uses.
 
-    It may hold arithmetic, NumPy's ufuncs and formulaic's transforms, and nothing else.
-    """
+def parse(text: object, known: Collection[Any]) -> Formula:
+    """Read a formula whose covariates are among the known names."""
     from formulaic.errors import FormulaicError  # The import takes a tenth of a second.
     from formulaic.parser.types import Factor, Term
 
-    if not isinstance(text, str) or "~" in text.strip().removeprefix("~"):
+    if not isinstance(text, str) or "~" in _QUOTED.sub("", text[:_LENGTH]).strip()[1:]:
         raise ValueError(
             f"The formula is {text!r:.200}. Give its right-hand side as text, as in 'age + sex': "
             "the densities are the response."
         )
-    used: list[str] = []
-    trees: dict[str, ast.expr] = {}
     try:
-        terms = _expand(text)
-        for factor in dict.fromkeys(factor for term in terms for factor in term.factors):
-            if factor.eval_method.value == "lookup":
-                trees[factor.expr] = ast.Name(factor.expr)
-                used.append(factor.expr)
-            elif factor.eval_method.value == "python":
-                trees[factor.expr], names = read_factor(factor.expr, known)
-                used += names
+        terms, typed = _expand(text)
+        factors = dict.fromkeys(factor for term in terms for factor in term.factors)
+        trees = {each.expr: _tree(each) for each in factors if each.eval_method.value != "literal"}
+        used = [name for tree in trees.values() for name in covariates_in(tree, known)]
     except ValueError:
         raise
     except Exception as error:  # formulaic's parser lets errors of many types through.
@@ -87,47 +87,67 @@ def parse(text: object, known: Collection[Any]) -> tuple[Formula, list[str]]:
         ) from None
     for name in used:
         if name not in known:
-            raise unknown_name_error(name, known, "sample coordinate")
-    lookups = tuple(
-        Term(Factor(each.expr) if each.expr in trees else each for each in term.factors)
-        for term in terms
+            raise unknown_name_error(name, known, "covariate for the formula called")
+    lookups = [[Factor(f.expr) if f.expr in trees else f for f in term.factors] for term in terms]
+    effects = [":".join(typed.get(f.expr, f.expr) for f in term.factors) for term in terms]
+    effects = [
+        each if term.degree else "Intercept" for each, term in zip(effects, terms, strict=True)
+    ]
+    return Formula(
+        text, tuple(dict.fromkeys(used)), tuple(map(Term, lookups)), tuple(effects), trees
     )
-    typed = _as_typed(text)
-    effects = tuple(
-        ":".join(typed.get(each.expr, each.expr) for each in term.factors)
-        if term.degree
-        else "Intercept"
-        for term in terms
-    )
-    return Formula(lookups, effects, trees), list(dict.fromkeys(used))
 
 
-def _as_typed(text: str) -> dict[str, str]:
-    """The user's spelling of each computed factor, such as I(x**2), by formulaic's: I(x ** 2)."""
-    from formulaic.parser import DefaultFormulaParser
-
-    typed: dict[str, str] = {}
-    for token in DefaultFormulaParser().get_tokens(text):
-        if token.kind.value == "python":
-            code = text[token.source_start : token.source_end + 1]
-            typed.setdefault(token.token, code + "}" * code.startswith("{"))
-    return typed
+def _tree(factor: Any) -> ast.expr:
+    if factor.eval_method.value == "lookup":
+        return ast.Call(ast.Name("Q"), [ast.Constant(factor.expr)], [])
+    code = _QUOTED.sub(lambda q: f" Q({q[0][1:-1]!r}) " if q[0][0] == "`" else q[0], factor.expr)
+    return ast.parse(code.strip(), mode="eval").body
 
 
-def _expand(text: str) -> list[Any]:
-    """formulaic's terms, if there are few enough to list."""
+def _expand(text: str) -> tuple[list[Any], dict[str, str]]:
+    """formulaic's terms, and the user's spelling of each factor: I(x**2) for I(x ** 2).
+
+    What is quoted is hidden from its tokenizer, which counts the brackets in a label, and puts
+    backticks around a quoted name wherever its letters occur.
+    """
     import formulaic
     from formulaic.parser import DefaultFormulaParser
 
-    parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
-    if len(text) <= _LENGTH and _products(parser.get_ast(text)) <= _PRODUCTS:
-        terms = list(formulaic.Formula(text, _parser=parser))
-        if len(terms) <= _COLUMNS:
-            return terms
-    raise ValueError(
+    too_large = ValueError(
         f"The formula {text!r:.200} is too large: the limits are {_LENGTH:,} characters and "
         f"{_COLUMNS:,} terms. Use fewer interactions."
     )
+    if len(text) > _LENGTH:
+        raise too_large
+    quoted = list(dict.fromkeys(_QUOTED.findall(text)))
+    spelled = [each if each[0] == "`" else repr(ast.literal_eval(each)) for each in quoted]
+    hidden = _QUOTED.sub(lambda found: f"`_xbayes_{quoted.index(found[0])}_`", text)
+    parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
+    tokens, typed = list(parser.get_tokens(hidden)), dict[str, str]()
+    for token in tokens:
+        token.token = _HIDDEN.sub(lambda found: spelled[int(found[1])], token.token)
+        if token.kind.value == "python":
+            code = hidden[token.source_start : token.source_end + 1]
+            code = _HIDDEN.sub(lambda found: quoted[int(found[1])], code)
+            typed.setdefault(token.token, code + "}" * code.startswith("{"))
+        elif token.kind.value == "name":
+            token.token = token.token.strip("`")
+    root = parser.get_ast_from_tokens(tokens, context={})
+    if _products(root) > _PRODUCTS:
+        raise too_large
+    terms = list(formulaic.Formula(list(parser.get_terms_from_ast(root, context={}).root)))
+    if len(terms) > _COLUMNS:
+        raise too_large
+    return terms, typed
+
+
+def as_formulaic_reads(text: str) -> str:
+    """A formula as formulaic alone reads it, which is what some stored models were fitted with."""
+    from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
+
+    codes = (re.escape(typed.strip("{}")) for typed in _expand(text)[1].values())
+    return re.sub("|".join(codes), lambda found: sanitize_python_code(found[0]), text)
 
 
 def _products(root: Any) -> float:
@@ -157,92 +177,6 @@ def _products(root: Any) -> float:
     return work
 
 
-def stored(coordinate: xr.DataArray, sizes: Mapping[Any, int]) -> xr.Variable:
-    """A covariate for each sample, flat, in a form that netCDF returns unchanged."""
-    attrs: dict[str, Any] = {"long_name": f"{coordinate.name} of the fitted samples"}
-    values = plain_values(coordinate)
-    if isinstance(coordinate.dtype, pd.CategoricalDtype):
-        present = coordinate.dtype.categories.intersection(pd.unique(values), sort=False)
-        attrs[LEVELS] = [str(level) for level in present]
-    else:
-        values = _typed(values)
-    if LEVELS in attrs or (values.dtype.kind == "O" and not _is_cftime(values)):
-        values = np.where(pd.isna(values), "", values.astype(str)).astype(object)
-    flat = xr.Variable(coordinate.dims, values).set_dims(sizes).values.ravel()
-    covariate = xr.Variable("observation", flat, attrs)
-    covariate.attrs[_CHECKSUM] = _checksum(_column(str(coordinate.name), flat, covariate))
-    return covariate
-
-
-def _checksum(column: Any) -> str:
-    """Of a covariate's numbers, or its levels' positions. Storing it as float32 changes nothing."""
-    with np.errstate(over="ignore"):
-        numbers = np.asarray(getattr(column, "codes", column)).astype("<f4")
-    return f"{zlib.crc32(np.where(np.isnan(numbers), -np.inf, numbers + 0).astype('<f4').data):08x}"
-
-
-def plain_values(array: xr.DataArray) -> Array:
-    """The values in NumPy. Some releases of xarray give zoned times as integers in `.values`."""
-    zoned = isinstance(array.dtype, pd.DatetimeTZDtype)
-    return _utc(array.data) if zoned else np.asarray(array.values)
-
-
-def _typed(values: Array) -> Array:
-    """Objects that are numbers or times as such, so that they do not pass for categories."""
-    if values.dtype.kind != "O":
-        return values
-    series = pd.Series(values.ravel())
-    held = pd.api.types.infer_dtype(series)
-    if held == "period":
-        typed: Any = pd.PeriodIndex(series).to_timestamp()
-    elif held in ("date", "datetime", "datetime64"):
-        typed = _utc(series)
-    elif held in ("timedelta", "timedelta64"):
-        typed = pd.to_timedelta(series)
-    elif held in ("integer", "floating", "mixed-integer-float", "decimal"):
-        typed = series.to_numpy(float, na_value=np.nan)
-    else:
-        return values
-    return np.asarray(typed).reshape(values.shape)
-
-
-def _utc(times: Any) -> Array:
-    return np.asarray(pd.DatetimeIndex(pd.to_datetime(times, utc=True)).tz_convert(None))
-
-
-def _is_cftime(values: Array) -> bool:
-    return values.size > 0 and hasattr(values.flat[0], "calendar")
-
-
-def _column(name: str, values: Array, fitted: xr.Variable) -> Any:
-    """A covariate as formulaic takes it. Times count in days, dates from the earliest."""
-    old = fitted.values
-    if old.dtype.kind not in "OUS":
-        values = _typed(values)
-    if (old.dtype.kind in "mM" or _is_cftime(old)) and values.dtype.kind in "fiub":
-        raise ValueError(
-            f"{name!r} was fitted as a time, but is the number {values[0]}. Give times such as "
-            f"{str(old[0])!r}."
-        )
-    if old.dtype.kind == "M" or _is_cftime(old):
-        origin = old[~pd.isna(old)].min()
-        times = _utc(values) if old.dtype.kind == "M" else values
-        return np.asarray(pd.to_timedelta(times - origin) / pd.Timedelta(days=1))
-    if old.dtype.kind == "m":
-        return np.asarray(pd.to_timedelta(values) / pd.Timedelta(days=1))
-    if old.dtype.kind in "fiub":
-        if values.dtype.kind not in "fiub":
-            raise ValueError(
-                f"{name!r} was fitted as a number, but is {values[0]!r}. Give numbers."
-            )
-        return values.astype(np.int64) if values.dtype.kind in "iu" else values
-    levels = np.atleast_1d(fitted.attrs.get(LEVELS, np.unique(old.astype(str)))).tolist()
-    levels, labels = [level for level in levels if level], values.astype(str)
-    if strange := sorted(set(labels.tolist()) - {*levels, ""}):
-        raise unknown_name_error(strange[0], levels, f"level of {name!r} called")
-    return pd.Categorical(np.where(labels == "", None, labels), levels)  # type: ignore[call-overload]
-
-
 class Model:
     """The design of the fitted samples, which fixes the knots, centers and levels.
 
@@ -262,16 +196,10 @@ class Model:
     def __init__(self, formula: Formula, covariates: Mapping[str, xr.Variable], count: int) -> None:
         import formulaic
 
-        self.covariates, self._formula, self._count = covariates, formula, count
+        self.covariates, self.formula, self._count = covariates, formula, count
         self._states: dict[ast.expr, dict[str, Any]] = {}
-        frame = self._frame({name: each.values for name, each in covariates.items()}, count)
-        for name, each in covariates.items():
-            found = _checksum(frame[name].values)
-            if str(each.attrs.get(_CHECKSUM, found)) != found:
-                raise ValueError(
-                    f"The fitted values of {name!r} have changed, and with them the formula's "
-                    "knots, centers or levels. Use the whole result, as regress returned it."
-                )
+        columns = {name: read_fitted(name, each) for name, each in covariates.items()}
+        frame = pd.DataFrame(columns, pd.RangeIndex(count))
         self.complete = frame.notna().all(axis=1).to_numpy()
         terms = formulaic.Formula(list(formula.terms), _ordering="none")
         built = self._materialize(terms, frame[self.complete])
@@ -288,18 +216,14 @@ class Model:
         self.matrix = np.zeros((count, len(self.terms)))
         self.matrix[self.complete] = built.to_numpy(float)
 
-    def at(self, values: Mapping[str, Array], count: int) -> FloatArray:
-        """The design at new values. NaN where one is missing."""
-        frame = self._frame(values, count)
+    def at(self, columns: Mapping[str, Any], count: int) -> FloatArray:
+        """The design at new values, which are read already. NaN where one is missing."""
+        frame = pd.DataFrame(columns, pd.RangeIndex(count))
         complete = frame.notna().all(axis=1).to_numpy()
         matrix = np.full((count, len(self.terms)), np.nan)
         if complete.any():
             matrix[complete] = self._materialize(self._spec, frame[complete]).to_numpy(float)
         return matrix
-
-    def _frame(self, values: Mapping[str, Array], count: int) -> pd.DataFrame:
-        columns = {name: _column(name, values[name], old) for name, old in self.covariates.items()}
-        return pd.DataFrame(columns, index=pd.RangeIndex(count))
 
     def _materialize(self, spec: Any, frame: pd.DataFrame) -> Any:
         """Compute the factors, and have formulaic code and multiply them."""
@@ -333,25 +257,17 @@ class Model:
             limits.check_memory(3 * nbytes, f"A design with {columns:,} columns", remedy)
 
         compute = Interpreter(frame, self._states, check_columns)
-        factors, widths, categorical = {}, {}, set()
-        for name, tree in self._formula.factors.items():
-            values = compute(tree)
-            metadata = getattr(values, "__formulaic_metadata__", None)
-            if (levels := compute.level_count(values)) is not None:
-                widths[name] = levels
-            else:
-                widths[name] = column_count(values)
-                if metadata is None and not isinstance(
-                    values, dict
-                ):  # Products of integers could overflow.
-                    values = np.asarray(values, float)
-                    values = values if values.ndim else np.full(len(frame), values)
-            if levels is not None or getattr(metadata, "spans_intercept", False):
-                categorical.add(name)
-            factors[name] = values
-        terms = [[each.expr for each in term.factors] for term in self._formula.terms]
+        factors = {name: compute.factor(tree) for name, tree in self.formula.factors.items()}
+        levels = {name: compute.level_count(values) for name, values in factors.items()}
+        widths = {name: levels[name] or column_count(each) for name, each in factors.items()}
+        categorical = {name for name, each in factors.items() if levels[name] or _sums_to_one(each)}
+        terms = [[each.expr for each in term.factors] for term in self.formula.terms]
         if sum(4 ** len(categorical.intersection(term)) for term in terms) > _SUBSET_PAIRS:
             raise ValueError("Too many categorical factors interact. Join some into one.")
         widths |= {name: max(widths[name], 2) for name in categorical}
         check_columns(sum(math.prod(widths.get(name, 1) for name in term) for term in terms))
         return factors
+
+
+def _sums_to_one(factor: Any) -> bool:
+    return getattr(getattr(factor, "__formulaic_metadata__", None), "spans_intercept", False)

@@ -7,7 +7,6 @@ tree is walked here, and each step is one of a fixed set whose cost is known bef
 import ast
 import inspect
 import operator
-import re
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
@@ -41,8 +40,8 @@ _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
 }
 _MAY_OVERFLOW = {operator.add, operator.sub, operator.mul, operator.pow}
 _MAY_OVERFLOW |= {np.add, np.subtract, np.multiply, np.power, np.square, np.reciprocal}
-_TAKE_LABELS = {np.where, np.equal, np.not_equal}
-_TAKE_LABELS |= {_OPERATORS[sign] for sign in (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)}
+_ORDERINGS = {operator.lt, operator.le, operator.gt, operator.ge}
+_TAKE_LABELS = {np.where, np.equal, np.not_equal, operator.eq, operator.ne, *_ORDERINGS}
 _ELEMENTWISE = {"abs", "log", "log2", "log10", "exp", "exp2"}
 _BASES = {"bs", "cc", "cr", "cs", "poly"}
 _SCALINGS = {"center", "scale", "standardize"}
@@ -53,63 +52,29 @@ _FUNCTIONS = {"C", "I", "Q"} | _ELEMENTWISE | _BASES | _SCALINGS | _CONTRASTS
 _LABEL_LENGTH = 256
 """The characters in a quoted label. `np.where` repeats it for every sample."""
 
-_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 
-
-def read_factor(code: str, known: Collection[object]) -> tuple[ast.expr, list[str]]:
-    """The checked syntax tree of a factor, and the covariates that it uses."""
-    plain = _QUOTED.sub(lambda found: found[1] or f" Q({found[2]!r}) ", code)
-    tree = ast.parse(plain.strip(), mode="eval").body
-    return tree, list(_covariates(tree, known))
-
-
-def _covariates(node: ast.expr, known: Collection[object]) -> Iterator[str]:
-    """Walk a tree, and refuse all that `Interpreter` would not compute."""
-    children: list[ast.expr] = []
+def covariates_in(node: ast.AST, known: Collection[object]) -> Iterator[str]:
+    """The names in a tree that are not those of functions."""
     match node:
-        case ast.Name(name):
-            if name in known or name not in _CONTRASTS:
-                yield name
         case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
             yield name
-        case ast.Constant(int() | float() | None):
+        case ast.Name(name) if name in known or name not in _CONTRASTS:
+            yield name
+        case ast.Attribute():
             pass
-        case ast.Constant(str(label)) if len(label) <= _LABEL_LENGTH:
-            pass
-        case ast.Attribute() if _member(node) is not None:
-            pass
-        case ast.List(items) | ast.Tuple(items):
-            children = items
-        case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
-            children = [operand]
-        case ast.BinOp(left, sign, right) | ast.Compare(left, [sign], [right]) if (
-            type(sign) in _OPERATORS
-        ):
-            children = [left, right]
-        case ast.Call(ast.Name("exp10")):
-            raise ValueError(
-                "The formula holds exp10(x), which formulaic takes for x**10. Write I(10**x) or "
-                "I(x**10), whichever you mean."
-            )
-        case ast.Call(function, args, keywords) if (
-            getattr(function, "id", None) in _FUNCTIONS - {"Q"} or callable(_member(function))
-        ) and all(each.arg and not each.arg.startswith("_") for each in keywords):
-            children = [*args, *(each.value for each in keywords)]
         case _:
-            raise ValueError(
-                f"The formula holds {ast.unparse(node)[:200]!r}. It can use arithmetic, NumPy's "
-                f"functions such as np.log, and {listing(sorted(_FUNCTIONS))}. Assign anything "
-                "else as a coordinate."
-            )
-    for child in children:
-        yield from _covariates(child, known)
+            for child in ast.iter_child_nodes(node):
+                if child is not getattr(node, "func", None):
+                    yield from covariates_in(child, known)
 
 
 def _member(node: ast.expr) -> Any:
-    """What ``np.<name>`` or ``contr.<name>`` stands for, or None if it is not allowed."""
+    """The function of NumPy, constant or contrast that a node names, if it is allowed."""
     from formulaic.transforms import TRANSFORMS
 
     match node:
+        case ast.Name(name) if name in _CONTRASTS | _ELEMENTWISE:
+            return TRANSFORMS.get(name, np.abs)
         case ast.Attribute(ast.Name("contr"), name) if name in _CONTRAST_MEMBERS:
             return getattr(TRANSFORMS["contr"], name)
         case ast.Attribute(ast.Name("np"), name):
@@ -121,7 +86,7 @@ def _member(node: ast.expr) -> Any:
 
 
 class Interpreter:
-    """The values of checked trees for the rows of a frame.
+    """The values of syntax trees for the rows of a frame.
 
     Parameters
     ----------
@@ -141,49 +106,61 @@ class Interpreter:
         self._columns = 0
         self._levels: dict[int, tuple[Any, int]] = {}
 
-    def level_count(self, values: Any) -> int | None:
-        """The number of levels of a factor that was computed here, or None if it is numerical."""
-        if id(values) in self._levels:
-            return self._levels[id(values)][1]
-        dtype = getattr(values, "dtype", None)
-        return len(dtype.categories) if isinstance(dtype, pd.CategoricalDtype) else None
+    def factor(self, tree: ast.expr) -> Any:
+        """The values of a whole factor. Numbers are floats, whose products do not overflow."""
+        values = self(tree)
+        if self.level_count(values) or isinstance(values, dict) or hasattr(values, "__wrapped__"):
+            return values
+        values = np.asarray(values, float)
+        return values if values.ndim else np.full(len(self._frame), values)
 
-    def __call__(self, node: ast.expr) -> Any:
-        from formulaic.transforms import TRANSFORMS
+    def level_count(self, values: Any) -> int:
+        """The number of levels of a factor that was computed here, or 0 if it is numerical."""
+        return self._levels[id(values)][1] if id(values) in self._levels else len(_levels(values))
 
+    def __call__(self, node: ast.expr, beside: Any = None) -> Any:
+        """A label that spells a level of the values `beside` it is that level, as '2' is 2."""
         match node:
-            case ast.Name(name):
-                return self._frame[name] if name in self._frame else TRANSFORMS[name]
-            case ast.Call(ast.Name("Q"), [ast.Constant(name)]):
-                return self._frame[name]
-            case ast.Constant(value):
-                return value
-            case ast.Attribute():
+            case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
+                return self._frame[name] if name in self._frame else _member(node)
+            case ast.Constant(int() | float() | None):
+                return node.value
+            case ast.Constant(str(label)) if len(label) <= _LABEL_LENGTH:
+                return next((each for each in _levels(beside) if str(each) == label), label)
+            case ast.Attribute() if _member(node) is not None:
                 return _member(node)
-            case ast.List(items):
-                return [self._option(item) for item in items]
-            case ast.Tuple(items):
-                return tuple(self._option(item) for item in items)
-            case ast.UnaryOp(sign, operand):
+            case ast.List(items) | ast.Tuple(items):
+                return [self._option(item, beside) for item in items]
+            case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
                 return self._elementwise(_OPERATORS[type(sign)], [operand])
-            case ast.BinOp(left, sign, right) | ast.Compare(left, [sign], [right]):
+            case ast.BinOp(left, sign, right) | ast.Compare(left, [sign], [right]) if (
+                type(sign) in _OPERATORS
+            ):
                 return self._elementwise(_OPERATORS[type(sign)], [left, right])
+            case ast.Call(_, _, keywords) if any((each.arg or "_")[0] == "_" for each in keywords):
+                pass
+            case ast.Call(ast.Name("exp10")):
+                raise ValueError(
+                    "formulaic takes exp10(x) for x**10. Write I(10**x) or I(x**10), whichever "
+                    "you mean."
+                )
             case ast.Call(ast.Name("I"), [argument], []):
                 return self(argument)
-            case ast.Call(ast.Name(name)) if name in _ELEMENTWISE:
-                return self._numpy(getattr(np, name), node)
-            case ast.Call(ast.Attribute(ast.Name("np")) as function):
-                return self._numpy(_member(function), node)
             case ast.Call(ast.Name(name)) if name in _BASES | _SCALINGS | {"C"}:
                 return self._transform(name, node)
-            case ast.Call(function, args, keywords):
-                contrast = _member(function) or TRANSFORMS[ast.unparse(function)]
-                options = {str(each.arg): self._option(each.value) for each in keywords}
-                return contrast(*map(self._option, args), **options)
-        raise AssertionError(node)
+            case ast.Call(function, args, keywords) if callable(member := _member(function)):
+                if isinstance(member, np.ufunc) or member in (np.clip, np.where):
+                    return self._numpy(member, node)
+                options = {str(each.arg): self._option(each.value, beside) for each in keywords}
+                return member(*(self._option(each, beside) for each in args), **options)
+        raise ValueError(
+            f"It holds {ast.unparse(node)[:200]!r}, but can use only arithmetic, NumPy's functions "
+            f"such as np.log, and {listing(sorted(_FUNCTIONS))}. Assign anything else as a "
+            "coordinate."
+        )
 
-    def _option(self, node: ast.expr) -> Any:
-        value = self(node)
+    def _option(self, node: ast.expr, beside: Any) -> Any:
+        value = self(node, beside)
         if isinstance(value, dict) or getattr(value, "ndim", 0) > 0:
             raise ValueError(f"{ast.unparse(node)!r} varies, where a constant is needed.")
         return value.item() if isinstance(value, np.generic) else value
@@ -208,19 +185,18 @@ class Interpreter:
 
     def _elementwise(self, function: Callable[..., Any], nodes: list[ast.expr]) -> Any:
         operands = [self(node) for node in nodes]
-        # Python's own integers grow without bound, and its lists and strings repeat.
-        operands = [
-            (np.int64(each) if abs(each) < 2**63 else np.float64(each))
-            if type(each) is int
-            else each
-            for each in operands
-        ]
-        if any(isinstance(each, list | tuple | dict) for each in operands):
+        if function in _TAKE_LABELS and len(nodes) == 2:
+            sides = zip(nodes, operands, operands[::-1], strict=True)
+            operands = [self(n, other) if isinstance(own, str) else own for n, own, other in sides]
+        operands = list(map(_as_numbers, operands))
+        if any(isinstance(each, list | dict) for each in operands):
             raise ValueError("Arithmetic takes numbers and covariates, not lists or splines.")
         shapes = {np.shape(each) for each in operands} - {()}
         if len(shapes) > 1:
             raise ValueError("The operands have different numbers of columns.")
         self._reserve(sum(shape[1] for shape in shapes if len(shape) > 1))
+        if function not in _ORDERINGS:  # Categories compare only if their levels are the same.
+            operands = [np.asarray(each) if len(_levels(each)) else each for each in operands]
         kinds = {np.asarray(each).dtype.kind for each in operands if each is not None}
         if kinds - set("fiub") and function not in _TAKE_LABELS:
             raise ValueError("Labels can be compared, but take no arithmetic.")
@@ -231,7 +207,9 @@ class Interpreter:
                 return wide
             if function in (operator.pow, np.power) and np.any(operands[1] < 0):
                 return wide
-        return function(*operands)
+        values = function(*operands)
+        has_labels = np.ndim(values) == 1 and values.dtype.kind in "OU"
+        return pd.Series(values.astype(object), dtype="category") if has_labels else values
 
     def _transform(self, name: str, call: ast.Call) -> Any:
         from formulaic import FactorValues
@@ -240,12 +218,14 @@ class Interpreter:
         function = TRANSFORMS[name]
         named = {each.arg: each.value for each in call.keywords}
         first, *rest = [named.pop("data"), *call.args] if "data" in named else call.args
-        data = self(first)
-        given = {str(key): self._option(value) for key, value in named.items()}
-        bound = inspect.signature(function).bind(data, *map(self._option, rest), **given)
+        data = self(first) if name == "C" else _as_numbers(self(first))
+        given = {str(key): self._option(value, data) for key, value in named.items()}
+        bound = inspect.signature(function).bind(
+            data, *(self._option(n, data) for n in rest), **given
+        )
         options = dict(list(bound.arguments.items())[1:])
         if name in _SCALINGS:
-            if any(isinstance(each, list | tuple) for each in options.values()):
+            if any(isinstance(each, list) for each in options.values()):
                 raise ValueError(f"The options of {name} are single numbers.")
             self._reserve(column_count(data))
             return function(data, **options, _state=self._states.setdefault(call, {}))
@@ -254,7 +234,7 @@ class Interpreter:
         if name == "C":
             factor = function(data, **options)
             sizes = [*np.shape(options.get("levels", ())), *np.shape(options.get("contrasts", ()))]
-            count = max(self.level_count(data) or 0, pd.Series(data).nunique(), *sizes)
+            count = max(self.level_count(data), pd.Series(data).nunique(), *sizes)
             self._levels[id(factor)] = factor, count
             return factor
         self._reserve(_basis_size(name, options))
@@ -265,6 +245,18 @@ class Interpreter:
             inside = options.get("extrapolation") != "zero"
             return FactorValues(basis, spans_intercept=inside, drop_field=1)
         return basis
+
+
+def _levels(values: Any) -> Collection[Any]:
+    return getattr(getattr(values, "dtype", None), "categories", ())
+
+
+def _as_numbers(value: Any) -> Any:
+    """NumPy's numbers for categories of numbers, and for Python's integers, which have no bound."""
+    if type(value) is int:
+        return np.int64(value) if abs(value) < 2**63 else np.float64(value)
+    is_numbered = len(_levels(value)) and value.dtype.categories.dtype.kind in "fiub"
+    return np.asarray(value) if is_numbered else value
 
 
 def _basis_size(name: str, options: dict[str, Any]) -> int:

@@ -1,27 +1,40 @@
-"""Plain numbers and names from arguments that have units, masks or types of their own."""
+"""The one reader of a user's values, whatever their library, type, mask or units."""
 
 import datetime
+import decimal
 import enum
 from collections.abc import Hashable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
+import dask.array as da
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xbayes.core.typing import Array
+from xbayes.labeled.stack.times import as_dates
+
+Column: TypeAlias = "pd.Series[Any]"
+
+LEFT_EDGES = "xbayes_left_edges"
+"""The attribute of labels that stand for ranges. It lists them, so that new labels are noticed."""
+
+_FOR_PANDAS: dict[str, type] = {"e": np.float32, "g": np.float64, "S": object}
+"""What stands in for float16, long double and bytes, which pandas cannot index."""
 
 SECONDS = "s"
 """The units of a variable that comes as durations."""
 
 _DURATIONS = {
-    name: pd.Timedelta(f"1{code}")
+    name: np.ones((), f"m8[{code}]")
     for code, names in {
         "ns": ("ns", "nanosecond", "nanoseconds"),
         "us": ("us", "microsecond", "microseconds"),
         "ms": ("ms", "millisecond", "milliseconds"),
         "s": ("s", "sec", "second", "seconds"),
-        "min": ("min", "minute", "minutes"),
+        "m": ("min", "minute", "minutes"),
         "h": ("h", "hr", "hour", "hours"),
         "D": ("d", "day", "days"),
     }.items()
@@ -56,69 +69,167 @@ def split_units(values: Any) -> tuple[Any, str | None]:
 
 
 def has_units(value: Any) -> bool:
-    """Whether an argument is a quantity, or lists one."""
-    if isinstance(value, list | tuple):
-        return any(map(has_units, value))
-    return split_units(value)[1] is not None
-
-
-def in_units(value: Any, units: str | None, what: str) -> Any:
-    """An argument, with each quantity in it as numbers in the units of its variable."""
-    if isinstance(value, list | tuple):
-        each = [in_units(item, units, what) for item in value]
-        return each if isinstance(value, list) else tuple(each)
-    own = split_units(value)[1]
-    if own is None:
-        return value
-    if units is None:
-        raise ValueError(
-            f"{what} is in {own}, but the variable has no units. Give it units, or give plain "
-            "numbers."
-        )
-    try:
-        converted = (value.data if isinstance(value, xr.DataArray) else value).to(units)
-    except Exception as error:  # Each library of units has errors of its own.
-        raise ValueError(
-            f"{what} is in {own}, which does not convert to the variable's {units!r} ({error}). "
-            "Give it in those units."
-        ) from None
-    return np.asarray(split_units(converted)[0])[()]
+    """Whether an argument is a quantity or durations, or lists one."""
+    return units_of(value) is not None
 
 
 def units_of(value: Any) -> str | None:
     """The units of a quantity or of durations, or of the first in a list."""
     if isinstance(value, list | tuple):
         return next(filter(None, map(units_of, value)), None)
-    return SECONDS if _is_duration(value) else split_units(value)[1]
+    if (units := split_units(value)[1]) or not _is_data(value):
+        return units
+    kind = getattr(getattr(value, "dtype", None), "kind", "O")
+    return SECONDS if (typed(to_column(value)).dtype.kind if kind == "O" else kind) == "m" else None
+
+
+def _is_data(value: Any) -> bool:
+    return hasattr(value, "__array__") or isinstance(value, datetime.timedelta | decimal.Decimal)
 
 
 def plain_numbers(value: Any, units: str | None, what: str) -> Any:
-    """An argument as numbers in its variable's units, with NaN for what is masked.
+    """An argument with its numbers in NumPy, in its variable's units, and NaN if they are missing.
 
-    Quantities and durations are converted. A DataArray keeps its labels.
+    Lists, tuples and DataArrays keep their form, and what holds no numbers stays as it is.
     """
     if isinstance(value, list | tuple):
         each = [plain_numbers(item, units, what) for item in value]
         return each if isinstance(value, list) else tuple(each)
     if isinstance(value, xr.DataArray):
-        own = units_of(value)
-        return value.copy(deep=False, data=plain_numbers(value.data, units, what)) if own else value
-    if _is_duration(value):
+        data = plain_numbers(value.data, units, what)
+        return value if data is value.data else value.copy(deep=False, data=data)
+    if split_units(value)[1] is not None:
+        value = _converted(value, units, what)
+    sample = value._meta if isinstance(value, da.Array) else value
+    if type(sample) is np.ndarray and sample.dtype.kind in "fiub":
+        return value
+    if isinstance(value, da.Array):
+        read = partial(plain_numbers, units=units, what=what)
+        return (
+            value.map_blocks(read, meta=np.empty(sample.shape))
+            if value.dtype.kind in "fiumO"
+            else value
+        )
+    if value is pd.NA or value is pd.NaT:
+        return np.nan
+    if not _is_data(value):
+        return value
+    column = to_column(value)
+    column = typed(column.astype(object) if column.dtype == "category" else column)
+    numbers = column.to_numpy()
+    if numbers.dtype.kind == "m":
         if units not in _DURATIONS:
             raise ValueError(
                 f"{what} holds durations, but the variable's units are {units!r}. Give it units "
                 "such as 's', 'min', 'h' or 'd', or give plain numbers."
             )
-        return np.asarray(pd.to_timedelta(np.ravel(value)) / _DURATIONS[units]).reshape(
-            np.shape(value)
-        )[()]
-    value = in_units(value, units, what)
-    return unmasked(value) if isinstance(value, np.ma.MaskedArray) else value
+        numbers = numbers / _DURATIONS[units]
+    return numbers.reshape(np.shape(value))[()] if numbers.dtype.kind in "fiu" else value
 
 
-def _is_duration(value: Any) -> bool:
-    kind = getattr(getattr(value, "dtype", None), "kind", None)
-    return kind == "m" or isinstance(value, datetime.timedelta)
+in_units = plain_numbers
+
+
+def _converted(quantity: Any, units: str | None, what: str) -> Any:
+    own = split_units(quantity)[1]
+    if units is None:
+        raise ValueError(
+            f"{what} is in {own}, but the variable has no units. Give it units, or give plain "
+            "numbers."
+        )
+    try:
+        return split_units(as_data(quantity).to(units))[0]
+    except Exception as error:  # Each library of units has errors of its own.
+        raise ValueError(
+            f"{what} is in {own}, which does not convert to the variable's {units!r} ({error}). "
+            "Give it in those units."
+        ) from None
+
+
+def to_column(values: Any) -> Column:
+    """Any array for pandas: flat, without its units, and missing where it is masked."""
+    if isinstance(values, xr.DataArray) and not isinstance(values.dtype, np.dtype):
+        values = values.to_index() if values.ndim else [values.item()]
+    values = split_units(values)[0]
+    if type(values).__module__.startswith("pyarrow") and hasattr(values, "null_count"):
+        values = pd.arrays.ArrowExtensionArray(values)
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind not in "fiub":
+        return pd.Series(pd.array(values).__arrow_array__().to_pandas())
+    if isinstance(values, list | tuple | pd.Index) or isinstance(
+        dtype, pd.api.extensions.ExtensionDtype
+    ):
+        return pd.Series(values)
+    if not isinstance(values, pd.Series):
+        foreign = nw.from_native(values, series_only=True, pass_through=True)
+        if isinstance(foreign, nw.Series):
+            return _from_narwhals(foreign)
+    array = np.asanyarray(values.compute() if isinstance(values, da.Array) else values).ravel()
+    dtype = _FOR_PANDAS.get(array.dtype.char, array.dtype.newbyteorder("="))
+    column = pd.Series(np.ma.getdata(array).astype(dtype, copy=False), copy=False)
+    if np.ma.is_masked(array):
+        # Integers stay exact, since they may be labels.
+        whole = column.convert_dtypes() if array.dtype.kind in "iub" else column
+        return whole.mask(np.ma.getmaskarray(array))
+    return column
+
+
+def _from_narwhals(column: "nw.Series[Any]") -> Column:
+    """A column of another library, exactly, and without the need for pyarrow."""
+    dtype = column.dtype
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
+        utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        return pd.Series(pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(dtype.time_zone))
+    if dtype == nw.Enum or dtype == nw.Categorical:
+        ordered = nw.is_ordered_categorical(column)
+        categories = column.cat.get_categories().to_list() if ordered else None
+        return pd.Series(pd.Categorical(column.to_list(), categories))
+    if dtype.is_integer() and column.null_count():
+        return pd.Series(column.to_list(), dtype="Int64" if dtype.is_signed_integer() else "UInt64")
+    return to_column(column.to_numpy())
+
+
+def typed(column: Column) -> Column:
+    """Numbers, dates and durations in their own types, so that none pass for labels.
+
+    A period is its start.
+    """
+    held = pd.api.types.infer_dtype(column.dropna())
+    if held == "period":
+        return pd.Series(pd.PeriodIndex(column).to_timestamp())
+    if held in ("date", "datetime", "datetime64"):
+        return pd.Series(as_dates(column))
+    if held in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(column)
+    if held not in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
+        return column
+    plain = pd.Series(np.asarray(column))
+    if plain.dtype != object or held == "boolean":
+        return plain
+    return pd.Series(column.to_numpy(float, na_value=np.nan))
+
+
+def as_data(values: Any) -> Any:
+    """A column as a DataArray can hold it, with its units or its zone."""
+    values = getattr(getattr(values, "array", None), "quantity", values)
+    if split_units(values)[1] is not None:
+        return values
+    column = to_column(values)
+    return column.array if isinstance(column.dtype, pd.DatetimeTZDtype) else np.asarray(column)
+
+
+def native_table(data: Any) -> "nw.DataFrame[Any] | nw.LazyFrame[Any] | None":
+    """A table of any library that narwhals reads, or None."""
+    frame = nw.from_native(data, pass_through=True)
+    if frame is data and hasattr(data, "__arrow_c_stream__") and hasattr(data, "schema"):
+        frame = nw.from_arrow(data, backend="pyarrow")
+    return frame if isinstance(frame, nw.DataFrame | nw.LazyFrame) else None
+
+
+def edge_numbers(labels: Array) -> Array:
+    """Labels as the attribute `LEFT_EDGES` lists them: times in seconds."""
+    kind = labels.dtype.kind
+    return (labels.astype(f"{kind}8[s]") if kind in "mM" else labels).astype(float)
 
 
 def unmasked(chunk: Array) -> Array:

@@ -27,6 +27,7 @@ from xbayes.labeled.fitting.counts import LikelihoodOptions, SampleReader, Tick,
 from xbayes.labeled.fitting.formula_design import FormulaDesign
 from xbayes.labeled.fitting.rows import Rows
 from xbayes.labeled.stack import formula as formulas
+from xbayes.labeled.stack.formula_covariates import stored
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.statistics import effects
 from xbayes.labeled.statistics.likelihood_regress import Groups, Report, intercept
@@ -75,7 +76,7 @@ def regress_observations(
         whole_number(permutations, "permutations", 0),
         Rows.of(table, variables, request, options.sample_size),
     )
-    root, design = entropy(seed) if flips else 0, _design(rows, str(request.formula))
+    root, design = entropy(seed) if flips else 0, _design(rows)
     groups, constant = Groups.of(design), intercept(design)
     splines = rows.splines(
         options.knots,
@@ -117,14 +118,14 @@ def regress_observations(
     )
 
 
-def _design(rows: Rows, text: str) -> FormulaDesign:
+def _design(rows: Rows) -> FormulaDesign:
     """The formula on the rows. Lazy covariates are computed."""
     columns, count = rows.data.covariates()
-    formula, names = formulas.parse(text, list(columns))
+    formula = rows.data.formula or formulas.parse(None, ())
     rows.data.samples.reserve("term", "observation")
-    covariates = {name: formulas.stored(columns[name], columns[name].sizes) for name in names}
+    covariates = {name: stored(each, each.sizes) for name, each in columns.items()}
     model = formulas.Model(formula, covariates, count)
-    return FormulaDesign(text, {"xbayes row": count}, model, model.complete.astype(float))
+    return FormulaDesign(formula.text, {"xbayes row": count}, model, model.complete.astype(float))
 
 
 def _directions(rows: Rows, splines: Axes, groups: Groups, numbers: Array) -> FloatArray:

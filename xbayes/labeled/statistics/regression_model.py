@@ -1,17 +1,23 @@
 """What all methods of regression share: the design, the result, and predictions from it."""
 
+import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xbayes.core.errors import listing, unknown_name_error
+from xbayes.core import limits
+from xbayes.core.errors import listing, unknown_name_error, warn
 from xbayes.labeled.fitting.formula_design import FormulaDesign
 from xbayes.labeled.operations.decompose import norm_units
 from xbayes.labeled.operations.transform import linear_combination
+from xbayes.labeled.questions.points import FEWER_POINTS, along
 from xbayes.labeled.stack import formula as formulas
+from xbayes.labeled.stack import formula_covariates as covariates
+from xbayes.labeled.stack.quantities import to_column
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack, with_description
 
@@ -83,56 +89,76 @@ def label_regression(
 
 def predict(result: xr.Dataset, values: Mapping[str, Any]) -> xr.DataArray:
     """The clr that a regression gives at new values of its covariates."""
-    text = (
-        result["beta"].attrs.get(_FORMULA, result.attrs.get(_FORMULA)) if "beta" in result else None
-    )
+    model = _stored_model(result)
+    formula, beta = model.formula, result["beta"]
+    for name in values:
+        if name not in formula.covariates:
+            raise unknown_name_error(name, formula.covariates, "covariate")
+    if missing := [name for name in formula.covariates if name not in values]:
+        raise ValueError(
+            f"The formula {formula.text!r} needs {listing(missing)} too. Give a value for each."
+        )
+    columns, arrays = {}, {}
+    for name, each in values.items():
+        fitted = model.covariates[name]
+        each = covariates.in_fitted_units(name, each, fitted)
+        arrays[name], columns[name] = _as_array(name, each), covariates.read(name, each, fitted)
+        if covariates.has_left_edges(fitted) and formula.takes_as_number(name):
+            warn(
+                f"The groups of {name!r} were fitted at their labels, which are the left edges of "
+                "ranges, so each prediction is for the range that starts at its value. To predict "
+                "at the value itself, use xbayes.regress_observations, or give the groups their "
+                "midpoints with assign_coords before regress."
+            )
+    rows = [
+        xr.DataArray(np.arange(a.size).reshape(a.shape), a.coords, a.dims) for a in arrays.values()
+    ]
+    rows = list(xr.broadcast(*xr.align(*rows, join="exact")))
+    like, terms = rows[0] if rows else xr.DataArray(0), len(model.terms)
+    held = math.prod(map(max, beta.chunks)) if beta.chunks else beta.size
+    nbytes = 8.0 * like.size * (held / terms + 3 * terms)
+    limits.check_memory(nbytes, f"{like.size:,} predictions", FEWER_POINTS)
+    pairs = zip(columns.items(), rows, strict=True)
+    matrix = model.at({name: each[row.values.ravel()] for (name, each), row in pairs}, like.size)
+    factors = xr.DataArray(matrix.reshape(*like.shape, terms), like.coords, (*like.dims, "term"))
+    new = {
+        name: a.variable.to_base_variable() for name, a in arrays.items() if name not in like.coords
+    }
+    factors = factors.assign_coords(term=list(model.terms)).assign_coords(new)
+    prediction = linear_combination(beta, factors, "term")
+    return prediction.assign_attrs(long_name="clr of the predicted density")
+
+
+def _stored_model(result: xr.Dataset) -> formulas.Model:
+    text = (result.attrs | result["beta"].attrs).get(_FORMULA) if "beta" in result else None
     if text is None:
         raise ValueError(
             "predict needs the Dataset that .bayes.regress() returned, with its attrs."
         )
     # Plain `to_netcdf` makes a data variable of a coordinate with a space in its name.
-    stored = [str(name) for name in result.variables if str(name).startswith(_FITTED)]
-    known = [name.removeprefix(_FITTED) for name in stored]
-    formula, names = formulas.parse(text, known)
-    for name in values:
-        if name not in names:
-            raise unknown_name_error(name, names, "covariate")
-    if missing := [name for name in names if name not in values]:
-        raise ValueError(
-            f"The formula {text!r} needs {listing(missing)} too. Give a value for each."
-        )
-    covariates = {name: result.variables[f"{_FITTED}{name}"] for name in names}
-    model = formulas.Model(formula, covariates, result.sizes.get("observation", 1))
-    if "term" not in result.dims or sorted(model.terms) != sorted(result["term"].values.tolist()):
+    stored = {str(k): each for k, each in result.variables.items() if str(k).startswith(_FITTED)}
+    known = {name.removeprefix(_FITTED): each for name, each in stored.items()}
+    terms = sorted(result["term"].values.tolist()) if "term" in result.dims else []
+
+    def build(text: str) -> formulas.Model:
+        formula = formulas.parse(text, known)
+        fitted = {name: known[name] for name in formula.covariates}
+        return formulas.Model(formula, fitted, result.sizes.get("observation", 1))
+
+    model = build(text)
+    if sorted(model.terms) != terms and "`" in text:
+        with suppress(ValueError, SyntaxError):
+            model = build(formulas.as_formulaic_reads(text))
+    if sorted(model.terms) != terms:
         raise ValueError(
             f"predict needs all the terms: {listing(model.terms)}. Use the whole result."
         )
-
-    arrays = {name: _as_array(name, each) for name, each in values.items()}
-    spread = dict(zip(arrays, xr.broadcast(*xr.align(*arrays.values(), join="exact")), strict=True))
-    like = next(iter(spread.values()), xr.DataArray(0))
-    matrix = model.at(
-        {name: formulas.plain_values(each).ravel() for name, each in spread.items()}, like.size
-    )
-    new = xr.Dataset(
-        {
-            name: each.variable.to_base_variable()
-            for name, each in arrays.items()
-            if name not in like.coords
-        }
-    )
-    factors = xr.DataArray(
-        matrix.reshape(*like.shape, -1), dims=(*like.dims, "term"), coords=like.coords
-    )
-    factors = factors.assign_coords(term=list(model.terms)).assign_coords(new.variables)
-    prediction = linear_combination(result["beta"], factors, "term")
-    return prediction.assign_attrs(long_name="clr of the predicted density")
+    return model
 
 
 def _as_array(name: str, values: Any) -> xr.DataArray:
+    """The values as they label the predictions."""
     if isinstance(values, xr.DataArray):
         return values
-    values = np.asarray(values)
-    if values.ndim > 1:
-        raise ValueError(f"{name!r} has {values.ndim} dimensions. Give a DataArray, to name them.")
-    return xr.DataArray(values, dims=[name][: values.ndim], coords={name: values})
+    array = along(name, np.asarray(to_column(values)).reshape(np.shape(values)))
+    return array.assign_coords({name: array.variable})

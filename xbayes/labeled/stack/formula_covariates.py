@@ -1,0 +1,168 @@
+"""A formula's covariates: as a result stores them, and as numbers or categories for formulaic."""
+
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xbayes.core.errors import unknown_name_error, warn
+from xbayes.core.typing import Array
+from xbayes.labeled.stack import times
+from xbayes.labeled.stack.quantities import (
+    LEFT_EDGES,
+    Column,
+    edge_numbers,
+    plain_numbers,
+    split_units,
+    to_column,
+    typed,
+)
+
+# Plain "units" would have netCDF's readers turn days into durations.
+_LEVELS, _LEVEL_TYPE, _UNITS = "levels", "xbayes_level_type", "xbayes_units"
+_CHECKSUM, _OWN_ZONE = "xbayes_checksum", "xbayes_own_zone"
+
+_LEVEL_TYPES: dict[str, Any] = {"integer": int, "floating": float, "boolean": "True".__eq__}
+"""The way back from the text of levels that are numbers."""
+
+
+def stored(coordinate: xr.DataArray, sizes: Mapping[Any, int]) -> xr.Variable:
+    """A covariate for each sample, flat, in a form that netCDF returns unchanged."""
+    name, column = str(coordinate.name), typed(to_column(coordinate))
+    attrs = {k: v for k, v in coordinate.attrs.items() if k in (times.ZONE, LEFT_EDGES)}
+    attrs["long_name"] = f"{name} of the fitted samples"
+    if units := split_units(coordinate)[1] or coordinate.attrs.get("units"):
+        attrs[_UNITS] = units
+    if column.dtype == object and pd.api.types.infer_dtype(column) == "boolean":
+        column = column.astype("category")
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.remove_unused_categories().cat.categories
+        attrs[_LEVELS] = [_text(level) for level in levels]
+        if levels.inferred_type in _LEVEL_TYPES:
+            attrs[_LEVEL_TYPE] = levels.inferred_type
+        values = _texts(column)
+    elif isinstance(column.dtype, pd.DatetimeTZDtype):
+        attrs |= {times.ZONE: "UTC", _OWN_ZONE: times.zone_attrs(column.dt.tz)[times.ZONE]}
+        values = times.in_utc(pd.DatetimeIndex(column))
+    elif column.dtype.kind == "O" and not times.is_cftime(column.dropna()):
+        values = _texts(column)
+    else:
+        values = column.to_numpy()
+    spread = xr.Variable(coordinate.dims, values.reshape(coordinate.shape)).set_dims(sizes)
+    covariate = xr.Variable("observation", spread.values.ravel(), attrs)
+    covariate.attrs[_CHECKSUM] = _checksum(read_fitted(name, covariate))
+    return covariate
+
+
+def read_fitted(name: str, fitted: xr.Variable) -> Any:
+    """The fitted samples' own values, which must be those that were stored."""
+    own = fitted.to_base_variable().copy(deep=False)
+    own.attrs.pop(_OWN_ZONE, None)
+    column = read(name, fitted.values, own)
+    if _CHECKSUM in fitted.attrs and str(fitted.attrs[_CHECKSUM]) != _checksum(column):
+        raise ValueError(
+            f"The fitted values of {name!r} have changed, and with them the formula's knots, "
+            "centers or levels. Use the whole result, as regress returned it."
+        )
+    return column
+
+
+def _checksum(column: Any) -> str:
+    """Of a covariate's numbers, or its levels' positions. Storing it as float32 changes nothing."""
+    with np.errstate(over="ignore"):
+        numbers = np.asarray(getattr(column, "codes", column)).astype("<f4")
+    return f"{zlib.crc32(np.where(np.isnan(numbers), -np.inf, numbers + 0).astype('<f4').data):08x}"
+
+
+def in_fitted_units(name: str, values: Any, fitted: xr.Variable) -> Any:
+    """New values, with quantities and durations converted if the covariate is a number."""
+    is_number = fitted.dtype.kind in "fiu" or _LEVEL_TYPE in fitted.attrs
+    return plain_numbers(values, fitted.attrs.get(_UNITS), repr(name)) if is_number else values
+
+
+def has_left_edges(fitted: xr.Variable) -> bool:
+    """Whether the values are still the labels that counting gave to ranges."""
+    edges = fitted.attrs.get(LEFT_EDGES)
+    return edges is not None and bool(np.isin(edge_numbers(fitted.values), edges).all())
+
+
+def read(name: str, values: Any, fitted: xr.Variable) -> Any:
+    """Values, flat, as formulaic takes them. Times count in days, dates from the earliest."""
+    old, column = fitted.values, to_column(values)
+    known = old[~pd.isna(old)]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    if old.dtype.kind in "OUS" and not times.is_cftime(known):
+        return _categories(name, column, fitted)
+    column = typed(column)
+    if column.isna().all():
+        return np.full(len(column), np.nan)
+    example = column.dropna().iloc[0]
+    if old.dtype.kind in "fiub":
+        if column.dtype.kind in "iu":
+            return column.to_numpy(np.int64)
+        if column.dtype.kind in "fb":
+            return column.to_numpy()
+        raise ValueError(f"{name!r} was fitted as a number, but is {example!r}. Give numbers.")
+    if old.dtype.kind == "m" and split_units(values)[1]:
+        return plain_numbers(values, "d", repr(name)).ravel()
+    try:
+        if column.dtype.kind in "fiub":
+            raise TypeError("it is a number")
+        if old.dtype.kind == "m":
+            return np.asarray(pd.to_timedelta(column)) / np.timedelta64(1, "D")
+        if old.dtype.kind == "O":
+            return times.calendar_days_since(known.min(), column)
+        dates = times.as_dates(column)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name!r} was fitted as a time, but is {example} ({error}). Give times such as "
+            f"{str(known[0])!r}."
+        ) from None
+    _warn_of_zones(name, dates, fitted.attrs)
+    zone = fitted.attrs.get(times.ZONE, "UTC")
+    origin = times.in_utc(pd.DatetimeIndex(known), zone).min()
+    return times.days_since(origin, times.in_utc(dates, zone))
+
+
+def _warn_of_zones(name: str, dates: pd.DatetimeIndex, attrs: Mapping[Any, Any]) -> None:
+    """Times without a zone pass for UTC, unless they are labels that name theirs."""
+    if dates.tz is None and attrs.get(_OWN_ZONE, "UTC") != "UTC":
+        warn(
+            f"{name!r} was fitted with the zone {attrs[_OWN_ZONE]}, and times without one are "
+            f"read as UTC. Give them theirs, as in pandas.Timestamp(..., tz={attrs[_OWN_ZONE]!r})."
+        )
+    elif times.ZONE not in attrs and not dates.tz_localize(None).equals(
+        pd.DatetimeIndex(times.in_utc(dates))
+    ):
+        warn(
+            f"The fitted times of {name!r} name no zone, and are read as UTC. If they are local "
+            "clock times, give those, as with .tz_localize(None); if not, use .tz_convert('UTC')."
+        )
+
+
+def _categories(name: str, column: Column, fitted: xr.Variable) -> "pd.Categorical[Any]":
+    """A value finds its level by its text or, among numbers, by its value."""
+    texts = fitted.attrs.get(_LEVELS, np.unique(fitted.values.astype(str)))
+    texts = [text for text in np.atleast_1d(texts).tolist() if text]
+    levels = list(map(_LEVEL_TYPES.get(fitted.attrs.get(_LEVEL_TYPE, ""), str), texts))
+    places = {key: i for keys in (texts, levels) for i, key in enumerate(keys)} | {"": -1}
+    codes, labels = pd.factorize(column)
+    found = [places.get(label, places.get(_text(label))) for label in labels]
+    if None in found:
+        raise unknown_name_error(
+            _text(labels[found.index(None)]), texts, f"level of {name!r} called"
+        )
+    return pd.Categorical.from_codes(np.array([*found, -1])[codes], pd.Index(levels))
+
+
+def _texts(column: Column) -> Array:
+    codes, labels = pd.factorize(column)
+    return np.array([*map(_text, labels), ""], object)[codes]
+
+
+def _text(label: object) -> str:
+    return label.decode() if isinstance(label, bytes) else str(label)

@@ -1,0 +1,85 @@
+"""Dates in any zone, calendar and resolution.
+
+Labels of times are local clock times, as netCDF can hold them, and an attribute names their zone.
+Where the clocks repeat an hour in autumn, the second pass is labeled a microsecond later.
+"""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xbayes.core.typing import Array, FloatArray
+
+ZONE = "time_zone"
+
+_DAY = np.timedelta64(1, "D")
+
+
+def is_cftime(values: Any) -> bool:
+    """Whether an array holds dates of a model's calendar."""
+    return values.dtype.kind == "O" and any(hasattr(each, "calendar") for each in values[:1])
+
+
+def as_dates(values: Any) -> pd.DatetimeIndex:
+    """Dates from text or from any type. Those of several zones come in UTC."""
+    try:
+        return pd.DatetimeIndex(values)
+    except pd.errors.OutOfBoundsDatetime:  # Before pandas 3, the default is nanoseconds.
+        return pd.DatetimeIndex(values, dtype="datetime64[us]")
+    except (TypeError, ValueError):
+        texts = pd.Series(values).map(str, na_action="ignore")
+        if all(pd.Timestamp(each).tz is None for each in texts.dropna().unique()):
+            return as_dates(texts)
+        return pd.DatetimeIndex(pd.to_datetime(texts, utc=True, format="mixed"))
+
+
+def zone_attrs(zone: Any) -> dict[str, str]:
+    """What labels say of their zone: a name that pandas reads, whichever library made it."""
+    if zone is None:
+        return {}
+    offset = zone.utcoffset(None)
+    name = getattr(zone, "_filename", zone) if offset is None else datetime.timezone(offset)
+    return {ZONE: str(name).rpartition("zoneinfo/")[2]}
+
+
+def local_labels(times: pd.DatetimeIndex) -> Array:
+    """The clock times, all of which differ if the times do."""
+    local = times.tz_localize(None)
+    if times.tz is None:
+        return np.asarray(local)
+    again = times.notna() & (times != local.tz_localize(times.tz, np.ones(len(times), bool)))
+    return np.asarray(local) + again.astype("m8[us]") if again.any() else np.asarray(local)
+
+
+def in_utc(times: pd.DatetimeIndex, zone: str = "UTC") -> Array:
+    """The instants. Times without a zone of their own are labels in this one."""
+    if times.tz is not None:
+        return np.asarray(times.tz_convert(None))
+    if zone == "UTC":
+        return np.asarray(times)
+    first, second = (
+        in_utc(times.tz_localize(zone, np.full(len(times), summer), "shift_forward"))
+        for summer in (True, False)
+    )
+    again = (first != second) & (times.microsecond % 1000 == 1)
+    return np.where(again, second - np.timedelta64(1, "us"), first) if again.any() else first
+
+
+def days_since(origin: np.datetime64, times: Array) -> FloatArray:
+    """Whole seconds are subtracted apart, since nanoseconds overflow after 292 years."""
+    start, seconds = origin.astype("M8[s]"), times.astype("M8[s]")
+    return np.asarray((seconds - start) / _DAY + ((times - seconds) - (origin - start)) / _DAY)
+
+
+def calendar_days_since(origin: Any, dates: "pd.Series[Any]") -> FloatArray:
+    """Days in the calendar of a date of cftime. Other dates count by their year, month and day."""
+
+    def days(date: Any) -> float:
+        if getattr(date, "calendar", None) != origin.calendar:
+            date = xr.date_range(str(date), periods=1, calendar=origin.calendar, use_cftime=True)[0]
+        return float((date - origin) / datetime.timedelta(days=1))
+
+    return dates.map(days, na_action="ignore").to_numpy(float, na_value=np.nan)
