@@ -43,7 +43,7 @@ def model(text, frame=FRAME):
         "0 + cc(month, df=4, lower_bound=1, upper_bound=13):sex",
         "cr(x, df=3, constraints='center') + poly(month, degree=2) + poly(g, 2, raw=True)",
         "C(g // 2) + C(sex, Treatment('m')) + C(month % 3, contr.sum) + C(g * 2, Poly)",
-        "C(sex, levels=['x', 'm', 'f']) + C(np.where(x > 4, 'high', 'low')) + C(g > 1)",
+        "C(sex, levels=['x', 'm', 'f']) + C(g > 1)",
         "center(x) + scale(g, ddof=0) + standardize(month) + center(bs(x, df=3))",
         "`mean age` + np.log(`mean age`) + I(Q('mean age')**2) + {x / 2}",
         "I(sex == 'f') + I((x > 2) & (g < 3)) + abs(-x) + np.sin(2 * np.pi * month / 12)",

@@ -159,7 +159,7 @@ def to_column(values: Any) -> Column:
     if isinstance(values, list | tuple | pd.Index) or isinstance(
         dtype, pd.api.extensions.ExtensionDtype
     ):
-        return pd.Series(values)
+        return pd.Series(values, dtype=dtype)
     if not isinstance(values, pd.Series):
         foreign = nw.from_native(values, series_only=True, pass_through=True)
         if isinstance(foreign, nw.Series):

@@ -25,15 +25,16 @@ def is_cftime(values: Any) -> bool:
 
 def as_dates(values: Any) -> pd.DatetimeIndex:
     """Dates from text or from any type. Those of several zones come in UTC."""
+    if pd.api.types.infer_dtype(values) not in ("date", "datetime", "datetime64"):
+        values = [pd.NaT if pd.isna(each) else pd.Timestamp(str(each)) for each in values]
     try:
         return pd.DatetimeIndex(values)
     except pd.errors.OutOfBoundsDatetime:  # Before pandas 3, the default is nanoseconds.
         return pd.DatetimeIndex(values, dtype="datetime64[us]")
     except (TypeError, ValueError):
-        texts = pd.Series(values).map(str, na_action="ignore")
-        if all(pd.Timestamp(each).tz is None for each in texts.dropna().unique()):
-            return as_dates(texts)
-        return pd.DatetimeIndex(pd.to_datetime(texts, utc=True, format="mixed"))
+        if any(each is not pd.NaT and each.tzinfo is None for each in values):
+            raise ValueError("some have a time zone, and some have none") from None
+        return pd.DatetimeIndex(pd.to_datetime(values, utc=True))
 
 
 def zone_attrs(zone: Any) -> dict[str, str]:
