@@ -1,6 +1,6 @@
-"""A program written against the first release keeps working.
+"""A program written against a release keeps working.
 
-`data/released-api.json` is what `describe()` returns in that release, commit a07e591.
+`data/released-api-<commit>.json` is what `describe()` returns in the release of that commit.
 """
 
 import inspect
@@ -13,8 +13,27 @@ import xarray as xr
 
 import xbayes
 
-RELEASED = Path(__file__).parent / "data" / "released-api.json"
+RELEASES = {
+    path.stem.removeprefix("released-api-"): json.loads(path.read_text(encoding="utf-8"))
+    for path in sorted((Path(__file__).parent / "data").glob("released-api-*.json"))
+}
 ROOTS = {"xbayes": xbayes, "DataArray": xr.DataArray, "Dataset": xr.Dataset}
+ROSE = {"period": {"direction": 360}, "atoms": {"speed": 0}, "scale": {"speed": "sqrt"}}
+
+
+def wind(call, **options):
+    return call(xbayes.tutorial.weather()[:1500], "speed", "direction", **ROSE, **options)
+
+
+def by_likelihood(method, *arguments, **options):
+    return method(*arguments, method="likelihood", knots=4, **options)
+
+
+def from_boost():
+    boost = pytest.importorskip("boost_histogram")
+    return xbayes.from_boost_histogram(boost.Histogram(boost.axis.Regular(3, 0, 3)).fill([1, 2]))
+
+
 RESULTS = {
     "histogram": lambda c, s: c,
     "nhanes": lambda c, s: xr.Dataset(xbayes.tutorial.nhanes()),
@@ -50,6 +69,39 @@ RESULTS = {
     "pca": lambda c, s: s.bayes.pca("age", 2),
     "project": lambda c, s: s.bayes.pca("age", 2).bayes.project(s),
     "reconstruct": lambda c, s: s.bayes.pca("age", 2).bayes.reconstruct(),
+    "weather": lambda c, s: xr.Dataset(xbayes.tutorial.weather()),
+    "from_boost_histogram": lambda c, s: from_boost(),
+    "histogram rose": lambda c, s: wind(xbayes.histogram, by="month", weights="humidity"),
+    "smooth_observations rose": lambda c, s: wind(xbayes.smooth_observations, full=True),
+    "estimate_observations": lambda c, s: wind(xbayes.estimate_observations),
+    "estimate_observations full": lambda c, s: xbayes.estimate_observations(
+        xbayes.tutorial.nhanes(), "weight", by="sex", draws=2, seed=0, full=True
+    ),
+    "declare scale": lambda c, s: c.bayes.declare(scale={"weight": "log", "height": ("asinh", 9)}),
+    "estimate pool": lambda c, s: c[:3].bayes.estimate(knots=4, pool="age", full=True),
+    "estimate formula": lambda c, s: c[:4].bayes.estimate(knots=4, formula="age"),
+    "smooth each": lambda c, s: c.bayes.smooth(alpha="gcv-each"),
+    "smooth stiffness": lambda c, s: c.bayes.smooth(stiffness=1e-3),
+    "decompose integral": lambda c, s: s.bayes.decompose(marginals="integral"),
+    "probability": lambda c, s: s.bayes.probability(weight=(60, None)),
+    "cdf": lambda c, s: s.bayes.cdf(weight=[60, 70], height=170),
+    "quantile": lambda c, s: s.bayes.quantile([0.1, 0.9], "height"),
+    "quantile scalar": lambda c, s: s.bayes.quantile(0.5, "height"),
+    "conditional": lambda c, s: s.bayes.conditional(height=[160, 170]),
+    "moments": lambda c, s: s.bayes.moments(),
+    "moments rose": lambda c, s: wind(xbayes.histogram).bayes.moments(),
+    "level": lambda c, s: s[:2].bayes.level([0.5, 0.9]),
+    "sample": lambda c, s: s.bayes.sample(3, seed=0),
+    "rebin": lambda c, s: s.bayes.rebin(5),
+    "check": lambda c, s: s.bayes.check(c, seed=0),
+    "divergence": lambda c, s: s.bayes.divergence(s),
+    "mixture": lambda c, s: s.bayes.mixture(),
+    "features": lambda c, s: s.bayes.features(),
+    "regress likelihood": lambda c, s: by_likelihood(c[:5].bayes.regress, "age", permutations=9),
+    "pca likelihood": lambda c, s: by_likelihood(c[:5].bayes.pca, "age", 1),
+    "project likelihood": lambda c, s: by_likelihood(c[:5].bayes.pca, "age", 1).bayes.project(
+        c[5:7]
+    ),
 }
 
 
@@ -75,13 +127,13 @@ def describe(paths, counts, spline):
     }
 
 
-@pytest.fixture(scope="module")
-def released():
-    return json.loads(RELEASED.read_text(encoding="utf-8"))
+def test_both_releases_are_described_in_full():
+    sizes = {commit: [*map(len, each.values())] for commit, each in RELEASES.items()}
+    assert sizes == {"a07e591": [64, 32], "877bec9": [93, 61]}
 
 
+@pytest.mark.parametrize("released", RELEASES.values(), ids=RELEASES)
 def test_released_signatures_only_gain_optional_keywords(released):
-    assert len(released["signatures"]) > 50
     for path, old in released["signatures"].items():
         kept = [p for p in parameters(path) if p in old or " KEYWORD_ONLY = " not in p]
         positional = [[p for p in each if "KEYWORD_ONLY" not in p] for each in (kept, old)]
@@ -90,5 +142,7 @@ def test_released_signatures_only_gain_optional_keywords(released):
 
 
 @pytest.mark.parametrize("name", RESULTS)
-def test_released_results_keep_their_names_and_dims(released, name, counts, spline):
-    assert set(released["results"][name]) <= set(names_in(RESULTS[name](counts, spline)))
+def test_released_results_keep_their_names_and_dims(name, counts, spline):
+    promised = {each for release in RELEASES.values() for each in release["results"].get(name, ())}
+    assert promised
+    assert promised <= set(names_in(RESULTS[name](counts, spline)))
