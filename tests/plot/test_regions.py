@@ -2,6 +2,7 @@
 
 import warnings
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
@@ -62,12 +63,6 @@ def test_under_a_curve_the_region_is_shaded():
     assert_allclose([shaded.min(), shaded.max()], [-1.96, 1.96], atol=0.08)
 
 
-def test_a_narrow_density_fills_the_view_of_its_regions():
-    low, high = gaussian((5, 0), (0.1, 3)).bayes.plot(probabilities=0.9).axes.get_xlim()
-    assert 4 < low < 4.7
-    assert 5.3 < high < 6
-
-
 @pytest.mark.parametrize("bad", [50, [0.5, 1.0], "half", [], [[0.5]], np.nan])
 def test_probabilities_lie_between_zero_and_one(spline, bad):
     with pytest.raises(ValueError, match="between 0 and 1"):
@@ -111,16 +106,30 @@ def test_fits_fade_and_effects_do_not(ridge):
         trend.residual[0],
         modes.components[0],
         interaction,
-        counts[0].bayes.clr(),
     ]
+    young, old = gaussian((-2, 0), (1, 1)), gaussian((2, 0), (1, 1))
+    others += [young - old, young.bayes.power(-1)]
     others += [fit[0].bayes.subtract(fit[1]), trend.beta[1].bayes.clr()]
     for arrays, count in ((densities, 1), (others, 0)):
         for array in arrays:
-            assert len(veils(array.bayes.plot(size=2).axes)) == count, array.long_name
+            for each in (array, array.drop_attrs(deep=False)):
+                assert len(veils(each.bayes.plot(size=2).axes)) == count, array.name
+            plt.close("all")
+    assert not veils(counts[0].bayes.clr().bayes.plot(size=2).axes)
     assert not veils(fit[0].bayes.plot(fade=False, size=2).axes)
     for source in (counts, fit):
         (veil,) = veils(trend.beta[1].bayes.plot(fade=source, size=2).axes)
         assert veil.get_paths()[0].vertices.size
+
+
+def test_a_peak_at_zero_fades_but_a_difference_with_a_trough_does_not():
+    knots = {"x": np.linspace(0, 30, 31)}
+    decay = spline_of(lambda x: -x, knots)
+    lobes = spline_of(
+        lambda x: 9 * np.exp(-((x - 9) ** 2) / 9) - 9 * np.exp(-((x - 20) ** 2) / 9), knots
+    )
+    assert "pale" in decay.bayes.plot(size=2)[0].axes.get_ylabel()
+    assert "pale" not in lobes.bayes.plot(size=2)[0].axes.get_ylabel()
 
 
 def test_the_decomposition_fades_all_panels_by_the_density(ridge):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 
 import xarray as xr
 
-from xbayes.aliases import Numbers, PerSample, Seed
+from xbayes.aliases import GroupBy, Numbers, ObservationData, PerSample, Seed
 from xbayes.labeled.stack import datasets
 
 if TYPE_CHECKING:
@@ -51,14 +51,7 @@ class Plot:
 
     @overload
     def __call__(
-        self,
-        kind: Kind | None = None,
-        *,
-        probabilities: float | Numbers | None = None,
-        fade: bool | xr.DataArray | xr.Dataset | None = None,
-        rose: bool | None = None,
-        compass: bool = False,
-        **kwargs: Any,
+        self, kind: Kind | None = None, **kwargs: Any
     ) -> QuadContourSet | QuadMesh | list[Line2D]: ...
 
     def __call__(
@@ -66,6 +59,8 @@ class Plot:
         kind: Kind | None = None,
         *,
         probabilities: float | Numbers | None = None,
+        data: ObservationData | None = None,
+        by: GroupBy | None = None,
         fade: bool | xr.DataArray | xr.Dataset | None = None,
         rose: bool | None = None,
         compass: bool = False,
@@ -87,11 +82,17 @@ class Plot:
             By default, splines and clr show the clr, and all else the density.
         probabilities : float or sequence of float, optional
             Draw the smallest regions on the page that hold these shares of each sample. They are
-            filled or, with a `kind`, outlined. Under a curve they are shaded.
+            filled or, with a `kind`, outlined. Under a curve they are shaded. The view fits them.
+        data : DataFrame, Dataset or dict of arrays, optional
+            Rows to lay over the densities, as dots or as a rug. The view takes them in. Where a
+            sample has more than 3,000, they are thinned in crowded places, but outliers all stay.
+        by : name, {name: edges}, or a list of those, optional
+            Which sample each row belongs to, as in :func:`xbayes.histogram`. Dims that a Dataset
+            shares with the densities align by themselves.
         fade : bool or DataArray, optional
             Whether all is pale outside the region that holds 99.9%, and leaves the color scale
-            alone. By default it is, for the clr of a fit. For an interaction, a coefficient or a
-            component, give the counts or the fit whose region is meant.
+            alone. By default it is for a clr that falls toward the edges, as a fit does. For an
+            interaction, an effect or a difference, give the counts or the fit that is meant.
         rose : bool, optional
             Whether a periodic variable runs around polar axes. By default it does, unless both
             variables are periodic or ``ax`` is not polar.
@@ -99,6 +100,7 @@ class Plot:
             Whether a rose has zero at the top and runs clockwise, as directions and clocks do.
         **kwargs
             For xarray's plot: ``col``, ``row``, ``col_wrap``, ``ax``, ``levels``, ``cmap``, ...
+            With ``sharex=False`` or ``sharey=False`` each panel has its own view.
 
         Returns
         -------
@@ -117,10 +119,11 @@ class Plot:
         [0.0, 0.5, 0.9]
         """
         _need_matplotlib()
-        from xbayes.plot.densities import Request, draw
+        from xbayes.plot.densities import draw
 
-        request = Request(probabilities=probabilities, fade=fade, rose=rose, compass=compass)
-        return draw(datasets.only(self._obj), kind, request, kwargs)
+        shown: dict[str, Any] = {"probabilities": probabilities, "data": data, "by": by}
+        array = datasets.only(self._obj)
+        return draw(array, kind, kwargs, fade=fade, rose=rose, compass=compass, **shown)
 
     def decomposition(
         self,
@@ -156,12 +159,9 @@ class Plot:
         >>> figure = spline.sel(age=40).bayes.plot.decomposition()
         """
         _need_matplotlib()
-        from xbayes.plot.densities import Request
         from xbayes.plot.reports import decomposition
 
-        return decomposition(
-            self._obj, kind, Request(fade=fade, rose=rose, compass=compass), kwargs
-        )
+        return decomposition(self._obj, kind, kwargs, fade=fade, rose=rose, compass=compass)
 
     def check(
         self,
@@ -201,13 +201,14 @@ class Plot:
         >>> figure = spline.sel(age=40).bayes.plot.check(counts)
         """
         _need_matplotlib()
-        from xbayes.plot.densities import Request
         from xbayes.plot.reports import check
 
-        request = Request(probabilities=probabilities, rose=rose, compass=compass)
         fit = datasets.only(self._obj)
         cells = datasets.operand(counts, fit.name)
-        return check(fit, cells, request, sample_size=sample_size, seed=seed, figsize=figsize)
+        style: dict[str, Any] = {"rose": rose, "compass": compass, "figsize": figsize}
+        return check(
+            fit, cells, probabilities=probabilities, sample_size=sample_size, seed=seed, **style
+        )
 
     def surface(
         self,

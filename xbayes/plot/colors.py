@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator
 
-from xbayes.core.arrays.tensor import outer
-from xbayes.core.typing import Array, FloatArray
-from xbayes.plot.sheets import DATA_REGION, Layer, Sheet
+from xbayes.core.typing import FloatArray
+from xbayes.plot.fading import on_data
+from xbayes.plot.meshes import Layer, Mesh
 
 REGION_COLORS = LinearSegmentedColormap.from_list("regions", ["#0b3c7a", "#5b9fd0", "#d3e4f4"])
 
@@ -26,39 +26,34 @@ _STRIP_EXCESS = 2
 """How far above the domain's peak the levels follow an atom. More leaves the domain fewer bands."""
 
 
-def on_data(data: Sheet | None) -> Array:
-    """Whether each cell lies in the region that rests on data."""
-    return np.array(True) if data is None else data.outside > 1 - DATA_REGION
+def value_range(values: Any, data: Mesh | None = None) -> tuple[float, float]:
+    """The least and the greatest of the values that rest on data."""
+    kept = np.asarray(values)[np.isfinite(values) & on_data(data)]
+    return (float(kept.min()), float(kept.max())) if kept.size else (0, 0)
 
 
-def value_range(layers: Sequence[Layer], data: Sheet | None) -> tuple[float, float]:
-    """The least and the greatest value that rests on data."""
-    values = np.concatenate([x.values[np.isfinite(x.values) & on_data(data)] for x in layers])
-    return (float(values.min()), float(values.max())) if values.size else (0, 0)
-
-
-def is_off_center(layer: Layer, data: Sheet | None) -> bool:
+def is_off_center(layer: Layer, data: Mesh | None) -> bool:
     """Whether a clr is far from zero on the data, as its extrapolation can push it."""
-    low, high = value_range([layer], data)
+    low, high = value_range(layer.values, data)
     return data is not None and min(abs(low), abs(high)) > 1e-10 and 1 / 4 < low / high < 4
 
 
-def looks_flat(layer: Layer, data: Sheet) -> bool:
+def looks_flat(layer: Layer, data: Mesh) -> bool:
     """Whether samples lie so far apart that one of them gets only a few bands of a common scale."""
     spans = [
         np.ptp(x[kept]) for x, kept in zip(layer.values, on_data(data), strict=True) if kept.any()
     ]
-    return bool(spans) and bool(min(spans) < np.ptp(value_range([layer], data)) / 4)
+    return bool(spans) and bool(min(spans) < np.ptp(value_range(layer.values, data)) / 4)
 
 
 def color_scale(
-    layers: Sequence[Layer], sheet: Sheet, data: Sheet | None, least_span: float = 0
+    layers: Sequence[Layer], mesh: Mesh, data: Mesh | None, least_span: float = 0
 ) -> dict[str, Any]:
     """A color map and round levels for the values of these layers that rest on data.
 
     The levels of a clr span `least_span` or more, so that a small part looks small.
     """
-    low, high = value_range(layers, data)
+    low, high = value_range([x.values for x in layers], data)
     high += 1e-6 * abs(high)  # A cell exactly at the top level would get no color.
     if layers[0].kind == "clr":
         if len(layers) == 1 and is_off_center(layers[0], data) and max(-low, high) > least_span:
@@ -66,22 +61,18 @@ def color_scale(
             return {"cmap": "Reds" if low > 0 else "Blues_r", "levels": levels}
         top = max(-low, high, least_span / 2, 1e-10)  # Less is rounding, and should look flat.
         return {"cmap": "RdBu_r", "levels": MaxNLocator(16, symmetric=True).tick_values(-top, top)}
-    domain = (slice(None), *(cells.interval for cells in sheet.cells))
+    domain = (slice(None), *(cells.interval for cells in mesh.cells))
     values = np.nan_to_num(np.concatenate([np.where(on_data(data), x.values, 0) for x in layers]))
     high = min(high, (_STRIP_EXCESS + 1e-6) * values[domain].max(initial=0) or high)
     levels = MaxNLocator(12, integer=layers[0].kind == "counts" and high >= 2).tick_values(
         0, high or 1
     )
     # A pole has one value, which its label tells.
-    cells = (
-        slice(None),
-        *(r.cells.interval if r.role == "radius" else slice(None) for r in sheet.rulers),
-    )
-    masses = np.concatenate([np.nan_to_num((data or sheet).masses[cells])] * len(layers))
+    cells = (..., *(v.cells.interval if v.role == "radius" else np.s_[:] for v in mesh.variables))
+    masses = np.concatenate([np.nan_to_num((data or mesh).masses[cells])] * len(layers))
     pairs = zip(values[cells], masses, strict=True)
     floors = np.array([_floors(v, m) for v, m in pairs if m.any()] or [np.zeros(2)])
-    areas = outer([ruler.widths for ruler in sheet.rulers])
-    colored = ((values >= levels[1]) * areas).sum(axis=(1, 2)).max() / areas.sum()
+    colored = ((values >= levels[1]) * mesh.areas).sum(axis=(1, 2)).max() / mesh.areas.sum()
     hidden = floors[:, 1 if colored > _LEAST_COLORED else 0].min() < levels[1]
     if hidden and floors.max() > 0:
         return {"cmap": "viridis", "levels": _rising_levels(floors[floors > 0].min(), high)}

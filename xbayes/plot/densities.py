@@ -1,7 +1,7 @@
 """The figure of a stack of densities: one panel, or facets."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,77 +11,84 @@ from xbayes.aliases import Numbers
 from xbayes.core.errors import check_choice, listing
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.stack import Stack
-from xbayes.plot import sheets
-from xbayes.plot.colors import looks_flat, on_data
-from xbayes.plot.frames import Drawn, trim
+from xbayes.plot import fading, frames, meshes
+from xbayes.plot.colors import looks_flat
+from xbayes.plot.frames import Drawn, Marks, View
 from xbayes.plot.lines import draw_lines
-from xbayes.plot.maps import Marks, draw_map, draw_regions
+from xbayes.plot.maps import draw_map, draw_regions
+from xbayes.plot.rows import read_rows
 from xbayes.plot.text import literal_name, short
 
 _VISIBLE_REGION = 0.99
-"""The least region that stays in view where a domain is trimmed. More leaves a rose smaller."""
+"""The least region that stays in view of a curve or of colors. More leaves a rose smaller."""
 
 _SHAPE_REGIONS = (0.5, 0.9)
 """The regions that are outlined where colors cannot show a fit's shape. More crowd a facet."""
 
 
-@dataclass(frozen=True)
-class Request:
-    """The options that xarray does not know. The docstring of ``plot`` describes them."""
-
-    probabilities: float | Numbers | None = None
-    fade: bool | xr.DataArray | xr.Dataset | None = None
-    rose: bool | None = None
-    compass: bool = False
-
-    @property
-    def shares(self) -> list[float]:
-        """The probabilities in ascending order."""
-        if self.probabilities is None:
-            return []
-        shares = np.asarray(self.probabilities)
-        sound = shares.dtype.kind == "f" and shares.ndim <= 1 and shares.size
-        if not sound or not ((shares > 0) & (shares < 1)).all():
-            raise ValueError(
-                f"probabilities is {self.probabilities!r}. Give numbers between 0 and 1, such as "
-                "[0.5, 0.9, 0.99]."
-            )
-        return [float(share) for share in np.unique(shares)]
+def read_probabilities(probabilities: float | Numbers | None) -> list[float]:
+    """The probabilities of regions, in ascending order."""
+    if probabilities is None:
+        return []
+    shares = np.asarray(probabilities)
+    sound = shares.dtype.kind == "f" and shares.ndim <= 1 and shares.size
+    if not sound or not ((shares > 0) & (shares < 1)).all():
+        raise ValueError(
+            f"probabilities is {probabilities!r}. Give numbers between 0 and 1, such as "
+            "[0.5, 0.9, 0.99]."
+        )
+    return [float(share) for share in np.unique(shares)]
 
 
-def draw(array: xr.DataArray, kind: str | None, request: Request, options: dict[str, Any]) -> Drawn:
+def draw(
+    array: xr.DataArray,
+    kind: str | None,
+    options: dict[str, Any],
+    *,
+    probabilities: float | Numbers | None,
+    data: Any,
+    by: Any,
+    fade: fading.Fade,
+    rose: bool | None,
+    compass: bool,
+) -> Drawn:
     """Filled contours, cells or lines."""
-    stack, shares = parse_stack(array), request.shares
-    regions = bool(shares) and kind is None
-    kind = kind or ("clr" if stack.reader.kind == "clr" and not regions else "density")
+    stack, shares = parse_stack(array), read_probabilities(probabilities)
+    is_clr, is_map = stack.reader.kind == "clr", len(stack.space.parts) == 2
+    regions = bool(shares) and kind is None and is_map
+    kind = kind or ("clr" if is_clr and not shares else "density")
     check_choice(kind, ("clr", "density", "counts"), "kind")
+    if by is not None and data is None:
+        raise ValueError("by groups the rows of data=. Give those too, or use col= for facets.")
     facets = _facets(stack, options)
-    rulers = sheets.lay_out(stack, options, request.rose)
-    sheet = sheets.read_sheet(
-        stack, rulers, list(facets.values()), kind == "counts" or bool(shares)
-    )
+    variables = meshes.lay_out(stack, options, rose)
+    mesh = meshes.read_mesh(stack, variables, [*facets.values()], kind == "counts" or bool(shares))
     options = {key: value for key, value in options.items() if key != "hue"}
     options |= {key: literal_name(dim) for key, dim in facets.items()}
 
-    if kind == "density" and stack.space.is_spline and not {"ax", "xlim", "ylim"} & set(options):
-        sheet = trim(sheet, max([*shares, _VISIBLE_REGION]))
-
-    fit = sheets.is_fit(array)
-    data = sheets.data_sheet(request.fade, stack, sheet, by_default=fit and kind == "clr")
+    is_effect = kind == "clr" and is_clr and not fading.is_density(array, mesh)
+    fit = kind == "clr" and is_clr and not is_effect
+    rows = None if data is None else read_rows(data, by, stack, mesh.variables)
+    shown = mesh.region(max(shares if regions else [*shares, _VISIBLE_REGION]))
+    view = View(shown | is_effect, rows, frames.earlier_limits(options))
+    apart = any(options.get(key, True) is not True for key in ("sharex", "sharey"))
+    fitted = bool(shares or rows or apart)
+    if fitted or (kind == "density" and stack.space.is_spline):
+        mesh = mesh if {"ax", "xlim", "ylim"} & set(options) else frames.trim(mesh, view)
+    solid = fading.data_mesh(fade, stack, mesh, by_default=fit)
     # The atoms of an effect or of a difference have no probability worth telling.
-    atoms = kind != "clr" or fit or stack.reader.kind != "clr"
-    marks = Marks(data, shares, request.compass, atoms=atoms, blank_zeros=kind == "counts")
-    if regions and len(rulers) == 2:
-        return draw_regions(sheet, marks, options)
-    layer = sheet.density if kind == "density" else sheets.read_layer(stack, sheet, kind)
-    if data is not None and not (on_data(data) | np.isnan(data.masses)).all():
-        note = f"pale beyond {sheets.DATA_REGION:.1%} region"
+    marks = Marks(solid, shares, compass, atoms=not is_effect, view=view if fitted else None)
+    if regions:
+        return draw_regions(mesh, marks, options)
+    layer = mesh.density if kind == "density" else meshes.read_layer(stack, mesh, kind)
+    if solid is not None and not (fading.on_data(solid) | np.isnan(solid.masses)).all():
+        note = f"pale beyond {fading.DATA_REGION:.1%} region"
         layer = replace(layer, long_name=f"{layer.long_name}, {note}")
-    if len(rulers) == 1:
-        return draw_lines(sheet, layer, marks, options)
-    if fit and kind == "clr" and data is sheet and not shares and looks_flat(layer, data):
+    if not is_map:
+        return draw_lines(mesh, layer, marks, options)
+    if fit and solid is mesh and not shares and looks_flat(layer, mesh):
         marks = replace(marks, probabilities=_SHAPE_REGIONS)
-    return draw_map(sheet, layer, marks, options)
+    return draw_map(mesh, layer, marks, options)
 
 
 def _facets(stack: Stack, options: Mapping[str, Any]) -> dict[str, Hashable]:
@@ -117,7 +124,7 @@ def single(array: xr.DataArray, figure: str) -> xr.DataArray:
     return array.squeeze(stack.samples.dims).compute()
 
 
-def title_of(sheet: sheets.Sheet) -> str:
-    """The labels of a sheet's only sample."""
-    labels = sheet.rows.coords.items()
+def title_of(mesh: meshes.Mesh) -> str:
+    """The labels of a mesh's only sample."""
+    labels = mesh.samples.coords.items()
     return ", ".join(f"{name} = {short(coord.values[()])}" for name, coord in labels)

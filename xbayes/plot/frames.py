@@ -1,8 +1,8 @@
-"""The axes that xarray draws in: making them for a rose, and finishing them for any variable."""
+"""The axes that xarray draws in: making them for a rose, fitting their view, and finishing them."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import matplotlib.pyplot as plt
@@ -15,8 +15,9 @@ from xarray.plot import FacetGrid
 
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.typing import Array
-from xbayes.plot.rulers import dress_rose
-from xbayes.plot.sheets import Sheet
+from xbayes.plot.meshes import Mesh
+from xbayes.plot.rows import Rows
+from xbayes.plot.variables import dress_rose
 
 Drawn: TypeAlias = "FacetGrid[xr.DataArray] | QuadContourSet | QuadMesh | list[Line2D]"
 """What xarray's plots return."""
@@ -24,40 +25,69 @@ Drawn: TypeAlias = "FacetGrid[xr.DataArray] | QuadContourSet | QuadMesh | list[L
 _ROSE_ASPECT = 1.1
 """The width of a rose's facet over its height. Less makes the labels of neighbors touch."""
 
-_LEAST_FILLED, _ZOOM_MARGIN = 1 / 3, 0.3
-"""Data that fill less of an axis are shown alone, with this share of their extent on each side."""
+_MARGIN = 0.1
+"""The room on each side of what is shown, as a share of its extent."""
 
 
-def _extent(sheet: Sheet, filled: Array, variable: int) -> tuple[float, float]:
-    """The fractions of a variable's domain between which the filled cells lie."""
-    ruler = sheet.rulers[variable]
-    rows = np.moveaxis(filled, variable + 1, 0)[ruler.cells.interval]
-    cells = np.flatnonzero(flat(rows).any(axis=1))
-    edges = np.append(0, ruler.widths[ruler.cells.interval].cumsum())
-    return (edges[cells[0]] / edges[-1], edges[cells[-1] + 1] / edges[-1]) if len(cells) else (0, 1)
+@dataclass(frozen=True)
+class View:
+    """What a figure has to show: some cells of each sample, and its rows.
+
+    `earlier` holds, by side, the limits of axes that were drawn in before.
+    """
+
+    cells: Array
+    rows: Rows | None = None
+    earlier: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+
+    def extent(self, mesh: Mesh, which: int, samples: Array) -> tuple[float, float]:
+        """The fractions of one variable's domain between which some samples are in view."""
+        variable = mesh.variables[which]
+        inner = variable.cells.interval
+        filled = flat(np.moveaxis(self.cells[samples], which + 1, 0)[inner]).any(axis=1)
+        edges = np.append(0, variable.widths[inner].cumsum() / variable.widths[inner].sum())
+        rows = self.rows.along(which, samples) if self.rows else np.empty(0)
+        shown = np.r_[edges[:-1][filled], edges[1:][filled], rows]
+        if not len(shown) or not np.ptp(shown):
+            return 0, 1
+        low, high, margin = shown.min(), shown.max(), _MARGIN * np.ptp(shown)
+        # The margin ends with the domain, unless rows lie beyond it.
+        start = low - margin if low < -1e-9 else max(low - margin, 0)
+        return start, high + margin if high > 1 + 1e-9 else min(high + margin, 1)
 
 
-def zoom(sheet: Sheet, filled: Array) -> dict[str, tuple[float, float]]:
-    """Limits for each variable along which the filled cells would be lost in their domain."""
-    limits = {}
-    for i, ruler in enumerate(sheet.rulers):
-        start, end = _extent(sheet, filled, i)
-        free = ruler.role == "straight" and not ruler.strips and not ruler.cells.periodic
-        if free and ruler.part.labels is None and end - start < _LEAST_FILLED:
-            margin = _ZOOM_MARGIN * (end - start)
-            low, high = ruler.at_fraction(np.clip([start - margin, end + margin], 0, 1))
-            limits[f"{ruler.side}lim"] = low, high
-    return limits
+@dataclass(frozen=True)
+class Marks:
+    """What a figure shows beside its values.
+
+    Attributes
+    ----------
+    data
+        All is pale outside these densities' region of `DATA_REGION`, and sets no color or limit.
+    probabilities
+        Those of the regions to draw.
+    compass
+        Whether a rose has zero at the top, and runs clockwise.
+    atoms
+        Whether atoms are labeled with their probabilities.
+    view
+        Without it, the whole domain is in view.
+    """
+
+    data: Mesh | None = None
+    probabilities: Sequence[float] = ()
+    compass: bool = False
+    atoms: bool = True
+    view: View | None = None
 
 
-def trim(sheet: Sheet, probability: float) -> Sheet:
-    """End a radius, or a variable that starts with an atom, a little beyond a region."""
-    rulers = list(sheet.rulers)
-    for i, ruler in enumerate(rulers):
-        if (ruler.role == "radius" or ruler.strips) and ruler.cells.atoms[1] is None:
-            end = _extent(sheet, sheet.outside > 1 - probability, i)[1]
-            rulers[i] = replace(ruler, reach=min(1, end * (1 + _ZOOM_MARGIN / 2)))
-    return replace(sheet, rulers=tuple(rulers))
+def trim(mesh: Mesh, view: View) -> Mesh:
+    """End a radius, or a variable that starts with an atom, a little beyond what is shown."""
+    variables, samples = list(mesh.variables), mesh.samples.values.ravel()
+    for i, variable in enumerate(variables):
+        if (variable.role == "radius" or variable.strips) and variable.cells.atoms[1] is None:
+            variables[i] = replace(variable, reach=view.extent(mesh, i, samples)[1])
+    return replace(mesh, variables=tuple(variables))
 
 
 def has_facets(options: Mapping[str, Any]) -> bool:
@@ -65,23 +95,42 @@ def has_facets(options: Mapping[str, Any]) -> bool:
     return options.get("row") is not None or options.get("col") is not None
 
 
-def with_axes(sheet: Sheet, options: Mapping[str, Any]) -> dict[str, Any]:
+def _current_axes(options: Mapping[str, Any]) -> Any:
+    """The axes that these options draw in, if they exist already."""
+    if options.get("ax") is not None or has_facets(options):
+        return options.get("ax")
+    new = options.get("figsize") or options.get("size") or not plt.get_fignums()
+    return plt.gca() if not new and plt.gcf().axes else None
+
+
+def earlier_limits(options: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+    """The limits of what the axes, or those that they share a side with, show already."""
+    ax = _current_axes(options)
+    sides = [s for s in "xy" if ax and any(each.has_data() for each in _siblings(ax, s))]
+    return {side: getattr(ax, f"get_{side}lim")() for side in sides}
+
+
+def _siblings(ax: Any, side: str) -> list[Any]:
+    return list(getattr(ax, f"get_shared_{side}_axes")().get_siblings(ax))
+
+
+def with_axes(mesh: Mesh, options: Mapping[str, Any]) -> dict[str, Any]:
     """The options, with the variables on their sides, and with polar axes for a rose."""
     options = {key: value for key, value in options.items() if key not in ("x", "y")}
-    options |= {ruler.side: ruler.name for ruler in sheet.rulers}
-    if not sheet.is_rose or options.get("ax") is not None:
+    options |= {variable.side: variable.name for variable in mesh.variables}
+    if not mesh.is_rose or options.get("ax") is not None:
         return options
     polar = {"projection": "polar", **(options.pop("subplot_kws", None) or {})}
     if has_facets(options):
         return {"aspect": _ROSE_ASPECT} | options | {"subplot_kws": polar}
+    ax = _current_axes(options)
     figsize, size, aspect = (options.pop(key, None) for key in ("figsize", "size", "aspect"))
-    figsize = figsize or (size and (size * (aspect or 4 / 3), size))
-    current = plt.gcf() if plt.get_fignums() and not figsize else None
-    if current and current.axes and current.gca().name == "polar":
-        return options | {"ax": current.gca()}
-    if not current or current.axes:
-        current = plt.figure(figsize=figsize, layout="constrained")
-    return options | {"ax": current.add_subplot(**polar)}
+    if ax is None or ax.name != "polar":
+        figsize = figsize or (size and (size * (aspect or 4 / 3), size))
+        blank = plt.get_fignums() and not figsize and ax is None
+        figure = plt.gcf() if blank else plt.figure(figsize=figsize, layout="constrained")
+        ax = figure.add_subplot(**polar)
+    return options | {"ax": ax}
 
 
 def call_xarray(method: Callable[..., Any], options: Mapping[str, Any]) -> Any:
@@ -91,33 +140,59 @@ def call_xarray(method: Callable[..., Any], options: Mapping[str, Any]) -> Any:
         return method(**options)
 
 
-def each_panel(drawn: Any, sheet: Sheet) -> Iterator[tuple[Any, Array]]:
-    """The axes of what xarray has drawn, each with the rows of its samples."""
-    if isinstance(drawn, FacetGrid):
-        for ax, labels in zip(drawn.axs.flat, drawn.name_dicts.flat, strict=True):
-            if labels is not None:
-                yield ax, sheet.rows.loc[labels].values.ravel()
-    else:
-        yield (drawn[0] if isinstance(drawn, list) else drawn).axes, sheet.rows.values.ravel()
+def panels(drawn: Any, mesh: Mesh) -> dict[Any, Array]:
+    """The axes of what xarray has drawn, each with the numbers of its samples."""
+    if not isinstance(drawn, FacetGrid):
+        return {(drawn[0] if isinstance(drawn, list) else drawn).axes: mesh.samples.values.ravel()}
+    pairs = zip(drawn.axs.flat, drawn.name_dicts.flat, strict=True)
+    return {ax: mesh.samples.loc[at].values.ravel() for ax, at in pairs if at is not None}
 
 
-def finish(drawn: Any, sheet: Sheet, options: Mapping[str, Any], compass: bool) -> None:
-    """Set scales and ticks, and say where a sample is empty."""
-    for ax, rows in each_panel(drawn, sheet):
-        for ruler in sheet.rulers:
-            ruler.mark(ax, options)
-        if sheet.is_rose:
-            (around,) = (sheet.marginal(i) for i, r in enumerate(sheet.rulers) if r.role == "angle")
-            dress_rose(
-                ax, compass, around.rulers[0].emptiest_angle(np.nansum(around.masses, axis=0))
-            )
-        if np.isnan(sheet.masses[rows]).all():
+def sharing(drawn: Any, mesh: Mesh, side: str) -> Iterator[tuple[Any, Array]]:
+    """Each panel, with the samples of all panels that it shares a side with."""
+    own = panels(drawn, mesh)
+    for ax in own:
+        yield ax, np.concatenate([own[each] for each in _siblings(ax, side) if each in own])
+
+
+def _fit_view(drawn: Any, mesh: Mesh, view: View, which: int) -> None:
+    """Move the ends of one variable to what is shown. A strip and a rose's center stay."""
+    variable, side = mesh.variables[which], mesh.variables[which].side
+    for ax, samples in sharing(drawn, mesh, side):
+        ends = variable.at_fraction(view.extent(mesh, which, samples))
+        old = getattr(ax, f"get_{side}lim")()
+        fixed = (
+            variable.role == "radius" or 0 in variable.strips,
+            variable.cells.atoms[1] is not None,
+        )
+        low, high = np.where(fixed, sorted(old), ends)
+        if getattr(ax, f"get_{side}scale")() == "log" and low <= 0:
+            low = min(old)
+        shown = [low, high, *view.earlier.get(side, ())]
+        getattr(ax, f"set_{side}lim")(
+            sorted([min(shown), max(shown)], reverse=bool(old[0] > old[1]))
+        )
+
+
+def finish(drawn: Any, mesh: Mesh, marks: Marks, options: Mapping[str, Any]) -> None:
+    """Set scales, limits and ticks, and say where a sample is empty."""
+    for ax, samples in panels(drawn, mesh).items():
+        for i, variable in enumerate(mesh.variables):
+            variable.mark(ax, options)
+            if variable.role == "angle":
+                masses = np.nansum(mesh.marginal(i).masses, axis=0)
+                dress_rose(ax, marks.compass, variable.emptiest_angle(masses))
+        if np.isnan(mesh.masses[samples]).all():
             ax.text(
                 0.5, 0.5, "no data", transform=ax.transAxes, ha="center", va="center", color="0.4"
             )
+    for i, variable in enumerate(mesh.variables):
+        whole = variable.cells.periodic or variable.part.labels is not None
+        if marks.view and not whole and options.get(f"{variable.side}lim") is None:
+            _fit_view(drawn, mesh, marks.view, i)
     if isinstance(drawn, FacetGrid):
-        if sheet.is_rose:
+        if mesh.is_rose:
             for title in filter(None, drawn.row_labels):
                 title.xy = title.xyann = (1.16, 0.5)  # Beyond the labels of the angles.
-        if not all(ruler.is_plain and ruler.part.labels is None for ruler in sheet.rulers):
-            drawn.fig.tight_layout(w_pad=2.5 if sheet.is_rose else None)
+        if marks.view or not all(v.is_plain and v.part.labels is None for v in mesh.variables):
+            call_xarray(drawn.fig.tight_layout, {"w_pad": 2.5 if mesh.is_rose else None})

@@ -17,10 +17,10 @@ from xarray.plot.utils import label_from_attrs
 
 from xbayes.core.typing import Array
 from xbayes.plot import frames
-from xbayes.plot.colors import on_data, value_range
-from xbayes.plot.frames import Drawn
-from xbayes.plot.maps import Marks
-from xbayes.plot.sheets import Layer, Sheet
+from xbayes.plot.colors import value_range
+from xbayes.plot.fading import on_data
+from xbayes.plot.frames import Drawn, Marks
+from xbayes.plot.meshes import Layer, Mesh
 from xbayes.plot.text import percent, short
 
 _LEGEND_ROWS = 10
@@ -30,40 +30,44 @@ _LABELED_BARS = 3
 """More bars of an atom share one label, with the range of their probabilities."""
 
 
-def draw_lines(sheet: Sheet, layer: Layer, marks: Marks, options: Mapping[str, Any]) -> Drawn:
+def draw_lines(mesh: Mesh, layer: Layer, marks: Marks, options: Mapping[str, Any]) -> Drawn:
     """Draw a layer as one curve for each sample, in facets if asked."""
-    (ruler,), options = sheet.rulers, frames.with_axes(sheet, options)
+    (variable,), options = mesh.variables, frames.with_axes(mesh, options)
     hue, cmap = options.get("hue"), options.pop("cmap", None)
     guided = options.pop("add_legend", True) and hue is not None
-    many = hue is not None and (sheet.rows.sizes[hue] > _LEGEND_ROWS or cmap is not None)
-    shades = _Shades(sheet.rows[hue], cmap) if many and not {"color", "c"} & set(options) else None
+    many = hue is not None and (mesh.samples.sizes[hue] > _LEGEND_ROWS or cmap is not None)
+    shades = (
+        _Shades(mesh.samples[hue], cmap) if many and not {"color", "c"} & set(options) else None
+    )
     values = layer.values.copy()
-    values[:, list(ruler.strips)] = np.nan
+    values[:, list(variable.strips)] = np.nan
     facets = frames.has_facets(options)
-    curves = sheet.labeled(replace(layer, values=values))
+    curves = mesh.labeled(replace(layer, values=values))
     if hue is not None and curves[hue].dtype.kind == "M":
         curves[hue] = hue, list(map(short, curves[hue].values)), curves[hue].attrs
     legend = guided and not (many or facets)
     drawn = frames.call_xarray(curves.plot.line, options | {"add_legend": legend})
 
-    for ax, rows in frames.each_panel(drawn, sheet):
+    for ax, samples in frames.panels(drawn, mesh).items():
         lines = list(ax.lines) if facets else drawn
-        for i, (line, row) in enumerate(zip(lines, rows, strict=True)):
+        for i, (line, sample) in enumerate(zip(lines, samples, strict=True)):
             if shades:
                 line.set_color(shades.colors[i])
             if marks.data is not None:
-                _fade(line, sheet, sheet.spread(1.0 * on_data(marks.data)[row]) == 1)
-            _shade_regions(line, sheet, values[row], row, marks.probabilities)
-        _draw_atoms(ax, sheet, layer, rows, [line.get_color() for line in lines], marks.atoms)
-    _limit_values(drawn, sheet, layer, marks.data, options)
-    frames.finish(drawn, sheet, options, marks.compass)
+                _fade(line, mesh, mesh.spread(1.0 * on_data(marks.data)[sample]) == 1)
+            _shade_regions(line, mesh, values[sample], sample, marks.probabilities)
+            if marks.view and marks.view.rows:
+                marks.view.rows.draw_rug(ax, variable, sample, i, line.get_color())
+        _draw_atoms(ax, mesh, layer, samples, [line.get_color() for line in lines], marks.atoms)
+    _limit_values(drawn, mesh, layer, marks.data, options)
+    frames.finish(drawn, mesh, marks, options)
     if guided and shades:
         bar = shades.add_bar(list(drawn.axs.flat) if facets else [ax])
         if facets:
             drawn.cbar = bar
     elif guided and facets:
         drawn.add_legend()
-    elif legend and sheet.is_rose:
+    elif legend and mesh.is_rose:
         ax.get_legend().set(loc="upper left", bbox_to_anchor=(1.05, 1))
     return cast(Drawn, drawn)
 
@@ -93,62 +97,55 @@ class _Shades:
         return bar
 
 
-def _fade(line: Any, sheet: Sheet, kept: Array) -> None:
+def _fade(line: Any, mesh: Mesh, kept: Array) -> None:
     """Leave a curve solid where it rests on data, over a pale copy of the whole."""
     pale = Line2D(*line.get_data())
     pale.update_from(line)
     pale.set(alpha=0.25, label="_pale", zorder=line.get_zorder() - 0.1)
     line.axes.add_artist(pale)
-    places, values = sheet.rulers[0].pair(*line.get_data())
-    line.set_data(*sheet.rulers[0].pair(places, np.ma.masked_where(~kept, values)))
+    places, values = mesh.variables[0].pair(*line.get_data())
+    line.set_data(*mesh.variables[0].pair(places, np.ma.masked_where(~kept, values)))
 
 
 def _shade_regions(
-    line: Any, sheet: Sheet, values: Array, row: int, shares: Sequence[float]
+    line: Any, mesh: Mesh, values: Array, sample: int, shares: Sequence[float]
 ) -> None:
-    ruler = sheet.rulers[0]
-    fill = line.axes.fill_between if ruler.side == "x" else line.axes.fill_betweenx
+    variable = mesh.variables[0]
+    fill = line.axes.fill_between if variable.side == "x" else line.axes.fill_betweenx
     for share in shares:
-        within = sheet.spread(sheet.outside[row]) > 1 - share + 1e-12
-        fill(
-            ruler.points[0],
-            sheet.spread(values),
-            where=within,
-            color=line.get_color(),
-            alpha=0.2,
-            linewidth=0,
-        )
+        within = mesh.spread(1.0 * mesh.region(share)[sample]) == 1
+        style = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
+        fill(variable.points[0], mesh.spread(values), where=within, **style)
 
 
 def _draw_atoms(
-    ax: Any, sheet: Sheet, layer: Layer, rows: Array, colors: Sequence[Any], labeled: bool
+    ax: Any, mesh: Mesh, layer: Layer, samples: Array, colors: Sequence[Any], labeled: bool
 ) -> None:
     """A bar for each sample. Beside a density, the height of the axes is a probability of 1."""
-    ruler = sheet.rulers[0]
-    by_height = getattr(ax, f"get_{ruler.side}axis_transform")()
+    variable = mesh.variables[0]
+    by_height = getattr(ax, f"get_{variable.side}axis_transform")()
     transform, heights = (
-        (by_height, sheet.masses) if layer.kind == "density" else (ax.transData, layer.values)
+        (by_height, mesh.masses) if layer.kind == "density" else (ax.transData, layer.values)
     )
-    for cell, (start, end) in ruler.strips.items():
-        edges = ruler.at_fraction(np.linspace(start, end, len(rows) + 1))
-        for i, (height, color) in enumerate(zip(heights[rows, cell], colors, strict=True)):
-            corners = ruler.pair(edges[[i, i, i + 1, i + 1]], np.nan_to_num([0, height, height, 0]))
+    for cell, (start, end) in variable.strips.items():
+        edges = variable.at_fraction(np.linspace(start, end, len(samples) + 1))
+        for i, (height, color) in enumerate(zip(heights[samples, cell], colors, strict=True)):
+            corners = variable.pair(
+                edges[[i, i, i + 1, i + 1]], np.nan_to_num([0, height, height, 0])
+            )
             bar = Polygon(
                 np.column_stack(corners), color=color, alpha=0.6, linewidth=0, transform=transform
             )
             (ax.add_artist if layer.kind == "density" else ax.add_patch)(bar)
-        shares = sheet.masses[rows, cell]
+        shares = mesh.masses[samples, cell]
         shares = shares[~np.isnan(shares)]
         if labeled and len(shares):
-            few = len(shares) <= _LABELED_BARS
-            text = (
-                ", ".join(map(percent, shares))
-                if few
-                else f"{percent(shares.min())} to {percent(shares.max())}"
-            )
+            text = ", ".join(map(percent, shares))
+            if len(shares) > _LABELED_BARS:
+                text = f"{percent(shares.min())} to {percent(shares.max())}"
             above = layer.kind == "density" and shares.max() < 0.5
-            place = ruler.pair(ruler.centers[cell], 0.02 + shares.max() * above)
-            upright = ruler.side == "x"
+            place = variable.pair(variable.centers[cell], 0.02 + shares.max() * above)
+            upright = variable.side == "x"
             ha, va = ("center", "bottom") if upright else ("left", "center")
             ax.annotate(
                 text, place, xycoords=by_height, rotation=90 * upright, ha=ha, va=va, size="small"
@@ -157,20 +154,20 @@ def _draw_atoms(
 
 
 def _limit_values(
-    drawn: Any, sheet: Sheet, layer: Layer, data: Sheet | None, options: Mapping[str, Any]
+    drawn: Any, mesh: Mesh, layer: Layer, data: Mesh | None, options: Mapping[str, Any]
 ) -> None:
     """Keep an extrapolation from setting the limits, and stand bars and roses on zero."""
-    ruler = sheet.rulers[0]
-    side = "y" if ruler.side == "x" else "x"
+    variable = mesh.variables[0]
+    side = "y" if variable.side == "x" else "x"
     if any(options.get(f"{side}{key}") is not None for key in ("lim", "scale", "increase")):
         return
-    low, high = value_range([layer], data)
-    whole = value_range([layer], None)
-    for ax, _ in frames.each_panel(drawn, sheet):
+    solid = np.where(on_data(data), layer.values, np.nan)
+    for ax, samples in frames.sharing(drawn, mesh, side):
         set_limits = getattr(ax, f"set_{side}lim")
-        if whole[1] - whole[0] > 2 * (high - low) > 0:
+        low, high = value_range(solid[samples])
+        if np.ptp(value_range(layer.values[samples])) > 2 * (high - low) > 0:
             set_limits(low - (high - low) / 4, high + (high - low) / 4)
-        if layer.kind != "clr" and (ruler.strips or sheet.is_rose or data is not None):
+        if layer.kind != "clr" and (variable.strips or mesh.is_rose or data is not None):
             set_limits(0, None)
-        if sheet.is_rose:
+        if mesh.is_rose:
             ax.yaxis.set_major_locator(MaxNLocator(4, prune="lower"))

@@ -10,7 +10,7 @@ from matplotlib import colormaps
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from xbayes.aliases import PerSample, Seed
+from xbayes.aliases import Numbers, PerSample, Seed
 from xbayes.core.errors import check_choice
 from xbayes.core.space.axis import subdivide
 from xbayes.labeled.operations import algebra, transform
@@ -18,12 +18,13 @@ from xbayes.labeled.operations.decompose import decompose
 from xbayes.labeled.questions import comparisons
 from xbayes.labeled.stack import datasets
 from xbayes.labeled.stack.parsing import parse_stack
-from xbayes.plot import colors, frames, sheets
-from xbayes.plot.densities import Request, single, title_of
+from xbayes.plot import colors, fading, meshes
+from xbayes.plot.densities import read_probabilities, single, title_of
+from xbayes.plot.frames import Marks, View
 from xbayes.plot.lines import draw_lines
-from xbayes.plot.maps import Marks, draw_map, outline
-from xbayes.plot.rulers import Ruler
-from xbayes.plot.sheets import Layer, Sheet
+from xbayes.plot.maps import draw_map, outline
+from xbayes.plot.meshes import Layer, Mesh
+from xbayes.plot.variables import PlotVariable
 
 _FIT_CELLS = 120
 """The least number of cells on which a fit is drawn over counts. More take longer to integrate."""
@@ -54,7 +55,13 @@ def _shrink_labels(ax: Any, title: str) -> None:
 
 
 def decomposition(
-    obj: xr.DataArray | xr.Dataset, kind: str, request: Request, options: dict[str, Any]
+    obj: xr.DataArray | xr.Dataset,
+    kind: str,
+    options: dict[str, Any],
+    *,
+    fade: fading.Fade,
+    rose: bool | None,
+    compass: bool,
 ) -> Figure:
     """The density, its two parts and its marginals."""
     check_choice(kind, ("clr", "density"), "kind")
@@ -63,12 +70,14 @@ def decomposition(
     parse_stack(datasets.only(obj)).space.need_two("plot.decomposition")
     array = single(datasets.only(obj), "plot.decomposition")
     stack, parts = parse_stack(array), decompose(transform.clr(array), "mean", surfaces=True)
-    sheet = sheets.read_sheet(stack, sheets.lay_out(stack, options, request.rose))
-    fit = sheets.is_fit(array)
-    data = sheets.data_sheet(request.fade, stack, sheet, by_default=fit)
+    mesh = meshes.read_mesh(stack, meshes.lay_out(stack, options, rose))
+    is_clr = stack.reader.kind == "clr"
+    fit = is_clr and fading.is_density(array, mesh)
+    data = fading.data_mesh(fade, stack, mesh, by_default=fit)
+    marks = Marks(data, compass=compass, view=View(fading.on_data(data)) if data else None)
     surfaces = {"Density": array, "Independent part": parts.independent}
     surfaces[f"Interaction, R² = {parts.relative_deviance.item():.2f}"] = parts.interaction
-    layers = [sheets.read_layer(parse_stack(each), sheet, kind) for each in surfaces.values()]
+    layers = [meshes.read_layer(parse_stack(each), mesh, kind) for each in surfaces.values()]
 
     # Clr add up, so they share one scale, unless that would leave one of them a single color.
     groups = [[0, 1, 2]] if kind == "clr" else [[0, 1], [2]]
@@ -76,52 +85,48 @@ def decomposition(
         groups = [[0], [1], [2]]
     options = dict(options)
     figure, large, small = _panels(
-        3, sheet.is_rose, options.pop("figsize", (11 + len(groups) + 1, 3.6))
+        3, mesh.is_rose, options.pop("figsize", (11 + len(groups) + 1, 3.6))
     )
-    span = float(np.ptp(colors.value_range(layers[:1], data)))
-    if data is not None:
-        options = frames.zoom(sheet, colors.on_data(data)) | options
+    span = float(np.ptp(colors.value_range(layers[0].values, data)))
     for group in groups:
-        scale = colors.color_scale([layers[i] for i in group], sheet, data, least_span=span)
+        scale = colors.color_scale([layers[i] for i in group], mesh, data, least_span=span)
         if {"vmin", "vmax", "norm", "robust", "center"} & set(options):
             del scale["levels"]
         for i in group:
-            marks = Marks(
-                data,
-                compass=request.compass,
-                atoms=i == 0 and (fit or kind != "clr" or stack.reader.kind != "clr"),
-            )
+            atoms = i == 0 and (fit or kind != "clr" or not is_clr)
             style = scale | {"ax": large[i], "add_colorbar": i == group[-1]} | options
-            draw_map(sheet, layers[i], marks, style)
+            draw_map(mesh, layers[i], replace(marks, atoms=atoms), style)
             large[i].set(title=list(surfaces)[i], ylabel="" if i else large[i].get_ylabel())
     for i, (name, ax) in enumerate(zip(stack.space.names, small, strict=True)):
-        line = sheet.marginal(i)
-        layer = sheets.read_layer(parse_stack(parts[f"marginal_{name}"]), line, kind)
+        line = mesh.marginal(i)
+        layer = meshes.read_layer(parse_stack(parts[f"marginal_{name}"]), line, kind)
         marks = Marks(data and data.marginal(i), atoms=False)
         if kind == "density":
-            line = replace(line, masses=layer.values * line.rulers[0].widths)
+            line = replace(line, masses=layer.values * line.variables[0].widths)
         draw_lines(line, layer, marks, {"ax": ax, "color": "black"})
         _shrink_labels(ax, title="" if i else "Geometric marginals")
-    if data is not None and not colors.on_data(data).all():
-        note = f"Pale: outside the region that holds {sheets.DATA_REGION:.1%} of the probability"
+    if data is not None and not fading.on_data(data).all():
+        note = f"Pale: outside the region that holds {fading.DATA_REGION:.1%} of the probability"
         figure.supxlabel(note, size="small", color="0.35")
-    figure.suptitle(title_of(sheet))
+    figure.suptitle(title_of(mesh))
     return figure
 
 
 def check(
     array: xr.DataArray,
     counts: xr.DataArray,
-    request: Request,
     *,
+    probabilities: float | Numbers,
+    rose: bool | None,
+    compass: bool,
     sample_size: PerSample | None,
     seed: Seed,
     figsize: tuple[float, float] | None,
 ) -> Figure:
     """The fit over the counts, the residuals, and both marginals."""
-    array = single(array, "plot.check")
+    array, shares = single(array, "plot.check"), read_probabilities(probabilities)
     fit = parse_stack(array)
-    counts = single(sheets.of_same_samples(counts, fit), "plot.check")
+    counts = single(meshes.of_same_samples(counts, fit), "plot.check")
     if isinstance(sample_size, xr.DataArray):
         sample_size = sample_size.sel(
             {d: counts[d] for d in sample_size.dims if d in counts.coords}
@@ -131,39 +136,37 @@ def check(
     for part in fit.space.parts:
         counts = counts if part.labels is None else counts.sel({part.dim: part.labels})
     stack = parse_stack(counts)
-    rose = request.rose if len(fit.space.parts) == 2 else False
-    observed = sheets.read_sheet(stack, sheets.lay_out(stack, {}, rose), stepped=True)
-    rulers = [_finer(ruler) if fit.space.is_spline else ruler for ruler in observed.rulers]
-    fitted = Sheet(tuple(rulers), observed.rows, sheets.masses_on(fit, rulers).values[None])
+    rose = rose if len(fit.space.parts) == 2 else False
+    observed = meshes.read_mesh(stack, meshes.lay_out(stack, {}, rose), stepped=True)
+    variables = [
+        _finer(variable) if fit.space.is_spline else variable for variable in observed.variables
+    ]
+    fitted = Mesh(tuple(variables), observed.samples, meshes.masses_on(fit, variables).values[None])
 
     numbers = observed.masses * checked.expected.sum().item()
     notable = (checked.expected.values > _NOTABLE_COUNT) | (numbers > 0)
     residuals = np.clip(checked.residual.values, -1e3, 1e3)  # An impossible count's is infinite.
     residual = Layer("residual", np.where(notable, residuals, np.nan), "quantile residual")
-    if len(rulers) == 1:
+    if len(variables) == 1:
         figure = plt.figure(figsize=figsize or (9, 3.4), layout="constrained")
         first, second = figure.subplots(1, 2, sharex=True)
         _compare(first, observed, fitted, legend=True)
         _residual_points(second, observed, residual)
     else:
         figure, (first, second), small = _panels(2, observed.is_rose, figsize or (13, 4))
-        marks, layer = (
-            Marks(compass=request.compass, blank_zeros=True),
-            Layer("counts", numbers, "counts"),
-        )
-        if not all(
-            cells.is_even for cells in observed.cells
-        ):  # Counts would show the cells' sizes.
-            layer = observed.density
-        limits = frames.zoom(observed, notable)
-        draw_map(observed, layer, marks, {"ax": first, "cmap": _COUNT_COLORS, **limits})
-        outline(first, fitted, 0, request.shares, _FIT_COLOR)
+        marks = Marks(compass=compass, view=View(notable))
+        even = all(cells.is_even for cells in observed.cells)  # Else counts show the cells' sizes.
+        layer = Layer("counts", numbers, "counts") if even else observed.density
+        layer = replace(layer, values=np.where(numbers > 0, layer.values, np.nan))
+        draw_map(observed, layer, marks, {"ax": first, "cmap": _COUNT_COLORS})
+        outline(first, fitted, 0, shares, _FIT_COLOR)
         style = {"ax": second, "cmap": "RdBu_r", "levels": _RESIDUAL_LEVELS, "extend": "both"}
-        draw_map(observed, residual, replace(marks, atoms=False), style | limits)
+        draw_map(observed, residual, replace(marks, atoms=False), style)
         second.set_ylabel("")
         for i, ax in enumerate(small):
             _compare(ax, observed.marginal(i), fitted.marginal(i), legend=i == 0)
-            ax.set_xlim(limits.get(f"{rulers[i].side}lim"))
+            if variables[i].role == "straight":
+                ax.set_xlim(getattr(first, f"get_{variables[i].side}lim")())
             _shrink_labels(ax, title="" if i else "Marginals")
     first.set_title("Counts and fit")
     second.set_title(f"Residuals, total variation {checked.total_variation.item():.2f}")
@@ -171,31 +174,31 @@ def check(
     return figure
 
 
-def _finer(ruler: Ruler) -> Ruler:
-    cells = ruler.cells
+def _finer(variable: PlotVariable) -> PlotVariable:
+    cells = variable.cells
     breaks = cells.from_unit(subdivide(cells.unit_breaks, -(-_FIT_CELLS // cells.size)))
-    return replace(ruler, cells=cells.with_breaks(breaks), stepped=False)
+    return replace(variable, cells=cells.with_breaks(breaks), stepped=False)
 
 
-def _compare(ax: Any, observed: Sheet, fitted: Sheet, legend: bool) -> None:
+def _compare(ax: Any, observed: Mesh, fitted: Mesh, legend: bool) -> None:
     """A histogram, with the fit's curve over it."""
-    ruler, heights = observed.rulers[0], observed.density.values[0].copy()
-    heights[list(ruler.strips)] = np.nan
+    variable, heights = observed.variables[0], observed.density.values[0].copy()
+    heights[list(variable.strips)] = np.nan
     ax.fill_between(
-        ruler.points[0], observed.spread(heights), color="0.8", linewidth=0, label="counts"
+        variable.points[0], observed.spread(heights), color="0.8", linewidth=0, label="counts"
     )
     draw_lines(fitted, fitted.density, Marks(), {"ax": ax, "color": _FIT_COLOR, "label": "fit"})
-    for cell, span in ruler.strips.items():
+    for cell, span in variable.strips.items():
         share = [observed.masses[0, cell]] * 2
-        ax.plot(ruler.at_fraction(span), share, color="0.3", transform=ax.get_xaxis_transform())
+        ax.plot(variable.at_fraction(span), share, color="0.3", transform=ax.get_xaxis_transform())
     ax.set_ylim(0, None)
     if legend:
         ax.legend(fontsize="small", frameon=False)
 
 
-def _residual_points(ax: Any, observed: Sheet, residual: Layer) -> None:
-    ruler = observed.rulers[0]
+def _residual_points(ax: Any, observed: Mesh, residual: Layer) -> None:
+    variable = observed.variables[0]
     ax.axhspan(-2, 2, color="0.92", linewidth=0)
-    ax.plot(ruler.centers, residual.values[0], "o", color="black", markersize=3)
+    ax.plot(variable.centers, residual.values[0], "o", color="black", markersize=3)
     ax.set(xlabel=ax.figure.axes[0].get_xlabel(), ylabel=residual.long_name)
-    ruler.mark(ax, {})
+    variable.mark(ax, {})

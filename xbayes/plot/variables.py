@@ -1,7 +1,7 @@
 """How one variable lies on the page: its scale, its ticks, and the strips of its atoms."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
@@ -11,6 +11,7 @@ from matplotlib import patheffects, ticker
 from xbayes.core.space.axis import Axis, subdivide
 from xbayes.core.space.scales import LINEAR, Scale
 from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.space import Dimension
 from xbayes.plot.text import description, literal, number
 
@@ -40,7 +41,7 @@ _ROUND_FACTORS = ((1,), (2, 5), (3, 7), (1.5, 4, 6, 8))
 
 
 @dataclass(frozen=True, eq=False)
-class Ruler:
+class PlotVariable:
     """One variable in a figure. Its data coordinates are its own units, or radians for an angle.
 
     Attributes
@@ -97,10 +98,47 @@ class Ruler:
         result = self.scale.inverse(values)
         return np.asarray(np.sign(values) * result) if self.scale.name == "sqrt" else result
 
+    @property
+    def ends(self) -> FloatArray:
+        """Those of the domain. A period starts where its data did."""
+        ends = self.cells.breaks[[0, -1]]
+        start = self.part.about.get(coordinates.START) if self.cells.periodic else None
+        return ends if start is None else ends - ends[0] + float(start)
+
+    def wrapped(self, values: FloatArray) -> FloatArray:
+        """Values of a periodic variable within the period that is in view. Others as they are."""
+        start = self.ends[0]
+        return start + (values - start) % self.cells.length if self.cells.periodic else values
+
     def at_fraction(self, fractions: Any) -> FloatArray:
-        """The places that lie so far along the domain on the page, or beyond it."""
-        start, end = self.forward(self.cells.breaks[[0, -1]])
+        """The values that lie so far along the domain on the page, or beyond it."""
+        start, end = self.forward(self.ends)
         return self.inverse(start + np.asarray(fractions) * (end - start))
+
+    def fraction_of(self, values: Array) -> FloatArray:
+        """Undo `at_fraction`. What counts to an atom is ±infinity, and what has no place NaN."""
+        (start, end), (lower, upper) = self.forward(self.ends), self.cells.atoms
+        values = np.where(np.isfinite(values), values, np.nan).astype(float)
+        with np.errstate(all="ignore"):
+            fractions = (self.forward(self.wrapped(values)) - start) / (end - start)
+        fractions = np.where(np.isinf(fractions), np.nan, fractions)
+        if lower is not None:
+            fractions[(values <= lower) | (values < self.ends[0])] = -np.inf
+        if upper is not None:
+            fractions[(values >= upper) | (values > self.ends[1])] = np.inf
+        return fractions
+
+    def place(self, fractions: FloatArray) -> FloatArray:
+        """The data coordinates of rows. Those on an atom lie in the middle of its strip."""
+        for cell, span in self.strips.items():
+            fractions = np.where(
+                fractions == (np.inf if cell else -np.inf), np.mean(span), fractions
+            )
+        return self.at_fraction(fractions) * self._turn
+
+    @property
+    def _turn(self) -> float:
+        return 2 * np.pi / self.cells.length if self.role == "angle" else 1
 
     @cached_property
     def widths(self) -> FloatArray:
@@ -127,7 +165,7 @@ class Ruler:
     @property
     def centers(self) -> FloatArray:
         """The place of each cell's node, with an atom in the middle of its strip."""
-        centers = self.cells.nodes.copy()
+        centers = self.wrapped(self.cells.nodes).copy()
         for cell, span in self.strips.items():
             centers[cell] = self.at_fraction(np.mean(span))
         return centers
@@ -143,10 +181,14 @@ class Ruler:
             inset = _INSET * np.diff(edges)
             places = np.column_stack([edges[:-1] + inset, edges[1:] - inset]).ravel()
             inner = np.repeat(inner, 2 * parts)
-        if places[0] > breaks[0]:
-            places, inner = np.r_[breaks[0], places], np.r_[inner[0], inner]
-        if places[-1] < breaks[-1]:
-            places, inner = np.r_[places, breaks[-1]], np.r_[inner, inner[-1]]
+        low, high = self.ends
+        if low != breaks[0]:
+            places, order = np.unique(self.wrapped(places), return_index=True)
+            inner = inner[order]
+        if places[0] > low:
+            places, inner = np.r_[low, places], np.r_[inner[0], inner]
+        if places[-1] < high:
+            places, inner = np.r_[places, high], np.r_[inner, inner[-1]]
         for cell, (start, end) in self.strips.items():
             strip = [start, start + _INSET, end - _INSET, end]
             if cell == 0:
@@ -155,20 +197,17 @@ class Ruler:
             else:
                 places = np.r_[places, self.at_fraction([1 + _INSET, start - _INSET, *strip])]
                 inner = np.r_[inner, GAP, GAP, [cell] * 4]
-        return places * (2 * np.pi / self.cells.length if self.role == "angle" else 1), inner
+        return places * self._turn, inner
 
     def pair(self, along: Any, across: Any) -> tuple[Any, Any]:
-        """Coordinates along this ruler and across it, as x and y."""
+        """Coordinates along this variable and across it, as x and y."""
         return (along, across) if self.side == "x" else (across, along)
 
-    def straightened(self, side: Side = "x") -> "Ruler":
-        """The same variable outside a rose."""
-        return replace(self, role="straight", side=side)
-
     def ticks(self, low: float, high: float, count: int) -> list[float]:
-        """At most about so many round values in the domain, and the middle of each strip."""
+        """At most about so many round values in view, and the middle of each strip."""
         start, end = self.at_fraction([-1e-9, 1 + 1e-9])
-        low, high = max(low, start), min(high, end)
+        low = max(low, start) if 0 in self.strips or self.role == "radius" else low
+        high = high if self.cells.atoms[1] is None else min(high, end)
         atoms = self.centers[[cell for cell in self.strips if cell or self.role != "radius"]]
         if low >= high:
             return list(atoms)
@@ -203,7 +242,7 @@ class Ruler:
         if self.role == "angle" or self.is_plain:
             return
         ends = self.points[0][[0, -1]]
-        if self.reach < 1:
+        if self.reach != 1:
             ends[1] = self.at_fraction(self.reach)
         if self.role == "radius" and ends[0] and 0 not in self.strips:
             ends[0] = self.at_fraction(-_HOLE * self.reach)
@@ -223,7 +262,7 @@ class Ruler:
 
     def _mark_angles(self, ax: Any) -> None:
         """Spokes at equal steps from zero, each with the value that it has in the domain."""
-        period, middle = self.cells.length, self.cells.breaks[[0, -1]].mean()
+        period, middle = self.cells.length, self.ends.mean()
         count = next((n for n in (7, 12) if np.isclose(period, n)), 8)
         turns = np.arange(count) / count
         values = (turns + np.round(middle / period - turns - 1e-6)) * period
@@ -252,34 +291,32 @@ def dress_rose(ax: Any, compass: bool, label_angle: float) -> None:
 
 
 class _Ticks(ticker.Locator):
-    """The ticks of a ruler, for whatever part of it is in view."""
+    """The ticks of a variable, for whatever part of it is in view."""
 
-    def __init__(self, ruler: Ruler) -> None:
-        self.ruler = ruler
+    def __init__(self, variable: PlotVariable) -> None:
+        self.variable = variable
 
     def __call__(self) -> Sequence[float]:
         axis: Any = self.axis
-        count = 4 if self.ruler.role == "radius" else int(np.clip(axis.get_tick_space(), 4, 8))
+        count = 4 if self.variable.role == "radius" else int(np.clip(axis.get_tick_space(), 4, 8))
         low, high = sorted(axis.get_view_interval())
-        return self.ruler.ticks(low, high, count)
+        return self.variable.ticks(low, high, count)
 
 
-def _round_values(ruler: Ruler, low: float, high: float, count: int) -> Sequence[float]:
+def _round_values(variable: PlotVariable, low: float, high: float, count: int) -> Sequence[float]:
     """The roundest values that keep their distance on the page."""
-    if ruler.scale == LINEAR or 0 < high < 4 * low:
-        in_twelfths = ruler.cells.periodic and round(ruler.cells.length, 6) % 12 == 0
+    if variable.scale == LINEAR or 0 < high < 4 * low:
+        in_twelfths = variable.cells.periodic and round(variable.cells.length, 6) % 12 == 0
         steps = [1, 1.5, 3, 4.5, 6, 9, 10] if in_twelfths else [1, 2, 2.5, 5, 10]
         return list(ticker.MaxNLocator(count, steps=steps).tick_values(low, high))
-    room = np.ptp(ruler.forward(np.array([low, high]))) / (1.25 * count)
+    room = np.ptp(variable.forward(np.array([low, high]))) / (1.25 * count)
     top = np.ceil(np.log10(max(-low, high)))
     powers = 10 ** np.arange(top, np.floor(np.log10(low)) - 1 if low > 0 else top - 12, -1)
     ticks = [0.0] if low <= 0 <= high else []
     for factors in _ROUND_FACTORS:
         for value in np.outer(np.outer(powers, factors), [1, -1]).flat:
-            distances = np.abs(
-                ruler.forward(np.array(ticks)) - ruler.forward(abs(value)) * np.sign(value)
-            )
-            if low <= value <= high and (distances >= room).all():
+            taken = variable.forward(np.array(ticks))
+            if low <= value <= high and (abs(taken - variable.forward(value)) >= room).all():
                 ticks.append(value)
         if len(ticks) > max(2, count / 2):
             break
@@ -294,13 +331,9 @@ def page_scale(axis: Axis, asked: str | None) -> Scale:
     if asked is not None:
         return axis.scale if asked == axis.scale.name else LINEAR
     breaks = axis.breaks
-    if (
-        axis.scale == LINEAR
-        and not axis.periodic
-        and len(breaks) > 3
-        and breaks[-1] >= 100 * breaks[0] > 0
-    ):
+    plain = axis.scale == LINEAR and not axis.periodic and not axis.is_even
+    if plain and len(breaks) > 3 and breaks[-1] >= 100 * breaks[0] > 0:
         steps = np.diff(np.log(breaks))
-        if steps.max() < 3 * steps.min() and not axis.is_even:
+        if steps.max() < 3 * steps.min():
             return Scale("log")
     return axis.scale

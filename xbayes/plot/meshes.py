@@ -1,7 +1,6 @@
-"""The numbers of a figure: densities on the cells of their rulers, and the regions they fill."""
+"""The numbers of a figure: densities on the cells of their variables, and the regions they fill."""
 
 import itertools
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,15 +21,12 @@ from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.operations.transform import clr_of
 from xbayes.labeled.questions.rebinning import in_order_of
-from xbayes.labeled.stack import coordinates, datasets
+from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.space import Space
-from xbayes.labeled.stack.stack import Stack, match
-from xbayes.plot.rulers import GAP, Role, Ruler, Side, page_scale
+from xbayes.labeled.stack.stack import Stack
 from xbayes.plot.text import with_literal_labels
-
-DATA_REGION = 0.999
-"""The probability of the region in which a fit counts as resting on data."""
+from xbayes.plot.variables import GAP, PlotVariable, Role, Side, page_scale
 
 _SPANS_PER_DENSITY, _MOST_SPANS = 100, 400
 """The spans that one density gets along a variable, and all together. More draw more slowly."""
@@ -38,13 +34,10 @@ _SPANS_PER_DENSITY, _MOST_SPANS = 100, 400
 _FINE_CELLS = 100
 """Fewer cells are drawn one by one if they are unequal or wrap, since contours would bend them."""
 
-_LEAST_PALE = 0.1
-"""By default nothing fades unless so much of the domain does. Less lets specks of a floor fade."""
-
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """A value for each sample and cell of a sheet, and what it is."""
+    """A value for each sample and cell of a mesh, and what it is."""
 
     kind: Literal["clr", "density", "counts", "residual", "regions"]
     values: FloatArray
@@ -53,40 +46,47 @@ class Layer:
 
 
 @dataclass(frozen=True, eq=False)
-class Sheet:
-    """Densities on the cells of their rulers.
+class Mesh:
+    """Densities on the cells of their variables.
 
     Attributes
     ----------
-    rows
+    samples
         Over the sample dims and with their labels, each sample's place along the first axis of
         `masses` and of any layer.
     masses
         The probability of each cell.
     """
 
-    rulers: tuple[Ruler, ...]
-    rows: xr.DataArray
+    variables: tuple[PlotVariable, ...]
+    samples: xr.DataArray
     masses: FloatArray
 
     @property
     def cells(self) -> Axes:
         """The cells of each variable."""
-        return tuple(ruler.cells for ruler in self.rulers)
+        return tuple(variable.cells for variable in self.variables)
 
     @property
     def is_rose(self) -> bool:
         """Whether it is drawn on polar axes."""
-        return any(ruler.role == "angle" for ruler in self.rulers)
+        return any(variable.role == "angle" for variable in self.variables)
+
+    @property
+    def areas(self) -> FloatArray:
+        """The area of each cell on the page."""
+        return outer([variable.widths for variable in self.variables])
 
     @cached_property
     def density(self) -> Layer:
         """The density of the variables as they run along the page, so that area is probability."""
-        values = self.masses / outer([ruler.widths for ruler in self.rulers])
-        linear = [ruler.scale == LINEAR for ruler in self.rulers]
-        space = Space(tuple(replace(ruler.part, about=ruler.attrs) for ruler in self.rulers))
-        rooted = any(ruler.scale.name == "sqrt" for ruler in self.rulers)
-        names = " and ".join(ruler.transformed_name for ruler in self.rulers)
+        values = self.masses / self.areas
+        linear = [variable.scale == LINEAR for variable in self.variables]
+        space = Space(
+            tuple(replace(variable.part, about=variable.attrs) for variable in self.variables)
+        )
+        rooted = any(variable.scale.name == "sqrt" for variable in self.variables)
+        names = " and ".join(variable.transformed_name for variable in self.variables)
         units = "1" if rooted else space.units([-int(each) for each in linear])
         return Layer("density", values, "density" if all(linear) else f"density of {names}", units)
 
@@ -98,7 +98,7 @@ class Sheet:
         """
         result, in_points = np.ones(self.masses.shape), np.zeros(len(self.masses))
         pole, pieces = find_pole(self.cells), []
-        each = [[r.cells.interval, *(slice(i, i + 1) for i in r.strips)] for r in self.rulers]
+        each = [[v.cells.interval, *(slice(i, i + 1) for i in v.strips)] for v in self.variables]
         for piece in itertools.product(*each):
             atoms = [part != axis.interval for part, axis in zip(piece, self.cells, strict=True)]
             if all(atoms) or (pole and piece[pole[0]] == slice(0, 1)):
@@ -110,27 +110,33 @@ class Sheet:
             result[:, *piece] = shares * per_sample(1 - in_points, shares)
         return np.where(np.isnan(self.masses), np.nan, np.where(self.masses > 0, result, 0))
 
-    def marginal(self, keep: int) -> "Sheet":
+    def region(self, probability: float) -> Array:
+        """Whether each cell lies in its sample's smallest region of this probability."""
+        return self.outside > 1 - probability + 1e-12
+
+    def marginal(self, keep: int) -> "Mesh":
         """The arithmetic marginal of one variable, along a straight x axis."""
-        others = tuple(i + 1 for i in range(len(self.rulers)) if i != keep)
-        return Sheet((self.rulers[keep].straightened(),), self.rows, self.masses.sum(axis=others))
+        others = tuple(i + 1 for i in range(len(self.variables)) if i != keep)
+        variable = replace(self.variables[keep], role="straight", side="x")
+        return Mesh((variable,), self.samples, self.masses.sum(axis=others))
 
     def spread(self, values: FloatArray) -> FloatArray:
         """Values of cells, along the last axes, at the points that matplotlib gets."""
-        for axis, ruler in enumerate(self.rulers, -len(self.rulers)):
-            cells = ruler.points[1]
+        for axis, variable in enumerate(self.variables, -len(self.variables)):
+            cells = variable.points[1]
             values = np.take(values, cells, axis)
             np.moveaxis(values, axis, 0)[cells == GAP] = np.nan
         return values
 
     def labeled(self, layer: Layer) -> xr.DataArray:
         """A layer as xarray's plots take it."""
-        coords = {r.name: (r.name, r.points[0], r.attrs) for r in self.rulers}
-        attrs = {"long_name": layer.long_name} | (
-            {"units": layer.units} if layer.units != "1" else {}
+        coords = {v.name: (v.name, v.points[0], v.attrs) for v in self.variables}
+        units = {"units": layer.units} if layer.units != "1" else {}
+        attrs = {"long_name": layer.long_name, **units}
+        values = self.spread(layer.values[self.samples.values])
+        array = xr.DataArray(
+            values, self.samples.coords, (*self.samples.dims, *coords), attrs=attrs
         )
-        values = self.spread(layer.values[self.rows.values])
-        array = xr.DataArray(values, self.rows.coords, (*self.rows.dims, *coords), attrs=attrs)
         return array.assign_coords(coords)
 
 
@@ -145,8 +151,10 @@ def _share_no_higher(heights: FloatArray, masses: FloatArray) -> FloatArray:
     return shares.reshape(masses.shape)
 
 
-def lay_out(stack: Stack, options: Mapping[str, Any], rose: bool | None) -> tuple[Ruler, ...]:
-    """A ruler for each variable, on its own breaks."""
+def lay_out(
+    stack: Stack, options: Mapping[str, Any], rose: bool | None
+) -> tuple[PlotVariable, ...]:
+    """A variable for each variable, on its own breaks."""
     parts, names = stack.space.parts, stack.space.names
     periodic = [part.axis.periodic for part in parts]
     ax = options.get("ax")
@@ -166,59 +174,62 @@ def lay_out(stack: Stack, options: Mapping[str, Any], rose: bool | None) -> tupl
     if rose and sum(periodic) == 1:
         turned = not periodic[0]
     sides: Sequence[Side] = ("y", "x") if turned else ("x", "y")
-    rulers = []
+    variables = []
     for part, side in zip(parts, sides, strict=False):
         role: Role = "straight" if not rose else "angle" if side == "x" else "radius"
         scale = page_scale(part.axis, options.get(f"{side}scale"))
-        rulers.append(Ruler(part, part.axis, scale, side, role))
-    return tuple(rulers)
+        variables.append(PlotVariable(part, part.axis, scale, side, role))
+    return tuple(variables)
 
 
-def read_sheet(
-    stack: Stack, rulers: Sequence[Ruler], facets: Sequence[Hashable] = (), stepped: bool = False
-) -> Sheet:
+def read_mesh(
+    stack: Stack,
+    variables: Sequence[PlotVariable],
+    facets: Sequence[Hashable] = (),
+    stepped: bool = False,
+) -> Mesh:
     """A grid on its own cells, or splines on cells that follow their knots and their peaks."""
-    rows, axes = _rows(stack, facets), stack.space.axes
+    samples, axes = _sample_numbers(stack, facets), stack.space.axes
     if not stack.space.is_spline:
         reader = stack.reader
-        masses = _loaded(stack, stack.apply(lambda b: [reader.masses(b)], [stack.space.out])[0])
+        masses = loaded(stack, stack.apply(lambda b: [reader.masses(b)], [stack.space.out])[0])
         stepped = stepped or any(
-            ruler.part.labels is not None
+            variable.part.labels is not None
             or ((axis.periodic or not axis.is_even) and axis.size < _FINE_CELLS)
-            for ruler, axis in zip(rulers, axes, strict=True)
+            for variable, axis in zip(variables, axes, strict=True)
         )
-        pairs = zip(rulers, axes, strict=True)
-        return Sheet(tuple(replace(r, cells=a, stepped=stepped) for r, a in pairs), rows, masses)
-    logs = log_density(_loaded(stack, clr_of(stack)), axes)
+        pairs = zip(variables, axes, strict=True)
+        return Mesh(tuple(replace(v, cells=a, stepped=stepped) for v, a in pairs), samples, masses)
+    logs = log_density(loaded(stack, clr_of(stack)), axes)
     logs -= per_sample(log_integral(logs, axes), logs)
     points = [default_grid(axis).unit_breaks for axis in axes]
     for last in (False, False, True):
         cells = tuple(map(_cells_around, axes, points))
-        rulers = tuple(replace(r, cells=c) for r, c in zip(rulers, cells, strict=True))
-        masses = np.exp(_at_nodes(logs, axes, cells)) * outer([r.node_weights for r in rulers])
-        sheet = Sheet(rulers, rows, masses)
+        variables = tuple(replace(v, cells=c) for v, c in zip(variables, cells, strict=True))
+        masses = np.exp(_at_nodes(logs, axes, cells)) * outer([v.node_weights for v in variables])
+        mesh = Mesh(variables, samples, masses)
         if not last:
-            points = [_refined(each, sheet.marginal(i)) for i, each in enumerate(points)]
-    return sheet
+            points = [_refined(each, mesh.marginal(i)) for i, each in enumerate(points)]
+    return mesh
 
 
-def _loaded(stack: Stack, values: xr.Variable) -> FloatArray:
+def loaded(stack: Stack, values: xr.Variable) -> FloatArray:
     """The values in memory, with one axis for all samples."""
     return np.asarray(values.values, float).reshape(-1, *values.shape[len(stack.samples.dims) :])
 
 
-def _rows(stack: Stack, facets: Sequence[Hashable]) -> xr.DataArray:
+def _sample_numbers(stack: Stack, facets: Sequence[Hashable]) -> xr.DataArray:
     dims = stack.samples.dims
     shape = [stack.variable.sizes[dim] for dim in dims]
-    rows = xr.DataArray(
+    samples = xr.DataArray(
         np.arange(np.prod(shape, dtype=int)).reshape(shape), stack.samples.coords, dims
     )
     # Titles list the scalar coordinates, of which only the sample's labels are of interest.
     ours = [
-        n for n in rows.coords if str(n).endswith(("alpha", "stiffness", *coordinates.SUFFIXES))
+        n for n in samples.coords if str(n).endswith(("alpha", "stiffness", *coordinates.SUFFIXES))
     ]
-    rows = rows.drop_vars(set(ours) - set(dims)).squeeze([d for d in dims if d not in facets])
-    return with_literal_labels(rows.compute().copy())
+    samples = samples.drop_vars(set(ours) - set(dims)).squeeze([d for d in dims if d not in facets])
+    return with_literal_labels(samples.compute().copy())
 
 
 def _cells_around(spline: Axis, unit_points: FloatArray) -> Axis:
@@ -231,7 +242,7 @@ def _at_nodes(splines: FloatArray, axes: Axes, cells: Axes) -> FloatArray:
     return contract(splines, [a.basis(c.unit_nodes) for a, c in zip(axes, cells, strict=True)])
 
 
-def _refined(points: FloatArray, marginal: Sheet) -> FloatArray:
+def _refined(points: FloatArray, marginal: Mesh) -> FloatArray:
     """Cut the spans where some sample has much of its mass. The root gives the tails their part."""
     cells, widths = marginal.cells[0], np.diff(points)
     heights = np.nan_to_num(marginal.masses / cells.unit_widths)[:, cells.interval]
@@ -242,8 +253,8 @@ def _refined(points: FloatArray, marginal: Sheet) -> FloatArray:
     return np.asarray(np.interp(np.arange(ends[-1] + 1), ends, points))
 
 
-def read_layer(stack: Stack, sheet: Sheet, kind: str) -> Layer:
-    """The clr, density or counts of a stack on a sheet's cells. It need not be the sheet's own."""
+def read_layer(stack: Stack, mesh: Mesh, kind: str) -> Layer:
+    """The clr, density or counts of a stack on a mesh's cells. It need not be the mesh's own."""
     reader, axes = stack.reader, stack.space.axes
     if kind == "counts":
         if reader.kind not in ("counts", None):
@@ -252,24 +263,24 @@ def read_layer(stack: Stack, sheet: Sheet, kind: str) -> Layer:
                 ".bayes.plot.check(counts), or use kind='density'."
             )
         counts = stack.apply(lambda block: [reader.pool(reader.checked(block))], [stack.space.out])
-        return Layer("counts", _loaded(stack, counts[0]), "counts")
-    clr = _loaded(stack, clr_of(stack))
+        return Layer("counts", loaded(stack, counts[0]), "counts")
+    clr = loaded(stack, clr_of(stack))
     if kind == "clr":
-        return Layer("clr", _at_nodes(clr, axes, sheet.cells) if axes[0].degree else clr, "clr")
+        return Layer("clr", _at_nodes(clr, axes, mesh.cells) if axes[0].degree else clr, "clr")
     logs = log_density(clr, axes)
-    weights = [cells.unit_widths for cells in sheet.cells]
+    weights = [cells.unit_widths for cells in mesh.cells]
     if axes[0].degree:
-        logs, weights = _at_nodes(logs, axes, sheet.cells), [r.node_weights for r in sheet.rulers]
+        logs, weights = _at_nodes(logs, axes, mesh.cells), [v.node_weights for v in mesh.variables]
     logs = log_shares(logs + np.log(outer(weights)))
-    return replace(sheet, masses=np.exp(logs)).density
+    return replace(mesh, masses=np.exp(logs)).density
 
 
-def masses_on(stack: Stack, rulers: Sequence[Ruler]) -> xr.DataArray:
-    """The probabilities that any densities give the rulers' cells. Other variables are summed."""
-    own, reader = {ruler.name: ruler.cells for ruler in rulers}, stack.reader
+def masses_on(stack: Stack, variables: Sequence[PlotVariable]) -> xr.DataArray:
+    """The probabilities that any densities give these variables' cells. Others are summed."""
+    own, reader = {variable.name: variable.cells for variable in variables}, stack.reader
     shared = Space(tuple(part for part in stack.space.parts if part.axis.name in own))
     in_order_of(
-        Space(tuple(r.part for r in rulers)),
+        Space(tuple(v.part for v in variables)),
         shared if shared.parts else stack.space,
         "The other density",
     )
@@ -300,35 +311,3 @@ def of_same_samples(other: xr.DataArray, stack: Stack) -> xr.DataArray:
             f"The other array lacks some of the labels along {listing(picked)}. Select the same "
             "samples from both."
         ) from None
-
-
-def is_fit(array: xr.DataArray) -> bool:
-    """Whether its attrs show a fitted density, and not a part, an effect or a difference."""
-    steps = set(re.findall(r"^[a-z]+", str(array.attrs.get(coordinates.HISTORY, "")), re.M))
-    smoothed = bool({"smooth", "estimate"} & steps)
-    if {"subtract", "power"} & steps or not (smoothed or parse_stack(array).space.is_spline):
-        return False
-    if named := re.match(r"clr of the (\w+)", str(array.attrs.get("long_name", ""))):
-        return named[1] in ("fitted", "predicted", "reconstructed", "mean")
-    return smoothed and not {"regress", "pca"} & steps
-
-
-def data_sheet(
-    fade: bool | xr.DataArray | xr.Dataset | None, stack: Stack, sheet: Sheet, by_default: bool
-) -> Sheet | None:
-    """The densities whose regions tell where a figure rests on data, on its own cells."""
-    if fade is None:
-        areas = outer([ruler.widths for ruler in sheet.rulers]).ravel()
-        pale = by_default and flat(sheet.outside < 1 - DATA_REGION) @ areas / areas.sum()
-        fade = bool(np.max(pale) > _LEAST_PALE)
-    if isinstance(fade, bool | np.bool_):
-        return sheet if fade else None
-    if not isinstance(fade, xr.DataArray | xr.Dataset):
-        raise ValueError(f"fade is {fade!r}. Give True, False, or the counts or their fit.")
-    masses = masses_on(parse_stack(of_same_samples(datasets.only(fade), stack)), sheet.rulers)
-    sizes = {dim: stack.variable.sizes[dim] for dim in stack.samples.dims}
-    names = [ruler.name for ruler in sheet.rulers]
-    masses = masses.mean([dim for dim in masses.dims if dim not in (*sizes, *names)])
-    masses = match(masses, stack.samples.coords, sizes, "fade")
-    values = masses.variable.set_dims(sizes | {name: masses.sizes[name] for name in names})
-    return replace(sheet, masses=_loaded(stack, values))
