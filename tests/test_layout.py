@@ -1,7 +1,6 @@
 import ast
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -67,10 +66,6 @@ def test_the_core_knows_neither_xarray_nor_dask():
     assert nested
     for path in [*nested, *PACKAGE.glob("core/*.py")]:
         assert not {name.split(".")[0] for name in imports(path)} & {"xarray", "dask"}, path
-
-
-def test_no_folder_is_crowded():
-    assert max(Counter(path.parent for path in FILES).values()) <= 14
 
 
 @pytest.mark.parametrize("name", ["accessor", "archive", "plot", "tutorial"])

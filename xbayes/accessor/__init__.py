@@ -9,6 +9,7 @@ from xbayes.accessor.estimation import Estimation
 from xbayes.accessor.geometry import Geometry
 from xbayes.accessor.models import Models
 from xbayes.accessor.questions import Questions
+from xbayes.accessor.rows import Rows
 from xbayes.accessor.smoothing import Smoothing
 from xbayes.accessor.statistics import Statistics
 from xbayes.accessor.storage import Storage
@@ -30,7 +31,14 @@ class _PlotNamespace:
 
 
 class _Bayes(
-    Transforms[T], Smoothing[T], Estimation[T], Questions[T], Geometry[T], Statistics[T], Storage[T]
+    Transforms[T],
+    Smoothing[T],
+    Estimation[T],
+    Questions[T],
+    Rows[T],
+    Geometry[T],
+    Statistics[T],
+    Storage[T],
 ):
     plot = _PlotNamespace()
 

@@ -1,10 +1,11 @@
 """Asking a density."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xbayes.accessor.base import Base, T
 from xbayes.aliases import Numbers, PerSample, PerVariable, SampleDims, Seed, Weights
@@ -12,6 +13,7 @@ from xbayes.core.distribution.divergences import DivergenceKind
 from xbayes.labeled.questions import (
     comparisons,
     conditional,
+    expectations,
     probabilities,
     rebinning,
     sampling,
@@ -55,6 +57,25 @@ class Questions(Base[T]):
         given = datasets.points(bounds, bounds_kwargs)
         return self._map(probabilities.probability, given, keep_rest=False)
 
+    def expect(self, function: Callable[..., ArrayLike]) -> T:
+        """The mean of a function of the variables. That of a condition is its probability.
+
+        Parameters
+        ----------
+        function : callable
+            It gets 1-D arrays in the variables' own units, under the names of those that it has
+            parameters for, and gives a number or a truth value for each point. It may jump. A
+            sliver far thinner than the density's spread can be missed; for a box, use
+            ``probability``.
+
+        Examples
+        --------
+        >>> obese = spline.bayes.expect(lambda weight, height: weight / (height / 100) ** 2 > 30)
+        >>> obese.dims
+        ('age',)
+        """
+        return self._map(expectations.expect, function, keep_rest=False)
+
     def cdf(
         self, coords: Mapping[Any, Values] | pd.DataFrame | None = None, **coords_kwargs: Values
     ) -> T:
@@ -73,13 +94,14 @@ class Questions(Base[T]):
         """
         return self._map(probabilities.cdf, datasets.points(coords, coords_kwargs), keep_rest=False)
 
-    def quantile(self, q: float | Numbers, name: Hashable | None = None) -> T:
+    def quantile(self, q: Values, name: Hashable | None = None) -> T:
         """Quantiles of one variable: the least values at which ``cdf`` reaches ``q``.
 
         Parameters
         ----------
-        q : float or sequence of float
-            From 0 to 1. A sequence gives a first dim ``quantile``, as in xarray.
+        q : float, sequence of float or DataArray
+            From 0 to 1. A sequence gives a first dim ``quantile``, as in xarray. A DataArray along
+            a sample dim gives each sample its own.
         name : optional
             The variable, if there are two. It must not be periodic.
 
@@ -102,6 +124,10 @@ class Questions(Base[T]):
             The values of one variable. A sequence becomes a sample dim with its name, and a
             DataArray broadcasts against the samples.
 
+        See Also
+        --------
+        truncate : The density given a range.
+
         Examples
         --------
         >>> spline.bayes.conditional(height=[160, 180]).dims
@@ -109,6 +135,42 @@ class Questions(Base[T]):
         """
         given = datasets.points(coords, coords_kwargs)
         return self._map(conditional.conditional, given, keep_rest=False)
+
+    def truncate(self, bounds: Mapping[Any, Bounds] | None = None, **bounds_kwargs: Bounds) -> T:
+        """The density given a box, on that box as its domain.
+
+        A spline gives a spline, exactly. A grid gives the density in its cells, cut at the bounds.
+        A sample without probability in the box is NaN.
+
+        Parameters
+        ----------
+        bounds, **bounds_kwargs
+            ``(low, high)`` by variable, as in ``probability``, but the same for all samples. Atoms
+            within the bounds stay. A sector is no longer periodic: ``(315, 45)`` of 360 degrees
+            runs from 315 to 405.
+
+        Examples
+        --------
+        >>> xr.DataArray([1, 2, 5], dims="x").bayes.truncate(x=(None, 1)).values
+        array([0.5, 1. ])
+        """
+        given = datasets.points(bounds, bounds_kwargs)
+        return self._map(conditional.truncate, given, keep_rest=False)
+
+    def mode(self) -> xr.Dataset:
+        """Where the density is highest in the variables' own units, atoms aside.
+
+        Returns
+        -------
+        xarray.Dataset
+            Each variable. A grid gives the center of a cell.
+
+        Examples
+        --------
+        >>> xr.DataArray([1, 5, 2], dims="x").bayes.mode().x.item()
+        1.0
+        """
+        return summaries.mode(self._one)
 
     def moments(self) -> xr.Dataset:
         """Means, standard deviations and the covariance, in the variables' own units.
@@ -131,7 +193,7 @@ class Questions(Base[T]):
         """
         return summaries.moments(self._one)
 
-    def level(self, p: float | Numbers) -> T:
+    def level(self, p: Values) -> T:
         """The density's value on the contour of the smallest region that holds ``p``.
 
         Size and density are those of the variables' own units, as in ``density``, whatever their
@@ -140,8 +202,13 @@ class Questions(Base[T]):
 
         Parameters
         ----------
-        p : float or sequence of float
-            Between 0 and 1. A sequence gives a first dim ``probability``.
+        p : float, sequence of float or DataArray
+            Between 0 and 1. A sequence gives a first dim ``probability``. A DataArray along a
+            sample dim gives each sample its own.
+
+        See Also
+        --------
+        contour, coverage
 
         References
         ----------
@@ -153,6 +220,35 @@ class Questions(Base[T]):
         array([0.625, 0.25 ])
         """
         return self._map(summaries.level, p, keep_rest=False)
+
+    def contour(self, p: Values, *, vertices: int | None = None) -> xr.Dataset:
+        """The line around the smallest region that holds ``p``.
+
+        Parameters
+        ----------
+        p : float, sequence of float or DataArray
+            As in ``level``.
+        vertices : int, optional
+            The length of ``vertex``: by default 512 for two variables.
+
+        Returns
+        -------
+        xarray.Dataset
+            Each variable along ``vertex``. Each loop ends where it began; NaN parts the loops, and
+            pads. A region that reaches an end of the domain or of a period is closed along it. A
+            grid gives the outline of whole cells, and one variable the two ends of each interval.
+
+        Warns
+        -----
+        FitWarning
+            If the domain ends in a tail that the contour runs into.
+
+        Examples
+        --------
+        >>> spline.bayes.contour([0.3, 0.5]).weight.dims
+        ('probability', 'age', 'vertex')
+        """
+        return summaries.contour(self._one, p, vertices)
 
     def sample(self, n: int, seed: Seed = None) -> xr.Dataset:
         """Draw independent observations from each density, exactly and on no grid.
@@ -242,7 +338,7 @@ class Questions(Base[T]):
     def divergence(self, g: xr.DataArray | xr.Dataset, kind: DivergenceKind = "hellinger") -> T:
         """How far the densities are from others, with each place weighed by its probability.
 
-        Unlike ``distance``, the first three kinds hardly see the tails, where a fit has no data.
+        The first three kinds hardly see the tails, where a fit has no data.
 
         Parameters
         ----------
@@ -252,6 +348,10 @@ class Questions(Base[T]):
         kind : {"hellinger", "total_variation", "jensen_shannon", "kullback_leibler"}
             Hellinger's distance √(1 − ∫√(fg)) and the total variation ½∫|f − g| lie in [0, 1].
             The Jensen-Shannon divergence, at most log 2, and ∫f log(f/g) are in nats.
+
+        See Also
+        --------
+        distance : The distance in the Bayes space, which weighs all of the domain.
 
         Examples
         --------
@@ -265,7 +365,7 @@ class Questions(Base[T]):
         """The arithmetic mean density, on the grid of ``density``: a climatology.
 
         It is the density of an observation from a sample picked at random. NaN samples are left
-        out. Unlike ``mean``, it keeps the tails that only some samples have.
+        out.
 
         Parameters
         ----------
@@ -273,6 +373,10 @@ class Questions(Base[T]):
             The sample dims to average over. By default, all.
         weights : DataArray, sequence of float or name of a coordinate, optional
             By default the samples weigh the same, whatever their numbers of observations.
+
+        See Also
+        --------
+        mean : The geometric mean, which loses the tails that only some samples have.
 
         Examples
         --------

@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 
 from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
+from xbayes.core.distribution.integration import log_integral
 from xbayes.core.distribution.patches import Densities, block_size
 from xbayes.core.distribution.probabilities import grid_log_probabilities, log_shares
 from xbayes.core.errors import listing
 from xbayes.core.space.axis import Axes, Axis, find_pole
-from xbayes.core.space.densities import default_grid
-from xbayes.core.space.quadrature import log_density, log_integral
+from xbayes.core.space.densities import default_grid, log_density
 from xbayes.core.space.scales import LINEAR
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output

@@ -5,15 +5,17 @@ then run along lines that end on it (Saye 2015, SIAM J. Sci. Comput. 37, A993).
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import polynomial
 
 from xbayes.core.arrays.blocks import BLOCK
-from xbayes.core.distribution.integration import LEAST_LOG, ORDER, log_masses, rule
+from xbayes.core.distribution.integration import LEAST_LOG, ORDER, group_maximum, log_masses, rule
 from xbayes.core.distribution.patches import Patches, along, bernstein, halve_until, interpolation
+from xbayes.core.distribution.roots import derivative, horner
 from xbayes.core.typing import Array, FloatArray
 
 _STEEPNESS = 0.35
@@ -28,60 +30,65 @@ _NEWTON_STEPS = 3
 _FLAT = 1e-9
 """A patch whose height varies by less is level, up to rounding."""
 
-_LEAST_SHARE = 1e-8
-"""A patch with less of the mass that is sought is not halved, whatever the contour does in it."""
+_LEAST_SHARE = 1e-7
+"""A patch with less than this of the heaviest on a contour is not halved, whatever it holds."""
 
 
-@dataclass(frozen=True)
-class MassBelow:
-    """Each group's mass where the height is below a threshold, and its derivative by that."""
+class MassBelow(NamedTuple):
+    """The mass where the height is below each threshold, and its derivative by that."""
 
     mass: FloatArray
     slope: FloatArray
 
 
-def mass_below(
-    patches: Patches, masses: FloatArray, threshold: FloatArray, scale: float = 1
-) -> MassBelow:
-    """Integrate exp of the first function over where the last, the height, is below a threshold.
+def crossed_patches(patches: Patches, thresholds: FloatArray) -> tuple[Patches, Array]:
+    """The patches that may hold a contour, halved until it is simple in each, and for each old
+    patch whether it lies below each threshold.
 
-    Parameters
-    ----------
-    patches, masses
-        Resolved patches with one degree for all variables, and the integral over each.
-    threshold
-        One for each group. Groups with NaN are skipped.
-    scale
-        The size of mass beside which errors must be small.
+    `thresholds` has a row for each group, and NaN for none. The new groups are its flat positions.
     """
-    count = len(threshold)
-
-    def sides(some: Patches) -> tuple[Array, Array]:
-        below = some.highest[-1] < threshold[some.group]
-        return below, ~below & (some.lowest[-1] < threshold[some.group])
+    own, level = thresholds[patches.group], thresholds.ravel()
+    below = patches.highest[-1][:, None] < own
+    patch, column = np.nonzero(~below & (patches.lowest[-1][:, None] < own))
+    parts = patches.select(patch)
+    parts = replace(parts, group=parts.group * thresholds.shape[1] + column)
+    least = group_maximum(parts.mean[0] + parts.log_area, parts.group, len(level))
+    least = np.maximum(least, np.log(_LEAST_SHARE)) + np.log(_LEAST_SHARE)
 
     def too_coarse(some: Patches) -> Array:
         slopes = _slopes(some.logs[-1])
-        least, most = slopes.min(axis=1), slopes.max(axis=1)
-        sizes = np.maximum(most, -least)
-        simple = np.maximum(least, -most).max(axis=0) >= _STEEPNESS * sizes.max(axis=0)
-        heavy = some.highest[0] + some.log_area > np.log(_LEAST_SHARE * scale)
+        low, high = slopes.min(axis=1), slopes.max(axis=1)
+        sizes = np.maximum(high, -low)
+        simple = np.maximum(low, -high).max(axis=0) >= _STEEPNESS * sizes.max(axis=0)
+        heavy = some.highest[0] + some.log_area > least[some.group]
         varying = sizes > np.maximum(_FLAT, _STEEPNESS * sizes.max(axis=0))
-        return np.asarray(sides(some)[1] & heavy & ~simple & varying)
+        crossed = (some.lowest[-1] < level[some.group]) & (some.highest[-1] >= level[some.group])
+        return np.asarray(crossed & heavy & ~simple & varying)
 
-    below, crossed = sides(patches)
-    mass, slope = np.zeros((2, count))
-    mass += np.bincount(patches.group[below], masses[below], count)
-    parts = halve_until(patches.select(crossed), too_coarse)
-    below, crossed = sides(parts)
-    whole, parts = parts.select(below), parts.select(crossed)
-    mass += np.bincount(whole.group, np.exp(log_masses(whole.with_logs(whole.logs[:1]))[0]), count)
+    return halve_until(parts, too_coarse), below
+
+
+def mass_below(patches: Patches, masses: FloatArray, thresholds: FloatArray) -> MassBelow:
+    """Integrate exp of the first function over where the last, the height, is below thresholds.
+
+    The patches are resolved, with one degree for all variables and with these `masses`.
+    """
+    (parts, below), level = crossed_patches(patches, thresholds), thresholds.ravel()
+    sums = [np.bincount(patches.group, masses * each, len(thresholds)) for each in below.T]
+    mass, slope = np.array(sums, float).T.flatten(), np.zeros(len(level))
+    below = parts.highest[-1] < level[parts.group]
+    whole, parts = (
+        parts.select(below),
+        parts.select(~below & (parts.lowest[-1] < level[parts.group])),
+    )
+    logs = log_masses(whole.with_logs(whole.logs[:1]))[0]
+    mass += np.bincount(whole.group, np.exp(logs), len(level))
     step = BLOCK // (_LINES * ORDER)
     for start in range(0, len(parts), step):
-        found = _along_lines(parts.select(slice(start, start + step)), threshold)
+        found = _along_lines(parts.select(slice(start, start + step)), level)
         mass += found.mass
         slope += found.slope
-    return MassBelow(mass, slope)
+    return MassBelow(mass.reshape(thresholds.shape), slope.reshape(thresholds.shape))
 
 
 def _slopes(height: FloatArray) -> FloatArray:
@@ -97,15 +104,6 @@ def _to_powers(degree: int) -> FloatArray:
     points = interpolation(degree)[0]
     vandermonde = polynomial.polyvander(2 * points - 1, degree)
     return np.asarray(np.linalg.solve(vandermonde, bernstein(degree, points)), float)
-
-
-def _horner(powers: FloatArray, points: FloatArray) -> FloatArray:
-    values = powers[-1] * (points if len(powers) > 1 else np.ones_like(points))
-    for i in range(len(powers) - 2, -1, -1):
-        values += powers[i]
-        if i:
-            values *= points
-    return np.asarray(values)
 
 
 def _oriented(patches: Patches) -> FloatArray:
@@ -127,7 +125,7 @@ def _stretches(height: FloatArray) -> FloatArray:
 
     The roots of a parabola are close enough: a misplaced edge costs the square of its error.
     """
-    faces = _horner(height, np.array([-1.0, 1.0])[:, None, None, None])[:, 0].swapaxes(0, 1)
+    faces = horner(height, np.array([-1.0, 1.0])[:, None, None, None])[:, 0].swapaxes(0, 1)
     constant, linear, square = faces[0], faces[1::2].sum(axis=0), faces[2::2].sum(axis=0)
     with np.errstate(all="ignore"):
         half = -(linear + np.copysign(np.sqrt(linear**2 - 4 * square * constant), linear)) / 2
@@ -147,16 +145,16 @@ def _along_lines(patches: Patches, threshold: FloatArray) -> MassBelow:
     points, weights = rule(_LINES)
     across = start + points[:, None] * width
     density, height = (
-        _horner(each.take(patch, axis=-1).swapaxes(0, 1)[:, :, None], across)
+        horner(each.take(patch, axis=-1).swapaxes(0, 1)[:, :, None], across)
         for each in (density, height)
     )
-    derivative = height[1:] * np.arange(1, len(height))[:, None, None]
+    rises = derivative(height)
     root = np.clip(-height[::2].sum(axis=0) / np.maximum(height[1::2].sum(axis=0), 1e-30), -1, 1)
     for _ in range(_NEWTON_STEPS):
-        rise = np.maximum(_horner(derivative, root), 1e-30)
-        root = np.clip(root - _horner(height, root) / rise, -1, 1)
+        rise = np.maximum(horner(rises, root), 1e-30)
+        root = np.clip(root - horner(height, root) / rise, -1, 1)
     inner, inner_weights = rule(ORDER)
-    logs = _horner(density, np.append(inner, 1)[:, None, None] * (root + 1) - 1)
+    logs = horner(density, np.append(inner, 1)[:, None, None] * (root + 1) - 1)
     values = np.exp(np.maximum(logs, LEAST_LOG))
     masses = np.tensordot(inner_weights, values[:-1], 1) * (root + 1)
     slopes = np.where(np.abs(root) < 1, values[-1] / rise, 0)

@@ -10,8 +10,7 @@ from xbayes.core.distribution.contours import mass_below
 from xbayes.core.distribution.integration import (
     ORDER,
     at_nodes,
-    group_log_sum,
-    log_masses,
+    log_integral,
     node_weights,
     normalized,
     resolve,
@@ -74,12 +73,14 @@ def _of_grids(f: Densities, g: Densities, kind: DivergenceKind) -> FloatArray:
 def _of_splines(f: Densities, g: Densities, kind: DivergenceKind) -> FloatArray:
     count, degree = len(f), max(axis.degree for axis in f.axes + g.axes)
     edges = [merge_edges(a, b.unit_edges[None]) for a, b in zip(f.axes, g.axes, strict=True)]
-    patches, masses = normalized(resolve(to_patches([f, g], edges, degree=degree), count), count)
+    patches, masses, _ = normalized(resolve(to_patches([f, g], edges, degree=degree), count), count)
     if kind == "total_variation":
         # It is the excess of g over f where g is the larger.
         ratio = patches.logs[0] - patches.logs[1]
         of_f, of_g = (
-            mass_below(patches.with_logs(np.stack([logs, ratio])), own, np.zeros(count)).mass
+            mass_below(patches.with_logs(np.stack([logs, ratio])), own, np.zeros((count, 1))).mass[
+                :, 0
+            ]
             for logs, own in zip(patches.logs, masses, strict=True)
         )
         return of_g - of_f
@@ -129,11 +130,6 @@ class HellingerEmbedding:
         top = flat(logs).max(axis=1)
         masses = flat(np.exp(logs - per_sample(top, logs)) * self.weights)
         total = masses.sum(axis=1)
-
-        def log_integrals(rows: Array) -> FloatArray:
-            patches = resolve(to_patches([densities[rows]]), len(rows))
-            return group_log_sum(log_masses(patches)[0], patches.group, len(rows))
-
         found = np.log(total) + top
-        exact = for_valid_rows(log_integrals, (), densities) if densities.is_spline else found
+        exact = log_integral(densities.logs, densities.axes) if densities.is_spline else found
         return np.sqrt(masses / (2 * total[:, None])), ~(np.abs(found - exact) > _EMBEDDING_ERROR)

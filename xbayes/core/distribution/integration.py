@@ -9,8 +9,18 @@ from numpy.polynomial import chebyshev
 
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.tensor import outer
-from xbayes.core.distribution.patches import Patches, along, bernstein, halve_until, interpolation
-from xbayes.core.space.axis import gauss
+from xbayes.core.distribution.patches import (
+    Densities,
+    Patches,
+    along,
+    bernstein,
+    block_size,
+    for_valid_rows,
+    halve_until,
+    interpolation,
+    to_patches,
+)
+from xbayes.core.space.axis import Axes, gauss
 from xbayes.core.typing import Array, FloatArray
 
 ORDER = 6
@@ -65,7 +75,7 @@ def resolve(
     *,
     cells: int = 1,
     order: int = ORDER,
-    depth: float = 0,
+    depth: FloatArray | float = 0,
     floor: FloatArray | float = -np.inf,
 ) -> Patches:
     """Halve patches until a Gauss rule integrates exp of each function over each group.
@@ -154,9 +164,25 @@ def group_log_sum(logs: FloatArray, group: Array, count: int) -> FloatArray:
         return np.asarray(top + np.log(np.bincount(group, np.exp(logs - top[group]), count)))
 
 
-def normalized(patches: Patches, samples: int) -> tuple[Patches, FloatArray]:
-    """Resolved patches with each function made a log-density, and each patch's probabilities."""
+def normalized(patches: Patches, samples: int) -> tuple[Patches, FloatArray, FloatArray]:
+    """Resolved patches with each function made a log-density, each patch's probabilities, and the
+    logarithms of the samples' integrals."""
     masses = log_masses(patches)
-    totals = np.array([group_log_sum(m, patches.group, samples)[patches.group] for m in masses])
-    shift = totals.reshape(len(totals), *[1] * len(patches.lower), len(patches))
-    return patches.with_logs(patches.logs - shift), np.exp(masses - totals)
+    totals = np.array([group_log_sum(each, patches.group, samples) for each in masses])
+    shift = totals[:, patches.group]
+    logs = patches.logs - shift.reshape(len(shift), *[1] * len(patches.lower), len(patches))
+    return patches.with_logs(logs), np.exp(masses - shift), totals
+
+
+def log_integral(logs: FloatArray, axes: Axes) -> FloatArray:
+    """The logarithm of the integral of exp(spline) over the unit coordinates, for any block."""
+
+    def integrate(block: Densities) -> FloatArray:
+        def of_rows(rows: Array) -> FloatArray:
+            patches = resolve(to_patches([block[rows]]), len(rows))
+            return group_log_sum(log_masses(patches)[0], patches.group, len(rows))
+
+        return for_valid_rows(of_rows, (), block)
+
+    parts = np.split(logs, range(block_size(axes), len(logs), block_size(axes)))
+    return np.concatenate([integrate(Densities(part, axes)) for part in parts])

@@ -1,136 +1,210 @@
-"""The density on the boundary of the smallest region that holds a probability."""
+"""The smallest region that holds a probability: the density on its boundary, and the way back."""
 
-from functools import lru_cache
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from xbayes.core.arrays.tensor import flat, outer
+from xbayes.core.arrays.tensor import flat
 from xbayes.core.distribution.contours import mass_below
-from xbayes.core.distribution.integration import group_maximum, normalized, resolve
-from xbayes.core.distribution.patches import (
-    Densities,
-    Patches,
-    bernstein,
-    for_valid_rows,
-    interpolation,
-    to_patches,
-)
-from xbayes.core.space.axis import Axes, Axis
-from xbayes.core.typing import FloatArray
+from xbayes.core.distribution.heights import Heights, cell_heights
+from xbayes.core.distribution.integration import group_maximum
+from xbayes.core.distribution.marginals import TAIL
+from xbayes.core.distribution.patches import Densities, for_valid_rows
+from xbayes.core.distribution.roots import find_roots
+from xbayes.core.typing import Array, FloatArray
 
 _LAST_STEP = 1e-3
 """Newton's method ends with a step this small, whose own error is about its square."""
 
-_NARROWEST = 1e-7
-"""Bisection ends with a bracket this narrow, as at a plateau."""
+_RADII = np.array([3e-5, 1, 2, 4, 8, 32])
+"""Where a table of coverages starts, as roots of the nats below the peak."""
 
-_MOST_STEPS = 80
-"""Steps of either kind. Bisection alone takes fewer."""
+_APART, _HALVINGS = 64, 16
+"""What keeps the samples' radii apart in one row, and how often a step of the table is halved."""
 
-_JACOBIAN_ERROR = 1e-5
-"""How closely cubic pieces follow the logarithm of a scale's Jacobian. Less takes more pieces."""
+_ERROR, _RELATIVE_ERROR, _NEGLIGIBLE = 5e-5, 1e-3, 1e-11
+"""A step is halved once more if it misses its middle by so much, or by this share of the mass
+outside, unless that is negligible. What is left is about a tenth."""
 
-_JACOBIAN_HALVINGS = 20
-"""The pieces stop short of a singularity, as that of a square root at 0, by so many halvings."""
+_POINTS = 2**13
+"""Points at a time. More leave the cache."""
 
 
 def levels(densities: Densities, p: FloatArray) -> FloatArray:
-    """The levels in the variables' own units.
+    """The levels in the variables' own units. `p` has a row for each sample.
 
     Atoms take no room, so every region holds them. Where they hold p alone, the level is NaN.
     """
-    find = _spline_levels if densities.is_spline else _grid_levels
-    return for_valid_rows(lambda rows: find(densities[rows], p), p.shape, densities)
+
+    def find(rows: Array) -> FloatArray:
+        if not densities.is_spline:
+            return grid_levels(densities[rows], p[rows])
+        heights = Heights.of(densities[rows], tails_of(p[rows]))
+        size = math.prod(axis.length for axis in densities.axes)
+        return np.asarray(np.exp(spline_levels(heights, p[rows])) / size)
+
+    return for_valid_rows(find, p.shape[1:], densities)
 
 
-def _grid_levels(densities: Densities, p: FloatArray) -> FloatArray:
-    axes, masses = densities.axes, densities.masses
-    ordinary = outer([~axis.is_atom(axis.unit_nodes) for axis in axes])
-    heights = flat(np.where(ordinary, masses / outer([axis.widths for axis in axes]), np.inf))
+def tails_of(p: FloatArray) -> FloatArray:
+    """The least probability outside any of each sample's regions."""
+    return np.asarray(np.fmin.reduce(1 - p, axis=1, initial=1))
+
+
+def _ranked(grids: Densities) -> tuple[FloatArray, FloatArray]:
+    """The cells' heights from the highest down, and the probability up to each."""
+    heights = flat(cell_heights(grids))
     order = np.argsort(-heights, axis=1)
-    held = np.take_along_axis(flat(masses), order, axis=1).cumsum(axis=1)
-    last = np.array([np.searchsorted(row, p * row[-1] * (1 - 1e-13)) for row in held])
-    found = np.take_along_axis(heights, np.take_along_axis(order, last, axis=1), axis=1)
-    return np.where(np.isinf(found), np.nan, found)
+    held = np.take_along_axis(flat(grids.masses), order, axis=1).cumsum(axis=1)
+    return np.take_along_axis(heights, order, axis=1), held / held[:, -1:]
 
 
-def _spline_levels(densities: Densities, p: FloatArray) -> FloatArray:
-    axes, count = densities.axes, len(densities)
-    linear = all(axis.scale.name == "linear" for axis in axes)
-    degree = max(1 if linear else 3, *(axis.degree for axis in axes))
-    patches = to_patches([densities], [_jacobian_edges(a)[None] for a in axes], degree=degree)
-    patches = resolve(patches, count, depth=np.log1p(-p.max(initial=0)))
-    patches, (masses,) = normalized(patches, count)
-    if any(axis.atom_count for axis in axes):
-        ordinary = np.asarray(((patches.lower >= 0) & (patches.upper <= 1)).all(axis=0))
-        patches, masses = patches.select(ordinary), masses[ordinary]
-    if not linear:
-        heights = patches.logs + _log_jacobian(patches, axes)
-        patches = patches.with_logs(np.concatenate([patches.logs, heights]))
-    guesses = _guesses(patches, masses, count, 1 - p)
-    found = np.empty((count, len(p)))
-    for i, outside in enumerate(1 - p):
-        found[:, i] = _solve(patches, masses, outside, guesses[:, i])
-    return np.asarray(np.exp(found) / (np.prod([axis.length for axis in axes]) if linear else 1))
+def grid_levels(grids: Densities, p: FloatArray) -> FloatArray:
+    """The density of the last cell that a region needs."""
+    heights, held = _ranked(grids)
+    last = np.array(list(map(np.searchsorted, held[:, :-1], p * (1 - 1e-13))))
+    found = np.take_along_axis(heights, last, axis=1)
+    return np.where(np.isinf(found) | np.isnan(p), np.nan, found)
 
 
-@lru_cache(maxsize=16)
-def _jacobian_edges(axis: Axis) -> FloatArray:
-    """Unit edges between which the logarithm of the Jacobian is a cubic, near enough."""
-    edges, (points, inverse) = axis.unit_edges, interpolation(3)
-    at_middle = bernstein(3, np.array(0.5)) @ inverse
-    for _ in range(_JACOBIAN_HALVINGS):
-        middles = (edges[:-1] + edges[1:]) / 2
-        logs = np.log(axis.jacobian(edges[:-1] + points[:, None] * np.diff(edges)))
-        coarse = np.abs(at_middle @ logs - np.log(axis.jacobian(middles))) > _JACOBIAN_ERROR
-        if not coarse.any():
-            break
-        edges = np.union1d(edges, middles[coarse])
-    return edges
+def spline_levels(heights: Heights, p: FloatArray) -> FloatArray:
+    """By Newton's method on the log of the mass outside, which for a Gaussian is linear."""
+    patches, outside = heights.patches, (1 - p).ravel()
+    low = -group_maximum(-patches.lowest[-1], patches.group, len(p)).repeat(p.shape[1])
+    high = group_maximum(patches.highest[-1], patches.group, len(p)).repeat(p.shape[1])
+
+    def excess(points: FloatArray, going: Array) -> tuple[FloatArray, FloatArray]:
+        thresholds, wanted = np.full(p.shape, np.nan), outside[going]
+        thresholds.flat[going] = points
+        mass, slope = (a.flat[going] for a in mass_below(patches, heights.masses, thresholds))
+        factor = np.maximum(wanted / (1 - wanted), 1)
+        with np.errstate(all="ignore"):
+            return factor * np.log(mass / wanted), factor * slope / mass
+
+    start = _guesses(heights, 1 - p).ravel()
+    return find_roots(excess, start, low, high, _LAST_STEP).reshape(p.shape)
 
 
-def _log_jacobian(patches: Patches, axes: Axes) -> FloatArray:
-    """The coefficients that turn a log-density in the unit coordinates into the variables' own."""
-    points, inverse = interpolation(patches.degrees[0])
-    total = np.zeros(patches.logs.shape[1:])
-    for i, axis in enumerate(axes):
-        np.moveaxis(total, i, -2)[...] += inverse @ np.log(axis.jacobian(patches.points(i, points)))
-    return total
-
-
-def _guesses(patches: Patches, masses: FloatArray, count: int, outside: FloatArray) -> FloatArray:
-    """Logarithms of the levels if each patch had one height. NaN where there is no contour."""
-    heights = (patches.mean[-1] + patches.highest[-1]) / 2
-    order = np.lexsort((heights, patches.group))
-    guesses = np.full((count, len(outside)), np.nan)
-    ends = np.searchsorted(patches.group[order], np.arange(1, count))
-    for row, own in zip(guesses, np.split(order, ends), strict=True):
+def _guesses(heights: Heights, outside: FloatArray) -> FloatArray:
+    """The levels if each patch had one height. NaN where there is no contour."""
+    patches, masses = heights.patches, heights.masses
+    middles = (patches.mean[-1] + patches.highest[-1]) / 2
+    order = np.lexsort((middles, patches.group))
+    guesses = np.full(outside.shape, np.nan)
+    ends = np.searchsorted(patches.group[order], np.arange(1, len(outside)))
+    for row, wanted, own in zip(guesses, outside, np.split(order, ends), strict=True):
         below = masses[own].cumsum()
-        found = np.interp(outside, below - masses[own] / 2, heights[own])
-        row[:] = np.where(outside < below[-1], found, np.nan)
+        found = np.interp(wanted, below - masses[own] / 2, middles[own])
+        row[:] = np.where(wanted < below[-1], found, np.nan)
     return guesses
 
 
-def _solve(patches: Patches, masses: FloatArray, outside: float, guess: FloatArray) -> FloatArray:
-    """Newton's method on the logarithm of the mass outside, which for a Gaussian is linear."""
-    count, scale = len(guess), min(outside, 1 - outside)
-    low = -group_maximum(-patches.lowest[-1], patches.group, count)
-    high = group_maximum(patches.highest[-1], patches.group, count)
-    level, moving = guess, ~np.isnan(guess)
-    before = np.full(count, np.inf)
-    for _ in range(_MOST_STEPS):
-        moving &= high - low > _NARROWEST
-        if not moving.any():
+def coverage(densities: Densities, sample: Array, values: Sequence[FloatArray]) -> list[FloatArray]:
+    """The probability of all places at which the density is at least what it is at each point."""
+    pairs = list(zip(densities.axes, values, strict=True))
+    is_missing = np.isnan(values).any(axis=0)
+    is_inside = np.all([axis.holds(own) for axis, own in pairs], axis=0)
+    units = [axis.unit(own) for axis, own in pairs]
+    at_atom = np.any([a.is_atom(u) for a, u in zip(densities.axes, units, strict=True)], axis=0)
+    if any(axis.periodic for axis in densities.axes):  # A pole needs no direction.
+        is_pole = at_atom & np.all([a.periodic | (own == 0) for a, own in pairs], axis=0)
+        is_missing, is_inside = is_missing & ~is_pole, is_inside | is_pole
+    units = [np.nan_to_num(unit).clip(0, 1) for unit in units]
+    find = _spline_coverage if densities.is_spline else _grid_coverage
+    found = np.where(is_inside, find(densities, sample, units, at_atom), 1)
+    return [np.where(is_missing, np.nan, found)]
+
+
+def _grid_coverage(
+    grids: Densities, sample: Array, units: Sequence[FloatArray], at_atom: Array
+) -> FloatArray:
+    pairs = zip(grids.axes, units, strict=True)
+    cells = [a.unit_breaks[1:-1].searchsorted(u + 1e-12) + a.interval.start for a, u in pairs]
+    own = np.where(at_atom, 1e300, cell_heights(grids)[(sample, *cells)])
+    heights, held = _ranked(grids)
+    # Complex numbers sort by sample, and then by height. Ties are told up to rounding.
+    keys = np.arange(len(grids))[:, None] - 1j * np.minimum(heights, 1e300)
+    return np.asarray(
+        held.flat[keys.ravel().searchsorted(sample - 1j * own * (1 - 1e-12), "right") - 1]
+    )
+
+
+class _Table(NamedTuple):
+    """By radius, the logarithm of the mass outside and its slope. Samples lie `_APART`."""
+
+    keys: FloatArray
+    logs: FloatArray
+    slopes: FloatArray
+
+    def outside(self, keys: FloatArray, first: Array, second: Array) -> FloatArray:
+        """Hermite's cubic between two entries, kept monotone (Fritsch and Carlson 1980)."""
+        width = self.keys[second] - self.keys[first]
+        fall, t = (
+            np.minimum(self.logs[second] - self.logs[first], 0),
+            (keys - self.keys[first]) / width,
+        )
+        a, b = (np.clip(self.slopes[i] * width, 3 * fall, 0) - fall for i in (first, second))
+        logs = self.logs[first] + t * (fall + (1 - t) * (a * (1 - t) - b * t))
+        return np.asarray(np.exp(logs) - _NEGLIGIBLE)
+
+
+def _spline_coverage(
+    splines: Densities, sample: Array, units: Sequence[FloatArray], at_atom: Array
+) -> FloatArray:
+    """From a table of the mass outside. Against the root of the depth below the peak, its logarithm
+    is smooth but at other modes, saddles and the domain's edges."""
+    heights, keys = Heights.of(splines, TAIL), np.empty(len(sample))
+    peaks = heights.peaks()[0]
+    for start in range(0, len(sample), _POINTS):
+        some = slice(start, start + _POINTS)
+        depth = peaks[sample[some]] - heights.at(sample[some], [unit[some] for unit in units])
+        radii = np.sqrt(depth.clip(0) * ~at_atom[some]).clip(1.01 * _RADII[0], 0.99 * _RADII[-1])
+        keys[some] = _APART * sample[some] + radii
+    table = _tabulate(heights, peaks, np.sort(keys))
+    first = table.keys.searchsorted(keys, "right") - 1
+    beside_atoms = np.bincount(heights.patches.group, heights.masses, len(splines))[sample]
+    return np.asarray(
+        1 - np.where(at_atom, beside_atoms, table.outside(keys, first, first + 1)).clip(0, 1)
+    )
+
+
+def _tabulate(heights: Heights, peaks: FloatArray, wanted: FloatArray) -> _Table:
+    """Halve the steps that hold a wanted key. So a point's result does not depend on the others."""
+    starts = _APART * np.arange(len(peaks))[:, None]
+    lower, upper = (starts + _RADII[:-1]).ravel(), (starts + _RADII[1:]).ravel()
+    table = _Table(*np.empty((3, 0)))
+    for _ in range(_HALVINGS):
+        is_wanted = wanted.searchsorted(lower) < wanted.searchsorted(upper)
+        if not is_wanted.any():
             break
-        found = mass_below(patches, masses, np.where(moving, level, np.nan), scale)
-        short = found.mass < outside
-        low, high = np.where(short, level, low), np.where(short, high, level)
-        with np.errstate(all="ignore"):
-            step = np.log(outside / found.mass) * found.mass / found.slope
-        sound = (level + step >= low) & (level + step <= high) & (np.abs(step) < before)
-        # Beside a mode or a saddle the mass is not smooth, and a short step proves little.
-        close = (np.abs(step) < _LAST_STEP) & (np.abs(found.mass - outside) < _LAST_STEP * scale)
-        before = np.where(sound, 0.7 * np.abs(step), np.inf)
-        level = np.where(moving, np.where(sound, level + step, (low + high) / 2), level)
-        moving &= ~(sound & close)
-    return level
+        lower, upper = lower[is_wanted], upper[is_wanted]
+        middle = (lower + upper) / 2
+        new = _entries(heights, peaks, np.setdiff1d([lower, middle, upper], table.keys))
+        columns = np.hstack([table, new])
+        table = _Table(*columns[:, columns[0].argsort()])
+        at = table.keys.searchsorted(middle)
+        # An error that is odd about the middle shows at the quarters.
+        quarter, outside = (lower + middle) / 2, np.exp(table.logs[at])
+        error = np.maximum(
+            np.abs(table.outside(middle, at - 1, at + 1) + _NEGLIGIBLE - outside),
+            np.abs(table.outside(quarter, at - 1, at + 1) - table.outside(quarter, at - 1, at)),
+        )
+        most = np.minimum(_ERROR, _RELATIVE_ERROR * np.exp(table.logs[at]) + 10 * _NEGLIGIBLE)
+        rough = error > most
+        lower, upper = np.r_[lower[rough], middle[rough]], np.r_[middle[rough], upper[rough]]
+    return table
+
+
+def _entries(heights: Heights, peaks: FloatArray, keys: FloatArray) -> _Table:
+    """At keys that ascend."""
+    sample, radii = (keys // _APART).astype(int), keys % _APART
+    column = np.arange(len(keys)) - np.searchsorted(sample, sample)
+    thresholds = np.full((len(peaks), column.max() + 1), np.nan)
+    thresholds[sample, column] = peaks[sample] - radii**2
+    mass, slope = (
+        a[sample, column] for a in mass_below(heights.patches, heights.masses, thresholds)
+    )
+    mass += _NEGLIGIBLE
+    return _Table(keys, np.log(mass), -2 * radii * slope / mass)

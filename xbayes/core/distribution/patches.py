@@ -13,9 +13,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from xbayes.core.arrays.tensor import flat, outer
-from xbayes.core.errors import warn
+from xbayes.core.errors import FitWarning, warn
 from xbayes.core.space.axis import Axes, Axis
-from xbayes.core.space.quadrature import log_density
+from xbayes.core.space.densities import log_density
 from xbayes.core.space.values import ValueReader
 from xbayes.core.typing import Array, FloatArray
 
@@ -27,6 +27,11 @@ _BLOCK_PATCHES = 2**12
 
 _MOST_HALVINGS = 45
 """Past this, the two sides of a patch are hardly different floats."""
+
+_TOO_NARROW = (
+    "A spline has too narrow a ridge to integrate, so its result is NaN. Fit the difference of the "
+    "two variables in place of one of them."
+)
 
 
 class TooManyPatchesError(Exception):
@@ -69,8 +74,21 @@ class Densities:
     def __len__(self) -> int:
         return len(self.logs)
 
-    def __getitem__(self, rows: Array) -> "Densities":
+    def __getitem__(self, rows: Array | slice) -> "Densities":
         return Densities(self.logs[rows], self.axes)
+
+    def turned(self, first: int) -> "Densities":
+        """The same with another variable first."""
+        axes = self.axes[first], *self.axes[:first], *self.axes[first + 1 :]
+        return Densities(np.ascontiguousarray(np.moveaxis(self.logs, first + 1, 1)), axes)
+
+    def sections(self, sample: Array, unit: FloatArray) -> "Densities":
+        """What is left of some samples at a unit point of the first variable for each."""
+        columns, values = self.axes[0].local_basis(unit)
+        rows = self.logs.reshape(len(self) * self.axes[0].size, -1)
+        near = rows.take(columns + self.axes[0].size * sample[:, None], axis=0)
+        logs = np.einsum("nk,nkj->nj", values, near)
+        return Densities(logs.reshape(len(unit), *self.logs.shape[2:]), self.axes[1:])
 
 
 def block_size(axes: Axes, cuts: Sequence[int] = (0, 0)) -> int:
@@ -80,7 +98,10 @@ def block_size(axes: Axes, cuts: Sequence[int] = (0, 0)) -> int:
 
 
 def for_valid_rows(
-    function: Callable[[Array], FloatArray], shape: tuple[int, ...], *blocks: Densities
+    function: Callable[[Array], FloatArray],
+    shape: tuple[int, ...],
+    *blocks: Densities,
+    problem: str = _TOO_NARROW,
 ) -> FloatArray:
     """Call a function on the numbers of the samples with data, on fewer if memory is short."""
     result = np.full((len(blocks[0]), *shape), np.nan)
@@ -94,10 +115,7 @@ def for_valid_rows(
             if len(rows) > 1:
                 pending += np.array_split(rows, min(len(rows), 4))
             else:
-                warn(
-                    "A spline has too narrow a ridge to integrate, so its result is NaN. Fit the "
-                    "difference of the two variables in place of one of them."
-                )
+                warn(problem, FitWarning)
     return result
 
 

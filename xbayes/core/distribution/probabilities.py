@@ -15,6 +15,7 @@ from xbayes.core.distribution.integration import (
     log_masses,
     resolve,
 )
+from xbayes.core.distribution.marginals import TAIL, Marginals
 from xbayes.core.distribution.patches import (
     Densities,
     for_valid_rows,
@@ -36,6 +37,9 @@ _SLAB = 2**15
 
 _CELLS_PER_BOX = 32
 """Boxes share a table while it has no more cells than this for each: about what one costs alone."""
+
+_POINTS = 2**13
+"""Points of a distribution function at a time. More leave the cache."""
 
 _NEGLIGIBLE = math.log(1e-15)
 """A cell of a grid with a smaller probability is not refined for its own sake, which saves time."""
@@ -159,6 +163,36 @@ def box_probabilities(densities: Densities, sides: Sequence[Intervals]) -> Float
         result[:, boxes] = sums[..., 0]
     missing = sum(side.start + side.end for side in sides)
     return np.where(np.isnan(missing), np.nan, np.minimum(result, 1))
+
+
+def cdf_of_one(densities: Densities, variable: int, unit: FloatArray) -> FloatArray:
+    """The probability below unit points of one variable: a row for all samples, or one for each."""
+    unit = np.broadcast_to(unit, (len(densities), unit.shape[1]))
+
+    def of_rows(rows: Array) -> FloatArray:
+        marginals, points = Marginals.of(densities[rows], variable), unit[rows].ravel()
+        sample, found = np.arange(len(rows)).repeat(unit.shape[1]), np.empty(len(points))
+        for start in range(0, len(points), _POINTS):
+            some = slice(start, start + _POINTS)
+            found[some] = marginals.cdf(sample[some], points[some])
+        return found.reshape(len(rows), -1)
+
+    found, (first, last) = (
+        for_valid_rows(of_rows, unit.shape[1:], densities),
+        densities.axes[variable].unit_edges[[0, -1]],
+    )
+    found[(unit >= last) & ~np.isnan(found)] = 1
+    # Farther out than the marginal is resolved, boxes keep the digits.
+    is_far = (found < TAIL / 10) & (unit > first) & densities.is_spline
+    for row in np.flatnonzero(is_far.any(axis=1)):
+        ends = unit[row, None, is_far[row]]
+        sides = [
+            Intervals(0 * ends + a.unit_edges[0], 0 * ends + a.unit_edges[-1])
+            for a in densities.axes
+        ]
+        sides[variable] = Intervals(0 * ends + first, ends)
+        found[row, is_far[row]] = box_probabilities(densities[row : row + 1], sides)
+    return found
 
 
 def _shared_tables(

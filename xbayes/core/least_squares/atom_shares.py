@@ -7,9 +7,10 @@ interval whose fit, and whose filled zeros, hold some other amount than the data
 import numpy as np
 
 from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
+from xbayes.core.distribution.patches import Densities, block_size
+from xbayes.core.distribution.probabilities import Partition, cell_log_probabilities
 from xbayes.core.space.axis import Axes, Axis, find_pole
 from xbayes.core.space.geometry import center
-from xbayes.core.space.quadrature import discretize
 from xbayes.core.typing import Array, FloatArray
 
 
@@ -43,7 +44,7 @@ def match_atom_shares(
         )
         # The fit says how much of a region lies in the cells that were left out.
         held *= contract(fitted, of_cells) / contract(fitted * seen, of_cells)
-        shifts = np.log(held) - np.log(_region_masses(coefficients, splines))
+        shifts = np.log(held) - _log_region_masses(coefficients, splines)
     shifts[~np.isfinite(shifts)] = 0
     of_functions = [_regions(axis, axis.unit_nodes).T for axis in splines]
     return center(coefficients + contract(shifts, of_functions), splines)
@@ -61,9 +62,15 @@ def _amounts(logs: FloatArray, cells: Axes) -> FloatArray:
     return np.asarray(np.exp(logs - top) * outer([axis.unit_widths for axis in cells]))
 
 
-def _region_masses(coefficients: FloatArray, splines: Axes) -> FloatArray:
-    masses = np.full((len(coefficients), *(axis.atom_count + 1 for axis in splines)), np.nan)
-    for part in discretize(coefficients, splines):
-        pairs = zip(splines, part.rules, strict=True)
-        masses[part.rows] = contract(part.masses, [_regions(a, rule.points) for a, rule in pairs])
-    return masses
+def _log_region_masses(coefficients: FloatArray, splines: Axes) -> FloatArray:
+    partitions, step = [], block_size(splines)
+    for axis in splines:
+        regions = _regions(axis, (axis.unit_edges[:-1] + axis.unit_edges[1:]) / 2)
+        partitions.append(
+            Partition(axis.unit_edges[None], regions.argmax(axis=0)[None], len(regions))
+        )
+    blocks = np.split(coefficients, range(step, len(coefficients), step))
+    logs = [
+        cell_log_probabilities(Densities(each, splines), partitions, -np.inf) for each in blocks
+    ]
+    return np.concatenate(logs)

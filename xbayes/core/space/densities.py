@@ -1,4 +1,4 @@
-"""Densities in the variables' own units, and their arithmetic marginals."""
+"""Densities in the variables' own units."""
 
 import math
 
@@ -6,9 +6,8 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from xbayes.core.arrays.blocks import BLOCK
-from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
+from xbayes.core.arrays.tensor import contract, flat, outer, outer_sum, per_sample
 from xbayes.core.space.axis import Axes, Axis
-from xbayes.core.space.quadrature import discretize, log_density, panel_rule
 from xbayes.core.space.reference import carry_reference
 from xbayes.core.typing import FloatArray
 
@@ -17,6 +16,11 @@ _GRID_CELLS = 100
 
 _CELLS_PER_KNOT = 4
 """What keeps that grid finer than a spline with many knots."""
+
+
+def log_density(clr: FloatArray, axes: Axes) -> FloatArray:
+    """The log-density in the unit coordinates, up to a constant."""
+    return clr + outer_sum([axis.offset for axis in axes])
 
 
 def default_grid(spline: Axis) -> Axis:
@@ -59,21 +63,6 @@ def density(clr: FloatArray, axes: Axes, cells: Axes) -> FloatArray:
     if axes[0].degree:
         logs = contract(logs, [a.basis(c.unit_nodes) for a, c in zip(axes, cells, strict=True)])
     return normalize(logs, cells)
-
-
-def spline_marginal(clr: FloatArray, axes: Axes, keep: int, cells: Axis) -> FloatArray:
-    """The arithmetic marginal of splines at the nodes of `cells`, normalized on them."""
-    logs = log_density(clr, axes)
-    result = np.full((len(clr), cells.size), np.nan)
-    others = tuple(i + 1 for i in range(len(axes)) if i != keep)
-    for part in discretize(logs, axes):
-        _, weights, bases = map(list, zip(*(panel_rule(a, part.level) for a in axes), strict=True))
-        weights[keep], bases[keep] = cells.unit_widths, axes[keep].basis(cells.unit_nodes)
-        values = contract(logs[part.rows], bases)
-        masses = np.exp(values - per_sample(flat(values).max(axis=1), values)) * outer(weights)
-        masses = masses.sum(axis=others)
-        result[part.rows] = masses / masses.sum(axis=1, keepdims=True) / cells.widths
-    return result
 
 
 def at_points(

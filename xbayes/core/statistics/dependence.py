@@ -1,16 +1,30 @@
 """Measures of dependence between two variables."""
 
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import polynomial
 
-from xbayes.core.arrays.tensor import flat, per_sample
-from xbayes.core.space.axis import Axis
-from xbayes.core.space.quadrature import Rule, cell_rule, discretize, log_density
+from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
+from xbayes.core.distribution.integration import resolve, rule
+from xbayes.core.distribution.marginals import to_integral
+from xbayes.core.distribution.patches import (
+    Densities,
+    TooManyPatchesError,
+    block_size,
+    for_valid_rows,
+    to_patches,
+)
+from xbayes.core.space.axis import Axis, gauss
 from xbayes.core.space.values import ValueReader, is_whole
 from xbayes.core.statistics.copula import without_pole
 from xbayes.core.typing import Array, FloatArray
+
+_ORDER, _MOST_POINTS = 8, 2**23
+"""Gauss points in a panel, and on the grid of one spline. More resolve a narrower ridge, and take
+8 bytes each several times over."""
 
 
 class Measures(NamedTuple):
@@ -23,32 +37,45 @@ class Measures(NamedTuple):
     copula_deviance: FloatArray
 
 
+@cache
+def _within(order: int) -> FloatArray:
+    """Entry (i, j) is the part of Gauss point j's probability that lies below point i."""
+    return np.asarray(polynomial.polyval(2 * rule(order)[0] - 1, to_integral(order)).T)
+
+
 @dataclass(frozen=True)
 class _Variable:
-    """The points that carry a variable's probability. Those of one cell or atom are tied."""
+    """The unit points that carry a variable's probability, in panels of `order` Gauss points.
+
+    Those of one cell or atom are tied.
+    """
 
     axis: Axis
-    rule: Rule
+    points: FloatArray
+    order: int
 
     @property
     def values(self) -> FloatArray:
         """The variable in its own units, or a linear function of it that keeps more digits."""
-        points = self.rule.points
+        points = self.points
         return points if self.axis.is_ordinary else self.axis.from_unit(points)
 
     @property
     def _atoms(self) -> list[Array]:
         """Where the points of each atom of a spline are."""
-        sides = self.rule.points < 0, self.rule.points > 1
+        sides = self.points < 0, self.points > 1
         return [side for side in sides if side.any()]
 
     def below(self, masses: FloatArray, along: int) -> FloatArray:
         """The probability below each point. Ties count half."""
-        below = self.rule.below(masses, along)
-        moved = np.moveaxis(below, along, 0)
+        moved = np.moveaxis(masses, along, -1)
+        panels = moved.reshape(*moved.shape[:-1], -1, self.order)
+        totals = panels.sum(axis=-1, keepdims=True)
+        below = totals.cumsum(axis=-2) - totals + contract(panels, [_within(self.order)])
+        below = below.reshape(moved.shape)
         for atom in self._atoms:  # Its points are symmetric, so their mean is the mid-rank.
-            moved[atom] = moved[atom].mean(axis=0)
-        return below
+            below[..., atom] = below[..., atom].mean(axis=-1, keepdims=True)
+        return np.asarray(np.moveaxis(below, -1, along))
 
     def untied(self, shares: FloatArray) -> FloatArray:
         """The probability that two observations differ."""
@@ -62,13 +89,29 @@ def dependence(block: Array, reader: ValueReader) -> Measures:
     """The measures of a block of grids or splines."""
     axes = reader.axes
     if axes[0].degree == 0:
-        variables = [_Variable(axis, cell_rule(axis)) for axis in axes]
+        variables = [_Variable(axis, axis.unit_nodes, 1) for axis in axes]
         return _measures(reader.masses(block), _clr_or_nan(block, reader), *variables)
-    result = np.full((len(Measures._fields), len(block)), np.nan)
-    for part in discretize(log_density(reader.clr(block), axes), axes):
-        variables = list(map(_Variable, axes, part.rules))
-        result[:, part.rows] = _measures(part.masses, part.logs, *variables)
-    return Measures(*result)
+    splines, step, shape = Densities.read(reader, block), block_size(axes), (len(Measures._fields),)
+    blocks = (splines[start : start + step] for start in range(0, len(block), step))
+    found = [for_valid_rows(partial(_of_splines, each), shape, each) for each in blocks]
+    return Measures(*np.concatenate(found).T)
+
+
+def _of_splines(splines: Densities, rows: Array) -> FloatArray:
+    """Ranks need a grid of points. It has the edges of all patches of a spline."""
+    patches, found = resolve(to_patches([splines[rows]]), len(rows)), []
+    for number, row in enumerate(rows):
+        own, variables, weights = patches.lower[:, patches.group == number], [], []
+        for axis, edges in zip(splines.axes, own, strict=True):
+            points, weight = gauss(np.union1d(edges, axis.unit_edges), _ORDER)
+            variables.append(_Variable(axis, points, _ORDER))
+            weights.append(weight)
+        if len(weights[0]) * len(weights[1]) > _MOST_POINTS:
+            raise TooManyPatchesError
+        logs = contract(splines.logs[row : row + 1], [v.axis.basis(v.points) for v in variables])
+        masses = np.exp(logs - logs.max()) * outer(weights)
+        found.append(np.ravel(_measures(masses / masses.sum(), logs, *variables)))
+    return np.array(found)
 
 
 def _clr_or_nan(block: Array, reader: ValueReader) -> FloatArray:
@@ -81,7 +124,7 @@ def _clr_or_nan(block: Array, reader: ValueReader) -> FloatArray:
 
 
 def _measures(masses: FloatArray, logs: FloatArray, x: _Variable, y: _Variable) -> Measures:
-    masses = without_pole(masses, (x.axis, y.axis), [x.rule.points, y.rule.points])
+    masses = without_pole(masses, (x.axis, y.axis), [x.points, y.points])
     px, py = masses.sum(axis=2), masses.sum(axis=1)
     interaction = logs - logs @ py[:, :, None]
     interaction -= px[:, None, :] @ interaction

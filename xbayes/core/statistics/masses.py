@@ -6,7 +6,7 @@ import numpy as np
 
 from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
 from xbayes.core.space.axis import Axes, Axis, subdivide
-from xbayes.core.space.quadrature import log_density
+from xbayes.core.space.densities import log_density
 from xbayes.core.space.values import ValueReader
 from xbayes.core.typing import Array, FloatArray
 

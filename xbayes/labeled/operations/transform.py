@@ -8,6 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xbayes.core.arrays.tensor import flat, margin
+from xbayes.core.distribution.marginals import marginal_densities
+from xbayes.core.distribution.patches import Densities
 from xbayes.core.errors import check_choice
 from xbayes.core.space import densities, geometry, zeros
 from xbayes.core.typing import Array, FloatArray
@@ -75,7 +77,7 @@ def marginal(array: xr.DataArray, name: Any, mean: str) -> xr.DataArray:
             logs = flat(geometry.marginal(reader.clr(block), axes, keep))
             return [densities.density(logs, (axes[keep],), (cells,))]
         if axes[0].degree:
-            return [densities.spline_marginal(reader.clr(block), axes, keep, cells)]
+            return [marginal_densities(Densities.read(reader, block), keep, cells)]
         return [margin(reader.masses(block), keep) / cells.widths]
 
     result = stack.densities(stack.apply(kernel, [grid.out])[0], "density", grid)

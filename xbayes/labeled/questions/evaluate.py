@@ -11,11 +11,11 @@ import xarray as xr
 
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.tensor import contract, outer, per_sample
+from xbayes.core.distribution.integration import log_integral
 from xbayes.core.errors import check_choice, whole_number
 from xbayes.core.space.axis import Axis
-from xbayes.core.space.densities import at_points, default_grid
+from xbayes.core.space.densities import at_points, default_grid, log_density
 from xbayes.core.space.options import AxisOptions
-from xbayes.core.space.quadrature import log_density, log_integral
 from xbayes.core.space.reference import carry_reference
 from xbayes.core.space.values import ValueReader
 from xbayes.core.typing import Array, FloatArray

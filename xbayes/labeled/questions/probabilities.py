@@ -2,12 +2,18 @@
 
 import math
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from xbayes.core.distribution.patches import Densities, block_size
-from xbayes.core.distribution.probabilities import box_probabilities, closed_intervals
+from xbayes.core.distribution.probabilities import (
+    box_probabilities,
+    cdf_of_one,
+    closed_intervals,
+    unit_bound,
+)
 from xbayes.core.errors import raise_for_sample
 from xbayes.core.space.axis import Axis
 from xbayes.core.typing import Array, FloatArray
@@ -31,8 +37,9 @@ def probability(array: xr.DataArray, bounds: Mapping[Hashable, object]) -> xr.Da
     """The probability of closed boxes."""
     stack = parse_stack(array)
     given = by_position(stack.space, bounds, "probability")
-    pairs = {i: _read_pair(stack.space.axes[i], pair) for i, pair in given.items()}
-    points, result = _of_boxes(stack, pairs, "probability", "probability")
+    pairs = {i: read_pair(stack.space.axes[i], pair) for i, pair in given.items()}
+    points, values = _of_boxes(stack, pairs)
+    result = points.joined.array("probability", with_description(values, "probability"), Space(()))
     for i, part in enumerate(stack.space.parts):
         # A sequence of thresholds labels its dim.
         ends = [j for j in (2 * i, 2 * i + 1) if points.variables[j].dims == (part.axis.name,)]
@@ -49,14 +56,36 @@ def cdf(array: xr.DataArray, coords: Mapping[Hashable, object]) -> xr.DataArray:
         raise ValueError(f"cdf needs points, as in .bayes.cdf({stack.space.names[0]}=[...]).")
     for i in given:
         need_line(stack.space.axes[i], "cdf")
-    pairs = {i: (None, values) for i, values in given.items()}
-    points, result = _of_boxes(stack, pairs, "cdf", "cumulative probability")
-    for i in given:
-        result = points.label(result, stack.space.parts[i], 2 * i + 1)
+    parts = [stack.space.parts[i] for i in sorted(given)]
+    if len(given) > 1:
+        points, values = _of_boxes(stack, {i: (None, values) for i, values in given.items()})
+        points = replace(points, variables=points.variables[1::2])
+    else:
+        points, values = _of_one(stack, *given.popitem())
+    result = points.joined.array(
+        "cdf", with_description(values, "cumulative probability"), Space(())
+    )
+    for i, part in enumerate(parts):
+        result = points.label(result, part, i)
     return result
 
 
-def _read_pair(axis: Axis, pair: object) -> tuple[object, object]:
+def _of_one(stack: Stack, variable: int, given: object) -> tuple[Points, xr.Variable]:
+    reader, part = stack.reader, stack.space.parts[variable]
+    axis, points = (
+        part.axis,
+        Points.of(stack, [(part, read_points(part, np.inf if given is None else given))]),
+    )
+
+    def kernel(block: Array, values: list[FloatArray]) -> FloatArray:
+        unit = unit_bound(axis, values[0], upper=True)
+        return cdf_of_one(Densities.read(reader, block), variable, unit)
+
+    return points, points.apply(kernel, NUMBER, block_size(reader.axes))
+
+
+def read_pair(axis: Axis, pair: object) -> tuple[object, object]:
+    """The two ends of an interval. None is open."""
     if pair is None:
         return None, None
     if isinstance(pair, slice) and pair.step is None:
@@ -78,8 +107,8 @@ def _read_pair(axis: Axis, pair: object) -> tuple[object, object]:
 
 
 def _of_boxes(
-    stack: Stack, pairs: Mapping[int, tuple[object, object]], name: str, long_name: str
-) -> tuple[Points, xr.DataArray]:
+    stack: Stack, pairs: Mapping[int, tuple[object, object]]
+) -> tuple[Points, xr.Variable]:
     reader, axes = stack.reader, stack.space.axes
     arrays = [
         (part, read_points(part, far if bound is None else bound))
@@ -103,5 +132,4 @@ def _of_boxes(
     cuts = [0] * len(axes)
     for i, (_, array) in enumerate(arrays):
         cuts[i // 2] += math.prod(n for dim, n in array.sizes.items() if dim in points.sizes) - 1
-    values = points.apply(kernel, NUMBER, block_size(axes, cuts))
-    return points, points.joined.array(name, with_description(values, long_name), Space(()))
+    return points, points.apply(kernel, NUMBER, block_size(axes, cuts))

@@ -1,21 +1,29 @@
-"""Numbers that sum up each density: quantiles, moments and levels."""
+"""Numbers that sum up each density: quantiles, moments, modes and contours."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from xbayes.core.distribution import levels, quantiles
+from xbayes.core import limits
+from xbayes.core.arrays.tensor import flat
+from xbayes.core.distribution import levels
 from xbayes.core.distribution import moments as moment_kernel
+from xbayes.core.distribution.heights import modes
+from xbayes.core.distribution.marginals import quantiles
+from xbayes.core.distribution.outlines import outlines
 from xbayes.core.distribution.patches import Densities, block_size
-from xbayes.core.errors import FitWarning, listing
+from xbayes.core.errors import FitWarning, listing, whole_number
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER, Output
 from xbayes.labeled.questions.probabilities import need_line
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack, with_description
+
+_VERTICES, _MOST_VERTICES = 512, 2**13
+"""Those of a contour by default, and at most. Its mesh has about a third as many lines each way."""
 
 
 def quantile(array: xr.DataArray, q: object, name: Hashable | None) -> xr.DataArray:
@@ -33,7 +41,7 @@ def quantile(array: xr.DataArray, q: object, name: Hashable | None) -> xr.DataAr
     need_line(part.axis, "quantiles")
 
     def find(densities: Densities, shares: FloatArray) -> list[Array]:
-        values, is_cut = quantiles.quantiles(densities, variable, shares)
+        values, is_cut = quantiles(densities, variable, shares)
         return [values, ~is_cut]
 
     low, high = part.axis.breaks[[0, -1]]
@@ -43,9 +51,7 @@ def quantile(array: xr.DataArray, q: object, name: Hashable | None) -> xr.DataAr
         "wider domain=, unless that end is a true bound."
     )
     is_whole = Output({}, bool, warning=warning, category=FitWarning)
-    stack, values = _for_each_share(
-        stack, find, _read_shares(q, "q", closed=True), "quantile", is_whole
-    )
+    stack, (values,) = _for_each_share(stack, find, q, "quantile", [NUMBER, is_whole])
     long_name = str(part.about.get("long_name", part.axis.name))
     return stack.array(part.axis.name, with_description(values, long_name, part.about.get("units")))
 
@@ -53,21 +59,70 @@ def quantile(array: xr.DataArray, q: object, name: Hashable | None) -> xr.DataAr
 def level(array: xr.DataArray, p: object) -> xr.DataArray:
     """The density on the boundary of the smallest region that holds each p."""
     stack = parse_stack(array)
-    shares = _read_shares(p, "p", closed=False)
-    stack, values = _for_each_share(
-        stack, lambda each, p: [levels.levels(each, p[0])], shares, "probability"
-    )
+    stack, (values,) = _for_each_share(stack, _levels, p, "probability", [NUMBER])
     units = stack.space.units([-1] * len(stack.space.parts))
     return stack.array("level", with_description(values, "density on the contour", units))
 
 
-def _read_shares(given: object, what: str, closed: bool) -> FloatArray:
-    shares = np.asarray(given)
+def _levels(densities: Densities, p: FloatArray) -> list[Array]:
+    return [levels.levels(densities, p)]
+
+
+def contour(array: xr.DataArray, p: object, vertices: int | None) -> xr.Dataset:
+    """The loops around the smallest region that holds each p."""
+    stack = parse_stack(array)
+    space = stack.space
+    space.need_numbers("contour")
+    stack.samples.reserve("vertex")
+    default = _VERTICES if len(space.parts) > 1 else 3 * (space.axes[0].size // 2 + 1)
+    size = whole_number(default if vertices is None else vertices, "vertices", 2)
+    limits.check_count(size, _MOST_VERTICES, "vertices", 8.0 * size**2, "Use fewer.")
+
+    def find(densities: Densities, shares: FloatArray) -> list[Array]:
+        found = outlines(densities, shares, size)
+        return [*np.moveaxis(found.vertices, 2, 0), ~found.is_cut, ~found.is_crowded]
+
+    cut = (
+        "has a contour that is cut short: it runs into an end of the domain, in a tail that would "
+        "go on. Fit it with a wider domain=, unless that end is a true bound."
+    )
+    crowded = (
+        f"has a contour whose loops need more than {size} vertices, so the smallest are left out. "
+        "Use more vertices=."
+    )
+    outputs = [Output({"vertex": size})] * len(space.parts)
+    outputs += [Output({}, bool, warning=text, category=FitWarning) for text in (cut, crowded)]
+    return _as_variables(*_for_each_share(stack, find, p, "probability", outputs))
+
+
+def mode(array: xr.DataArray) -> xr.Dataset:
+    """Where each density is highest."""
+    stack = parse_stack(array)
+    reader, space = stack.reader, stack.space
+    space.need_numbers("mode")
+
+    def kernel(block: Array) -> list[FloatArray]:
+        return list(modes(Densities.read(reader, block)).T)
+
+    found = stack.apply(kernel, [NUMBER] * len(space.parts), step=block_size(space.axes))
+    return _as_variables(stack, found)
+
+
+def _as_variables(stack: Stack, values: Sequence[xr.Variable]) -> xr.Dataset:
+    pairs = zip(stack.space.parts, values, strict=True)
+    return stack.dataset(
+        {p.axis.name: xr.Variable(v.dims, v.data, dict(p.about)) for p, v in pairs}
+    )
+
+
+def _read_shares(given: object, dim: str) -> FloatArray:
+    """Those of quantiles may be 0 or 1. A sample's own may be missing."""
+    shares, closed = np.asarray(given), dim == "quantile"
     sound = shares.dtype.kind in "fiu" and shares.ndim <= 1
     if not sound or not ((shares * (1 - shares) > 0) | (closed & np.isin(shares, (0, 1)))).all():
         raise ValueError(
-            f"{what} is {given!r}. Give a number {'from 0 to' if closed else 'between 0 and'} 1, "
-            "or a sequence of them."
+            f"{'q' if closed else 'p'} is {given!r}. Give a number "
+            f"{'from 0 to' if closed else 'between 0 and'} 1, or a sequence of them."
         )
     return shares.astype(float)
 
@@ -75,22 +130,34 @@ def _read_shares(given: object, what: str, closed: bool) -> FloatArray:
 def _for_each_share(
     stack: Stack,
     find: Callable[[Densities, FloatArray], list[Array]],
-    shares: FloatArray,
+    given: object,
     dim: str,
-    *flags: Output,
-) -> tuple[Stack, xr.Variable]:
-    """Results along a new first dim, as `xarray.DataArray.quantile` gives them."""
-    reader, out = stack.reader, Output({dim: shares.size} if shares.ndim else {})
-    samples = stack.samples.assign({dim: (tuple(out.sizes), shares)})
+    outputs: Sequence[Output],
+) -> tuple[Stack, list[xr.Variable]]:
+    """The outputs that are no warnings, along a new first dim as in `xarray.DataArray.quantile`.
 
-    def kernel(block: Array) -> list[FloatArray]:
-        values, *others = find(
-            Densities.read(reader, block), np.tile(shares.ravel(), (len(block), 1))
-        )
-        return [values.reshape(len(block), *out.shape), *others]
+    A DataArray that runs along a sample dim gives each sample its own share instead.
+    """
+    reader, samples, new = stack.reader, stack.samples, {}
+    if isinstance(given, xr.DataArray) and set(given.dims) & set(samples.dims):
+        samples, given = samples.join(given, stack.variable.sizes, "The argument")
+        shares = given.variable.to_base_variable()
+    else:
+        values = _read_shares(given, dim)
+        shares = xr.Variable([dim][: values.ndim], values)
+        new = dict(shares.sizes)
+    if new or dim not in samples.dims[len(stack.samples.dims) :]:
+        samples = samples.assign({dim: (shares.dims, shares.data)})
+    stack, kept = replace(stack, samples=samples), sum(not out.warning for out in outputs)
+    outputs = [replace(out, sizes=new | out.sizes) for out in outputs[:kept]] + list(outputs[kept:])
 
-    values = stack.apply(kernel, [out, *flags], step=block_size(reader.axes))[0]
-    return replace(stack, samples=samples), values.transpose(*out.sizes, ...)
+    def kernel(block: Array, own: Array) -> list[Array]:
+        _read_shares(own[~np.isnan(own)], dim)
+        found = find(Densities.read(reader, block), flat(own).astype(float))
+        return [a.reshape(len(block), *out.shape) for a, out in zip(found, outputs, strict=True)]
+
+    found = stack.apply(kernel, outputs, shares, step=block_size(reader.axes))
+    return stack, [each.transpose(*new, ...) for each in found[:kept]]
 
 
 def moments(array: xr.DataArray) -> xr.Dataset:

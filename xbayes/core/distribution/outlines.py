@@ -1,0 +1,147 @@
+"""The closed lines around the smallest region that holds a probability.
+
+Marching squares find them on a mesh that follows the density. A spline's vertices are then moved
+along the mesh onto the contour.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from contourpy import contour_generator
+
+from xbayes.core.arrays.tensor import contract, outer_sum
+from xbayes.core.distribution.contours import crossed_patches
+from xbayes.core.distribution.heights import Heights, cell_heights, log_stretch
+from xbayes.core.distribution.levels import grid_levels, spline_levels, tails_of
+from xbayes.core.distribution.marginals import Marginals
+from xbayes.core.distribution.patches import Densities, for_valid_rows
+from xbayes.core.distribution.roots import find_roots
+from xbayes.core.space.axis import subdivide
+from xbayes.core.typing import Array, FloatArray
+
+_MOST_LINES = 1500
+"""The lines of a mesh along one variable. More keep a thinner ridge in one piece."""
+
+
+class Outlines(NamedTuple):
+    """`vertices` run over (sample, probability, variable, vertex), with NaN after each loop.
+
+    For each sample: whether the domain cuts a region short, and whether loops were left out.
+    """
+
+    vertices: FloatArray
+    is_cut: Array
+    is_crowded: Array
+
+
+def outlines(densities: Densities, p: FloatArray, size: int) -> Outlines:
+    """With so many vertices at most. `p` has a row for each sample."""
+    axes, (is_cut, is_crowded) = densities.axes, np.zeros((2, len(densities)), bool)
+
+    def trace(rows: Array) -> FloatArray:
+        some, units = densities[rows], np.full((len(rows), p.shape[1], len(axes), size), np.nan)
+        if some.is_spline:
+            heights = Heights.of(some, tails_of(p[rows]))
+            found = spline_levels(heights, p[rows])
+            patches = crossed_patches(heights.patches, found)[0]
+        else:
+            found = grid_levels(some, p[rows])
+        for row, column in np.argwhere(~np.isnan(found)):
+            if some.is_spline:
+                own = patches.select(patches.group == row * p.shape[1] + column)
+                meshes = [
+                    _mesh(np.append(*ends), size) for ends in zip(own.lower, own.upper, strict=True)
+                ]
+                line, is_whole = _around_spline(heights, row, meshes, found[row, column], size)
+            else:
+                line, is_whole = _around_cells(some[row : row + 1], found[row, column], size)
+            units[row, column, :, : line.shape[1]] = line
+            is_crowded[rows[row]] |= not is_whole
+        for i, axis in enumerate(axes):
+            touches = (units[:, :, i, :, None] == [0, 1]).any(axis=(1, 2))
+            if touches.any():
+                is_cut[rows] |= (touches & (Marginals.of(some, i).cut_off() > 0)).any(axis=1)
+            units[:, :, i] = axis.from_unit(units[:, :, i])
+        return units
+
+    return Outlines(
+        for_valid_rows(trace, (p.shape[1], len(axes), size), densities), is_cut, is_crowded
+    )
+
+
+def _mesh(edges: FloatArray, size: int) -> FloatArray:
+    """Unit points for a contour that stays in patches with these edges, and the domain's ends."""
+    edges = np.unique(edges) if len(edges) else np.array([0.0, 1.0])
+    mesh = subdivide(edges, max(4, -(-size // (3 * len(edges)))))
+    return np.union1d(mesh[:: -(-len(mesh) // max(_MOST_LINES, size))], [0, edges[-1], 1])
+
+
+def _around_spline(
+    heights: Heights, row: int, meshes: Sequence[FloatArray], level: float, size: int
+) -> tuple[FloatArray, bool]:
+    pairs = list(zip(heights.densities.axes, meshes, strict=True))
+    values = contract(heights.densities.logs[row], [axis.basis(mesh) for axis, mesh in pairs])
+    values += outer_sum([log_stretch(axis, mesh) for axis, mesh in pairs]) - level
+    places, is_whole = _loops(values >= 0, size)
+    # Each vertex lies halfway between two points of the mesh, or on the domain's edge.
+    known = np.flatnonzero(~np.isnan(places[0]))
+    first, second = (way(places[:, known]).astype(int) for way in (np.floor, np.ceil))
+    start, end = (np.array(list(map(np.take, meshes, each))) for each in (first, second))
+    rise = values[tuple(second)] - values[tuple(first)]
+
+    def excess(shares: FloatArray, going: Array) -> tuple[FloatArray, FloatArray]:
+        units = start[:, going] + shares * (end - start)[:, going]
+        found = heights.at(np.full(len(going), row), list(units)) - level
+        return found / rise[going], np.ones(len(going))
+
+    guess = -values[tuple(first)] / np.where(rise == 0, np.nan, rise)
+    places[:, known] = start + np.nan_to_num(find_roots(excess, guess, 0, 1, 1e-6)) * (end - start)
+    return places, is_whole
+
+
+def _around_cells(grid: Densities, level: float, size: int) -> tuple[FloatArray, bool]:
+    """Each cell is two points of the mesh along each variable, at its edges."""
+    inside = cell_heights(grid)[0][tuple(axis.interval for axis in grid.axes)] >= level * (
+        1 - 1e-12
+    )
+    places, is_whole = _loops(np.kron(inside, np.ones((2,) * inside.ndim, bool)), size, steps=2)
+    pairs = zip(grid.axes, places, strict=True)
+    lines = [np.interp(at, np.arange(len(a.breaks)), a.unit_breaks) for a, at in pairs]
+    return np.array(lines), is_whole
+
+
+def _loops(inside: Array, size: int, steps: int = 1) -> tuple[FloatArray, bool]:
+    """The loops around the marked points of a mesh, by position, and whether all have room.
+
+    They run counterclockwise, and holes the other way. With one variable they are pairs of ends.
+    With `steps`, positions are counted in so many, and rounded.
+    """
+    padded, last = np.pad(inside, 1), np.array(inside.shape) - 1
+    if inside.ndim == 1:
+        loops = list(np.flatnonzero(np.diff(padded)).reshape(-1, 2, 1) + 0.5)
+    else:
+        loops = contour_generator(z=padded.T * 1.0, line_type="Separate").lines(0.5)  # type: ignore[assignment]
+    loops = [np.clip(loop - 1, 0, last) for loop in loops]
+    loops = [np.ceil(loop / steps - 0.3) for loop in loops] if steps > 1 else loops
+    loops = sorted(map(_corners, loops) if inside.ndim > 1 else loops, key=len, reverse=True)
+    # Where a loop meets the domain's edge, its vertices must stay. So must a grid's corners.
+    needed = [((loop == 0) | (loop == last)).any(axis=1) | (steps > 1) for loop in loops]
+    for own in needed:
+        own[np.linspace(0, len(own) - 1, 5).astype(int)] = True
+    least = np.cumsum([own.sum() + 1 for own in needed], dtype=int)
+    count = int(np.searchsorted(least, size + 1, "right"))
+    share = min(1, (size + 1 - least[count - 1]) / sum(map(len, loops[:count]))) if count else 0
+    parts = [np.empty((0, inside.ndim))]
+    for loop, own in zip(loops[:count], needed, strict=False):
+        own[1:] |= np.diff(np.floor(share * np.arange(len(loop)))) > 0
+        parts += [loop[own], np.full((1, inside.ndim), np.nan)]
+    return np.concatenate(parts)[:-1].T, count == len(loops)
+
+
+def _corners(loop: FloatArray) -> FloatArray:
+    """A closed loop without repeats, and without the vertices along a line of the mesh."""
+    loop = loop[:-1][np.diff(loop, axis=0).any(axis=1)]
+    before, after = loop - np.roll(loop, 1, axis=0), np.roll(loop, -1, axis=0) - loop
+    loop = loop[~((before == 0) & (after == 0) & (loop % 1 == 0)).any(axis=1)]
+    return np.concatenate([loop, loop[:1]])

@@ -1,0 +1,146 @@
+"""Running a kernel over rows that each belong to a density, at once or as a dask graph.
+
+No row gets a copy of its density. A chunk holds the densities of all its groups once, and works
+through them in blocks.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+
+from xbayes.core import limits, seeds
+from xbayes.core.distribution.patches import Densities, block_size, for_valid_rows
+from xbayes.core.space.axis import Axes, shape_of
+from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.engine.blas_threads import one_blas_thread
+from xbayes.labeled.engine.graphs import capped, finest_chunks, in_chunks
+from xbayes.labeled.engine.shared import Shared, share
+from xbayes.labeled.engine.threads import run_all
+
+_ROWS, _ROWS_PER_GROUP = 2**16, 2**14
+"""The rows of a block, or of each of its groups if that is more. Each block integrates its
+densities anew, and takes some 100 bytes a row."""
+
+
+@dataclass(frozen=True, eq=False)
+class RowKernel:
+    """Calls `function` with densities, each row's number among them, and each variable's values.
+
+    The variable `first` comes first there, and in the outputs if there is one for each variable.
+    With a `seed`, the function also gets a uniform number for each value.
+    """
+
+    function: Callable[..., Sequence[FloatArray]]
+    axes: Axes
+    outputs: int
+    first: int = 0
+    seed: int | None = None
+
+    def __call__(self, logs: Any, columns: Sequence[Any], shape: tuple[int, ...]) -> list[Any]:
+        """The outputs, in the shape that the arrays broadcast to.
+
+        The columns are the variables and the group. `logs` then runs on over the groups and the
+        coefficients.
+        """
+        arrays, count = [logs, *columns], len(self.axes)
+        if not any(isinstance(array, da.Array) for array in arrays):
+            remedy = "Say with by= which sample each row belongs to, or use .chunk() on the data."
+            limits.check_memory(8.0 * self.outputs * math.prod(shape), "The result", remedy)
+            return list(self.run(logs, columns, [0] * len(shape), shape))
+        chunks = capped(finest_chunks(arrays[::-1], shape), len(shape), 8 * self.outputs)
+        pieces, shared = [in_chunks(array, chunks) for array in arrays], share((self, chunks))
+        found = da.map_blocks(
+            _run_chunk,
+            shared,
+            *(piece[(..., *[None] * (logs.ndim - piece.ndim))] for piece in pieces),
+            name=f"xbayes-{tokenize(shared.key, [piece.name for piece in pieces])}",
+            chunks=(*chunks, (self.outputs,), *[(1,)] * count),
+            meta=np.zeros((0,) * logs.ndim),
+        )
+        return [found[(..., i, *[0] * count)] for i in range(self.outputs)]
+
+    def run(
+        self, logs: Array, columns: Sequence[Array], start: Sequence[int], whole: tuple[int, ...]
+    ) -> FloatArray:
+        """The outputs for the chunk of the `whole` that begins at `start`, along a first axis."""
+        lead = logs.shape[: len(whole)]
+        shape, groups = (
+            np.broadcast_shapes(lead, *(c.shape for c in columns)),
+            logs.shape[len(whole)],
+        )
+        columns = [np.broadcast_to(column, shape) for column in columns]
+        densities = Densities(logs.reshape(-1, *shape_of(self.axes)), self.axes)
+        result = np.full((self.outputs, math.prod(shape)), np.nan)
+        # The rows of one place in the stack follow each other, since its dims come first.
+        each = max(result.shape[1] // max(math.prod(lead), 1), 1)
+        most = max(_ROWS, _ROWS_PER_GROUP * groups)
+        step = each * (_ROWS // each) or -(-each // -(-each // most))
+
+        def run_block(first: int) -> None:
+            stop = min(
+                first + step, result.shape[1] if step >= each else (first // each + 1) * each
+            )
+            group = columns[-1].flat[first:stop]
+            rows = np.flatnonzero(group >= 0)
+            sample = (first + rows) // each * groups + group[rows]
+            order = np.argsort(sample, kind="stable")
+            rows, sample = rows[order], sample[order]
+            inputs = [[np.asarray(c.flat[first:stop], float)[rows] for c in columns[:-1]]]
+            if self.seed is not None:
+                inputs.append(self._noise(first + rows, shape, start, whole))
+            result[:, first + rows] = self._by_block(densities, sample, inputs)
+
+        starts = np.arange(0, result.shape[1], max(step, each))[:, None] + np.arange(0, each, step)
+        with one_blas_thread():
+            run_all(run_block, starts.ravel().tolist())
+        return result.reshape(self.outputs, *shape)
+
+    def _noise(
+        self, rows: Array, shape: tuple[int, ...], start: Sequence[int], whole: tuple[int, ...]
+    ) -> list[FloatArray]:
+        """It depends on each row's place in the whole, and so not on the chunks."""
+        if self.seed is None or not any(axis.atom_count for axis in self.axes):
+            return [np.broadcast_to(0.5, rows.shape)] * len(self.axes)
+        index = np.unravel_index(rows, shape or (1,))
+        places = np.ravel_multi_index(
+            [i + s for i, s in zip(index, start or [0], strict=True)], whole or (1,)
+        )
+        return [
+            seeds.uniforms(self.seed, len(self.axes) * places + i) for i in range(len(self.axes))
+        ]
+
+    def _by_block(
+        self, densities: Densities, sample: Array, inputs: Sequence[Sequence[FloatArray]]
+    ) -> FloatArray:
+        """For rows that ascend by sample."""
+        found, turn = np.full((self.outputs, len(sample)), np.nan), -1 if self.first else 1
+        edges = np.flatnonzero(np.diff(sample, prepend=-1, append=-1))
+
+        def ask(block: Densities, first: int, some: Array) -> FloatArray:
+            counts = np.diff(edges)[first + some]
+            own = np.arange(len(some)).repeat(counts)
+            rows = np.arange(len(own)) + (edges[first + some] - counts.cumsum() + counts)[own]
+            given = ([values[rows] for values in each[::turn]] for each in inputs)
+            found[:, rows] = self.function(block[some], own, *given)[::turn]
+            return np.zeros(len(some))
+
+        for first in range(0, len(edges) - 1, step := block_size(self.axes)):
+            block = densities[sample[edges[:-1][first : first + step]]].turned(self.first)
+            for_valid_rows(partial(ask, block, first), (), block)
+        return found
+
+
+def _run_chunk(
+    shared: Shared[tuple[RowKernel, Any]], logs: Array, *columns: Array, block_id: Any = None
+) -> FloatArray:
+    kernel, chunks = shared.content
+    start = [sum(own[:i]) for own, i in zip(chunks, block_id, strict=False)]
+    plain = [column.reshape(column.shape[: len(chunks)]) for column in columns]
+    found = np.moveaxis(kernel.run(logs, plain, start, tuple(map(sum, chunks))), 0, -1)
+    return found.reshape(*found.shape, *[1] * len(kernel.axes))

@@ -1,0 +1,179 @@
+"""Matching rows of data to the samples of a stack."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xbayes.core.distribution.patches import Densities
+from xbayes.core.errors import listing, unknown_name_error, warn
+from xbayes.core.space.axis import shape_of
+from xbayes.core.typing import Array
+from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
+from xbayes.labeled.counting.sources import ROW, Source, column_names, source_of
+from xbayes.labeled.engine.graphs import aligned
+from xbayes.labeled.questions.row_kernels import RowKernel
+from xbayes.labeled.stack.space import Dimension, own_name
+from xbayes.labeled.stack.stack import Stack
+
+
+@dataclass(frozen=True)
+class MatchedRows:
+    """Rows with the densities that they belong to.
+
+    Attributes
+    ----------
+    logs
+        The log-densities, over the sample dims and then the basis.
+    grouped
+        The sample dims that `by` names. They are renamed, since the rows may have them too.
+    columns
+        Each variable, then the flat position among the `grouped` dims or −1.
+    coords
+        Those of a result.
+    """
+
+    logs: xr.Variable
+    grouped: tuple[Hashable, ...]
+    columns: list[xr.Variable]
+    coords: xr.Dataset
+
+    @classmethod
+    def of(cls, stack: Stack, data: Any, by: Any, call: str, has_units: bool = True) -> Self:
+        """Read a table or a Dataset. Lazy labels of groups are computed, as in `histogram`."""
+        reader, space, by = stack.reader, stack.space, read_by(by)
+        space.need_numbers(call)
+        known = column_names(data) or space.names
+        names = [own_name(name, known, "variable in the data called") for name in space.names]
+        source = source_of(data, [*names, *(name for name, _ in by)])
+        columns = [
+            _in_units(part, source, name) if has_units else source.numbers(name)
+            for part, name in zip(space.parts, names, strict=True)
+        ]
+        values = stack.apply(lambda block: [Densities.read(reader, block).logs], [space.out])[0]
+        dims = (*stack.samples.dims, *(f"xbayes {name}" for name in space.names))
+        logs, group, grouped = (
+            xr.DataArray(values.data, stack.samples.coords, dims),
+            xr.Variable((), 0),
+            [],
+        )
+        for grouper in groupers(source, by):
+            logs, place = _grouped(logs, grouper, stack)
+            grouped.append(f"xbayes group {grouper.dim}")
+            group = (group * logs.sizes[grouped[-1]] + place).where((group >= 0) & (place >= 0), -1)
+        columns, coords = _along_rows(source, [*columns, group], [name for name, _ in by], logs)
+        sizes = {dim: size for column in columns for dim, size in column.sizes.items()}
+        coords = coords.drop_dims(set(coords.dims) - set(sizes))
+        for dim in sizes.keys() & set(logs.dims):
+            logs = _aligned(logs, dim, sizes[dim], coords.indexes.get(dim))
+        # The rows' coordinates come first, but no scalar takes the name of the other side's dim.
+        coords = coords.drop_vars([k for k in logs.dims if k in coords and not coords[k].ndim])
+        own = logs.drop_vars([*coords.coords, *(set(sizes) - set(logs.dims))], errors="ignore")
+        return cls(logs.variable, tuple(grouped), columns, coords.assign_coords(own.coords))
+
+    def apply(self, kernel: RowKernel) -> list[xr.Variable]:
+        """The outputs over the stack's own dims, then over those of the data."""
+        theirs = {dim: size for column in self.columns for dim, size in column.sizes.items()}
+        samples = self.logs.dims[: -len(kernel.axes)]
+        sizes = {dim: self.logs.sizes[dim] for dim in samples if dim not in self.grouped} | theirs
+        dims = tuple(sizes)
+        logs = aligned(self.logs, dims + self.grouped)
+        if isinstance(logs, da.Array):
+            logs = logs.rechunk(dict.fromkeys(range(len(dims), logs.ndim), -1))
+        groups = math.prod(self.logs.sizes[dim] for dim in self.grouped)
+        logs = logs.reshape(*logs.shape[: len(dims)], groups, *shape_of(kernel.axes))
+        found = kernel(logs, [aligned(each, dims) for each in self.columns], (*sizes.values(),))
+        return [xr.Variable(dims, each).transpose(..., *theirs) for each in found]
+
+    def dataset(self, variables: Mapping[str, xr.Variable]) -> xr.Dataset:
+        """Results with the coordinates of the rows."""
+        dims = {dim for variable in variables.values() for dim in variable.dims}
+        if taken := [name for name in variables if name in dims]:
+            raise ValueError(f"The result needs the name {taken[0]!r}, which a dim has. Rename it.")
+        return self.coords.drop_vars(variables, errors="ignore").assign(variables)
+
+
+def _in_units(part: Dimension, source: Source, name: Hashable) -> xr.Variable:
+    ours, theirs = part.about.get("units"), source.about(name).get("units")
+    if ours and theirs and ours != theirs:
+        warn(
+            f"{part.axis.name!r} is in {theirs} in the data, and in {ours} in the densities. If "
+            "those units differ, convert it first."
+        )
+    return source.numbers(name)
+
+
+def _grouped(logs: xr.DataArray, by: Grouper, stack: Stack) -> tuple[xr.DataArray, xr.Variable]:
+    """The densities with a group's dim renamed, and each row's place along it or −1."""
+    if by.dim not in logs.dims:
+        if by.dim not in logs.coords or logs[by.dim].ndim:
+            raise unknown_name_error(by.dim, stack.samples.dims, "sample dim for by= called")
+        logs = logs.expand_dims(by.dim)
+    places = np.append(_places(logs.get_index(by.dim), by.labels.to_index(), by.dim, by.codes), -1)
+    codes, is_lazy = by.codes.data, by.codes.chunks is not None
+    found = codes.map_blocks(places.take, dtype=places.dtype) if is_lazy else places[codes]
+    logs = logs.drop_vars([name for name, each in logs.coords.items() if by.dim in each.dims])
+    return logs.rename({by.dim: f"xbayes group {by.dim}"}), xr.Variable(by.codes.dims, found)
+
+
+def _aligned(logs: xr.DataArray, dim: Hashable, size: int, labels: Any) -> xr.DataArray:
+    """The densities in the order of the rows, along a dim that they share."""
+    if labels is not None and dim in logs.indexes:
+        _places(logs.indexes[dim], labels, dim)
+        return logs.reindex({dim: labels}, copy=False)
+    if size != logs.sizes[dim]:
+        raise ValueError(
+            f"The data have {size} entries along {dim!r}, and the densities {logs.sizes[dim]}. "
+            "Give both labels there, or rename one dim to get all pairs."
+        )
+    return logs
+
+
+def _places(
+    known: "pd.Index[Any]", labels: "pd.Index[Any]", dim: Hashable, codes: xr.Variable | None = None
+) -> Array:
+    """Where the data's labels are among the stack's, or −1. `codes` shows which are in use."""
+    if known.equals(labels):
+        return np.arange(len(known))
+    if not known.is_unique:
+        raise ValueError(f"The densities repeat a label along {dim!r}. Keep one of each.")
+    places, is_used = known.get_indexer(labels), np.ones(len(labels), bool)
+    if codes is not None and codes.chunks is None:
+        is_used = np.bincount(codes.values.ravel() + 1, minlength=len(labels) + 1)[1:] > 0
+    if len(unknown := labels[is_used & (places < 0)]):
+        problem = f"The densities lack labels of the data along {dim!r}, as {listing(unknown[:3])}."
+        remedy = "Select the rows that have a density, or give by= as in the fit, with its edges."
+        if (places < 0).all():
+            raise ValueError(f"{problem} Theirs begin with {listing(known[:3])}. {remedy}")
+        warn(f"{problem} Those rows are NaN. {remedy}")
+    return np.asarray(places)
+
+
+def _along_rows(
+    source: Source, columns: list[xr.Variable], by: Sequence[Hashable], logs: xr.DataArray
+) -> tuple[list[xr.Variable], xr.Dataset]:
+    """The columns on the dims of a result, and its coordinates, with those of `by` among them."""
+    data, coords, dim = source.data, xr.Dataset(), "index"
+    if not source.is_table:
+        return columns, data.set_coords([k for k in by if k in data.data_vars]).coords.to_dataset()
+    if isinstance(data, pd.DataFrame) and isinstance(data.index, pd.MultiIndex):
+        coords = xr.Dataset(coords=xr.Coordinates.from_pandas_multiindex(data.index, dim))
+    elif isinstance(data, pd.DataFrame):
+        dim = dim if data.index.name in (None, *logs.dims, *data.columns) else str(data.index.name)
+        coords = xr.Dataset(coords={dim: data.index.rename(dim)})
+    named = {name: (dim, source.series(name).to_numpy()) for name in by if name not in coords}
+
+    def along(column: xr.Variable) -> xr.Variable:
+        values = column.data
+        if column.chunks is not None:  # Each partition has passed for one row so far.
+            values = values.map_blocks(
+                np.asarray, chunks=(tuple(source.lengths),), dtype=values.dtype
+            )
+        return xr.Variable([dim][: ROW in column.dims], values)
+
+    return list(map(along, columns)), coords.assign_coords(named)
