@@ -3,6 +3,7 @@
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pint
 import polars as pl
 import pytest
 import xarray as xr
@@ -188,6 +189,15 @@ def test_a_result_keeps_the_index_and_meets_every_sample_without_by(stack):
     assert_allclose(found.sel(g="c"), stats.norm.cdf(TABLE.x - 2), rtol=1e-6)
 
 
+def test_quantities_are_converted_and_other_units_warn(stack):
+    normal = stack.sel(g="a").assign_coords(x_basis=stack.x_basis.assign_attrs(units="m"))
+    far = pint.Quantity([100.0, -50], "cm")
+    for data in {"x": far}, xr.Dataset({"x": ("i", far)}):
+        assert_allclose(normal.bayes.rosenblatt(data).x, stats.norm.cdf([1, -0.5]), rtol=1e-6)
+    with pytest.warns(xbayes.DataWarning, match="in cm in the data"):
+        normal.bayes.coverage(xr.Dataset({"x": ("i", [1.0], {"units": "cm"})}))
+
+
 def test_groups_between_edges(stack):
     by_age = stack.rename(g="age").assign_coords(age=[0, 10, 20, 30, 40])
     rows, by = {"x": [0, 0, 0], "age": [35.5, 3, 77]}, {"age": range(0, 51, 10)}
@@ -233,6 +243,13 @@ def days():
     )
     options = {"dim": "time", "by": "time.season", "atoms": {"pr": 0}, "scale": {"pr": "log"}}
     return data, xbayes.estimate_observations(data, "t", "pr", knots=6, **options)
+
+
+def test_noise_beside_an_atom_counts_to_it(days):
+    data, fit = days
+    noisy = data.assign(pr=data.pr.where(data.pr > 0, -3.5e-15))
+    exact, found = (fit.bayes.rosenblatt(each, by="time.season", seed=0) for each in (data, noisy))
+    xr.testing.assert_equal(found, exact)
 
 
 @pytest.mark.parametrize("chunks", [{"time": 500}, {"x": 2}, {}])

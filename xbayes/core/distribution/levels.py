@@ -13,6 +13,7 @@ from xbayes.core.distribution.integration import group_maximum
 from xbayes.core.distribution.marginals import TAIL
 from xbayes.core.distribution.patches import Densities, for_valid_rows
 from xbayes.core.distribution.roots import find_roots
+from xbayes.core.space.binning import Bins
 from xbayes.core.typing import Array, FloatArray
 
 _LAST_STEP = 1e-3
@@ -103,7 +104,7 @@ def _guesses(heights: Heights, outside: FloatArray) -> FloatArray:
 
 def coverage(densities: Densities, sample: Array, values: Sequence[FloatArray]) -> list[FloatArray]:
     """The probability of all places at which the density is at least what it is at each point."""
-    pairs = list(zip(densities.axes, values, strict=True))
+    pairs = [(a, Bins(a).snapped(own)) for a, own in zip(densities.axes, values, strict=True)]
     is_missing = np.isnan(values).any(axis=0)
     is_inside = np.all([axis.holds(own) for axis, own in pairs], axis=0)
     units = [axis.unit(own) for axis, own in pairs]

@@ -12,6 +12,7 @@ from xbayes.core.distribution.marginals import Marginals
 from xbayes.core.distribution.patches import Densities
 from xbayes.core.distribution.sections import ask_each
 from xbayes.core.space.axis import find_pole
+from xbayes.core.space.binning import Bins
 from xbayes.core.typing import Array, FloatArray
 
 _POINTS = 2**12
@@ -23,6 +24,7 @@ def rosenblatt(
 ) -> list[FloatArray]:
     """Uniform variables. `noise` is uniform too, and places a point within an atom or a pole."""
     axes, units, pole = densities.axes, [], find_pole(densities.axes)
+    values = [Bins(axis).snapped(own) for axis, own in zip(axes, values, strict=True)]
     for axis, own, random in zip(axes, values, noise, strict=True):
         unit = axis.unit(own)
         if axis.atom_count:

@@ -102,6 +102,12 @@ class Bins:
             np.putmask(cells, (values < start) & (values > low) | self._at_atom(values, low), 0)
         return cells
 
+    def snapped(self, values: FloatArray) -> FloatArray:
+        """Values, with the noise beside an atom taken for that atom."""
+        for atom in self.axis.atoms:
+            values = values if atom is None else np.where(self._at_atom(values, atom), atom, values)
+        return values
+
     def settled(self, values: FloatArray, cells: Array) -> FloatArray:
         """Values as they count: in the domain, or on their atom."""
         axis, (start, end) = self.axis, self.axis.breaks[[0, -1]]

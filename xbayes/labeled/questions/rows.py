@@ -18,6 +18,7 @@ from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
 from xbayes.labeled.counting.sources import ROW, Source, column_names, source_of
 from xbayes.labeled.engine.graphs import aligned
 from xbayes.labeled.questions.row_kernels import RowKernel
+from xbayes.labeled.stack.quantities import plain_numbers, units_of
 from xbayes.labeled.stack.space import Dimension, own_name
 from xbayes.labeled.stack.stack import Stack
 
@@ -50,11 +51,10 @@ class MatchedRows:
         space.need_numbers(call)
         known = column_names(data) or space.names
         names = [own_name(name, known, "variable in the data called") for name in space.names]
-        source = source_of(data, [*names, *(name for name, _ in by)])
-        columns = [
-            _in_units(part, source, name) if has_units else source.numbers(name)
-            for part, name in zip(space.parts, names, strict=True)
-        ]
+        wanted = dict(zip(names, space.parts, strict=True)) if has_units else {}
+        source = source_of(_converted(data, wanted), [*names, *(name for name, _ in by)])
+        _compare_units(source, wanted)
+        columns = [source.numbers(name) for name in names]
         values = stack.apply(lambda block: [Densities.read(reader, block).logs], [space.out])[0]
         dims = (*stack.samples.dims, *(f"xbayes {name}" for name in space.names))
         logs, group, grouped = (
@@ -98,14 +98,30 @@ class MatchedRows:
         return self.coords.drop_vars(variables, errors="ignore").assign(variables)
 
 
-def _in_units(part: Dimension, source: Source, name: Hashable) -> xr.Variable:
-    ours, theirs = part.about.get("units"), source.about(name).get("units")
-    if ours and theirs and ours != theirs:
-        warn(
-            f"{part.axis.name!r} is in {theirs} in the data, and in {ours} in the densities. If "
-            "those units differ, convert it first."
-        )
-    return source.numbers(name)
+def _converted(data: Any, wanted: Mapping[Hashable, Dimension]) -> Any:
+    """The data, with quantities and durations as numbers in their variables' units."""
+    if isinstance(data, xr.DataArray) and data.name is not None:
+        data = data.to_dataset()
+    for name, part in wanted.items() if isinstance(data, Mapping | pd.DataFrame) else ():
+        if name in data and units_of(data[name]):
+            numbers = plain_numbers(data[name], part.about.get("units"), f"The data's {name!r}")
+            data = (
+                data.copy(deep=False) if isinstance(data, xr.Dataset | pd.DataFrame) else {**data}
+            )
+            data[name] = (
+                numbers.drop_attrs(deep=False) if isinstance(numbers, xr.DataArray) else numbers
+            )
+    return data
+
+
+def _compare_units(source: Source, wanted: Mapping[Hashable, Dimension]) -> None:
+    for name, part in wanted.items():
+        ours, theirs = part.about.get("units"), source.about(name).get("units")
+        if ours and theirs and ours != theirs:
+            warn(
+                f"{name!r} is in {theirs} in the data, and in {ours} in the densities. If those "
+                "units differ, convert it first."
+            )
 
 
 def _grouped(logs: xr.DataArray, by: Grouper, stack: Stack) -> tuple[xr.DataArray, xr.Variable]:
