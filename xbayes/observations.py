@@ -1,7 +1,7 @@
 """The functions that start from observations: signatures and docstrings."""
 
 from collections.abc import Hashable
-from typing import Literal, overload
+from typing import Literal, TypedDict, Unpack, overload
 
 import xarray as xr
 
@@ -25,16 +25,47 @@ from xbayes.aliases import (
     Scales,
     Seed,
 )
+from xbayes.core.arguments import options_of
 from xbayes.labeled.counting import histogram as counting
-from xbayes.labeled.counting.like import read_request
-from xbayes.labeled.counting.observations import DEFAULT_OUTSIDE, DEFAULT_RULE
+from xbayes.labeled.counting.like import with_like
+from xbayes.labeled.counting.observations import DEFAULT_OUTSIDE, DEFAULT_RULE, CountingRequest
 from xbayes.labeled.fitting import estimate as estimation
 from xbayes.labeled.fitting import smooth_observations as smoothing
 from xbayes.labeled.fitting.counts import DEGREE, LikelihoodOptions
 from xbayes.labeled.fitting.smooth import DEFAULTS, SmoothingOptions
 from xbayes.labeled.statistics import regress_observations as regression
 
-_AUTOMATIC = {"knots": "auto", "degree": DEGREE}
+
+class _Shared(TypedDict, total=False):
+    by: GroupBy | None
+    domain: Domain
+    outside: Outside
+    scale: Scales
+    period: Periods
+    atoms: Atoms
+    like: Like
+    degree: PerVariable[int]
+
+
+class _Estimating(_Shared, total=False):
+    dim: Names | None
+    bins: Cells | None
+    weights: ObservationWeights | None
+    knots: AutoKnots
+    sample_size: SampleSize
+    pool: Names | bool
+    formula: str | None
+    draws: int
+    seed: Seed
+    progress: bool | None
+
+
+class _Smoothing(_Shared, total=False):
+    bins: Cells
+    knots: Knots
+    penalty: PerVariable[int]
+    alpha: Alpha
+    stiffness: PerSample | None
 
 
 def histogram(
@@ -57,9 +88,9 @@ def histogram(
     Observations with NaN in a variable, a group or a weight are skipped.
 
     Lazy data give lazy counts. They are computed while the graph is built only where the shape
-    of the result depends on their values: without ``domain`` or edges; for a lazy ``by`` variable
-    without edges; and for a rule in ``bins``, except "sturges", "sqrt" and "rice" on a Dataset
-    whose groups are in memory.
+    of the result depends on their values: without edges or both ends of ``domain``; for a lazy
+    ``by`` without edges; and for a rule in ``bins``, except "sturges", "sqrt" and "rice" on a
+    Dataset whose groups are in memory.
 
     Parameters
     ----------
@@ -76,7 +107,8 @@ def histogram(
         A rule gives one grid for all groups, from their median size. For a Dataset that is the
         length of ``dim``, missing values included.
     domain : (low, high) or a dict of those by variable, optional
-        By default the range of the data, with a warning if outliers dominate it.
+        By default the range of the data, with a warning if outliers dominate it. An end that is
+        None is chosen so too.
     weights : name or array, optional
         A weight for each observation.
     outside : {"warn", "drop", "clip", "raise"}
@@ -86,11 +118,12 @@ def histogram(
         Cells are equal in the transformed variable. Edges stay in the variable's own units.
     period : float or dict by variable, optional
         Values wrap into one period, which by default starts at 0. If they are rounded, it starts
-        half a step lower, and the edges lie midway between them.
+        half a step lower, and the edges lie midway between them. A code such as 999 warns.
     atoms : float, two floats, or a dict of those by variable, optional
         Point masses at or beyond the ends of the domain, each with a cell of its own. Values
-        between an atom and the domain count to it. Beside a periodic variable, an atom at 0 is
-        the pole: its rows count whatever their direction, and are spread evenly over all.
+        between an atom and the domain count to it, and so does noise around it, such as rain of
+        ±1e-5. Beside a periodic variable, an atom at 0 is the pole: its rows count whatever their
+        direction, and are spread evenly over all.
     like : DataArray or Dataset, optional
         An earlier result, whose domain, scales, periods and atoms are taken over. So are the cells
         of counts and, in a fit, the knots and degree of a spline. Results of separate calls then
@@ -101,6 +134,10 @@ def histogram(
     xarray.DataArray
         Counts over the groups, the kept dims and the variables. Integers unless weighted.
 
+    See Also
+    --------
+    estimate_observations : Smooth densities from the same arguments, without cells.
+
     Examples
     --------
     >>> people = xbayes.tutorial.nhanes()
@@ -108,70 +145,20 @@ def histogram(
     >>> by_sex.dims, by_sex.sum().item()
     (('sex', 'weight', 'height'), 8005)
     """
-    request, _ = read_request(
-        like,
-        variables,
-        {"bins": DEFAULT_RULE},
-        by=by,
-        dim=dim,
-        weights=weights,
-        bins=bins,
-        domain=domain,
-        outside=outside,
-        scale=scale,
-        period=period,
-        atoms=atoms,
-    )
-    return counting.histogram(data, variables, request)
+    given = with_like(locals(), histogram)
+    return counting.histogram(data, variables, options_of(CountingRequest, given))
 
 
 @overload
 def estimate_observations(
     data: ObservationData,
     *variables: Hashable,
-    by: GroupBy | None = ...,
-    dim: Names | None = ...,
-    bins: Cells | None = ...,
-    domain: Domain = ...,
-    weights: ObservationWeights | None = ...,
-    outside: Outside = ...,
-    scale: Scales = ...,
-    period: Periods = ...,
-    atoms: Atoms = ...,
-    like: Like = ...,
-    knots: AutoKnots = ...,
-    degree: PerVariable[int] = ...,
-    sample_size: SampleSize = ...,
-    pool: Names | bool = ...,
-    formula: str | None = ...,
-    draws: int = ...,
-    seed: Seed = ...,
-    progress: bool | None = ...,
     full: Literal[False] = ...,
+    **rest: Unpack[_Estimating],
 ) -> xr.DataArray: ...
 @overload
 def estimate_observations(
-    data: ObservationData,
-    *variables: Hashable,
-    by: GroupBy | None = ...,
-    dim: Names | None = ...,
-    bins: Cells | None = ...,
-    domain: Domain = ...,
-    weights: ObservationWeights | None = ...,
-    outside: Outside = ...,
-    scale: Scales = ...,
-    period: Periods = ...,
-    atoms: Atoms = ...,
-    like: Like = ...,
-    knots: AutoKnots = ...,
-    degree: PerVariable[int] = ...,
-    sample_size: SampleSize = ...,
-    pool: Names | bool = ...,
-    formula: str | None = ...,
-    draws: int = ...,
-    seed: Seed = ...,
-    progress: bool | None = ...,
-    full: Literal[True],
+    data: ObservationData, *variables: Hashable, full: Literal[True], **rest: Unpack[_Estimating]
 ) -> xr.Dataset: ...
 def estimate_observations(
     data: ObservationData,
@@ -200,7 +187,8 @@ def estimate_observations(
 
     The rows are fitted as they are, without cells; a rounded value stands for its whole step. A
     variable that looks as if it needs a ``scale``, a ``period`` or ``atoms`` gives a warning that
-    names the option; ``scale="linear"`` takes it as it is.
+    names the option; ``scale="linear"`` takes it as it is. For whole numbers, the share of 1 or
+    less is the density's ``cdf`` at 1.5.
 
     Lazy data give lazy fits. They are read once beforehand, unless ``bins``, ``domain`` and
     ``knots`` are all given. With ``draws`` or ``sample_size="serial"``, a lazy ``by`` variable and
@@ -225,12 +213,18 @@ def estimate_observations(
         time order, along ``dim`` or in the table, and it comes from each sample's autocorrelation.
         With ``"sum"`` the weights are frequencies.
     knots, degree, pool, formula, draws, seed, progress, full
-        As in :meth:`~xarray.DataArray.bayes.estimate`, but knots are "auto" unless given.
+        As in :meth:`~xarray.DataArray.bayes.estimate`, but knots are "auto" unless given,
+        also for a variable that a dict leaves out.
 
     Returns
     -------
     xarray.DataArray or xarray.Dataset
         As from :meth:`~xarray.DataArray.bayes.estimate`. A group without observations is NaN.
+
+    See Also
+    --------
+    regress_observations : The density given covariates, without groups.
+    smooth_observations : The paper's least squares, which is more biased.
 
     References
     ----------
@@ -243,32 +237,10 @@ def estimate_observations(
     >>> fits.dims
     ('sex', 'weight_basis', 'height_basis')
     """
-    request, basis = read_request(
-        like,
-        variables,
-        _AUTOMATIC,
-        by=by,
-        dim=dim,
-        weights=weights,
-        bins=bins,
-        domain=domain,
-        outside=outside,
-        scale=scale,
-        period=period,
-        atoms=atoms,
-        knots=knots,
-        degree=degree,
-    )
-    options = estimation.EstimateOptions(
-        **basis,
-        sample_size=sample_size,
-        pool=pool,
-        formula=formula,
-        draws=draws,
-        seed=seed,
-        progress=progress,
-        full=full,
-    )
+    given = with_like(locals(), estimate_observations)
+    # This formula is over the samples, and names no columns.
+    request = options_of(CountingRequest, given | {"formula": None})
+    options = options_of(estimation.EstimateOptions, given)
     return estimation.estimate_observations(data, variables, request, options)
 
 
@@ -322,6 +294,11 @@ def regress_observations(
         ``.bayes.predict`` takes new covariates. ``r_squared`` is Cox and Snell's, for each
         variable: the usual one, if the data are normal with a constant variance.
 
+    See Also
+    --------
+    estimate_observations : A density for each group, without a formula for the rows.
+    xarray.DataArray.bayes.regress : Regression on a stack of densities or counts.
+
     Examples
     --------
     >>> children = xbayes.tutorial.nhanes().query("age < 20")
@@ -329,24 +306,8 @@ def regress_observations(
     >>> round(model.bayes.predict(age=7).bayes.quantile(0.5).item())
     126
     """
-    request, basis = read_request(
-        like,
-        variables,
-        _AUTOMATIC,
-        formula=formula,
-        by=by,
-        dim=dim,
-        weights=weights,
-        bins=bins,
-        domain=domain,
-        outside=outside,
-        scale=scale,
-        period=period,
-        atoms=atoms,
-        knots=knots,
-        degree=degree,
-    )
-    options = LikelihoodOptions(**basis, sample_size=sample_size, progress=progress)
+    given = with_like(locals(), regress_observations)
+    request, options = options_of(CountingRequest, given), options_of(LikelihoodOptions, given)
     return regression.regress_observations(
         data, variables, request, options, permutations=permutations, seed=seed
     )
@@ -356,39 +317,12 @@ def regress_observations(
 def smooth_observations(
     data: ObservationData,
     *variables: Hashable,
-    by: GroupBy | None = ...,
-    domain: Domain = ...,
-    bins: Cells = ...,
-    knots: Knots = ...,
-    degree: PerVariable[int] = ...,
-    penalty: PerVariable[int] = ...,
-    alpha: Alpha = ...,
-    outside: Outside = ...,
     full: Literal[False] = ...,
-    stiffness: PerSample | None = ...,
-    scale: Scales = ...,
-    period: Periods = ...,
-    atoms: Atoms = ...,
-    like: Like = ...,
+    **rest: Unpack[_Smoothing],
 ) -> xr.DataArray: ...
 @overload
 def smooth_observations(
-    data: ObservationData,
-    *variables: Hashable,
-    by: GroupBy | None = ...,
-    domain: Domain = ...,
-    bins: Cells = ...,
-    knots: Knots = ...,
-    degree: PerVariable[int] = ...,
-    penalty: PerVariable[int] = ...,
-    alpha: Alpha = ...,
-    outside: Outside = ...,
-    full: Literal[True],
-    stiffness: PerSample | None = ...,
-    scale: Scales = ...,
-    period: Periods = ...,
-    atoms: Atoms = ...,
-    like: Like = ...,
+    data: ObservationData, *variables: Hashable, full: Literal[True], **rest: Unpack[_Smoothing]
 ) -> xr.Dataset: ...
 def smooth_observations(
     data: ObservationData,
@@ -425,25 +359,16 @@ def smooth_observations(
     xarray.DataArray or xarray.Dataset
         As from :meth:`~xarray.DataArray.bayes.smooth`. A group without observations is NaN.
 
+    See Also
+    --------
+    estimate_observations : Fits by likelihood, which fill no empty cells. Prefer it for new work.
+
     Examples
     --------
     >>> people = xbayes.tutorial.nhanes()
     >>> xbayes.smooth_observations(people, "weight", "height", by="sex", knots=5).shape
     (2, 6, 6)
     """
-    request, basis = read_request(
-        like,
-        variables,
-        {"bins": DEFAULT_RULE, "knots": DEFAULTS.knots, "degree": DEFAULTS.degree},
-        by=by,
-        bins=bins,
-        domain=domain,
-        outside=outside,
-        scale=scale,
-        period=period,
-        atoms=atoms,
-        knots=knots,
-        degree=degree,
-    )
-    options = SmoothingOptions(**basis, penalty=penalty, alpha=alpha, stiffness=stiffness)
+    given = with_like(locals(), smooth_observations)
+    request, options = options_of(CountingRequest, given), options_of(SmoothingOptions, given)
     return smoothing.smooth_observations(data, variables, request, options, full)

@@ -48,6 +48,14 @@ def test_fits_on_different_knots_name_it_when_they_meet(months):
             meet()
 
 
+def test_a_dict_of_knots_leaves_the_other_variable_its_calls_default(people):
+    knots = {"weight": "auto"}
+    counts = histogram(people, "weight", "height", bins=40)
+    assert counts.bayes.estimate(knots=knots).sizes["height_basis"] == 10 + 2
+    fits = (estimate_observations(people, "weight", "height", knots=k) for k in (knots, "auto"))
+    xr.testing.assert_equal(*fits)
+
+
 def test_bad_requests_name_their_remedy(people, counts):
     with pytest.raises(ValueError, match=r"like= settles 'domain'.*Leave one out"):
         histogram(people, "weight", like=counts, domain=(0, 300))

@@ -22,12 +22,12 @@ SIZE = 12
 
 
 def row_sums(points, steps=(0, 0)):
-    summer = RowSummer(tuple(map(Bins, CELLS)), 1, False, splines=SPLINES, steps=steps)
+    summer = RowSummer(tuple(map(Bins, CELLS)), 1, "drop", splines=SPLINES, steps=steps)
     return RowSums(CELLS, SPLINES, summer.count(list(points), 1)[0])
 
 
 def cell_counts(spread=0.0):
-    counts = Counter(tuple(map(Bins, CELLS)), 1, False).count(list(POINTS), 1)[0]
+    counts = Counter(tuple(map(Bins, CELLS)), 1, "drop").count(list(POINTS), 1)[0]
     return CellCounts(CELLS, SPLINES, counts.astype(float), spread)
 
 

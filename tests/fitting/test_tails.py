@@ -99,7 +99,7 @@ def test_a_fit_that_is_simplified_says_so():
         fit = histogram(ratings, "x", "y", bins=60).bayes.estimate(full=True)
     assert any("smoother than its data" in str(each.message) for each in caught)
     assert fit.converged
-    estimate_observations(ratings, "x", "y")  # Its cells match the rounding.
+    estimate_observations(ratings, "x", "y", scale="linear")  # Its cells match the rounding.
 
 
 def test_heaps_on_round_numbers_leave_no_comb():
@@ -113,7 +113,8 @@ def test_heaps_on_round_numbers_leave_no_comb():
 
 def test_coarse_rounding_does_not_widen_a_fit():
     x = np.rint(stats.norm.rvs(size=50_000, random_state=0))
-    assert_allclose(estimate_observations({"x": x}, "x").bayes.moments().std_x, 1, rtol=0.02)
+    fit = estimate_observations({"x": x}, "x", scale="linear")
+    assert_allclose(fit.bayes.moments().std_x, 1, rtol=0.02)
 
 
 def test_rows_that_are_clipped_to_the_ends_converge_and_ask_for_atoms():

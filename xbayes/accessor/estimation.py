@@ -1,12 +1,12 @@
 """The likelihood estimator."""
 
-from functools import partial
-from typing import Literal, overload
+from typing import Literal, cast, overload
 
 import xarray as xr
 
 from xbayes.accessor.base import Base, T
 from xbayes.aliases import AutoKnots, Names, PerVariable, SampleSize, Seed
+from xbayes.core.arguments import options_of
 from xbayes.labeled.fitting import estimate
 from xbayes.labeled.fitting.counts import DEGREE
 
@@ -69,7 +69,8 @@ class Estimation(Base[T]):
         knots : "auto", int, breakpoints, or a dict of those by variable, optional
             ``"auto"`` gives one basis for the stack, as fine as the data can use and finest where
             they are. It is the default with ``pool`` or ``formula``. Otherwise the default is 10
-            breakpoints that follow the cells, or fewer on fewer than 18 cells.
+            breakpoints that follow the cells, or fewer on fewer than 18 cells. A variable that a
+            dict leaves out gets that default; in :func:`~xbayes.estimate_observations`, "auto".
         degree : int or dict
             The degree of the splines.
         sample_size : float, DataArray or "sum", optional
@@ -102,6 +103,11 @@ class Estimation(Base[T]):
             used (``effective_sample_size`` beside a coordinate of that name), and
             ``converged``, which is false for a NaN sample too.
 
+        See Also
+        --------
+        xbayes.estimate_observations : The same fit from rows, which needs no cells.
+        smooth : The paper's least squares, which suits densities without a sample size.
+
         References
         ----------
         Fellner (1986), "Robust estimation of variance components", Technometrics 28, 51-60.
@@ -119,17 +125,7 @@ class Estimation(Base[T]):
         >>> bool(0.35 < low < 0.5 < high < 0.6)
         True
         """
-        run = partial(
-            estimate.estimate,
-            draws=draws,
-            seed=seed,
-            full=full,
-            progress=progress,
-            pool=pool,
-            formula=formula,
-        )
+        options = vars(options_of(estimate.EstimateOptions, locals()))
         if full:
-            result = run(self._one, knots=knots, degree=degree, sample_size=sample_size)
-            assert isinstance(result, xr.Dataset)
-            return result
-        return self._map(run, knots=knots, degree=degree, sample_size=sample_size)
+            return cast(xr.Dataset, estimate.estimate(self._one, **options))
+        return self._map(estimate.estimate, **options)

@@ -6,6 +6,7 @@ import xarray as xr
 
 from xbayes.accessor.base import Base, T
 from xbayes.aliases import Alpha, Knots, Numbers, PerSample, PerVariable
+from xbayes.core.arguments import options_of
 from xbayes.labeled.fitting import smooth
 from xbayes.labeled.fitting.smooth import DEFAULTS, SmoothingOptions
 
@@ -26,7 +27,6 @@ class Smoothing(Base[T]):
         *,
         stiffness: PerSample | None = ...,
     ) -> T: ...
-
     @overload
     def smooth(
         self,
@@ -40,7 +40,6 @@ class Smoothing(Base[T]):
         full: Literal[True],
         stiffness: PerSample | None = ...,
     ) -> xr.Dataset: ...
-
     @overload
     def smooth(
         self,
@@ -54,7 +53,6 @@ class Smoothing(Base[T]):
         *,
         stiffness: PerSample | None = ...,
     ) -> T | xr.Dataset: ...
-
     def smooth(
         self,
         knots: Knots = DEFAULTS.knots,
@@ -108,6 +106,11 @@ class Smoothing(Base[T]):
             differ in them, use ``xarray.concat(..., coords="different", compat="equals")``.
             With ``full``, a Dataset of ``coefficients``, ``edf``, ``gcv`` and ``empty_fraction``.
 
+        See Also
+        --------
+        estimate : The fit by likelihood, which suits counts better.
+        xbayes.smooth_observations : Counting and smoothing in one call.
+
         References
         ----------
         Hron, Machalová and Menafoglio, "Bivariate densities in Bayes spaces: orthogonal
@@ -118,15 +121,7 @@ class Smoothing(Base[T]):
         >>> counts.bayes.smooth(knots={"weight": 6, "height": 4}).sizes
         Frozen({'age': 13, 'weight_basis': 7, 'height_basis': 5})
         """
-        options = SmoothingOptions(
-            knots=knots,
-            degree=degree,
-            penalty=penalty,
-            alpha=alpha,
-            weights=weights,
-            skipna=skipna,
-            stiffness=stiffness,
-        )
+        options = options_of(SmoothingOptions, locals())
         if full:
             return cast(xr.Dataset, smooth.smooth(self._one, full=True, **vars(options)))
         return self._map(smooth.smooth, **vars(options))
@@ -164,12 +159,4 @@ class Smoothing(Base[T]):
         >>> counts.bayes.gcv([0.01, 0.1, 1]).gcv.dims
         ('age', 'alpha')
         """
-        return smooth.gcv(
-            self._one,
-            alphas,
-            knots=knots,
-            degree=degree,
-            penalty=penalty,
-            weights=weights,
-            skipna=skipna,
-        )
+        return smooth.gcv(self._one, alphas, **vars(options_of(SmoothingOptions, locals())))

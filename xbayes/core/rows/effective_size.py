@@ -34,6 +34,7 @@ class BlockSummer(Counter):
     """
 
     slots: int
+    is_whole = False
 
     @property
     def _functions(self) -> int:
@@ -43,10 +44,6 @@ class BlockSummer(Counter):
     def shape(self) -> tuple[int, ...]:
         return (self._functions * (max(self.slots, 1) + self._functions) + 1,)
 
-    @property
-    def is_whole(self) -> bool:
-        return False
-
     def spread_pole(self, counts: Array) -> Array:
         return counts
 
@@ -55,10 +52,9 @@ class BlockSummer(Counter):
         (samples, local), terms = rows.compact_samples(), [rows.weights]
         for bins, values in zip(self.bins if self.slots else (), rows.values, strict=False):
             unit = bins.axis.unit(values) - 0.5
-            pair = np.cos(2 * np.pi * unit), np.sin(2 * np.pi * unit)
-            terms += [
-                rows.weights * each for each in (pair if bins.axis.periodic else (unit, unit**2))
-            ]
+            circle = np.cos(2 * np.pi * unit), np.sin(2 * np.pi * unit)
+            pair = circle if bins.axis.periodic else (unit, unit**2)
+            terms += [rows.weights * each for each in pair]
         places = local * slots + rows.places
         found = [
             np.bincount(places, each, len(samples) * slots).reshape(-1, slots) for each in terms
@@ -89,11 +85,8 @@ class BlockSummer(Counter):
         noise = 1e-13 * (np.abs(centered) @ np.abs(squares) * np.abs(centered)).sum(axis=2)
         lost = (shares**2).sum(axis=1, keepdims=True)
         factors = ((centered @ blocks) ** 2).sum(axis=2) / independent / (1 - lost)
-        plain = (factors > 1 + _STANDARD_ERRORS * np.sqrt(2 * lost / (1 - lost))) & (
-            independent > noise
-        )
+        chance = 1 + _STANDARD_ERRORS * np.sqrt(2 * lost / (1 - lost))
         # Blocks miss the correlation across their ends. This restores it, nearly so for an AR(1).
-        factors = np.where(
-            plain, factors / np.sqrt(1 - np.minimum(factors / np.sqrt(rows), 0.9)), 1
-        )
+        restored = factors / np.sqrt(1 - np.minimum(factors / np.sqrt(rows), 0.9))
+        factors = np.where((factors > chance) & (independent > noise), restored, 1)
         return np.asarray(factors.reshape(len(rows), -1, 2).mean(axis=2).max(axis=1))

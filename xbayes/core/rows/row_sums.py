@@ -22,6 +22,7 @@ class RowSummer(Counter):
 
     splines: Axes
     steps: tuple[float, ...]
+    is_whole = False
 
     @cached_property
     def _widths(self) -> list[int]:
@@ -30,10 +31,6 @@ class RowSummer(Counter):
     @property
     def shape(self) -> tuple[int, ...]:
         return (sum(self._widths),)
-
-    @property
-    def is_whole(self) -> bool:
-        return False
 
     def add(self, block: Block, sums: Array) -> None:
         rows = block.rows(self.bins)

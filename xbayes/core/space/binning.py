@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
-from typing import NamedTuple
+from functools import cached_property, partial, reduce
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -190,9 +190,8 @@ class Block(NamedTuple):
         kept = ~self.skip.ravel() if self.skip.any() else slice(None)
 
         def pick(array: Array | None, default: float = 0) -> Array:
-            return np.broadcast_to(default if array is None else array, self.skip.shape).ravel()[
-                kept
-            ]
+            whole = np.broadcast_to(default if array is None else array, self.skip.shape)
+            return whole.ravel()[kept]
 
         cells = [pick(each) for each in self.cells]
         values = [b.settled(pick(v), c) for b, v, c in zip(bins, self.values, cells, strict=True)]
@@ -207,16 +206,17 @@ class Counter:
     ----------
     groups
         The number of groups.
-    clip
-        Whether observations outside the domain go to the outer cells.
-    strict
-        Whether a value that its scale cannot hold is an error. If not, it is merely outside.
+    outside
+        The user's option for observations outside the domain. With "drop" and "clip", a value that
+        its scale cannot hold is merely outside, and no error.
     """
 
     bins: tuple[Bins, ...]
     groups: int
-    clip: bool
-    strict: bool = False
+    outside: str
+
+    is_whole: ClassVar[bool] = True
+    """Whether a result holds integers, without weights."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -224,9 +224,9 @@ class Counter:
         return tuple(bins.size for bins in self.bins)
 
     @property
-    def is_whole(self) -> bool:
-        """Whether that holds integers, without weights."""
-        return True
+    def is_strict(self) -> bool:
+        """Whether observations outside the domain are reported."""
+        return self.outside in ("warn", "raise")
 
     @cached_property
     def pole(self) -> tuple[int, int] | None:
@@ -298,7 +298,7 @@ class Counter:
         skip = np.zeros(cells[0].shape, bool) if group is None else group < 0
         if weights is not None:
             bad = (weights < 0) | np.isinf(weights)
-            _refuse(bad, weights, first_series, "has the weight {:g}. Use finite weights ≥ 0.")
+            _refuse(bad, weights, first_series, _weight_problem)
             skip |= np.isnan(weights)
         inside = [c.view(np.uintp) < b.size for c, b in zip(cells, self.bins, strict=True)]
         if not (within := reduce(np.logical_and, inside)).all():
@@ -307,20 +307,19 @@ class Counter:
             counted = ~skip[at]
             for bins, each, cell, holds in zip(self.bins, values, cells, inside, strict=True):
                 if np.isinf(odd := each[at]).any():
-                    _refuse(
-                        np.isinf(each) & ~skip, each, first_series, infinite_problem(bins.axis.name)
-                    )
+                    problem = partial(infinite_problem, bins.axis.name)
+                    _refuse(np.isinf(each) & ~skip, each, first_series, problem)
                 counted &= ~np.isnan(odd)
                 nearest = (odd > bins.axis.breaks[0]) * (bins.size - 1)
                 cell[at] = np.where(holds[at], cell[at], nearest)
             for bins, each, holds in zip(self.bins, values, inside, strict=True):
-                if self.strict and bins.axis.scale.name in ("log", "sqrt"):
+                if self.is_strict and bins.axis.scale.name in ("log", "sqrt"):
                     bad = np.zeros(each.shape, bool)
                     bad[at] = counted & ~holds[at] & np.isneginf(bins.axis.scale.forward(each[at]))
-                    _refuse(bad, each, first_series, _scale_problem(bins.axis))
+                    _refuse(bad, each, first_series, partial(_scale_problem, bins.axis))
             for i, holds in enumerate((*inside, within)):
                 outside[:, i] += np.bincount(at[0][counted & ~holds[at]], minlength=len(outside))
-            skip[at] = ~(counted & self.clip)
+            skip[at] = ~(counted & (self.outside == "clip"))
         return cells, skip
 
     def add(self, block: Block, counts: Array) -> None:
@@ -341,32 +340,27 @@ class Counter:
             np.add.at(counts.reshape(-1), index[~skip], amount)
 
 
-def _quoted(name: str) -> str:
-    return repr(name).replace("{", "{{").replace("}", "}}")
+def infinite_problem(name: str, value: float) -> str:
+    """The message for an infinite observation."""
+    return f"has an infinite value ({value:g}) in {name!r}. Correct it, or make it NaN to skip it."
 
 
-def infinite_problem(name: str) -> str:
-    """The message for an infinite observation, with a field for its value."""
+def _weight_problem(value: float) -> str:
+    return f"has the weight {value:g}. Use finite weights ≥ 0."
+
+
+def _scale_problem(axis: Axis, value: float) -> str:
+    name, clip = repr(axis.name), "outside='clip' to count it to the atom"
     return (
-        f"has an infinite value ({{:g}}) in {_quoted(name)}. Correct it, or set it to NaN to "
-        "skip it."
+        f"has the value {value:g} in {name}, which a {axis.scale.name} scale cannot hold. Use "
+        f"{f'atoms={{{name}: 0}} for zeros' if axis.atoms[0] is None else clip}, or "
+        f"scale={{{name}: ('asinh', width)}} and a wider domain to keep it."
     )
 
 
-def _scale_problem(axis: Axis) -> str:
-    name = _quoted(axis.name)
-    zeros = f"atoms={{{{{name}: 0}}}} for zeros"
-    zeros = zeros if axis.atoms[0] is None else "outside='clip' to count it to the atom"
-    return (
-        f"has the value {{:g}} in {name}, which a {axis.scale.name} scale cannot hold. Use "
-        f"{zeros}, or scale={{{{{name}: ('asinh', width)}}}} and a wider domain to keep it."
-    )
-
-
-def _refuse(bad: Array, values: FloatArray, first_series: int, problem: str) -> None:
+def _refuse(bad: Array, values: FloatArray, first: int, problem: Callable[[float], str]) -> None:
     if bad.any():
-        row = first_series + int(bad.any(axis=1).argmax())
-        raise SampleError(row, problem.format(values[bad][0]))
+        raise SampleError(first + int(bad.any(axis=1).argmax()), problem(values[bad][0]))
 
 
 SIZE_RULES: dict[str, Callable[[float], float]] = {

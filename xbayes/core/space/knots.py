@@ -43,9 +43,7 @@ def spline_axis(cells: Axis, knots: Any, degree: Any) -> Axis:
         raise ValueError(f"The degree of {name!r} is {degree}. Use {limits.DEGREE} at most.")
     counted = np.ndim(knots) == 0
     count = whole_number(knots, f"knots for {name!r}", 2) if counted else len(knots)
-    limits.check_count(
-        count, limits.KNOTS, f"knots for {name!r}", 8.0 * 8 * count**2, "Use fewer knots."
-    )
+    limits.check_count(count, limits.KNOTS, f"knots for {name!r}", 64.0 * count**2, "Use fewer.")
     if counted:
         return cells.with_breaks(cells.equal_breaks(count), degree)
     breaks = increasing(knots, f"The knots of {name!r}")

@@ -9,13 +9,13 @@ import numpy as np
 
 from xbayes.core import limits
 from xbayes.core.errors import check_choice, listing, whole_number
-from xbayes.core.space.binning import SIZE_RULES, SPREAD_RULES, Bins
+from xbayes.core.space.binning import SIZE_RULES, SPREAD_RULES, Bins, Counter
 from xbayes.core.space.hints import period_start, warn_of_codes
 from xbayes.core.space.knots import increasing
 from xbayes.core.typing import FloatArray
 from xbayes.labeled.counting.observations import DEFAULT_RULE, Observations
 from xbayes.labeled.counting.survey import Survey, group_sizes, take_survey
-from xbayes.labeled.counting.tally import count
+from xbayes.labeled.counting.tally import tally
 from xbayes.labeled.counting.variable_cells import VariableCells, stated_count
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.cells import read_domain
@@ -100,8 +100,8 @@ class GridChoice:
         has_rule = any(isinstance(each.bins, str) for each in self.variables)
         if has_rule and (data.is_table or data.groupers):
             if data.is_table:
-                mode = "clip" if data.request.outside == "clip" else "drop"
-                counts = np.asarray(count(data, self.whole(), mode, weighted=False))
+                counter = Counter(self.whole(), data.groups, data.request.quietly)
+                counts = np.asarray(tally(data, counter, weighted=False))
                 sizes = counts.reshape(data.groups, -1).sum(axis=1)
             else:
                 sizes = group_sizes(data)

@@ -6,11 +6,11 @@ from typing import Any
 
 import xarray as xr
 
-from xbayes.core.space.binning import Bins
+from xbayes.core.space.binning import Bins, Counter
 from xbayes.core.space.values import ValueReader
 from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.observations import CountingRequest, Observations
-from xbayes.labeled.counting.tally import count
+from xbayes.labeled.counting.tally import tally
 from xbayes.labeled.stack.space import Dimension, Space
 from xbayes.labeled.stack.stack import Samples, Stack
 
@@ -36,7 +36,8 @@ def counts_stack(
 
 def labeled_counts(data: Observations, bins: tuple[Bins, ...], outside: str) -> xr.DataArray:
     """Counts in these cells, for all groups."""
-    stack = counts_stack(data, bins, count(data, bins, outside), data.samples, data.count_dims)
+    counts = tally(data, Counter(bins, data.groups, outside))
+    stack = counts_stack(data, bins, counts, data.samples, data.count_dims)
     sizes = {each.axis.name: len(each.axis.breaks) - 1 for each in bins}
     stack = stack.with_history("histogram", bins=sizes, outside=outside, weighted=data.weighted)
     return replace(stack, weighted=data.weighted).densities(stack.variable, "counts")

@@ -1,43 +1,31 @@
 """`like=`: the axes of an earlier result, as the options that give them again."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import xarray as xr
 
 from xbayes.core.errors import listing
 from xbayes.core.space.axis import Axis
-from xbayes.labeled.counting.observations import CountingRequest
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.parsing import parse_stack
 
 
-def read_request(
-    like: xr.DataArray | xr.Dataset | None,
-    variables: Sequence[Hashable],
-    defaults: Mapping[str, Any],
-    **given: Any,
-) -> tuple[CountingRequest, dict[str, Any]]:
-    """A call's options for counting, and its knots and degree. `defaults` has those not None."""
-    options = given if like is None else _with_like(like, variables, defaults, given)
-    basis: dict[str, Any] = {key: options.pop(key) for key in ("knots", "degree") if key in options}
-    return CountingRequest(**options), basis
-
-
-def _with_like(
-    like: object, variables: Sequence[Hashable], defaults: Mapping[str, Any], given: dict[str, Any]
-) -> dict[str, Any]:
-    """The options, with those that `like` settles. The call must have left those alone."""
-    space = parse_stack(_densities(like)).space
+def with_like(given: dict[str, Any], call: Callable[..., object]) -> dict[str, Any]:
+    """A call's arguments, with those that its `like` settles. It must have left those alone."""
+    if given["like"] is None:
+        return given
+    space = parse_stack(_densities(given["like"])).space
     space.need_numbers("like=")
-    parts = {name: space.parts[space.find(name)] for name in variables}
+    parts = {name: space.parts[space.find(name)] for name in given["variables"]}
     each = {name: _options(part.axis) for name, part in parts.items()}
     keys = [key for key in next(iter(each.values()), ()) if key in given]
-    settled = {key: {name: own[key] for name, own in each.items()} for key in keys}
-    if twice := [key for key in keys if not _is_default(given[key], defaults.get(key))]:
+    defaults = call.__kwdefaults__ or {}
+    if twice := [key for key in keys if not _is_default(given[key], defaults[key])]:
         raise ValueError(
             f"like= settles {listing(twice)}, which the call gives too. Leave one out."
         )
+    settled = {key: {name: own[key] for name, own in each.items()} for key in keys}
     return given | settled | {"about": [part.about for part in parts.values()]}
 
 

@@ -46,6 +46,11 @@ class CountingRequest:
     about: Sequence[Mapping[Any, Any]] = ()
     """The attrs of each variable in `like`."""
 
+    @property
+    def quietly(self) -> str:
+        """`outside` for a pass that need not report those rows."""
+        return "clip" if self.outside == "clip" else "drop"
+
 
 class Observations:
     """Variables, groups and weights as arrays with the kept dims first.
@@ -72,7 +77,7 @@ class Observations:
         if both := [name for name in names if name in self._covariates]:
             raise ValueError(f"{both[0]!r} is both a variable and in the formula. Use it once.")
         source = source_of(data, [*names, *(name for name, _ in by), *named, *self._covariates])
-        self._source, self.request = source, request
+        self.source, self.request = source, request
         self.names, self.is_table = [str(name) for name in names], source.is_table
         variables = [source.numbers(name) for name in names]
         self.about = [source.about(name) for name in names]
@@ -134,7 +139,7 @@ class Observations:
 
     def covariates(self) -> tuple[dict[str, xr.DataArray], int]:
         """The formula's columns, in memory and flat, and the number of rows."""
-        source, columns = self._source, {}
+        source, columns = self.source, {}
         if self.is_table:
             for name in self._covariates:
                 values, about = source.series(name).array, source.about(name)
@@ -156,18 +161,14 @@ class Observations:
     def in_groups(self, numbers: Array) -> "Observations":
         """The same rows with one more sample dim, last. Rows of the group −1 are skipped."""
         if self.is_table:
-            codes = self._source.along_rows(numbers)
+            codes = self.source.along_rows(numbers)
         else:
             codes = xr.Variable(self.over, numbers.reshape(self.shape[len(self.kept) :]))
         new, labels = copy.copy(self), xr.Variable(GROUP, np.arange(numbers.max() + 1))
-        new.groupers, new.groups = (
-            [*self.groupers, Grouper(GROUP, labels, codes)],
-            self.groups * labels.size,
-        )
-        new.arrays, place = list(self.arrays), len(self.names)
-        new.arrays[place : place + bool(self.groupers)] = [
-            aligned(new._group(), self.kept + self.over)
-        ]
+        new.groupers = [*self.groupers, Grouper(GROUP, labels, codes)]
+        new.groups = self.groups * labels.size
+        place, group = len(self.names), aligned(new._group(), self.kept + self.over)
+        new.arrays = [*self.arrays[:place], group, *self.arrays[place + bool(self.groupers) :]]
         new.samples = Samples((*self.samples.dims, GROUP), self.samples.coords)
         new.count_dims = (*self.count_dims, GROUP)
         return new

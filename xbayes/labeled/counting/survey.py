@@ -138,7 +138,7 @@ class _Surveyor:
             values = arrays[i].ravel() if complete.all() else arrays[i][complete]
             ranges.append((np.fmin.reduce(values), np.fmax.reduce(values)))
             if np.isinf(ranges[-1]).any():
-                problem = infinite_problem(name).format(values[np.isinf(values)][0])
+                problem = infinite_problem(name, values[np.isinf(values)][0])
                 raise ValueError(f"The data {problem}")
         positions = np.zeros((), np.int64)
         for first, size, whole in zip(start, complete.shape, self.shape, strict=False):

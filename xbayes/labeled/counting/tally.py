@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 from xbayes.core.errors import SampleError, warn
-from xbayes.core.space.binning import Bins, Counter
+from xbayes.core.space.binning import Counter
 from xbayes.core.space.hints import warn_of_codes
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.observations import Observations
@@ -29,7 +29,6 @@ class _Tally:
 
     counter: Counter
     roles: list[str]
-    outside: str
     is_surveyed: bool
     kept: Dims
     labels: SampleNames
@@ -69,7 +68,7 @@ class _Tally:
 
     def finish(self, counts: Array, outside: Array) -> Array:
         *each, total = outside.reshape(-1, outside.shape[-1]).sum(axis=0).astype(int)
-        if total and self.outside in ("warn", "raise"):
+        if total and self.counter.is_strict:
             where = " and ".join(
                 f"{n} in {bins.axis.name!r} ({bins.axis.lower[0]:g} to {bins.axis.upper[-1]:g})"
                 for bins, n in zip(self.counter.bins, each, strict=True)
@@ -77,26 +76,14 @@ class _Tally:
             )
             problem = f"{total} observation{'s lie' if total > 1 else ' lies'} outside the domain"
             remedy = "Widen the domain, or pass outside='drop' or outside='clip'."
-            if self.outside == "raise":
+            if self.counter.outside == "raise":
                 raise ValueError(f"{problem}: {where}. {remedy}")
             warn(f"{problem}, and went uncounted: {where}. {remedy}")
         return self.counter.spread_pole(counts.reshape(*counts.shape[:-1], *self.shape))
 
 
-def modes(outside: str) -> dict[str, bool]:
-    """What a `Counter` makes of that option."""
-    return {"clip": outside == "clip", "strict": outside in ("warn", "raise")}
-
-
-def count(data: Observations, bins: tuple[Bins, ...], outside: str, weighted: bool = True) -> Any:
-    """Counts over the kept dims, the groups and the cells, in that order."""
-    return tally(data, Counter(bins, data.groups, **modes(outside)), outside, weighted=weighted)
-
-
-def tally(
-    data: Observations, counter: Counter, outside: str, *, weighted: bool = True, places: Any = None
-) -> Any:
-    """A counter's results over the kept dims and the groups. `places` come with the rows."""
+def tally(data: Observations, counter: Counter, weighted: bool = True, places: Any = None) -> Any:
+    """A counter's results over the kept dims, then the groups. `places` come with the rows."""
     lead, cells, bins = len(data.kept), math.prod(counter.shape), counter.bins
     data.check_size(cells, 1 if data.is_lazy else math.prod(data.shape[:lead]))
     has = {"group": data.groupers, "weights": weighted and data.weighted}
@@ -108,7 +95,6 @@ def tally(
     job = _Tally(
         counter=counter,
         roles=roles,
-        outside=outside,
         is_surveyed=data.is_surveyed,
         kept=data.kept,
         labels=SampleNames("The data", data.samples.coords),

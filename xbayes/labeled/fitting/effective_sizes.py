@@ -54,9 +54,8 @@ def effective_sizes(
     is_ordered = is_serial or (draws and len(data.over) == 1)
     if not is_ordered and not data.weighted:
         return None
-    clip = data.request.outside == "clip"
-    summer = BlockSummer(whole, data.groups, clip=clip, slots=SLOTS * is_ordered)
-    sums = tally(data, summer, "drop", places=_slots(data) if is_ordered else None)
+    summer = BlockSummer(whole, data.groups, data.request.quietly, slots=SLOTS * is_ordered)
+    sums = tally(data, summer, places=_slots(data) if is_ordered else None)
 
     def kernel(block: FloatArray) -> list[Array]:
         kish, inflation = summer.sizes(block)
@@ -71,13 +70,14 @@ def _slots(data: Observations) -> Any:
     """The slot of each row's block. Lazy groups are computed, and so are a lazy table's lengths."""
     group = data.arrays[len(data.names)] if data.groupers else None
     if data.is_table and data.is_lazy:
-        parts = (data.arrays[0] if group is None else group).to_delayed()
         if group is None:
-            parts = [delayed(np.zeros_like)(part, int) for part in parts]
-        counts = np.array(compute(*(delayed(_group_sizes)(part, data.groups) for part in parts)))
+            parts = [delayed(np.zeros, pure=True)(length, int) for length in data.source.lengths]
+            counts = np.outer(data.source.lengths, [0, 1])
+        else:
+            count, parts = delayed(partial(_group_sizes, groups=data.groups)), group.to_delayed()
+            counts = np.array(compute(*map(count, parts)))
         slots = delayed(partial(_slots_in_groups, sizes=counts.sum(axis=0)), pure=True)
-        pieces = map(slots, parts, counts.cumsum(axis=0) - counts)
-        return in_partitions(pieces)
+        return in_partitions(map(slots, parts, counts.cumsum(axis=0) - counts))
     shape = (1,) * len(data.kept) + (data.length,)
     group = np.zeros(shape, int) if group is None else np.asarray(group)
     group = np.broadcast_to(group, (*group.shape[:-1], data.length))

@@ -91,15 +91,14 @@ def estimate_observations(
     knots = "auto" if options.knots is None and options.pools else options.knots
     sizes = rows.sizes(options.sample_size, draws=bool(options.draws))
     evidence = rows.evidence(rows.splines(knots, options.degree, spans), sizes)
-    clipped = "If rows are clipped to an end, give it an atom with atoms=." * (
-        rows.outside == "clip"
-    )
-    return _fit(evidence, options, f"Use {rows.hints}." if rows.hints else clipped)
+    clipped = "If rows are clipped to an end, give it an atom with atoms=."
+    remedy = f"Use {rows.hints}." if rows.hints else clipped * (rows.outside == "clip")
+    return _fit(evidence, options, remedy)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _Fits:
-    """Fits blocks of samples. With a design, it is also the analysis that pools a column."""
+    """Fits blocks of samples."""
 
     read: SampleReader
     bases: PenaltyBases
@@ -108,49 +107,17 @@ class _Fits:
     draws: int
     root: int
     remedy: str
-    design: FormulaDesign | None
-    step: int
     tick: Tick
 
     def __call__(
-        self, passes: Passes, values: xr.Variable, sizes: xr.Variable, places: xr.Variable
-    ) -> list[xr.Variable]:
-        assert self.design is not None
-        pick = Subsample(
-            self.read, self.design.weights > 0, max(LEARNED_FROM, 2 * len(self.design.model.terms))
-        )
-        prior = passes.once(
-            self._learn, pick(passes, values, sizes, xr.Variable((), 1.0)), [MODEL]
-        )[0]
-        inputs, outputs = [values, sizes, places, prior], list(self.outputs.values())
-        each = replace(passes, step=self.step)
-        return each.samples(self._pooled, inputs, outputs, second_pass=True, threads=True)
-
-    def _learn(self, values: FloatArray, rows: Array, weights: FloatArray) -> list[Any]:
-        assert self.design is not None
-        (kept, samples), model = self.read.present(values), self.design.model
-        if len(samples) < 2:
-            return [None]
-        matrix = model.matrix[rows[kept]]
-        return [StackPrior.learn(self.bases, samples, matrix, model.effects, lambda: self.tick(0))]
-
-    def _pooled(
-        self, block: Array, sizes: Array, places: Array, prior: Array, rows: Array
-    ) -> list[Array]:
-        assert self.design is not None
-        model, rows = self.design.model, rows % len(self.design.weights)
-        matrix = np.where(model.complete[rows, None], model.matrix[rows], np.nan)
-        return self.fit(block, sizes, places, prior[0], matrix)
-
-    def fit(
         self,
         block: Array,
         sizes: Array,
         places: Array,
         prior: StackPrior | None = None,
-        matrix: FloatArray | None = None,
+        matrix: Any = None,
     ) -> list[Array]:
-        """The outputs for samples at these flat positions, with these rows of the design."""
+        """The outputs for samples at these flat positions. A `prior` needs their design."""
         present, samples = self.read(block, sizes)
         blanks: dict[type, Any] = {float: np.nan, bool: True, object: ""}
         results: dict[str, Array] = {
@@ -160,7 +127,7 @@ class _Fits:
         results["converged"] &= present
         if present.any():
             rngs = [generator(self.root, place) for place in places[present]] if self.draws else []
-            if prior is None or matrix is None:
+            if prior is None:
                 found = estimation.estimate(self.bases, samples, rngs, self.draws)
             else:
                 found = prior.fit(samples, matrix[present], rngs, self.draws)
@@ -179,6 +146,40 @@ class _Fits:
                 results[name][present] = values
         self.tick(len(block))
         return list(results.values())
+
+
+@dataclass(frozen=True, eq=False)
+class _Pooling:
+    """Learns the prior of a column of samples, and fits each under it."""
+
+    fit: _Fits
+    design: FormulaDesign
+    step: int
+
+    def __call__(
+        self, passes: Passes, values: xr.Variable, sizes: xr.Variable, places: xr.Variable
+    ) -> list[xr.Variable]:
+        count = max(LEARNED_FROM, 2 * len(self.design.model.terms))
+        pick = Subsample(self.fit.read, self.design.weights > 0, count)
+        picked = pick(passes, values, sizes, xr.Variable((), 1.0))
+        [prior] = passes.once(self._learn, picked, [MODEL])
+        inputs, outputs = [values, sizes, places, prior], list(self.fit.outputs.values())
+        each = replace(passes, step=self.step)
+        return each.samples(self._pooled, inputs, outputs, second_pass=True, threads=True)
+
+    def _learn(self, values: FloatArray, rows: Array, weights: FloatArray) -> list[Any]:
+        (kept, samples), model = self.fit.read.present(values), self.design.model
+        if len(samples) < 2:
+            return [None]
+        matrix, tick = model.matrix[rows[kept]], partial(self.fit.tick, 0)
+        return [StackPrior.learn(self.fit.bases, samples, matrix, model.effects, tick)]
+
+    def _pooled(
+        self, block: Array, sizes: Array, places: Array, prior: Array, rows: Array
+    ) -> list[Array]:
+        model, rows = self.design.model, rows % len(self.design.weights)
+        matrix = np.where(model.complete[rows, None], model.matrix[rows], np.nan)
+        return self.fit(block, sizes, places, prior[0], matrix)
 
 
 def _pooling_design(stack: Stack, space: Space, options: EstimateOptions) -> FormulaDesign | None:
@@ -232,27 +233,25 @@ def _fit(
     }
     remedy = remedy or verdicts.remedy(options.knots, options.pools, math.prod(evidence.shape))
     with evidence.progress(options.progress) as tick:
-        job = _Fits(
-            evidence.read,
-            evidence.bases,
-            space.axes,
-            outputs,
-            draws,
-            root,
-            remedy,
-            design,
-            1 if draws else evidence.step,
-            tick,
+        fit = _Fits(
+            read=evidence.read,
+            bases=evidence.bases,
+            result=space.axes,
+            outputs=outputs,
+            draws=draws,
+            root=root,
+            remedy=remedy,
+            tick=tick,
         )
+        wanted, step = list(outputs.values()), 1 if draws else evidence.step
         if design is None:
-            wanted = list(outputs.values())
             found = stack.apply(
-                job.fit, wanted, evidence.sizes, step=job.step, pass_index=True, threads=True
+                fit, wanted, evidence.sizes, step=step, pass_index=True, threads=True
             )
         else:
-            whole = [replace(out, sizes=design.sizes | out.sizes) for out in outputs.values()]
+            whole = [replace(out, sizes=design.sizes | out.sizes) for out in wanted]
             inputs = [stack.variable, evidence.sizes, evidence.places]
-            found = by_column(stack, design.over, job, inputs, whole)
+            found = by_column(stack, design.over, _Pooling(fit, design, step), inputs, whole)
     results = dict(zip(outputs, found, strict=True))
     fitted = stack.densities(results["coefficients"], "clr", space)
     if not options.full:

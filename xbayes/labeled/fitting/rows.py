@@ -17,7 +17,7 @@ from xbayes.core.space.values import ValueReader
 from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.histogram import space_of
 from xbayes.labeled.counting.observations import CountingRequest, Observations
-from xbayes.labeled.counting.tally import modes, tally
+from xbayes.labeled.counting.tally import tally
 from xbayes.labeled.fitting import advice
 from xbayes.labeled.fitting.counts import (
     CountReader,
@@ -81,19 +81,18 @@ class Rows:
         """
         data, variables = data or self.data, self.choice.variables
         space = space_of(self.data, self.bins)
-        reader, options = ValueReader(space.axes, "counts"), modes(self.outside)
+        reader = ValueReader(space.axes, "counts")
         if any(each.bins is not None or each.is_coarse for each in variables):
-            counter, dims = Counter(self.bins, data.groups, **options), space.dims
+            counter, dims = Counter(self.bins, data.groups, self.outside), space.dims
             empty = CellCounts(space.axes, splines, np.empty((0, math.prod(counter.shape))))
             read = SampleReader(empty, CountReader(reader, needs_whole=False), sizes is not None)
         else:
             steps, dims = tuple(each.step for each in variables), ("xbayes sum",)
-            counter = RowSummer(self.bins, data.groups, splines=splines, steps=steps, **options)
+            counter = RowSummer(self.bins, data.groups, self.outside, splines=splines, steps=steps)
             sums = RowSums(space.axes, splines, np.empty((0, *counter.shape)))
             read = SampleReader(sums, None, sizes is not None)
-        values = xr.Variable((*data.count_dims, *dims), tally(data, counter, self.outside))
-        stack = Stack(
-            values.transpose(*data.samples.dims, ...), space, reader, data.samples, "The data", ""
-        )
+        values = xr.Variable((*data.count_dims, *dims), tally(data, counter))
+        values = values.transpose(*data.samples.dims, ...)
+        stack = Stack(values, space, reader, data.samples, "The data", "")
         stack = stack.with_history("observations", outside=self.outside, weighted=data.weighted)
         return Evidence(stack, stack.per_sample(1 if sizes is None else sizes, "sample_size"), read)

@@ -1,16 +1,13 @@
 """The paper's estimator: least squares on the clr, with alpha given or chosen by GCV."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xbayes.aliases import Alpha, Knots, PerSample, PerVariable
-from xbayes.core import limits
 from xbayes.core.arrays.blocks import run_blocks, scratch
 from xbayes.core.arrays.tensor import flat, outer_sum
 from xbayes.core.errors import check_choice, raise_for_sample, whole_number
@@ -47,7 +44,15 @@ _LONG_NAMES = {
     "gcv": "generalized cross-validation score",
     "empty_fraction": "share of the cells that are empty",
 }
-"""The numbers of a fit, in the order of its kernel's outputs."""
+
+
+class _Results(NamedTuple):
+    coefficients: FloatArray
+    alpha: FloatArray
+    stiffness: FloatArray
+    edf: FloatArray
+    gcv: FloatArray
+    empty_fraction: FloatArray
 
 
 @dataclass(frozen=True)
@@ -80,14 +85,6 @@ DEFAULTS = SmoothingOptions()
 def spline_axes(space: Space, knots: Any, degrees: Sequence[Any], rule: Callable[..., Any]) -> Axes:
     """The bases on a grid's domain, under the uniform reference. `rule` gives default knots."""
     chosen = space.numbers_per_variable(knots, "knots")
-    counts = [each if np.ndim(each) == 0 else len(each) for each in chosen]
-    for name, count in zip(space.names, counts, strict=True):
-        if isinstance(count, int | np.integer):
-            size = math.prod(float(n) if isinstance(n, Real) else 10 for n in counts)
-            nbytes = 8 * size + 64.0 * count**2
-            limits.check_count(
-                int(count), limits.KNOTS, f"knots for {name!r}", nbytes, "Use fewer."
-            )
     return tuple(
         knot_rules.spline_axis(axis, rule(axis, degree) if each is None else each, degree)
         for axis, each, degree in zip(space.axes, chosen, degrees, strict=True)
@@ -147,9 +144,7 @@ class _Kernels:
     def quick(self, block: Array, stiffness: FloatArray) -> list[FloatArray]:
         return self.solve(self.smoother.project(*self.logs(block), None).y, stiffness)
 
-    def whole(
-        self, block: Array, stiffness: FloatArray, weights: Array | None = None
-    ) -> list[Array]:
+    def whole(self, block: Array, stiffness: FloatArray, weights: Array | None = None) -> _Results:
         # Several λ for a sample are a grid to choose from.
         choose, parts = stiffness.ndim > 1, self.parts(block, weights, True)
         raise_for_sample(stiffness < 0, "has a negative stiffness. Use 0 or more.")
@@ -159,9 +154,14 @@ class _Kernels:
             clr = self._with_atom_shares(clr, block, weights)
         seen = (~np.isnan(flat(block))).sum(axis=1)
         empty = flat(block == 0).sum(axis=1) * (self.reader.kind != "clr")
-        fraction = np.where(np.isnan(flat(clr)[:, 0]), np.nan, empty / np.maximum(seen, 1))
-        clr = change_reference(clr, self.smoother.splines, self.result)
-        return [clr, self.smoother.alpha(fit.stiffness), fit.stiffness, fit.edf, fit.gcv, fraction]
+        return _Results(
+            coefficients=change_reference(clr, self.smoother.splines, self.result),
+            alpha=self.smoother.alpha(fit.stiffness),
+            stiffness=fit.stiffness,
+            edf=fit.edf,
+            gcv=fit.gcv,
+            empty_fraction=np.where(np.isnan(flat(clr)[:, 0]), np.nan, empty / np.maximum(seen, 1)),
+        )
 
     def _with_atom_shares(self, clr: FloatArray, block: Array, weights: Array | None) -> FloatArray:
         reader, logs = self._uniform, self.logs(block)[0]
@@ -250,7 +250,7 @@ class Fit:
             outputs, inputs = [out] + [NUMBER] * len(_LONG_NAMES), [stiffness, *self.weights]
             second_pass = lazy and stiffness.ndim == 0
             results = stack.apply(kernels.whole, outputs, *inputs, second_pass=second_pass)
-        return dict(zip(["coefficients", *_LONG_NAMES], results, strict=False))
+        return dict(zip(_Results._fields, results, strict=False))
 
 
 def _grid(fits: Sequence[Fit], margin: float) -> FloatArray:

@@ -9,10 +9,11 @@ import xarray as xr
 from dask.base import compute
 
 from xbayes.core.space.binning import Counter
+from xbayes.core.typing import FloatArray
 from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.histogram import counts_stack
 from xbayes.labeled.counting.observations import CountingRequest, Observations
-from xbayes.labeled.counting.tally import count
+from xbayes.labeled.counting.tally import tally
 from xbayes.labeled.engine.sample_names import SampleNames
 from xbayes.labeled.fitting import advice
 from xbayes.labeled.fitting.smooth import Fit, SmoothingOptions, package, solve
@@ -28,7 +29,7 @@ def smooth_observations(
     full: bool,
 ) -> xr.DataArray | xr.Dataset:
     """Bin each group by the rule, and fit the groups that share a grid together."""
-    data, outside = Observations(table, variables, request), request.outside
+    data = Observations(table, variables, request)
     data.arrays, data.is_lazy = [unmasked(array) for array in compute(*data.arrays)], False
     if data.is_table:
         data.shape, data.length = data.arrays[0].shape, data.arrays[0].size
@@ -40,43 +41,29 @@ def smooth_observations(
             raise ValueError("stiffness has several values. Give one, which all groups share.")
         options = replace(options, stiffness=stiffness[0])
     choice = GridChoice(data)
-    totals = count(data, choice.whole(), outside).reshape(data.groups, -1).sum(axis=1)
+    totals = tally(data, Counter(choice.whole(), data.groups, request.outside))
+    totals = totals.reshape(data.groups, -1).sum(axis=1)
     if not totals.any():
         raise ValueError("No complete observation lies in the domain. Check domain= and by=.")
     advice.warn_of_steps(choice)
-    arrays = [array.ravel() for array in np.broadcast_arrays(*data.arrays)]
-    columns = arrays[: len(variables)]
-    group = arrays[-1] if data.groupers else np.zeros(len(arrays[0]), int)
     grids: dict[tuple[int, ...], list[int]] = {}
     for i in np.flatnonzero(totals):
-        values = (
-            [column[group == i].astype(float) for column in columns]
-            if choice.needs_values
-            else None
-        )
+        values = _values_of(data, i) if choice.needs_values else None
         grids.setdefault(tuple(choice.shape(totals[i], values)), []).append(int(i))
 
     stacks, inner = [], Samples(("xbayes group",), xr.Coordinates())
     for sizes, members in grids.items():
-        edges, place = choice.grid(sizes), np.full(data.groups + 1, -1)
-        data.check_size(int(np.prod(sizes)))
-        place[members] = np.arange(len(members))
-        counter = Counter(edges, len(members), clip=outside == "clip")
-        counts = counter.count(columns, group=place[group])[0]
-        counts = counter.spread_pole(counts.reshape(-1, *(each.size for each in edges)))
-        stacks.append(counts_stack(data, edges, counts, inner, inner.dims))
+        counter = Counter(choice.grid(sizes), data.groups, request.quietly)
+        counts = tally(data, counter).reshape(-1, *counter.shape)[members]
+        stacks.append(counts_stack(data, counter.bins, counts, inner, inner.dims))
 
-    coarsest = [
-        min(axes, key=lambda a: a.size)
-        for axes in zip(*(s.space.axes for s in stacks), strict=True)
-    ]
-    space = stacks[0].space.with_basis(coarsest)
+    each_axis = zip(*(stack.space.axes for stack in stacks), strict=True)
+    space = stacks[0].space.with_basis([min(axes, key=lambda a: a.size) for axes in each_axis])
     splines = options.splines(space)
     shape = tuple(grouper.labels.size for grouper in data.groupers)
     fits = []
-    for stack, members in sorted(
-        zip(stacks, grids.values(), strict=True), key=lambda p: p[0].space.out.shape
-    ):
+    pairs = zip(stacks, grids.values(), strict=True)
+    for stack, members in sorted(pairs, key=lambda pair: pair[0].space.out.shape):
         try:
             fits.append((Fit(stack, splines, options), members))
         except ValueError as error:
@@ -99,3 +86,9 @@ def smooth_observations(
         "smooth_observations", bins=data.by_name(request.bins, "bins"), **options.record
     )
     return package(stack, fits[0][0].space, results, full)
+
+
+def _values_of(data: Observations, group: np.intp) -> list[FloatArray]:
+    arrays = np.broadcast_arrays(*data.arrays)
+    rows = arrays[-1] == group if data.groupers else ...
+    return [array[rows].astype(float).ravel() for array in arrays[: len(data.names)]]

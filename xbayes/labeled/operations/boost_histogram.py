@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, Protocol, get_args
 
 import numpy as np
 import xarray as xr
@@ -48,6 +48,8 @@ def from_boost_histogram(
         sample dims, labeled by their categories or by the start of each bin.
     outside : {"warn", "drop", "clip", "raise"}
         What becomes of the entries in flow bins. "clip" adds them to the variables' outer cells.
+        boost-histogram puts NaN into the overflow bin, so "clip" counts it in the top cell: drop
+        NaN before filling.
 
     Returns
     -------
@@ -62,7 +64,7 @@ def from_boost_histogram(
     >>> table.values, table.x_upper.values
     (array([1, 2]), array([1., 3.]))
     """
-    check_choice(outside, ("warn", "drop", "clip", "raise"), "option for outside")
+    check_choice(outside, get_args(Outside), "option for outside")
     if not hasattr(histogram, "storage_type") or getattr(histogram, "kind", None) != "COUNT":
         raise ValueError(
             "Expected a boost-histogram or hist object that holds counts or weights, not this "
