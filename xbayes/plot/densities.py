@@ -66,7 +66,7 @@ def draw(
     options = {key: value for key, value in options.items() if key != "hue"}
     options |= {key: literal_name(dim) for key, dim in facets.items()}
 
-    is_effect = kind == "clr" and is_clr and not fading.is_density(array, mesh)
+    is_effect = kind == "clr" and is_clr and fading.is_effect(array)
     fit = kind == "clr" and is_clr and not is_effect
     rows = None if data is None else read_rows(data, by, stack, mesh.variables)
     shown = mesh.region(max(shares if regions else [*shares, _VISIBLE_REGION]))

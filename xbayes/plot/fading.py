@@ -22,22 +22,25 @@ DATA_REGION = 0.999
 _LEAST_PALE = 0.1
 """By default nothing fades unless so much of the domain does. Less lets specks of a floor fade."""
 
-_RIPPLE = 0.25
-"""How far a fit may dip below its lowest edge, as a share of its range. More fades differences."""
+_FALL, _RIPPLE = 2, 0.07
+"""A fit's logarithm falls by the first toward its edges, and dips below them by at most the second
+as a share of its range. Stricter values leave more fits in full color, looser ones fade more
+differences."""
 
 _PARTS = ("residual", "interaction", "independent", "marginal_")
 """How the names of results start that are parts of a density."""
 
 
-def is_density(array: xr.DataArray, mesh: Mesh) -> bool:
-    """Whether a clr is that of a distribution, and not a part, an effect or a difference.
+def is_effect(array: xr.DataArray) -> bool:
+    """Whether its name or a coordinate shows a clr to be an effect, or a part of a density."""
+    return bool({"term", "component"} & set(array.coords)) or str(array.name).startswith(_PARTS)
 
-    Most of those have a name or a coordinate that says so. A difference shows in its values: it
-    rises toward an edge, or has a trough inside. A distribution peaks at an edge only where that
-    is a natural bound: zero, or an atom.
+
+def _falls_off(mesh: Mesh) -> bool:
+    """Whether most samples fall toward the edges, except those at zero or beside an atom.
+
+    Fits do. A difference of two mostly rises toward an edge, or has a trough inside.
     """
-    if {"term", "component"} & set(array.coords) or str(array.name).startswith(_PARTS):
-        return False
     domain = (slice(None), *(cells.interval for cells in mesh.cells))
     logs = np.log(np.maximum(mesh.density.values[domain], 1e-300))
     edges, open_edges = np.zeros((2, *logs.shape[1:]), bool)
@@ -48,16 +51,16 @@ def is_density(array: xr.DataArray, mesh: Mesh) -> bool:
             np.moveaxis(open_edges, which, 0)[end, ...] |= not zero and cells.atoms[end] is None
     logs = flat(logs)[~np.isnan(flat(logs)).any(axis=1)]
     trough = logs[:, edges.ravel() | ~edges.any()].min(axis=1) - logs.min(axis=1)
-    falls = ~open_edges.ravel()[logs.argmax(axis=1)] & (trough <= _RIPPLE * np.ptp(logs, axis=1))
+    fall = logs.max(axis=1) - logs[:, open_edges.ravel()].max(axis=1, initial=-np.inf)
+    falls = (fall > _FALL) & (trough <= _RIPPLE * np.ptp(logs, axis=1))
     return bool(2 * falls.sum() >= len(falls))
 
 
 def data_mesh(fade: Fade, stack: Stack, mesh: Mesh, by_default: bool) -> Mesh | None:
     """The densities whose regions tell where a figure rests on data, on its own cells."""
     if fade is None:
-        pale = by_default and flat(~mesh.region(DATA_REGION)) @ mesh.areas.ravel()
-        present = ~np.isnan(flat(mesh.masses)[:, 0])
-        fade = bool(np.max(pale * present) > _LEAST_PALE * mesh.areas.sum())
+        pale = flat(mesh.outside < 1 - DATA_REGION) @ mesh.areas.ravel() / mesh.areas.sum()
+        fade = by_default and pale.max() > _LEAST_PALE and _falls_off(mesh)
     if isinstance(fade, bool | np.bool_):
         return mesh if fade else None
     if not isinstance(fade, xr.DataArray | xr.Dataset):

@@ -49,6 +49,8 @@ def draw_map(mesh: Mesh, layer: Layer, marks: Marks, options: Mapping[str, Any])
     for ax, (sample,) in frames.panels(drawn, mesh).items():
         if marks.view and marks.view.rows:
             marks.view.rows.draw_dots(ax, mesh.variables, sample)
+            if layer.kind == "regions":  # Crowded dots would hide them.
+                outline(ax, mesh, sample, marks.probabilities, "black", labeled=False)
         if marks.atoms:
             _label_atoms(ax, mesh, sample)
     if late_bar:
@@ -97,16 +99,22 @@ def _veil(ax: Any, data: Mesh, sample: int) -> None:
         ax.contour(x, y, logs, [edge], colors="0.35", linewidths=0.6, linestyles="solid")
 
 
-def outline(ax: Any, mesh: Mesh, sample: int, probabilities: Sequence[float], color: str) -> None:
+def outline(
+    ax: Any,
+    mesh: Mesh,
+    sample: int,
+    probabilities: Sequence[float],
+    color: str,
+    labeled: bool = True,
+) -> None:
     """Draw the boundaries of one sample's regions, each with its probability."""
     x, y, logs = _log_outside(mesh, sample)
     if np.isfinite(logs).any():
         labels = {np.log1p(-p): f"{100 * p:g}%" for p in probabilities}
-        lines = ax.contour(
-            x, y, logs, sorted(labels), colors=color, linewidths=1, linestyles="solid"
-        )
+        style = {"colors": color, "linewidths": 1 if labeled else 0.6, "linestyles": "solid"}
+        lines = ax.contour(x, y, logs, sorted(labels), **style)
         for path, level in zip(lines.get_paths(), lines.levels, strict=True):
-            if len(path.vertices):
+            if labeled and len(path.vertices):
                 place = path.vertices[path.vertices[:, 1].argmax()]
                 ax.annotate(labels[level], place, size="x-small", **_LABEL)
 

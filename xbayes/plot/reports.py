@@ -72,7 +72,7 @@ def decomposition(
     stack, parts = parse_stack(array), decompose(transform.clr(array), "mean", surfaces=True)
     mesh = meshes.read_mesh(stack, meshes.lay_out(stack, options, rose))
     is_clr = stack.reader.kind == "clr"
-    fit = is_clr and fading.is_density(array, mesh)
+    fit = is_clr and not fading.is_effect(array)
     data = fading.data_mesh(fade, stack, mesh, by_default=fit)
     marks = Marks(data, compass=compass, view=View(fading.on_data(data)) if data else None)
     surfaces = {"Density": array, "Independent part": parts.independent}
@@ -83,7 +83,6 @@ def decomposition(
     groups = [[0, 1, 2]] if kind == "clr" else [[0, 1], [2]]
     if data is not None and (kind != "clr" or any(colors.is_off_center(x, data) for x in layers)):
         groups = [[0], [1], [2]]
-    options = dict(options)
     figure, large, small = _panels(
         3, mesh.is_rose, options.pop("figsize", (11 + len(groups) + 1, 3.6))
     )
