@@ -136,7 +136,6 @@ def test_directions_are_drawn_from_where_they_start():
     data = {"to": np.degrees(np.random.default_rng(0).vonmises(-1, 8, 3000))}
     data["to"][:2] = -179, 179
     counts = xbayes.histogram(data, "to", bins=36, period=360)
-    counts["to"].attrs["xbayes_start"] = -180
     for array in (counts, counts.bayes.smooth()):
         (line,) = array.bayes.plot("density", rose=False, size=2, data=data)
         assert_allclose(line.axes.get_xlim(), (-180, 180))

@@ -237,7 +237,7 @@ class Plot:
         >>> artist = spline.sel(age=40).bayes.plot.surface(counts.sel(age=40))
         """
         _need_matplotlib()
-        from xbayes.plot.surface import surface
+        from xbayes.plot.smoothing import surface
 
         return surface(datasets.only(self._obj), datasets.only(points), ax, kwargs)
 
@@ -262,6 +262,6 @@ class Plot:
         >>> lines = counts.bayes.plot.gcv(knots=5)
         """
         _need_matplotlib()
-        from xbayes.plot.gcv import gcv
+        from xbayes.plot.smoothing import gcv
 
         return gcv(self._obj, ax, kwargs)

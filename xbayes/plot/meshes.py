@@ -279,11 +279,8 @@ def masses_on(stack: Stack, variables: Sequence[PlotVariable]) -> xr.DataArray:
     """The probabilities that any densities give these variables' cells. Others are summed."""
     own, reader = {variable.name: variable.cells for variable in variables}, stack.reader
     shared = Space(tuple(part for part in stack.space.parts if part.axis.name in own))
-    in_order_of(
-        Space(tuple(v.part for v in variables)),
-        shared if shared.parts else stack.space,
-        "The other density",
-    )
+    ours = Space(tuple(v.part for v in variables))
+    in_order_of(ours, shared if shared.parts else stack.space, "The other density")
     cells = tuple(own.get(a.name, a.with_breaks(a.breaks[[0, -1]])) for a in reader.axes)
     out = Output({axis.name: axis.size for axis in cells})
 
@@ -292,9 +289,8 @@ def masses_on(stack: Stack, variables: Sequence[PlotVariable]) -> xr.DataArray:
 
     values = stack.apply(kernel, [out], step=block_size(reader.axes, out.shape))[0]
     masses = xr.DataArray(values, stack.samples.coords)
-    return masses.sum([name for name in out.sizes if name not in own], skipna=False).transpose(
-        ..., *own
-    )
+    others = [name for name in out.sizes if name not in own]
+    return masses.sum(others, skipna=False).transpose(..., *own)
 
 
 def of_same_samples(other: xr.DataArray, stack: Stack) -> xr.DataArray:

@@ -41,9 +41,8 @@ def _panels(maps: int, rose: bool, figsize: Any) -> tuple[Figure, list[Any], lis
     """A row of maps, and beside them two small panels, one above the other."""
     figure = plt.figure(figsize=figsize, layout="constrained")
     grid = figure.add_gridspec(2, maps + 1, width_ratios=[1] * maps + [0.8])
-    large = [
-        figure.add_subplot(grid[:, i], projection="polar" if rose else None) for i in range(maps)
-    ]
+    kind = "polar" if rose else None
+    large = [figure.add_subplot(grid[:, i], projection=kind) for i in range(maps)]
     return figure, large, [figure.add_subplot(grid[i, maps]) for i in range(2)]
 
 
@@ -83,9 +82,8 @@ def decomposition(
     groups = [[0, 1, 2]] if kind == "clr" else [[0, 1], [2]]
     if data is not None and (kind != "clr" or any(colors.is_off_center(x, data) for x in layers)):
         groups = [[0], [1], [2]]
-    figure, large, small = _panels(
-        3, mesh.is_rose, options.pop("figsize", (11 + len(groups) + 1, 3.6))
-    )
+    figsize = options.pop("figsize", (12 + len(groups), 3.6))
+    figure, large, small = _panels(3, mesh.is_rose, figsize)
     span = float(np.ptp(colors.value_range(layers[0].values, data)))
     for group in groups:
         scale = colors.color_scale([layers[i] for i in group], mesh, data, least_span=span)
@@ -137,9 +135,7 @@ def check(
     stack = parse_stack(counts)
     rose = rose if len(fit.space.parts) == 2 else False
     observed = meshes.read_mesh(stack, meshes.lay_out(stack, {}, rose), stepped=True)
-    variables = [
-        _finer(variable) if fit.space.is_spline else variable for variable in observed.variables
-    ]
+    variables = [_finer(v) if fit.space.is_spline else v for v in observed.variables]
     fitted = Mesh(tuple(variables), observed.samples, meshes.masses_on(fit, variables).values[None])
 
     numbers = observed.masses * checked.expected.sum().item()
