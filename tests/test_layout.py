@@ -73,6 +73,7 @@ def test_released_modules_stay_importable(name):
     assert __import__(f"xbayes.{name}", fromlist=["_"]).__name__ == f"xbayes.{name}"
 
 
-def test_importing_loads_neither_matplotlib_nor_distributed():
-    code = "import sys, xbayes; print({'matplotlib', 'distributed'} & set(sys.modules))"
+def test_importing_leaves_the_slow_libraries_for_later():
+    slow = {"matplotlib", "distributed", "formulaic", "scipy.stats", "scipy.interpolate"}
+    code = f"import sys, xbayes; print({slow} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

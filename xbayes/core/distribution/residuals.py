@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betainc, logsumexp, ndtri, xlogy
+import scipy
 
 from xbayes.core.arrays.tensor import flat, per_sample
 from xbayes.core.space.axis import Axes, find_pole
@@ -36,7 +36,7 @@ def compare(
     if pole:
         log_p, counts = log_p.copy(), counts.copy()
         at_pole(counts)[:, 0] = at_pole(counts).sum(axis=1)
-        at_pole(log_p)[:, 0] = logsumexp(at_pole(log_p), axis=1)
+        at_pole(log_p)[:, 0] = scipy.special.logsumexp(at_pole(log_p), axis=1)
         at_pole(counts)[:, 1:], at_pole(log_p)[:, 1:] = 0, -np.inf
     residual = _quantile_residuals(counts, size, log_p, uniform)
     if pole:
@@ -58,11 +58,15 @@ def _quantile_residuals(
     own, other = np.where(high, counts, rest), np.where(high, rest, counts)
     chance = np.where(high, p, 1 - p)
     with np.errstate(all="ignore"):
-        beyond = np.where(other > 0, betainc(own + 1, other, chance), 0)
-        reached = np.where(own > 0, betainc(own, other + 1, chance), 1)
-        score = -ndtri(beyond + uniform * (reached - beyond))
+        beyond = np.where(other > 0, scipy.special.betainc(own + 1, other, chance), 0)
+        reached = np.where(own > 0, scipy.special.betainc(own, other + 1, chance), 1)
+        score = -scipy.special.ndtri(beyond + uniform * (reached - beyond))
         # Where a tail underflows, the root of the deviance is as good as the score.
-        fitted = np.where(counts > 0, counts * log_p, 0) + xlogy(rest, 1 - p)
-        deviance = 2 * (xlogy(counts, counts / size) + xlogy(rest, rest / size) - fitted)
+        fitted = np.where(counts > 0, counts * log_p, 0) + scipy.special.xlogy(rest, 1 - p)
+        deviance = 2 * (
+            scipy.special.xlogy(counts, counts / size)
+            + scipy.special.xlogy(rest, rest / size)
+            - fitted
+        )
         score = np.where(np.isinf(score), np.sqrt(deviance), score)
     return np.where(np.isnan(p + counts), np.nan, np.where(high, score, -score))

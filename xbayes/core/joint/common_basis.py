@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from xbayes.core.arrays.tensor import contract_each, flat
 from xbayes.core.joint.linear import Batch, LinearLikelihood
@@ -179,7 +179,7 @@ class CommonBasis:
             factor=single.factor + moments,
             ridge=single.ridge,
             center=np.append(_MOMENTS_START, single.center),
-            tightness=block_diag(np.eye(1) / _MOMENTS_SPREAD**2, single.tightness),
+            tightness=scipy.linalg.block_diag(np.eye(1) / _MOMENTS_SPREAD**2, single.tightness),
         )
 
     def design_penalty(self, effects: Sequence[int]) -> Penalty:
@@ -225,7 +225,7 @@ def by_column(
         factor=np.stack([part.factor[0] for part in parts], axis=1).reshape(1, -1),
         ridge=np.stack([part.ridge[0] for part in parts], axis=1).reshape(1, -1),
         center=np.concatenate([*(term.center for term in terms), np.zeros(scaled.shape[-1])]),
-        tightness=block_diag(
+        tightness=scipy.linalg.block_diag(
             *(term.tightness for term in terms), np.eye(scaled.shape[-1]) / spread**2
         ),
     )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from xbayes.core.likelihood.samples import Samples
 from xbayes.core.typing import Array, FloatArray
@@ -121,7 +121,7 @@ def effect_directions(samples: Samples, columns: FloatArray) -> FloatArray:
     totals, directions = samples.totals[:, None], [_FLOOR * np.eye(columns.shape[1])]
     for counts, cells in zip(samples.marginals, samples.cells, strict=True):
         shares = counts.sum(axis=0) / totals.sum()
-        place = special.ndtri(np.clip(shares.cumsum() - shares / 2, 1e-9, 1 - 1e-9))
+        place = scipy.special.ndtri(np.clip(shares.cumsum() - shares / 2, 1e-9, 1 - 1e-9))
         angle = 2 * np.pi * cells.unit_nodes
         scores = np.stack(
             [np.cos(angle), np.sin(angle)] if cells.periodic else [place, place**2], 1

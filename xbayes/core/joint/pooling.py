@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.joint.common_basis import CommonBasis, Tick, by_column
@@ -260,7 +260,9 @@ def _covariance_root(
         covariance = (scatter + _SHRINKAGE * identity) / (count + _SHRINKAGE)
         # Shape does not follow place, or a sample far away would get an extrapolated one.
         covariance *= is_line[1:] == is_line[1:, None]
-    return np.asarray(block_diag(np.eye(1), spread[:, None] * np.linalg.cholesky(covariance)))
+    return np.asarray(
+        scipy.linalg.block_diag(np.eye(1), spread[:, None] * np.linalg.cholesky(covariance))
+    )
 
 
 def _side_by_side(left: Penalty, right: Penalty, size: int) -> Penalty:
@@ -277,5 +279,5 @@ def _side_by_side(left: Penalty, right: Penalty, size: int) -> Penalty:
         factor=joined(left.factor, right.factor),
         ridge=joined(left.ridge, right.ridge),
         center=np.append(left.center, right.center),
-        tightness=block_diag(left.tightness, right.tightness),
+        tightness=scipy.linalg.block_diag(left.tightness, right.tightness),
     )

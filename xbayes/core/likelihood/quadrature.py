@@ -9,8 +9,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.interpolate import BSpline, CubicHermiteSpline, PchipInterpolator
+import scipy
 
 from xbayes.core.space.axis import Axis
 from xbayes.core.typing import FloatArray
@@ -34,17 +33,17 @@ def _over_spans(knots: FloatArray, level: int, periodic: bool) -> tuple[FloatArr
     """
     steps = np.linspace(0, len(knots) - 1, (len(knots) - 1) * (_STEPS_PER_SPAN << level) + 1)
     places = np.arange(len(knots))
-    slopes = PchipInterpolator(places, knots)(places, 1)
+    slopes = scipy.interpolate.PchipInterpolator(places, knots)(places, 1)
     slopes[[0, -1]] *= periodic  # The points crowd toward the ends, where a density can be steep.
-    curve = CubicHermiteSpline(places, knots, slopes)
+    curve = scipy.interpolate.CubicHermiteSpline(places, knots, slopes)
     points, weights = curve(steps).clip(0, 1), curve(steps, 1) * steps[1]
     weights[[0, -1]] = weights[[0, -1]] / 2 if periodic else np.diff(points)[[0, -1]] / 6
     weights, padded = weights / weights.sum(), np.pad(knots, 3, "edge")
-    splines = BSpline.design_matrix(points, padded, 3).toarray()
+    splines = scipy.interpolate.BSpline.design_matrix(points, padded, 3).toarray()
     for _ in range(0 if periodic else 3):
         missing = (padded[4:] - padded[:-4]) / 4 - weights @ splines
         weights *= np.exp(splines @ np.linalg.solve(splines.T * weights @ splines, missing))
-    return points, sparse.csc_array(weights[None])
+    return points, scipy.sparse.csc_array(weights[None])
 
 
 def _over_cells(
@@ -63,7 +62,7 @@ def _over_cells(
     cells = np.repeat(np.arange(len(panels)), panels)
     weights = np.outer((np.diff(edges) / panels)[cells], [1 / 6, 4 / 6, 1 / 6])
     columns = 2 * np.arange(len(cells))[:, None] + np.arange(3)
-    return points, sparse.csc_array((weights.ravel(), (cells.repeat(3), columns.ravel())))
+    return points, scipy.sparse.csc_array((weights.ravel(), (cells.repeat(3), columns.ravel())))
 
 
 def _are_fine(knots: FloatArray, edges: FloatArray, periodic: bool, share: float) -> bool:
@@ -82,7 +81,9 @@ def _through_centers(count: int) -> tuple[FloatArray, Any]:
     """The integrals of parabolas through the centers of equal cells, and through the two ends."""
     weights = np.tile([1 / 24, 22 / 24, 1 / 24], (count, 1))
     weights[0], weights[-1] = [1 / 9, 5 / 6, 1 / 18], [1 / 18, 5 / 6, 1 / 9]
-    matrix = sparse.diags_array(weights.T / count, offsets=[0, 1, 2], shape=(count, count + 2))
+    matrix = scipy.sparse.diags_array(
+        weights.T / count, offsets=[0, 1, 2], shape=(count, count + 2)
+    )
     return np.clip((np.arange(count + 2) - 0.5) / count, 0, 1), matrix
 
 
@@ -121,10 +122,12 @@ class Rule:
             )
         if spline.periodic:
             count = len(inner) - 1
-            seam = sparse.eye_array(count + 1, count) + sparse.eye_array(count + 1, count, k=-count)
+            seam = scipy.sparse.eye_array(count + 1, count) + scipy.sparse.eye_array(
+                count + 1, count, k=-count
+            )
             inner, matrix = inner[:-1], matrix @ seam
-        below, above = ([sparse.eye_array(1)] * (atom is not None) for atom in spline.atoms)
-        matrix = sparse.csr_array(sparse.block_diag([*below, matrix, *above]))
+        below, above = ([scipy.sparse.eye_array(1)] * (atom is not None) for atom in spline.atoms)
+        matrix = scipy.sparse.csr_array(scipy.sparse.block_diag([*below, matrix, *above]))
         self.spline, self.points = spline, spline.with_atom_values(inner, (-0.5, 1.5))
         self.interval = slice(len(below), len(below) + len(inner))
         self.integrals: Any = matrix if np.prod(matrix.shape) > _LARGEST_DENSE else matrix.toarray()

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from xbayes.core.arrays.tensor import outer_each
 from xbayes.core.likelihood.samples import RowSums, powers
@@ -74,9 +74,9 @@ class RowSummer(Counter):
         return sums
 
 
-def _matrix(columns: Array, entries: FloatArray, size: int) -> "sparse.csr_array":
+def _matrix(columns: Array, entries: FloatArray, size: int) -> "scipy.sparse.csr_array":
     starts = np.arange(0, entries.size + 1, entries.shape[1])
-    return sparse.csr_array((entries.ravel(), columns.ravel(), starts), (len(entries), size))
+    return scipy.sparse.csr_array((entries.ravel(), columns.ravel(), starts), (len(entries), size))
 
 
 def _basis_rows(axis: Axis, step: float, values: FloatArray) -> tuple[Array, FloatArray]:

@@ -6,7 +6,7 @@ from functools import cache, cached_property
 from typing import Literal, Self
 
 import numpy as np
-from scipy.interpolate import BSpline
+import scipy
 
 from xbayes.core.space.scales import LINEAR, Scale
 from xbayes.core.typing import Array, FloatArray
@@ -286,14 +286,18 @@ class Axis:
         return np.asarray(inside)
 
     @cached_property
-    def _splines(self) -> BSpline:
+    def _splines(self) -> "scipy.interpolate.BSpline":
         """All functions of the interval, as one spline with values in the basis' size."""
         breaks, spans = self.unit_breaks, len(self.breaks) - 1
         columns = np.eye(self.size)[self.interval]
         if not self.periodic:
-            return BSpline(np.pad(breaks, self.degree, mode="edge"), columns, self.degree)
+            return scipy.interpolate.BSpline(
+                np.pad(breaks, self.degree, mode="edge"), columns, self.degree
+            )
         turns, index = np.divmod(np.arange(-self.degree, spans + self.degree + 1), spans)
-        return BSpline(breaks[index] + turns, columns[index[: spans + self.degree]], self.degree)
+        return scipy.interpolate.BSpline(
+            breaks[index] + turns, columns[index[: spans + self.degree]], self.degree
+        )
 
     def basis(self, unit_points: Array, derivative: int = 0) -> FloatArray:
         """The basis functions at unit points, along a new last axis."""

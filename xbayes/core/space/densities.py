@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+import scipy
 
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.tensor import contract, flat, outer, outer_sum, per_sample
@@ -39,7 +39,9 @@ def _graded_breaks(spline: Axis, count: int) -> FloatArray:
     parts = np.ceil(count * np.maximum(1 / spans, np.diff(knots)) - 1e-9).astype(int)
     first = np.append(0, parts.cumsum())
     places = np.interp(np.arange(first[-1] + 1), first, np.arange(spans + 1))
-    breaks = spline.from_unit(np.clip(PchipInterpolator(np.arange(spans + 1), knots)(places), 0, 1))
+    breaks = spline.from_unit(
+        np.clip(scipy.interpolate.PchipInterpolator(np.arange(spans + 1), knots)(places), 0, 1)
+    )
     breaks[first] = spline.breaks
     return np.unique(breaks)
 

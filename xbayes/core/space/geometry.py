@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+import scipy
 
 from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
 from xbayes.core.space.axis import Axes
@@ -69,7 +69,7 @@ def whiten(clr: FloatArray, axes: Axes) -> FloatArray:
 def unwhiten(white: FloatArray, axes: Axes) -> FloatArray:
     """Undo `whiten`."""
     inverses = [
-        solve_triangular(axis.gram_factor, np.eye(axis.size))
+        scipy.linalg.solve_triangular(axis.gram_factor, np.eye(axis.size))
         if axis.degree
         else np.divide(1, axis.gram_factor, out=np.zeros(axis.size), where=axis.gram_factor > 0)
         for axis in axes

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+import scipy
 
 from xbayes.core.arrays.tensor import outer_sum
 from xbayes.core.space.axis import Axes, Axis
@@ -77,7 +77,9 @@ def _interpolate(source: Axis, logs: FloatArray, places: FloatArray) -> FloatArr
     nodes, values = source.unit_nodes[source.interval], logs[source.interval]
     if source.periodic:
         return np.asarray(np.interp(places, nodes, values, period=1))
-    return np.asarray(make_interp_spline(nodes, values, k=min(1, len(nodes) - 1))(places))
+    return np.asarray(
+        scipy.interpolate.make_interp_spline(nodes, values, k=min(1, len(nodes) - 1))(places)
+    )
 
 
 def carry_reference(source: Axis, target: Axis) -> Axis:

@@ -1,7 +1,7 @@
 """Replacing the zeros of a grid."""
 
 import numpy as np
-from scipy.ndimage import correlate1d
+import scipy
 
 from xbayes.core.arrays.blocks import scratch
 from xbayes.core.arrays.tensor import flat, outer, per_sample
@@ -69,7 +69,9 @@ def check_sample_size(sample_size: Array, needed: Array) -> None:
 def _sum_around(values: FloatArray, axes: Axes) -> FloatArray:
     """Add up each cell and those that touch it, across the seam of a periodic axis too."""
     for i, axis in enumerate(axes, 1):
-        values = correlate1d(values, np.ones(3), i, mode="wrap" if axis.periodic else "constant")
+        values = scipy.ndimage.correlate1d(
+            values, np.ones(3), i, mode="wrap" if axis.periodic else "constant"
+        )
     return values
 
 

@@ -9,7 +9,7 @@ blocks.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import random_table
+import scipy
 
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.space.axis import Axes, find_pole
@@ -45,7 +45,7 @@ def independence_test(table: Array, axes: Axes, draws: int, rng: np.random.Gener
         if n > EXACT_UP_TO:
             components = rng.standard_normal((size, left.shape[1], right.shape[1]))
         else:
-            tables = random_table.rvs(
+            tables = scipy.stats.random_table.rvs(
                 rows.astype(np.int64), columns.astype(np.int64), size=size, random_state=rng
             )
             components = left.T @ tables.astype(float) @ right / np.sqrt(n)

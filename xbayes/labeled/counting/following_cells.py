@@ -1,7 +1,7 @@
 """Cells that follow the data. They place the knots, and hold a fit against its rows."""
 
 import numpy as np
-from scipy.special import betaincinv
+import scipy
 
 from xbayes.core.typing import FloatArray
 from xbayes.labeled.counting.survey import Marginal
@@ -21,7 +21,7 @@ def following_edges(marginal: Marginal, domain: tuple[float, float]) -> FloatArr
     values, (start, end) = np.sort(scale.forward(marginal.values)), scale.forward(np.array(domain))
     edges = np.linspace(start, end, EQUAL_CELLS + 1)
     if len(values):
-        levels = betaincinv(
+        levels = scipy.special.betaincinv(
             _TAIL_POWER, _TAIL_POWER, np.linspace(0, 1, min(_QUANTILES, len(values) // 3) + 2)
         )
         ranks = np.rint(levels * len(values)).astype(int)

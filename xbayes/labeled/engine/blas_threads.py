@@ -13,6 +13,8 @@ from threadpoolctl import ThreadpoolController
 
 @cache
 def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  It loads a BLAS of its own.
+
     return ThreadpoolController().select(user_api="blas")
 
 
