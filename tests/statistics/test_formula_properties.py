@@ -4,9 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from dask.base import tokenize
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+
+import xbayes
 
 CLR = xr.DataArray(np.random.default_rng(0).normal(size=(12, 3)), dims=("s", "u"))
 CLR = CLR.bayes.declare(dims="u", kind="clr").bayes.clr()
@@ -116,9 +119,37 @@ def test_four_centuries_count_in_days_at_any_resolution(convert):
 
 def test_stored_models_of_earlier_releases_keep_their_meaning():
     """There, categories were text, and a quoted name was quoted in labels too."""
-    fit = regress("np.where(k == 1, 0, x)", k=pd.Categorical(K.astype(str)), x=K)
+    fit = regress("np.where(k == 1, 0, x)", k=K.astype(str), x=K)
     assert "xbayes_level_type" not in fit.fitted_k.attrs
     assert_allclose(fit.bayes.predict(k=1, x=1), fit.fitted[1], atol=1e-12)
     fit = regress("np.where(`site` == '`site` A', 0, x)", site=SITE, x=K)
     fit.beta.attrs["xbayes_formula"] = "np.where(`site`=='site A', 0, x)"
     assert_allclose(fit.bayes.predict(site="site A", x=3), fit.fitted[0], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda a: a.bayes.regress("bs(g, df=3) + C(g > 2)", permutations=0),
+        lambda a: a.bayes.regress("g", permutations=0, method="likelihood", knots=3),
+        lambda a: a.bayes.regress("g", seed=1),
+        lambda a: a.bayes.regress("g", permutations=0).bayes.predict(g=[1, 2]),
+        lambda a: a.bayes.pca(),
+        lambda a: a.bayes.pca(n_components=1, method="likelihood", knots=3),
+        lambda a: a.bayes.dependence(),
+        lambda a: a.bayes.test_independence(seed=1),
+    ],
+)
+def test_equal_lazy_calls_have_equal_tokens(call):
+    x, y = np.random.default_rng(0).random((2, 600))
+    counts = xbayes.histogram({"x": x, "y": y, "g": np.arange(600) % 6}, "x", "y", by="g", bins=6)
+    assert tokenize(call(counts.chunk(g=3))) == tokenize(call(counts.chunk(g=3)))
+
+
+def test_a_fit_by_likelihood_says_what_its_shares_are_shares_of(people):
+    options = {"method": "likelihood", "knots": 4}
+    few = xbayes.histogram(people, "height", by={"age": [20, 40, 60, 80]})
+    assert "deviance" in few.bayes.regress("age", permutations=0, **options).r_squared.long_name
+    ratio = few.bayes.pca(n_components=1, **options).explained_variance_ratio
+    assert_allclose(ratio, 1)
+    assert "within the model" in ratio.long_name

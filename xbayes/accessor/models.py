@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping
 
-import pandas as pd
 import xarray as xr
 
 from xbayes.accessor.base import Base
-from xbayes.aliases import Numbers, PerSample
+from xbayes.aliases import LazyTable, Numbers, PerSample, Table
 from xbayes.labeled.stack import datasets
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.statistics import likelihood_pca, pca, regression_model
@@ -16,15 +15,18 @@ class Models(Base[xr.Dataset]):
     """Methods of the Datasets that ``regress`` and ``pca`` return."""
 
     def predict(
-        self, covariates: Mapping[str, object] | pd.DataFrame | None = None, /, **named: object
+        self, covariates: Mapping[str, object] | Table | LazyTable | None = None, /, **named: object
     ) -> xr.DataArray:
         """Predict the density at new covariates, from a result of ``regress``.
+
+        It warns if a covariate's labels are the left edges of groups, as from ``by={name: edges}``.
 
         Parameters
         ----------
         covariates, **named
             A value for each coordinate in the formula. 1-D arrays span a grid; DataArrays that
-            share a dim, or the rows of a DataFrame, are points.
+            share a dim, or the rows of a table, are points. Quantities are converted, and dates
+            may be text. What is masked or missing gives NaN.
 
         Returns
         -------
@@ -53,6 +55,10 @@ class Models(Base[xr.Dataset]):
         sample_size : float or DataArray, optional
             For counts, as in ``estimate``.
 
+        See Also
+        --------
+        reconstruct : The way back.
+
         Examples
         --------
         >>> young = spline.sel(age=slice(15, 60)).bayes.pca("age", n_components=2)
@@ -71,6 +77,10 @@ class Models(Base[xr.Dataset]):
         ----------
         scores : DataArray or sequence, optional
             Over some or all of ``component``. By default the result's own.
+
+        See Also
+        --------
+        project : The scores of densities.
 
         Examples
         --------

@@ -1,5 +1,6 @@
 """Dependence, tests, regression and PCA."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import get_args
 
@@ -10,6 +11,8 @@ from xbayes.aliases import AutoKnots, Method, PerVariable, SampleDims, SampleSiz
 from xbayes.core.errors import check_choice
 from xbayes.labeled.fitting.counts import DEGREE, LikelihoodOptions
 from xbayes.labeled.statistics import dependence, likelihood_pca, likelihood_regress, pca, regress
+
+_Fit = Callable[..., xr.Dataset]
 
 
 class Statistics(Base[T]):
@@ -33,6 +36,10 @@ class Statistics(Base[T]):
             hardly occur together, and can double with the domain: to compare samples, prefer
             ``mutual_information`` or the ranks. It alone needs a logarithm, so it is NaN for
             shares with zeros, and fills the empty cells of counts: call ``estimate`` first.
+
+        See Also
+        --------
+        test_independence : Whether chance explains it.
 
         Examples
         --------
@@ -65,6 +72,10 @@ class Statistics(Base[T]):
         xarray.Dataset
             ``statistic``, and ``p_value`` = (1 + hits) / (1 + permutations).
 
+        See Also
+        --------
+        dependence : How strong it is.
+
         References
         ----------
         Wilson and Hilferty (1931), "The distribution of chi-square", Proceedings of the National
@@ -91,7 +102,7 @@ class Statistics(Base[T]):
         sample_size: SampleSize = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """Regress the densities on their sample coordinates.
+        """Regress the densities on their sample coordinates, by least squares by default.
 
         For counts, use ``method="likelihood"``: it fits a spline for the density of an observation
         given the covariates, and counts each sample only where it has data. Samples, not
@@ -129,14 +140,20 @@ class Statistics(Base[T]):
         -------
         xarray.Dataset
             ``beta``, ``statistic`` and ``p_value`` over ``term``; ``r_squared``; ``fitted`` and
-            ``residual``. Surfaces are clr. Its ``.bayes.predict`` takes new covariates.
-            By likelihood, ``r_squared`` is the share of the deviance explained, and ``residual``
+            ``residual``. Surfaces are clr.
+            By least squares, ``r_squared`` is the share of the clr's variance that is explained. By
+            likelihood it is the share of the deviance, counting noise included, and ``residual``
             is each sample's own smooth deviation.
 
             ``term_p_value`` and ``interaction_p_value`` run over ``effect``, the formula's terms
             as typed. The second asks whether a term changes the dependence: both the interaction
             and the copula, so that neither a shift nor a change of the marginals counts. It is
             NaN for one variable.
+
+        See Also
+        --------
+        xbayes.regress_observations : From rows, whose covariates need no groups.
+        xarray.Dataset.bayes.predict : The density at new covariates.
 
         References
         ----------
@@ -156,11 +173,7 @@ class Statistics(Base[T]):
         (array(['Intercept', 'age'], dtype=object), True)
         """
         options = LikelihoodOptions(knots, degree, sample_size, progress)
-        run = (
-            partial(likelihood_regress.regress, options=options)
-            if _is_likelihood(method, options)
-            else regress.regress
-        )
+        run = _by_method(method, options, regress.regress, likelihood_regress.regress)
         return run(
             self._one, formula, dim=dim, weights=weights, permutations=permutations, seed=seed
         )
@@ -177,7 +190,7 @@ class Statistics(Base[T]):
         sample_size: SampleSize = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """Simplicial functional principal component analysis.
+        """Principal components of the densities, by least squares by default.
 
         Components are orthonormal in the Bayes inner product, and the largest value or
         coefficient of each is positive. NaN samples are left out, and have NaN scores. It warns
@@ -210,10 +223,14 @@ class Statistics(Base[T]):
             ``center`` and ``components`` as clr; ``scores``, ``explained_variance`` (ddof 1) and
             ``explained_variance_ratio`` over ``component``, counted from 1. ``part_variance``
             splits the total variance among the marginals and the interaction, and ``part_share``
-            each component. Its ``.bayes.project`` and ``.bayes.reconstruct`` go to and from scores.
-            By likelihood, the variances are those within the model, and ``explained_deviance`` is
-            the share that it explains of the deviance of one density for all, counting noise
-            included.
+            each component.
+            By likelihood, the variances are those within the model, so their ratios add up to 1
+            however little it explains. ``explained_deviance`` says how much: a share of the
+            deviance of one density for all, counting noise included.
+
+        See Also
+        --------
+        xarray.Dataset.bayes.project, xarray.Dataset.bayes.reconstruct : To and from scores.
 
         References
         ----------
@@ -228,16 +245,15 @@ class Statistics(Base[T]):
         (('age', 'component'), ('component', 'weight_basis', 'height_basis'))
         """
         options = LikelihoodOptions(knots, degree, sample_size, progress)
-        run = (
-            partial(likelihood_pca.pca, options=options)
-            if _is_likelihood(method, options)
-            else pca.pca
-        )
+        run = _by_method(method, options, pca.pca, likelihood_pca.pca)
         return run(self._one, dim=dim, n_components=n_components, weights=weights)
 
 
-def _is_likelihood(method: Method, options: LikelihoodOptions) -> bool:
+def _by_method(
+    method: Method, options: LikelihoodOptions, least_squares: _Fit, likelihood: _Fit
+) -> _Fit:
     check_choice(method, get_args(Method), "method")
-    if method != "likelihood":
-        options.need_defaults()
-    return method == "likelihood"
+    if method == "likelihood":
+        return partial(likelihood, options=options)
+    options.need_defaults()
+    return least_squares

@@ -4,12 +4,11 @@ from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any, Literal
 
-import pandas as pd
-
 from xbayes.accessor.base import Base, T
 from xbayes.aliases import (
     Atoms,
     Domain,
+    LazyTable,
     Names,
     Numbers,
     Periods,
@@ -17,6 +16,7 @@ from xbayes.aliases import (
     PerVariable,
     References,
     Scales,
+    Table,
 )
 from xbayes.core.space.values import EMPTY_CELL
 from xbayes.labeled.operations import declare, transform
@@ -133,6 +133,10 @@ class Transforms(Base[T]):
 
         In whole counts, an empty cell counts as 2/3 of an observation.
 
+        See Also
+        --------
+        density : The way back.
+
         References
         ----------
         Hron, Machalová and Menafoglio, "Bivariate densities in Bayes spaces: orthogonal
@@ -156,6 +160,10 @@ class Transforms(Base[T]):
         Empty cells of counts are filled as in ``clr``. It warns where they then hold over a fifth
         of the mass, or the peak.
 
+        See Also
+        --------
+        evaluate : A spline's values at points of your choice.
+
         Examples
         --------
         >>> xr.DataArray([1, 2, 5]).bayes.density().values
@@ -164,15 +172,17 @@ class Transforms(Base[T]):
         return self._map(transform.density)
 
     def marginal(self, name: Hashable, mean: Literal["geometric", "arithmetic"] = "geometric") -> T:
-        """The marginal density of one variable; for a spline, on the grid of ``density``.
+        """The marginal of one variable: geometric by default, the usual one with "arithmetic".
+
+        A spline's comes on the grid of ``density``.
 
         Parameters
         ----------
         name
             The variable to keep.
         mean : {"geometric", "arithmetic"}
-            "geometric" is the marginal of the Bayes space, f_X. "arithmetic" is the usual one;
-            for it, empty cells stay empty.
+            "geometric" averages the log-density, as ``decompose`` does, and is not how the variable
+            is distributed. "arithmetic" is, and for it empty cells stay empty.
 
         Examples
         --------
@@ -183,29 +193,34 @@ class Transforms(Base[T]):
 
     def evaluate(
         self,
-        coords: Mapping[Any, PerSample | None] | pd.DataFrame | None = None,
+        coords: Mapping[Any, PerSample | None] | Table | LazyTable | None = None,
         *,
         kind: Literal["clr", "density"] = "clr",
         derivative: PerVariable[int] = 0,
         **coords_kwargs: PerSample | None,
     ) -> T:
-        """A spline's values. They are NaN outside its domain, and at NaN or masked points.
+        """A spline's values: the clr by default, or the density with ``kind="density"``.
 
-        A periodic variable wraps. At an atom, and between it and the domain, the density is the
-        atom's probability. Lazy points that span a grid are computed, since they become its
-        index, and so is a lazy scalar beside them; scattered points stay lazy.
+        They are NaN outside its domain, and at NaN or masked points. A periodic variable wraps. At
+        an atom, and between it and the domain, the density is the atom's probability. Lazy points
+        that span a grid are computed, since they become its index, and so is a lazy scalar beside
+        them; scattered points stay lazy.
 
         Parameters
         ----------
         coords, **coords_kwargs
             Points by variable. 1-D arrays span a grid; DataArrays that share a dim are points,
-            as in :meth:`xarray.DataArray.interp`, and so are the rows of a DataFrame. A variable
-            without any gets the default grid. Quantities are converted to its units.
+            as in :meth:`xarray.DataArray.interp`, and so are the rows of a table. A variable
+            without any gets the default grid. Quantities and durations are converted to its units.
         kind : {"clr", "density"}
             The density is normalized by quadrature over the whole domain, whatever the points.
         derivative : int or dict by variable
             The order of the partial derivative of the clr along each variable, in its own units
             on any scale. NaN at an atom.
+
+        See Also
+        --------
+        density : On a grid that covers the domain.
 
         Examples
         --------

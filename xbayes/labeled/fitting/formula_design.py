@@ -32,7 +32,6 @@ class FormulaDesign:
         One for each row, and 0 where a covariate is missing.
     """
 
-    text: str
     sizes: dict[Hashable, int]
     model: formulas.Model
     weights: FloatArray
@@ -82,7 +81,7 @@ def build_design(
     model = formulas.Model(formula, covariates, math.prod(sizes.values()))
     along = replace(stack, samples=replace(stack.samples, dims=tuple(sizes)))
     values = sample_weights(along, weights).set_dims(sizes).values.ravel()
-    return FormulaDesign(text, sizes, model, values * model.complete)
+    return FormulaDesign(sizes, model, values * model.complete)
 
 
 def _sample_dims(stack: Stack, dim: SampleDims, names: Sequence[str], implies_dims: bool) -> Dims:

@@ -5,8 +5,9 @@ through each pass. Many short ones are each taken through all passes by a single
 """
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -122,6 +123,22 @@ def by_column(
         results = apply(kernel, inputs, others, outputs, stack.labels, step=1)
     order: list[Hashable] = list(stack.samples.dims)
     return [each.transpose(*(dim for dim in order if dim in each.dims), ...) for each in results]
+
+
+def by_name(
+    run: Callable[..., Sequence[xr.Variable]],
+    kernel: Callable[..., Mapping[str, Any]],
+    inputs: Sequence[xr.Variable],
+    outputs: Mapping[str, Output],
+    **options: Any,
+) -> dict[str, xr.Variable]:
+    """Run a pass whose kernel names its results. What it leaves out is NaN, or a true flag."""
+
+    def in_order(*blocks: Any) -> list[Any]:
+        found = kernel(*blocks)
+        return [found.get(name, out.dtype is bool or np.nan) for name, out in outputs.items()]
+
+    return dict(zip(outputs, run(in_order, inputs, list(outputs.values()), **options), strict=True))
 
 
 def spread_picks(size: int, count: int) -> Array:

@@ -1,5 +1,7 @@
 """Measures and a test of the dependence between two variables."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 
@@ -27,10 +29,8 @@ def dependence(array: xr.DataArray) -> xr.Dataset:
     """Five measures of dependence."""
     stack = parse_stack(array)
     stack.space.need_two("dependence")
-    reader = stack.reader
-    results = stack.apply(
-        lambda block: measures.dependence(block, reader), [NUMBER] * len(_MEASURES)
-    )
+    kernel = partial(measures.dependence, reader=stack.reader)
+    results = stack.apply(kernel, [NUMBER] * len(_MEASURES))
     pairs = zip(measures.Measures._fields, results, strict=True)
     return stack.dataset({name: with_description(each, _MEASURES[name]) for name, each in pairs})
 
@@ -67,11 +67,6 @@ def test_independence(array: xr.DataArray, permutations: int, seed: Seed) -> xr.
         return list(results.T)
 
     statistic, p_value = stack.apply(kernel, [NUMBER] * 2, pass_index=True)
-    return stack.dataset(
-        {
-            "statistic": with_description(
-                statistic, "largest normal score of the smooth components"
-            ),
-            "p_value": with_description(p_value, "p-value of independence"),
-        }
-    )
+    statistic = with_description(statistic, "largest normal score of the smooth components")
+    p_value = with_description(p_value, "p-value of independence")
+    return stack.dataset({"statistic": statistic, "p_value": p_value})

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from xbayes.core import limits
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.tensor import flat
+from xbayes.core.space import geometry
 from xbayes.core.space.axis import shape_of
 from xbayes.core.statistics import common_interaction, copula
 from xbayes.core.statistics.effects import EffectTest
@@ -17,6 +19,7 @@ from xbayes.core.statistics.masses import cells_of, masses_of_clr
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.fitting.formula_design import FormulaDesign
+from xbayes.labeled.operations.transform import clr_of
 from xbayes.labeled.stack.passes import Passes, by_column, subsample
 from xbayes.labeled.stack.stack import Stack
 
@@ -27,22 +30,14 @@ _RESOLUTION = 2e-3
 """A change of rank correlation that cells and the common fit cause by themselves: no evidence."""
 
 
-def term_p_value(
-    stack: Stack, design: FormulaDesign, features: xr.Variable, *, flips: int, seed: int
-) -> xr.Variable:
-    """Whether each effect changes the features, along a last dim.
-
-    `features` has the stack's sample dims and one more. Samples with NaN are left out.
-    """
+def term_p_value(stack: Stack, design: FormulaDesign, *, flips: int, seed: int) -> xr.Variable:
+    """Whether each effect changes the clr, along a last dim. Samples with NaN are left out."""
     if not flips:
         return _untested(stack, design)
-    size = features.shape[-1]
+    size, whiten = math.prod(stack.space.out.shape), partial(geometry.whiten, axes=stack.space.axes)
     test = _effect_test(design, size, flips, seed)
-
-    def analysis(passes: Passes, values: xr.Variable) -> list[xr.Variable]:
-        return _flip(passes, test, np.asarray, [values], size)
-
-    return by_column(stack, design.over, analysis, [features], [_each_effect(test)])[0]
+    analysis = partial(_flip, test=test, features=whiten, size=size)
+    return by_column(stack, design.over, analysis, [clr_of(stack)], [_each_effect(test)])[0]
 
 
 def interaction_p_value(
@@ -57,10 +52,8 @@ def interaction_p_value(
     if not flips or len(axes) == 1:
         return _untested(stack, design)
     cells, is_spline = tuple(map(cells_of, axes)), stack.space.is_spline
-    test, points = (
-        _effect_test(design, 2 * copula.MOMENTS, flips, seed),
-        [a.unit_nodes for a in cells],
-    )
+    test = _effect_test(design, 2 * copula.MOMENTS, flips, seed)
+    points = [axis.unit_nodes for axis in cells]
     table = Output(dict(zip(("xbayes x", "xbayes y"), shape_of(cells), strict=True)))
     step = max(1, BLOCK // math.prod(table.shape))
 
@@ -90,8 +83,8 @@ def interaction_p_value(
     def analysis(passes: Passes, values: xr.Variable, *some: xr.Variable) -> list[xr.Variable]:
         pooled = passes.once(pool, some, [table, Output({"xbayes moment": copula.MOMENTS})])
         groups = slice(copula.MOMENTS), slice(copula.MOMENTS, None)
-        inputs, size = [values, *pooled], 2 * copula.MOMENTS
-        return _flip(passes, test, features, inputs, size, groups=groups, resolution=_RESOLUTION)
+        flip = partial(_flip, test=test, features=features, size=2 * copula.MOMENTS)
+        return flip(passes, values, *pooled, groups=groups, resolution=_RESOLUTION)
 
     read = reader.clr if is_spline else reader.masses
     values = stack.apply(lambda block: [read(block)], [stack.space.out])[0]
@@ -119,11 +112,10 @@ def _untested(stack: Stack, design: FormulaDesign) -> xr.Variable:
 
 def _flip(
     passes: Passes,
+    *inputs: xr.Variable,
     test: EffectTest,
     features: Callable[..., FloatArray],
-    inputs: Sequence[xr.Variable],
     size: int,
-    *,
     groups: Sequence[slice] = (slice(None),),
     resolution: float = 0,
 ) -> list[xr.Variable]:
@@ -137,7 +129,6 @@ def _flip(
 
     dims = "xbayes flip", "xbayes column", "xbayes sum"
     sums = Output(dict(zip(dims, test.sums_shape(size), strict=True)), summed=True)
-    totals = passes.samples(
-        add, inputs, [sums, Output({}, summed=True)], second_pass=len(inputs) > 1
-    )
+    outputs = [sums, Output({}, summed=True)]
+    totals = passes.samples(add, inputs, outputs, second_pass=len(inputs) > 1)
     return passes.once(conclude, totals, [_each_effect(test)])

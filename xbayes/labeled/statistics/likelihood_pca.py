@@ -31,9 +31,8 @@ from xbayes.labeled.fitting.counts import (
 from xbayes.labeled.fitting.gathering import MODEL, Subsample
 from xbayes.labeled.operations import algebra
 from xbayes.labeled.stack.parsing import parse_stack
-from xbayes.labeled.stack.passes import Passes, by_column
+from xbayes.labeled.stack.passes import Passes, by_column, by_name
 from xbayes.labeled.stack.space import Space
-from xbayes.labeled.stack.stack import with_description
 from xbayes.labeled.statistics import pca as results
 
 
@@ -48,31 +47,20 @@ class _Analysis:
     samples: int
     step: int
     tick: Tick
+    outputs: dict[str, Output]
 
-    @property
-    def each(self) -> Output:
-        """A number for each component."""
-        return Output({"component": self.rank})
-
-    @property
-    def outputs(self) -> list[Output]:
-        """The center, the components, their variances and ratios, and those of the parts."""
-        each, parts = self.each.sizes, {"part": len(results.part_names(self.space))}
-        sizes = self.space.out.sizes, each | self.space.out.sizes, each, each, parts, each | parts
-        return [*map(Output, sizes), verdicts.CONVERGED]
-
-    def __call__(self, passes: Passes, *inputs: xr.Variable) -> list[xr.Variable]:
+    def __call__(self, passes: Passes, *inputs: xr.Variable) -> dict[str, xr.Variable]:
         some = Subsample(self.read, np.ones(self.samples, bool), max(FITTED_TO, 4 * self.rank))
         model = passes.once(self._fit, some(passes, *inputs), [MODEL])[0]
-        square = {"xbayes row": self.rank + 1, "xbayes column": self.rank + 1}
-        outputs = [self.each, Output(square, summed=True), *[replace(NUMBER, summed=True)] * 3]
-        scoring = replace(passes, step=self.step)
-        found = scoring.samples(self._score, [*inputs, model], outputs, second_pass=True)
-        scores, moments, squares, left, null = found
-        outputs = [Output({"xbayes row": self.rank + 1} | self.each.sizes), *self.outputs]
-        turn, *summary = passes.once(self._turn, [model, moments, squares], outputs)
-        scores = passes.samples(self._turned, [scores, turn], [self.each])[0]
-        return [scores, 1 - left / null.where(null > 0), *summary]
+        rows, each = {"xbayes row": self.rank + 1}, Output({"component": self.rank})
+        square = Output(rows | {"xbayes column": self.rank + 1}, summed=True)
+        outputs = [each, square, *[replace(NUMBER, summed=True)] * 3]
+        scoring = partial(replace(passes, step=self.step).samples, second_pass=True)
+        scores, moments, squares, left, null = scoring(self._score, [*inputs, model], outputs)
+        named = self.outputs | {"turn": Output(rows | each.sizes)}
+        fit = by_name(passes.once, self._turn, [model, moments, squares], named)
+        scores = passes.samples(self._turned, [scores, fit["turn"]], [each])[0]
+        return fit | {"scores": scores, "explained_deviance": 1 - left / null.where(null > 0)}
 
     def _fit(self, values: FloatArray, rows: Array, weights: FloatArray) -> list[LowRank | None]:
         kept, samples = self.read.present(values)
@@ -91,37 +79,27 @@ class _Analysis:
         scores[kept] = fit_scores(samples, model.splines, model.levels)
         rows = np.hstack([np.ones((len(samples), 1)), scores[kept]])
         fitted = expected(samples, np.tensordot(rows, model.splines, 1), model.levels)
-        deviances = (
-            weights @ deviance(samples, each) for each in (fitted, model.common.null(samples))
-        )
-        return [scores, rows.T * weights @ rows, weights @ weights, *deviances]
+        left, null = (weights @ deviance(samples, a) for a in (fitted, model.common.null(samples)))
+        return [scores, rows.T * weights @ rows, weights @ weights, left, null]
 
-    def _turn(self, model: LowRank | None, moments: FloatArray, squares: float) -> list[Any]:
+    def _turn(self, model: LowRank | None, moments: FloatArray, squares: float) -> dict[str, Any]:
         if model is None:
-            return [*[np.nan] * 7, True]
+            return {}
         axes, weight = self.space.axes, moments[0, 0]
         mean, divisor = moments[0, 1:] / weight, weight - squares / weight
-        values, vectors = np.linalg.eigh(
-            (moments[1:, 1:] - weight * np.outer(mean, mean)) / divisor
-        )
-        logs = model.splines
-        center = as_clr(logs[0] + np.tensordot(mean, logs[1:], 1), axes)
+        scatter, logs = moments[1:, 1:] - weight * np.outer(mean, mean), model.splines
+        values, vectors = np.linalg.eigh(scatter / divisor)
         directions = geometry.center(logs[1:], axes)
         spread = np.tensordot((vectors * np.sqrt(np.maximum(values, 0))).T, directions, 1)
         principal = Principal(axes, self.rank)
         components, variances, total = principal.from_samples(principal.coordinates(spread))
         turn = geometry.whiten(directions, axes) @ geometry.whiten(components, axes).T
-        ratios = variances / total if total > 0 else np.nan
-        parts = part_squares(spread, axes).sum(axis=0), part_squares(components, axes)
-        return [
-            np.vstack([-mean @ turn, turn]),
-            center,
-            components,
-            variances,
-            ratios,
-            *parts,
-            model.converged,
-        ]
+        return results.principal_results(components, variances, total, axes) | {
+            "center": as_clr(logs[0] + np.tensordot(mean, logs[1:], 1), axes),
+            "part_variance": part_squares(spread, axes).sum(axis=0),
+            "turn": np.vstack([-mean @ turn, turn]),
+            "converged": model.converged,
+        }
 
     def _turned(self, scores: FloatArray, turn: FloatArray, places: Array) -> list[FloatArray]:
         return [turn[0, 0] + scores @ turn[0, 1:]]
@@ -136,9 +114,8 @@ def pca(
     weights: Weights,
 ) -> xr.Dataset:
     """The model of a given rank that explains the counts best."""
-    stack = parse_stack(array).with_history(
-        "pca", dim=dim, n_components=n_components, **options.settings
-    )
+    settings = {"dim": dim, "n_components": n_components, **options.settings}
+    stack = parse_stack(array).with_history("pca", **settings)
     counts = Counts.of(stack, options.sample_size, "pca(method='likelihood')")
     if n_components is None:
         raise ValueError(
@@ -146,65 +123,45 @@ def pca(
             "n_components, such as 2, and raise it while explained_deviance grows."
         )
     sizes = results.analyzed_sizes(stack, dim)
-    rank, samples = (
-        results.component_count(n_components, sizes, stack.space),
-        math.prod(sizes.values()),
-    )
-    knots, spans = (
-        or_auto(stack.space, options.knots),
-        partial(shared_spans, samples=samples, columns=rank + 1),
-    )
-    evidence = counts.evidence(knots, options.degree, spans)
-    space = evidence.space
-    results.component_count(rank, sizes, space)
+    rank = results.component_count(n_components, sizes, stack.space)
+    spans = partial(shared_spans, samples=(samples := math.prod(sizes.values())), columns=rank + 1)
+    evidence = counts.evidence(or_auto(stack.space, options.knots), options.degree, spans)
+    results.component_count(rank, sizes, space := evidence.space)
+    shared = results.outputs_of(space, rank) | {"converged": verdicts.CONVERGED}
+    outputs = shared | {"scores": Output(sizes | {"component": rank}), "explained_deviance": NUMBER}
+    inputs = [stack.variable, counts.sizes, algebra.sample_weights(stack, weights)]
     with evidence.progress(options.progress) as tick:
-        job = _Analysis(evidence.read, evidence.bases, space, rank, samples, evidence.step, tick)
-        inputs = [stack.variable, counts.sizes, algebra.sample_weights(stack, weights)]
-        outputs = [Output(sizes | job.each.sizes), NUMBER, *job.outputs]
-        found = by_column(stack, tuple(sizes), job, inputs, outputs)
-    scores, explained, center, components, variance, ratio, part_variance, part_share, _ = found
-    fit = results.PCAFit(
-        center=center,
-        components=components,
-        scores=scores,
-        explained_variance=variance,
-        explained_variance_ratio=ratio,
-        part_variance=part_variance,
-        part_share=part_share,
-    )
-    explained = with_description(explained, "share of the deviance that the model explains")
-    return results.label_pca(stack, fit, space).assign(explained_deviance=explained)
+        job = _Analysis(
+            evidence.read, evidence.bases, space, rank, samples, evidence.step, tick, shared
+        )
+        fit = by_name(partial(by_column, stack, tuple(sizes)), job, inputs, outputs)
+    result = results.label_pca(stack, fit, space)
+    result["explained_variance"].attrs["long_name"] = "variance of the scores"
+    result["explained_variance_ratio"].attrs["long_name"] = "share of the variance within the model"
+    return result
 
 
-@dataclass(frozen=True, eq=False)
-class _Projection:
-    read: SampleReader
-
-    def __call__(
-        self,
-        block: Array,
-        sizes: Array,
-        center: FloatArray,
-        components: FloatArray,
-        variance: FloatArray,
-    ) -> list[FloatArray]:
-        (kept, samples), scores = self.read(block, sizes), np.full(variance.shape, np.nan)
-        if kept.any() and not np.isnan(center[0]).any():
-            std, offset = np.sqrt(variance[0]), outer_sum([axis.offset for axis in samples.splines])
-            splines = np.vstack(
-                [(center[0] + offset)[None], components[0] * per_sample(std, center)]
-            )
-            scores[kept] = fit_scores(samples, splines, [0] * len(samples.splines)) * std
-        return [scores]
+def _projected(
+    read: SampleReader,
+    block: Array,
+    sizes: Array,
+    center: Array,
+    components: Array,
+    variance: Array,
+) -> list[FloatArray]:
+    (kept, samples), scores = read(block, sizes), np.full(variance.shape, np.nan)
+    if kept.any() and not np.isnan(center[0]).any():
+        std, offset = np.sqrt(variance[0]), outer_sum([axis.offset for axis in samples.splines])
+        splines = np.vstack([(center[0] + offset)[None], components[0] * per_sample(std, center)])
+        scores[kept] = fit_scores(samples, splines, [0] * len(samples.splines)) * std
+    return [scores]
 
 
 def project(result: xr.Dataset, array: xr.DataArray, sample_size: PerSample | None) -> xr.DataArray:
     """The scores that explain counts best, under a normal prior with the explained variances."""
     center, components = results.parts_of(result, "project")
     if "explained_variance" not in result:
-        raise ValueError(
-            "project needs explained_variance for counts. Use the whole result of pca."
-        )
+        raise ValueError("project needs explained_variance for counts. Use all that pca returned.")
     stack, model = parse_stack(array), parse_stack(components)
     if sorted(stack.space.names) != sorted(model.space.names):
         raise ValueError(
@@ -214,9 +171,8 @@ def project(result: xr.Dataset, array: xr.DataArray, sample_size: PerSample | No
     counts = Counts.of(stack, sample_size, "project")
     parts = [model.space.parts[model.space.find(name)] for name in stack.space.names]
     for cells, spline in zip(stack.space.axes, (part.axis for part in parts), strict=True):
-        if not cells.with_breaks(cells.breaks[[0, -1]]).same_basis(
-            spline.with_breaks(spline.breaks[[0, -1]])
-        ):
+        ours, theirs = (axis.with_breaks(axis.breaks[[0, -1]]) for axis in (cells, spline))
+        if not ours.same_basis(theirs):
             raise ValueError(
                 f"The counts of {cells.name!r} have another domain, scale, period or atoms than "
                 f"the PCA, which spans {spline.breaks[0]:.10g} to {spline.breaks[-1]:.10g}. Count "
@@ -235,15 +191,10 @@ def project(result: xr.Dataset, array: xr.DataArray, sample_size: PerSample | No
     ):
         labeled = xr.DataArray(each.transpose(..., *own), blank.coords)
         inputs.append(stack.samples.join(labeled, stack.variable.sizes, "The PCA")[1].variable)
-    kernel = _Projection(counts.reader(tuple(part.axis for part in parts)))
-    outputs, labels = (
-        [Output({"component": variance.sizes["component"]})],
-        replace(stack, samples=samples).labels,
-    )
-    scores = apply(kernel, inputs, order, outputs, labels, step=32, separate_dims=len(blank.dims))[
-        0
-    ]
+    kernel = partial(_projected, counts.reader(tuple(part.axis for part in parts)))
+    out = Output({"component": variance.sizes["component"]})
+    labels = replace(stack, samples=samples).labels
+    (scores,) = apply(kernel, inputs, order, [out], labels, step=32, separate_dims=len(blank.dims))
     coords = samples.assign({"component": components["component"].variable}).coords
-    return xr.DataArray(
-        scores.transpose(*samples.dims, ...), coords, name="scores", attrs={"long_name": "score"}
-    )
+    scores = scores.transpose(*samples.dims, ...)
+    return xr.DataArray(scores, coords, name="scores", attrs={"long_name": "score"})

@@ -9,7 +9,6 @@ import xarray as xr
 
 from xbayes.aliases import SampleDims, Seed, Weights
 from xbayes.core.arrays.tensor import outer_sum, per_sample
-from xbayes.core.errors import whole_number
 from xbayes.core.joint.covariate_model import Regression
 from xbayes.core.joint.design_matrix import (
     constant_in,
@@ -20,7 +19,6 @@ from xbayes.core.joint.design_matrix import (
 )
 from xbayes.core.likelihood.auto_knots import shared_spans
 from xbayes.core.likelihood.basis import PenaltyBases
-from xbayes.core.seeds import entropy
 from xbayes.core.space import geometry
 from xbayes.core.space.axis import Axes
 from xbayes.core.typing import Array, FloatArray
@@ -37,10 +35,10 @@ from xbayes.labeled.fitting.counts import (
 from xbayes.labeled.fitting.formula_design import FormulaDesign, build_design
 from xbayes.labeled.fitting.gathering import MODEL
 from xbayes.labeled.stack.parsing import parse_stack
-from xbayes.labeled.stack.passes import Passes, by_column
+from xbayes.labeled.stack.passes import Passes, by_column, by_name
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.statistics import effects
-from xbayes.labeled.statistics.regression_model import RegressionFit, label_regression
+from xbayes.labeled.statistics.regression_model import label_regression, read_permutations
 
 _GROUPS, _GROUPS_PER_COLUMN = 160, 4
 """A longer design is summed into so many groups of similar rows, which share a normalizing
@@ -63,22 +61,16 @@ class Groups:
         """Insist on a design that a likelihood can be fitted with."""
         used, model = design.weights > 0, design.model
         if not used.any():
-            raise ValueError(
-                f"Nothing has a positive weight and all covariates of {design.text!r}."
-            )
-        columns = standardize(model.matrix[used], model.effects, design.weights[used]).columns(
-            model.matrix
-        )
-        return cls(
-            columns, used, min(used.sum(), max(_GROUPS, _GROUPS_PER_COLUMN * len(model.terms)))
-        )
+            raise ValueError("Nothing has a positive weight and all covariates of the formula.")
+        scaling = standardize(model.matrix[used], model.effects, design.weights[used])
+        count = min(used.sum(), max(_GROUPS, _GROUPS_PER_COLUMN * len(model.terms)))
+        return cls(scaling.columns(model.matrix), used, count)
 
     def numbers(self, directions: FloatArray | None = None) -> Array:
         """The group of each row, by its columns or by these combinations of them."""
         numbers, columns = np.full(len(self.used), -1), self.columns[self.used]
-        numbers[self.used] = similar_rows(
-            columns if directions is None else columns @ directions, self.count
-        )
+        columns = columns if directions is None else columns @ directions
+        numbers[self.used] = similar_rows(columns, self.count)
         return numbers
 
     def are_blurred(self, numbers: Array) -> bool:
@@ -86,45 +78,45 @@ class Groups:
         return is_blurred(self.columns[self.used], numbers[self.used])
 
 
-def intercept(design: FormulaDesign) -> FloatArray:
-    """The combination of the columns that is constant."""
-    if (constant := constant_in(design.model.matrix[design.weights > 0])) is None:
-        raise ValueError(
-            f"The formula {design.text!r} has no intercept, so the density would be uniform where "
-            "its terms are zero. For a fit by likelihood, leave the intercept in."
-        )
-    return constant
-
-
 @dataclass(frozen=True, eq=False)
 class Report:
-    """What a fitted regression says of its terms."""
+    """What a fitted regression says of its terms. `constant` combines the columns to a constant."""
 
     constant: FloatArray
     axes: Axes
     flips: int
     root: int
+    outputs: dict[str, Output]
 
-    @staticmethod
-    def outputs(design: FormulaDesign, space: Space) -> dict[str, Output]:
-        """By their names in the result."""
+    @classmethod
+    def of(cls, design: FormulaDesign, space: Space, flips: int, root: int) -> Self:
+        """Insist on an intercept, and on a size that can be fitted."""
+        if (constant := constant_in(design.model.matrix[design.weights > 0])) is None:
+            raise ValueError(
+                f"The formula {design.model.formula.text!r} has no intercept, so the density would "
+                "be uniform where its terms are zero. For a fit by likelihood, leave it in."
+            )
+        design.check_size(space)
         terms = {"term": len(design.model.terms)}
-        return {
+        outputs = {
             "beta": Output(terms | space.out.sizes),
             "statistic": Output(terms),
             "p_value": Output(terms),
             "term_p_value": Output({"xbayes effect": len(set(design.model.effects))}),
             "converged": verdicts.CONVERGED,
         }
+        return cls(constant, space.axes, flips, root, outputs)
 
-    def __call__(self, model: Regression | None) -> list[Any]:
+    def __call__(self, model: Regression | None) -> dict[str, Any]:
         if model is None:
-            return [*[np.nan] * 4, True]
+            return {}
         axes, logs = self.axes, model.splines(self.constant)
         offset = per_sample(self.constant, logs) * outer_sum([axis.offset for axis in axes])
         beta = geometry.center(logs - offset, axes)
-        tests = model.p_values(self.flips, self.root) if self.flips else (np.nan, np.nan)
-        return [beta, geometry.inner(beta, beta, axes), *tests, model.fit.converged[0]]
+        found = {"beta": beta, "statistic": geometry.inner(beta, beta, axes)}
+        if self.flips:
+            found["p_value"], found["term_p_value"] = model.p_values(self.flips, self.root)
+        return found | {"converged": model.fit.converged[0]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,16 +134,11 @@ class _Analysis:
     step: int
     tick: Tick
 
-    def __call__(
-        self, passes: Passes, values: xr.Variable, sizes: xr.Variable
-    ) -> list[xr.Variable]:
-        groups, model = {"xbayes group": self.groups.count}, self.design.model
-        widths = (
-            self.read.sizes,
-            {"xbayes term": len(model.terms)},
-            {"xbayes column": self.groups.columns.shape[1]},
-        )
-        outputs = [Output(groups | each, summed=True) for each in widths]
+    def __call__(self, passes: Passes, values: xr.Variable, sizes: xr.Variable) -> dict[str, Any]:
+        groups = {"xbayes group": self.groups.count}
+        terms = {"xbayes term": len(self.design.model.terms)}
+        columns = {"xbayes column": self.groups.columns.shape[1]}
+        outputs = [Output(groups | each, summed=True) for each in (self.read.sizes, terms, columns)]
         numbers = xr.Variable("xbayes row", self.numbers)
         sums = passes.samples(self._sum, [values, sizes, numbers], outputs)
         if self.groups.are_blurred(self.numbers):
@@ -159,13 +146,14 @@ class _Analysis:
             sums = passes.samples(self._sum, [values, sizes, numbers], outputs, second_pass=True)
         fit = passes.once(self._fit, sums[:2], [MODEL])[0]
         outputs = [self.space.out, self.space.out, *[replace(NUMBER, summed=True)] * 2]
-        *each, left, null = replace(passes, step=self.step).samples(
-            self._residuals, [values, sizes, fit], outputs, second_pass=True
-        )
-        terms = passes.once(
-            self.report, [fit], list(Report.outputs(self.design, self.space).values())
-        )
-        return [*each, 1 - left / null.where(null > 0), *terms]
+        each = partial(replace(passes, step=self.step).samples, second_pass=True)
+        fitted, residual, left, null = each(self._residuals, [values, sizes, fit], outputs)
+        found = {
+            "fitted": fitted,
+            "residual": residual,
+            "r_squared": 1 - left / null.where(null > 0),
+        }
+        return found | by_name(passes.once, self.report, [fit], self.report.outputs)
 
     def _sum(self, block: Array, sizes: Array, numbers: Array, places: Array) -> list[FloatArray]:
         present, samples = self.read(block, sizes)
@@ -178,9 +166,8 @@ class _Analysis:
         kept, samples = self.read.present(values)
         if not kept.any():
             return [self.numbers]
-        return [
-            self.groups.numbers(effect_directions(samples, columns[kept] / samples.totals[:, None]))
-        ]
+        directions = effect_directions(samples, columns[kept] / samples.totals[:, None])
+        return [self.groups.numbers(directions)]
 
     def _fit(self, values: FloatArray, matrix: FloatArray) -> list[Regression | None]:
         kept, samples = self.read.present(values)
@@ -199,14 +186,10 @@ class _Analysis:
             return [fitted, residual, 0, 0]
         theta, axes = model.at(self.design.model.matrix[rows[kept]]), self.space.axes
         fitted[kept] = as_clr(model.common.splines(theta), axes)
-        residual[kept] = geometry.center(
-            model.common.differences(model.residuals(samples, theta)), axes
-        )
-        return [
-            fitted,
-            residual,
-            *(self.weights[rows[kept]] @ d for d in model.deviances(samples, theta)),
-        ]
+        deviations = model.common.differences(model.residuals(samples, theta))
+        residual[kept] = geometry.center(deviations, axes)
+        left, null = (self.weights[rows[kept]] @ each for each in model.deviances(samples, theta))
+        return [fitted, residual, left, null]
 
 
 def regress(
@@ -220,23 +203,17 @@ def regress(
     seed: Seed,
 ) -> xr.Dataset:
     """Maximize the penalized likelihood of all counts, with a clr that is linear in the design."""
-    flips = whole_number(permutations, "permutations", 0)
-    root = entropy(seed) if flips else 0
+    flips, root = read_permutations(permutations, seed)
     settings = {"permutations": flips, "seed": root, **options.settings}
     stack = parse_stack(array).with_history("regress", formula=text, **settings)
     counts = Counts.of(stack, options.sample_size, "regress(method='likelihood')")
     design = build_design(stack, text, dim, weights)
-    groups, constant = Groups.of(design), intercept(design)
+    groups = Groups.of(design)
     spans = partial(shared_spans, samples=int(groups.used.sum()), columns=len(design.model.terms))
     evidence = counts.evidence(or_auto(stack.space, options.knots), options.degree, spans)
-    design.check_size(space := evidence.space)
+    report = Report.of(design, space := evidence.space, flips, root)
     each = Output(design.sizes | space.out.sizes)
-    outputs = {
-        "fitted": each,
-        "residual": each,
-        "r_squared": NUMBER,
-        **Report.outputs(design, space),
-    }
+    outputs = {"fitted": each, "residual": each, "r_squared": NUMBER, **report.outputs}
     with evidence.progress(options.progress) as tick:
         job = _Analysis(
             read=evidence.read,
@@ -246,16 +223,11 @@ def regress(
             groups=groups,
             numbers=groups.numbers(),
             space=space,
-            report=Report(constant, space.axes, flips, root),
+            report=report,
             step=evidence.step,
             tick=tick,
         )
-        found = by_column(
-            stack, design.over, job, [stack.variable, counts.sizes], list(outputs.values())
-        )
-    results = {
-        name: values for name, values in zip(outputs, found, strict=True) if name != "converged"
-    }
-    dependence = effects.interaction_p_value(stack, design, flips=flips, seed=root)
-    fit = RegressionFit(**results, interaction_p_value=dependence)
-    return label_regression(stack, design, fit, space, explained="deviance")
+        inputs = [stack.variable, counts.sizes]
+        fit = by_name(partial(by_column, stack, design.over), job, inputs, outputs)
+    fit["interaction_p_value"] = effects.interaction_p_value(stack, design, flips=flips, seed=root)
+    return label_regression(stack, design, fit, space, "deviance")

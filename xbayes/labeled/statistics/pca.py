@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from xbayes.core import limits
 from xbayes.core.arrays.tensor import flat, per_sample
 from xbayes.core.errors import listing, whole_number
 from xbayes.core.space import geometry
+from xbayes.core.space.axis import Axes
 from xbayes.core.space.values import ValueReader
 from xbayes.core.statistics.misfit import contradicts
 from xbayes.core.statistics.pca import Principal, part_squares
@@ -23,22 +25,20 @@ from xbayes.labeled.operations.declare import declare
 from xbayes.labeled.operations.decompose import norm_units
 from xbayes.labeled.operations.transform import clr, clr_of, linear_combination
 from xbayes.labeled.stack.parsing import parse_stack
-from xbayes.labeled.stack.passes import CONSISTENT, Passes, by_column, subsample
+from xbayes.labeled.stack.passes import CONSISTENT, Passes, by_column, by_name, subsample
+from xbayes.labeled.stack.quantities import plain_numbers
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack, with_description
 
-
-@dataclass(frozen=True)
-class PCAFit:
-    """What a method finds. Surfaces are clr, and the dims are named "component" and "part"."""
-
-    center: xr.Variable
-    components: xr.Variable
-    scores: xr.Variable
-    explained_variance: xr.Variable
-    explained_variance_ratio: xr.Variable
-    part_variance: xr.Variable
-    part_share: xr.Variable
+_NUMBERS = {
+    "scores": ("score", 1),
+    "explained_variance": ("explained variance", 2),
+    "explained_variance_ratio": ("share of the variance explained", 0),
+    "part_variance": ("total variance of each part", 2),
+    "part_share": ("share of each part in the component", 0),
+    "explained_deviance": ("share of the deviance that the model explains", 0),
+}
+"""The long name of each result that is no surface, and the power of the norm's units in its own."""
 
 
 def part_names(space: Space) -> list[str]:
@@ -70,30 +70,48 @@ def component_count(n_components: int | None, sizes: Mapping[Hashable, int], spa
     return count
 
 
-def label_pca(stack: Stack, fit: PCAFit, space: Space | None = None) -> xr.Dataset:
-    """The Dataset that `reconstruct` takes. `space` is that of the surfaces, if not the stack's."""
-    space = space or stack.space
-    numbers, parts = np.arange(fit.components.sizes["component"]) + 1, part_names(space)
+def outputs_of(space: Space, count: int) -> dict[str, Output]:
+    """What any method finds of all samples together."""
+    each, parts = {"component": count}, {"part": len(part_names(space))}
+    return {
+        "center": space.out,
+        "components": Output(each | space.out.sizes),
+        "explained_variance": Output(each),
+        "explained_variance_ratio": Output(each),
+        "part_variance": Output(parts),
+        "part_share": Output(each | parts),
+    }
+
+
+def principal_results(
+    components: FloatArray, variances: Array, total: Any, axes: Axes
+) -> dict[str, Any]:
+    """What follows from the components, their variances, and the total variance."""
+    return {
+        "components": components,
+        "explained_variance": variances,
+        "explained_variance_ratio": variances / total if total > 0 else np.nan,
+        "part_share": part_squares(components, axes),
+    }
+
+
+def label_pca(stack: Stack, fit: Mapping[str, xr.Variable], space: Space) -> xr.Dataset:
+    """The Dataset that `reconstruct` takes. `space` is that of the surfaces, which are clr."""
+    numbers, parts = np.arange(fit["components"].sizes["component"]) + 1, part_names(space)
     coords = {
         "component": xr.Variable("component", numbers, {"long_name": "component"}),
         "part": xr.Variable("part", np.array(parts, object), {"long_name": "part of the density"}),
     }
-    stack, squared = replace(stack, samples=stack.samples.assign(coords)), norm_units(space, 2)
+    stack = replace(stack, samples=stack.samples.assign(coords))
     variables = {
-        "center": stack.tag(fit.center, "clr", "clr of the mean", space),
-        "components": stack.tag(fit.components, "clr", "clr of the principal component", space),
-        "scores": with_description(fit.scores, "score", norm_units(space, 1)),
-        "explained_variance": with_description(
-            fit.explained_variance, "explained variance", squared
-        ),
-        "explained_variance_ratio": with_description(
-            fit.explained_variance_ratio, "share of the variance explained"
-        ),
-        "part_variance": with_description(
-            fit.part_variance, "total variance of each part", squared
-        ),
-        "part_share": with_description(fit.part_share, "share of each part in the component"),
+        "center": stack.tag(fit["center"], "clr", "clr of the mean", space),
+        "components": stack.tag(fit["components"], "clr", "clr of the principal component", space),
     }
+    for name in filter(fit.__contains__, _NUMBERS):
+        text, power = _NUMBERS[name]
+        variables[name] = with_description(
+            fit[name], text, norm_units(space, power) if power else "1"
+        )
     return stack.dataset(variables, space)
 
 
@@ -102,34 +120,25 @@ class _Analysis:
 
     def __init__(self, reader: ValueReader, space: Space, count: int, few: bool) -> None:
         self.reader, self.axes, self.surface, self.few = reader, space.axes, space.out, few
-        self.principal = Principal(self.axes, count)
-        self.each = Output({"component": count})
-        self.parts = Output({"part": len(part_names(space))})
-        self.components = Output(self.each.sizes | self.surface.sizes)
-        self.shares = Output(self.each.sizes | self.parts.sizes)
+        self.principal, self.each = Principal(self.axes, count), Output({"component": count})
+        self.outputs = outputs_of(space, count) | {"consistent": CONSISTENT}
 
     def __call__(
         self, passes: Passes, values: xr.Variable, weights: xr.Variable, *some: xr.Variable
-    ) -> list[xr.Variable]:
+    ) -> dict[str, xr.Variable]:
         sums = [replace(self.surface, summed=True), *[Output({}, summed=True)] * 2]
         total, weight, squares = passes.samples(self._sum, [values, weights], sums)
         center, divisor = total / weight.where(weight > 0), algebra.divisor(weight, squares, 1)
         # The next pass waits for the picked samples, or their chunks would be held all through it.
         center = passes.once(lambda center, *_: [center], [center, *some], [self.surface])[0]
-        size = math.prod(self.surface.shape) - 1
-        spread = Output({"xbayes row": size, "xbayes column": size}, summed=True)
-        outputs = [
-            Output({"xbayes row": size}) if self.few else spread,
-            replace(self.parts, summed=True),
-        ]
-        inputs = [values, weights, center]
-        second, parts = passes.samples(self._spread, inputs, outputs, second_pass=True)
-        outputs = [CONSISTENT, self.components, self.each, self.each, self.shares]
-        inputs = [second, divisor, center, *some]
-        consistent, components, *variances = passes.once(self._decompose, inputs, outputs)
-        inputs = [values, center, components]
-        scores = passes.samples(self._scores, inputs, [self.each], second_pass=True)[0]
-        return [center, components, scores, *variances, parts / divisor, consistent]
+        size, again = math.prod(self.surface.shape) - 1, partial(passes.samples, second_pass=True)
+        scatter = Output({"xbayes row": size, "xbayes column": size}, summed=True)
+        parts = replace(self.outputs["part_variance"], summed=True)
+        outputs = [Output({"xbayes row": size}) if self.few else scatter, parts]
+        second, in_parts = again(self._spread, [values, weights, center], outputs)
+        fit = by_name(passes.once, self._decompose, [second, divisor, center, *some], self.outputs)
+        scores = again(self._scores, [values, center, fit["components"]], [self.each])[0]
+        return fit | {"center": center, "scores": scores, "part_variance": in_parts / divisor}
 
     def _sum(self, block: FloatArray, weights: FloatArray, places: Array) -> list[Any]:
         present = ~np.isnan(flat(block)[:, 0])
@@ -141,25 +150,22 @@ class _Analysis:
     ) -> list[FloatArray]:
         deviations = np.nan_to_num(block - center[0]) * per_sample(np.sqrt(weights), block)
         rows = self.principal.coordinates(deviations)
-        return [
-            rows if self.few else rows.T @ rows,
-            part_squares(deviations, self.axes).sum(axis=0),
-        ]
+        parts = part_squares(deviations, self.axes).sum(axis=0)
+        return [rows if self.few else rows.T @ rows, parts]
 
     def _decompose(
         self, second: FloatArray, divisor: Array, center: FloatArray, some: Array, weights: Array
-    ) -> list[Any]:
+    ) -> dict[str, Any]:
         if np.isnan(divisor):
-            return [True, *[np.nan] * 4]
+            return {}
         method = self.principal.from_samples if self.few else self.principal.from_scatter
         components, squares, total = method(second.reshape(-1, second.shape[-1]))
-        ratios = squares / total if total > 0 else np.nan
         some = some.reshape(-1, *center.shape)
         scores = self._project(self.reader.clr(some) - center, components)
         rebuilt = center + np.tensordot(scores, components, 1)
         consistent = not contradicts(some, rebuilt, weights.ravel(), self.reader)
-        shares = part_squares(components, self.axes)
-        return [consistent, components, squares / divisor, ratios, shares]
+        found = principal_results(components, squares / divisor, total / divisor, self.axes)
+        return found | {"consistent": consistent}
 
     def _scores(self, block: Array, center: Array, components: Array, places: Array) -> list[Array]:
         return [self._project(block - center[0], components[0])]
@@ -169,11 +175,7 @@ class _Analysis:
 
 
 def pca(
-    array: xr.DataArray,
-    *,
-    dim: SampleDims,
-    n_components: int | None,
-    weights: Weights,
+    array: xr.DataArray, *, dim: SampleDims, n_components: int | None, weights: Weights
 ) -> xr.Dataset:
     """Principal components in the Bayes inner product."""
     stack = parse_stack(array).with_history("pca", dim=dim, n_components=n_components)
@@ -185,20 +187,9 @@ def pca(
     job = _Analysis(stack.reader, space, count, samples < size)
     each = algebra.sample_weights(stack, weights)
     inputs = [clr_of(stack), each, *subsample(stack, tuple(sizes), [stack.variable, each])]
-    outputs = [space.out, job.components, Output(sizes | job.each.sizes), job.each, job.each]
-    outputs += [job.shares, job.parts, CONSISTENT]
-    results = by_column(stack, tuple(sizes), job, inputs, outputs)
-    center, components, scores, variance, ratio, shares, part_variance, _ = results
-    fit = PCAFit(
-        center=center,
-        components=components,
-        scores=scores,
-        explained_variance=variance,
-        explained_variance_ratio=ratio,
-        part_variance=part_variance,
-        part_share=shares,
-    )
-    return label_pca(stack, fit)
+    outputs = job.outputs | {"scores": Output(sizes | job.each.sizes)}
+    fit = by_name(partial(by_column, stack, tuple(sizes)), job, inputs, outputs)
+    return label_pca(stack, fit, space)
 
 
 def parts_of(result: xr.Dataset, operation: str) -> tuple[xr.DataArray, xr.DataArray]:
@@ -225,23 +216,17 @@ def reconstruct(result: xr.Dataset, scores: xr.DataArray | Numbers | float | Non
     center, components = parts_of(result, "reconstruct")
     scores = result["scores"] if scores is None else scores
     if not isinstance(scores, xr.DataArray):
-        scores = xr.DataArray(np.atleast_1d(scores).astype(float))
+        scores = xr.DataArray(np.atleast_1d(plain_numbers(scores, None, "scores")).astype(float))
         scores = scores.rename({scores.dims[-1]: "component"})
-    if "component" not in scores.coords and "component" in scores.dims:
-        first = components["component"].values[: scores.sizes["component"]]
-        if len(first) == scores.sizes["component"]:
-            scores = scores.assign_coords(component=first)
-    if (
-        "component" not in scores.coords
-        or not scores["component"].isin(components["component"]).all()
-    ):
+    labels = components["component"]
+    if "component" not in scores.coords and 0 < scores.sizes.get("component", 0) <= labels.size:
+        scores = scores.assign_coords(component=labels.values[: scores.sizes["component"]])
+    if "component" not in scores.coords or not scores["component"].isin(labels).all():
         raise ValueError(
-            f"The scores must run along 'component', over some of the "
-            f"{components.sizes['component']} components of this result."
+            f"The scores must run along 'component', over some of the {labels.size} components of "
+            "this result."
         )
     scores = scores if "component" in scores.dims else scores.expand_dims("component")
-    deviations = linear_combination(
-        components.sel(component=scores["component"]), scores, "component"
-    )
-    densities = algebra.combine(deviations, center, 1)
+    chosen = components.sel(component=scores["component"])
+    densities = algebra.combine(linear_combination(chosen, scores, "component"), center, 1)
     return densities.assign_attrs(long_name="clr of the reconstructed density")

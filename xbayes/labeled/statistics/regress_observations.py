@@ -11,12 +11,10 @@ import numpy as np
 import xarray as xr
 
 from xbayes.aliases import Seed
-from xbayes.core.errors import whole_number
 from xbayes.core.joint.covariate_model import Regression
 from xbayes.core.joint.design_matrix import effect_directions, group_means
 from xbayes.core.likelihood.auto_knots import shared_spans
 from xbayes.core.likelihood.basis import PenaltyBases
-from xbayes.core.seeds import entropy
 from xbayes.core.space.axis import Axes
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.histogram import labeled_counts
@@ -29,9 +27,10 @@ from xbayes.labeled.fitting.rows import Rows
 from xbayes.labeled.stack import formula as formulas
 from xbayes.labeled.stack.formula_covariates import stored
 from xbayes.labeled.stack.parsing import parse_stack
+from xbayes.labeled.stack.passes import by_name
 from xbayes.labeled.statistics import effects
-from xbayes.labeled.statistics.likelihood_regress import Groups, Report, intercept
-from xbayes.labeled.statistics.regression_model import RegressionFit, label_regression
+from xbayes.labeled.statistics.likelihood_regress import Groups, Report
+from xbayes.labeled.statistics.regression_model import label_regression, read_permutations
 
 _ROWS_FOR_RANKS = 15
 """The rows of a group in which a dependence is measured. More blur it with the trend."""
@@ -49,15 +48,15 @@ class _Fit:
     is_sized: bool
     tick: Tick
 
-    def __call__(self, block: Array, sizes: Array) -> list[Any]:
+    def __call__(self, block: Array, sizes: Array) -> dict[str, Any]:
         kept, samples = self.read(block[0], sizes)
-        model = None
+        found = {}
         if kept.any():
             if self.is_sized:
                 samples = samples.scaled(np.full(len(samples), sizes[0] / samples.totals.sum()))
             tick = partial(self.tick, 0)
             model = Regression.of(self.bases, samples, self.matrix[kept], self.effects, tick)
-        found = [np.nan if model is None else model.explained(), *self.report(model)]
+            found = self.report(model) | {"r_squared": model.explained()}
         self.tick(1)
         return found
 
@@ -72,28 +71,19 @@ def regress_observations(
     seed: Seed,
 ) -> xr.Dataset:
     """Maximize the penalized likelihood of all rows, with a clr that is linear in the design."""
-    flips, rows = (
-        whole_number(permutations, "permutations", 0),
-        Rows.of(table, variables, request, options.sample_size),
-    )
-    root, design = entropy(seed) if flips else 0, _design(rows)
-    groups, constant = Groups.of(design), intercept(design)
-    splines = rows.splines(
-        options.knots,
-        options.degree,
-        partial(shared_spans, samples=1, columns=len(design.model.terms)),
-    )
+    flips, root = read_permutations(permutations, seed)
+    rows = Rows.of(table, variables, request, options.sample_size)
+    groups = Groups.of(design := _design(rows))
+    spans = partial(shared_spans, samples=1, columns=len(design.model.terms))
+    splines = rows.splines(options.knots, options.degree, spans)
     if groups.are_blurred(numbers := groups.numbers()):
         numbers = groups.numbers(_directions(rows, splines, groups, numbers))
-    evidence, sizes = (
-        rows.evidence(splines, data=rows.data.in_groups(numbers)),
-        rows.sizes(options.sample_size),
-    )
+    evidence = rows.evidence(splines, data=rows.data.in_groups(numbers))
+    sizes = rows.sizes(options.sample_size)
     settings = {"permutations": flips, "seed": root, **options.settings}
-    stack = evidence.stack.with_history("regress", formula=design.text, **settings)
-    stack, space = replace(stack, samples=rows.data.samples), evidence.space
-    design.check_size(space)
-    outputs = {"r_squared": NUMBER, **Report.outputs(design, space)}
+    stack = evidence.stack.with_history("regress", formula=request.formula, **settings)
+    stack = replace(stack, samples=rows.data.samples)
+    report = Report.of(design, evidence.space, flips, root)
     count = math.prod(evidence.shape[:-1])
     with progress_bar(count, "fits", False if rows.data.is_lazy else options.progress) as bar:
         kernel = _Fit(
@@ -101,38 +91,33 @@ def regress_observations(
             bases=evidence.bases,
             matrix=group_means(design.model.matrix, numbers),
             effects=design.model.effects,
-            report=Report(constant, space.axes, flips, root),
+            report=report,
             is_sized=sizes is not None,
             tick=no_tick if rows.data.is_lazy else bar.update,
         )
-        inputs = stack.per_sample(1 if sizes is None else sizes, "sample_size")
-        found = stack.apply(kernel, list(outputs.values()), inputs, step=1, threads=True)
-    results = {
-        name: values for name, values in zip(outputs, found, strict=True) if name != "converged"
-    }
-    fit = RegressionFit(
-        **results, interaction_p_value=_interaction_p_value(rows, design, groups, flips, root)
-    )
-    return label_regression(
-        stack, design, fit, space, explained="variation, as Cox and Snell's R²,"
-    )
+        inputs = [stack.per_sample(1 if sizes is None else sizes, "sample_size")]
+        outputs = {"r_squared": NUMBER, **report.outputs}
+        fit = by_name(
+            lambda k, i, o: stack.apply(k, o, *i, step=1, threads=True), kernel, inputs, outputs
+        )
+    fit["interaction_p_value"] = _interaction_p_value(rows, design, groups, flips, root)
+    return label_regression(stack, design, fit, evidence.space, "variation, as Cox and Snell's R²,")
 
 
 def _design(rows: Rows) -> FormulaDesign:
     """The formula on the rows. Lazy covariates are computed."""
     columns, count = rows.data.covariates()
-    formula = rows.data.formula or formulas.parse(None, ())
+    formula = rows.data.formula or formulas.parse(None, ())  # It refuses a missing formula.
     rows.data.samples.reserve("term", "observation")
     covariates = {name: stored(each, each.sizes) for name, each in columns.items()}
     model = formulas.Model(formula, covariates, count)
-    return FormulaDesign(formula.text, {"xbayes row": count}, model, model.complete.astype(float))
+    return FormulaDesign({"xbayes row": count}, model, model.complete.astype(float))
 
 
 def _directions(rows: Rows, splines: Axes, groups: Groups, numbers: Array) -> FloatArray:
     """The combinations of the columns that matter, in all the data. It computes lazy data."""
-    evidence = replace(rows, outside=_quiet(rows)).evidence(
-        splines, data=rows.data.in_groups(numbers)
-    )
+    quiet = replace(rows, outside=_quiet(rows))
+    evidence = quiet.evidence(splines, data=rows.data.in_groups(numbers))
     values = evidence.stack.variable.sum(rows.data.samples.dims).values
     kept, samples = evidence.read(values, np.ones(len(values)))
     return effect_directions(samples, group_means(groups.columns, numbers)[kept])
@@ -148,9 +133,7 @@ def _interaction_p_value(
     numbers, model = replace(groups, count=count).numbers(), copy.copy(design.model)
     model.matrix, model.complete = group_means(model.matrix, numbers), np.ones(count, bool)
     stack = parse_stack(labeled_counts(rows.data.in_groups(numbers), rows.bins, _quiet(rows)))
-    of_groups = FormulaDesign(
-        design.text, {GROUP: count}, model, np.bincount(numbers + 1)[1:].astype(float)
-    )
+    of_groups = FormulaDesign({GROUP: count}, model, np.bincount(numbers + 1)[1:].astype(float))
     return effects.interaction_p_value(stack, of_groups, flips=flips, seed=root)
 
 

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xbayes.aliases import Seed
 from xbayes.core import limits
-from xbayes.core.errors import listing, unknown_name_error, warn
+from xbayes.core.errors import listing, unknown_name_error, warn, whole_number
+from xbayes.core.seeds import entropy
 from xbayes.labeled.fitting.formula_design import FormulaDesign
 from xbayes.labeled.operations.decompose import norm_units
 from xbayes.labeled.operations.transform import linear_combination
@@ -23,68 +25,55 @@ from xbayes.labeled.stack.stack import Stack, with_description
 
 _FORMULA, _FITTED = "xbayes_formula", "fitted_"
 
+_LONG_NAMES = {
+    "beta": "clr of the regression coefficient β",
+    "statistic": "squared norm of β",
+    "p_value": "p-value of the permutation test",
+    "term_p_value": "p-value of the whole term",
+    "interaction_p_value": "p-value of the term's effect on the dependence",
+    "r_squared": "share of the {} that the model explains",
+    "fitted": "clr of the fitted density",
+    "residual": "clr of the residual",
+}
 
-@dataclass(frozen=True)
-class RegressionFit:
-    """What a method finds. Surfaces are clr; the other sample dims come first.
 
-    `beta`, `statistic` and `p_value` run over "term", and the other p-values over "effect".
-    """
-
-    beta: xr.Variable
-    statistic: xr.Variable
-    p_value: xr.Variable
-    term_p_value: xr.Variable
-    interaction_p_value: xr.Variable
-    r_squared: xr.Variable
-    fitted: xr.Variable | None = None
-    residual: xr.Variable | None = None
+def read_permutations(permutations: int, seed: Seed) -> tuple[int, int]:
+    """Their number and their seed. Without any, none is drawn, so that equal calls are equal."""
+    count = whole_number(permutations, "permutations", 0)
+    return count, entropy(seed) if count else 0
 
 
 def label_regression(
     stack: Stack,
     design: FormulaDesign,
-    fit: RegressionFit,
-    space: Space | None = None,
-    explained: str = "variance",
+    fit: Mapping[str, xr.Variable],
+    space: Space,
+    explained: str,
 ) -> xr.Dataset:
-    """The Dataset that `predict` takes. `space` is that of the surfaces, if not the stack's."""
-    space, model = space or stack.space, design.model
-    coords = {
-        "term": xr.Variable(
-            "term", np.array(model.terms, object), {"long_name": "term of the formula"}
-        ),
-        **{f"{_FITTED}{name}": values for name, values in model.covariates.items()},
-    }
+    """The Dataset that `predict` takes. `space` is that of the surfaces, which are clr."""
+    model, samples = design.model, stack.samples
     # A sample coordinate keeps its name, and the result's dim gives way.
-    effect = (
-        "formula_effect" if "effect" in (*stack.samples.dims, *stack.samples.coords) else "effect"
+    effect = "formula_effect" if "effect" in (*samples.dims, *samples.coords) else "effect"
+    terms, effects = (
+        np.array(list(dict.fromkeys(a)), object) for a in (model.terms, model.effects)
     )
-    effects = np.array(list(dict.fromkeys(model.effects)), object)
-    coords[effect] = xr.Variable(effect, effects, {"long_name": "whole term of the formula"})
-    stack = replace(stack, samples=stack.samples.assign(coords))
-
-    def over_effects(values: xr.Variable, text: str) -> xr.Variable:
-        return with_description(xr.Variable((*values.dims[:-1], effect), values.data), text)
-
-    variables = {
-        "beta": stack.tag(fit.beta, "clr", "clr of the regression coefficient β", space),
-        "statistic": with_description(fit.statistic, "squared norm of β", norm_units(space, 2)),
-        "p_value": with_description(fit.p_value, "p-value of the permutation test"),
-        "term_p_value": over_effects(fit.term_p_value, "p-value of the whole term"),
-        "interaction_p_value": over_effects(
-            fit.interaction_p_value, "p-value of the term's effect on the dependence"
-        ),
-        "r_squared": with_description(
-            fit.r_squared, f"share of the {explained} that the model explains"
-        ),
+    coords = {
+        "term": ("term", terms, {"long_name": "term of the formula"}),
+        **{f"{_FITTED}{name}": values for name, values in model.covariates.items()},
+        effect: (effect, effects, {"long_name": "whole term of the formula"}),
     }
-    if fit.fitted is not None and fit.residual is not None:
-        variables["fitted"] = stack.tag(fit.fitted, "clr", "clr of the fitted density", space)
-        variables["residual"] = stack.tag(fit.residual, "clr", "clr of the residual", space)
-    result = stack.dataset(variables, space)
-    result["beta"].attrs[_FORMULA] = design.text
-    return result.assign_attrs({_FORMULA: design.text})
+    stack, variables = replace(stack, samples=samples.assign(coords)), {}
+    for name in filter(fit.__contains__, _LONG_NAMES):
+        values, text = fit[name], _LONG_NAMES[name].format(explained)
+        if name.endswith("_p_value"):
+            values = xr.Variable((*values.dims[:-1], effect), values.data)
+        if name in ("beta", "fitted", "residual"):
+            variables[name] = stack.tag(values, "clr", text, space)
+        else:
+            units = norm_units(space, 2) if name == "statistic" else "1"
+            variables[name] = with_description(values, text, units)
+    variables["beta"].attrs[_FORMULA] = model.formula.text
+    return stack.dataset(variables, space).assign_attrs({_FORMULA: model.formula.text})
 
 
 def predict(result: xr.Dataset, values: Mapping[str, Any]) -> xr.DataArray:
