@@ -149,7 +149,7 @@ def _converted(quantity: Any, units: str | None, what: str) -> Any:
 def to_column(values: Any) -> Column:
     """Any array for pandas: flat, without its units, and missing where it is masked."""
     if isinstance(values, xr.DataArray) and not isinstance(values.dtype, np.dtype):
-        values = values.to_index() if values.ndim else [values.item()]
+        values = values.to_index().astype(values.dtype) if values.ndim else [values.item()]
     values = split_units(values)[0]
     if type(values).__module__.startswith("pyarrow") and hasattr(values, "null_count"):
         values = pd.arrays.ArrowExtensionArray(values)

@@ -94,7 +94,8 @@ class Report:
         if (constant := constant_in(design.model.matrix[design.weights > 0])) is None:
             raise ValueError(
                 f"The formula {design.model.formula.text!r} has no intercept, so the density would "
-                "be uniform where its terms are zero. For a fit by likelihood, leave it in."
+                "be uniform where its terms are zero. For a fit by likelihood, leave the "
+                "intercept in."
             )
         design.check_size(space)
         terms = {"term": len(design.model.terms)}
