@@ -94,6 +94,13 @@ def test_other_dimensions_are_refused(call):
         (AT_POINTS | AT_EDGES)[call]([1, 2] * UNITS.m)
 
 
+@pytest.mark.filterwarnings("ignore:.*outside the new cells")
+@pytest.mark.parametrize("call", [*AT_POINTS, *AT_EDGES])
+def test_other_units_in_the_attrs_do_not_pass_silently(call):
+    with pytest.warns(xbayes.DataWarning, match="is in min, but the variable in h"):
+        (AT_POINTS | AT_EDGES)[call](xr.DataArray([1, 2], dims="p", attrs={"units": "min"}))
+
+
 @pytest.mark.parametrize(
     "table",
     [

@@ -100,7 +100,7 @@ def test_groups_and_kept_dims_get_a_regression_each():
 def test_the_scale_of_the_weights_does_not_matter():
     data = rows(1000).assign(k=lambda f: 1 + f.index % 3)
     fits = (
-        regress_observations(data, "x", formula="z", weights=c * data.k, seed=0) for c in (1, 1e3)
+        regress_observations(data, "x", formula="z", weights=c * data.k, seed=0) for c in (0.5, 1e3)
     )
     xr.testing.assert_allclose(*fits, atol=1e-5)
 

@@ -114,10 +114,10 @@ class Observations:
 
     def by_name(self, value: Any, what: str) -> Any:
         """An argument with the names of the result's dims, and quantities in their units."""
-        if has_units(value) and not isinstance(value, Mapping):
+        if has_units(value) or hasattr(value, "__array__"):
             value = dict.fromkeys(self.names, value)
         if not isinstance(value, Mapping):
-            return in_units(value, None, what)
+            return value
         named = {str(plain_name(name)): each for name, each in value.items()}
         for name, about in zip(self.names, self.about, strict=True):
             if name in named:

@@ -59,9 +59,8 @@ def stored(coordinate: xr.DataArray, sizes: Mapping[Any, int]) -> xr.Variable:
 
 def read_fitted(name: str, fitted: xr.Variable) -> Any:
     """The fitted samples' own values, which must be those that were stored."""
-    own = fitted.to_base_variable().copy(deep=False)
-    own.attrs.pop(_OWN_ZONE, None)
-    column = read(name, fitted.values, own)
+    attrs = {key: each for key, each in fitted.attrs.items() if key != _OWN_ZONE}
+    column = read(name, fitted.values, xr.Variable(fitted.dims, fitted.values, attrs))
     if _CHECKSUM in fitted.attrs and str(fitted.attrs[_CHECKSUM]) != _checksum(column):
         raise ValueError(
             f"The fitted values of {name!r} have changed, and with them the formula's knots, "
@@ -86,7 +85,7 @@ def in_fitted_units(name: str, values: Any, fitted: xr.Variable) -> Any:
 def has_left_edges(fitted: xr.Variable) -> bool:
     """Whether the values are still the labels that counting gave to ranges."""
     edges = fitted.attrs.get(LEFT_EDGES)
-    return edges is not None and bool(np.isin(edge_numbers(fitted.values), edges).all())
+    return edges is not None and bool(np.isin(edge_numbers(fitted.values), edges).any())
 
 
 def read(name: str, values: Any, fitted: xr.Variable) -> Any:
@@ -135,9 +134,7 @@ def _warn_of_zones(name: str, dates: pd.DatetimeIndex, attrs: Mapping[Any, Any])
             f"{name!r} was fitted with the zone {attrs[_OWN_ZONE]}, and times without one are "
             f"read as UTC. Give them theirs, as in pandas.Timestamp(..., tz={attrs[_OWN_ZONE]!r})."
         )
-    elif times.ZONE not in attrs and not dates.tz_localize(None).equals(
-        pd.DatetimeIndex(times.in_utc(dates))
-    ):
+    elif times.ZONE not in attrs and dates.tz is not None and str(dates.tz) != "UTC":
         warn(
             f"The fitted times of {name!r} name no zone, and are read as UTC. If they are local "
             "clock times, give those, as with .tz_localize(None); if not, use .tz_convert('UTC')."

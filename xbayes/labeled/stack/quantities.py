@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xbayes.core.errors import warn
 from xbayes.core.typing import Array
 from xbayes.labeled.stack.times import as_dates
 
@@ -96,6 +97,8 @@ def plain_numbers(value: Any, units: str | None, what: str) -> Any:
         each = [plain_numbers(item, units, what) for item in value]
         return each if isinstance(value, list) else tuple(each)
     if isinstance(value, xr.DataArray):
+        if units and (own := value.attrs.get("units", units)) != units and not has_units(value):
+            warn(f"{what} is in {own}, but the variable in {units}. If those differ, convert it.")
         data = plain_numbers(value.data, units, what)
         return value if data is value.data else value.copy(deep=False, data=data)
     if split_units(value)[1] is not None:

@@ -19,7 +19,7 @@ from xbayes.labeled.operations.transform import linear_combination
 from xbayes.labeled.questions.points import FEWER_POINTS, along
 from xbayes.labeled.stack import formula as formulas
 from xbayes.labeled.stack import formula_covariates as covariates
-from xbayes.labeled.stack.quantities import to_column
+from xbayes.labeled.stack.quantities import split_units, to_column
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack, with_description
 
@@ -149,5 +149,8 @@ def _as_array(name: str, values: Any) -> xr.DataArray:
     """The values as they label the predictions."""
     if isinstance(values, xr.DataArray):
         return values
-    array = along(name, np.asarray(to_column(values)).reshape(np.shape(values)))
+    labels = np.asarray(split_units(values)[0])
+    if labels.dtype.kind != "U":
+        labels = np.asarray(to_column(values)).reshape(labels.shape)
+    array = along(name, labels)
     return array.assign_coords({name: array.variable})
