@@ -116,10 +116,10 @@ class Geometry(Base[T]):
         return self._map(algebra.power, a)
 
     def mean(self, dim: SampleDims = None, *, weights: Weights = None) -> T:
-        """The Bayes mean: the normalized geometric mean. A clr gives a clr, all else a density.
+        """The geometric mean of the densities, which is narrower than their usual average.
 
-        It is a typical density, and no climatology: it is small wherever any sample is, and so
-        has narrower tails than the observations together. For those, use ``mixture``.
+        This Bayes mean is a typical density, and no climatology: it is small wherever any sample
+        is. For all observations together, use ``mixture``. A clr gives a clr, all else a density.
 
         A separate fit is an extrapolation where its sample has no data, and counts fully there.
         If the samples lie in different places, fit them with ``estimate(pool=True)`` first.
@@ -130,6 +130,10 @@ class Geometry(Base[T]):
             Sample dims, by default all. NaN samples are left out.
         weights : name, DataArray or array, optional
             A weight for each sample, or a coordinate that holds them. Only their ratios matter.
+
+        See Also
+        --------
+        mixture : The arithmetic mean, which keeps the tails.
 
         Examples
         --------
@@ -188,16 +192,20 @@ class Geometry(Base[T]):
         return self._map(algebra.norm, keep_rest=False)
 
     def distance(self, g: Operand) -> T:
-        """The norm of f ⊖ g.
+        """The Bayes distance, in which nearly empty tails count as much as the bulk.
 
-        It compares ratios, in the tails too, where a separate fit is an extrapolation. If the
-        samples lie in different places, use ``estimate(pool=True)`` and
-        ``declare(reference="pooled")`` first, or ``divergence``, which hardly sees the tails.
+        It is the norm of f ⊖ g, and so compares ratios, also where a separate fit is an
+        extrapolation. If the samples lie in different places, use ``estimate(pool=True)`` and
+        ``declare(reference="pooled")`` first.
 
         Parameters
         ----------
         g
             As in ``perturb``. Rename a sample dim to get the distances of all pairs.
+
+        See Also
+        --------
+        divergence : Measures that weigh each place by its probability, and hardly see the tails.
 
         Examples
         --------
