@@ -194,9 +194,15 @@ def test_counted_values_name_sum_and_with_it_give_the_fit_of_their_rows(call, fo
 
 def test_a_table_of_large_counts_names_sum_but_survey_weights_are_silent():
     counted = {"x": np.arange(20, 60), "n": 1000 + 7 * np.arange(40)}
-    with pytest.warns(DataWarning, match=r"sample_size='sum'.*divide them by their sum"):
-        estimate_observations(counted, "x", weights="n")
-    estimate_observations(counted, "x", weights=counted["n"] / counted["n"].sum())
+    for weights in counted["n"], counted["n"] / counted["n"].sum():
+        with pytest.warns(DataWarning, match=r"sample_size='sum'.*a number as sample_size"):
+            estimate_observations(counted, "x", weights=weights)
+    weights = 1 + np.arange(SIZE) % 5
+    with pytest.warns(DataWarning, match="divide them by their sum"):
+        estimate_observations({"x": NORMAL}, "x", weights=weights)
+    estimate_observations({"x": NORMAL}, "x", weights=weights / weights.sum())
+    few = xbayes.tutorial.nhanes()[:100]
+    estimate_observations(few, "weight", "height", weights=500 + np.arange(100))
     for x in NORMAL, NORMAL.round(1):
         estimate_observations({"x": x}, "x", weights=500 + np.arange(SIZE))
 
@@ -242,6 +248,7 @@ def test_open_ends_of_periods_edges_and_grids():
     for domain in (-180, None), (None, 180):
         counts = histogram(data, "x", period=360, domain=domain, bins=4)
         assert_array_equal(counts, np.histogram(ANGLES, 4, (-180, 180))[0])
+    assert histogram({"x": WET}, "x", scale="log", domain=(0, None)).x_lower[0] == WET.min()
     assert histogram(data, "x", bins=[-180, 0, 180], domain=(None, 180)).sum() == SIZE
     grid = xr.DataArray([1, 2, 3], {"x": [1.0, 2, 3]}).bayes.declare(domain=(0, None))
     assert (grid.x_lower[0], grid.x_upper[-1]) == (0, 3.5)

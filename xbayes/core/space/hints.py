@@ -111,7 +111,7 @@ def find_noise(values: FloatArray, atom: float) -> float:
     sizes = np.append(distinct[20 * distinct < distinct[-_LEAST_DISTINCT:][:1]], overshoot)
     below, upto, above = (np.searchsorted(distances, sizes * f, "right") for f in (0.1, 2, 20))
     typical = np.append(distances, 0)[(upto + len(distances)) // 2]
-    least = np.maximum(max(_ATOM_SHARE * len(values), _ATOM_COUNT), 20 * (above - upto))
+    least = np.maximum(_ATOM_COUNT, 20 * (above - upto))
     is_noise = (upto - below >= least) & (sizes <= _NOISE_HEAP * typical)
     is_noise[-1] = overshoot <= _OVERSHOOT * typical[-1]
     return 2 * float(sizes[is_noise & (2 * sizes <= MOST_NOISE)].max(initial=0))

@@ -76,9 +76,7 @@ class GridChoice:
         """The look at the data. It computes lazy ones."""
         most = _SURVEYED_FOR_RULES if self.needs_values else _SURVEYED
         survey = take_survey(self.data, most)
-        return (
-            survey.repeated(most) if self._has_frequencies and survey.has_whole_weights else survey
-        )
+        return survey.repeated(most) if self._has_frequencies else survey
 
     def _inspect(self) -> None:
         """Take from the survey the noise of atoms, and the codes and the start of a period."""

@@ -61,15 +61,11 @@ class Survey:
         values, ends = self.values(i), np.array(self.ranges[i], float)
         return np.append(values, ends[np.isfinite(ends) & ~np.isin(ends, values)])
 
-    @property
-    def has_whole_weights(self) -> bool:
-        """Whether the weights could be frequencies, and are not all 0 or 1."""
-        is_count = np.isfinite(self.weights) & (self.weights == np.abs(np.rint(self.weights)))
-        return bool(is_count.all() and (self.weights > 1).any())
-
     def repeated(self, most: int) -> "Survey":
         """That of the rows which the weights count: `most` of them at most, evenly picked."""
         size = self.weights.sum()
+        if not len(self.weights) < size < np.inf or self.weights.min() < 0:
+            return self
         times = np.diff(np.rint(self.weights.cumsum() * min(most / size, 1)), prepend=0)
         rows = np.repeat(np.arange(len(times)), times.astype(int))
         return replace(

@@ -72,8 +72,10 @@ class VariableCells:
             ends = edges[[0, -1]]
         elif options.period:
             ends = np.where(is_given, ends, ends[::-1] + np.array([-1, 1]) * options.period)
-        elif options.scale.name == "log" and ends[0] == 0 and 0 in options.atoms:
-            ends[0] = -np.inf  # The atom holds 0, and the interval starts where the data do.
+        elif (
+            options.scale.name == "log" and ends[0] == 0 and (0 in options.atoms or not is_given[1])
+        ):
+            ends[0] = -np.inf  # The scale cannot hold 0, so the interval starts where the data do.
         self.is_given, self.is_free = np.isfinite(ends).all(), not np.isfinite(ends).any()
         self._ends = options.axis(name, ends).breaks if self.is_given else ends
 

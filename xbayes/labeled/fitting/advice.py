@@ -5,7 +5,7 @@ import numpy as np
 from xbayes.core.errors import warn
 from xbayes.core.space.hints import Hint, described, find_hints, find_noise, typed_options
 from xbayes.labeled.counting.grid_choice import GridChoice
-from xbayes.labeled.counting.rounding import find_lattice, without_blur
+from xbayes.labeled.counting.rounding import without_blur
 from xbayes.labeled.counting.survey import Survey
 from xbayes.labeled.counting.variable_cells import VariableCells
 
@@ -59,16 +59,22 @@ def warn_of_steps(choice: GridChoice) -> None:
 
 
 def warn_of_frequencies(survey: Survey) -> None:
-    """Warn if whole weights look like counts: some are 1, or the rows are a table of values."""
-    if not survey.has_whole_weights:
-        return
-    rows = np.nan_to_num([survey.samples, *survey.columns], nan=np.inf)
-    if (survey.weights == 1).any() or (
-        np.unique(rows, axis=1).shape == rows.shape
-        and all(find_lattice(np.repeat(each[~np.isnan(each)], 10)) for each in survey.columns)
-    ):
+    """Warn if weights look like counts: whole ones down to 1, or those of a table of values."""
+    weights, is_table = survey.weights, _is_table(survey)
+    if is_table or (1 in weights and weights.max() > 1 and (weights == np.rint(weights)).all()):
+        other = "give a number as sample_size" if is_table else "divide them by their sum"
         warn(
-            "The weights are whole numbers, but are taken as survey weights, so a sample counts as "
-            "no more observations than it has rows. If they are frequencies, as from value_counts, "
-            "pass sample_size='sum'. If not, divide them by their sum."
+            "The weights look like frequencies, as from value_counts, but are taken as survey "
+            "weights: a sample counts as no more observations than it has rows. Pass "
+            f"sample_size='sum', with weights that sum to the observations. Otherwise {other}."
         )
+
+
+def _is_table(survey: Survey) -> bool:
+    """Whether no row occurs twice, though so many rows on so few steps would by chance."""
+    rows = np.array([survey.samples, *survey.columns])
+    rows = rows[:, ~np.isnan(rows).any(axis=0)]
+    gaps = [np.diff(np.unique(each)) for each in rows]
+    places = np.prod([1 + each.sum() / each.min(initial=np.inf) for each in gaps])
+    is_crowded = (size := rows.shape[1]) >= 5 and places <= max(1.5 * size, size**2 / 30)
+    return bool(is_crowded and np.unique(rows, axis=1).shape == rows.shape)

@@ -53,7 +53,7 @@ class Rows:
         if data.is_surveyed:
             hints = advice.suggest_options(choice)
             advice.warn_of_steps(choice)
-            if sample_size is None:
+            if data.weighted and sample_size is None:
                 advice.warn_of_frequencies(choice.survey)
         return cls(data, choice, bins, request.outside, hints)
 
