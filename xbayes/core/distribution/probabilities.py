@@ -185,7 +185,7 @@ def cdf_of_one(densities: Densities, variable: int, unit: FloatArray) -> FloatAr
     # Farther out than the marginal is resolved, boxes keep the digits.
     is_far = (found < TAIL / 10) & (unit > first) & densities.is_spline
     for row in np.flatnonzero(is_far.any(axis=1)):
-        ends = unit[row, None, is_far[row]]
+        ends = unit[row, is_far[row]][None]
         sides = [
             Intervals(0 * ends + a.unit_edges[0], 0 * ends + a.unit_edges[-1])
             for a in densities.axes
