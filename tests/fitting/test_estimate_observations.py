@@ -33,7 +33,7 @@ def test_a_skewed_density_is_recovered_without_bins_or_domain():
 
 
 def test_coarse_rounding_leaves_no_comb():
-    fit = estimate_observations((2 * gaussian(20_000)).round() / 2, "x")
+    fit = estimate_observations((2 * gaussian(20_000)).round() / 2, "x", scale="linear")
     at = np.arange(-2, 2.01, 0.125)
     assert_allclose(fit.bayes.evaluate({"x": at}, kind="density"), stats.norm.pdf(at), atol=0.012)
 
@@ -66,7 +66,7 @@ def test_weights_shift_the_density():
     "convert", [lambda f: f.to_xarray().chunk(index=250), lambda f: dd.from_pandas(f, 3)]
 )
 def test_lazy_data_give_the_same_fits_lazily(convert):
-    data = gaussian(600).assign(w=lambda f: 1 + f.index % 3)
+    data = gaussian(600).assign(w=lambda f: 0.5 + f.index % 3)
     lazy = estimate_observations(convert(data), "x", "y", by="g", weights="w")
     assert lazy.chunks is not None
     assert_allclose(lazy, estimate_observations(data, "x", "y", by="g", weights="w"), atol=1e-6)
