@@ -23,6 +23,10 @@ def dated(array, calendar):
     return array.assign_coords(g=xr.date_range("2001", periods=6, calendar=calendar))
 
 
+def zoned(array, zone):
+    return array.assign_coords(g=pd.date_range("2001", periods=6, tz=zone))
+
+
 def join(folder, first, second):
     for i, part in enumerate([first, second]):
         named = part.rename("p") if isinstance(part, xr.DataArray) else part
@@ -41,6 +45,7 @@ PAIRS = {
     "units of 'p': '1'.*'%'": lambda: (C, C.assign_attrs(units="%")),
     "labels of 'g': numbers.*text": lambda: (C, C.assign_coords(g=list("abcdef"))),
     "calendar noleap.*360_day": lambda: (dated(C, "noleap"), dated(C, "360_day")),
+    "zone UTC.*zone Asia/Tokyo": lambda: (zoned(C, "UTC"), zoned(C, "Asia/Tokyo")),
     "dims of 'p'": lambda: (C, C.expand_dims(run=2)),
     "other scales along 'x'": lambda: (C, count(scale={"x": "log"})),
     "other periods along 'y'": lambda: (C, count(period={"y": 8})),
@@ -83,3 +88,8 @@ def test_weighted_counts_of_the_first_release_stay_weighted(tmp_path):
 def test_notes_and_unstated_units_keep_no_parts_apart(tmp_path):
     second = in_units(C, "g", "d").assign_attrs(long_name="later rows", xbayes_history="")
     xr.testing.assert_equal(join(tmp_path, C[:3], second[3:]).p, C)
+
+
+def test_parts_in_one_time_zone_join_in_order(tmp_path):
+    whole = zoned(C, "Asia/Tokyo")
+    xr.testing.assert_equal(join(tmp_path, whole[3:], whole[:3]).p, whole)

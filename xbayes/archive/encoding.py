@@ -133,10 +133,9 @@ def check_same(saved: xr.Dataset, read: xr.Dataset) -> None:
 
     Numbers are not compared, but for indexes: nothing is applied to them on the way.
     """
-    if changed := set(saved.variables) ^ set(read.variables) or set(saved.coords) ^ set(
-        read.coords
-    ):
-        raise unstorable(repr(changed.pop()), "it would not come back under its name")
+    renamed = set(saved.variables) ^ set(read.variables) | set(saved.coords) ^ set(read.coords)
+    if renamed:
+        raise unstorable(repr(renamed.pop()), "it would not come back under its name")
     own = {key: value for key, value in saved.attrs.items() if key not in _SET_BY_SAVE}
     _check_attrs(own, read.attrs, "the Dataset")
     for name, variable in saved.variables.items():

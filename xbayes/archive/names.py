@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Hashable, Mapping
+from typing import TypeGuard
 
 from xbayes.archive import tagged_json
 from xbayes.archive.contents import Contents, free_name, storing
@@ -18,20 +19,15 @@ _RESERVED = re.compile(r"string\d+|_nc4_non_coord_.*")
 """xarray's names for the length of a text, and netCDF's own."""
 
 _RESERVED_IN_ZARR = re.compile(r"|\..*|__.*|zarr\.json")
-_NETCDF_START = re.compile(r"\w|[^\x00-\x7f]")
+_NETCDF_NAME = re.compile(r"(\w|[^\x00-\x7f]).*(?<! )")
 
 
 def is_netcdf_name(name: object) -> bool:
     """Whether netCDF takes a name, and gives it back unchanged."""
-    return (
-        _is_plain_text(name)
-        and isinstance(name, str)
-        and bool(_NETCDF_START.match(name))
-        and not name.endswith(" ")
-    )
+    return _is_plain_text(name) and bool(_NETCDF_NAME.fullmatch(str.__str__(name)))
 
 
-def _is_plain_text(name: object) -> bool:
+def _is_plain_text(name: object) -> TypeGuard[str]:
     return (
         isinstance(name, str)
         and not re.search(f"[{_FORBIDDEN}]", name)
@@ -49,7 +45,7 @@ def encode(contents: Contents, zarr: bool) -> None:
     kept: dict[str, Hashable] = {}
     for name in names:
         if zarr and _is_plain_text(name) and not _RESERVED_IN_ZARR.fullmatch(str(name)):
-            kept.setdefault(str.casefold(name), name)  # type: ignore[arg-type]
+            kept.setdefault(str.casefold(name), name)
         elif not zarr and is_netcdf_name(name):
             kept[str.__str__(name)] = name
     fine, taken = set(kept.values()) - listed, {name.casefold() for name in kept}

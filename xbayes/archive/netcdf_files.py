@@ -8,6 +8,7 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, BinaryIO
 
 import dask.array as da
@@ -213,21 +214,6 @@ def _disk_chunks(variable: xr.Variable) -> tuple[int, ...]:
     return tuple(sizes)
 
 
-class _Writer:
-    """Takes each variable's values from xarray, and keeps the lazy ones for later."""
-
-    def __init__(self) -> None:
-        self.arrays: list[Any] = []
-        self.targets: list[Any] = []
-
-    def add(self, source: Any, target: Any, region: Any = None) -> None:
-        if source.size and isinstance(source, da.Array):
-            self.arrays.append(source)
-            self.targets.append(target)
-        elif source.size:
-            target[...] = source
-
-
 def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     """Write in this process alone: a worker that died while writing could spoil the file."""
     for variable in dataset.variables.values():
@@ -235,31 +221,34 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
             variable.encoding |= {"zlib": True, "complevel": 1, "shuffle": True, "fletcher32": True}
             if variable.dtype.kind in "fiub":
                 variable.encoding["chunksizes"] = _disk_chunks(variable)
-    writer = _Writer()
+    arrays, targets = [], []
+
+    def add(values: Any, target: Any, region: Any = None) -> None:
+        if values.size and isinstance(values, da.Array):
+            arrays.append(values)
+            targets.append(target)
+        elif values.size:
+            target[...] = values
+
     with NetCDF4DataStore.open(str(path), mode="w", lock=_LOCK) as store:
-        dataset.dump_to_store(store, writer=writer)
-        if not writer.arrays:
-            return
-        scheduler: Any = dask.base.get_scheduler()
+        dataset.dump_to_store(store, writer=SimpleNamespace(add=add))
+        scheduler: Any = dask.base.get_scheduler() if arrays else None
         if hasattr(client := getattr(scheduler, "__self__", None), "gather"):
-            _gather_into(client, writer)
-        else:
+            _gather_into(client, arrays, targets)
+        elif arrays:
             serial = scheduler is dask.local.get_sync
-            da.store(
-                writer.arrays, writer.targets, lock=False, scheduler="sync" if serial else "threads"
-            )
+            da.store(arrays, targets, lock=False, scheduler="sync" if serial else "threads")
 
 
-def _gather_into(client: Any, writer: _Writer) -> None:
+def _gather_into(client: Any, arrays: list[Any], targets: list[Any]) -> None:
     """Fetch the chunks from a cluster as they are done, and let go of each."""
     from distributed import as_completed
 
     places: dict[Any, list[Any]] = {}
-    for target, array in zip(writer.targets, client.persist(writer.arrays), strict=True):
+    for target, array in zip(targets, client.persist(arrays), strict=True):
         futures = {future.key: future for future in client.futures_of(array)}
-        edges = [np.cumsum([0, *sizes]).tolist() for sizes in array.chunks]
-        for index in np.ndindex(array.numblocks):
-            where = tuple(slice(*each[i : i + 2]) for each, i in zip(edges, index, strict=True))
+        slices = da.core.slices_from_chunks(array.chunks)
+        for index, where in zip(np.ndindex(array.numblocks), slices, strict=True):
             places.setdefault(futures[array.name, *index], []).append((target, where))
     for future in as_completed(places, loop=client.loop):
         values = future.result()

@@ -39,10 +39,8 @@ def as_series(dataset: xr.Dataset, name: Hashable) -> "pd.Series[Any] | None":
 def _inferred(objects: Any) -> "pd.Series[Any]":
     """Objects as intervals, periods or times, if they all are of one such type."""
     held = pd.api.types.infer_dtype(objects)
-    series = pd.Series(
-        list(objects), dtype=None if held in ("interval", "period", "datetime") else object
-    )
-    return series
+    dtype = None if held in ("interval", "period", "datetime") else object
+    return pd.Series(list(objects), dtype=dtype)
 
 
 def _holds_dates(values: "pd.Series[Any]") -> bool:

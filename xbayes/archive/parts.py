@@ -110,7 +110,7 @@ def _label_type(index: "pd.Index[Any]") -> str:
     if isinstance(index, xr.CFTimeIndex):
         return f"dates of the calendar {index.calendar}"
     if isinstance(index, pd.DatetimeIndex):
-        return "dates" if index.tz is None else "dates with a time zone"
+        return "dates" if index.tz is None else f"dates in the zone {index.tz}"
     kind = index.dtype.kind
     return "numbers" if kind in "fiu" else "durations" if kind == "m" else "text or objects"
 
