@@ -9,13 +9,13 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
+from xbayes.core.arrays.tensor import flat, outer, per_sample
 from xbayes.core.distribution.integration import log_integral
 from xbayes.core.distribution.patches import Densities, block_size
 from xbayes.core.distribution.probabilities import grid_log_probabilities, log_shares
 from xbayes.core.errors import listing
 from xbayes.core.space.axis import Axes, Axis, find_pole
-from xbayes.core.space.densities import default_grid, log_density
+from xbayes.core.space.densities import at_cells, default_grid, log_density
 from xbayes.core.space.scales import LINEAR
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
@@ -206,7 +206,7 @@ def read_mesh(
     for last in (False, False, True):
         cells = tuple(map(_cells_around, axes, points))
         variables = tuple(replace(v, cells=c) for v, c in zip(variables, cells, strict=True))
-        masses = np.exp(_at_nodes(logs, axes, cells)) * outer([v.node_weights for v in variables])
+        masses = np.exp(at_cells(logs, axes, cells)) * outer([v.node_weights for v in variables])
         mesh = Mesh(variables, samples, masses)
         if not last:
             points = [_refined(each, mesh.marginal(i)) for i, each in enumerate(points)]
@@ -238,10 +238,6 @@ def _cells_around(spline: Axis, unit_points: FloatArray) -> Axis:
     return spline.with_breaks(breaks, 0, spline.with_atom_values(spline.from_unit(unit_points)))
 
 
-def _at_nodes(splines: FloatArray, axes: Axes, cells: Axes) -> FloatArray:
-    return contract(splines, [a.basis(c.unit_nodes) for a, c in zip(axes, cells, strict=True)])
-
-
 def _refined(points: FloatArray, marginal: Mesh) -> FloatArray:
     """Cut the spans where some sample has much of its mass. The root gives the tails their part."""
     cells, widths = marginal.cells[0], np.diff(points)
@@ -266,11 +262,11 @@ def read_layer(stack: Stack, mesh: Mesh, kind: str) -> Layer:
         return Layer("counts", loaded(stack, counts[0]), "counts")
     clr = loaded(stack, clr_of(stack))
     if kind == "clr":
-        return Layer("clr", _at_nodes(clr, axes, mesh.cells) if axes[0].degree else clr, "clr")
+        return Layer("clr", at_cells(clr, axes, mesh.cells), "clr")
     logs = log_density(clr, axes)
     weights = [cells.unit_widths for cells in mesh.cells]
     if axes[0].degree:
-        logs, weights = _at_nodes(logs, axes, mesh.cells), [v.node_weights for v in mesh.variables]
+        logs, weights = at_cells(logs, axes, mesh.cells), [v.node_weights for v in mesh.variables]
     logs = log_shares(logs + np.log(outer(weights)))
     return replace(mesh, masses=np.exp(logs)).density
 

@@ -57,6 +57,12 @@ def per_sample(numbers: Array, block: Array) -> Array:
     return numbers.reshape(-1, *[1] * (block.ndim - 1))
 
 
+def sum_to_one(block: FloatArray) -> FloatArray:
+    """Divide each sample by its sum. NaN where that is zero."""
+    total = flat(block).sum(axis=1)
+    return np.asarray(block / per_sample(np.where(total > 0, total, np.nan), block))
+
+
 def margin(block: Array, keep: int) -> Array:
     """Sum a block over every variable but one."""
     total: Array = block.sum(axis=tuple(i for i in range(1, block.ndim) if i != keep + 1))

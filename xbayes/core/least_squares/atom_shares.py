@@ -6,10 +6,11 @@ interval whose fit, and whose filled zeros, hold some other amount than the data
 
 import numpy as np
 
-from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
+from xbayes.core.arrays.tensor import contract
 from xbayes.core.distribution.patches import Densities, block_size
 from xbayes.core.distribution.probabilities import Partition, cell_log_probabilities
-from xbayes.core.space.axis import Axes, Axis, find_pole
+from xbayes.core.space.axis import Axes, Axis, find_pole, pole_row
+from xbayes.core.space.densities import at_cells, relative_masses
 from xbayes.core.space.geometry import center
 from xbayes.core.typing import Array, FloatArray
 
@@ -30,14 +31,13 @@ def match_atom_shares(
     """
     coefficients = coefficients.copy()
     if pole := find_pole(splines):
-        row = np.moveaxis(coefficients, (pole[0] + 1, pole[1] + 1), (0, -1))[0]
+        row = pole_row(coefficients, pole)
         row[...] = (row @ splines[pole[1]].shares)[..., None]
     of_cells = [_regions(axis, axis.unit_nodes) for axis in cells]
     seen = ~np.isnan(logs)
-    amounts = np.nan_to_num(_amounts(logs, cells))
+    amounts = np.nan_to_num(relative_masses(logs, cells))
     held = contract(np.where(empty, 0, amounts), of_cells)
-    at_cells = [s.basis(c.unit_nodes) for s, c in zip(splines, cells, strict=True)]
-    fitted = _amounts(contract(coefficients, at_cells), cells)
+    fitted = relative_masses(at_cells(coefficients, splines, cells), cells)
     with np.errstate(divide="ignore", invalid="ignore"):
         held = np.where(
             held > 0, held, contract(amounts, of_cells) / contract(1.0 * seen, of_cells)
@@ -54,12 +54,6 @@ def _regions(axis: Axis, unit_points: FloatArray) -> FloatArray:
     """One row for each atom and for the interval, which marks the points that lie there."""
     region = np.sign(unit_points - 0.5) * axis.is_atom(unit_points)
     return np.asarray(axis.with_atom_values(np.zeros(1), (-1, 1))[:, None] == region, dtype=float)
-
-
-def _amounts(logs: FloatArray, cells: Axes) -> FloatArray:
-    """The mass of each cell, up to a factor for each sample."""
-    top = per_sample(np.fmax.reduce(flat(logs), axis=1), logs)
-    return np.asarray(np.exp(logs - top) * outer([axis.unit_widths for axis in cells]))
 
 
 def _log_region_masses(coefficients: FloatArray, splines: Axes) -> FloatArray:

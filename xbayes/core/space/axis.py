@@ -155,10 +155,6 @@ class Axis:
     @property
     def stretch(self) -> FloatArray:
         """The factor from a cell's density in the unit coordinate to that in the own units."""
-        if self.scale == LINEAR:
-            return self.with_atom_values(
-                np.full(self.size - self.atom_count, 1 / self.length), (1, 1)
-            )
         return self.unit_widths / self.widths
 
     @property
@@ -193,13 +189,11 @@ class Axis:
     @cached_property
     def shares(self) -> FloatArray:
         """The mean of each basis function under the reference. They sum to one."""
-        if self.degree == 0:
-            shares = self.unit_widths * np.exp(self.offset - self.offset.max())
-        elif self.log_reference is None:
-            shares = self.unit_widths
-        else:
+        if self.degree and self.log_reference is not None:
             points, weights = self._reference_rule
             shares = weights @ self.basis(points)
+        else:
+            shares = self.unit_widths * np.exp(self.offset - self.offset.max())
         return np.asarray(shares / shares.sum())
 
     @cached_property
@@ -426,3 +420,8 @@ def find_pole(axes: Axes) -> tuple[int, int] | None:
     radial = [i for i, axis in enumerate(axes) if axis.atoms[0] == 0]
     angular = [i for i, axis in enumerate(axes) if axis.periodic]
     return (radial[0], angular[0]) if radial and angular else None
+
+
+def pole_row(block: Array, pole: tuple[int, int]) -> Array:
+    """A view of each sample's entries at the pole, with the directions last."""
+    return np.asarray(np.moveaxis(block, (pole[0] + 1, pole[1] + 1), (0, -1))[0])

@@ -1,4 +1,4 @@
-"""Densities in the variables' own units."""
+"""Densities in the variables' own units, and the masses of their cells."""
 
 import math
 
@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 
 from xbayes.core.arrays.blocks import BLOCK
-from xbayes.core.arrays.tensor import contract, flat, outer, outer_sum, per_sample
-from xbayes.core.space.axis import Axes, Axis
+from xbayes.core.arrays.tensor import contract, flat, outer, outer_sum, per_sample, sum_to_one
+from xbayes.core.space.axis import Axes, Axis, subdivide
 from xbayes.core.space.reference import carry_reference
 from xbayes.core.typing import FloatArray
 
@@ -16,6 +16,9 @@ _GRID_CELLS = 100
 
 _CELLS_PER_KNOT = 4
 """What keeps that grid finer than a spline with many knots."""
+
+_COARSE_CELLS = 48
+"""The least number on which splines are compared. More resolve sharper peaks, and cost more."""
 
 
 def log_density(clr: FloatArray, axes: Axes) -> FloatArray:
@@ -28,6 +31,14 @@ def default_grid(spline: Axis) -> Axis:
     count = max(_GRID_CELLS, _CELLS_PER_KNOT * len(spline.breaks))
     breaks = spline.equal_breaks(count + 1) if spline.is_even else _graded_breaks(spline, count)
     return carry_reference(spline, spline.with_breaks(breaks))
+
+
+def coarse_grid(axis: Axis) -> Axis:
+    """Cells for comparisons that need few digits: a grid's own, or equal parts of each span."""
+    if not axis.degree:
+        return axis
+    parts = max(2, math.ceil(_COARSE_CELLS / (len(axis.breaks) - 1)))
+    return axis.with_breaks(axis.from_unit(subdivide(axis.unit_breaks, parts)))
 
 
 def _graded_breaks(spline: Axis, count: int) -> FloatArray:
@@ -59,12 +70,27 @@ def normalize(logs: FloatArray, cells: Axes) -> FloatArray:
     return np.asarray(values)
 
 
+def at_cells(values: FloatArray, axes: Axes, cells: Axes) -> FloatArray:
+    """Splines at the nodes of any cells on their domain. A grid's values stay as they are."""
+    if not axes[0].degree:
+        return values
+    return contract(values, [a.basis(c.unit_nodes) for a, c in zip(axes, cells, strict=True)])
+
+
 def density(clr: FloatArray, axes: Axes, cells: Axes) -> FloatArray:
     """The inverse of the clr transform, on `cells`: a grid's own, or any on a spline's domain."""
-    logs = log_density(clr, axes)
-    if axes[0].degree:
-        logs = contract(logs, [a.basis(c.unit_nodes) for a, c in zip(axes, cells, strict=True)])
-    return normalize(logs, cells)
+    return normalize(at_cells(log_density(clr, axes), axes, cells), cells)
+
+
+def relative_masses(logs: FloatArray, cells: Axes) -> FloatArray:
+    """The mass of each cell by the midpoint rule, up to a factor for each sample."""
+    top = per_sample(np.fmax.reduce(flat(logs), axis=1), logs)
+    return np.asarray(np.exp(logs - top) * outer([axis.unit_widths for axis in cells]))
+
+
+def masses(clr: FloatArray, axes: Axes, cells: Axes) -> FloatArray:
+    """Like `density`, with the probability of each cell."""
+    return sum_to_one(relative_masses(at_cells(log_density(clr, axes), axes, cells), cells))
 
 
 def at_points(

@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from xbayes.core.arrays.blocks import scratch
-from xbayes.core.arrays.tensor import flat, outer, outer_sum, per_sample
+from xbayes.core.arrays.tensor import flat, outer, outer_sum, per_sample, sum_to_one
 from xbayes.core.errors import raise_for_sample, renumber_errors
-from xbayes.core.space.axis import Axes, find_pole
+from xbayes.core.space import densities
+from xbayes.core.space.axis import Axes, find_pole, pole_row
 from xbayes.core.typing import Array, FloatArray
 
 Kind = Literal["counts", "density", "clr"]
@@ -78,25 +79,17 @@ class ValueReader:
     def pool(self, values: FloatArray) -> FloatArray:
         """Spread the counts of the pole by width, in place. Unobserved cells stay NaN."""
         if self.pole is not None:
-            row, widths = self.pole_row(values)
+            row, widths = pole_row(values, self.pole), self.axes[self.pole[1]].unit_widths
             seen = np.where(np.isnan(row), np.nan, widths)
             total, width = (np.nansum(each, axis=-1, keepdims=True) for each in (row, seen))
             row[...] = total * (seen / np.where(width > 0, width, 1))
         return values
 
-    def pole_row(self, values: Array) -> tuple[Array, FloatArray]:
-        """A view of the pole's cells, with the directions last, and their shares of the circle."""
-        assert self.pole is not None
-        radial, angular = self.pole
-        row = np.moveaxis(values, (radial + 1, angular + 1), (0, -1))[0]
-        return row, self.axes[angular].unit_widths
-
     def portions(self) -> FloatArray:
         """The share of a cell that each entry is: 1, but in the row of a pole."""
         portions = np.ones((1, *self.areas.shape))
         if self.pole is not None:
-            row, widths = self.pole_row(portions)
-            row[...] = widths
+            pole_row(portions, self.pole)[...] = self.axes[self.pole[1]].unit_widths
         return np.asarray(portions[0])
 
     @cached_property
@@ -182,14 +175,14 @@ class ValueReader:
     def masses(self, block: Array) -> FloatArray:
         """The probability of each cell of a grid. Empty cells stay empty."""
         if self.kind == "clr":
-            logs = self.logs(block)[0] + outer_sum([axis.offset for axis in self.axes])
-            values = np.exp(logs - per_sample(flat(logs).max(axis=1), logs))
-        else:
-            values = self.pool(self.checked(block))
-            values /= per_sample(flat(values).max(axis=1), values)
-        if self.kind != "counts":
-            values *= self.areas if self.kind == "clr" else self.mass_factors
-        return np.asarray(values / per_sample(flat(values).sum(axis=1), values))
+            return densities.masses(self.logs(block)[0], self.axes, self.axes)
+        values = self.pool(self.checked(block))
+        values /= per_sample(flat(values).max(axis=1), values)
+        return sum_to_one(values if self.kind == "counts" else values * self.mass_factors)
+
+    def lacks_counts(self, block: Array) -> Array:
+        """Whether each sample is other than whole counts, so that nothing can fill its zeros."""
+        return ~is_whole(block) | (self.kind == "density")
 
     def _careful_logs(self, block: Array) -> FloatArray:
         values = self.checked(block)
@@ -197,9 +190,8 @@ class ValueReader:
             return values
         zeros = self.pool(values) == 0
         if zeros.any():
-            fillable = is_whole(block) & (self.kind != "density")
             raise_for_sample(
-                flat(zeros).any(axis=1) & ~fillable,
+                flat(zeros).any(axis=1) & self.lacks_counts(block),
                 "has zeros, which have no logarithm, and does not hold whole counts. Use "
                 ".bayes.replace_zeros(sample_size=...) with the number of observations.",
             )
@@ -208,7 +200,7 @@ class ValueReader:
         return values if self._shift is None else values - self._shift
 
     def _check_missing(self, missing: Array) -> None:
-        partly: Any = missing.any(axis=1) & ~missing.all(axis=1)
+        partly = np.asarray(missing.any(axis=1) & ~missing.all(axis=1))
         if self.axes[0].degree:
             raise_for_sample(
                 partly,

@@ -7,7 +7,7 @@ from xbayes.core.arrays.blocks import scratch
 from xbayes.core.arrays.tensor import flat, outer, per_sample
 from xbayes.core.errors import raise_for_sample
 from xbayes.core.space.axis import Axes
-from xbayes.core.space.values import ValueReader, is_whole
+from xbayes.core.space.values import ValueReader
 from xbayes.core.typing import Array, FloatArray
 
 METHODS = ("count", "neighbors", "pseudocount")
@@ -32,7 +32,7 @@ def replace_zeros(
     needed, added = np.asarray(flat(changed).any(axis=1)), value * reader.portions()
     if sample_size is None:
         raise_for_sample(
-            needed & ~(is_whole(block) & (reader.kind != "density")),
+            needed & reader.lacks_counts(block),
             "does not hold whole counts, so the weight of one observation is unknown. "
             "Pass sample_size=, or use method='neighbors'.",
         )

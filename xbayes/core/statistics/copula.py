@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.polynomial import legendre
 
-from xbayes.core.arrays.tensor import flat, margin, per_sample
+from xbayes.core.arrays.tensor import margin, sum_to_one
 from xbayes.core.space.axis import Axes, Axis, find_pole
 from xbayes.core.typing import FloatArray
 
@@ -21,8 +21,7 @@ def without_pole(masses: FloatArray, axes: Axes, points: Sequence[FloatArray]) -
         return masses
     masses = masses.copy()
     np.moveaxis(masses, pole[0] + 1, 0)[points[pole[0]] < 0] = 0
-    total = flat(masses).sum(axis=1)
-    return np.asarray(masses / per_sample(np.where(total > 0, total, np.nan), masses))
+    return sum_to_one(masses)
 
 
 def copula_moments(masses: FloatArray, cells: Axes, tables: FloatArray | None = None) -> FloatArray:

@@ -18,7 +18,7 @@ from xbayes.core.distribution.patches import (
     to_patches,
 )
 from xbayes.core.space.axis import Axis, gauss
-from xbayes.core.space.values import ValueReader, is_whole
+from xbayes.core.space.values import ValueReader
 from xbayes.core.statistics.copula import without_pole
 from xbayes.core.typing import Array, FloatArray
 
@@ -57,14 +57,12 @@ class _Variable:
     @property
     def values(self) -> FloatArray:
         """The variable in its own units, or a linear function of it that keeps more digits."""
-        points = self.points
-        return points if self.axis.is_ordinary else self.axis.from_unit(points)
+        return self.points if self.axis.is_ordinary else self.axis.from_unit(self.points)
 
     @property
     def _atoms(self) -> list[Array]:
         """Where the points of each atom of a spline are."""
-        sides = self.points < 0, self.points > 1
-        return [side for side in sides if side.any()]
+        return [side for side in (self.points < 0, self.points > 1) if side.any()]
 
     def below(self, masses: FloatArray, along: int) -> FloatArray:
         """The probability below each point. Ties count half."""
@@ -117,9 +115,8 @@ def _of_splines(splines: Densities, rows: Array) -> FloatArray:
 def _clr_or_nan(block: Array, reader: ValueReader) -> FloatArray:
     """The clr, or NaN for a sample with zeros of which no number of observations is known."""
     if reader.kind != "clr":
-        fillable = is_whole(block) & (reader.kind != "density")
-        if (lacking := flat(block == 0).any(axis=1) & ~fillable).any():
-            block = np.where(per_sample(lacking, block), np.nan, block)
+        lacking = flat(block == 0).any(axis=1) & reader.lacks_counts(block)
+        block = np.where(per_sample(lacking, block), np.nan, block)
     return reader.clr(block)
 
 

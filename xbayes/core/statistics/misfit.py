@@ -7,9 +7,8 @@ fit is held against the samples in total variation, beside their plain average.
 import numpy as np
 
 from xbayes.core.arrays.tensor import flat
-from xbayes.core.space import geometry
+from xbayes.core.space import densities, geometry
 from xbayes.core.space.values import ValueReader
-from xbayes.core.statistics.masses import masses_of_clr, masses_of_values
 from xbayes.core.typing import Array, FloatArray
 
 # Lower values catch milder faults, and warn of more models that merely leave out a covariate.
@@ -32,14 +31,16 @@ def contradicts(
     if kept.sum() < 2:
         return False
     clr, fitted, weights = clr[kept], fitted[kept], weights[kept] / weights[kept].sum()
-    masses = flat(masses_of_values(values[kept], reader))
-    missed = np.abs(masses - flat(masses_of_clr(fitted, reader.axes))).sum(axis=1) / 2
+    axes, cells = reader.axes, tuple(map(densities.coarse_grid, reader.axes))
+    own = densities.masses(clr, axes, cells) if axes[0].degree else reader.masses(values[kept])
+    masses = flat(own)
+    missed = np.abs(masses - flat(densities.masses(fitted, axes, cells))).sum(axis=1) / 2
     # The distance from the average of the other samples.
     baseline = np.abs(masses - weights @ masses).sum(axis=1) / 2 / np.maximum(1 - weights, 1e-12)
     if weights @ missed**2 <= _MATERIAL**2:
         return False
     residual, total = (
-        weights @ geometry.norm(clr - each, reader.axes) ** 2
+        weights @ geometry.norm(clr - each, axes) ** 2
         for each in (fitted, np.tensordot(weights, clr, 1))
     )
     allowed = residual / total + _OVERSTATED if total > 0 else 1

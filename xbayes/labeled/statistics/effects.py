@@ -11,11 +11,10 @@ import xarray as xr
 from xbayes.core import limits
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.tensor import flat
-from xbayes.core.space import geometry
+from xbayes.core.space import densities, geometry
 from xbayes.core.space.axis import shape_of
 from xbayes.core.statistics import common_interaction, copula
 from xbayes.core.statistics.effects import EffectTest
-from xbayes.core.statistics.masses import cells_of, masses_of_clr
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.fitting.formula_design import FormulaDesign
@@ -51,14 +50,14 @@ def interaction_p_value(
     reader, axes = stack.reader, stack.space.axes
     if not flips or len(axes) == 1:
         return _untested(stack, design)
-    cells, is_spline = tuple(map(cells_of, axes)), stack.space.is_spline
+    cells, is_spline = tuple(map(densities.coarse_grid, axes)), stack.space.is_spline
     test = _effect_test(design, 2 * copula.MOMENTS, flips, seed)
     points = [axis.unit_nodes for axis in cells]
     table = Output(dict(zip(("xbayes x", "xbayes y"), shape_of(cells), strict=True)))
     step = max(1, BLOCK // math.prod(table.shape))
 
     def masses_of(block: FloatArray) -> FloatArray:
-        masses = masses_of_clr(block, axes) if is_spline else block
+        masses = densities.masses(block, axes, cells) if is_spline else block
         return copula.without_pole(masses, cells, points)
 
     def pool(some: FloatArray, rows: Array) -> list[Any]:
