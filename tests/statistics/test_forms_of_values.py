@@ -107,6 +107,7 @@ def test_other_units_in_the_attrs_do_not_pass_silently(call):
         pd.DataFrame,
         pl.DataFrame,
         pl.LazyFrame,
+        lambda columns: dd.from_pandas(pd.DataFrame(columns), 2),
         pa.table,
         lambda columns: pd.DataFrame(columns).to_records(index=False),
         lambda columns: pd.DataFrame(columns).convert_dtypes(dtype_backend="pyarrow"),
@@ -126,6 +127,25 @@ def test_a_covariate_keeps_its_units_in_an_archive_and_from_rows(tmp_path):
     table = {name: ROWS[name].values * UNITS.hour for name in ("x", "wait")}
     model = xbayes.regress_observations(table, "x", formula="wait", knots=3, permutations=0)
     assert_allclose(model.bayes.predict(wait=120 * UNITS.minute), model.bayes.predict(wait=2))
+
+
+def test_quantities_stand_for_durations():
+    rows = {"x": ROWS.x.values, "wait": durations(ROWS.wait.values)}
+    counts = xbayes.histogram(rows, "x", by={"wait": [0, 120, 540] * UNITS.minute}, bins=1)
+    assert_array_equal(counts, [[200], [700]])
+    fit = FITS.assign_coords(d=("wait", durations(np.arange(9)))).bayes.regress("d", permutations=0)
+    for two in ([120] * UNITS.minute, [2 * UNITS.hour], xr.DataArray([2] * UNITS.hour), ["2h"]):
+        assert_allclose(fit.bayes.predict(d=two), MODEL.fitted[[2]], atol=1e-12)
+
+
+@pytest.mark.parametrize("formula", ["k", "C(k)"])
+@pytest.mark.parametrize("levels", [[True, False], [4, 7], ["a", "b"]])
+def test_a_missing_covariate_predicts_nan(formula, levels):
+    fit = FITS.assign_coords(k=("wait", np.resize(levels, 9))).bayes.regress(
+        formula, permutations=0
+    )
+    for values in ([levels[0], None], np.ma.array(levels, mask=[0, 1])):
+        assert_allclose(fit.bayes.predict(k=values), fit.fitted[:2] * [[1], [np.nan]], atol=1e-12)
 
 
 def hourly(times):
@@ -159,6 +179,8 @@ def test_labels_are_local_times_and_formulas_count_the_time_that_passes(zone, st
             assert_allclose(fit.bayes.predict(t=form), fit.fitted, atol=1e-9)
         assert_allclose(fit.bayes.predict(pd.DataFrame({"t": times})), fit.fitted, atol=1e-9)
         assert_allclose(fit.bayes.predict(t=times[7]), fit.fitted[7], atol=1e-9)
+    rows = pd.DataFrame({"x": 0.2, "t": utc})
+    assert_allclose(counts.bayes.rosenblatt(rows, by="t").x, counts.bayes.cdf(x=0.2))
 
 
 @pytest.mark.parametrize("lazy", [False, True])

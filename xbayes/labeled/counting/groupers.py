@@ -20,6 +20,7 @@ from xbayes.labeled.stack.quantities import (
     LEFT_EDGES,
     SECONDS,
     Column,
+    as_durations,
     edge_numbers,
     plain_name,
     plain_numbers,
@@ -109,7 +110,9 @@ def _storable(index: "pd.Index[Any]", dtype: Any) -> tuple[Array, dict[str, Any]
 
 def _by_edges(source: Source, name: Hashable, edges: Any) -> tuple["pd.Index[Any]", xr.Variable]:
     what, units = f"The group edges of {name!r}", source.about(name).get("units")
-    if source.dtype(name).kind != "m" and (units or units_of(edges) != SECONDS):
+    if source.dtype(name).kind == "m":
+        edges = as_durations(edges, f"by for {name!r}")
+    elif units or units_of(edges) != SECONDS:
         edges = plain_numbers(edges, units, f"by for {name!r}")
     index: Any = pd.Index(typed(to_column(edges))).rename(None)
     if index.dtype.kind in "fiu" or np.ndim(edges) != 1 or len(index) < 2:

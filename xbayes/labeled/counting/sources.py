@@ -281,13 +281,10 @@ def _from_arrays(arrays: Mapping[Hashable, Any]) -> Source:
     if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
         raise ValueError(f"The columns have the shapes {shapes}. Give 1-D arrays of one length.")
     # Series pair up by their index, and plain arrays by position.
-    columns = {name: to_column(each) for name, each in arrays.items()}
-    labeled = {
-        name: column.set_axis(arrays[name].index)
-        if isinstance(arrays[name], pd.Series)
-        else column.array
-        for name, column in columns.items()
+    columns = {name: to_column(each).array for name, each in arrays.items()}
+    indexed = {
+        k: pd.Series(columns[k], a.index) for k, a in arrays.items() if isinstance(a, pd.Series)
     }
-    frame = pd.DataFrame(labeled, copy=False)
+    frame = pd.DataFrame(columns | indexed, copy=False)
     frame.attrs["units"] = {name: split_units(each)[1] for name, each in arrays.items()}
     return Source(frame)

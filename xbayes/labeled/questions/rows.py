@@ -21,6 +21,7 @@ from xbayes.labeled.questions.row_kernels import RowKernel
 from xbayes.labeled.stack.quantities import plain_numbers, units_of
 from xbayes.labeled.stack.space import Dimension, own_name
 from xbayes.labeled.stack.stack import Stack
+from xbayes.labeled.stack.times import in_zone_of
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,8 @@ def _grouped(logs: xr.DataArray, by: Grouper, stack: Stack) -> tuple[xr.DataArra
         if by.dim not in logs.coords or logs[by.dim].ndim:
             raise unknown_name_error(by.dim, stack.samples.dims, "sample dim for by= called")
         logs = logs.expand_dims(by.dim)
-    places = np.append(_places(logs.get_index(by.dim), by.labels.to_index(), by.dim, by.codes), -1)
+    labels = in_zone_of(by.labels, logs[by.dim].attrs)
+    places = np.append(_places(logs.get_index(by.dim), labels, by.dim, by.codes), -1)
     codes, is_lazy = by.codes.data, by.codes.chunks is not None
     found = codes.map_blocks(places.take, dtype=places.dtype) if is_lazy else places[codes]
     logs = logs.drop_vars([name for name, each in logs.coords.items() if by.dim in each.dims])

@@ -114,6 +114,7 @@ def points(given: Any, named: Mapping[str, Any]) -> dict[Any, Any]:
     """Values by name, from a mapping or from the rows of a table, and from keywords."""
     dim: Hashable = "point"
     columns: Any = None
+    given = given.compute() if hasattr(given, "npartitions") else given  # A dask DataFrame.
     if isinstance(given, pd.DataFrame):
         dim, columns = dim if given.index.name in (None, *given) else given.index.name, dict(given)
     elif isinstance(given, np.ndarray) and given.dtype.names:

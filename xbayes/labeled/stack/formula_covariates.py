@@ -14,6 +14,7 @@ from xbayes.labeled.stack import times
 from xbayes.labeled.stack.quantities import (
     LEFT_EDGES,
     Column,
+    as_durations,
     edge_numbers,
     plain_numbers,
     split_units,
@@ -77,9 +78,10 @@ def _checksum(column: Any) -> str:
 
 
 def in_fitted_units(name: str, values: Any, fitted: xr.Variable) -> Any:
-    """New values, with quantities and durations converted if the covariate is a number."""
-    is_number = fitted.dtype.kind in "fiu" or _LEVEL_TYPE in fitted.attrs
-    return plain_numbers(values, fitted.attrs.get(_UNITS), repr(name)) if is_number else values
+    """New values, with quantities and durations converted to what the covariate holds."""
+    if fitted.dtype.kind in "fiu" or _LEVEL_TYPE in fitted.attrs:
+        return plain_numbers(values, fitted.attrs.get(_UNITS), repr(name))
+    return as_durations(values, repr(name)) if fitted.dtype.kind == "m" else values
 
 
 def has_left_edges(fitted: xr.Variable) -> bool:
@@ -103,11 +105,11 @@ def read(name: str, values: Any, fitted: xr.Variable) -> Any:
     if old.dtype.kind in "fiub":
         if column.dtype.kind in "iu":
             return column.to_numpy(np.int64)
+        if isinstance(example, bool) and column.dtype == object:
+            return column.astype("boolean").array
         if column.dtype.kind in "fb":
             return column.to_numpy()
         raise ValueError(f"{name!r} was fitted as a number, but is {example!r}. Give numbers.")
-    if old.dtype.kind == "m" and split_units(values)[1]:
-        return plain_numbers(values, "d", repr(name)).ravel()
     try:
         if column.dtype.kind in "fiub":
             raise TypeError("it is a number")

@@ -12,6 +12,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pandas.api.extensions import ExtensionDtype
 
 from xbayes.core.errors import warn
 from xbayes.core.typing import Array
@@ -104,15 +105,11 @@ def plain_numbers(value: Any, units: str | None, what: str) -> Any:
     if split_units(value)[1] is not None:
         value = _converted(value, units, what)
     sample = value._meta if isinstance(value, da.Array) else value
-    if type(sample) is np.ndarray and sample.dtype.kind in "fiub":
+    if type(sample) is np.ndarray and sample.dtype.kind not in "mO":
         return value
     if isinstance(value, da.Array):
         read = partial(plain_numbers, units=units, what=what)
-        return (
-            value.map_blocks(read, meta=np.empty(sample.shape))
-            if value.dtype.kind in "fiumO"
-            else value
-        )
+        return value.map_blocks(read, meta=np.empty(sample.shape))
     if value is pd.NA or value is pd.NaT:
         return np.nan
     if not _is_data(value):
@@ -131,6 +128,14 @@ def plain_numbers(value: Any, units: str | None, what: str) -> Any:
 
 
 in_units = plain_numbers
+
+
+def as_durations(values: Any, what: str) -> Any:
+    """Quantities of time as durations. Other values stay as they are."""
+    first = values[0] if isinstance(values, list | tuple) and values else values
+    if split_units(first)[1] is None:
+        return values
+    return np.round(np.multiply(plain_numbers(values, SECONDS, what), 1e6)).astype("m8[us]")
 
 
 def _converted(quantity: Any, units: str | None, what: str) -> Any:
@@ -152,16 +157,14 @@ def _converted(quantity: Any, units: str | None, what: str) -> Any:
 def to_column(values: Any) -> Column:
     """Any array for pandas: flat, without its units, and missing where it is masked."""
     if isinstance(values, xr.DataArray) and not isinstance(values.dtype, np.dtype):
-        values = values.to_index().astype(values.dtype) if values.ndim else [values.item()]
+        values = values.to_index().astype(values.dtype) if values.ndim else values.data
     values = split_units(values)[0]
     if type(values).__module__.startswith("pyarrow") and hasattr(values, "null_count"):
         values = pd.arrays.ArrowExtensionArray(values)
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, pd.ArrowDtype) and dtype.kind not in "fiub":
         return pd.Series(pd.array(values).__arrow_array__().to_pandas())
-    if isinstance(values, list | tuple | pd.Index) or isinstance(
-        dtype, pd.api.extensions.ExtensionDtype
-    ):
+    if isinstance(values, list | tuple | pd.Index) or isinstance(dtype, ExtensionDtype):
         return pd.Series(values, dtype=dtype)
     if not isinstance(values, pd.Series):
         foreign = nw.from_native(values, series_only=True, pass_through=True)

@@ -5,6 +5,7 @@ Where the clocks repeat an hour in autumn, the second pass is labeled a microsec
 """
 
 import datetime
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,14 @@ def in_utc(times: pd.DatetimeIndex, zone: str = "UTC") -> Array:
     )
     again = (first != second) & (times.microsecond % 1000 == 1)
     return np.where(again, second - np.timedelta64(1, "us"), first) if again.any() else first
+
+
+def in_zone_of(labels: xr.Variable, attrs: Mapping[Any, Any]) -> "pd.Index[Any]":
+    """Labels as they would be beside others with these attrs, if both name a zone."""
+    if ZONE not in labels.attrs or ZONE not in attrs:
+        return labels.to_index()
+    utc = in_utc(pd.DatetimeIndex(labels.values), labels.attrs[ZONE])
+    return pd.Index(local_labels(pd.DatetimeIndex(utc, tz="UTC").tz_convert(attrs[ZONE])))
 
 
 def days_since(origin: np.datetime64, times: Array) -> FloatArray:

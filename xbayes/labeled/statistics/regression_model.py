@@ -149,8 +149,7 @@ def _as_array(name: str, values: Any) -> xr.DataArray:
     """The values as they label the predictions."""
     if isinstance(values, xr.DataArray):
         return values
-    labels = np.asarray(split_units(values)[0])
-    if labels.dtype.kind != "U":
-        labels = np.asarray(to_column(values)).reshape(labels.shape)
-    array = along(name, labels)
+    array = along(name, np.asarray(split_units(values)[0]))
+    if array.dtype.kind != "U":
+        array = along(name, np.asarray(to_column(values)).reshape(array.shape))
     return array.assign_coords({name: array.variable})
