@@ -1,7 +1,7 @@
 """What lets each method be written once, for arrays and Datasets."""
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import xarray as xr
 
@@ -19,8 +19,7 @@ class Base(Generic[T]):
     @property
     def _one(self) -> xr.DataArray:
         """The array, or the Dataset's only density variable."""
-        array: xr.DataArray = datasets.only(self._obj)
-        return array
+        return cast(xr.DataArray, datasets.only(self._obj))
 
     def _map(
         self,
@@ -31,18 +30,13 @@ class Base(Generic[T]):
         **options: Any,
     ) -> T:
         """Apply an operation to the array, or to each density variable of the Dataset."""
-        obj: Any = self._obj
 
         def one(array: xr.DataArray) -> Any:
             def own(value: Any) -> Any:
-                return datasets.operand(datasets.own_entries(value, array, obj), array.name)
+                return datasets.operand(datasets.own_entries(value, array, self._obj), array.name)
 
             return operation(array, *map(own, args), **{k: own(v) for k, v in options.items()})
 
-        result: Any = (
-            one(obj)
-            if isinstance(obj, xr.DataArray)
-            else datasets.each(obj, one, datasets.density_variables(obj, dims), keep_rest)
-        )
-        mapped: T = result
-        return mapped
+        if isinstance(self._obj, xr.DataArray):
+            return cast(xr.DataArray, one(self._obj))
+        return datasets.each(self._obj, one, datasets.density_variables(self._obj, dims), keep_rest)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
-from xbayes.core.space.axis import Axes
+from xbayes.core.space.axis import Axes, shape_of
 from xbayes.core.typing import Array, FloatArray
 
 _ROUNDING = 1e-12
@@ -20,16 +20,6 @@ class Parts(NamedTuple):
     marginals: list[FloatArray]
     independent: FloatArray
     interaction: FloatArray
-
-
-class Deviance(NamedTuple):
-    """The norms of a density and of its two parts, then the paper's Δ² and R²."""
-
-    norm: FloatArray
-    norm_independent: FloatArray
-    norm_interaction: FloatArray
-    deviance: FloatArray
-    relative_deviance: FloatArray
 
 
 def center(logs: Array, axes: Axes) -> FloatArray:
@@ -63,7 +53,7 @@ def split(clr: FloatArray, axes: Axes, integral: bool = False) -> Parts:
 def whiten(clr: FloatArray, axes: Axes) -> FloatArray:
     """Coordinates in which the Bayes inner product is the dot product."""
     white = contract(clr, [axis.gram_factor for axis in axes])
-    return white.reshape(*clr.shape[: -len(axes)], math.prod(axis.size for axis in axes))
+    return white.reshape(*clr.shape[: -len(axes)], math.prod(shape_of(axes)))
 
 
 def unwhiten(white: FloatArray, axes: Axes) -> FloatArray:
@@ -74,7 +64,7 @@ def unwhiten(white: FloatArray, axes: Axes) -> FloatArray:
         else np.divide(1, axis.gram_factor, out=np.zeros(axis.size), where=axis.gram_factor > 0)
         for axis in axes
     ]
-    return contract(white.reshape(*white.shape[:-1], *(axis.size for axis in axes)), inverses)
+    return contract(white.reshape(*white.shape[:-1], *shape_of(axes)), inverses)
 
 
 def inner(f: FloatArray, g: FloatArray, axes: Axes) -> FloatArray:
@@ -88,10 +78,14 @@ def norm(clr: FloatArray, axes: Axes) -> FloatArray:
     return np.sqrt(inner(clr, clr, axes))
 
 
-def deviance(
-    clr: FloatArray, independent: FloatArray, interaction: FloatArray, axes: Axes
-) -> Deviance:
-    """How much of each density is interaction."""
-    whole, apart, joint = (norm(part, axes) for part in (clr, independent, interaction))
+def deviance(clr: FloatArray, parts: Parts, axes: Axes) -> dict[str, FloatArray]:
+    """The norms of each density and of its two parts, and the paper's Δ² and R²."""
+    whole, joint = norm(clr, axes), norm(parts.interaction, axes)
     neutral = whole <= _ROUNDING * math.sqrt(math.prod(axis.total for axis in axes))
-    return Deviance(whole, apart, joint, joint**2, (joint / np.where(neutral, np.nan, whole)) ** 2)
+    return {
+        "norm": whole,
+        "norm_independent": norm(parts.independent, axes),
+        "norm_interaction": joint,
+        "deviance": joint**2,
+        "relative_deviance": (joint / np.where(neutral, np.nan, whole)) ** 2,
+    }

@@ -24,42 +24,37 @@ _EQUAL = xr.Variable((), 1.0)
 """The weight of every sample, where none is given."""
 
 
-class Pair:
-    """Two stacks on one space. A density of one variable is constant along the other."""
+def _pairwise(
+    f: xr.DataArray, g: Any, operation: Callable[..., FloatArray], out: Output | None = None
+) -> tuple[Stack, xr.Variable]:
+    """Call a function on blocks of two clr and their axes. Without `out` it gives a clr.
 
-    def __init__(self, f: xr.DataArray, g: Any) -> None:
-        first, second = parse_stack(f), parse_stack(g)
-        for part in first.space.parts:
-            if part.labels is not None and part.dim in second.space.dims:
-                labels = xr.Coordinates({part.dim: part.labels})
-                g = match(g, labels, first.variable.sizes, "The other density")
-                second = parse_stack(g)
-        self.space = _common(first.space, second.space)
-        other = xr.DataArray(second.variable, second.samples.coords)
-        samples, other = first.samples.join(other, first.variable.sizes, "The other density")
-        dims = tuple(dim for dim in samples.dims if dim not in second.space.dims)
-        if clash := [d for d in first.samples.dims + second.samples.dims if d in self.space.dims]:
-            raise ValueError(f"{clash[0]!r} is a variable in one operand only. Declare both alike.")
-        self.first = first
-        # Each operand is checked on its own, so that an error names the right one.
-        second = replace(second, title=f"The other density ({second.title})")
-        values = xr.DataArray(clr_of(second), second.samples.coords)
-        self.inputs = [clr_of(first), match(values, samples.coords, {}, "").variable]
-        self.stack = replace(first, space=self.space, samples=replace(samples, dims=dims))
+    The stack describes the result. A density of one variable is constant along the other.
+    """
+    first, second, what = parse_stack(f), parse_stack(g), "The other density"
+    for part in first.space.parts:
+        if part.labels is not None and part.dim in second.space.dims:
+            g = match(g, xr.Coordinates({part.dim: part.labels}), first.variable.sizes, what)
+            second = parse_stack(g)
+    space = _common(first.space, second.space)
+    # Each operand is checked on its own, so that an error names the right one.
+    second = replace(second, title=f"{what} ({second.title})")
+    other = xr.DataArray(clr_of(second), second.samples.coords)
+    samples, other = first.samples.join(other, first.variable.sizes, what)
+    if clash := [d for d in first.samples.dims + second.samples.dims if d in space.dims]:
+        raise ValueError(f"{clash[0]!r} is a variable in one operand only. Declare both alike.")
+    dims = tuple(dim for dim in samples.dims if dim not in space.dims)
+    stack = replace(first, space=space, samples=replace(samples, dims=dims))
+    shape, axes = space.out.shape, space.axes
+    inputs = [
+        each.set_dims(dict.fromkeys(space.dims, 1) | dict(each.sizes)).transpose(..., *space.dims)
+        for each in (clr_of(first), other.variable)
+    ]
 
-    def apply(
-        self, operation: Callable[[FloatArray, FloatArray], FloatArray], out: Output
-    ) -> xr.Variable:
-        """Call a function on blocks of the two clr."""
-        shape, inputs = self.space.out.shape, []
-        for each in self.inputs:
-            missing = {dim: 1 for dim in self.space.dims if dim not in each.dims}
-            inputs.append(each.set_dims({**each.sizes, **missing}).transpose(..., *self.space.dims))
+    def kernel(*blocks: FloatArray) -> list[FloatArray]:
+        return [operation(*(np.broadcast_to(each, (len(each), *shape)) for each in blocks), axes)]
 
-        def kernel(*blocks: FloatArray) -> list[FloatArray]:
-            return [operation(*(np.broadcast_to(each, (len(each), *shape)) for each in blocks))]
-
-        return apply(kernel, inputs, self.stack.samples.dims, [out], self.stack.labels)[0]
+    return stack, apply(kernel, inputs, dims, [out or space.out], stack.labels)[0]
 
 
 def _common(f: Space, g: Space) -> Space:
@@ -86,22 +81,15 @@ def _common(f: Space, g: Space) -> Space:
 
 def _check_same(f: Dimension, g: Dimension) -> None:
     a, b = f.axis, g.axis
-    options = {
-        "scale": (a.scale, b.scale),
-        "period": (a.periodic, b.periodic),
-        "atoms": (a.atoms, b.atoms),
-    }
-    for option, (own, other) in options.items():
-        if own != other:
+    for option, field in {"scale": "scale", "period": "periodic", "atoms": "atoms"}.items():
+        if getattr(a, field) != getattr(b, field):
             raise ValueError(
                 f"The operands differ in the {option} of {a.name!r}. Count or declare both with "
                 f"the same {option}=."
             )
     if not a.same_basis(b) or (f.labels is None) != (g.labels is None):
-        what, remedy = (
-            "bases",
-            "They differ: fit both with the same knots and degree, as like= does",
-        )
+        what = "bases"
+        remedy = "They differ: fit both with the same knots and degree, as like= does"
         if a.degree == 0:
             what, remedy = "grids", "Bin both with the same bins and domain"
         spans = [f"{x.size} from {x.breaks[0]:g} to {x.breaks[-1]:g}" for x in (a, b)]
@@ -138,9 +126,8 @@ def _in_history(argument: object) -> object:
 
 def combine(f: xr.DataArray, g: Any, sign: int) -> xr.DataArray:
     """f ⊕ g, or f ⊖ g."""
-    pair = Pair(f, g)
-    stack = pair.stack.with_history("subtract") if sign < 0 else pair.stack
-    return _like_input(stack, pair.apply(lambda a, b: a + sign * b, pair.space.out))
+    stack, clr = _pairwise(f, g, lambda a, b, _: a + sign * b)
+    return _like_input(stack.with_history("subtract") if sign < 0 else stack, clr)
 
 
 def power(array: xr.DataArray, exponent: PerSample) -> xr.DataArray:
@@ -165,18 +152,14 @@ def _number(stack: Stack, name: str, values: xr.Variable, text: str, degree: int
 
 def inner(f: xr.DataArray, g: Any) -> xr.DataArray:
     """The Bayes inner product."""
-    pair = Pair(f, g)
-    axes = pair.space.axes
-    values = pair.apply(lambda a, b: geometry.inner(a, b, axes), NUMBER)
-    return _number(pair.stack, "inner", values, "Bayes inner product", 2)
+    stack, values = _pairwise(f, g, geometry.inner, NUMBER)
+    return _number(stack, "inner", values, "Bayes inner product", 2)
 
 
 def distance(f: xr.DataArray, g: Any) -> xr.DataArray:
     """The norm of f ⊖ g."""
-    pair = Pair(f, g)
-    axes = pair.space.axes
-    values = pair.apply(lambda a, b: geometry.norm(a - b, axes), NUMBER)
-    return _number(pair.stack, "distance", values, "Bayes distance", 1)
+    stack, values = _pairwise(f, g, lambda a, b, axes: geometry.norm(a - b, axes), NUMBER)
+    return _number(stack, "distance", values, "Bayes distance", 1)
 
 
 def norm(array: xr.DataArray) -> xr.DataArray:

@@ -13,7 +13,7 @@ from xbayes.core.space import reference as measures
 from xbayes.core.space.axis import Axis
 from xbayes.core.space.values import EMPTY_CELL
 from xbayes.core.typing import Array, FloatArray
-from xbayes.labeled.operations.transform import density, marginal
+from xbayes.labeled.operations.transform import clr_of, counts_of, density, marginal
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.cells import CF_BOUNDS, CellRequest
 from xbayes.labeled.stack.parsing import (
@@ -24,6 +24,7 @@ from xbayes.labeled.stack.parsing import (
     numbers,
     parse_stack,
     read_space,
+    was_stored_as_integers,
 )
 from xbayes.labeled.stack.space import Space, as_names, own_name, per_variable
 from xbayes.labeled.stack.stack import Stack, extend_history
@@ -58,9 +59,8 @@ def declare(
     if kind is not None:
         check_choice(kind, ("clr",) if space.is_spline else KINDS, "kind")
         if kind != result.attrs.get(coordinates.KIND, kind):
-            result.attrs = {
-                k: v for k, v in result.attrs.items() if k not in ("units", "long_name")
-            }
+            for stale in ("units", "long_name"):
+                result.attrs.pop(stale, None)
         result.attrs[coordinates.KIND] = kind
     settings = {"dims": dims, "kind": kind, "edges": edges, "domain": domain}
     settings |= {"reference": reference, "scale": scale, "period": period, "atoms": atoms}
@@ -79,10 +79,8 @@ def declare(
         sliced = any(each is not None for each in (edges, domain, dims))
         strict = not sliced and must_be_centered(array, found, space)
         reader = replace(stack.reader, sliced=sliced or stack.reader.sliced, centered=strict)
-        stack = replace(stack, reader=reader)
-        values = _center(stack, new, check=kind is None).isel(undo).transpose(*array.dims)
-        result = result.copy(deep=False, data=values.data)
-        result.encoding = {}
+        values = _center(replace(stack, reader=reader), new, check=kind is None)
+        result = result.copy(deep=False, data=values.isel(undo).transpose(*array.dims).data)
         result.attrs = {"long_name": "clr", "units": "1", **result.attrs, coordinates.KIND: "clr"}
     return _with_space(_without_marks(result, coordinates.marked(result)), new, undo)
 
@@ -125,7 +123,7 @@ def _choose_dims(array: xr.DataArray, dims: Any, edges: Any) -> dict[Hashable, s
         raise ValueError(f"dims are {listing(names)}. Name one or two different dims.")
     for dim, stem in marked.items():
         if dim not in names and coordinates.is_basis(stem or dim):
-            raise coordinates.broken(dim, "it cannot become a sample dim", True)
+            raise coordinates.broken(dim, "it cannot become a sample dim", stem)
     return {dim: marked.get(dim) for dim in names}
 
 
@@ -145,8 +143,7 @@ def _without_marks(array: xr.DataArray, found: Mapping[Hashable, str | None]) ->
         for name in {dim, f"{stem}_start"} & set(result.coords):
             result[name].attrs = _foreign(result[name].attrs)
     result.attrs = {key: each for key, each in array.attrs.items() if key != coordinates.OPTIONS}
-    stored = np.dtype(array.encoding.get("dtype", float))
-    if stored.kind in "iu" and not {"scale_factor", "add_offset"} & set(array.encoding):
+    if was_stored_as_integers(array):
         result.attrs.setdefault(coordinates.KIND, "counts")
     result.encoding = {}
     return result
@@ -205,11 +202,8 @@ def _from_array(axis: Axis, space: Space, given: xr.DataArray) -> Axis:
         if set(given[given.dims[0]].values.tolist()) != set(labels.tolist()):
             raise ValueError(f"{what} has other labels than the data. Use {listing(labels)}.")
         given = given.sel({given.dims[0]: labels})
-    if (
-        given.dtype.kind == "f"
-        and coordinates.KIND not in given.attrs
-        and not coordinates.marked(given)
-    ):
+    declared = coordinates.KIND in given.attrs or coordinates.marked(given)
+    if given.dtype.kind == "f" and not declared:
         given = declare(given, kind="density", atoms=axis.atoms)
     stack = parse_stack(given.compute())
     source = stack.space.axes[0]
@@ -223,9 +217,7 @@ def _from_array(axis: Axis, space: Space, given: xr.DataArray) -> Axis:
             f"{what} spans {source.breaks[0]:g} to {source.breaks[-1]:g}, but the data span "
             f"{axis.breaks[0]:g} to {axis.breaks[-1]:g}. Give a density on the whole domain."
         )
-    reader = stack.reader
-    stack = replace(stack, title=what)
-    logs = stack.apply(lambda block: [reader.clr(block)], [stack.space.out])[0].values
+    logs = clr_of(replace(stack, title=what)).values
     if np.isnan(logs).any():
         raise ValueError(f"{what} is NaN or empty. Give a positive density.")
     return measures.from_density(axis, source, logs + source.offset)
@@ -234,13 +226,9 @@ def _from_array(axis: Axis, space: Space, given: xr.DataArray) -> Axis:
 def _pooled(array: xr.DataArray, axis: Axis) -> Axis:
     """The arithmetic marginal of all samples together. Counts weigh by their totals."""
     stack = parse_stack(array)
-    reader, dims = stack.reader, stack.samples.dims
-    if reader.kind == "counts":
-        checked = stack.apply(
-            lambda block: [reader.pool(reader.checked(block))], [stack.space.out]
-        )[0]
-        others = [dim for dim in checked.dims if dim != axis.name]
-        amounts = checked.sum(others, skipna=True).values
+    if stack.reader.kind == "counts":
+        others = [dim for dim in stack.variable.dims if dim != axis.name]
+        amounts = counts_of(stack).sum(others, skipna=True).values
         # A cell without any observation weighs a little less than the lightest with one.
         least = amounts[amounts > 0].min(initial=np.inf)
         values = np.where(amounts > 0, amounts, EMPTY_CELL * least) / axis.unit_widths
@@ -248,8 +236,8 @@ def _pooled(array: xr.DataArray, axis: Axis) -> Axis:
     else:
         one = len(stack.space.parts) == 1
         each = parse_stack(density(array) if one else marginal(array, axis.name, "arithmetic"))
-        values, source = each.variable.mean(dims, skipna=True).values, each.space.axes[0]
-        values = values / source.stretch
+        source = each.space.axes[0]
+        values = each.variable.mean(stack.samples.dims, skipna=True).values / source.stretch
         values = np.maximum(values, 1e-12 * values.max())
     if not np.isfinite(values).all():
         raise ValueError(f"{stack.title} has no observations to pool. Use another reference.")

@@ -40,13 +40,9 @@ def decompose(array: xr.DataArray, marginals: str, surfaces: bool) -> xr.Dataset
     def kernel(block: Array) -> list[FloatArray]:
         clr = reader.clr(block)
         parts = geometry.split(clr, reader.axes, integral=marginals == "integral")
-        norms = geometry.deviance(clr, parts.independent, parts.interaction, reader.axes)
-        numbers = [getattr(norms, name) for name in _NUMBERS]
-        return (
-            [*numbers, *parts.marginals, parts.independent, parts.interaction]
-            if surfaces
-            else numbers
-        )
+        norms = geometry.deviance(clr, parts, reader.axes)
+        pieces = [*parts.marginals, parts.independent, parts.interaction] if surfaces else []
+        return [norms[name] for name in _NUMBERS] + pieces
 
     layout = {
         f"marginal_{name}": (f"clr of the geometric marginal of {name}", space.select(i))

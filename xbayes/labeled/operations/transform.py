@@ -34,6 +34,12 @@ def clr_of(stack: Stack) -> xr.Variable:
     return stack.apply(lambda block: [reader.clr(block)], [stack.space.out])[0]
 
 
+def counts_of(stack: Stack) -> xr.Variable:
+    """The checked counts of a stack, with those of a pole spread over the directions."""
+    reader = stack.reader
+    return stack.apply(lambda block: [reader.pool(reader.checked(block))], [stack.space.out])[0]
+
+
 def clr(array: xr.DataArray) -> xr.DataArray:
     """The centered log-ratio transform."""
     stack = parse_stack(array)
@@ -42,11 +48,9 @@ def clr(array: xr.DataArray) -> xr.DataArray:
 
 def grid_of(space: Space) -> Space:
     """A grid's own cells, or the default grid of a spline."""
-    return (
-        space.with_basis([densities.default_grid(a) for a in space.axes])
-        if space.is_spline
-        else space
-    )
+    if not space.is_spline:
+        return space
+    return space.with_basis([densities.default_grid(axis) for axis in space.axes])
 
 
 def density(array: xr.DataArray) -> xr.DataArray:
@@ -115,12 +119,8 @@ def linear_combination(array: xr.DataArray, factors: xr.DataArray, dim: str) -> 
     """The sum along a sample dim of clr times factors, whose other dims come first."""
     stack = parse_stack(array)
     samples, factors = stack.samples.join(factors, stack.variable.sizes, "The argument")
-    dims = dict.fromkeys(d for d in (*factors.dims, *samples.dims) if d != dim)
-    stack = replace(stack, samples=replace(samples.without((dim,)), dims=tuple(dims)))
-    values = xr.dot(
-        xr.DataArray(clr_of(parse_stack(array))),
-        xr.DataArray(factors.variable),
-        dim=dim,
-        optimize=True,
-    )
-    return stack.densities(values.variable.transpose(*dims, ...), "clr")
+    terms = xr.DataArray(clr_of(stack)), xr.DataArray(factors.variable)
+    values = xr.dot(*terms, dim=dim, optimize=True).variable
+    dims = tuple(dict.fromkeys(d for d in (*factors.dims, *samples.dims) if d != dim))
+    stack = replace(stack, samples=replace(samples.without((dim,)), dims=dims))
+    return stack.densities(values.transpose(*dims, ...), "clr")

@@ -71,7 +71,7 @@ def read_cells(
 ) -> Cells:
     """The cells of a dim: from declared edges, our supports, CF bounds, intervals or the index."""
     index, intervals, labels = _read_index(array, dim, request.edges is not None)
-    units = array.coords.variables[dim].attrs.get("units") if dim in array.coords else None
+    units = coordinates.attrs_of(array, dim).get("units")
     if intervals is not None and intervals.left.dtype.kind == "m":
         units = SECONDS
     units = units or units_of(request.edges)
@@ -88,13 +88,13 @@ def read_cells(
             )
         return Cells(Axis(str(dim), np.arange(-0.5, size, dtype=float)), np.arange(size), labels)
     if edges is not None:
-        sides, index = _declared(dim, edges, size, index, options)
+        sides, index = _sides_from_edges(dim, edges, size, index, options)
     else:
-        stated = _stated(array, dim, stem, index, intervals, options.period)
-        sides = stated or _between(array, dim, index, options)
+        stated = _stored_sides(array, dim, stem, index, intervals, options.period)
+        sides = stated or _sides_from_centers(array, dim, index, options)
     inner = _without_atoms(dim, sides, options.atoms)
-    tiled = _tile(dim, sides.lower[inner], sides.upper[inner], sides.cause)
-    breaks = _within(dim, tiled, request.domain)
+    tiled = _joined_edges(dim, sides.lower[inner], sides.upper[inner], sides.cause)
+    breaks = _with_domain(dim, tiled, request.domain)
     from_cut = intervals is not None and intervals.closed == "right" and stem is None
     if from_cut and edges is None and request.domain is None:
         _check_lowest_label(dim, breaks)
@@ -145,7 +145,7 @@ def _with_points(axis: Axis, points: FloatArray, request: CellRequest) -> Axis:
                 f"The domain of {dim!r}, {breaks[0]:g} to {breaks[-1]:g}, does not hold its "
                 f"coordinates, {points[0]:g} to {points[-1]:g}. Widen it, or cut the array first."
             )
-        raise coordinates.broken(dim, "they do not hold their index, as after rescaling it", False)
+        raise coordinates.broken(dim, "they do not hold their index, as after rescaling it")
     # An index that repeats one side of the cells labels them; it says nothing of the values.
     sides = breaks[:-1], breaks[1:]
     if any((np.abs(points - side) <= slack).all() for side in sides):
@@ -153,7 +153,7 @@ def _with_points(axis: Axis, points: FloatArray, request: CellRequest) -> Axis:
     return replace(axis, points=axis.with_atom_values(np.clip(points, *sides)))
 
 
-def _stated(
+def _stored_sides(
     array: xr.DataArray,
     dim: Hashable,
     stem: str | None,
@@ -164,7 +164,7 @@ def _stated(
     """The sides that our supports, CF bounds or an index of intervals give."""
     bounds = [f"{CF_BOUNDS}{side} {dim}" for side in (0, 1)]
     if stem is not None:
-        lower, upper = (coordinates.values(array, f"{stem}_{e}", dim) for e in ("lower", "upper"))
+        lower, upper = coordinates.supports(array, stem, dim)
         cause = "as after coarsen, interp or a selection with gaps"
     elif bounds[0] in array.coords:
         ends = np.array([coordinates.values(array, name, dim) for name in bounds])
@@ -179,9 +179,7 @@ def _stated(
     else:
         return None
     if np.isnan(lower).any() or np.isnan(upper).any():
-        raise coordinates.broken(
-            dim, "some edges are missing, as when other grids are joined", False
-        )
+        raise coordinates.broken(dim, "some edges are missing, as when other grids are joined")
     order = np.lexsort((upper, lower))
     return _Sides(lower[order], upper[order], order, cause)
 
@@ -197,7 +195,7 @@ def _without_atoms(dim: Hashable, sides: _Sides, atoms: tuple[float, ...]) -> sl
         elif not sides.lower[0] < atom < sides.upper[-1]:
             raise _no_entry(dim, atom)
     if start >= stop:
-        raise coordinates.broken(dim, "only atoms are left", False)
+        raise coordinates.broken(dim, "only atoms are left")
     return slice(start, stop)
 
 
@@ -247,13 +245,13 @@ def _holds_dates(dim: Hashable) -> ValueError:
     )
 
 
-def _around(breaks: FloatArray, low: list[float], high: list[float], order: Array) -> _Sides:
+def _sides_of(breaks: FloatArray, low: list[float], high: list[float], order: Array) -> _Sides:
     """The sides of the cells between breaks, and of the atoms below and above them."""
     lower, upper = (np.concatenate([low, side, high]) for side in (breaks[:-1], breaks[1:]))
     return _Sides(lower, upper, order)
 
 
-def _declared(
+def _sides_from_edges(
     dim: Hashable, edges: Any, size: int, index: FloatArray | None, options: AxisOptions
 ) -> tuple[_Sides, FloatArray | None]:
     """The sides that edges give, with or without the atoms, and the index on their period."""
@@ -275,7 +273,7 @@ def _declared(
     if len(edges) <= size:
         placed = options.place_atoms(dim, breaks[0], breaks[-1])
         low, high = ([] if atom is None else [atom] for atom in placed)
-    sides = _around(breaks, low, high, order)
+    sides = _sides_of(breaks, low, high, order)
     if len(sides.lower) != size:
         raise ValueError(f"{what} repeat an atom, and so must be {size + 1} numbers.")
     if index is None:
@@ -288,15 +286,15 @@ def _declared(
     return sides._replace(order=np.argsort(index, kind="stable")), index
 
 
-def _tile(dim: Hashable, lower: FloatArray, upper: FloatArray, why: str) -> FloatArray:
+def _joined_edges(dim: Hashable, lower: FloatArray, upper: FloatArray, why: str) -> FloatArray:
     widths = upper - lower
     slack = np.minimum(1e-4 * np.minimum(widths[1:], widths[:-1]), 1e300)
     if (widths <= 0).any() or (np.abs(lower[1:] - upper[:-1]) > slack).any():
-        raise coordinates.broken(dim, f"they do not tile the domain, {why}", False)
+        raise coordinates.broken(dim, f"they do not tile the domain, {why}")
     return np.append(lower, upper[-1])
 
 
-def _between(
+def _sides_from_centers(
     array: xr.DataArray, dim: Hashable, index: FloatArray | None, options: AxisOptions
 ) -> _Sides:
     """Edges midway between the coordinates on the scale. An atom is the entry at its value."""
@@ -305,7 +303,7 @@ def _between(
         if options.scale != LINEAR or options.atoms:
             raise ValueError(f"{dim!r} has no coordinates for a scale or atoms. Use {remedy}.")
         step = (options.period or size) / size
-        return _around(step * (np.arange(size + 1) - 0.5), [], [], np.arange(size))
+        return _sides_of(step * (np.arange(size + 1) - 0.5), [], [], np.arange(size))
     order = np.argsort(index, kind="stable")
     points = index[order]
     low, high = ([point] if point in options.atoms else [] for point in points[[0, -1]])
@@ -322,15 +320,14 @@ def _between(
     options.check_range(dim, points[0])
     _check_centers(array, dim, Axis("", points).is_even, remedy)
     if options.period is not None:
-        return _around(around_circle(dim, points, options.period), [], [], order)
+        return _sides_of(around_circle(dim, points, options.period), [], [], order)
     breaks = np.clip(mirrored(points, options.scale), *(low or [-np.inf]), *(high or [np.inf]))
-    return _around(breaks, low, high, order)
+    return _sides_of(breaks, low, high, order)
 
 
 def _check_centers(array: xr.DataArray, dim: Hashable, even: bool, remedy: str) -> None:
     """Refuse to go by the coordinates where the true edges are known to be elsewhere."""
-    index = array.coords.variables[dim]
-    if bounds := index.attrs.get("bounds", index.encoding.get("bounds")):
+    if bounds := coordinates.bounds_name(array, dim):
         message = (
             f"{dim!r} has the CF bounds {bounds!r}, which are not at hand. Call .bayes on "
             f"the Dataset, with them under that name, or use {remedy}."
@@ -379,15 +376,15 @@ def mirrored(points: FloatArray, scale: Scale = LINEAR) -> FloatArray:
 
 def read_domain(name: Hashable, domain: Any, open_ends: Any = (-np.inf, np.inf)) -> FloatArray:
     """Insist on two finite numbers that increase. An end that is None is one of `open_ends`."""
-    if isinstance(domain, list | tuple | np.ndarray) and any(map(np.ndim, domain)):
+    listed = isinstance(domain, list | tuple | np.ndarray)
+    if listed and any(map(np.ndim, domain)):
         raise ValueError(
             f"The domain is {domain!r}. Give each variable's by name, as in "
             f"domain={{{name!r}: (low, high)}}."
         )
-    is_open: Any = False
-    if isinstance(domain, list | tuple | np.ndarray) and len(domain) == 2:
-        is_open = np.array([end is None for end in domain])
-    filled = np.where(is_open, open_ends, domain).tolist() if np.any(is_open) else domain
+    is_pair = listed and len(domain) == 2
+    is_open = np.array([end is None for end in domain] if is_pair else False)
+    filled = np.where(is_open, open_ends, domain).tolist() if is_open.any() else domain
     ends = increasing(filled, f"The ends of the domain of {name!r}")
     if len(ends) != 2 or not (np.isfinite(ends) | is_open).all():
         raise ValueError(
@@ -397,7 +394,7 @@ def read_domain(name: Hashable, domain: Any, open_ends: Any = (-np.inf, np.inf))
     return ends
 
 
-def _within(dim: Hashable, breaks: FloatArray, domain: Any) -> FloatArray:
+def _with_domain(dim: Hashable, breaks: FloatArray, domain: Any) -> FloatArray:
     if domain is not None:
         start, end = read_domain(dim, domain, breaks[[0, -1]])
         if len(breaks) > 2 and not (start < breaks[1] and end > breaks[-2]):

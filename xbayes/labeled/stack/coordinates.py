@@ -1,4 +1,8 @@
-"""How an axis is written into coordinates, and read back from them."""
+"""How an axis is written into coordinates, and read back from them.
+
+The *supports* `<stem>_lower` and `<stem>_upper` say where each cell or B-spline starts and ends.
+The *stem* is the name that their dim had when they were written.
+"""
 
 import re
 import reprlib
@@ -56,6 +60,17 @@ def stem_of(dim: Hashable) -> str:
 def is_basis(name: Hashable) -> bool:
     """Whether a dim, or the stem of its coordinates, is that of a spline."""
     return str(name).endswith(BASIS)
+
+
+def attrs_of(obj: Labeled, name: Hashable) -> Mapping[Any, Any]:
+    """The attrs of a coordinate: none if it is missing."""
+    return obj.coords.variables[name].attrs if name in obj.coords else {}
+
+
+def bounds_name(obj: Labeled, dim: Hashable) -> Any:
+    """The name of a dim's CF bounds, or None."""
+    index = obj.coords.variables.get(dim)
+    return None if index is None else (index.encoding | index.attrs).get("bounds")
 
 
 def option_marks(axis: Axis) -> dict[str, float]:
@@ -158,10 +173,9 @@ def _is_count(value: object) -> bool:
 
 def stems(obj: Labeled) -> list[str]:
     """The stems of all pairs of coordinates that could be supports."""
-    names = [
-        str(name).removesuffix("_lower") for name in obj.coords if str(name).endswith("_lower")
-    ]
-    return [name for name in names if f"{name}_upper" in obj.coords]
+    names = [str(name) for name in obj.coords]
+    starts = [name.removesuffix("_lower") for name in names if name.endswith("_lower")]
+    return [stem for stem in starts if f"{stem}_upper" in names]
 
 
 def marked(obj: Labeled) -> dict[Hashable, str | None]:
@@ -187,21 +201,18 @@ def marked(obj: Labeled) -> dict[Hashable, str | None]:
     if len(sure) >= 2 or (sure and obj.attrs.get(NDIM) == len(sure)):
         likely = {}
     found = likely | sure
-
-    def position(dim: Hashable) -> tuple[Any, int]:
-        lower = obj.coords.variables.get(f"{found[dim]}_lower")
-        return (0 if lower is None else lower.attrs.get(POSITION, 0)), list(obj.dims).index(dim)
-
-    return {dim: found[dim] for dim in sorted(found, key=position)}
+    position = {dim: attrs_of(obj, f"{stem}_lower").get(POSITION, 0) for dim, stem in found.items()}
+    dims = [dim for dim in obj.dims if dim in found]
+    return {dim: found[dim] for dim in sorted(dims, key=position.__getitem__)}
 
 
 def _is_tagged(obj: Labeled, dim: Hashable) -> bool:
-    return dim in obj.coords and POSITION in obj.coords.variables[dim].attrs
+    return POSITION in attrs_of(obj, dim)
 
 
 def _tiles(obj: Labeled, stem: str, dim: Hashable) -> bool:
     """Whether supports without attrs or the dim's name are those of a renamed grid."""
-    lower, upper = (np.sort(values(obj, f"{stem}_{end}", dim)) for end in ("lower", "upper"))
+    lower, upper = np.sort(supports(obj, stem, dim))
     index = obj.coords.variables.get(dim)
     if index is not None and index.dtype.kind in "fiu" and (np.sort(index.values) == lower).all():
         return False  # Groups that are labelled by their start.
@@ -222,15 +233,19 @@ def values(obj: Labeled, name: str, dim: Hashable) -> FloatArray:
     """A coordinate along a density dim, which must be the same for all samples."""
     variable = obj.coords.variables[name]
     if dim not in variable.dims:
-        raise broken(dim, f"{name!r} does not run along it", is_basis(dim))
+        raise broken(dim, f"{name!r} does not run along it")
     rows = load(variable.transpose(..., dim))
     rows = rows.reshape(-1, rows.shape[-1])
     rows = rows[~np.isnan(rows).all(axis=1)] if len(rows) > 1 else rows
     if len(rows) == 0 or not np.array_equal(rows, np.broadcast_to(rows[0], rows.shape), True):
         others = listing(each for each in variable.dims if each != dim)
-        problem = f"{name!r} differs along {others}, as when different axes are joined"
-        raise broken(dim, problem, is_basis(dim))
+        raise broken(dim, f"{name!r} differs along {others}, as when different axes are joined")
     return decimals(rows[0])
+
+
+def supports(obj: Labeled, stem: str, dim: Hashable) -> tuple[FloatArray, FloatArray]:
+    """Where each cell or B-spline starts, and where it ends."""
+    return values(obj, f"{stem}_lower", dim), values(obj, f"{stem}_upper", dim)
 
 
 def decimals(numbers: Array) -> FloatArray:
@@ -245,9 +260,9 @@ def decimals(numbers: Array) -> FloatArray:
     return wide
 
 
-def broken(dim: Hashable, problem: str, spline: bool) -> ValueError:
+def broken(dim: Hashable, problem: str, stem: str | None = None) -> ValueError:
     """Build the error for coordinates that no longer describe an axis."""
-    if spline:
+    if is_basis(stem or dim):
         return ValueError(
             f"The spline basis {dim!r} is broken: {problem}. Coefficients need their whole "
             "basis, and do not combine if their knots differ. Fit with the same knots, as like= "
@@ -264,20 +279,19 @@ def stored_options(obj: Labeled, dim: Hashable, stem: str | None) -> AxisOptions
     if stem is None:
         return AxisOptions()
     marks = {mark: values(obj, f"{stem}_axis_{mark}", dim) for mark in marks_on(obj, stem)}
-    attrs = obj.coords.variables[f"{stem}_lower"].attrs
+    attrs = attrs_of(obj, f"{stem}_lower")
     stated = attrs.get(OPTIONS, "").split() if VERSION in attrs else sorted(marks)
     scales = [mark for mark in marks if mark not in ("period", "atoms")]
     constant = all((each == each[0]).all() for each in marks.values())
     if stated != sorted(marks) or len(scales) > 1 or not constant:
         raise mixed_options(repr(dim))
     scale: Any = scales[0] if scales else None
+    scale = ("asinh", marks["asinh"][0]) if scale == "asinh" else scale
     period, atoms = marks["period"][0] if "period" in marks else None, None
     if "atoms" in marks:
-        lower, upper = (values(obj, f"{stem}_{end}", dim) for end in ("lower", "upper"))
+        lower, upper = supports(obj, stem, dim)
         atoms = lower[lower == upper]
-    return read_options(
-        dim, ("asinh", marks[scale][0]) if scale == "asinh" else scale, period, atoms
-    )
+    return read_options(dim, scale, period, atoms)
 
 
 def mixed_options(what: str) -> ValueError:
@@ -292,33 +306,31 @@ def mixed_options(what: str) -> ValueError:
 def spline_from(obj: Labeled, dim: Hashable, stem: str) -> tuple[Axis, Array]:
     """The basis that the supports describe, and the order that sorts its functions."""
     if obj.sizes[dim] > limits.KNOTS + limits.DEGREE + 1:
-        raise broken(dim, f"it has more than the {limits.KNOTS:,} knots that a fit can have", True)
-    lower, upper = (values(obj, f"{stem}_{end}", dim) for end in ("lower", "upper"))
+        raise broken(dim, f"it has more than the {limits.KNOTS:,} knots that a fit can have", stem)
+    lower, upper = supports(obj, stem, dim)
     if not (np.isfinite(lower).all() and np.isfinite(upper).all()):
-        raise broken(dim, "some of its knots are missing, as when other knots are joined", True)
+        raise broken(dim, "some of its knots are missing, as when other knots are joined", stem)
     index = obj.coords.variables[dim].values if dim in obj.coords else None
     if index is not None and index.dtype.kind not in "fiu":
-        raise broken(dim, "its index was replaced by labels", True)
+        raise broken(dim, "its index was replaced by labels", stem)
     options = stored_options(obj, dim, stem)
     has_atoms = "atoms" in marks_on(obj, stem)
     if has_atoms and values(obj, f"{stem}_axis_atoms", dim)[0] != len(options.atoms):
-        raise broken(dim, "the coefficient of an atom is missing, as after slicing it", True)
+        raise broken(dim, "the coefficient of an atom is missing, as after slicing it", stem)
     order = np.lexsort((np.arange(len(lower)) if index is None else index, upper, lower))
     lower, upper = lower[order], upper[order]
     breaks, degree = _knots(lower[lower < upper], upper[lower < upper], options.period)
     problem = "its supports do not tile the domain, as after slicing it or mixing knots"
     if not 1 <= degree <= limits.DEGREE or np.diff(breaks).min() <= 0:
-        raise broken(dim, problem, True)
+        raise broken(dim, problem, stem)
     axis = options.axis(str(dim).removesuffix(BASIS), breaks, degree)
-    slack = 1e-6 * np.diff(breaks).min() + 8 * np.spacing(np.abs(upper).max())
-    slack = max(slack, 8 * np.spacing(np.abs(breaks).max()))
+    slack = 1e-6 * np.diff(breaks).min() + 8 * np.spacing(np.abs(np.append(breaks, upper)).max())
     if axis.size != len(upper) or np.abs(axis.upper - upper).max() > slack:
-        raise broken(dim, problem, True)
+        raise broken(dim, problem, stem)
     # Logarithms and their inverses round differently on different machines.
     if index is not None and not np.allclose(index[order], index_of(axis), 1e-13, slack):
-        raise broken(
-            dim, "its index is not at its knots' Greville points, as after rescaling", True
-        )
+        problem = "its index is not at its knots' Greville points, as after rescaling"
+        raise broken(dim, problem, stem)
     return axis, order
 
 
@@ -335,14 +347,13 @@ def _knots(lower: FloatArray, upper: FloatArray, period: float | None) -> tuple[
 
 def with_reference(obj: Labeled, dim: Hashable, stem: str, axis: Axis, order: Array) -> Axis:
     """Give an axis the reference measure that the coordinates hold."""
-    if f"{stem}_log_reference" in obj.coords:
+    custom, lebesgue = f"{stem}_log_reference" in obj.coords, f"{stem}_lebesgue" in obj.coords
+    if custom:
         axis = axis.with_reference("custom", values(obj, f"{stem}_log_reference", dim)[order])
-    elif f"{stem}_lebesgue" in obj.coords:
+    elif lebesgue:
         axis = axis.with_reference("lebesgue")
-    lower = obj.coords.variables.get(f"{stem}_lower")
-    stated = axis.reference if lower is None else lower.attrs.get(REFERENCE, axis.reference)
-    both = f"{stem}_log_reference" in obj.coords and f"{stem}_lebesgue" in obj.coords
-    if both or stated != axis.reference or not np.isfinite(axis.offset).all():
+    stated = attrs_of(obj, f"{stem}_lower").get(REFERENCE, axis.reference)
+    if (custom and lebesgue) or stated != axis.reference or not np.isfinite(axis.offset).all():
         raise ValueError(
             f"The reference measure of {dim!r} is broken, as when arrays with different "
             "references are combined or its coordinate is dropped. Give all of them the same "

@@ -1,6 +1,6 @@
 """Applying the operations on arrays to the density variables of a Dataset."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,13 +21,9 @@ _FIT_COORDINATES = ("alpha", "stiffness", "smoothing_stiffness")
 
 def _bounds(dataset: xr.Dataset) -> dict[Hashable, Hashable]:
     """The name of the CF bounds of each dim that has any."""
-    found = {}
-    for dim in set(dataset.dims) & set(dataset.coords):
-        index = dataset.variables[dim]
-        name = index.attrs.get("bounds", index.encoding.get("bounds"))
-        if name in dataset.variables and dim in dataset[name].dims and dataset[name].ndim >= 2:
-            found[dim] = name
-    return found
+    names = {dim: coordinates.bounds_name(dataset, dim) for dim in dataset.dims}
+    found = {dim: dataset.variables[n] for dim, n in names.items() if n in dataset.variables}
+    return {dim: names[dim] for dim, each in found.items() if dim in each.dims and each.ndim >= 2}
 
 
 def _check_attributes(dataset: xr.Dataset) -> None:
@@ -48,19 +44,15 @@ def density_variables(dataset: xr.Dataset, dims: Any = None) -> list[Hashable]:
         and each.attrs.get(coordinates.KIND) != VALUES
     }
     if dims is not None:
-        names = [
-            name
-            for name, each in arrays.items()
-            if all(find_name(dim, each.dims) is not None for dim in as_names(dims))
-        ]
+        names = [name for name, each in arrays.items() if _has_dims(each, as_names(dims))]
     elif marked:
         shared = {name: marked & set(each.dims) for name, each in arrays.items()}
         most = max(map(len, shared.values()), default=0)
         names = [
             name
             for name, own in shared.items()
-            if own
-            and (len(own) == most or coordinates.KIND in arrays[name].attrs or _has_basis(own))
+            if any(map(coordinates.is_basis, own))
+            or (own and (len(own) == most or coordinates.KIND in arrays[name].attrs))
         ]
     else:
         names = [name for name, each in arrays.items() if {"x", "y"} <= set(each.dims)]
@@ -74,8 +66,8 @@ def density_variables(dataset: xr.Dataset, dims: Any = None) -> list[Hashable]:
     return names
 
 
-def _has_basis(dims: set[Hashable]) -> bool:
-    return any(coordinates.is_basis(dim) for dim in dims)
+def _has_dims(variable: xr.Variable, dims: Iterable[Hashable]) -> bool:
+    return all(find_name(dim, variable.dims) is not None for dim in dims)
 
 
 def extract(dataset: xr.Dataset, name: Hashable) -> xr.DataArray:
@@ -142,33 +134,30 @@ def each(
     keep_rest: bool = True,
 ) -> xr.Dataset:
     """Replace these variables by the operation's results."""
-    results = {}
+    results = []
     for name in names:
         try:
-            results[name] = operation(extract(dataset, name)).rename(name)
+            result = operation(extract(dataset, name)).rename(name)
         except ValueError as error:
             error.add_note(f"This concerns the Dataset's variable {name!r}.")
             raise
-    for name, result in results.items():
-        for key in _FIT_COORDINATES:
-            crowded = len(names) > 1 or key in dataset.data_vars
-            if (
-                crowded
-                and key in set(result.coords) - set(result.dims)
-                and _is_new(result[key], dataset)
-            ):
-                results[name] = results[name].rename({key: f"{name}_{key}"})
-    made: xr.Dataset = xr.merge(results.values(), join="exact", compat="override")
+        crowded = [key for key in _FIT_COORDINATES if len(names) > 1 or key in dataset.data_vars]
+        own = {key: f"{name}_{key}" for key in crowded if _is_new(key, result, dataset)}
+        results.append(result.rename(own) if own else result)
+    made: xr.Dataset = xr.merge(results, join="exact", compat="override")
     made.attrs = dataset.attrs | {coordinates.VERSION: coordinates.format_of(made)}
-    if not keep_rest:
-        return made
+    return _with_rest(made, dataset, names) if keep_rest else made
+
+
+def _with_rest(made: xr.Dataset, dataset: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
+    """Add the Dataset's other variables to what was made of these."""
     remade = set(coordinates.marked(made))
     gone = {dim for name in names for dim in dataset[name].dims if dim not in made.dims}
     used_bounds = [name for dim, name in _bounds(dataset).items() if dim in gone | remade]
     rest = dataset.drop_vars([*names, *used_bounds])
     needed = {dim for variable in rest.data_vars.values() for dim in variable.dims}
     for dim in remade & needed:
-        rest = _follow(rest, made, dim)
+        rest = _in_order(rest, made, dim)
     # The inputs' coordinates are the results' affair, except along dims that only the rest has.
     spent = {key for name in names for key in dataset[name].coords}
     spent -= {key for key, coord in rest.coords.items() if set(coord.dims) & gone & needed}
@@ -178,17 +167,18 @@ def each(
     return merged[[name for name in (*dataset.data_vars, *merged.coords) if name in merged]]
 
 
-def _is_new(coordinate: xr.DataArray, dataset: xr.Dataset) -> bool:
+def _is_new(key: str, result: xr.DataArray, dataset: xr.Dataset) -> bool:
     """Whether a fit set this coordinate, so that each variable has its own."""
-    old = dataset.variables.get(coordinate.name)
-    return old is None or tokenize(old.data) != tokenize(coordinate.data)
+    if key not in result.coords or key in result.dims:
+        return False
+    return key not in dataset.variables or tokenize(dataset[key].data) != tokenize(result[key].data)
 
 
-def _follow(rest: xr.Dataset, made: xr.Dataset, dim: Hashable) -> xr.Dataset:
+def _in_order(rest: xr.Dataset, made: xr.Dataset, dim: Hashable) -> xr.Dataset:
     """Put the other variables along a density dim in the order of the results."""
     old, new = rest.indexes.get(dim), made.indexes[dim]
-    sort = old is not None and new.dtype.kind == "f" and new.is_monotonic_increasing
-    if sort and old is not None and old.inferred_type not in ("string", "categorical"):
+    ascends = new.dtype.kind == "f" and new.is_monotonic_increasing
+    if ascends and old is not None and old.inferred_type not in ("string", "categorical"):
         rest = rest.isel({dim: old.argsort()})
     if rest.sizes[dim] != made.sizes[dim]:
         names = [name for name, each in rest.data_vars.items() if dim in each.dims]

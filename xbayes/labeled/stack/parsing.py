@@ -15,6 +15,7 @@ from xbayes.core.space.values import Kind, ValueReader
 from xbayes.core.typing import Array
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.cells import CF_BOUNDS, NO_REQUEST, CellRequest, Cells, read_cells
+from xbayes.labeled.stack.coordinates import attrs_of, broken
 from xbayes.labeled.stack.quantities import split_units
 from xbayes.labeled.stack.space import Dimension, Space
 from xbayes.labeled.stack.stack import Samples, Stack
@@ -50,7 +51,7 @@ def parse_stack(array: Any, skipna: bool = False) -> Stack:
     reader = ValueReader(space.axes, kind, skipna, _is_sliced(array, found), centered)
     history = str(array.attrs.get(coordinates.HISTORY, ""))
     weighted = coordinates.is_weighted(array, found)
-    return Stack(variable, space, reader, samples_of(array, space), title(array), history, weighted)
+    return Stack(variable, space, reader, _samples(array, space), title(array), history, weighted)
 
 
 def numbers(array: xr.DataArray) -> xr.Variable:
@@ -65,15 +66,13 @@ def numbers(array: xr.DataArray) -> xr.Variable:
 
 def density_dims(array: xr.DataArray) -> dict[Hashable, str | None]:
     """The density dims, each with the stem of its supports if it has any."""
-    coordinates.check_version(array.attrs, title(array))
     found = coordinates.marked(array)
     for dim, stem in found.items():
         if stem is None:
-            problem = "its supports are missing, as when different axes are combined"
-            raise coordinates.broken(dim, problem, coordinates.is_basis(dim))
+            raise broken(dim, "its supports are missing, as when different axes are combined")
     for stem in coordinates.stems(array):
         if coordinates.is_basis(stem) and array.coords.variables[f"{stem}_lower"].ndim == 0:
-            raise coordinates.broken(stem, "one of its functions was selected", True)
+            raise broken(stem, "one of its functions was selected")
     if not found and coordinates.NDIM in array.attrs and not {"x", "y"} <= set(array.dims):
         raise ValueError(
             f"{title(array)} has lost the dims of its density's variables, by a sum, a selection "
@@ -94,13 +93,12 @@ def density_dims(array: xr.DataArray) -> dict[Hashable, str | None]:
 
 def _likely_dims(array: xr.DataArray) -> tuple[str, ...]:
     """The dims to suggest: the two with CF bounds, time aside, or else the last two."""
-    indexes = {d: array.coords.variables[d] for d in array.dims if d in array.coords}
     bounded = [
         dim
-        for dim, index in indexes.items()
-        if "bounds" in {**index.attrs, **index.encoding}
-        and index.dtype.kind in "fiu"
-        and " since " not in str(index.attrs.get("units"))
+        for dim in array.dims
+        if coordinates.bounds_name(array, dim)
+        and array[dim].dtype.kind in "fiu"
+        and " since " not in str(attrs_of(array, dim).get("units"))
     ]
     return tuple(map(str, bounded if len(bounded) == 2 else array.dims[-2:])) or ("x", "y")
 
@@ -116,29 +114,24 @@ def read_space(
     remedy = "Check which dims are the variables, or use fewer cells."
     limits.check_count(count, limits.CELLS, "values in one density", 8.0 * count, remedy)
     for i, (dim, stem) in enumerate(found.items()):
-        spline = coordinates.is_basis(stem or dim)
         if array.sizes[dim] == 0:
-            raise coordinates.broken(
-                dim, "nothing is left, as when different axes are combined", spline
-            )
-        lower = array.coords.variables[f"{stem}_lower"].attrs if stem else {}
-        if spline and stem is None:
-            raise coordinates.broken(dim, "its supports are missing", True)
-        if spline and stem:
+            raise broken(dim, "nothing is left, as when different axes are combined", stem)
+        if not coordinates.is_basis(stem or dim):
+            cells = read_cells(array, dim, stem, requests[i] if requests else NO_REQUEST)
+        elif stem:
             cells = Cells(*coordinates.spline_from(array, dim, stem))
         else:
-            cells = read_cells(array, dim, stem, requests[i] if requests else NO_REQUEST)
-        axis, order, labels = cells.axis, cells.order, cells.labels
+            raise broken(dim, "its supports are missing")
+        axis, order, attrs = cells.axis, cells.order, attrs_of(array, dim)
         if stem:
             axis = coordinates.with_reference(array, dim, stem, axis, order)
-        attrs = array.coords.variables[dim].attrs if dim in array.coords else {}
         kept = "long_name", "standard_name", "units", coordinates.START
         about = {key: attrs[key] for key in kept if key in attrs}
         about |= {"units": cells.units} if cells.units else {}
         if stem and about.get("long_name") == stem.removesuffix(coordinates.BASIS):
             del about["long_name"]  # It was only the dim's name, which may have changed.
-        position = lower.get(coordinates.POSITION, i) if len(found) == 1 else i
-        parts.append(Dimension(dim, axis, about, position, labels))
+        stored = attrs_of(array, f"{stem}_lower").get(coordinates.POSITION, i)
+        parts.append(Dimension(dim, axis, about, stored if len(found) == 1 else i, cells.labels))
         if (np.diff(order) < 0).any():
             orders[dim] = order
     space = Space(tuple(parts))
@@ -157,9 +150,10 @@ def _check_together(
             "on one grid with .bayes.evaluate() before you combine them."
         )
     if space.is_spline and array.attrs.get(coordinates.NDIM, 0) > len(parts):
-        raise coordinates.broken(parts[0].dim, "the other basis dim was summed or dropped", True)
+        raise broken(parts[0].dim, "the other basis dim was summed or dropped", found[parts[0].dim])
     own = str(array.attrs.get(coordinates.REFERENCE, "")).split()
-    if len(own) == len(parts) and all(found.values()) and own != space.references.split():
+    whole = len(own) == len(parts) and all(found.values())
+    if whole and own != space.references.split():
         raise ValueError(
             f"{title(array)} was made under the references {listing(own)}, but has the coordinates "
             "of others, as when it shares a Dataset with such arrays. Give all of them the same "
@@ -167,7 +161,6 @@ def _check_together(
         )
     marks = [coordinates.marks_on(array, stem) for stem in found.values()]
     stated = array.attrs.get(coordinates.OPTIONS, "").split()
-    whole = len(own) == len(parts) and all(found.values())
     if whole and stated != sorted(mark for each in marks for mark in each):
         raise coordinates.mixed_options(title(array))
     sectors = [
@@ -182,12 +175,18 @@ def _check_together(
             )
 
 
-def samples_of(array: xr.DataArray, space: Space) -> Samples:
+def _samples(array: xr.DataArray, space: Space) -> Samples:
     """The sample dims, with the coordinates that do not depend on a density dim."""
     coords = array.coords.to_dataset().drop_dims(space.dims, errors="ignore")
     coords = coords.drop_vars([name for name in coords.coords if str(name).startswith(CF_BOUNDS)])
     dims = tuple(dim for dim in array.dims if dim not in space.dims)
     return Samples(dims, coords.drop_encoding().coords)
+
+
+def was_stored_as_integers(array: xr.DataArray) -> bool:
+    """Whether its file held integers that pack no floats. A fill value turns those into floats."""
+    packed = {"scale_factor", "add_offset"} & set(array.encoding)
+    return np.dtype(array.encoding.get("dtype", float)).kind in "iu" and not packed
 
 
 def _kind(array: xr.DataArray, space: Space) -> Kind | None:
@@ -197,9 +196,7 @@ def _kind(array: xr.DataArray, space: Space) -> Kind | None:
     if kind is not None:
         check_choice(kind, KINDS, "kind")
         return kind
-    stored = np.dtype(array.encoding.get("dtype", array.dtype))
-    unpacked = not {"scale_factor", "add_offset"} & set(array.encoding)
-    if array.dtype.kind in "iub" or (stored.kind in "iu" and unpacked):
+    if array.dtype.kind in "iub" or was_stored_as_integers(array):
         return "counts"
     for part in space.parts:
         if not part.axis.is_even or part.axis.scale != LINEAR or part.axis.atom_count:
@@ -228,7 +225,4 @@ def must_be_centered(
 
 def _sizes(array: xr.DataArray, found: Mapping[Hashable, str | None]) -> dict[Hashable, Any]:
     """The length that each density dim had when it was marked, where that is known."""
-    return {
-        dim: array[f"{stem}_lower"].attrs.get(coordinates.SIZE) if stem else None
-        for dim, stem in found.items()
-    }
+    return {d: attrs_of(array, f"{stem}_lower").get(coordinates.SIZE) for d, stem in found.items()}
