@@ -280,5 +280,6 @@ def test_a_density_that_is_mostly_filled_zeros_warns(log_spaced, counts):
 def test_the_manuals_example_finds_the_share_of_calms():
     page, names = (Path(__file__).parents[2] / "docs/axes.md").read_text(encoding="utf-8"), {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), names)
-    assert_allclose(names["calm"], (names["hours"].speed == 0).mean(), atol=1e-4)
+    calm = names["wind"].bayes.probability(speed=(0, 0))
+    assert_allclose(calm, (names["hours"].speed == 0).mean(), atol=1e-4)
     assert_allclose(names["spectrum"].frequency_upper[0], 0.04 * 1.1**0.5)

@@ -218,6 +218,14 @@ CHAIN = [
 ]
 
 
+@pytest.fixture(scope="module")
+def forms(counts):
+    """Each form of the same densities, with the deviances that it must keep."""
+    uneven = counts[:3].bayes.declare(edges={"weight": np.geomspace(35, 175, 11)})
+    arrays = [uneven, uneven.bayes.density(), uneven.bayes.clr(), uneven.bayes.smooth()]
+    return [(array, np.sort(array.bayes.deviance().deviance)) for array in arrays]
+
+
 @settings(max_examples=150)
 @given(
     st.one_of(st.lists(st.sampled_from(steps), max_size=5) for steps in (CHAIN, LOSSLESS)),
@@ -225,11 +233,9 @@ CHAIN = [
     st.booleans(),
 )
 def test_after_any_chain_the_answer_is_right_or_the_error_is_ours(
-    counts, tmp_path_factory, chain, which, keep_attrs
+    forms, tmp_path_factory, chain, which, keep_attrs
 ):
-    uneven = counts[:3].bayes.declare(edges={"weight": np.geomspace(35, 175, 11)})
-    array = [uneven, uneven.bayes.density(), uneven.bayes.clr(), uneven.bayes.smooth()][which]
-    expected = np.sort(array.bayes.deviance().deviance)
+    array, expected = forms[which]
     with xr.set_options(keep_attrs=keep_attrs):
         for step in chain:
             extra = [tmp_path_factory.mktemp("chain") / "a.nc"] * (step is through_netcdf)

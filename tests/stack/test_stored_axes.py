@@ -99,7 +99,9 @@ def test_the_mark_of_weights_outlives_attributes():
 
 def test_parts_join_those_of_the_first_release(counts, spline, tmp_path):
     marks = coordinates.weighted_marks({"weight": 10, "height": 10})
-    weighted = counts.astype(float).assign_coords(marks)
+    # The first release marked sums of weights in the history alone.
+    history = counts.attrs[coordinates.HISTORY].replace("weighted=False", "weighted=True")
+    weighted = counts.astype(float).assign_coords(marks).assign_attrs(xbayes_history=history)
     for name, new, later in (("a", spline, ["stiffness"]), ("b", weighted, list(marks))):
         for i, part in enumerate([new[:4], new[4:8], new[8:].drop_vars(later)]):
             part.bayes.save(tmp_path / f"{name}{i}.nc")
