@@ -1,7 +1,7 @@
 # Each target sets up a virtual environment of its own, with the extras in its name.
 PYTHON ?= python3
 
-.PHONY: demo test test-newer lint docs bench clean
+.PHONY: demo test test-newer lint docs gallery bench clean
 .PRECIOUS: .venv-%/installed
 
 demo: .venv-plot/installed
@@ -27,7 +27,10 @@ lint: .venv-lint/installed
 docs: .venv-docs/installed
 	.venv-docs/bin/sphinx-build -W --keep-going -E docs build/html
 
-BENCHMARKS ?= speed parallel memory accuracy questions stress stacks inference release
+gallery: docs
+	.venv-docs/bin/python docs/gallery.py
+
+BENCHMARKS ?= speed parallel memory accuracy questions stress stacks inference bias_adjustment release
 bench: .venv-bench/installed
 	for name in $(BENCHMARKS); do .venv-bench/bin/python benchmarks/$$name.py || exit; done
 
