@@ -15,6 +15,8 @@ PICTURES = {
 
 for name, (page, number) in PICTURES.items():
     notebook = json.loads((DOCS.parent / f"build/jupyter_execute/{page}.ipynb").read_text("utf-8"))
-    outputs = [each.get("data", {}) for cell in notebook["cells"] for each in cell.get("outputs", [])]
+    outputs = [
+        each.get("data", {}) for cell in notebook["cells"] for each in cell.get("outputs", [])
+    ]
     figures = [each["image/png"] for each in outputs if "image/png" in each]
     (DOCS / f"gallery/{name}.png").write_bytes(base64.b64decode(figures[number]))

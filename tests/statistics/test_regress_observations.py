@@ -113,3 +113,14 @@ def test_bad_requests_name_their_remedy():
     }.items():
         with pytest.raises(ValueError, match=remedy):
             regress_observations(rows(100), "x", formula=formula)
+
+
+@pytest.mark.filterwarnings("error::xbayes.FitWarning")
+def test_no_false_mode_rises_at_the_end_of_a_covariate(people):
+    children = people.query("age < 20")
+    model = xbayes.regress_observations(
+        children, "height", formula="sex * bs(age, df=5)", permutations=0
+    )
+    oldest = model.bayes.predict(sex="male", age=19)
+    assert oldest.bayes.cdf(height=100) < 1e-6  # The shortest of them has 156 cm.
+    oldest.bayes.quantile(0.03)

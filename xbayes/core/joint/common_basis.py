@@ -10,6 +10,7 @@ import scipy
 
 from xbayes.core.arrays.tensor import contract_each, flat
 from xbayes.core.joint.linear import Batch, LinearLikelihood
+from xbayes.core.joint.voids import Voids
 from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis
 from xbayes.core.likelihood.estimation import CAUTION, Problems
 from xbayes.core.likelihood.log_spline import Likelihood
@@ -118,12 +119,21 @@ class CommonBasis:
         ]
 
     def linear_search(
-        self, samples: Samples, columns: FloatArray, penalty: Penalty, start: Progress, tick: Tick
+        self,
+        samples: Samples,
+        columns: FloatArray,
+        penalty: Penalty,
+        start: Progress,
+        tick: Tick,
+        voids: Voids | None = None,
     ) -> Search:
         """The search for coefficients of these columns."""
 
         def objective(rows: Array, size: int, levels: Array) -> LinearLikelihood:
-            return LinearLikelihood(self.batches(samples, size, levels), columns)
+            parts = self.batches(samples, size, levels)
+            return LinearLikelihood(
+                [voids.lifted(each) for each in parts] if voids else parts, columns
+            )
 
         width = columns.shape[1]
         return Search(samples, objective, penalty, start, self.most(width), width, tick)

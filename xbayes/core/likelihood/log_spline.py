@@ -17,7 +17,7 @@ from typing import Self
 import numpy as np
 
 from xbayes.core.arrays.gram import packed_gram, unpacked
-from xbayes.core.arrays.tensor import contract_each, dot_each, flat, outer, per_sample
+from xbayes.core.arrays.tensor import contract_each, dot_each, flat, outer, outer_each, per_sample
 from xbayes.core.likelihood.newton import Evaluation, Inverse
 from xbayes.core.likelihood.quadrature import Rules
 from xbayes.core.typing import Array, FloatArray
@@ -41,17 +41,25 @@ class LogSpline:
         The coefficients of all products of functions, flat.
     active
         The products whose coefficients θ is added to. The first is the constant.
+    lifts
+        For each variable, if any: the nats that are added to η at each sample's points.
     """
 
     rules: Rules
     functions: Sequence[FloatArray]
     offset: FloatArray
     active: Array
+    lifts: Sequence[FloatArray] = ()
 
     def take(self, rows: Array) -> Self:
         """Some of the samples."""
         functions = [each[rows] if each.ndim == 3 else each for each in self.functions]
-        return replace(self, functions=functions, offset=self.offset[rows])
+        return replace(
+            self,
+            functions=functions,
+            offset=self.offset[rows],
+            lifts=[each[rows] for each in self.lifts],
+        )
 
     def shifted(self, origins: FloatArray) -> Self:
         """Copies of a batch of one, with these coefficients added to their offset."""
@@ -68,6 +76,8 @@ class LogSpline:
         """η at the points less its peak, and that peak."""
         tensor = coefficients.reshape(-1, *(each.shape[-2] for each in self.functions))
         logs = contract_each(tensor, [each.swapaxes(-1, -2) for each in self.functions])
+        if self.lifts:
+            logs += outer_each(self.lifts, np.add).reshape(logs.shape)
         peak = flat(logs).max(axis=1)
         logs -= per_sample(peak, logs)
         return logs, peak
