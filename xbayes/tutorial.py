@@ -12,6 +12,13 @@ from xbayes.labeled.operations.declare import declare
 __all__ = ["gaussian", "nhanes", "weather"]
 
 
+def _table(name: str, units: dict[str, str]) -> pd.DataFrame:
+    with resources.as_file(resources.files("xbayes") / "data" / name) as path:
+        table = pd.read_csv(path)
+    table.attrs["units"] = units
+    return table
+
+
 def nhanes() -> pd.DataFrame:
     """Age, sex, weight and height of 8,005 people in the United States.
 
@@ -30,10 +37,7 @@ def nhanes() -> pd.DataFrame:
     >>> len(people), list(people)
     (8005, ['age', 'sex', 'weight', 'height'])
     """
-    with resources.files("xbayes").joinpath("data/nhanes.csv").open("rb") as file:
-        people = pd.read_csv(file)
-    people.attrs["units"] = {"age": "years", "weight": "kg", "height": "cm"}
-    return people
+    return _table("nhanes.csv", {"age": "years", "weight": "kg", "height": "cm"})
 
 
 def weather() -> pd.DataFrame:
@@ -55,17 +59,11 @@ def weather() -> pd.DataFrame:
     >>> len(hours), list(hours)
     (8760, ['time', 'month', 'temperature', 'humidity', 'speed', 'direction'])
     """
-    with resources.files("xbayes").joinpath("data/weather.csv.gz").open("rb") as file:
-        hours = pd.read_csv(file, compression="gzip")
+    units = {"temperature": "degC", "humidity": "percent", "speed": "m s-1", "direction": "degree"}
+    hours = _table("weather.csv.gz", units)
     time = pd.date_range("2001-01-01", periods=len(hours), freq="h")
     hours.insert(0, "time", time)
     hours.insert(1, "month", time.month.astype(int))
-    hours.attrs["units"] = {
-        "temperature": "degC",
-        "humidity": "percent",
-        "speed": "m s-1",
-        "direction": "degree",
-    }
     return hours
 
 

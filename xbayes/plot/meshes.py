@@ -19,7 +19,7 @@ from xbayes.core.space.densities import at_cells, default_grid, log_density
 from xbayes.core.space.scales import LINEAR
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
-from xbayes.labeled.operations.transform import clr_of
+from xbayes.labeled.operations.transform import clr_of, counts_of
 from xbayes.labeled.questions.rebinning import in_order_of
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.parsing import parse_stack
@@ -258,8 +258,7 @@ def read_layer(stack: Stack, mesh: Mesh, kind: str) -> Layer:
                 f"{stack.title} holds no counts. Draw the histogram, draw this over it with "
                 ".bayes.plot.check(counts), or use kind='density'."
             )
-        counts = stack.apply(lambda block: [reader.pool(reader.checked(block))], [stack.space.out])
-        return Layer("counts", loaded(stack, counts[0]), "counts")
+        return Layer("counts", loaded(stack, counts_of(stack)), "counts")
     clr = loaded(stack, clr_of(stack))
     if kind == "clr":
         return Layer("clr", at_cells(clr, axes, mesh.cells), "clr")

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from xbayes.core.arrays.blocks import scratch
-from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
+from xbayes.core.arrays.tensor import contract, flat, outer
 from xbayes.core.typing import Array, FloatArray
 
 _LEAST_PIVOT = 1e-10
@@ -70,6 +70,44 @@ def diagonalize(basis: FloatArray, roughness: FloatArray) -> Factor | None:
     return Factor(np.linalg.solve(triangle, rotation.T), projector, fit, rough)
 
 
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The diagonal solution, with one row for each λ.
+
+    With μ = y · multiplier, the constraint's Lagrange multiplier, the coefficients are
+    gain y − μ shift and the residuals are loss y + μ offset. GCV is RSS / divisor.
+    """
+
+    gain: FloatArray
+    shift: FloatArray
+    multiplier: FloatArray
+    offset: FloatArray
+    loss: FloatArray
+    edf: FloatArray
+    divisor: FloatArray
+
+    def gcv(self, y: FloatArray, rest: FloatArray) -> FloatArray:
+        """Each sample's GCV, at one λ for all samples or at one for each."""
+        residuals = self.loss * y + _dots(y, self.multiplier)[:, None] * self.offset
+        return (rest + _squares(residuals)) / self.divisor
+
+    def curves(self, y: FloatArray, rest: FloatArray) -> FloatArray:
+        """Each sample's GCV at every λ."""
+        mu, cross = y @ self.multiplier.T, y @ (self.loss * self.offset).T
+        rss = y**2 @ (self.loss**2).T + mu * (2 * cross + mu * _squares(self.offset))
+        return np.asarray((rest[:, None] + rss) / self.divisor)
+
+    def summed_curve(self, y: FloatArray, rest: FloatArray) -> FloatArray:
+        """The sum of `curves`, which depends on many samples only through yᵀy."""
+        if y.shape[1] > min(len(y), _MOST_GRAM):
+            return np.asarray(self.curves(y, rest).sum(axis=0))
+        gram = y.T @ y
+        mixed = self.multiplier @ gram
+        rss = self.loss**2 @ gram.diagonal() + 2 * _dots(mixed, self.loss * self.offset)
+        rss += _dots(mixed, self.multiplier) * _squares(self.offset)
+        return np.asarray((rest.sum() + rss) / self.divisor)
+
+
 class Spectrum:
     """The constrained smoothing problem for one pattern of cells.
 
@@ -120,63 +158,26 @@ class Spectrum:
             rest[close] = _squares(flat(values[close] - fitted))
         return rest
 
-    def terms(self, stiffness: FloatArray) -> "Terms":
+    def terms(self, stiffness: FloatArray) -> Terms:
         """What the fit needs at each of several λ."""
         penalty = stiffness[:, None] * self.rough
         diagonal = self.fit + penalty
-        pull = self.integral / diagonal
-        reach = (pull @ self.integral)[:, None]
-        bend = self._root * pull
-        edf = (self.fit / diagonal).sum(axis=1) - _squares(bend) / reach[:, 0]
-        free = (1 - edf / self.cells) ** 2 * self.cells
-        free[edf > self.cells - 1e-9] = np.nan
-        return Terms(self._root / diagonal, pull, bend / reach, bend, penalty / diagonal, edf, free)
+        shift = self.integral / diagonal
+        norm = (shift @ self.integral)[:, None]
+        offset = self._root * shift
+        edf = (self.fit / diagonal).sum(axis=1) - _squares(offset) / norm[:, 0]
+        divisor = (1 - edf / self.cells) ** 2 * self.cells
+        divisor[edf > self.cells - 1e-9] = np.nan
+        gain, loss, multiplier = self._root / diagonal, penalty / diagonal, offset / norm
+        return Terms(gain, shift, multiplier, offset, loss, edf, divisor)
 
-    def coefficients(self, y: FloatArray, terms: "Terms") -> FloatArray:
+    def coefficients(self, y: FloatArray, terms: Terms) -> FloatArray:
         """B-spline coefficients, at one λ or at one for each sample, in a reused buffer."""
         rotated, result = scratch("rotated", y.shape), scratch("coefficients", y.shape)
         np.multiply(y, terms.gain, out=rotated)
-        rotated -= np.multiply(per_sample(_dots(y, terms.multiplier), y), terms.pull, out=result)
+        rotated -= np.multiply(_dots(y, terms.multiplier)[:, None], terms.shift, out=result)
         vectors = [factor.vectors for factor in self.factors]
         return contract(rotated.reshape(len(y), *self._shape), vectors, "coefficients")
-
-
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """The diagonal solution, with one row for each λ.
-
-    With μ = y · multiplier, the constraint's Lagrange multiplier, the coefficients are
-    gain y − μ pull and the residuals are loss y + μ bend. GCV is RSS / free.
-    """
-
-    gain: FloatArray
-    pull: FloatArray
-    multiplier: FloatArray
-    bend: FloatArray
-    loss: FloatArray
-    edf: FloatArray
-    free: FloatArray
-
-    def gcv(self, y: FloatArray, rest: FloatArray) -> FloatArray:
-        """Each sample's GCV, at one λ for all samples or at one for each."""
-        residuals = self.loss * y + _dots(y, self.multiplier)[:, None] * self.bend
-        return (rest + _squares(residuals)) / self.free
-
-    def curves(self, y: FloatArray, rest: FloatArray) -> FloatArray:
-        """Each sample's GCV at every λ."""
-        mu, cross = y @ self.multiplier.T, y @ (self.loss * self.bend).T
-        rss = y**2 @ (self.loss**2).T + mu * (2 * cross + mu * _squares(self.bend))
-        return np.asarray((rest[:, None] + rss) / self.free)
-
-    def summed_curve(self, y: FloatArray, rest: FloatArray) -> FloatArray:
-        """The sum of `curves`, which depends on many samples only through yᵀy."""
-        if y.shape[1] > min(len(y), _MOST_GRAM):
-            return np.asarray(self.curves(y, rest).sum(axis=0))
-        gram = y.T @ y
-        mixed = self.multiplier @ gram
-        rss = self.loss**2 @ gram.diagonal() + 2 * _dots(mixed, self.loss * self.bend)
-        rss += _dots(mixed, self.multiplier) * _squares(self.bend)
-        return np.asarray((rest.sum() + rss) / self.free)
 
 
 def _dots(a: Array, b: Array) -> FloatArray:

@@ -50,8 +50,7 @@ def best_stiffness(curves: FloatArray, grid: FloatArray) -> FloatArray:
     slope, curvature = _SLOPE @ values[inner].T, _CURVATURE @ values[inner].T
     move = np.zeros(inner.sum())
     for _ in range(_NEWTON_STEPS):
-        powers = move ** np.arange(len(slope))[:, None]
-        rise, bend = (slope * powers).sum(axis=0), (curvature * powers[:-1]).sum(axis=0)
+        rise, bend = (polynomial.polyval(move, each, tensor=False) for each in (slope, curvature))
         move = np.clip(move - rise / np.where(bend > 0, bend, np.inf), -1, 1)
     stiffness = np.where(np.isnan(least[:, 0]), np.nan, grid[index])
     stiffness[inner] *= np.exp(_STEP * move)

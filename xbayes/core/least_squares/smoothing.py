@@ -20,6 +20,11 @@ from xbayes.core.typing import Array, FloatArray
 _LOG_RANGE = 230
 """The largest |log λ|. No fit changes beyond it, and products of λ would overflow."""
 
+_UNDETERMINED = (
+    "has too few observed cells with a positive weight to determine the spline. "
+    "Use fewer knots, or penalty=0 with an alpha below 1."
+)
+
 
 @dataclass(frozen=True)
 class Projection:
@@ -174,12 +179,6 @@ class Smoother:
             raise SampleError(first, _UNDETERMINED)
         spectrum = part.spectrum
         return terms_at(spectrum, stiffness.tobytes()) if keep else spectrum.terms(stiffness)
-
-
-_UNDETERMINED = (
-    "has too few observed cells with a positive weight to determine the spline. "
-    "Use fewer knots, or penalty=0 with an alpha below 1."
-)
 
 
 @lru_cache(maxsize=4)

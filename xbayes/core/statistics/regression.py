@@ -77,7 +77,7 @@ class Design:
         Each coefficient is followed by the part of its permuted weights that the reduced model
         absorbs, for `p_values`.
         """
-        test = _test_for(self, valid.tobytes())
+        test = _permutations_of(self, valid.tobytes())
         kept = valid[rows]
         rows, ranks = rows[kept], test.ranks[rows[kept]]
         residuals = np.sqrt(self.weights[rows])[:, None] * white[kept] - self.weighted[rows] @ beta
@@ -112,13 +112,13 @@ class Design:
         null, absorbed = (
             np.einsum("bti,bti->bt", part, part) for part in np.split(permuted, [-terms], axis=2)
         )
-        picks = _test_for(self, valid.tobytes()).pseudoinverse
+        picks = _permutations_of(self, valid.tobytes()).pseudoinverse
         rounding = 1e-24 * squares * (picks**2).sum(axis=1)
         hits = (null + rounding >= statistic * (1 - absorbed - 1e-9)).sum(axis=0)
         return np.asarray((1 + hits) / (1 + self.permutations))
 
 
-class _Test:
+class _Permutations:
     """The permutations of one set of samples, and what they act on.
 
     Few samples are shuffled freely. For many, storing shuffles would take more memory than
@@ -167,8 +167,8 @@ class _Test:
 
 
 @lru_cache(maxsize=2)
-def _test_for(design: Design, valid: bytes) -> _Test:
-    return _Test(design, np.frombuffer(valid, bool))
+def _permutations_of(design: Design, valid: bytes) -> _Permutations:
+    return _Permutations(design, np.frombuffer(valid, bool))
 
 
 def _column_norms(matrix: FloatArray) -> FloatArray:
