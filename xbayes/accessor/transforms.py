@@ -174,7 +174,8 @@ class Transforms(Base[T]):
     def marginal(self, name: Hashable, mean: Literal["geometric", "arithmetic"] = "geometric") -> T:
         """The marginal of one variable: geometric by default, the usual one with "arithmetic".
 
-        A spline's comes on the grid of ``density``.
+        The geometric one counts regions without data fully: in NHANES it can make women heavier
+        than men. A spline's marginal comes on the grid of ``density``.
 
         Parameters
         ----------
@@ -183,6 +184,10 @@ class Transforms(Base[T]):
         mean : {"geometric", "arithmetic"}
             "geometric" averages the log-density, as ``decompose`` does, and is not how the variable
             is distributed. "arithmetic" is, and for it empty cells stay empty.
+
+        See Also
+        --------
+        decompose : Both geometric marginals, and the interaction that they leave.
 
         Examples
         --------
