@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from xbayes import FitWarning, estimate_observations, histogram
+from xbayes import FitWarning, estimate_observations, histogram, tutorial
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -124,3 +124,10 @@ def test_rows_that_are_clipped_to_the_ends_converge_and_ask_for_atoms():
         assert estimate_observations(data, "x", "y", full=True, **options).converged
     fit = estimate_observations(data, "x", "y", atoms=(-1, 1), **options)
     assert_allclose(fit.bayes.probability(x=(1, 1)), np.mean(data["x"] > 1), atol=1e-3)
+
+
+def test_coarsely_rounded_speeds_give_no_ripples():
+    """Wind in whole knots starts abruptly at 3, and falls steadily from 5 to 11."""
+    fit = estimate_observations(tutorial.weather(), "speed", atoms=0)
+    density = fit.bayes.evaluate(speed=np.linspace(2.6, 5.7, 30), kind="density")
+    assert (np.diff(density) < 0).all()

@@ -15,6 +15,9 @@ _SHARED_SPANS, _LEAST_SPANS = 1200, 5
 _CIRCLE = 18
 """The spans around a circle. With fewer, a fit depends on where the knots happen to lie."""
 
+_SPANS_PER_CELL = 0.7
+"""For counts. With one, coefficients can alternate unseen by any count, and the fit ripples."""
+
 _EVEN = 0.5
 """The share of the knots that lie evenly in the warped variable, whatever the data."""
 
@@ -43,8 +46,11 @@ def circle_spans(cells: Axis) -> int:
     return min(cells.size // 2, _CIRCLE) * cells.periodic
 
 
-def auto_breaks(cells: Axis, marginal: FloatArray, spans: int) -> FloatArray:
-    """Breakpoints for a variable with this marginal, and at most one span for each cell."""
+def auto_breaks(cells: Axis, marginal: FloatArray, spans: int, is_counted: bool) -> FloatArray:
+    """Breakpoints for a variable with this marginal, and at most one span for each cell.
+
+    It `is_counted` if the fit knows no more of it than its cells.
+    """
     shares, edges = marginal[cells.interval], cells.unit_breaks
     spans = min(max(spans, circle_spans(cells)), len(shares))
     if cells.periodic or not shares.sum() > 0:
@@ -54,7 +60,7 @@ def auto_breaks(cells: Axis, marginal: FloatArray, spans: int) -> FloatArray:
     dense = shares**_POWER * widths ** (1 - _POWER)
     wanted = _EVEN * widths / widths.sum() + (1 - _EVEN) * dense / dense.sum()
     # What a cell cannot use goes to the others.
-    ordered = np.sort(wanted)[::-1]
-    factor = ((spans - np.arange(len(wanted))) / ordered[::-1].cumsum()[::-1]).max()
-    below = np.append(0, np.minimum(factor * wanted, 1).cumsum())
+    most = max(_SPANS_PER_CELL, spans / len(shares)) if is_counted else 1
+    factor = ((spans - most * np.arange(len(wanted))) / np.sort(wanted).cumsum()[::-1]).max()
+    below = np.append(0, np.minimum(factor * wanted, most).cumsum())
     return cells.from_unit(np.interp(np.linspace(0, below[-1], spans + 1), below, edges))

@@ -1,7 +1,7 @@
 """Counts for the likelihood methods: how they are read, and the basis that they are fitted in."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -217,7 +217,8 @@ class Counts:
         self, knots: AutoKnots, degree: PerVariable[int], spans: Callable[[float], int]
     ) -> Evidence:
         """With a basis. Automatic knots compute the marginals."""
-        splines = choose_splines(self.stack.space, knots, degree, spans, self._survey)
+        space = self.stack.space
+        splines = choose_splines(space, knots, degree, spans, self._survey, space.names)
         return Evidence(self.stack, self.sizes, self.reader(splines))
 
     def reader(self, splines: Axes) -> SampleReader:
@@ -260,9 +261,11 @@ def choose_splines(
     degree: PerVariable[int],
     spans: Callable[[float], int],
     survey: Callable[[], tuple[float, Sequence[FloatArray]]],
+    counted: Container[str],
 ) -> Axes:
     """The basis. For "auto", `survey` gives the size of a typical observation's sample and the
-    marginals of all samples, and `spans` says what that size can use."""
+    marginals of all samples, and `spans` says what that size can use. The fit sees only the cells
+    of the variables that are `counted`."""
     chosen = dict(zip(space.names, space.per_variable(knots), strict=True))
     if words := [name for name, each in chosen.items() if isinstance(each, str)]:
         if wrong := [chosen[name] for name in words if chosen[name] != "auto"]:
@@ -270,7 +273,7 @@ def choose_splines(
         size, marginals = survey()
         for axis, marginal in zip(space.axes, marginals, strict=True):
             if axis.name in words:
-                chosen[axis.name] = auto_breaks(axis, marginal, spans(size))
+                chosen[axis.name] = auto_breaks(axis, marginal, spans(size), axis.name in counted)
     splines = spline_axes(space, chosen, space.per_variable(degree, DEGREE), _default_knots)
     size, what = math.prod(shape_of(splines)), "coefficients in a likelihood fit"
     limits.check_count(size, limits.DENSE_COEFFICIENTS, what, 32.0 * size**2, "Use fewer knots.")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -66,7 +67,14 @@ class Rows:
         if isinstance(given, dict):
             given = {**dict.fromkeys(data.names, "auto"), **given}
         space, degree = space_of(data, self.bins), data.by_name(degree, "degree")
-        return choose_splines(space, given, degree, spans, lambda: self.choice.marginals(self.bins))
+        survey = partial(self.choice.marginals, self.bins)
+        return choose_splines(space, given, degree, spans, survey, self._counted)
+
+    @property
+    def _counted(self) -> list[str]:
+        """The variables that `bins` or a coarse rounding has put into cells."""
+        pairs = zip(self.data.names, self.choice.variables, strict=True)
+        return [name for name, each in pairs if each.bins is not None or each.is_coarse]
 
     def sizes(self, sample_size: Any, draws: bool = False) -> Any:
         """What each sample is worth, or None if that is the sum of its weights."""
@@ -75,14 +83,14 @@ class Rows:
     def evidence(
         self, splines: Axes, sizes: Any = None, data: Observations | None = None
     ) -> Evidence:
-        """Sum the rows or, if `bins` or a coarse rounding has put them into cells, count them.
+        """Sum the rows or, if a variable is in cells, count them.
 
         `data` are the same rows in other groups.
         """
         data, variables = data or self.data, self.choice.variables
         space = space_of(self.data, self.bins)
         reader = ValueReader(space.axes, "counts")
-        if any(each.bins is not None or each.is_coarse for each in variables):
+        if self._counted:
             counter, dims = Counter(self.bins, data.groups, self.outside), space.dims
             empty = CellCounts(space.axes, splines, np.empty((0, math.prod(counter.shape))))
             read = SampleReader(empty, CountReader(reader, needs_whole=False), sizes is not None)
