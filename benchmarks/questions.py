@@ -2,6 +2,8 @@
 
 import tracemalloc
 
+import cases
+import dask
 import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
@@ -45,6 +47,10 @@ def main(samples=300):
         "rebin, 30 × 30 cells": lambda f: f.bayes.rebin(counts),
         "check, 30 × 30 cells": lambda f: f.bayes.check(counts),
         "divergence": lambda f: f.bayes.divergence(f[0]),
+        "contour": lambda f: f.bayes.contour(0.9),
+        "mode": lambda f: f.bayes.mode(),
+        "expect, smooth": lambda f: f.bayes.expect(lambda x, y: x * y),
+        "expect, a condition": lambda f: f.bayes.expect(lambda x, y: x + y < 0),
         "mixture": lambda f: f.bayes.mixture(),
     }
     calls = QUESTIONS | others
@@ -67,5 +73,38 @@ def main(samples=300):
         report(f"{name}: peak memory on 8 times the samples / on {short:.0f} MB", long / short, 1.5)
 
 
+def at_own_points(samples=24, points=10_000):
+    """Against the density at the same points, with the time to set up each sample."""
+    rows = cases.stack("Gumbel Weibull", samples, 3000)
+    fit = xbayes.estimate_observations(rows, "x", "y", dim="i", progress=False)
+    drawn = fit.bayes.sample(points, seed=0)
+    shares = fit.bayes.rosenblatt(drawn)
+    calls = {
+        "cdf": (lambda: fit.bayes.cdf(x=drawn.x), 5),
+        "rosenblatt": (lambda: fit.bayes.rosenblatt(drawn), 5),
+        "inverse_rosenblatt": (lambda: fit.bayes.inverse_rosenblatt(shares), 10),
+        "coverage": (lambda: fit.bayes.coverage(drawn), 10),
+    }
+    evaluate, *times = best(
+        lambda: fit.bayes.evaluate(x=drawn.x, y=drawn.y, kind="density"),
+        *(call for call, _ in calls.values()),
+    )
+    report(f"evaluate at {points:,} points a sample, µs a point", 1e6 * evaluate / drawn.x.size)
+    for (name, (_, most)), time in zip(calls.items(), times, strict=True):
+        report(f"{name} / evaluate", time / evaluate, most)
+
+
+def memory_of_rows(groups=12, rows=4_000_000):
+    fit = skewed_counts(groups).bayes.estimate(progress=False)
+    table = {"x": rng.normal(size=rows), "y": rng.normal(size=rows)}
+    table["sample"] = rng.integers(groups, size=rows)
+    peak = peak_megabytes(lambda: fit.bayes.rosenblatt(table, by="sample"))
+    report("rosenblatt of 4 million rows by group: peak memory / result", peak / (16e-6 * rows), 3)
+
+
 if __name__ == "__main__":
+    dask.config.set(scheduler="sync")
     main()
+    for points in (1000, 10_000):
+        at_own_points(points=points)
+    memory_of_rows()

@@ -1,5 +1,7 @@
 """smooth, histogram and regress against their yardsticks, on one thread."""
 
+import subprocess
+import sys
 import time
 import tracemalloc
 
@@ -97,6 +99,16 @@ def refusals():
             raise AssertionError(f"{name} was not refused.")
 
 
+def importing():
+    code = (
+        "import time; a = time.process_time(); import xarray; b = time.process_time(); "
+        "import xbayes; print((time.process_time() - b) / (b - a))"
+    )
+    ratios = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
+    report("import xbayes / import xarray before it", np.median(ratios), 1)
+
+
+importing()
 main = stack(20000, 32)
 log_seconds = smoothing("20,000 × 32 × 32", main, (2.5, 3.5))
 report("np.log of that stack, in ms", 1000 * log_seconds)

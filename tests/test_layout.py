@@ -74,6 +74,13 @@ def test_released_modules_stay_importable(name):
 
 
 def test_importing_leaves_the_slow_libraries_for_later():
-    slow = {"matplotlib", "distributed", "formulaic", "scipy.stats", "scipy.interpolate"}
+    slow = {
+        "matplotlib",
+        "distributed",
+        "formulaic",
+        "scipy.stats",
+        "scipy.interpolate",
+        "dask.array",
+    }
     code = f"import sys, xbayes; print({slow} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -11,7 +11,6 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, BinaryIO
 
-import dask.array as da
 import dask.base
 import dask.local
 import netCDF4
@@ -21,6 +20,7 @@ from xarray.backends import CachingFileManager, NetCDF4DataStore
 
 from xbayes.archive.contents import Contents
 from xbayes.archive.sources import BEST_RATIO, ArchiveError, Source, Stamp, replaced
+from xbayes.labeled.engine import dask_array as da
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 

@@ -12,7 +12,6 @@ from typing import IO, Any, Literal, TypeAlias
 
 import numpy as np
 import xarray as xr
-from dask.array.core import normalize_chunks
 from dask.base import tokenize
 from xarray.backends import InMemoryDataStore
 
@@ -23,6 +22,7 @@ from xbayes.archive.netcdf_files import NetCDFSource
 from xbayes.archive.parts import combine
 from xbayes.archive.sources import ArchiveError, Source, zarr_metadata
 from xbayes.core.errors import listing, unknown_name_error
+from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.datasets import validate
 
@@ -228,9 +228,11 @@ def _chunked(dataset: xr.Dataset, token: str, chunks: Chunks) -> xr.Dataset:
             continue
         disk = {d: each.encoding.get("preferred_chunks", {}).get(d) or -1 for d in each.dims}
         try:
-            previous = normalize_chunks(tuple(disk.values()), each.shape)
+            previous = da.core.normalize_chunks(tuple(disk.values()), each.shape)
             wanted = tuple(asked.get(dim) or size for dim, size in disk.items())
-            sizes = normalize_chunks(wanted, each.shape, dtype=each.dtype, previous_chunks=previous)
+            sizes = da.core.normalize_chunks(
+                wanted, each.shape, dtype=each.dtype, previous_chunks=previous
+            )
             key = f"open_archive-{tokenize(token, name, sizes)}"
             each.data = each.chunk(dict(zip(disk, sizes, strict=True)), name=key).data
         except (ValueError, TypeError, RuntimeError, ArithmeticError, AssertionError) as error:

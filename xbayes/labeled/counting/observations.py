@@ -6,7 +6,6 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Final, get_args
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -17,6 +16,7 @@ from xbayes.core.space.options import read_options
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
 from xbayes.labeled.counting.sources import ROW, column_names, source_of
+from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.graphs import Dims, aligned
 from xbayes.labeled.stack import formula as formulas
 from xbayes.labeled.stack.coordinates import START

@@ -5,7 +5,6 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
-import dask.array as da
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from dask.delayed import delayed
 from xbayes.core.errors import unknown_name_error
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.columns import to_numbers
+from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.stack.quantities import Column, native_table, split_units, to_column
 from xbayes.labeled.stack.stack import match
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
 from dask.delayed import delayed
 
@@ -17,6 +16,7 @@ from xbayes.core.space.scales import Scale
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.observations import Observations
 from xbayes.labeled.counting.rounding import Lattice
+from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.graphs import finest_chunks, in_chunks
 from xbayes.labeled.stack.quantities import unmasked
 

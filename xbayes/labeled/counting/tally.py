@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from xbayes.core.errors import SampleError, warn
@@ -13,6 +12,7 @@ from xbayes.core.space.binning import Counter
 from xbayes.core.space.hints import warn_of_codes
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.observations import Observations
+from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.graphs import Chunks, Dims, capped, finest_chunks, in_chunks
 from xbayes.labeled.engine.sample_names import SampleNames
 from xbayes.labeled.engine.shared import Shared, share

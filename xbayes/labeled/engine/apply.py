@@ -10,7 +10,6 @@ from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
@@ -19,6 +18,7 @@ from xbayes.core import limits
 from xbayes.core.arrays.blocks import BLOCK, run_blocks
 from xbayes.core.errors import DataWarning, SampleError, warn
 from xbayes.core.typing import Array
+from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.blas_threads import one_blas_thread
 from xbayes.labeled.engine.graphs import (
     Chunks,

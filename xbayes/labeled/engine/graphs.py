@@ -4,13 +4,14 @@ import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
 from dask.core import flatten
 from dask.graph_manipulation import checkpoint
 from dask.highlevelgraph import HighLevelGraph
+
+from xbayes.labeled.engine import dask_array as da
 
 Dims = tuple[Hashable, ...]
 Chunks = tuple[tuple[int, ...], ...]

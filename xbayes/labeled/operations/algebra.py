@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,11 @@ from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.space import Dimension, Space
 from xbayes.labeled.stack.stack import Stack, match, with_description
 
-_EQUAL = xr.Variable((), 1.0)
-"""The weight of every sample, where none is given."""
+
+@cache
+def _equal() -> xr.Variable:
+    """The weight of every sample, where none is given."""
+    return xr.Variable((), 1.0)
 
 
 def _pairwise(
@@ -173,7 +177,7 @@ def norm(array: xr.DataArray) -> xr.DataArray:
 def sample_weights(stack: Stack, weights: Weights) -> xr.Variable:
     """Weights over some of the sample dims, from numbers or from a coordinate's name."""
     if weights is None:
-        return _EQUAL
+        return _equal()
     if isinstance(weights, str):
         if weights not in stack.samples.coords:
             raise unknown_name_error(weights, stack.samples.coords, "sample coordinate")
@@ -200,7 +204,7 @@ def divisor(weight: xr.Variable, squares: xr.Variable, ddof: int) -> xr.Variable
 def _average(values: xr.Variable, dims: Dims, weights: xr.Variable, ddof: int = 0) -> xr.Variable:
     """A weighted mean that skips NaN."""
     present = values.notnull()
-    if weights is not _EQUAL:
+    if weights is not _equal():
         values, present = values * weights, present * weights
     weight = present.sum(dims)
     squares = (present**2).sum(dims) if ddof else weight

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
@@ -18,6 +17,7 @@ from xbayes.core import limits, seeds
 from xbayes.core.distribution.patches import Densities, block_size, for_valid_rows
 from xbayes.core.space.axis import Axes, shape_of
 from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.blas_threads import one_blas_thread
 from xbayes.labeled.engine.graphs import capped, finest_chunks, in_chunks
 from xbayes.labeled.engine.shared import Shared, share

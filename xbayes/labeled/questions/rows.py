@@ -5,7 +5,6 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -16,6 +15,7 @@ from xbayes.core.space.axis import shape_of
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
 from xbayes.labeled.counting.sources import ROW, Source, column_names, source_of
+from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.graphs import aligned
 from xbayes.labeled.questions.row_kernels import RowKernel
 from xbayes.labeled.stack.quantities import plain_numbers, units_of

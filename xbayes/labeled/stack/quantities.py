@@ -7,7 +7,6 @@ from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
-import dask.array as da
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from pandas.api.extensions import ExtensionDtype
 
 from xbayes.core.errors import warn
 from xbayes.core.typing import Array
+from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.stack.times import as_dates
 
 Column: TypeAlias = "pd.Series[Any]"
