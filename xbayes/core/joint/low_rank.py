@@ -106,9 +106,8 @@ def fit_low_rank(
         last = found.value[0]
     # The scores' prior is then the covariance that they have, which is all that a result keeps.
     functions = turn @ functions
-    turn = _standardized(fit_scores(samples, _splines(common, functions), levels, scores), weights)[
-        1
-    ]
+    scores = fit_scores(samples, _splines(common, functions), levels, scores)
+    turn = _standardized(scores, weights)[1]
     return LowRank(
         common,
         _splines(common, turn @ functions),

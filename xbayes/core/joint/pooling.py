@@ -89,20 +89,14 @@ class StackPrior:
         columns = np.hstack([standardized.columns(matrix), np.eye(count)])
         shared, own = columns.shape[1] - count, common.deviation_penalty(np.median(samples.totals))
         is_line = common.bases.orders[:, common.bases.sequence].sum(axis=0) == 1
-        deviations = by_column([own], [0] * count, is_line[:, None, None] * np.eye(count), np.inf)
-        penalty = _side_by_side(
-            common.design_penalty(standardized.effects), deviations, common.size
-        )
-        is_factor = np.arange(len(penalty.center)) >= len(penalty.center) - count
-        penalty = replace(penalty, freedom=_FREEDOM[0] * is_factor)
+        penalty = _with_deviations(common.design_penalty(standardized.effects), own, is_line, count)
 
         def objective(rows: Array, size: int, levels: Array) -> MixedLikelihood:
             return MixedLikelihood(common.batches(samples, size, levels), columns, shared)
 
-        start = common.start(penalty, samples, columns)
-        most, width = common.most(shared), columns.shape[1]
-        search = Search(samples, objective, penalty, start, most, width, tick, is_rough=True)
-        found = search.finish()
+        start, most = common.start(penalty, samples, columns), common.most(shared)
+        search = Search(samples, objective, penalty, start, most, shared + count, tick)
+        found = replace(search, is_rough=True).finish()
         theta, variance = (
             each.reshape(common.size, -1).T for each in (found.theta, found.variance)
         )
@@ -265,8 +259,13 @@ def _covariance_root(
     )
 
 
-def _side_by_side(left: Penalty, right: Penalty, size: int) -> Penalty:
-    """One penalty for the columns of both, each of which has so many functions."""
+def _with_deviations(left: Penalty, own: Penalty, is_line: Array, count: int) -> Penalty:
+    """The penalty of the shared columns, and then of a column for each of so many samples.
+
+    Those have their weights in common, and each a factor for its lines.
+    """
+    right = by_column([own], [0] * count, is_line[:, None, None] * np.eye(count), np.inf)
+    size, parameters = len(is_line), len(left.center) + len(right.center)
 
     def joined(first: FloatArray, second: FloatArray) -> FloatArray:
         rest = first.shape[2:]
@@ -280,4 +279,5 @@ def _side_by_side(left: Penalty, right: Penalty, size: int) -> Penalty:
         ridge=joined(left.ridge, right.ridge),
         center=np.append(left.center, right.center),
         tightness=scipy.linalg.block_diag(left.tightness, right.tightness),
+        freedom=_FREEDOM[0] * (np.arange(parameters) >= parameters - count),
     )

@@ -1,7 +1,7 @@
 """Newton's method for a penalized likelihood and its penalty's weights, on a batch of problems."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -116,7 +116,17 @@ class Objective(Protocol):
         """That of the information, with a precision added to its diagonal."""
 
 
-class Fit(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _PerProblem:
+    """Arrays with a row for each problem."""
+
+    def take(self, rows: Array) -> Self:
+        """Copies of some of the problems."""
+        return replace(self, **{name: values[rows] for name, values in vars(self).items()})
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(_PerProblem):
     """For each problem: the coefficients, and the penalty's parameters.
 
     Each coefficient has a posterior `variance`, and `edf` degrees of freedom between 0 and 1.
@@ -132,9 +142,9 @@ class Fit(NamedTuple):
     converged: Array
 
     def put(self, rows: Array, new: "Fit") -> None:
-        """Replace some of the problems."""
-        for old, each in zip(self, new, strict=True):
-            old[rows] = each
+        """Replace some of the problems. A fit of the first coefficients leaves the others."""
+        for name, values in vars(new).items():
+            getattr(self, name)[(rows, *map(slice, values.shape[1:]))] = values
 
 
 class _Curvature(NamedTuple):
@@ -155,8 +165,8 @@ class _Curvature(NamedTuple):
         return np.asarray(scale * self.inverse.times(scale * gradient))
 
 
-@dataclass(frozen=True)
-class _State:
+@dataclass(frozen=True, eq=False)
+class _State(_PerProblem):
     """The problems that have not converged.
 
     `pace` damps the parameters' `move`, of which there were so many `moves`.
@@ -172,9 +182,6 @@ class _State:
     moves: Array
     barrier: FloatArray
     stretch: FloatArray
-
-    def take(self, rows: Array) -> "_State":
-        return _State(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def gradient(self, at: Evaluation) -> FloatArray:
         return at.gradient - self.precision * self.theta
@@ -224,16 +231,6 @@ def maximize(
     weights that reverses counts as `reversal` more.
     """
     count, at = len(theta), objective.evaluate(theta)
-    fit = Fit(
-        theta=np.empty_like(theta),
-        parameters=np.empty_like(parameters),
-        variance=np.empty_like(theta),
-        edf=np.empty_like(theta),
-        value=np.empty(count),
-        barrier=np.empty(count),
-        aliasing=objective.aliasing(at),
-        converged=np.zeros(count, bool),
-    )
     now = _State(
         rows=np.arange(count),
         theta=theta,
@@ -261,10 +258,19 @@ def maximize(
             left < _SETTLED * negligible
         )
         done &= used < _LAST_BARRIER * negligible
-        found = now.theta, now.parameters, curvature.inverse.diagonal, edf, at.value
-        fit.put(
-            now.rows, latest := Fit(*found, now.barrier, objective.aliasing(at), converged=done)
+        latest = Fit(
+            theta=now.theta,
+            parameters=now.parameters,
+            variance=curvature.inverse.diagonal,
+            edf=edf,
+            value=at.value,
+            barrier=now.barrier,
+            aliasing=objective.aliasing(at),
+            converged=done,
         )
+        if number == 0:
+            fit = latest.take(now.rows)
+        fit.put(now.rows, latest)
         going = ~(done | abandon(number, now.rows, latest)) if abandon else ~done
         if not going.any():
             break

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -59,7 +59,7 @@ ObjectiveOf = Callable[[Array, int, Any], Objective]
 
 
 @dataclass(frozen=True, eq=False)
-class Progress:
+class Progress(Fit):
     """How far each problem has come: a `Fit` in its first `sizes` functions, on a quadrature.
 
     Coefficients run over (function, column), and those of the other functions are zero. `levels`
@@ -67,14 +67,6 @@ class Progress:
     since a few narrow samples may need many times the points of the others.
     """
 
-    theta: FloatArray
-    parameters: FloatArray
-    variance: FloatArray
-    edf: FloatArray
-    value: FloatArray
-    barrier: FloatArray
-    aliasing: FloatArray
-    converged: Array
     sizes: Array
     levels: Array
 
@@ -102,15 +94,6 @@ class Progress:
             sizes=np.full(count, size),
             levels=levels,
         )
-
-    def take(self, rows: Array) -> Self:
-        """Copies of some of the problems."""
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
-
-    def record(self, rows: Array, fit: Fit) -> None:
-        """Keep a fit of the active functions."""
-        for name, values in fit._asdict().items():
-            getattr(self, name)[(rows, *map(slice, values.shape[1:]))] = values
 
 
 def _point_count(samples: Samples, levels: Levels) -> int:
@@ -176,7 +159,7 @@ class Search:
         objective, penalty = self.objective_of(rows, size, levels), self.penalty.take(rows, width)
         start = found.theta[rows, :width], found.parameters[rows]
         options["reversal"] = _REVERSAL * (self.columns > 1)
-        found.record(
+        found.put(
             rows, maximize(objective, penalty, *start, barrier=found.barrier[rows], **options)
         )
 

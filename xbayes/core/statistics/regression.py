@@ -15,7 +15,8 @@ from xbayes.core.errors import listing
 from xbayes.core.typing import Array, FloatArray
 
 SHUFFLE_UP_TO = 4096
-"""The samples up to which all permutations can occur. Their table takes memory."""
+"""The samples up to which all permutations can occur. Their table takes memory, so more samples
+get affine maps, a smaller group that needs none."""
 
 
 @dataclass(frozen=True, eq=False)
