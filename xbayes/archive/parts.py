@@ -6,7 +6,8 @@ from typing import Any, cast
 import pandas as pd
 import xarray as xr
 
-from xbayes.labeled.stack import coordinates
+from xbayes.labeled.stack import coordinates, times
+from xbayes.labeled.stack.units import same_units
 
 _BY_HAND = "open each part and join what you need with xarray.concat"
 
@@ -20,12 +21,13 @@ _AXIS_FEATURES = {
 }
 """What the coordinates of an axis say, by their suffixes. Other knots bring another reference."""
 
-_MEANINGS = ("units", "calendar", "xbayes_formula", "xbayes_checksum")
+_MEANINGS = ("units", "calendar", times.ZONE, "xbayes_formula", "xbayes_checksum")
 """The attrs that say what numbers mean. The last two tell one regression from another."""
 
 
 def combine(parts: list[xr.Dataset], titles: list[str]) -> xr.Dataset:
     """Join parts by their sample coordinates, if their numbers mean the same."""
+    _respell_units(parts)
     _check_meanings(parts, titles)
     parts = _with_same_marks(parts)
     for part, title in zip(parts[1:], titles[1:], strict=True):
@@ -68,6 +70,14 @@ def combine(parts: list[xr.Dataset], titles: list[str]) -> xr.Dataset:
                 f"Leave out the repeated part, or {_BY_HAND}."
             )
     return whole
+
+
+def _respell_units(parts: list[xr.Dataset]) -> None:
+    """Give the first spelling to all parts that mean the same units."""
+    first: dict[Hashable, str] = {}
+    for name, each in (pair for part in parts for pair in part.variables.items()):
+        if (own := each.attrs.get("units")) and same_units(own, first.setdefault(name, own)):
+            each.attrs["units"] = first[name]
 
 
 def _check_meanings(parts: list[xr.Dataset], titles: list[str]) -> None:
@@ -156,4 +166,4 @@ def _in_order(whole: xr.Dataset, parts: list[xr.Dataset], dim: Hashable) -> xr.D
     longer = [each for each in indexes if len(each) > 1]
     ascending = not longer or any(each.is_monotonic_increasing for each in longer)
     ordered = index.is_monotonic_increasing if ascending else index.is_monotonic_decreasing
-    return whole if ordered else whole.sortby(dim, ascending=ascending)
+    return whole if ordered else whole.isel({dim: index.argsort()[:: 1 if ascending else -1]})

@@ -20,9 +20,10 @@ from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.graphs import Dims, aligned
 from xbayes.labeled.stack import formula as formulas
 from xbayes.labeled.stack.coordinates import START
-from xbayes.labeled.stack.quantities import has_units, in_units, plain_name
+from xbayes.labeled.stack.quantities import has_units, plain_name, plain_numbers
 from xbayes.labeled.stack.space import as_names, per_variable
 from xbayes.labeled.stack.stack import Samples
+from xbayes.labeled.stack.units import same_units
 
 DEFAULT_RULE: Final = "sturges"
 DEFAULT_OUTSIDE: Final = "warn"
@@ -61,6 +62,9 @@ class Observations:
     is_surveyed = False
     """Whether their values were looked at before they are counted."""
 
+    doubts_weights = False
+    """Whether counting is to warn of weights that look like frequencies."""
+
     def __init__(self, data: Any, names: Sequence[Hashable], request: CountingRequest) -> None:
         check_choice(request.outside, get_args(Outside), "option for outside")
         if not 1 <= len(names) <= 2 or not all(map(_is_name, names)):
@@ -83,7 +87,7 @@ class Observations:
         self.about = [source.about(name) for name in names]
         for name, about, like in zip(names, self.about, request.about, strict=False):
             about |= {key: like[key] for key in [START] if key in like}
-            if (units := like.get("units")) and about.get("units", units) != units:
+            if (units := like.get("units")) and not same_units(about.get("units", units), units):
                 warn(
                     f"{name!r} is in {about['units']}, but in {units} in like=. If those units "
                     "differ, convert it first."
@@ -121,7 +125,8 @@ class Observations:
         named = {str(plain_name(name)): each for name, each in value.items()}
         for name, about in zip(self.names, self.about, strict=True):
             if name in named:
-                named[name] = in_units(named[name], about.get("units"), f"{what} for {name!r}")
+                units = about.get("units")
+                named[name] = plain_numbers(named[name], units, f"{what} for {name!r}")
         return named
 
     def per_variable(self, value: Any, what: str, default: Any = None) -> list[Any]:

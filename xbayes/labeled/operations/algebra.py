@@ -20,6 +20,7 @@ from xbayes.labeled.operations.transform import clr_of
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.space import Dimension, Space
 from xbayes.labeled.stack.stack import Stack, match, with_description
+from xbayes.labeled.stack.units import same_units
 
 
 @cache
@@ -106,7 +107,7 @@ def _check_same(f: Dimension, g: Dimension) -> None:
             f"{b.reference}). Give both the same with .bayes.declare(reference=...)."
         )
     units = f.about.get("units"), g.about.get("units")
-    if None not in units and units[0] != units[1]:
+    if None not in units and not same_units(*units):
         raise ValueError(f"The operands have {a.name!r} in {listing(units)}. Convert one of them.")
 
 

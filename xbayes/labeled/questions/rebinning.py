@@ -24,6 +24,7 @@ from xbayes.labeled.operations.transform import grid_of
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.space import Dimension, Space
+from xbayes.labeled.stack.units import same_units
 
 _LEFT_OUT = 1e-3
 """The share of a density that new cells may leave out without a warning."""
@@ -38,7 +39,7 @@ def rebin(array: xr.DataArray, bins: Any) -> xr.DataArray:
         other.need_grid("The argument of rebin")
         grid = in_order_of(space, other, "The grid")
     else:
-        own, each = grid_of(space), space.numbers_per_variable(bins, "bins")
+        own, each = grid_of(space), space.numbers_per_variable(bins, "bins", strict=False)
         grid = Space(tuple(map(_new_cells, space.parts, own.parts, each)))
     cells = grid.axes
     _check_size([axis.size for axis in cells])
@@ -73,7 +74,7 @@ def in_order_of(space: Space, other: Space, what: str) -> Space:
     for ours, theirs in zip(space.parts, parts, strict=True):
         a, b = ours.axis, theirs.axis
         units = ours.about.get("units"), theirs.about.get("units")
-        if None not in units and units[0] != units[1]:
+        if None not in units and not same_units(*units):
             raise ValueError(f"The two have {a.name!r} in {listing(units)}. Convert one of them.")
         if not np.array_equal(ours.labels, theirs.labels):
             raise ValueError(

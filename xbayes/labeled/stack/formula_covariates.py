@@ -80,7 +80,7 @@ def _checksum(column: Any) -> str:
 def in_fitted_units(name: str, values: Any, fitted: xr.Variable) -> Any:
     """New values, with quantities and durations converted to what the covariate holds."""
     if fitted.dtype.kind in "fiu" or _LEVEL_TYPE in fitted.attrs:
-        return plain_numbers(values, fitted.attrs.get(_UNITS), repr(name))
+        return plain_numbers(values, fitted.attrs.get(_UNITS), repr(name), strict=False)
     return as_durations(values, repr(name)) if fitted.dtype.kind == "m" else values
 
 
@@ -123,8 +123,11 @@ def read(name: str, values: Any, fitted: xr.Variable) -> Any:
             f"{name!r} was fitted as a time, but is {example} ({error}). Give times such as "
             f"{str(known[0])!r}."
         ) from None
+    zone = fitted.attrs.get(times.ZONE)
+    if zone and dates.tz is None and (own := getattr(values, "attrs", {}).get(times.ZONE)):
+        dates = pd.DatetimeIndex(times.in_utc(dates, own), tz="UTC")
     _warn_of_zones(name, dates, fitted.attrs)
-    zone = fitted.attrs.get(times.ZONE, "UTC")
+    zone = zone or "UTC"
     origin = times.in_utc(pd.DatetimeIndex(known), zone).min()
     return times.days_since(origin, times.in_utc(dates, zone))
 

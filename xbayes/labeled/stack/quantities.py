@@ -17,6 +17,7 @@ from xbayes.core.errors import warn
 from xbayes.core.typing import Array
 from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.stack.times import as_dates
+from xbayes.labeled.stack.units import same_units, with_operators
 
 Column: TypeAlias = "pd.Series[Any]"
 
@@ -89,21 +90,23 @@ def _is_data(value: Any) -> bool:
     return hasattr(value, "__array__") or isinstance(value, datetime.timedelta | decimal.Decimal)
 
 
-def plain_numbers(value: Any, units: str | None, what: str) -> Any:
+def plain_numbers(value: Any, units: str | None, what: str, strict: bool = True) -> Any:
     """An argument with its numbers in NumPy, in its variable's units, and NaN if they are missing.
 
-    Lists, tuples and DataArrays keep their form, and what holds no numbers stays as it is.
+    Lists, tuples and DataArrays keep their form, and what holds no numbers stays as it is. Unless
+    `strict`, a quantity that has no known units to convert to only warns.
     """
     if isinstance(value, list | tuple):
-        each = [plain_numbers(item, units, what) for item in value]
+        each = [plain_numbers(item, units, what, strict) for item in value]
         return each if isinstance(value, list) else tuple(each)
     if isinstance(value, xr.DataArray):
-        if units and (own := value.attrs.get("units", units)) != units and not has_units(value):
+        own = value.attrs.get("units", units)
+        if units and not same_units(own, units) and not has_units(value):
             warn(f"{what} is in {own}, but the variable in {units}. If those differ, convert it.")
-        data = plain_numbers(value.data, units, what)
+        data = plain_numbers(value.data, units, what, strict)
         return value if data is value.data else value.copy(deep=False, data=data)
     if split_units(value)[1] is not None:
-        value = _converted(value, units, what)
+        value = _converted(value, units, what, strict)
     sample = value._meta if isinstance(value, da.Array) else value
     if type(sample) is np.ndarray and sample.dtype.kind not in "mO":
         return value
@@ -127,9 +130,6 @@ def plain_numbers(value: Any, units: str | None, what: str) -> Any:
     return numbers.reshape(np.shape(value))[()] if numbers.dtype.kind in "fiu" else value
 
 
-in_units = plain_numbers
-
-
 def as_durations(values: Any, what: str) -> Any:
     """Quantities of time as durations. Other values stay as they are."""
     first = values[0] if isinstance(values, list | tuple) and values else values
@@ -138,20 +138,22 @@ def as_durations(values: Any, what: str) -> Any:
     return np.round(np.multiply(plain_numbers(values, SECONDS, what), 1e6)).astype("m8[us]")
 
 
-def _converted(quantity: Any, units: str | None, what: str) -> Any:
-    own = split_units(quantity)[1]
-    if units is None:
-        raise ValueError(
-            f"{what} is in {own}, but the variable has no units. Give it units, or give plain "
-            "numbers."
-        )
-    try:
-        return split_units(as_data(quantity).to(units))[0]
-    except Exception as error:  # Each library of units has errors of its own.
-        raise ValueError(
-            f"{what} is in {own}, which does not convert to the variable's {units!r} ({error}). "
-            "Give it in those units."
-        ) from None
+def _converted(quantity: Any, units: str | None, what: str, strict: bool) -> Any:
+    numbers, own = split_units(quantity)
+    if same_units(own, units or ""):
+        return numbers
+    problem, remedy = "but the variable has no units", "Give it units, or give plain numbers."
+    if units is not None:
+        try:
+            return split_units(as_data(quantity).to(with_operators(units)))[0]
+        except Exception as error:  # Each library of units has errors of its own.
+            problem = f"which does not convert to the variable's {units!r} ({error})"
+            remedy = "Give plain numbers in those units."
+            strict |= isinstance(error, TypeError)  # Both are known, and of different dimensions.
+    if strict:
+        raise ValueError(f"{what} is in {own}, {problem}. {remedy}")
+    warn(f"{what} is in {own}, {problem}, so its numbers are taken as they are. {remedy}")
+    return numbers
 
 
 def to_column(values: Any) -> Column:

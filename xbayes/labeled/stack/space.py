@@ -118,10 +118,10 @@ class Space:
             value = {self.names[self.find(name)]: each for name, each in value.items()}
         return per_variable(value, self.names, default)
 
-    def numbers_per_variable(self, value: Any, what: str) -> list[Any]:
+    def numbers_per_variable(self, value: Any, what: str, strict: bool = True) -> list[Any]:
         """`per_variable`, with quantities in each variable's units, and NaN for what is masked."""
         return [
-            plain_numbers(each, part.about.get("units"), f"{what} for {part.axis.name!r}")
+            plain_numbers(each, part.about.get("units"), f"{what} for {part.axis.name!r}", strict)
             for part, each in zip(self.parts, self.per_variable(value), strict=True)
         ]
 
