@@ -9,7 +9,7 @@ import numpy as np
 
 from xbayes.core.errors import warn
 from xbayes.core.space.axis import Axis
-from xbayes.core.space.binning import MOST_NOISE
+from xbayes.core.space.binning import MOST_NOISE, Bins
 from xbayes.core.space.options import ORDINARY, AxisOptions
 from xbayes.core.space.scales import LINEAR
 from xbayes.core.typing import Array, FloatArray
@@ -40,6 +40,9 @@ distribution has 458 and 6.6, a standard lognormal 105 and 10."""
 _OVERSHOOT, _NOISE_HEAP = 1e-3, 1e-4
 """Noise is at most such a share of a typical value's distance from the atom: if it crosses the
 atom, and if it only forms a heap beside it. More takes small values for noise."""
+
+_GLANCE = 5_000
+"""The values of a chunk that are searched for noise. More slow the counting."""
 
 _MOST_CODES = 3
 """More values beyond a period, or than a quarter of those within, are angles that need wrapping."""
@@ -147,6 +150,32 @@ def warn_of_codes(axis: Axis, values: FloatArray) -> None:
             f"{axis.name!r} has the value {named}, apart from the period of {period:g} that holds "
             "the others, and it is wrapped like any other. If it is a code for a missing value, "
             f"set it to NaN. If not, take it modulo {period:g}."
+        )
+
+
+def warn_of_noise(bins: Bins, values: FloatArray) -> None:
+    """Warn of noise beside an atom that these cells, chosen without a look at it, do not know."""
+    for atom in bins.axis.atoms:
+        if atom is None or bins.gap(atom) >= bins.allowance:
+            continue
+        some = bins.snapped(values.flat[:: 1 + values.size // _GLANCE].astype(float))
+        if noise := find_noise(some[np.isfinite(some)], atom):
+            name, power = bins.axis.name, 10.0 ** math.ceil(math.log10(noise))
+            warn(
+                f"{name!r} has noise within {power:g} of its atom at {atom:g}, which lazy data in "
+                "given cells do not count to the atom. Set those values to the atom, or load the "
+                "data."
+            )
+
+
+def warn_of_frequencies(weights: FloatArray, is_table: bool = False) -> None:
+    """Warn if weights look like counts: whole ones down to 1, or those of a table of values."""
+    if is_table or (1 in weights and (weights > 1).any() and not (weights % 1 > 0).any()):
+        other = "give a number as sample_size" if is_table else "divide them by their sum"
+        warn(
+            "The weights look like frequencies, as from value_counts, but are taken as survey "
+            "weights: a sample counts as no more observations than it has rows. Pass "
+            f"sample_size='sum', with weights that sum to the observations. Otherwise {other}."
         )
 
 

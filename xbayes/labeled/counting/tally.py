@@ -9,7 +9,7 @@ import numpy as np
 
 from xbayes.core.errors import SampleError, warn
 from xbayes.core.space.binning import Counter
-from xbayes.core.space.hints import warn_of_codes
+from xbayes.core.space.hints import warn_of_codes, warn_of_frequencies, warn_of_noise
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.observations import Observations
 from xbayes.labeled.engine import dask_array as da
@@ -30,6 +30,7 @@ class _Tally:
     counter: Counter
     roles: list[str]
     is_surveyed: bool
+    doubts_weights: bool
     kept: Dims
     labels: SampleNames
     shape: tuple[int, ...]
@@ -37,19 +38,28 @@ class _Tally:
 
     def count(self, arrays: list[Array], start: list[int]) -> tuple[Array, Array]:
         bins = self.counter.bins
-        columns, others = arrays[: len(bins)], zip(self.roles, arrays[len(bins) :], strict=True)
-        for i, each in enumerate(bins):
-            if each.axis.periodic and not self.is_surveyed:
-                is_calm = bool(self.counter.pole) and columns[1 - i] == 0
-                warn_of_codes(each.axis, np.where(is_calm, np.nan, columns[i]))
+        columns = arrays[: len(bins)]
+        others = dict(zip(self.roles, arrays[len(bins) :], strict=True))
+        if not self.is_surveyed:
+            self._inspect(columns, others.get("weights"))
         try:
-            return self.counter.count(columns, len(self.kept), **dict(others))
+            return self.counter.count(columns, len(self.kept), **others)
         except SampleError as error:
             shape = np.broadcast_shapes(*(array.shape for array in arrays))
             position = np.add(start, np.unravel_index(error.row, shape[: len(self.kept)]))
             raise ValueError(
                 f"{self.labels.of(self.kept, list(position))} {error.problem}"
             ) from None
+
+    def _inspect(self, columns: list[Array], weights: Array | None) -> None:
+        """Warn of what a survey would have found."""
+        for i, each in enumerate(self.counter.bins):
+            warn_of_noise(each, columns[i])
+            if each.axis.periodic:
+                is_calm = bool(self.counter.pole) and columns[1 - i] == 0
+                warn_of_codes(each.axis, np.where(is_calm, np.nan, columns[i]))
+        if self.doubts_weights and weights is not None:
+            warn_of_frequencies(weights)
 
     def count_in_memory(self, arrays: list[Array], shape: tuple[int, ...]) -> tuple[Array, Array]:
         """Sums take long enough for threads, which share the series. Plain counts do not."""
@@ -96,6 +106,7 @@ def tally(data: Observations, counter: Counter, weighted: bool = True, places: A
         counter=counter,
         roles=roles,
         is_surveyed=data.is_surveyed,
+        doubts_weights=data.doubts_weights,
         kept=data.kept,
         labels=SampleNames("The data", data.samples.coords),
         shape=shape,

@@ -58,19 +58,7 @@ def warn_of_steps(choice: GridChoice) -> None:
         warn(f"{' '.join(seen)} A density spreads each value over its step. {_AS_IT_IS}")
 
 
-def warn_of_frequencies(survey: Survey) -> None:
-    """Warn if weights look like counts: whole ones down to 1, or those of a table of values."""
-    weights, is_table = survey.weights, _is_table(survey)
-    if is_table or (1 in weights and weights.max() > 1 and (weights == np.rint(weights)).all()):
-        other = "give a number as sample_size" if is_table else "divide them by their sum"
-        warn(
-            "The weights look like frequencies, as from value_counts, but are taken as survey "
-            "weights: a sample counts as no more observations than it has rows. Pass "
-            f"sample_size='sum', with weights that sum to the observations. Otherwise {other}."
-        )
-
-
-def _is_table(survey: Survey) -> bool:
+def is_table(survey: Survey) -> bool:
     """Whether no row occurs twice, though so many rows on so few steps would by chance."""
     rows = np.array([survey.samples, *survey.columns])
     rows = rows[:, ~np.isnan(rows).any(axis=0)]

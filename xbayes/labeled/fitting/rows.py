@@ -14,6 +14,7 @@ from xbayes.core.likelihood.samples import CellCounts, RowSums
 from xbayes.core.rows.row_sums import RowSummer
 from xbayes.core.space.axis import Axes
 from xbayes.core.space.binning import Bins, Counter
+from xbayes.core.space.hints import warn_of_frequencies
 from xbayes.core.space.values import ValueReader
 from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.histogram import space_of
@@ -50,12 +51,12 @@ class Rows:
         choice = GridChoice(data, adaptive=True, rows=word)
         bins = choice.for_all_groups()
         check_cells(tuple(each.axis for each in bins))
-        hints = ""
+        hints, data.doubts_weights = "", data.weighted and sample_size is None
         if data.is_surveyed:
             hints = advice.suggest_options(choice)
             advice.warn_of_steps(choice)
-            if data.weighted and sample_size is None:
-                advice.warn_of_frequencies(choice.survey)
+            if data.doubts_weights:
+                warn_of_frequencies(choice.survey.weights, advice.is_table(choice.survey))
         return cls(data, choice, bins, request.outside, hints)
 
     def splines(
