@@ -35,7 +35,8 @@ class Models(Base[xr.Dataset]):
 
         Examples
         --------
-        >>> trend = spline.bayes.regress("age", permutations=0)
+        >>> middles = spline.assign_coords(age=spline.age + 2.5)
+        >>> trend = middles.bayes.regress("age", permutations=0)
         >>> trend.bayes.predict(age=[33, 47]).dims
         ('age', 'weight_basis', 'height_basis')
         """

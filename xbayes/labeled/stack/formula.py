@@ -126,6 +126,11 @@ def _expand(text: str) -> tuple[list[Any], dict[str, str]]:
     parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
     tokens, typed = list(parser.get_tokens(hidden)), dict[str, str]()
     for token in tokens:
+        # A factor's name quotes a covariate throughout, if it does so once.
+        for number in _HIDDEN.findall(token.token):
+            if (name := quoted[int(number)].strip("`")).isidentifier():
+                bare = rf"(?<![\w.]){name}(?![\w(.]|=[^=])"
+                token.token = re.sub(bare, f"_xbayes_{number}_", token.token)
         token.token = _HIDDEN.sub(lambda found: spelled[int(found[1])], token.token)
         if token.kind.value == "python":
             code = hidden[token.source_start : token.source_end + 1]

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from xbayes.core import limits
-from xbayes.core.errors import listing
+from xbayes.core.errors import listing, warn
 
 _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -41,7 +41,8 @@ _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
 _MAY_OVERFLOW = {operator.add, operator.sub, operator.mul, operator.pow}
 _MAY_OVERFLOW |= {np.add, np.subtract, np.multiply, np.power, np.square, np.reciprocal}
 _ORDERINGS = {operator.lt, operator.le, operator.gt, operator.ge}
-_TAKE_LABELS = {np.where, np.equal, np.not_equal, operator.eq, operator.ne, *_ORDERINGS}
+_EQUALITIES = {np.equal, np.not_equal, operator.eq, operator.ne}
+_TAKE_LABELS = {np.where, *_EQUALITIES, *_ORDERINGS}
 _ELEMENTWISE = {"abs", "log", "log2", "log10", "exp", "exp2"}
 _BASES = {"bs", "cc", "cr", "cs", "poly"}
 _SCALINGS = {"center", "scale", "standardize"}
@@ -188,6 +189,8 @@ class Interpreter:
         if function in _TAKE_LABELS and len(nodes) == 2:
             sides = zip(nodes, operands, operands[::-1], strict=True)
             operands = [self(n, other) if isinstance(own, str) else own for n, own, other in sides]
+        if function in _EQUALITIES:
+            _warn_if_never_equal(nodes, operands)
         operands = list(map(_as_numbers, operands))
         if any(isinstance(each, list | dict) for each in operands):
             raise ValueError("Arithmetic takes numbers and covariates, not lists or splines.")
@@ -249,6 +252,21 @@ class Interpreter:
 
 def _levels(values: Any) -> Collection[Any]:
     return getattr(getattr(values, "dtype", None), "categories", ())
+
+
+def _warn_if_never_equal(nodes: list[ast.expr], operands: list[Any]) -> None:
+    """Warn of a constant that is no level of a covariate, or is text beside its numbers."""
+    for node, values, constant in zip(nodes, operands, operands[::-1], strict=True):
+        is_covariate = isinstance(values, pd.Series) and values.name is not None
+        if not is_covariate or not isinstance(constant, str | int | float):
+            continue
+        levels = list(_levels(values))
+        if constant not in levels and (levels or isinstance(constant, str)):
+            held = listing(levels) if levels else "numbers (times count in days)"
+            warn(
+                f"The formula compares {ast.unparse(node)} with {constant!r}, which it never "
+                f"equals: it holds {held}. Compare it with one of those."
+            )
 
 
 def _as_numbers(value: Any) -> Any:
