@@ -159,7 +159,11 @@ def hourly(times):
         ("Asia/Tokyo", "2021-06-01"),
         ("Europe/Prague", "2021-10-31"),
         ("Europe/Prague", "2021-03-28"),
-        ("dateutil/America/New_York", "2021-11-07"),
+        pytest.param(
+            "dateutil/America/New_York",
+            "2021-11-07",
+            marks=pytest.mark.skipif(pd.__version__ < "3", reason="It cannot read dateutil 4."),
+        ),
         (datetime.timezone(datetime.timedelta(hours=-3.5), "ship"), "2021-06-01"),
     ],
 )

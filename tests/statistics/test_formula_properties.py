@@ -88,7 +88,7 @@ def test_categories_of_numbers_are_levels_and_answer_to_their_text_too(tmp_path)
     fit.drop_vars("k").to_netcdf(tmp_path / "a.nc")
     for value in (3, 3.0, "3"):
         predicted = xr.load_dataset(tmp_path / "a.nc").bayes.predict(k=value)
-        assert_allclose(predicted, fit.fitted[0], atol=1e-12)
+        assert_allclose(predicted, fit.fitted.values[0], atol=1e-12)
 
 
 @pytest.mark.parametrize("dtype", ["bool", "boolean", "object", "category"])
@@ -117,6 +117,7 @@ def test_four_centuries_count_in_days_at_any_resolution(convert):
     assert_fits("t", days, t=convert(np.datetime64("1700-01-01") + days))
 
 
+@pytest.mark.filterwarnings("ignore:The formula compares")
 def test_stored_models_of_earlier_releases_keep_their_meaning():
     """There, categories were text, and a quoted name was quoted in labels too."""
     fit = regress("np.where(k == 1, 0, x)", k=K.astype(str), x=K)
