@@ -1,4 +1,4 @@
-"""Lazy rows in given cells get no survey, so their chunks warn when they are counted."""
+"""Warnings about rows. Lazy ones in given cells get no survey, and warn when they are counted."""
 
 import numpy as np
 import pytest
@@ -33,3 +33,11 @@ def test_frequencies_warn_and_the_remedy_works():
         fit.compute()
     fit = xbayes.estimate_observations(rows, "k", sample_size="sum", **options)
     assert_allclose(fit.bayes.cdf(k=2.5), n[:3].sum() / n.sum(), atol=0.003)
+
+
+@pytest.mark.filterwarnings("ignore::xbayes.FitWarning")
+@pytest.mark.parametrize("code", [999, -9999, -99.9])
+def test_a_heap_of_nines_is_named_as_a_code(code):
+    values = np.r_[np.random.default_rng(0).uniform(0, 30, 1000), [code] * 40]
+    with pytest.warns(xbayes.DataWarning, match=f"at {code} .if that is a code"):
+        xbayes.estimate_observations({"x": values}, "x")

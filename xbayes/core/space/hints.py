@@ -1,6 +1,7 @@
 """Noticing a variable that needs a scale, a period or an atom, or that holds noise or codes."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -87,6 +88,8 @@ def _heaps(values: FloatArray, counts: Array, atoms: Sequence[float]) -> tuple[l
         elif counts[at := order[0]] < max(least, _ATOM_RATIO * counts[order[1:4]].max()):
             continue
         seen.append(f"{counts[at] / counts.sum():.0%} of its values at {values[at]:g}")
+        if re.fullmatch(r"-?99+(\.9+)?", f"{values[at]:g}"):
+            seen[-1] += " (if that is a code for a missing value, set it to NaN)"
         found.append(float(values[at]))
         rest[at] = 0
     typed = ", ".join(map(_shortest, sorted(found)))

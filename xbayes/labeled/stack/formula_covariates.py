@@ -65,7 +65,7 @@ def read_fitted(name: str, fitted: xr.Variable) -> Any:
     if _CHECKSUM in fitted.attrs and str(fitted.attrs[_CHECKSUM]) != _checksum(column):
         raise ValueError(
             f"The fitted values of {name!r} have changed, and with them the formula's knots, "
-            "centers or levels. Use the whole result, as regress returned it."
+            "centers or levels. Use the whole result, as regress returned it, or fit again."
         )
     return column
 
