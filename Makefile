@@ -7,13 +7,14 @@ PYTHON ?= python3
 demo: .venv-plot/installed
 	.venv-plot/bin/python examples/anthropometry.py
 
+# The tests of one file stay on one worker, which builds their fixtures and cluster once.
 test: .venv-test/installed
-	.venv-test/bin/python -m pytest -n 2
+	.venv-test/bin/python -m pytest -n 2 --dist loadfile
 
 # A newer Python gets newer releases of xarray and zarr, which treat files and graphs differently.
 NEWER_PYTHON ?= python3.13
 test-newer: .venv-newer/installed
-	.venv-newer/bin/python -m pytest -n 2 tests/archive tests/engine
+	.venv-newer/bin/python -m pytest -n 2 --dist loadfile tests/archive tests/engine
 
 lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .

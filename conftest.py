@@ -1,5 +1,7 @@
 """Fixtures for the tests, and the names that the docstrings' examples use."""
 
+import gc
+import os
 import traceback
 from contextlib import contextmanager
 
@@ -23,6 +25,15 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# For xdist's workers and other subprocesses: idle BLAS threads spin on the cores that they share.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# Most objects die young without the collector's help, and each full collection visits all modules.
+gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

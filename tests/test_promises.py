@@ -142,6 +142,7 @@ def test_released_signatures_only_gain_optional_keywords(released):
 
 
 @pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.filterwarnings("ignore:.*left edges:xbayes.DataWarning")
 def test_released_results_keep_their_names_and_dims(name, counts, spline):
     promised = {each for release in RELEASES.values() for each in release["results"].get(name, ())}
     assert promised

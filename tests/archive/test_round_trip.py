@@ -176,6 +176,7 @@ def test_variables_and_covariates_with_odd_names_keep_working(people, tmp_path, 
 
 
 @pytest.mark.filterwarnings("ignore:coordinate .* has a space")
+@pytest.mark.filterwarnings("ignore:.*left edges:xbayes.DataWarning")
 def test_a_plain_file_keeps_a_covariate_with_a_space(spline, tmp_path):
     result = spline.rename(age="mean age").bayes.regress("`mean age`", permutations=0)
     result.to_netcdf(tmp_path / "a.nc")

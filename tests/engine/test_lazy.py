@@ -15,8 +15,9 @@ from threadpoolctl import threadpool_info
 
 import xbayes
 from xbayes.labeled.engine import graphs
-from xbayes.labeled.engine.blas_threads import one_blas_thread
+from xbayes.labeled.engine.blas_threads import _blas, one_blas_thread
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*left edges:xbayes.DataWarning")
 ON_COUNTS = {
     "declare": lambda c: c.bayes.declare(kind="clr", reference=lambda v: v),
     "replace_zeros": lambda c: c.bayes.replace_zeros("neighbors"),
@@ -151,6 +152,22 @@ def test_a_second_pass_reads_anew_and_only_after_the_first(counts, monkeypatch):
     assert sorted(reads[:13]) == sorted(reads[13:]) == list(range(13))
 
 
+@pytest.fixture
+def two_blas_threads():
+    def set_threads(numbers):
+        # threadpoolctl ignores other threads for as long as the one that set a number lives.
+        for pool, number in zip(pools, numbers, strict=True):
+            (thread := threading.Thread(target=pool.set_num_threads, args=[number])).start()
+            thread.join()
+
+    pools = _blas().lib_controllers
+    before = [pool.num_threads for pool in pools]
+    set_threads([2] * len(pools))
+    yield
+    set_threads(before)
+
+
+@pytest.mark.usefixtures("two_blas_threads")
 def test_blas_has_one_thread_while_kernels_overlap_and_its_own_number_after():
     def threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}

@@ -85,7 +85,7 @@ def test_a_fit_on_a_scale_is_that_of_the_transformed_values(name):
     fit, expected = own.bayes.smooth(), plain.bayes.smooth()
     assert_allclose(fit, expected, atol=1e-8)
     assert_allclose(fit.alpha, expected.alpha, rtol=1e-6)
-    assert_allclose(fit.bayes.deviance().to_array(), expected.bayes.deviance().to_array(), 1e-7)
+    assert_allclose(fit.bayes.deviance().to_dataarray(), expected.bayes.deviance().to_array(), 1e-7)
     for mean in ("geometric", "arithmetic"):
         masses = [cell_masses(each.bayes.marginal("x", mean)) for each in (fit, expected)]
         assert_allclose(*masses, rtol=1e-7)
@@ -208,10 +208,10 @@ def test_an_atom_weighs_as_much_as_the_interval():
 @pytest.mark.parametrize(("x", "y"), [("log", "period"), ("sqrt and two atoms", "period")])
 def test_grids_and_splines_agree_as_the_cells_get_fine(x, y, reference):
     fit = random_counts(0, x, y).bayes.smooth().bayes.declare(reference=reference)
-    expected = fit.bayes.deviance().to_array()
+    expected = fit.bayes.deviance().to_dataarray()
     for on_grid in (fit.bayes.density(), fit.bayes.evaluate(), fit.bayes.evaluate(kind="density")):
         assert on_grid.xbayes_axis_options == fit.xbayes_axis_options
-        assert_allclose(on_grid.bayes.deviance().to_array(), expected, rtol=5e-3)
+        assert_allclose(on_grid.bayes.deviance().to_dataarray(), expected, rtol=5e-3)
 
 
 def test_points_that_leave_out_atoms_or_directions_form_the_grid_they_span():

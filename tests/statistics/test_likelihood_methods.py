@@ -107,7 +107,7 @@ def test_a_long_column_is_not_blurred_by_its_groups():
         "z + a + b + c + d + e", permutations=0, method="likelihood", knots=3
     )
     at = fit.bayes.predict(z=0.5, **dict.fromkeys(others, 0.0))
-    assert_allclose(at.bayes.moments()[["mean_x", "std_x"]].to_array(), [1.5, 0.6], atol=0.015)
+    assert_allclose(at.bayes.moments()[["mean_x", "std_x"]].to_dataarray(), [1.5, 0.6], atol=0.015)
 
 
 def test_tests_tell_a_shift_from_a_change_of_dependence():
@@ -115,7 +115,10 @@ def test_tests_tell_a_shift_from_a_change_of_dependence():
         counts = drifting(np.linspace(-1, 1, 20), 500, scatter=0.2, **effects)
         counts = counts.assign_coords(w=("z", np.random.default_rng(1).normal(size=20)))
         fit = counts.bayes.regress("z + w", seed=0, method="likelihood", knots=4)
-        return fit[["term_p_value", "interaction_p_value"]].sel(effect=["z", "w"]).to_array() < 0.05
+        return (
+            fit[["term_p_value", "interaction_p_value"]].sel(effect=["z", "w"]).to_dataarray()
+            < 0.05
+        )
 
     assert p_values(shift=1.5).values.tolist() == [[True, False], [False, False]]
     assert p_values(shift=0, turn=0.4).values.tolist() == [[True, False], [True, False]]

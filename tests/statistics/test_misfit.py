@@ -39,6 +39,7 @@ def test_samples_in_different_places_warn_also_when_lazy_or_in_columns(children,
 
 
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+@pytest.mark.filterwarnings("ignore:.*left edges:xbayes.DataWarning")
 def test_the_papers_case_and_sound_stacks_stay_quiet(counts, spline, call):
     noise = gaussian_counts(0, 400, 3000, edges=np.linspace(-3, 3, 9)).rename(s="age")
     edges, place = np.linspace(-9, 9, 41), np.linspace(-5, 5, 20)[:, None]

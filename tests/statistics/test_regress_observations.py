@@ -57,7 +57,7 @@ def test_a_strong_covariate_among_many_does_not_blur():
 
 def test_tests_find_effects_and_tell_the_dependence_from_a_shift():
     fit = regress_observations(rows(turn=0.6), "x", "y", formula="z + g + w", knots=4, seed=0)
-    found = fit[["term_p_value", "interaction_p_value"]].sel(effect=["z", "g", "w"]).to_array()
+    found = fit[["term_p_value", "interaction_p_value"]].sel(effect=["z", "g", "w"]).to_dataarray()
     assert (found < 0.01).values.tolist() == [[True, True, False], [True, False, False]]
 
 

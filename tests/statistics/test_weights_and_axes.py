@@ -46,7 +46,9 @@ SUMMARIES = {
     "var": lambda c: c.bayes.var(),
     "distance": lambda c: c.bayes.distance(c.bayes.mean().bayes.power(2)),
     "beta": lambda c: c.bayes.regress("s", seed=0).beta,
-    "p": lambda c: c.bayes.regress("s", seed=0)[["term_p_value", "interaction_p_value"]].to_array(),
+    "p": lambda c: c.bayes.regress("s", seed=0)[
+        ["term_p_value", "interaction_p_value"]
+    ].to_dataarray(),
     "scores": lambda c: c.bayes.pca("s", 2).bayes.project(c),
 }
 
