@@ -78,8 +78,6 @@ def _by_label(source: Source, name: Hashable) -> tuple["pd.Index[Any]", xr.Varia
             raise ValueError(
                 f"{name!r} mixes labels of different types. Convert it, as with .astype(str)."
             ) from None
-    if len(index) == 0:
-        raise ValueError(f"{name!r} has no labels: it is empty, or all missing. Group by another.")
     plain = isinstance(column.dtype, np.dtype) and column.dtype.kind != "O"
     return index, source.variable(name, partial(_codes, index, plain), np.intp)
 

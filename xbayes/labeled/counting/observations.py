@@ -95,6 +95,10 @@ class Observations:
         if any(variable.size == 0 for variable in variables) and (source.is_table or dim is None):
             raise ValueError("The table is empty. Give at least one observation.")
         self.groupers = groupers(source, by)
+        if empty := [grouper.dim for grouper in self.groupers if not grouper.labels.size]:
+            raise ValueError(
+                f"{empty[0]!r} has no labels: it is empty, or all missing. Group by another."
+            )
         self.groups = math.prod(grouper.labels.size for grouper in self.groupers)
         self.check_size(1)
         if self.groupers:
