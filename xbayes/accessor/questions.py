@@ -65,8 +65,8 @@ class Questions(Base[T]):
         function : callable
             It gets 1-D arrays in the variables' own units, under the names of those that it has
             parameters for, and gives a number or a truth value for each point. It may jump. A
-            sliver far thinner than the density's spread can be missed; for a box, use
-            ``probability``.
+            band far thinner than the density's spread can be missed: in a condition, one that
+            holds about 0.001 or less. For a box, use ``probability``.
 
         Examples
         --------

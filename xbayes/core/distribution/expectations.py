@@ -27,8 +27,9 @@ _TOLERANCE = 2e-6
 """What a patch may be in doubt by, as a share of the mean absolute value. A condition is then right
 to about 1e-4 of itself. Less takes more patches along its boundary."""
 
-_MOST_MASS = 0.02
-"""A heavier patch is halved unseen. Less finds a thinner sliver of a condition, and costs time."""
+_MOST_MASS, _MOST_MASS_OF_STEPS = 0.02, 5e-4
+"""A heavier patch is halved unseen. A condition is flat beside a thin band, so nothing else leads
+there. Less finds a thinner band, and costs time."""
 
 _INSET = 1e-9
 """How far within a patch its ends are tried, since a function may be infinite on them."""
@@ -45,18 +46,19 @@ def _nodes() -> tuple[FloatArray, FloatArray, FloatArray]:
     return np.append(points, ends), np.append(weights, [0, 0]), surprise
 
 
-def expectations(densities: Densities, function: Function) -> FloatArray:
-    """One mean for each sample."""
+def expectations(densities: Densities, function: Function, has_steps: bool) -> FloatArray:
+    """One mean for each sample. A function with steps gives whole numbers or truth values."""
+    most_mass = _MOST_MASS_OF_STEPS if has_steps else _MOST_MASS
     remedy = "varies too wildly to integrate, so its mean is NaN. Average it over .bayes.sample()."
     return for_valid_rows(
-        lambda rows: _means(densities[rows], function),
+        lambda rows: _means(densities[rows], function, most_mass),
         (),
         densities,
         problem=f"A function {remedy}",
     )
 
 
-def _means(densities: Densities, function: Function) -> FloatArray:
+def _means(densities: Densities, function: Function, most_mass: float) -> FloatArray:
     count, ndim = len(densities), len(densities.axes)
     # The integrals of the function, of its absolute value and of 1, over the finished patches.
     sums, step = np.zeros((3, count)), BLOCK // (ORDER + 2) ** ndim
@@ -70,7 +72,7 @@ def _means(densities: Densities, function: Function) -> FloatArray:
         integrals, doubts = found[:3], found[3:]
         scale = (sums[1] + np.bincount(patches.group, integrals[1], count))[patches.group]
         flags = (doubts > _TOLERANCE * scale) & (doubts > doubts.max(axis=0) / 10)
-        flags |= integrals[2] > _MOST_MASS
+        flags |= integrals[2] > most_mass
         done = ~flags.any(axis=0)
         sums[...] += by_sample(integrals[:, done], patches.group[done])
         return np.asarray(flags)

@@ -1,10 +1,13 @@
 """The mean of a user's function of the variables."""
 
 import inspect
+import pickle
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import xarray as xr
 
@@ -28,7 +31,7 @@ class _Checked:
     function: Callable[..., Any]
     taken: dict[str, int]
 
-    def __call__(self, values: Sequence[FloatArray]) -> FloatArray:
+    def __call__(self, values: Sequence[FloatArray]) -> Array:
         found = self.function(**{name: values[i] for name, i in self.taken.items()})
         found, shape = unmasked(np.asanyarray(found)), values[0].shape
         if found.shape != shape or found.dtype.kind not in "biuf":
@@ -37,7 +40,7 @@ class _Checked:
                 f"shape {shape}. It must give one real number or truth value for each point. Call "
                 "expect once for each quantity."
             )
-        return found.astype(float)
+        return found
 
 
 def _taken(function: Callable[..., Any], names: Sequence[str]) -> dict[str, int]:
@@ -61,11 +64,16 @@ def expect(array: xr.DataArray, function: Callable[..., Any]) -> xr.DataArray:
     stack = parse_stack(array)
     reader, space = stack.reader, stack.space
     space.need_numbers("expect")
+    if array.chunks is not None:
+        # A copy keeps what the function refers to as it is now, such as the variable of a loop.
+        with suppress(pickle.PicklingError, TypeError, ValueError, AttributeError):
+            function = pickle.loads(cloudpickle.dumps(function))
     checked = _Checked(function, _taken(function, space.names))
-    checked([axis.from_unit(np.linspace(0.4, 0.6, 7)) for axis in space.axes])
+    tried = checked([axis.from_unit(np.linspace(0.4, 0.6, 7)) for axis in space.axes])
+    has_steps = tried.dtype.kind != "f"
 
     def kernel(block: Array) -> list[FloatArray]:
-        return [expectations(Densities.read(reader, block), checked)]
+        return [expectations(Densities.read(reader, block), checked, has_steps)]
 
     values = stack.apply(kernel, [NUMBER], step=max(1, block_size(space.axes) // _FEWER))[0]
     return stack.array("expectation", with_description(values, "expected value", None))
