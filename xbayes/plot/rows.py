@@ -9,12 +9,13 @@ import pandas as pd
 import xarray as xr
 from dask.base import compute
 
-from xbayes.core.errors import unknown_name_error, warn
+from xbayes.core.errors import unknown_name_error
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
-from xbayes.labeled.counting.sources import column_names, source_of
-from xbayes.labeled.stack.space import own_name
+from xbayes.labeled.counting.sources import column_names
+from xbayes.labeled.questions.rows import read_columns
 from xbayes.labeled.stack.stack import Stack
+from xbayes.labeled.stack.times import in_zone_of
 from xbayes.plot.variables import PlotVariable
 
 _ALL_DRAWN = 3000
@@ -66,9 +67,8 @@ def read_rows(data: Any, by: Any, stack: Stack, variables: Sequence[PlotVariable
     """Give each sample its rows. Along a dim that the data know nothing of, all get the same."""
     stack.space.need_numbers("data=")
     known, by = column_names(data), read_by(by)
-    names = [own_name(v.name, known, "column") if known else v.name for v in variables]
     data, shared = _aligned(data, stack)
-    source = source_of(data, [*names, *(name for name, _ in by)])
+    source, columns = read_columns(stack.space, data, by)
     groups = [*shared, *groupers(source, by)]
     sizes = {dim: stack.variable.sizes[dim] for dim in stack.samples.dims}
     used = {dim for group in groups for dim in _labels(stack, group).dims}
@@ -77,16 +77,12 @@ def read_rows(data: Any, by: Any, stack: Stack, variables: Sequence[PlotVariable
             f"Each {loose[0]!r} needs its own rows. Give by= as for the counts: by={loose[0]!r}, "
             f"or by={{{loose[0]!r}: edges}}."
         )
-    for name, variable in zip(names, variables, strict=True):
-        own, theirs = variable.part.about.get("units"), source.about(name).get("units")
-        if own and theirs and own != theirs:
-            warn(f"{name!r} is in {theirs}, but the density is in {own}. Convert it first.")
 
     # One number stands for all of a row's groups, and for all of a sample's.
     of_rows, of_samples = xr.Variable((), 0), xr.Variable((), 0)
     for group in groups:
         labels, base = _labels(stack, group), group.labels.size + 2
-        places = pd.Index(group.labels.values).get_indexer(pd.Index(labels.values.ravel()))
+        places = in_zone_of(group.labels, labels.attrs).get_indexer(pd.Index(labels.values.ravel()))
         if (places < 0).all():
             raise ValueError(
                 f"No row has one of the figure's labels of {group.dim!r}. Give the same by= as "
@@ -95,7 +91,7 @@ def read_rows(data: Any, by: Any, stack: Stack, variables: Sequence[PlotVariable
         of_rows = of_rows * base + (group.codes + 1)
         places = np.where(places < 0, base - 1, places + 1).reshape(labels.shape)
         of_samples = of_samples * base + xr.Variable(labels.dims, places)
-    columns = [of_rows, *map(source.numbers, names)]
+    columns = [of_rows, *columns]
     shape = {dim: size for column in columns for dim, size in column.sizes.items()}
     keys, *values = map(np.ravel, compute(*(column.set_dims(shape).data for column in columns)))
     keys = np.broadcast_to(keys, values[0].shape)

@@ -13,6 +13,7 @@ from xbayes.core.distribution.integration import group_maximum
 from xbayes.core.distribution.marginals import TAIL
 from xbayes.core.distribution.patches import Densities, for_valid_rows
 from xbayes.core.distribution.roots import find_roots
+from xbayes.core.space.axis import find_pole
 from xbayes.core.space.binning import Bins
 from xbayes.core.typing import Array, FloatArray
 
@@ -104,13 +105,14 @@ def _guesses(heights: Heights, outside: FloatArray) -> FloatArray:
 
 def coverage(densities: Densities, sample: Array, values: Sequence[FloatArray]) -> list[FloatArray]:
     """The probability of all places at which the density is at least what it is at each point."""
-    pairs = [(a, Bins(a).snapped(own)) for a, own in zip(densities.axes, values, strict=True)]
+    values = [Bins(a).snapped(own) for a, own in zip(densities.axes, values, strict=True)]
+    pairs = list(zip(densities.axes, values, strict=True))
     is_missing = np.isnan(values).any(axis=0)
     is_inside = np.all([axis.holds(own) for axis, own in pairs], axis=0)
     units = [axis.unit(own) for axis, own in pairs]
     at_atom = np.any([a.is_atom(u) for a, u in zip(densities.axes, units, strict=True)], axis=0)
-    if any(axis.periodic for axis in densities.axes):  # A pole needs no direction.
-        is_pole = at_atom & np.all([a.periodic | (own == 0) for a, own in pairs], axis=0)
+    if (pole := find_pole(densities.axes)) is not None:  # It needs no direction.
+        is_pole = (units[pole[0]] < 0) & (values[pole[0]] >= 0)
         is_missing, is_inside = is_missing & ~is_pole, is_inside | is_pole
     units = [np.nan_to_num(unit).clip(0, 1) for unit in units]
     find = _spline_coverage if densities.is_spline else _grid_coverage
@@ -142,10 +144,8 @@ class _Table(NamedTuple):
     def outside(self, keys: FloatArray, first: Array, second: Array) -> FloatArray:
         """Hermite's cubic between two entries, kept monotone (Fritsch and Carlson 1980)."""
         width = self.keys[second] - self.keys[first]
-        fall, t = (
-            np.minimum(self.logs[second] - self.logs[first], 0),
-            (keys - self.keys[first]) / width,
-        )
+        fall = np.minimum(self.logs[second] - self.logs[first], 0)
+        t = (keys - self.keys[first]) / width
         a, b = (np.clip(self.slopes[i] * width, 3 * fall, 0) - fall for i in (first, second))
         logs = self.logs[first] + t * (fall + (1 - t) * (a * (1 - t) - b * t))
         return np.asarray(np.exp(logs) - _NEGLIGIBLE)

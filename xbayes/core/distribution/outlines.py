@@ -4,7 +4,7 @@ Marching squares find them on a mesh that follows the density. A spline's vertic
 along the mesh onto the contour.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,10 @@ from xbayes.core.typing import Array, FloatArray
 _MOST_LINES = 1500
 """The lines of a mesh along one variable. More keep a thinner ridge in one piece."""
 
+_LOST = 0.01
+"""A region is cut short if the tail beyond an end that it touches holds this share of all that lies
+outside it. That of a Gaussian holds 0.05 or more; less is a sliver along the end."""
+
 
 class Outlines(NamedTuple):
     """`vertices` run over (sample, probability, variable, vertex), with NaN after each loop.
@@ -38,36 +42,53 @@ class Outlines(NamedTuple):
 def outlines(densities: Densities, p: FloatArray, size: int) -> Outlines:
     """With so many vertices at most. `p` has a row for each sample."""
     axes, (is_cut, is_crowded) = densities.axes, np.zeros((2, len(densities)), bool)
+    shape = p.shape[1], len(axes), size
 
     def trace(rows: Array) -> FloatArray:
-        some, units = densities[rows], np.full((len(rows), p.shape[1], len(axes), size), np.nan)
-        if some.is_spline:
-            heights = Heights.of(some, tails_of(p[rows]))
-            found = spline_levels(heights, p[rows])
-            patches = crossed_patches(heights.patches, found)[0]
-        else:
-            found = grid_levels(some, p[rows])
-        for row, column in np.argwhere(~np.isnan(found)):
-            if some.is_spline:
-                own = patches.select(patches.group == row * p.shape[1] + column)
-                meshes = [
-                    _mesh(np.append(*ends), size) for ends in zip(own.lower, own.upper, strict=True)
-                ]
-                line, is_whole = _around_spline(heights, row, meshes, found[row, column], size)
-            else:
-                line, is_whole = _around_cells(some[row : row + 1], found[row, column], size)
-            units[row, column, :, : line.shape[1]] = line
-            is_crowded[rows[row]] |= not is_whole
+        some, units = densities[rows], np.full((len(rows), *shape), np.nan)
+        find = _of_splines if some.is_spline else _of_grids
+        for row, column, line in find(some, p[rows], size):
+            units[row, column, :, : line.points.shape[1]] = line.points
+            is_crowded[rows[row]] |= not line.is_whole
         for i, axis in enumerate(axes):
-            touches = (units[:, :, i, :, None] == [0, 1]).any(axis=(1, 2))
+            touches = (units[:, :, i, :, None] == [0, 1]).any(axis=2)
             if touches.any():
-                is_cut[rows] |= (touches & (Marginals.of(some, i).cut_off() > 0)).any(axis=1)
+                lost = Marginals.of(some, i).cut_off()[:, None] > _LOST * (1 - p[rows, :, None])
+                is_cut[rows] |= (touches & lost).any(axis=(1, 2))
             units[:, :, i] = axis.from_unit(units[:, :, i])
         return units
 
-    return Outlines(
-        for_valid_rows(trace, (p.shape[1], len(axes), size), densities), is_cut, is_crowded
-    )
+    return Outlines(for_valid_rows(trace, shape, densities), is_cut, is_crowded)
+
+
+class _Line(NamedTuple):
+    """Loops by (variable, vertex), and whether all had room."""
+
+    points: FloatArray
+    is_whole: bool
+
+
+def _of_splines(splines: Densities, p: FloatArray, size: int) -> Iterator[tuple[int, int, _Line]]:
+    """Each contour in unit coordinates, after its place in `p`."""
+    heights = Heights.of(splines, tails_of(p))
+    levels = spline_levels(heights, p)
+    patches = crossed_patches(heights.patches, levels)[0]
+    for row, column in np.argwhere(~np.isnan(levels)):
+        own = patches.select(patches.group == row * p.shape[1] + column)
+        meshes = [_mesh(edges, size) for edges in np.hstack([own.lower, own.upper])]
+        yield row, column, _around_spline(heights, row, meshes, levels[row, column], size)
+
+
+def _of_grids(grids: Densities, p: FloatArray, size: int) -> Iterator[tuple[int, int, _Line]]:
+    """Likewise. Each cell is two points of the mesh along each variable, at its edges."""
+    axes, levels = grids.axes, grid_levels(grids, p) * (1 - 1e-12)
+    heights = cell_heights(grids)[(slice(None), *(axis.interval for axis in axes))]
+    for row, column in np.argwhere(~np.isnan(levels)):
+        inside = np.kron(heights[row] >= levels[row, column], np.ones((2,) * len(axes), bool))
+        places, is_whole = _loops(inside, size, is_grid=True)
+        pairs = zip(axes, places, strict=True)
+        units = [np.interp(at, np.arange(len(a.breaks)), a.unit_breaks) for a, at in pairs]
+        yield row, column, _Line(np.array(units), is_whole)
 
 
 def _mesh(edges: FloatArray, size: int) -> FloatArray:
@@ -79,7 +100,7 @@ def _mesh(edges: FloatArray, size: int) -> FloatArray:
 
 def _around_spline(
     heights: Heights, row: int, meshes: Sequence[FloatArray], level: float, size: int
-) -> tuple[FloatArray, bool]:
+) -> _Line:
     pairs = list(zip(heights.densities.axes, meshes, strict=True))
     values = contract(heights.densities.logs[row], [axis.basis(mesh) for axis, mesh in pairs])
     values += outer_sum([log_stretch(axis, mesh) for axis, mesh in pairs]) - level
@@ -97,25 +118,14 @@ def _around_spline(
 
     guess = -values[tuple(first)] / np.where(rise == 0, np.nan, rise)
     places[:, known] = start + np.nan_to_num(find_roots(excess, guess, 0, 1, 1e-6)) * (end - start)
-    return places, is_whole
+    return _Line(places, is_whole)
 
 
-def _around_cells(grid: Densities, level: float, size: int) -> tuple[FloatArray, bool]:
-    """Each cell is two points of the mesh along each variable, at its edges."""
-    inside = cell_heights(grid)[0][tuple(axis.interval for axis in grid.axes)] >= level * (
-        1 - 1e-12
-    )
-    places, is_whole = _loops(np.kron(inside, np.ones((2,) * inside.ndim, bool)), size, steps=2)
-    pairs = zip(grid.axes, places, strict=True)
-    lines = [np.interp(at, np.arange(len(a.breaks)), a.unit_breaks) for a, at in pairs]
-    return np.array(lines), is_whole
-
-
-def _loops(inside: Array, size: int, steps: int = 1) -> tuple[FloatArray, bool]:
-    """The loops around the marked points of a mesh, by position, and whether all have room.
+def _loops(inside: Array, size: int, is_grid: bool = False) -> _Line:
+    """The loops around the marked points of a mesh, by position.
 
     They run counterclockwise, and holes the other way. With one variable they are pairs of ends.
-    With `steps`, positions are counted in so many, and rounded.
+    A grid's positions are the numbers of its cells' edges.
     """
     padded, last = np.pad(inside, 1), np.array(inside.shape) - 1
     if inside.ndim == 1:
@@ -123,10 +133,10 @@ def _loops(inside: Array, size: int, steps: int = 1) -> tuple[FloatArray, bool]:
     else:
         loops = contour_generator(z=padded.T * 1.0, line_type="Separate").lines(0.5)  # type: ignore[assignment]
     loops = [np.clip(loop - 1, 0, last) for loop in loops]
-    loops = [np.ceil(loop / steps - 0.3) for loop in loops] if steps > 1 else loops
+    loops = [np.ceil(loop / 2 - 0.3) for loop in loops] if is_grid else loops
     loops = sorted(map(_corners, loops) if inside.ndim > 1 else loops, key=len, reverse=True)
     # Where a loop meets the domain's edge, its vertices must stay. So must a grid's corners.
-    needed = [((loop == 0) | (loop == last)).any(axis=1) | (steps > 1) for loop in loops]
+    needed = [((loop == 0) | (loop == last)).any(axis=1) | is_grid for loop in loops]
     for own in needed:
         own[np.linspace(0, len(own) - 1, 5).astype(int)] = True
     least = np.cumsum([own.sum() + 1 for own in needed], dtype=int)
@@ -136,7 +146,7 @@ def _loops(inside: Array, size: int, steps: int = 1) -> tuple[FloatArray, bool]:
     for loop, own in zip(loops[:count], needed, strict=False):
         own[1:] |= np.diff(np.floor(share * np.arange(len(loop)))) > 0
         parts += [loop[own], np.full((1, inside.ndim), np.nan)]
-    return np.concatenate(parts)[:-1].T, count == len(loops)
+    return _Line(np.concatenate(parts)[:-1].T, count == len(loops))
 
 
 def _corners(loop: FloatArray) -> FloatArray:

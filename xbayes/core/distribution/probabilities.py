@@ -177,20 +177,16 @@ def cdf_of_one(densities: Densities, variable: int, unit: FloatArray) -> FloatAr
             found[some] = marginals.cdf(sample[some], points[some])
         return found.reshape(len(rows), -1)
 
-    found, (first, last) = (
-        for_valid_rows(of_rows, unit.shape[1:], densities),
-        densities.axes[variable].unit_edges[[0, -1]],
-    )
+    found = for_valid_rows(of_rows, unit.shape[1:], densities)
+    spans = [axis.unit_edges[[0, -1]] for axis in densities.axes]
+    first, last = spans[variable]
     found[(unit >= last) & ~np.isnan(found)] = 1
     # Farther out than the marginal is resolved, boxes keep the digits.
     is_far = (found < TAIL / 10) & (unit > first) & densities.is_spline
     for row in np.flatnonzero(is_far.any(axis=1)):
         ends = unit[row, is_far[row]][None]
-        sides = [
-            Intervals(0 * ends + a.unit_edges[0], 0 * ends + a.unit_edges[-1])
-            for a in densities.axes
-        ]
-        sides[variable] = Intervals(0 * ends + first, ends)
+        sides = [Intervals(*(np.full_like(ends, end) for end in span)) for span in spans]
+        sides[variable] = Intervals(sides[variable].start, ends)
         found[row, is_far[row]] = box_probabilities(densities[row : row + 1], sides)
     return found
 

@@ -72,13 +72,10 @@ def cdf(array: xr.DataArray, coords: Mapping[Hashable, object]) -> xr.DataArray:
 
 def _of_one(stack: Stack, variable: int, given: object) -> tuple[Points, xr.Variable]:
     reader, part = stack.reader, stack.space.parts[variable]
-    axis, points = (
-        part.axis,
-        Points.of(stack, [(part, read_points(part, np.inf if given is None else given))]),
-    )
+    points = Points.of(stack, [(part, read_points(part, np.inf if given is None else given))])
 
     def kernel(block: Array, values: list[FloatArray]) -> FloatArray:
-        unit = unit_bound(axis, values[0], upper=True)
+        unit = unit_bound(part.axis, values[0], upper=True)
         return cdf_of_one(Densities.read(reader, block), variable, unit)
 
     return points, points.apply(kernel, NUMBER, block_size(reader.axes))

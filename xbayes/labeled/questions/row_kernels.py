@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -70,22 +71,16 @@ class RowKernel:
     ) -> FloatArray:
         """The outputs for the chunk of the `whole` that begins at `start`, along a first axis."""
         lead = logs.shape[: len(whole)]
-        shape, groups = (
-            np.broadcast_shapes(lead, *(c.shape for c in columns)),
-            logs.shape[len(whole)],
-        )
+        shape = np.broadcast_shapes(lead, *(column.shape for column in columns))
+        groups = logs.shape[len(whole)]
         columns = [np.broadcast_to(column, shape) for column in columns]
         densities = Densities(logs.reshape(-1, *shape_of(self.axes)), self.axes)
         result = np.full((self.outputs, math.prod(shape)), np.nan)
         # The rows of one place in the stack follow each other, since its dims come first.
         each = max(result.shape[1] // max(math.prod(lead), 1), 1)
-        most = max(_ROWS, _ROWS_PER_GROUP * groups)
-        step = each * (_ROWS // each) or -(-each // -(-each // most))
 
-        def run_block(first: int) -> None:
-            stop = min(
-                first + step, result.shape[1] if step >= each else (first // each + 1) * each
-            )
+        def run_block(block: tuple[int, int]) -> None:
+            first, stop = block
             group = columns[-1].flat[first:stop]
             rows = np.flatnonzero(group >= 0)
             sample = (first + rows) // each * groups + group[rows]
@@ -96,9 +91,8 @@ class RowKernel:
                 inputs.append(self._noise(first + rows, shape, start, whole))
             result[:, first + rows] = self._by_block(densities, sample, inputs)
 
-        starts = np.arange(0, result.shape[1], max(step, each))[:, None] + np.arange(0, each, step)
         with one_blas_thread():
-            run_all(run_block, starts.ravel().tolist())
+            run_all(run_block, _blocks(result.shape[1], each, groups))
         return result.reshape(self.outputs, *shape)
 
     def _noise(
@@ -134,6 +128,16 @@ class RowKernel:
             block = densities[sample[edges[:-1][first : first + step]]].turned(self.first)
             for_valid_rows(partial(ask, block, first), (), block)
         return found
+
+
+def _blocks(count: int, each: int, groups: int) -> list[tuple[int, int]]:
+    """Runs of rows, of which `each` share a place in the stack: whole places, or parts of one."""
+    if each <= _ROWS:
+        starts = list(range(0, count, _ROWS // each * each))
+    else:
+        parts = math.ceil(each / max(_ROWS, _ROWS_PER_GROUP * groups))
+        starts = [part * each // parts for part in range(count // each * parts)]
+    return list(pairwise([*starts, count]))
 
 
 def _run_chunk(

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xbayes.core.distribution.patches import Densities
-from xbayes.core.errors import listing, unknown_name_error, warn
+from xbayes.core.errors import unknown_name_error, warn
 from xbayes.core.space.axis import shape_of
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
@@ -19,7 +19,7 @@ from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.graphs import aligned
 from xbayes.labeled.questions.row_kernels import RowKernel
 from xbayes.labeled.stack.quantities import plain_numbers, units_of
-from xbayes.labeled.stack.space import Dimension, own_name
+from xbayes.labeled.stack.space import Dimension, Space, own_name
 from xbayes.labeled.stack.stack import Stack
 from xbayes.labeled.stack.times import in_zone_of
 
@@ -50,31 +50,24 @@ class MatchedRows:
         """Read a table or a Dataset. Lazy labels of groups are computed, as in `histogram`."""
         reader, space, by = stack.reader, stack.space, read_by(by)
         space.need_numbers(call)
-        known = column_names(data) or space.names
-        names = [own_name(name, known, "variable in the data called") for name in space.names]
-        wanted = dict(zip(names, space.parts, strict=True)) if has_units else {}
-        source = source_of(_converted(data, wanted), [*names, *(name for name, _ in by)])
-        _compare_units(source, wanted)
-        columns = [source.numbers(name) for name in names]
+        source, columns = read_columns(space, data, by, has_units)
         values = stack.apply(lambda block: [Densities.read(reader, block).logs], [space.out])[0]
         dims = (*stack.samples.dims, *(f"xbayes {name}" for name in space.names))
-        logs, group, grouped = (
-            xr.DataArray(values.data, stack.samples.coords, dims),
-            xr.Variable((), 0),
-            [],
-        )
+        logs = xr.DataArray(values.data, stack.samples.coords, dims)
+        group, grouped = xr.Variable((), 0), []
         for grouper in groupers(source, by):
             logs, place = _grouped(logs, grouper, stack)
             grouped.append(f"xbayes group {grouper.dim}")
             group = (group * logs.sizes[grouped[-1]] + place).where((group >= 0) & (place >= 0), -1)
-        columns, coords = _along_rows(source, [*columns, group], [name for name, _ in by], logs)
+        taken = [*logs.dims, *space.names]
+        columns, coords = _along_rows(source, [*columns, group], [name for name, _ in by], taken)
         sizes = {dim: size for column in columns for dim, size in column.sizes.items()}
         coords = coords.drop_dims(set(coords.dims) - set(sizes))
         for dim in sizes.keys() & set(logs.dims):
             logs = _aligned(logs, dim, sizes[dim], coords.indexes.get(dim))
         # The rows' coordinates come first, but no scalar takes the name of the other side's dim.
         coords = coords.drop_vars([k for k in logs.dims if k in coords and not coords[k].ndim])
-        own = logs.drop_vars([*coords.coords, *(set(sizes) - set(logs.dims))], errors="ignore")
+        own = _without(logs, [*coords.coords, *(set(sizes) - set(logs.dims))])
         return cls(logs.variable, tuple(grouped), columns, coords.assign_coords(own.coords))
 
     def apply(self, kernel: RowKernel) -> list[xr.Variable]:
@@ -97,6 +90,25 @@ class MatchedRows:
         if taken := [name for name in variables if name in dims]:
             raise ValueError(f"The result needs the name {taken[0]!r}, which a dim has. Rename it.")
         return self.coords.drop_vars(variables, errors="ignore").assign(variables)
+
+
+def read_columns(
+    space: Space, data: Any, by: Sequence[tuple[Hashable, Any]], has_units: bool = True
+) -> tuple[Source, list[xr.Variable]]:
+    """The data with their `by` columns, and each variable's values in the densities' units."""
+    known = column_names(data) or space.names
+    names = [own_name(name, known, "column in the data called") for name in space.names]
+    wanted = dict(zip(names, space.parts, strict=True)) if has_units else {}
+    source = source_of(_converted(data, wanted), [*names, *(name for name, _ in by)])
+    _compare_units(source, wanted)
+    return source, [source.numbers(name) for name in names]
+
+
+def _without(array: xr.DataArray, names: Sequence[Hashable]) -> xr.DataArray:
+    """Drop those of some coordinates that it has. A MultiIndex goes with all of its levels."""
+    indexes = array.xindexes
+    levels = [level for name in names if name in indexes for level in indexes.get_all_coords(name)]
+    return array.drop_vars([*names, *levels], errors="ignore")
 
 
 def _converted(data: Any, wanted: Mapping[Hashable, Dimension]) -> Any:
@@ -142,8 +154,11 @@ def _grouped(logs: xr.DataArray, by: Grouper, stack: Stack) -> tuple[xr.DataArra
 def _aligned(logs: xr.DataArray, dim: Hashable, size: int, labels: Any) -> xr.DataArray:
     """The densities in the order of the rows, along a dim that they share."""
     if labels is not None and dim in logs.indexes:
-        _places(logs.indexes[dim], labels, dim)
-        return logs.reindex({dim: labels}, copy=False)
+        places = _places(logs.indexes[dim], labels, dim)
+        if logs.indexes[dim].equals(labels):
+            return logs
+        by_place = _without(logs, [dim]).assign_coords({dim: np.arange(logs.sizes[dim])})
+        return by_place.reindex({dim: places}).drop_vars([dim])
     if size != logs.sizes[dim]:
         raise ValueError(
             f"The data have {size} entries along {dim!r}, and the densities {logs.sizes[dim]}. "
@@ -164,25 +179,33 @@ def _places(
     if codes is not None and codes.chunks is None:
         is_used = np.bincount(codes.values.ravel() + 1, minlength=len(labels) + 1)[1:] > 0
     if len(unknown := labels[is_used & (places < 0)]):
-        problem = f"The densities lack labels of the data along {dim!r}, as {listing(unknown[:3])}."
+        problem = f"The densities lack labels of the data along {dim!r}, as {_first(unknown)}."
         remedy = "Select the rows that have a density, or give by= as in the fit, with its edges."
         if (places < 0).all():
-            raise ValueError(f"{problem} Theirs begin with {listing(known[:3])}. {remedy}")
+            raise ValueError(f"{problem} Theirs begin with {_first(known)}. {remedy}")
         warn(f"{problem} Those rows are NaN. {remedy}")
     return np.asarray(places)
 
 
+def _first(labels: "pd.Index[Any]") -> str:
+    """Text has quotes, so that it shows beside numbers."""
+    return ", ".join(repr(each) if isinstance(each, str) else str(each) for each in labels[:3])
+
+
 def _along_rows(
-    source: Source, columns: list[xr.Variable], by: Sequence[Hashable], logs: xr.DataArray
+    source: Source, columns: list[xr.Variable], by: Sequence[Hashable], taken: Sequence[Hashable]
 ) -> tuple[list[xr.Variable], xr.Dataset]:
-    """The columns on the dims of a result, and its coordinates, with those of `by` among them."""
+    """The columns on the dims of a result, and its coordinates, with those of `by` among them.
+
+    A table's index lends its name to the dim, unless that is `taken`.
+    """
     data, coords, dim = source.data, xr.Dataset(), "index"
     if not source.is_table:
         return columns, data.set_coords([k for k in by if k in data.data_vars]).coords.to_dataset()
     if isinstance(data, pd.DataFrame) and isinstance(data.index, pd.MultiIndex):
         coords = xr.Dataset(coords=xr.Coordinates.from_pandas_multiindex(data.index, dim))
     elif isinstance(data, pd.DataFrame):
-        dim = dim if data.index.name in (None, *logs.dims, *data.columns) else str(data.index.name)
+        dim = dim if data.index.name in (None, *taken, *data.columns) else str(data.index.name)
         coords = xr.Dataset(coords={dim: data.index.rename(dim)})
     named = {name: (dim, source.series(name).to_numpy()) for name in by if name not in coords}
 

@@ -19,6 +19,7 @@ from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER, Output
 from xbayes.labeled.questions.probabilities import need_line
 from xbayes.labeled.stack.parsing import parse_stack
+from xbayes.labeled.stack.quantities import unmasked
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack, with_description
 
@@ -115,16 +116,15 @@ def _as_variables(stack: Stack, values: Sequence[xr.Variable]) -> xr.Dataset:
     )
 
 
-def _read_shares(given: object, dim: str) -> FloatArray:
-    """Those of quantiles may be 0 or 1. A sample's own may be missing."""
-    shares, closed = np.asarray(given), dim == "quantile"
-    sound = shares.dtype.kind in "fiu" and shares.ndim <= 1
-    if not sound or not ((shares * (1 - shares) > 0) | (closed & np.isin(shares, (0, 1)))).all():
-        raise ValueError(
-            f"{'q' if closed else 'p'} is {given!r}. Give a number "
-            f"{'from 0 to' if closed else 'between 0 and'} 1, or a sequence of them."
-        )
-    return shares.astype(float)
+def _check_shares(shares: Array, dim: str) -> None:
+    """Those of quantiles may be 0 or 1."""
+    name, span = ("q", "from 0 to 1") if dim == "quantile" else ("p", "between 0 and 1")
+    remedy = f"Give a number {span}, or a sequence of them."
+    if shares.dtype.kind not in "fiu" or shares.ndim > 1:
+        raise ValueError(f"{name} is {shares.tolist()!r}. {remedy}")
+    sound = (shares >= 0) & (shares <= 1) if name == "q" else (shares > 0) & (shares < 1)
+    if not sound.all():
+        raise ValueError(f"{name} {'holds' if shares.ndim else 'is'} {shares[~sound][0]}. {remedy}")
 
 
 def _for_each_share(
@@ -143,8 +143,9 @@ def _for_each_share(
         samples, given = samples.join(given, stack.variable.sizes, "The argument")
         shares = given.variable.to_base_variable()
     else:
-        values = _read_shares(given, dim)
-        shares = xr.Variable([dim][: values.ndim], values)
+        values = unmasked(np.asanyarray(given))
+        _check_shares(values, dim)
+        shares = xr.Variable([dim][: values.ndim], values.astype(float))
         new = dict(shares.sizes)
     if new or dim not in samples.dims[len(stack.samples.dims) :]:
         samples = samples.assign({dim: (shares.dims, shares.data)})
@@ -152,7 +153,7 @@ def _for_each_share(
     outputs = [replace(out, sizes=new | out.sizes) for out in outputs[:kept]] + list(outputs[kept:])
 
     def kernel(block: Array, own: Array) -> list[Array]:
-        _read_shares(own[~np.isnan(own)], dim)
+        _check_shares(own[~np.isnan(own)], dim)  # A sample's own may be missing.
         found = find(Densities.read(reader, block), flat(own).astype(float))
         return [a.reshape(len(block), *out.shape) for a, out in zip(found, outputs, strict=True)]
 
