@@ -131,3 +131,9 @@ def test_coarsely_rounded_speeds_give_no_ripples():
     fit = estimate_observations(tutorial.weather(), "speed", atoms=0)
     density = fit.bayes.evaluate(speed=np.linspace(2.6, 5.7, 30), kind="density")
     assert (np.diff(density) < 0).all()
+
+
+@pytest.mark.filterwarnings("ignore::xbayes.DataWarning")
+def test_a_far_heap_that_the_fit_holds_is_no_miss():
+    x = np.r_[np.random.default_rng(0).uniform(0, 30, 1000), [-9999] * 40]
+    assert_allclose(estimate_observations({"x": x}, "x").bayes.cdf(x=-9000), 40 / 1040, atol=0.005)

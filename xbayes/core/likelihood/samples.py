@@ -227,7 +227,7 @@ class RowSums(Samples):
             points, heights = own.points[own.interval], (marginal / own.weights)[:, own.interval]
             if cells.periodic:
                 points, heights = np.append(points, 1), np.hstack([heights, heights[:, :1]])
-            density = scipy.interpolate.CubicSpline(points, heights, axis=1)
+            density = scipy.interpolate.PchipInterpolator(points, heights, axis=1)
             inner = np.diff(density.antiderivative()(cells.unit_breaks), axis=1)
             inner *= (marginal[:, own.interval].sum(axis=1) / inner.sum(axis=1))[:, None]
             counts += [marginal[:, : own.interval.start], inner, marginal[:, own.interval.stop :]]
