@@ -99,6 +99,28 @@ def test_a_variable_may_be_the_index_of_its_table():
     assert_allclose(CELLS.bayes.rosenblatt(rows, by="g").x, [MIDDLES[2], MIDDLES[0]])
 
 
+def test_a_variable_may_be_a_level_of_the_index():
+    rows = pd.DataFrame({"x": [1, 1], "g": [2, 0]}).set_index(["x", "g"])
+    with warnings.catch_warnings(action="error"):
+        found = CELLS.bayes.rosenblatt(rows, by="g")
+    assert_allclose(found.x, [MIDDLES[2], MIDDLES[0]])
+    assert_allclose(found.g, [2, 0])
+
+
+@pytest.mark.parametrize("coords", [{"g": ("t", [2, 0])}, {"g": 2, "lat": 30}])
+def test_samples_keep_their_labels_when_every_row_meets_them_all(coords):
+    stack = CELLS.assign_coords(lat=("g", [10, 20, 30]))
+    found = stack.bayes.rosenblatt(xr.Dataset({"x": ("t", [1, 1])}, coords)).sel(g=1)
+    assert_allclose(found.x, MIDDLES[1])
+    assert found.lat == 20
+
+
+def test_rows_in_the_range_of_a_sector_find_their_place():
+    counts = xbayes.histogram({"a": [10, 100, 200, 300]}, "a", bins=4, period=360)
+    rows = {"a": (np.array([337.5, 22.5]) - 315) % 360 + 315}
+    assert_allclose(counts.bayes.truncate(a=(315, 45)).bayes.rosenblatt(rows).a, [0.25, 0.75])
+
+
 def test_a_row_that_counts_to_a_pole_needs_no_direction():
     rows = {"r": [0, 0, 1.5, 2.5, 2.5], "a": [0, 0, 10, 100, 200]}
     bins = {"r": [1, 2, 3], "a": 4}

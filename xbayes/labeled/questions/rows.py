@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,8 @@ from xbayes.labeled.stack.quantities import plain_numbers, units_of
 from xbayes.labeled.stack.space import Dimension, Space, own_name
 from xbayes.labeled.stack.stack import Stack
 from xbayes.labeled.stack.times import in_zone_of
+
+_Labeled = TypeVar("_Labeled", xr.DataArray, xr.Dataset)
 
 
 @dataclass(frozen=True)
@@ -65,8 +67,10 @@ class MatchedRows:
         coords = coords.drop_dims(set(coords.dims) - set(sizes))
         for dim in sizes.keys() & set(logs.dims):
             logs = _aligned(logs, dim, sizes[dim], coords.indexes.get(dim))
-        # The rows' coordinates come first, but no scalar takes the name of the other side's dim.
-        coords = coords.drop_vars([k for k in logs.dims if k in coords and not coords[k].ndim])
+        # The rows' coordinates come first, unless the stack's dim or labels need a name.
+        scalars = [name for name in coords.coords if not coords[name].ndim]
+        labels = [name for name in scalars if name in logs.coords and logs[name].ndim]
+        coords = _without(coords, [*labels, *(set(logs.dims) - set(sizes))])
         own = _without(logs, [*coords.coords, *(set(sizes) - set(logs.dims))])
         return cls(logs.variable, tuple(grouped), columns, coords.assign_coords(own.coords))
 
@@ -89,7 +93,7 @@ class MatchedRows:
         dims = {dim for variable in variables.values() for dim in variable.dims}
         if taken := [name for name in variables if name in dims]:
             raise ValueError(f"The result needs the name {taken[0]!r}, which a dim has. Rename it.")
-        return self.coords.drop_vars(variables, errors="ignore").assign(variables)
+        return _without(self.coords, list(variables)).assign(variables)
 
 
 def read_columns(
@@ -104,11 +108,13 @@ def read_columns(
     return source, [source.numbers(name) for name in names]
 
 
-def _without(array: xr.DataArray, names: Sequence[Hashable]) -> xr.DataArray:
-    """Drop those of some coordinates that it has. A MultiIndex goes with all of its levels."""
-    indexes = array.xindexes
-    levels = [level for name in names if name in indexes for level in indexes.get_all_coords(name)]
-    return array.drop_vars([*names, *levels], errors="ignore")
+def _without(labeled: _Labeled, names: Sequence[Hashable]) -> _Labeled:
+    """Drop those of some coordinates that it has. The other levels of a MultiIndex stay plain."""
+    for dim in labeled.dims:
+        index: Any = labeled.indexes.get(dim)
+        if isinstance(index, pd.MultiIndex) and {dim, *index.names} & set(names):
+            labeled = labeled.reset_index([dim])
+    return labeled.drop_vars(names, errors="ignore")
 
 
 def _converted(data: Any, wanted: Mapping[Hashable, Dimension]) -> Any:
