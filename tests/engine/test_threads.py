@@ -7,6 +7,7 @@ import pytest
 from literal import gaussian_counts
 from numpy.testing import assert_array_equal
 
+from xbayes.labeled.engine.blas_threads import _blas, one_blas_thread
 from xbayes.labeled.engine.threads import run_all
 
 
@@ -37,3 +38,10 @@ def test_fits_and_errors_do_not_depend_on_the_threads():
             with pytest.raises(ValueError, match=r"s\[7\].*whole counts"):
                 (counts + 0.5 * (counts.s % 25 == 7)).bayes.estimate(5)
     assert_array_equal(*fits)
+
+
+def test_a_blas_that_has_one_thread_needs_no_thread_to_limit_it():
+    with _blas().limit(limits=1):
+        before = set(threading.enumerate())
+        with one_blas_thread():
+            assert set(threading.enumerate()) <= before

@@ -53,7 +53,12 @@ def one_blas_thread() -> Iterator[None]:
     """
     process = os.getpid()
     with _lock:
-        _holders.append(_holders[0] if _holders else _LimitHolder())
+        is_needed = bool(_holders) or any(pool.num_threads != 1 for pool in _blas().lib_controllers)
+        if is_needed:
+            _holders.append(_holders[0] if _holders else _LimitHolder())
+    if not is_needed:  # As on dask's workers. Starting a thread costs more than a small kernel.
+        yield
+        return
     try:
         with _blas().limit(limits=1):  # Some builds keep the setting for each thread.
             yield
