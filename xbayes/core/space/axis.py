@@ -114,7 +114,8 @@ class Axis:
     def knots(self) -> FloatArray:
         """The breaks, with both ends repeated or, if periodic, continued past the end."""
         if not self.periodic:
-            return np.pad(self.breaks, self.degree, mode="edge")
+            places = np.arange(-self.degree, len(self.breaks) + self.degree)
+            return self.breaks.take(places, mode="clip")
         turns, index = np.divmod(np.arange(1, self.degree + 1), len(self.breaks) - 1)
         return np.concatenate([self.breaks, self.breaks[index] + (turns + 1) * self.length])
 

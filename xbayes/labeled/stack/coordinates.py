@@ -234,6 +234,8 @@ def values(obj: Labeled, name: str, dim: Hashable) -> FloatArray:
     variable = obj.coords.variables[name]
     if dim not in variable.dims:
         raise broken(dim, f"{name!r} does not run along it")
+    if variable.ndim == 1:
+        return decimals(load(variable))
     rows = load(variable.transpose(..., dim))
     rows = rows.reshape(-1, rows.shape[-1])
     rows = rows[~np.isnan(rows).all(axis=1)] if len(rows) > 1 else rows

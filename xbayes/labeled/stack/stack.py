@@ -124,7 +124,7 @@ class Stack:
         own = Space(tuple(part for part in space.parts if part.dim in used)).coords
         self.samples.reserve(*variables, *own)
         result = self.samples.coords.to_dataset().drop_vars([*variables, *own], errors="ignore")
-        result = result.assign_coords(own).assign(variables)
+        result = result.assign({**own, **variables}).set_coords(own)
         result.attrs = {coordinates.VERSION: coordinates.format_of(result)}
         return result.assign_attrs({coordinates.HISTORY: self.history} if self.history else {})
 
