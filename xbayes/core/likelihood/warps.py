@@ -71,9 +71,10 @@ class Warps:
         logs = (self._warps[:, 0] == origin) & (self._warps[:, 2] == _POWERS[0])
         self.is_logarithm = logs & (self._warps[:, 1] == self._warps[logs, 1].min(initial=np.inf))
         points, _ = gauss(edges, 2)
-        values, slopes = (each.reshape(len(each), -1, 2) for each in _warped(points, self._warps))
-        self._means, self._log_slopes = values.mean(axis=2), slopes.mean(axis=2)
-        self._variances = values.var(axis=2)
+        values, slopes = _warped(points.reshape(-1, 2).T.ravel(), self._warps)
+        values, slopes = (each.reshape(len(each), 2, -1) for each in (values, slopes))
+        self._means, self._log_slopes = values.mean(axis=1), slopes.mean(axis=1)
+        self._variances = values.var(axis=1)
         self._squares = self._variances + self._means**2
 
     def at(self, points: FloatArray, chosen: Array) -> FloatArray:
