@@ -1,7 +1,5 @@
 import os
 import shutil
-import subprocess
-import sys
 
 import netCDF4
 import pandas as pd
@@ -9,6 +7,7 @@ import pytest
 import xarray as xr
 from compliance_checker.runner import CheckSuite
 from numpy.testing import assert_allclose
+from subprocesses import run_python
 
 from xbayes import open_archive
 
@@ -156,12 +155,10 @@ array.bayes.save(sys.argv[1])
 @pytest.mark.parametrize("fault", ["killed", "full"])
 def test_a_killed_writer_or_a_full_disk_leaves_the_old_archive(spline, tmp_path, name, fault):
     spline.bayes.save(tmp_path / name)
-    run = subprocess.run(
-        [sys.executable, "-c", WRITER, tmp_path / name, fault], capture_output=True
-    )
+    run = run_python(WRITER, tmp_path / name, fault)
     assert_allclose(load(tmp_path / name).coefficients, spline)
     if fault == "full":
-        assert b"OSError" in run.stderr
+        assert "OSError" in run.stderr
         assert os.listdir(tmp_path) == [name]
     else:
         assert run.returncode == -9

@@ -6,14 +6,13 @@ import json
 import os
 import pickle
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
+from subprocesses import run_python
 
 from xbayes import open_archive
 
@@ -25,10 +24,8 @@ def load(path, **options):
         return stored.load()
 
 
-def run(script, *arguments):
-    """Run code that could take the interpreter with it."""
-    command = [sys.executable, "-X", "faulthandler", *script, *arguments]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+def run(code, *arguments):
+    done = run_python(code, *arguments)
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout
 
@@ -52,11 +49,12 @@ def test_a_file_with_text_opens_any_number_of_times(spline, tmp_path):
     source = spline.assign_coords(sex="f", note=("age", list("abcdefghijklm")))
     source.bayes.save(tmp_path / "saved.nc")
     source.to_netcdf(tmp_path / "plain.nc")
-    run(["-c", REOPENING], tmp_path / "saved.nc", tmp_path / "plain.nc")
+    run(REOPENING, tmp_path / "saved.nc", tmp_path / "plain.nc")
 
 
 def test_seeded_edits_give_the_right_prediction_or_a_quick_value_error(tmp_path):
-    outcomes = json.loads(run([Path(__file__).with_name("edited_archives.py")], tmp_path))
+    script = Path(__file__).with_name("edited_archives.py").read_text(encoding="utf-8")
+    outcomes = json.loads(run(script, tmp_path))
     assert outcomes["right"] > 20
     assert outcomes["refused"] > 20
 
@@ -182,7 +180,7 @@ sys.exit(1)
 
 def test_the_old_store_outlasts_a_writer_that_dies_between_renames(spline, tmp_path):
     spline.bayes.save(tmp_path / "a.zarr")
-    run(["-c", DYING], tmp_path / "a.zarr")
+    run(DYING, tmp_path / "a.zarr")
     shutil.rmtree(next(tmp_path.glob(".*.tmp")))
     (kept,) = tmp_path.iterdir()
     xr.testing.assert_equal(load(kept).coefficients, spline)

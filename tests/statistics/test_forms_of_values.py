@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import warnings
+from functools import cache
 
 import dask.array as da
 import dask.dataframe as dd
@@ -77,6 +78,11 @@ AT_EDGES = {
 QUARTERS = st.lists(st.integers(1, 35), min_size=3, max_size=5, unique=True)
 
 
+@cache
+def in_plain_form(call, values):
+    return call(np.frombuffer(values).copy())
+
+
 @pytest.mark.filterwarnings("ignore:.*outside the new cells")
 @pytest.mark.parametrize("form", FORMS)
 @settings(max_examples=2)
@@ -85,7 +91,8 @@ def test_numbers_mean_the_same_in_every_form(form, quarters):
     edges = np.sort(quarters) / 4
     for calls, values in ((AT_EDGES, edges), (AT_POINTS, np.insert(edges, 1, np.nan))):
         for name, call in calls.items():
-            assert_allclose(call(FORMS[form](values)), call(values), atol=1e-12, err_msg=name)
+            expected = in_plain_form(call, values.tobytes())
+            assert_allclose(call(FORMS[form](values)), expected, atol=1e-12, err_msg=name)
 
 
 @pytest.mark.parametrize("call", [*AT_POINTS, *AT_EDGES])
