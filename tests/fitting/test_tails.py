@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from xbayes import FitWarning, estimate_observations, histogram, tutorial
+from xbayes import DataWarning, FitWarning, estimate_observations, histogram, tutorial
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -133,7 +133,8 @@ def test_coarsely_rounded_speeds_give_no_ripples():
     assert (np.diff(density) < 0).all()
 
 
-@pytest.mark.filterwarnings("ignore::xbayes.DataWarning")
 def test_a_far_heap_that_the_fit_holds_is_no_miss():
     x = np.r_[np.random.default_rng(0).uniform(0, 30, 1000), [-9999] * 40]
-    assert_allclose(estimate_observations({"x": x}, "x").bayes.cdf(x=-9000), 40 / 1040, atol=0.005)
+    with pytest.warns(DataWarning, match="at -9999"):
+        fit = estimate_observations({"x": x}, "x")
+    assert_allclose(fit.bayes.cdf(x=-9000), 40 / 1040, atol=0.005)
