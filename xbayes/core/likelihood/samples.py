@@ -224,11 +224,13 @@ class RowSums(Samples):
         rules, counts, sums = self.rules(levels), [], []
         for i, (own, cells) in enumerate(zip(rules, self.cells, strict=True)):
             marginal = margin(masses, i)
-            points, heights = own.points[own.interval], (marginal / own.weights)[:, own.interval]
+            points, inner = own.points[own.interval], marginal[:, own.interval]
             if cells.periodic:
-                points, heights = np.append(points, 1), np.hstack([heights, heights[:, :1]])
-            density = scipy.interpolate.PchipInterpolator(points, heights, axis=1)
-            inner = np.diff(density.antiderivative()(cells.unit_breaks), axis=1)
+                points, inner = np.append(points, 1), np.hstack([inner, inner[:, :1]])
+            # By the number of a point the masses are smooth, however unevenly the points lie.
+            numbers = np.arange(len(points))
+            below = scipy.interpolate.CubicSpline(numbers, inner, axis=1).antiderivative()
+            inner = np.diff(below(np.interp(cells.unit_breaks, points, numbers)), axis=1).clip(0)
             inner *= (marginal[:, own.interval].sum(axis=1) / inner.sum(axis=1))[:, None]
             counts += [marginal[:, : own.interval.start], inner, marginal[:, own.interval.stop :]]
             sums.append(marginal @ np.stack(powers(cells, cells.from_unit(own.points)), 1))
