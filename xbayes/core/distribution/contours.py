@@ -13,9 +13,10 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from xbayes.core.arrays.blocks import BLOCK
-from xbayes.core.distribution.integration import LEAST_LOG, ORDER, group_maximum, log_masses, rule
+from xbayes.core.distribution.integration import LEAST_LOG, ORDER, group_maximum, log_masses
 from xbayes.core.distribution.patches import Patches, along, bernstein, halve_until, interpolation
 from xbayes.core.distribution.roots import derivative, horner
+from xbayes.core.space.axis import gauss_rule
 from xbayes.core.typing import Array, FloatArray
 
 _STEEPNESS = 0.35
@@ -142,7 +143,7 @@ def _along_lines(patches: Patches, threshold: FloatArray) -> MassBelow:
     edges = _stretches(height)
     stretch, patch = np.nonzero(np.diff(edges, axis=0))
     start, width = edges[stretch, patch], edges[stretch + 1, patch] - edges[stretch, patch]
-    points, weights = rule(_LINES)
+    points, weights = gauss_rule(_LINES)
     across = start + points[:, None] * width
     density, height = (
         horner(each.take(patch, axis=-1).swapaxes(0, 1)[:, :, None], across)
@@ -153,7 +154,7 @@ def _along_lines(patches: Patches, threshold: FloatArray) -> MassBelow:
     for _ in range(_NEWTON_STEPS):
         rise = np.maximum(horner(rises, root), 1e-30)
         root = np.clip(root - horner(height, root) / rise, -1, 1)
-    inner, inner_weights = rule(ORDER)
+    inner, inner_weights = gauss_rule(ORDER)
     logs = horner(density, np.append(inner, 1)[:, None, None] * (root + 1) - 1)
     values = np.exp(np.maximum(logs, LEAST_LOG))
     masses = np.tensordot(inner_weights, values[:-1], 1) * (root + 1)

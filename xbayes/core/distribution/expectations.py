@@ -8,7 +8,7 @@ from numpy.polynomial import polynomial
 
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.tensor import outer
-from xbayes.core.distribution.integration import LEAST_LOG, ORDER, normalized, resolve, rule
+from xbayes.core.distribution.integration import LEAST_LOG, ORDER, normalized, resolve
 from xbayes.core.distribution.patches import (
     Densities,
     Patches,
@@ -18,6 +18,7 @@ from xbayes.core.distribution.patches import (
     halve_until,
     to_patches,
 )
+from xbayes.core.space.axis import gauss_rule
 from xbayes.core.typing import Array, FloatArray
 
 Function = Callable[[Sequence[FloatArray]], FloatArray]
@@ -39,7 +40,7 @@ _INSET = 1e-9
 def _nodes() -> tuple[FloatArray, FloatArray, FloatArray]:
     """The Gauss points and the two ends, their weights, and the matrix that gives how far the
     values at the ends are from what the others predict. No jump escapes that."""
-    points, weights = rule(ORDER)
+    points, weights = gauss_rule(ORDER)
     ends = np.array([_INSET, 1 - _INSET])
     inner, outer = (polynomial.polyvander(each - 0.5, ORDER - 1) for each in (points, ends))
     surprise = np.hstack([outer @ np.linalg.inv(inner), -np.eye(2)])

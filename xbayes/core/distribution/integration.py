@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -14,13 +14,12 @@ from xbayes.core.distribution.patches import (
     Patches,
     along,
     bernstein,
-    block_size,
     for_valid_rows,
     halve_until,
     interpolation,
     to_patches,
 )
-from xbayes.core.space.axis import Axes, gauss
+from xbayes.core.space.axis import Axes, gauss_rule
 from xbayes.core.typing import Array, FloatArray
 
 ORDER = 6
@@ -37,14 +36,8 @@ LEAST_LOG = -700.0
 
 
 @cache
-def rule(order: int) -> tuple[FloatArray, FloatArray]:
-    """Gauss points and weights on [0, 1]."""
-    return gauss(np.array([0.0, 1.0]), order)
-
-
-@cache
 def _at_rule(degree: int, order: int) -> FloatArray:
-    return bernstein(degree, rule(order)[0])
+    return bernstein(degree, gauss_rule(order)[0])
 
 
 @cache
@@ -119,7 +112,7 @@ def at_nodes(patches: Patches, orders: Sequence[int]) -> Iterator[tuple[Patches,
 
 def node_weights(orders: Sequence[int]) -> FloatArray:
     """The Gauss weights of a patch of size one."""
-    return outer([rule(order)[1] for order in orders])
+    return outer([gauss_rule(order)[1] for order in orders])
 
 
 def node_masses(
@@ -177,12 +170,9 @@ def normalized(patches: Patches, samples: int) -> tuple[Patches, FloatArray, Flo
 def log_integral(logs: FloatArray, axes: Axes) -> FloatArray:
     """The logarithm of the integral of exp(spline) over the unit coordinates, for any block."""
 
-    def integrate(block: Densities) -> FloatArray:
-        def of_rows(rows: Array) -> FloatArray:
-            patches = resolve(to_patches([block[rows]]), len(rows))
-            return group_log_sum(log_masses(patches)[0], patches.group, len(rows))
+    def integrate(block: Densities, rows: Array) -> FloatArray:
+        patches = resolve(to_patches([block[rows]]), len(rows))
+        return group_log_sum(log_masses(patches)[0], patches.group, len(rows))
 
-        return for_valid_rows(of_rows, (), block)
-
-    parts = np.split(logs, range(block_size(axes), len(logs), block_size(axes)))
-    return np.concatenate([integrate(Densities(part, axes)) for part in parts])
+    blocks = Densities(logs, axes).blocks()
+    return np.concatenate([for_valid_rows(partial(integrate, each), (), each) for each in blocks])

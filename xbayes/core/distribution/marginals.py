@@ -8,10 +8,10 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from xbayes.core.arrays.tensor import margin
-from xbayes.core.distribution.integration import ORDER, log_integral, node_masses, resolve, rule
+from xbayes.core.distribution.integration import ORDER, log_integral, node_masses, resolve
 from xbayes.core.distribution.patches import Densities, for_valid_rows, to_patches
 from xbayes.core.distribution.roots import derivative, find_roots, horner
-from xbayes.core.space.axis import Axis
+from xbayes.core.space.axis import Axis, gauss_rule
 from xbayes.core.space.densities import normalize
 from xbayes.core.typing import Array, FloatArray
 
@@ -35,7 +35,7 @@ _SHARES = ((0, 1), (-1, 1), (0, 100))
 @cache
 def to_integral(order: int) -> FloatArray:
     """The matrix from masses at the Gauss points of [−1, 1] to the powers of the mass below."""
-    points, weights = rule(order)
+    points, weights = gauss_rule(order)
     density = np.linalg.inv(polynomial.polyvander(2 * points - 1, order - 1)) / (2 * weights)
     return np.asarray(polynomial.polyint(density, lbnd=-1))
 
@@ -170,7 +170,7 @@ def _of_splines(
     first, last = np.divmod(strips, len(edges))
     strip = np.repeat(np.arange(len(strips)), last - first)
     piece = first[strip] + np.arange(len(strip)) - np.searchsorted(strip, strip)
-    places, (points, weights) = edges.imag, rule(FINE_ORDER)
+    places, (points, weights) = edges.imag, gauss_rule(FINE_ORDER)
     start, width = places[first[strip]], (places[last] - places[first])[strip]
     share = (places[piece + 1] - places[piece]) / width
     local = (places[piece] - start) / width + points[:, None] * share

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xbayes.core.distribution.integration import ORDER, node_masses, resolve, rule
+from xbayes.core.distribution.integration import ORDER, node_masses, resolve
 from xbayes.core.distribution.patches import Densities, for_valid_rows, merge_edges, to_patches
-from xbayes.core.space.axis import Axis, find_pole
+from xbayes.core.space.axis import Axis, find_pole, gauss_rule
 from xbayes.core.typing import FloatArray
 
 _DEPTH = math.log(1e-2)
@@ -60,7 +60,7 @@ def _moments(densities: Densities) -> FloatArray:
     for some, masses in node_masses(patches, count, orders):
         terms, values = [], []
         for i, axis in enumerate(axes):
-            points = some.points(i, rule(orders[i])[0])
+            points = some.points(i, gauss_rule(orders[i])[0])
             values.append(axis.from_unit(points) - origins[i][some.group])
             own = masses.sum(axis=tuple(j for j in range(len(axes)) if j != i))
             first, second = values[i], values[i] ** 2

@@ -77,6 +77,11 @@ class Densities:
     def __getitem__(self, rows: Array | slice) -> "Densities":
         return Densities(self.logs[rows], self.axes)
 
+    def blocks(self) -> list["Densities"]:
+        """Parts of `block_size`. Even no samples make one."""
+        step = block_size(self.axes)
+        return [self[start : start + step] for start in range(0, max(len(self), 1), step)]
+
     def turned(self, first: int) -> "Densities":
         """The same with another variable first."""
         axes = self.axes[first], *self.axes[:first], *self.axes[first + 1 :]

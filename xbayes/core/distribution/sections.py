@@ -10,10 +10,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from xbayes.core.arrays.blocks import scratch
-from xbayes.core.distribution.integration import ORDER, rule
+from xbayes.core.distribution.integration import ORDER
 from xbayes.core.distribution.marginals import FINE_ORDER, Pieces
 from xbayes.core.distribution.patches import Densities
-from xbayes.core.space.axis import Axis
+from xbayes.core.space.axis import Axis, gauss_rule
 from xbayes.core.typing import Array, FloatArray
 
 _QUARTERS = np.linspace(0, 1, 5)
@@ -73,7 +73,7 @@ def _ask(
             else 0
         )
         nodes = _at_rule(len(own) - 1, FINE_ORDER)[:, 1:] @ own[1:]
-        nodes = np.exp(nodes.clip(-_DEEPEST, _DEEPEST)) * rule(FINE_ORDER)[1][:, None]
+        nodes = np.exp(nodes.clip(-_DEEPEST, _DEEPEST)) * gauss_rule(FINE_ORDER)[1][:, None]
         zero, local[rows] = np.zeros(len(given)), 0
         piece = Pieces.of(np.stack([zero, zero + 1]), zero, zero + 1, nodes)
         local = piece.quantile(local) if is_inverse else piece.cdf(local)
@@ -104,7 +104,7 @@ def _masses(
     nodes = np.matmul(
         _at_rule(terms - 1, ORDER), logs, out=scratch("nodes", (panels, ORDER, count))
     )
-    masses = rule(ORDER)[1] @ np.exp(nodes.clip(-_DEEPEST, _DEEPEST, out=nodes), out=nodes)
+    masses = gauss_rule(ORDER)[1] @ np.exp(nodes.clip(-_DEEPEST, _DEEPEST, out=nodes), out=nodes)
     panel, row = np.divmod(np.flatnonzero(means + errors > least + _TOLERANCE), count)
     if len(row) and cuts:
         quarters, shift = _quartered(logs, panel, row), np.zeros(count)
@@ -127,7 +127,7 @@ def _terms(degree: int, points: FloatArray) -> FloatArray:
 
 @cache
 def _at_rule(degree: int, order: int) -> FloatArray:
-    return _terms(degree, rule(order)[0])
+    return _terms(degree, gauss_rule(order)[0])
 
 
 @cache
@@ -143,7 +143,7 @@ def _on_ellipses(degree: int) -> FloatArray:
 
 @cache
 def _to_quarters(degree: int) -> FloatArray:
-    values = _terms(degree, _QUARTERS[:-1, None] + rule(degree + 1)[0] / 4)
+    values = _terms(degree, _QUARTERS[:-1, None] + gauss_rule(degree + 1)[0] / 4)
     return np.asarray(np.linalg.solve(_at_rule(degree, degree + 1), values), float).reshape(
         -1, degree + 1
     )

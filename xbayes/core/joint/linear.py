@@ -1,7 +1,7 @@
 """The likelihood of coefficients that all samples share: θₛ = Σₖ xₛₖ βₖ, and perhaps + uₛ."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import NamedTuple, Self
 
@@ -13,6 +13,26 @@ from xbayes.core.arrays.tensor import flat
 from xbayes.core.likelihood.log_spline import Likelihood, LogSpline
 from xbayes.core.likelihood.newton import Evaluation, Inverse
 from xbayes.core.typing import Array, FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Reparametrized:
+    """The likelihood of some samples, which a subclass gives other coefficients."""
+
+    samples: Likelihood
+
+    @property
+    def totals(self) -> FloatArray:
+        """The rows of each sample."""
+        return self.samples.totals
+
+    def take(self, rows: Array) -> Self:
+        """Some of the samples."""
+        return replace(self, samples=self.samples.take(rows))
+
+    def aliasing(self, at: Evaluation) -> FloatArray:
+        """How plainly the quadrature is too coarse."""
+        return self.samples.aliasing(at)
 
 
 class Batch(NamedTuple):

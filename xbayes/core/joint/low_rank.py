@@ -1,14 +1,14 @@
 """PCA by likelihood: θₛ = β₀ + Σₖ xₛₖ βₖ, by steps for the scores x and the functions β in turn."""
 
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
 from xbayes.core.arrays.tensor import contract_each, flat
 from xbayes.core.joint.common_basis import CommonBasis, Tick
+from xbayes.core.joint.linear import Reparametrized
 from xbayes.core.likelihood.basis import PenaltyBases
-from xbayes.core.likelihood.log_spline import Likelihood, LogSpline
+from xbayes.core.likelihood.log_spline import LogSpline
 from xbayes.core.likelihood.newton import Evaluation, Inverse
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.samples import Levels, Samples
@@ -23,27 +23,16 @@ _ROUNDS, _SETTLED = 25, 3e-4
 
 
 @dataclass(frozen=True, eq=False)
-class _ScoreLikelihood:
+class _ScoreLikelihood(Reparametrized):
     """That of each sample's place along some directions, which are given as B-spline coefficients
     and at the points. The first is the constant."""
 
-    samples: Likelihood
     directions: FloatArray
     values: FloatArray
-
-    @property
-    def totals(self) -> FloatArray:
-        return self.samples.totals
-
-    def take(self, rows: Array) -> Self:
-        return replace(self, samples=self.samples.take(rows))
 
     def evaluate(self, theta: FloatArray) -> Evaluation:
         at = self.samples.evaluate(theta @ self.directions)
         return at._replace(gradient=at.gradient @ self.directions.T)
-
-    def aliasing(self, at: Evaluation) -> FloatArray:
-        return self.samples.aliasing(at)
 
     def invert(self, at: Evaluation, barrier: FloatArray, precision: FloatArray) -> Inverse:
         weights = flat(self.samples.spline.weights(at, barrier))

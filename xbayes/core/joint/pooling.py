@@ -15,10 +15,16 @@ import scipy
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.joint.common_basis import CommonBasis, Tick, by_column
 from xbayes.core.joint.design_matrix import Standardized, standardize
-from xbayes.core.joint.linear import Batch, MixedLikelihood, by_batch, evaluate_each, in_order
+from xbayes.core.joint.linear import (
+    Batch,
+    MixedLikelihood,
+    Reparametrized,
+    by_batch,
+    evaluate_each,
+    in_order,
+)
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.estimation import Estimates, finish
-from xbayes.core.likelihood.log_spline import Likelihood
 from xbayes.core.likelihood.newton import Evaluation, Inverse
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.posterior import draw_each
@@ -191,25 +197,14 @@ def _turned(theta: FloatArray, matrix: FloatArray) -> FloatArray:
 
 
 @dataclass(frozen=True, eq=False)
-class _Whitened:
+class _Whitened(Reparametrized):
     """A likelihood, in coefficients that are uncorrelated under the prior."""
 
-    samples: Likelihood
     root: FloatArray
-
-    @property
-    def totals(self) -> FloatArray:
-        return self.samples.totals
-
-    def take(self, rows: Array) -> Self:
-        return replace(self, samples=self.samples.take(rows))
 
     def evaluate(self, theta: FloatArray) -> Evaluation:
         at = self.samples.evaluate(_turned(theta, self.root))
         return at._replace(gradient=_turned(at.gradient, self.root.T))
-
-    def aliasing(self, at: Evaluation) -> FloatArray:
-        return self.samples.aliasing(at)
 
     def invert(self, at: Evaluation, barrier: FloatArray, precision: FloatArray) -> Inverse:
         half = _turned(self.samples.information(at, barrier), self.root.T)

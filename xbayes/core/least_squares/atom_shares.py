@@ -7,7 +7,7 @@ interval whose fit, and whose filled zeros, hold some other amount than the data
 import numpy as np
 
 from xbayes.core.arrays.tensor import contract
-from xbayes.core.distribution.patches import Densities, block_size
+from xbayes.core.distribution.patches import Densities
 from xbayes.core.distribution.probabilities import Partition, cell_log_probabilities
 from xbayes.core.space.axis import Axes, Axis, find_pole, pole_row
 from xbayes.core.space.densities import at_cells, relative_masses
@@ -57,14 +57,12 @@ def _regions(axis: Axis, unit_points: FloatArray) -> FloatArray:
 
 
 def _log_region_masses(coefficients: FloatArray, splines: Axes) -> FloatArray:
-    partitions, step = [], block_size(splines)
+    partitions = []
     for axis in splines:
         regions = _regions(axis, (axis.unit_edges[:-1] + axis.unit_edges[1:]) / 2)
         partitions.append(
             Partition(axis.unit_edges[None], regions.argmax(axis=0)[None], len(regions))
         )
-    blocks = np.split(coefficients, range(step, len(coefficients), step))
-    logs = [
-        cell_log_probabilities(Densities(each, splines), partitions, -np.inf) for each in blocks
-    ]
+    blocks = Densities(coefficients, splines).blocks()
+    logs = [cell_log_probabilities(each, partitions, -np.inf) for each in blocks]
     return np.concatenate(logs)

@@ -18,14 +18,15 @@ _ATOM_POINTS = (-0.5, 1.5)
 
 
 @cache
-def _legendre(order: int) -> tuple[FloatArray, FloatArray]:
+def gauss_rule(order: int) -> tuple[FloatArray, FloatArray]:
+    """Gauss-Legendre points and weights on [0, 1]."""
     points, weights = np.polynomial.legendre.leggauss(order)
     return (points + 1) / 2, weights / 2
 
 
 def gauss(breaks: FloatArray, order: int) -> tuple[FloatArray, FloatArray]:
     """Gauss-Legendre points and weights, `order` of them between each two breaks."""
-    points, weights = _legendre(order)
+    points, weights = gauss_rule(order)
     widths = np.diff(breaks)[:, None]
     return (breaks[:-1, None] + widths * points).ravel(), (widths * weights).ravel()
 
@@ -313,7 +314,7 @@ class Axis:
         values = self.basis(gauss(edges, order)[0]).reshape(-1, order, self.size)
         columns = np.argsort(~values.any(axis=1), axis=1, kind="stable")[:, :order]
         values = np.take_along_axis(values, columns[:, None], 2)
-        series = np.linalg.solve(np.vander(_legendre(order)[0]), values)
+        series = np.linalg.solve(np.vander(gauss_rule(order)[0]), values)
         return columns, np.ascontiguousarray(series.transpose(1, 2, 0))
 
     def local_basis(self, unit_points: FloatArray) -> tuple[Array, FloatArray]:

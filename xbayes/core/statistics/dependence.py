@@ -8,16 +8,15 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
-from xbayes.core.distribution.integration import resolve, rule
+from xbayes.core.distribution.integration import resolve
 from xbayes.core.distribution.marginals import to_integral
 from xbayes.core.distribution.patches import (
     Densities,
     TooManyPatchesError,
-    block_size,
     for_valid_rows,
     to_patches,
 )
-from xbayes.core.space.axis import Axis, gauss
+from xbayes.core.space.axis import Axis, gauss, gauss_rule
 from xbayes.core.space.values import ValueReader
 from xbayes.core.statistics.copula import without_pole
 from xbayes.core.typing import Array, FloatArray
@@ -40,7 +39,7 @@ class Measures(NamedTuple):
 @cache
 def _within(order: int) -> FloatArray:
     """Entry (i, j) is the part of Gauss point j's probability that lies below point i."""
-    return np.asarray(polynomial.polyval(2 * rule(order)[0] - 1, to_integral(order)).T)
+    return np.asarray(polynomial.polyval(2 * gauss_rule(order)[0] - 1, to_integral(order)).T)
 
 
 @dataclass(frozen=True)
@@ -89,8 +88,7 @@ def dependence(block: Array, reader: ValueReader) -> Measures:
     if axes[0].degree == 0:
         variables = [_Variable(axis, axis.unit_nodes, 1) for axis in axes]
         return _measures(reader.masses(block), _clr_or_nan(block, reader), *variables)
-    splines, step, shape = Densities.read(reader, block), block_size(axes), (len(Measures._fields),)
-    blocks = (splines[start : start + step] for start in range(0, len(block), step))
+    blocks, shape = Densities.read(reader, block).blocks(), (len(Measures._fields),)
     found = [for_valid_rows(partial(_of_splines, each), shape, each) for each in blocks]
     return Measures(*np.concatenate(found).T)
 

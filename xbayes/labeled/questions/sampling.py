@@ -29,7 +29,4 @@ def sample(array: xr.DataArray, n: int, seed: Seed) -> xr.Dataset:
     outputs = [Output({"observation": size})] * len(space.parts)
     step = max(1, min(block_size(space.axes), 8 * BLOCK // max(size, 1)))
     values = stack.apply(kernel, outputs, step=step, pass_index=True)
-    pairs = zip(space.parts, values, strict=True)
-    return stack.dataset(
-        {p.axis.name: xr.Variable(v.dims, v.data, dict(p.about)) for p, v in pairs}
-    )
+    return stack.dataset(space.as_variables(values))

@@ -93,7 +93,8 @@ def contour(array: xr.DataArray, p: object, vertices: int | None) -> xr.Dataset:
     )
     outputs = [Output({"vertex": size})] * len(space.parts)
     outputs += [Output({}, bool, warning=text, category=FitWarning) for text in (cut, crowded)]
-    return _as_variables(*_for_each_share(stack, find, p, "probability", outputs))
+    stack, found = _for_each_share(stack, find, p, "probability", outputs)
+    return stack.dataset(space.as_variables(found))
 
 
 def mode(array: xr.DataArray) -> xr.Dataset:
@@ -106,14 +107,7 @@ def mode(array: xr.DataArray) -> xr.Dataset:
         return list(modes(Densities.read(reader, block)).T)
 
     found = stack.apply(kernel, [NUMBER] * len(space.parts), step=block_size(space.axes))
-    return _as_variables(stack, found)
-
-
-def _as_variables(stack: Stack, values: Sequence[xr.Variable]) -> xr.Dataset:
-    pairs = zip(stack.space.parts, values, strict=True)
-    return stack.dataset(
-        {p.axis.name: xr.Variable(v.dims, v.data, dict(p.about)) for p, v in pairs}
-    )
+    return stack.dataset(space.as_variables(found))
 
 
 def _check_shares(shares: Array, dim: str) -> None:

@@ -55,8 +55,7 @@ def inverse_rosenblatt(array: xr.DataArray, data: Any, by: Any, order: Any) -> x
     found = rows.apply(
         RowKernel(_checked_inverse, space.axes, len(space.parts), _first(space, order))
     )
-    pairs = zip(space.parts, found, strict=True)
-    return rows.dataset({p.axis.name: xr.Variable(v.dims, v.data, dict(p.about)) for p, v in pairs})
+    return rows.dataset(space.as_variables(found))
 
 
 def _checked_inverse(

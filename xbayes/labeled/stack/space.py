@@ -91,6 +91,11 @@ class Space:
         pairs = zip(units, powers, strict=True)
         return " ".join(u + f"{p}" * (p != 1) for u, p in pairs if p and u != "1") or "1"
 
+    def as_variables(self, values: Sequence[xr.Variable]) -> dict[str, xr.Variable]:
+        """Values of each variable, under its name and with its attrs."""
+        pairs = zip(self.parts, values, strict=True)
+        return {p.axis.name: xr.Variable(v.dims, v.data, dict(p.about)) for p, v in pairs}
+
     def select(self, i: int) -> "Space":
         """The space of one variable."""
         return Space((self.parts[i],))
