@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from xbayes.core.arrays.tensor import flat, outer, per_sample
-from xbayes.core.distribution.integration import log_integral
-from xbayes.core.distribution.patches import Densities, block_size
 from xbayes.core.distribution.probabilities import grid_log_probabilities, log_shares
 from xbayes.core.errors import listing
+from xbayes.core.integration.gauss_rules import log_integral
+from xbayes.core.integration.patches import Densities, block_size
 from xbayes.core.space.axis import Axes, Axis, find_pole
 from xbayes.core.space.densities import at_cells, default_grid, log_density
 from xbayes.core.space.scales import LINEAR

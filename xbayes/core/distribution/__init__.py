@@ -1,1 +1,1 @@
-"""Probabilities, quantiles and the like of densities on grids and of splines."""
+"""Probabilities, quantiles, expectations, samples, transforms and divergences."""

@@ -6,8 +6,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
-from xbayes.core.distribution.contours import mass_below
-from xbayes.core.distribution.integration import (
+from xbayes.core.integration.gauss_rules import (
     ORDER,
     at_nodes,
     log_integral,
@@ -15,7 +14,8 @@ from xbayes.core.distribution.integration import (
     normalized,
     resolve,
 )
-from xbayes.core.distribution.patches import (
+from xbayes.core.integration.level_sets import mass_below
+from xbayes.core.integration.patches import (
     Densities,
     Patches,
     for_valid_rows,

@@ -8,8 +8,8 @@ from numpy.polynomial import polynomial
 
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.tensor import outer
-from xbayes.core.distribution.integration import LEAST_LOG, ORDER, normalized, resolve
-from xbayes.core.distribution.patches import (
+from xbayes.core.integration.gauss_rules import LEAST_LOG, ORDER, normalized, resolve
+from xbayes.core.integration.patches import (
     Densities,
     Patches,
     along,

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from xbayes.core.arrays.tensor import margin
-from xbayes.core.distribution.integration import ORDER, log_integral, node_masses, resolve
-from xbayes.core.distribution.patches import Densities, for_valid_rows, to_patches
-from xbayes.core.distribution.roots import derivative, find_roots, horner
+from xbayes.core.integration.gauss_rules import ORDER, log_integral, node_masses, resolve
+from xbayes.core.integration.patches import Densities, for_valid_rows, to_patches
+from xbayes.core.integration.roots import derivative, find_roots, horner
 from xbayes.core.space.axis import Axis, gauss_rule
 from xbayes.core.space.densities import normalize
 from xbayes.core.typing import Array, FloatArray

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xbayes.core.distribution.integration import ORDER, node_masses, resolve
-from xbayes.core.distribution.patches import Densities, for_valid_rows, merge_edges, to_patches
+from xbayes.core.integration.gauss_rules import ORDER, node_masses, resolve
+from xbayes.core.integration.patches import Densities, for_valid_rows, merge_edges, to_patches
 from xbayes.core.space.axis import Axis, find_pole, gauss_rule
 from xbayes.core.typing import FloatArray
 

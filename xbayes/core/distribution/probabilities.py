@@ -8,15 +8,15 @@ import numpy as np
 
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.tensor import flat
-from xbayes.core.distribution.integration import (
+from xbayes.core.distribution.marginals import TAIL, Marginals
+from xbayes.core.integration.gauss_rules import (
     LEAST_LOG,
     ORDER,
     group_log_sum,
     log_masses,
     resolve,
 )
-from xbayes.core.distribution.marginals import TAIL, Marginals
-from xbayes.core.distribution.patches import (
+from xbayes.core.integration.patches import (
     Densities,
     for_valid_rows,
     merge_edges,

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xbayes.core.distribution.integration import group_maximum
-from xbayes.core.distribution.patches import (
+from xbayes.core.integration.gauss_rules import group_maximum
+from xbayes.core.integration.patches import (
     Densities,
     Patches,
     for_valid_rows,

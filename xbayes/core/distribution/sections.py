@@ -10,9 +10,9 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from xbayes.core.arrays.blocks import scratch
-from xbayes.core.distribution.integration import ORDER
 from xbayes.core.distribution.marginals import FINE_ORDER, Pieces
-from xbayes.core.distribution.patches import Densities
+from xbayes.core.integration.gauss_rules import ORDER
+from xbayes.core.integration.patches import Densities
 from xbayes.core.space.axis import Axis, gauss_rule
 from xbayes.core.typing import Array, FloatArray
 
@@ -134,7 +134,7 @@ def _at_rule(degree: int, order: int) -> FloatArray:
 def _on_ellipses(degree: int) -> FloatArray:
     """The logarithm of the rule's error for a flat density, then the largest size of each term.
 
-    The bound is that of `xbayes.core.distribution.integration`.
+    The bound is that of `xbayes.core.integration.gauss_rules`.
     """
     sizes = _terms(degree, (_ELLIPSES + 1 / _ELLIPSES + 2) / 4)
     sizes[:, 0] = -2 * ORDER * np.log(_ELLIPSES)

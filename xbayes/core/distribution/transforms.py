@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from xbayes.core.distribution.marginals import Marginals
-from xbayes.core.distribution.patches import Densities
 from xbayes.core.distribution.sections import ask_each
+from xbayes.core.integration.patches import Densities
 from xbayes.core.space.axis import find_pole
 from xbayes.core.space.binning import Bins
 from xbayes.core.typing import Array, FloatArray

@@ -7,8 +7,8 @@ interval whose fit, and whose filled zeros, hold some other amount than the data
 import numpy as np
 
 from xbayes.core.arrays.tensor import contract
-from xbayes.core.distribution.patches import Densities
 from xbayes.core.distribution.probabilities import Partition, cell_log_probabilities
+from xbayes.core.integration.patches import Densities
 from xbayes.core.space.axis import Axes, Axis, find_pole, pole_row
 from xbayes.core.space.densities import at_cells, relative_masses
 from xbayes.core.space.geometry import center

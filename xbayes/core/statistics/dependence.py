@@ -8,9 +8,9 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
-from xbayes.core.distribution.integration import resolve
 from xbayes.core.distribution.marginals import to_integral
-from xbayes.core.distribution.patches import (
+from xbayes.core.integration.gauss_rules import resolve
+from xbayes.core.integration.patches import (
     Densities,
     TooManyPatchesError,
     for_valid_rows,

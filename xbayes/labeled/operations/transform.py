@@ -9,8 +9,8 @@ import xarray as xr
 
 from xbayes.core.arrays.tensor import flat, margin
 from xbayes.core.distribution.marginals import marginal_densities
-from xbayes.core.distribution.patches import Densities
 from xbayes.core.errors import check_choice
+from xbayes.core.integration.patches import Densities
 from xbayes.core.space import densities, geometry, zeros
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output

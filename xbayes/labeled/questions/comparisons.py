@@ -11,10 +11,10 @@ from xbayes.core import limits, seeds
 from xbayes.core.arrays.tensor import flat, per_sample
 from xbayes.core.distribution import divergences
 from xbayes.core.distribution.divergences import DivergenceKind, HellingerEmbedding
-from xbayes.core.distribution.patches import Densities, block_size
 from xbayes.core.distribution.probabilities import grid_log_probabilities, log_shares
 from xbayes.core.distribution.residuals import compare
 from xbayes.core.errors import check_choice, raise_for_sample, whole_number
+from xbayes.core.integration.patches import Densities, block_size
 from xbayes.core.space.axis import Axis
 from xbayes.core.space.geometry import whiten
 from xbayes.core.space.values import is_whole

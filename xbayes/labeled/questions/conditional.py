@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xbayes.core.arrays.tensor import contract, flat, outer, outer_sum, per_sample
-from xbayes.core.distribution.patches import Densities, block_size
 from xbayes.core.errors import listing
+from xbayes.core.integration.patches import Densities, block_size
 from xbayes.core.space.axis import Axis
 from xbayes.core.space.geometry import center
 from xbayes.core.space.truncation import restriction, truncated

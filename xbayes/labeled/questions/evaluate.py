@@ -11,8 +11,8 @@ import xarray as xr
 
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.tensor import contract, outer, per_sample
-from xbayes.core.distribution.integration import log_integral
 from xbayes.core.errors import check_choice, whole_number
+from xbayes.core.integration.gauss_rules import log_integral
 from xbayes.core.space.axis import Axis
 from xbayes.core.space.densities import at_points, default_grid, log_density
 from xbayes.core.space.options import AxisOptions

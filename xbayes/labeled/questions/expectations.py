@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 
 from xbayes.core.distribution.expectations import expectations
-from xbayes.core.distribution.patches import Densities, block_size
 from xbayes.core.errors import listing
+from xbayes.core.integration.patches import Densities, block_size
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER
 from xbayes.labeled.stack.parsing import parse_stack

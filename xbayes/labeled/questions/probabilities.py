@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xbayes.core.distribution.patches import Densities, block_size
 from xbayes.core.distribution.probabilities import (
     box_probabilities,
     cdf_of_one,
@@ -15,6 +14,7 @@ from xbayes.core.distribution.probabilities import (
     unit_bound,
 )
 from xbayes.core.errors import raise_for_sample
+from xbayes.core.integration.patches import Densities, block_size
 from xbayes.core.space.axis import Axis
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER

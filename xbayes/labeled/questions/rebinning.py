@@ -10,9 +10,9 @@ import xarray as xr
 from xbayes.aliases import SampleDims, Weights
 from xbayes.core import limits
 from xbayes.core.arrays.tensor import flat, outer
-from xbayes.core.distribution.patches import Densities, block_size
 from xbayes.core.distribution.probabilities import grid_log_probabilities, log_shares
 from xbayes.core.errors import listing, whole_number
+from xbayes.core.integration.patches import Densities, block_size
 from xbayes.core.space.axis import Axis
 from xbayes.core.space.knots import increasing
 from xbayes.core.space.options import AxisOptions

@@ -15,7 +15,7 @@ import numpy as np
 from dask.base import tokenize
 
 from xbayes.core import limits, seeds
-from xbayes.core.distribution.patches import Densities, block_size, for_valid_rows
+from xbayes.core.integration.patches import Densities, block_size, for_valid_rows
 from xbayes.core.space.axis import Axes, shape_of
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine import dask_array as da

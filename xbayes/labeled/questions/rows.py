@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xbayes.core.distribution.patches import Densities
 from xbayes.core.errors import unknown_name_error, warn
+from xbayes.core.integration.patches import Densities
 from xbayes.core.space.axis import shape_of
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.groupers import Grouper, groupers, read_by

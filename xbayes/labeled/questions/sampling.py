@@ -5,9 +5,9 @@ import xarray as xr
 from xbayes.aliases import Seed
 from xbayes.core import limits, seeds
 from xbayes.core.arrays.blocks import BLOCK
-from xbayes.core.distribution.patches import Densities, block_size
 from xbayes.core.distribution.sampling import observations
 from xbayes.core.errors import whole_number
+from xbayes.core.integration.patches import Densities, block_size
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.stack.parsing import parse_stack

@@ -8,13 +8,13 @@ import xarray as xr
 
 from xbayes.core import limits
 from xbayes.core.arrays.tensor import flat
-from xbayes.core.distribution import levels
 from xbayes.core.distribution import moments as moment_kernel
-from xbayes.core.distribution.heights import modes
 from xbayes.core.distribution.marginals import quantiles
-from xbayes.core.distribution.outlines import outlines
-from xbayes.core.distribution.patches import Densities, block_size
 from xbayes.core.errors import FitWarning, listing, whole_number
+from xbayes.core.integration.patches import Densities, block_size
+from xbayes.core.regions import levels
+from xbayes.core.regions.contours import outlines
+from xbayes.core.regions.heights import modes
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER, Output
 from xbayes.labeled.questions.probabilities import need_line

@@ -8,9 +8,10 @@ import xarray as xr
 
 from xbayes.aliases import Seed
 from xbayes.core import seeds
-from xbayes.core.distribution import levels, transforms
-from xbayes.core.distribution.patches import Densities
+from xbayes.core.distribution import transforms
 from xbayes.core.errors import listing
+from xbayes.core.integration.patches import Densities
+from xbayes.core.regions import levels
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.questions.row_kernels import RowKernel
 from xbayes.labeled.questions.rows import MatchedRows

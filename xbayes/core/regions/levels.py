@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from xbayes.core.arrays.tensor import flat
-from xbayes.core.distribution.contours import mass_below
-from xbayes.core.distribution.heights import Heights, cell_heights
-from xbayes.core.distribution.integration import group_maximum
 from xbayes.core.distribution.marginals import TAIL
-from xbayes.core.distribution.patches import Densities, for_valid_rows
-from xbayes.core.distribution.roots import find_roots
+from xbayes.core.integration.gauss_rules import group_maximum
+from xbayes.core.integration.level_sets import mass_below
+from xbayes.core.integration.patches import Densities, for_valid_rows
+from xbayes.core.integration.roots import find_roots
+from xbayes.core.regions.heights import Heights, cell_heights
 from xbayes.core.space.axis import find_pole
 from xbayes.core.space.binning import Bins
 from xbayes.core.typing import Array, FloatArray

@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 
 from xbayes.core.arrays.tensor import flat, outer
-from xbayes.core.distribution.integration import group_maximum, normalized, resolve
-from xbayes.core.distribution.patches import (
+from xbayes.core.integration.gauss_rules import group_maximum, normalized, resolve
+from xbayes.core.integration.patches import (
     Densities,
     Patches,
     bernstein,

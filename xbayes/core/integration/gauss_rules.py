@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev
 
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.tensor import outer
-from xbayes.core.distribution.patches import (
+from xbayes.core.integration.patches import (
     Densities,
     Patches,
     along,

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from xbayes.core.arrays.blocks import BLOCK
-from xbayes.core.distribution.integration import LEAST_LOG, ORDER, group_maximum, log_masses
-from xbayes.core.distribution.patches import Patches, along, bernstein, halve_until, interpolation
-from xbayes.core.distribution.roots import derivative, horner
+from xbayes.core.integration.gauss_rules import LEAST_LOG, ORDER, group_maximum, log_masses
+from xbayes.core.integration.patches import Patches, along, bernstein, halve_until, interpolation
+from xbayes.core.integration.roots import derivative, horner
 from xbayes.core.space.axis import gauss_rule
 from xbayes.core.typing import Array, FloatArray
 

@@ -11,12 +11,12 @@ import numpy as np
 from contourpy import contour_generator
 
 from xbayes.core.arrays.tensor import contract, outer_sum
-from xbayes.core.distribution.contours import crossed_patches
-from xbayes.core.distribution.heights import Heights, cell_heights, log_stretch
-from xbayes.core.distribution.levels import grid_levels, spline_levels, tails_of
 from xbayes.core.distribution.marginals import Marginals
-from xbayes.core.distribution.patches import Densities, for_valid_rows
-from xbayes.core.distribution.roots import find_roots
+from xbayes.core.integration.level_sets import crossed_patches
+from xbayes.core.integration.patches import Densities, for_valid_rows
+from xbayes.core.integration.roots import find_roots
+from xbayes.core.regions.heights import Heights, cell_heights, log_stretch
+from xbayes.core.regions.levels import grid_levels, spline_levels, tails_of
 from xbayes.core.space.axis import subdivide
 from xbayes.core.typing import Array, FloatArray
 

@@ -1,0 +1,1 @@
+"""Integrating exp of splines on polynomial patches, and finding roots."""

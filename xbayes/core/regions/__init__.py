@@ -1,0 +1,1 @@
+"""The smallest regions that hold a probability: levels, coverage, contours and modes."""
