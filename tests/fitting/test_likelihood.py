@@ -90,6 +90,18 @@ def test_shared_coefficients_have_the_derivatives_of_the_sum():
     assert_allclose(likelihood.information(at, np.zeros(1)), -hessian, atol=1e-4)
 
 
+def test_leaving_out_what_the_penalty_rules_hardly_changes_the_inverse():
+    likelihood = LinearLikelihood(batches_of(row_sums(POINTS)), np.c_[[1, 1, 1], [-1, 0, 2.0]])
+    theta, vector = np.random.default_rng(1).normal(0, 0.2, (2, 1, 2 * SIZE))
+    hessian = differences(lambda t: likelihood.evaluate(t).gradient, theta)[0]
+    precision = 1 - np.diag(hessian) * np.resize([0.01, 1, 20], 2 * SIZE)
+    inverse = likelihood.invert(likelihood.evaluate(theta), np.zeros(1), precision[None])
+    expected = np.linalg.inv(np.diag(precision) - hessian)
+    assert_allclose(inverse.diagonal[0], np.diag(expected), rtol=0.05)
+    miss = inverse.times(vector)[0] - expected @ vector[0]
+    assert miss @ np.linalg.solve(expected, miss) < 1e-3 * vector[0] @ expected @ vector[0]
+
+
 def test_eliminating_each_deviation_inverts_the_whole_hessian():
     columns, rng = np.c_[[1, 1, 1], [-1, 0, 2.0], np.eye(3)], np.random.default_rng(1)
     likelihood = MixedLikelihood(batches_of(row_sums(POINTS)), columns, 2)

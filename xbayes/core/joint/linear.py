@@ -14,6 +14,10 @@ from xbayes.core.likelihood.log_spline import Likelihood, LogSpline
 from xbayes.core.likelihood.newton import Evaluation, Inverse
 from xbayes.core.typing import Array, FloatArray
 
+_RULED = 0.1
+"""A penalty rules a coefficient whose information is under this share of it. More saves time in a
+step, and costs steps."""
+
 
 @dataclass(frozen=True, eq=False)
 class Reparametrized:
@@ -117,8 +121,25 @@ class LinearLikelihood:
         return gram
 
     def invert(self, at: Evaluation, barrier: FloatArray, precision: FloatArray) -> Inverse:
-        """That of the information, with a precision added to its diagonal."""
-        return Inverse.of(self.information(at, barrier), precision)
+        """Most coefficients are ruled by their penalty. Given the others, they are taken as
+        independent, and only the others are factored."""
+        matrix = self.information(at, barrier)[0]
+        is_free = np.diag(matrix) > _RULED * precision[0]
+        free, ruled, rows = np.flatnonzero(is_free), np.flatnonzero(~is_free), matrix[is_free]
+        block = rows.take(free, axis=1) + np.diag(precision[0, free])
+        root = inverse_cholesky(block[None])[0]
+        coupling, diagonal = root @ rows.take(ruled, axis=1), np.empty_like(precision)
+        known = np.diag(matrix)[ruled] - np.einsum("ij,ij->j", coupling, coupling)
+        diagonal[0, free] = np.einsum("ij,ij->j", root, root)
+        diagonal[0, ruled] = 1 / (known.clip(0) + precision[0, ruled])
+
+        def times(vector: FloatArray) -> FloatArray:
+            half, product = root @ vector[0, free], np.empty_like(vector)
+            product[0, ruled] = (vector[0, ruled] - half @ coupling) * diagonal[0, ruled]
+            product[0, free] = (half - coupling @ product[0, ruled]) @ root
+            return product
+
+        return Inverse(diagonal, times)
 
     def aliasing(self, at: Evaluation) -> FloatArray:
         """The worst of the samples', since one is enough to lead all astray."""
