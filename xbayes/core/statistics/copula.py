@@ -41,8 +41,9 @@ def rank_scores(shares: FloatArray, cells: Axis) -> FloatArray:
     ranks = shares.cumsum(axis=1) - shares / 2
     if not cells.periodic:
         points, weights = legendre.leggauss(len(_DEGREES) // 2 + 1)
-        within = 2 * ranks[..., None] - 1 + shares[..., None] * points
-        means = weights / 2 @ legendre.legvander(within, len(_DEGREES))[..., 1:]
+        within = 2 * ranks - 1 + np.multiply.outer(points, shares)
+        values = legendre.legvander(within, len(_DEGREES))[..., 1:]
+        means = np.einsum("p,pnck->nck", weights / 2, values)
         return np.asarray(means * np.sqrt((2 * _DEGREES + 1) / _DEGREES))
     # Ranks around a circle start at the mean direction, which turns with the density.
     start = np.angle(shares @ np.exp(2j * np.pi * cells.unit_nodes)) / (2 * np.pi) % 1

@@ -22,8 +22,8 @@ from xbayes.labeled.operations.transform import clr_of
 from xbayes.labeled.stack.passes import Passes, by_column, subsample
 from xbayes.labeled.stack.stack import Stack
 
-_POOLED = 1000
-"""The samples of a column that the common interaction is fitted to. More take more memory."""
+_POOLED = 200
+"""The samples of a column that the common interaction is fitted to. More cost time and memory."""
 
 _RESOLUTION = 2e-3
 """A change of rank correlation that cells and the common fit cause by themselves: no evidence."""
@@ -54,7 +54,7 @@ def interaction_p_value(
     test = _effect_test(design, 2 * copula.MOMENTS, flips, seed)
     points = [axis.unit_nodes for axis in cells]
     table = Output(dict(zip(("xbayes x", "xbayes y"), shape_of(cells), strict=True)))
-    step = max(1, BLOCK // math.prod(table.shape))
+    step = max(1, 8 * BLOCK // math.prod(table.shape))
 
     def masses_of(block: FloatArray) -> FloatArray:
         masses = densities.masses(block, axes, cells) if is_spline else block
