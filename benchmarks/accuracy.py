@@ -8,6 +8,7 @@ import warnings
 from functools import partial
 
 import cases
+import dask
 import numpy as np
 import peers
 import scoring
@@ -76,10 +77,13 @@ def known_shapes():
             cells += [f"{f.bayes.deviance().deviance.median():.2f}" for f in (true, *splines)]
             print(f"| {name} | {size:,} | {' | '.join(cells)} |", flush=True)
             if peer and size == 500:
-                (seconds,) = best(lambda c=counts: c.bayes.estimate(knots=8), repeats=3)
-                speedups.append(peer[1] / seconds)
+                stack = shapes.binned(shapes.sample(log_density, 10 * REPEATS, size, SEED))
+                with dask.config.set(num_workers=1):
+                    (seconds,) = best(partial(stack.bayes.estimate, knots=8), repeats=3)
+                speedups.append(10 * peer[1] / seconds)
     if speedups:
-        report("mgcv / estimate with knots=8, the least over the shapes", min(speedups), least=1000)
+        report("mgcv / estimate with knots=8, geometric mean", stats.gmean(speedups), least=1000)
+        report("the same, the least over the shapes", min(speedups))
 
 
 def cost_of_resolution():

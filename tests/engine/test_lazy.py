@@ -14,6 +14,7 @@ from dask.base import tokenize
 from threadpoolctl import threadpool_info
 
 import xbayes
+from xbayes.core.likelihood import estimation
 from xbayes.labeled.engine import graphs
 from xbayes.labeled.engine.blas_threads import _blas, one_blas_thread
 
@@ -211,3 +212,16 @@ def test_a_graph_grows_with_the_chunks_alone():
     # Larger matrices add the same, however many chunks use them.
     few, many = (size(8000, n, 64) - size(8000, n) for n in (10, 40))
     assert many < 1.5 * few
+
+
+def test_small_chunks_are_fitted_together_and_come_back_as_they_were(monkeypatch):
+    sizes, fit = [], estimation.estimate
+    monkeypatch.setattr(estimation, "estimate", lambda *a: sizes.append(len(a[1])) or fit(*a))
+    values = np.random.default_rng(0).poisson([5, 20, 40, 20, 5], (4, 20, 5))
+    counts = xr.DataArray(values, dims=("a", "b", "x")).bayes.declare("x", kind="counts")
+    with dask.config.set(num_workers=2):
+        lazy = counts.chunk(a=1, b=3).bayes.estimate()
+    found = lazy.compute()
+    assert sizes == [40, 40]
+    assert lazy.chunks[:2] == ((1,) * 4, (3,) * 6 + (2,))
+    xr.testing.assert_allclose(found, counts.bayes.estimate())

@@ -15,6 +15,10 @@ BLOCK = 2**16
 
 _buffers = threading.local()
 
+# Once glibc has freed a block, it recycles smaller ones (mallopt(3), M_MMAP_THRESHOLD). Until then
+# it pages in each temporary anew, which costs a fit a fifth of its time. This touches no page.
+np.empty(30 * 2**20, np.uint8)
+
 
 def scratch(name: str, shape: tuple[int, ...]) -> FloatArray:
     """A buffer that this thread gets again at its next call with the same name.

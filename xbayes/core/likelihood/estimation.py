@@ -192,7 +192,7 @@ def finish(splines: FloatArray, samples: Samples, levels: Array) -> tuple[FloatA
         some, lowered = samples.take(rows), splines[rows]
         masses = lower_tails(lowered, some, some.rules(own))
         splines[rows], expected[rows] = lowered, some.expected(masses, own)
-        log_likelihood[rows] = some.log_likelihood(lowered, masses, own)
+        log_likelihood[rows] = some.log_likelihood(lowered, masses, expected[rows], own)
     misses = find_misses(samples, samples.with_values(expected))
     found = np.fromiter(map(misses.get, range(len(samples))), object)
     return log_likelihood, found

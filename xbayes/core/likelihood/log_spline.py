@@ -202,10 +202,10 @@ class CellLikelihood(Likelihood):
     spread: float = 0.0
 
     @cached_property
-    def _filled(self) -> tuple[Array, Array]:
-        """The flat positions of the cells with counts, and their samples."""
+    def _filled(self) -> tuple[Array, Array, FloatArray]:
+        """The flat positions of the cells with counts, their samples, and the counts."""
         filled = np.flatnonzero(self.values > 0)
-        return filled, filled // self.values[0].size
+        return filled, filled // self.values[0].size, self.values.take(filled)
 
     def evaluate(self, theta: FloatArray) -> Evaluation:
         spline, counts = self.spline, self.values
@@ -214,8 +214,8 @@ class CellLikelihood(Likelihood):
         cells, across = contract_each(masses, integrals), [each.T for each in integrals]
         total = flat(cells).sum(axis=1)
         scale, ratios = self.totals / total, counts / cells
-        filled, rows = self._filled
-        misses = counts.take(filled) * np.log(ratios.take(filled) / scale[rows])
+        filled, rows, seen = self._filled
+        misses = seen * np.log(ratios.take(filled) / scale[rows])
         misfit = np.bincount(rows, misses, len(counts)).astype(float)
         even: FloatArray | float = 0.0
         if self.spread or (cells.take(filled) < _SUNKEN).any():

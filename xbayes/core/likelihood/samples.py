@@ -12,7 +12,7 @@ from typing import ClassVar, Self
 import numpy as np
 import scipy
 
-from xbayes.core.arrays.tensor import contract_each, dot_each, flat, margin, outer, outer_each
+from xbayes.core.arrays.tensor import contract_each, dot_each, flat, margin, outer_each
 from xbayes.core.likelihood.basis import PenaltyBasis
 from xbayes.core.likelihood.log_spline import (
     CellLikelihood,
@@ -111,8 +111,10 @@ class Samples:
         """The values that these probabilities of the quadrature's points lead one to expect."""
         raise NotImplementedError
 
-    def log_likelihood(self, splines: FloatArray, masses: FloatArray, levels: Levels) -> FloatArray:
-        """That of log-densities with these B-spline coefficients and probabilities."""
+    def log_likelihood(
+        self, splines: FloatArray, masses: FloatArray, expected: FloatArray, levels: Levels
+    ) -> FloatArray:
+        """That of log-densities with these B-spline coefficients, probabilities and values."""
         raise NotImplementedError
 
     def powers_of(self, i: int) -> FloatArray:
@@ -164,16 +166,13 @@ class CellCounts(Samples):
         return CellLikelihood(spline, self.table, self.totals, self.spread)
 
     def expected(self, masses: FloatArray, levels: Levels) -> FloatArray:
-        return self._probabilities(masses, levels) * self.totals[:, None]
+        shares = [rule.integrals * (1 / rule.weights) for rule in self.rules(levels)]
+        return flat(contract_each(masses, shares)) * self.totals[:, None]
 
-    def log_likelihood(self, splines: FloatArray, masses: FloatArray, levels: Levels) -> FloatArray:
-        return dot_each(self.values, np.log(self._probabilities(masses, levels)))
-
-    def _probabilities(self, masses: FloatArray, levels: Levels) -> FloatArray:
-        rules = self.rules(levels)
-        return flat(
-            contract_each(masses / outer([r.weights for r in rules]), [r.integrals for r in rules])
-        )
+    def log_likelihood(
+        self, splines: FloatArray, masses: FloatArray, expected: FloatArray, levels: Levels
+    ) -> FloatArray:
+        return dot_each(self.values, np.log(expected / self.totals[:, None]))
 
     def powers_of(self, i: int) -> FloatArray:
         own = rule(self.splines[i], self.cells[i], 0)
@@ -237,7 +236,9 @@ class RowSums(Samples):
         moments = flat(contract_each(masses, [each.basis.T for each in rules]))
         return np.asarray(np.hstack([moments, *counts, *sums]) * self.totals[:, None])
 
-    def log_likelihood(self, splines: FloatArray, masses: FloatArray, levels: Levels) -> FloatArray:
+    def log_likelihood(
+        self, splines: FloatArray, masses: FloatArray, expected: FloatArray, levels: Levels
+    ) -> FloatArray:
         # At any one point, η less the log-density is the logarithm of the integral.
         rules, peak = self.rules(levels), flat(masses).argmax(axis=1)
         places = list(zip(rules, np.unravel_index(peak, masses.shape[1:]), strict=True))

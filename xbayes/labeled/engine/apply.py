@@ -27,6 +27,7 @@ from xbayes.labeled.engine.graphs import (
     capped,
     finest_chunks,
     in_chunks,
+    merged,
     read_again,
 )
 from xbayes.labeled.engine.sample_names import SampleNames
@@ -170,7 +171,8 @@ def apply(
     second_pass
         This is a second pass over the first input, with results of an earlier one.
     threads
-        A block takes long enough to be worth a thread, also if the inputs are in memory.
+        A block takes long enough to be worth a thread, also if the inputs are in memory. Smaller
+        chunks are joined for the kernel. No output may be summed.
     """
     sizes = {dim: size for each in inputs for dim, size in each.sizes.items()}
     shape = tuple(sizes[dim] for dim in dims)
@@ -203,8 +205,10 @@ def _lazy(call: _KernelCall, arrays: list[Any], sample_bytes: int, second_pass: 
     lead, width = len(call.dims), max(call.cores)
     sample_bytes = max(sample_bytes, 8 * math.prod(arrays[0].shape[lead:]))
     column_bytes = 8 * sum(math.prod(out.shape) for out in call.outputs if out.summed)
-    chunks = finest_chunks(arrays, call.shape)
-    chunks = capped(capped(chunks, lead, sample_bytes), call.separate_dims, column_bytes)
+    given = finest_chunks(arrays, call.shape)
+    given = capped(capped(given, lead, sample_bytes), call.separate_dims, column_bytes)
+    # Each step of a slow kernel has a fixed cost under the GIL, which only whole blocks spread.
+    chunks = merged(given, call.separate_dims, call.step) if call.threads else given
     pieces = [in_chunks(array, chunks) for array in arrays]
     pieces = [p[(..., *[None] * (lead + width - p.ndim))] for p in pieces]
     if second_pass:
@@ -231,7 +235,7 @@ def _lazy(call: _KernelCall, arrays: list[Any], sample_bytes: int, second_pass: 
             align_arrays=False,
             meta=np.zeros((0,) * (lead + len(new)), out.dtype),
         )
-        results.append(result)
+        results.append(result if chunks == given else result.rechunk(dict(enumerate(given))))
     return results
 
 

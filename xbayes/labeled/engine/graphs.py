@@ -82,6 +82,19 @@ def capped(chunks: Chunks, axes: int, nbytes: int) -> Chunks:
     return (*cut, *chunks[axes:])
 
 
+def merged(chunks: Chunks, first: int, samples: int) -> Chunks:
+    """Join neighbors along the axes from `first` on, as far as they hold so many samples."""
+    joined = list(chunks)
+    for i in reversed(range(first, len(chunks))):
+        beside = math.prod(max(each) for j, each in enumerate(joined) if first <= j != i)
+        sizes = [0]
+        for size in chunks[i]:
+            fits = not sizes[-1] or (sizes[-1] + size) * beside <= samples
+            sizes[-1:] = [sizes[-1] + size] if fits else [sizes[-1], size]
+        joined[i] = tuple(sizes)
+    return tuple(joined)
+
+
 def in_chunks(array: Any, chunks: Chunks) -> Any:
     """A dask array with these chunks along its leading axes, and whole along the others."""
     own: list[Any] = [c if sum(c) == n else -1 for c, n in zip(chunks, array.shape, strict=False)]

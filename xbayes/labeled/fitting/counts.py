@@ -166,7 +166,7 @@ class Evidence:
         most = int(np.clip(_BLOCK_VALUES // self.read.empty.values.shape[1], 1, _LARGEST_BLOCK))
         threads = max(min(thread_count(), count // _LEAST_BLOCK), 1)
         blocks = threads * -(-count // (threads * most))
-        return most if self.stack.variable.chunks else -(-count // max(blocks, 1)) or 1
+        return -(-count // max(blocks, 1)) or 1
 
     @contextmanager
     def progress(self, progress: bool | None) -> Iterator[Tick]:
