@@ -142,6 +142,23 @@ def test_truncating_scales_sectors_and_atoms(lognormal, wind, rain):
     assert_allclose(rain.bayes.truncate(pr=(2, None)).bayes.moments().mean_pr, 3, rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda sector, d: sector.bayes.cdf(d=d),
+        lambda sector, d: sector.bayes.probability(d=(320, 400) if d > 360 else (0, d)),
+        lambda sector, d: sector.bayes.evaluate(d=[d], kind="density"),
+        lambda sector, d: sector.bayes.coverage({n: [d] for n in sector.bayes.mode()}),
+    ],
+)
+def test_a_direction_that_misses_a_sector_by_a_turn_warns(wind, ask, recwarn):
+    sector = wind.bayes.truncate(d=(315, 90))
+    ask(sector, 370)
+    assert not [each for each in recwarn if "sector" in str(each.message)]
+    with pytest.warns(xbayes.DataWarning, match=r"sector from 315 to 450.*\(value - 315\) % 360"):
+        ask(sector, 10)
+
+
 def test_a_truncated_grid_has_parts_of_cells_and_nan_without_probability():
     both = xr.concat([CELLS, CELLS.where(CELLS.x > 0, 0)], "case")
     part = both.bayes.truncate(x=(None, 0.25), y=(0, 2))

@@ -1,5 +1,7 @@
 """Coverage and Rosenblatt's transform: closed forms, and how rows find their samples."""
 
+import warnings
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -196,6 +198,8 @@ def test_quantities_are_converted_and_other_units_warn(stack):
         assert_allclose(normal.bayes.rosenblatt(data).x, stats.norm.cdf([1, -0.5]), rtol=1e-6)
     with pytest.warns(xbayes.DataWarning, match="in cm in the data"):
         normal.bayes.coverage(xr.Dataset({"x": ("i", [1.0], {"units": "cm"})}))
+    with warnings.catch_warnings(action="error"):
+        normal.bayes.coverage(xr.Dataset({"x": ("i", [1.0], {"units": "meters"})}))
 
 
 def test_groups_between_edges(stack):

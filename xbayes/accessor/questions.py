@@ -147,8 +147,8 @@ class Questions(Base[T]):
         bounds, **bounds_kwargs
             ``(low, high)`` by variable, as in ``probability``, but the same for all samples. Atoms
             within the bounds stay. A sector is no longer periodic: ``(315, 45)`` of 360 degrees
-            runs from 315 to 405, and ``(-45, 45)`` from -45 to 45. Give later points and rows in
-            that range, as with ``(direction - 315) % 360 + 315``.
+            runs from 315 to 405, and ``(-45, 45)`` from -45 to 45. Later points and rows must
+            lie in that range; those in memory warn if they miss it by whole turns.
 
         Examples
         --------

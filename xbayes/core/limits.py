@@ -40,6 +40,11 @@ def check_count(count: int, limit: int, what: str, nbytes: float, remedy: str) -
         )
 
 
+def check_cells(count: int, what: str, remedy: str = "Use fewer.") -> None:
+    """Refuse more values than one density may have."""
+    check_count(count, CELLS, what, 8.0 * count, remedy)
+
+
 def memory(root: Path = Path("/")) -> int:
     """The bytes that this process may use: the machine's, its container's or `ulimit -v`."""
     if sys.platform != "win32":

@@ -18,10 +18,17 @@ def generator(root: int, place: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(root, spawn_key=(int(place),)))
 
 
-def uniforms(root: int, places: Array) -> FloatArray:
-    """A number in (0, 1) for each place, in any order: SplitMix64 (Steele, Lea and Flood 2014)."""
+def mixed(places: Array, root: int | None = None) -> Array:
+    """64 random bits for each place, in any order: SplitMix64 (Steele, Lea and Flood 2014)."""
     state = places.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    state += np.random.SeedSequence(root).generate_state(1, np.uint64)
+    if root is not None:
+        state += np.random.SeedSequence(root).generate_state(1, np.uint64)
     for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1):
-        state = (state ^ state >> np.uint64(shift)) * np.uint64(factor)
-    return np.asarray(((state >> np.uint64(24)) + 0.5) / 2**40)
+        state ^= state >> np.uint64(shift)
+        state *= np.uint64(factor)
+    return state
+
+
+def uniforms(root: int, places: Array) -> FloatArray:
+    """A number in (0, 1) for each place."""
+    return np.asarray(((mixed(places, root) >> np.uint64(24)) + 0.5) / 2**40)

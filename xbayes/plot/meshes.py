@@ -279,10 +279,10 @@ def masses_on(stack: Stack, variables: Sequence[PlotVariable]) -> xr.DataArray:
     cells = tuple(own.get(a.name, a.with_breaks(a.breaks[[0, -1]])) for a in reader.axes)
     out = Output({axis.name: axis.size for axis in cells})
 
-    def kernel(block: Array) -> list[FloatArray]:
-        return [np.exp(log_shares(grid_log_probabilities(Densities.read(reader, block), cells)))]
+    def kernel(densities: Densities) -> list[FloatArray]:
+        return [np.exp(log_shares(grid_log_probabilities(densities, cells)))]
 
-    values = stack.apply(kernel, [out], step=block_size(reader.axes, out.shape))[0]
+    values = stack.ask(kernel, [out], step=block_size(reader.axes, out.shape))[0]
     masses = xr.DataArray(values, stack.samples.coords)
     others = [name for name in out.sizes if name not in own]
     return masses.sum(others, skipna=False).transpose(..., *own)

@@ -9,13 +9,7 @@ import numpy as np
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.distribution.marginals import TAIL, Marginals
-from xbayes.core.integration.gauss_rules import (
-    LEAST_LOG,
-    ORDER,
-    group_log_sum,
-    log_masses,
-    resolve,
-)
+from xbayes.core.integration.gauss_rules import LEAST_LOG, ORDER, group_log_sum, log_masses, resolve
 from xbayes.core.integration.patches import (
     Densities,
     for_valid_rows,

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from functools import cache, partial
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.tensor import outer
@@ -15,8 +14,8 @@ from xbayes.core.integration.patches import (
     along,
     bernstein,
     for_valid_rows,
+    from_bernstein,
     halve_until,
-    interpolation,
     to_patches,
 )
 from xbayes.core.space.axis import Axes, gauss_rule
@@ -40,14 +39,6 @@ def _at_rule(degree: int, order: int) -> FloatArray:
     return bernstein(degree, gauss_rule(order)[0])
 
 
-@cache
-def _to_chebyshev(degree: int) -> FloatArray:
-    """The matrix from Bernstein's coefficients to Chebyshev's, less the constant."""
-    points = interpolation(degree)[0]
-    vandermonde = chebyshev.chebvander(2 * points - 1, degree)
-    return np.asarray(np.linalg.solve(vandermonde, bernstein(degree, points))[1:], float)
-
-
 def _log_error(patches: Patches, variable: int, exactness: int) -> FloatArray:
     """The relative error of a rule that is exact below a degree, on exp of each function.
 
@@ -55,7 +46,7 @@ def _log_error(patches: Patches, variable: int, exactness: int) -> FloatArray:
     Approximation Theory and Approximation Practice, chapters 8 and 19).
     """
     degree = patches.degrees[variable]
-    terms = np.abs(along(_to_chebyshev(degree), patches.logs, variable + 1))
+    terms = np.abs(along(from_bernstein(degree, "chebyshev")[1:], patches.logs, variable + 1))
     terms = terms.max(axis=tuple(i + 1 for i in range(len(patches.lower)) if i != variable))
     bounds = (_ELLIPSES[:, None] ** np.arange(1, degree + 1) / 2) @ terms
     bounds -= exactness * np.log(_ELLIPSES)[:, None]

@@ -6,15 +6,13 @@ then run along lines that end on it (Saye 2015, SIAM J. Sci. Comput. 37, A993).
 
 import math
 from dataclasses import replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import polynomial
 
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.integration.gauss_rules import LEAST_LOG, ORDER, group_maximum, log_masses
-from xbayes.core.integration.patches import Patches, along, bernstein, halve_until, interpolation
+from xbayes.core.integration.patches import Patches, along, from_bernstein, halve_until
 from xbayes.core.integration.roots import derivative, horner
 from xbayes.core.space.axis import gauss_rule
 from xbayes.core.typing import Array, FloatArray
@@ -78,10 +76,8 @@ def mass_below(patches: Patches, masses: FloatArray, thresholds: FloatArray) -> 
     sums = [np.bincount(patches.group, masses * each, len(thresholds)) for each in below.T]
     mass, slope = np.array(sums, float).T.flatten(), np.zeros(len(level))
     below = parts.highest[-1] < level[parts.group]
-    whole, parts = (
-        parts.select(below),
-        parts.select(~below & (parts.lowest[-1] < level[parts.group])),
-    )
+    whole = parts.select(below)
+    parts = parts.select(~below & (parts.lowest[-1] < level[parts.group]))
     logs = log_masses(whole.with_logs(whole.logs[:1]))[0]
     mass += np.bincount(whole.group, np.exp(logs), len(level))
     step = BLOCK // (_LINES * ORDER)
@@ -99,14 +95,6 @@ def _slopes(height: FloatArray) -> FloatArray:
     return np.array([np.diff(height, axis=i).reshape(shape) for i in range(len(sizes))])
 
 
-@cache
-def _to_powers(degree: int) -> FloatArray:
-    """The matrix from Bernstein's coefficients to those of the powers, on [−1, 1]."""
-    points = interpolation(degree)[0]
-    vandermonde = polynomial.polyvander(2 * points - 1, degree)
-    return np.asarray(np.linalg.solve(vandermonde, bernstein(degree, points)), float)
-
-
 def _oriented(patches: Patches) -> FloatArray:
     """The coefficients of powers: first along lines on which the height rises, then across them."""
     logs, slopes = patches.logs, _slopes(patches.logs[-1]).mean(axis=1)
@@ -117,7 +105,7 @@ def _oriented(patches: Patches) -> FloatArray:
         logs = logs[:, :, None]
     logs = np.where(slopes.ravel() < 0, logs[:, ::-1], logs)
     for axis in (1, 2):
-        logs = along(_to_powers(logs.shape[axis] - 1), logs, axis)
+        logs = along(from_bernstein(logs.shape[axis] - 1, "powers"), logs, axis)
     return logs
 
 

@@ -8,9 +8,10 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import Literal
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial import chebyshev, polynomial
 
 from xbayes.core.arrays.tensor import flat, outer
 from xbayes.core.errors import FitWarning, warn
@@ -136,6 +137,15 @@ def interpolation(degree: int) -> tuple[FloatArray, FloatArray]:
     """Points inside [0, 1], and the matrix from values there to Bernstein coefficients."""
     points = (chebyshev.chebpts1(degree + 1) + 1) / 2
     return points, np.asarray(np.linalg.inv(bernstein(degree, points)), float)
+
+
+@cache
+def from_bernstein(degree: int, to: Literal["chebyshev", "powers"]) -> FloatArray:
+    """The matrix to the coefficients of other polynomials, on [−1, 1]."""
+    points = interpolation(degree)[0]
+    vandermonde = polynomial.polyvander if to == "powers" else chebyshev.chebvander
+    terms = vandermonde(2 * points - 1, degree)
+    return np.asarray(np.linalg.solve(terms, bernstein(degree, points)), float)
 
 
 @cache

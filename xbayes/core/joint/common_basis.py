@@ -222,10 +222,8 @@ def by_column(
     The parameters are the terms', then the logarithms of factors with this spread. `scaled` says
     which of those each column has, or each (function, column).
     """
-    ends, parts = (
-        np.cumsum([0, *(len(term.center) for term in terms)]),
-        [terms[i] for i in of_column],
-    )
+    ends = np.cumsum([0, *(len(term.center) for term in terms)])
+    parts = [terms[i] for i in of_column]
     features = np.zeros((terms[0].ridge.shape[1], len(parts), ends[-1] + scaled.shape[-1]))
     for column, term in enumerate(of_column):
         features[:, column, ends[term] : ends[term + 1]] = terms[term].features[0]

@@ -118,10 +118,8 @@ class Regression:
         The residuals are moments of the pooled ranks, against a fit without the effect.
         """
         totals, matrix, effects = self.samples.totals, self.matrix, self.effects
-        observed, weights = (
-            self.common.rank_moments(self.samples),
-            totals / (totals + np.median(totals)),
-        )
+        observed = self.common.rank_moments(self.samples)
+        weights = totals / (totals + np.median(totals))
         labels = [str(i) for i in range(len(effects))]
         columns, terms = np.empty(len(effects)), []
         for number, name in enumerate(dict.fromkeys(effects)):

@@ -161,10 +161,8 @@ class MixedLikelihood(LinearLikelihood):
 
     def invert(self, at: Evaluation, barrier: FloatArray, precision: FloatArray) -> Inverse:
         """Each deviation is eliminated by itself, so the time grows only as the samples do."""
-        columns, by_function = (
-            self.columns[:, : self.shared],
-            precision.reshape(-1, self.columns.shape[1]),
-        )
+        columns = self.columns[:, : self.shared]
+        by_function = precision.reshape(-1, self.columns.shape[1])
         own, size = by_function[:, self.shared :].T, len(by_function)
         information = in_order(self.batches, [s.gram(w) for _, s, w in self._weights(at, barrier)])
         root = information.copy()

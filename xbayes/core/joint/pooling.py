@@ -173,10 +173,8 @@ class StackPrior:
         known = samples.with_values(samples.values + traces)
         log_likelihood, misses = finish(splines, known, found.levels)
         if draws:
-            precision, of_mean = (
-                penalty.precision(found.parameters),
-                columns**2 @ self.beta_variance,
-            )
+            precision = penalty.precision(found.parameters)
+            of_mean = columns**2 @ self.beta_variance
             of_mean[:, : len(self.root)] /= np.diag(self.root) ** 2
             precision /= _DRAW_WIDENING * (1 + precision * of_mean)
             splines = draw_each(known, likelihood, to_splines, precision, found, rngs, draws)

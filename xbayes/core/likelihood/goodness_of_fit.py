@@ -102,7 +102,4 @@ def _correlations(seen: Samples, expected: Samples) -> Iterator[tuple[int, str]]
         chance = _STANDARD_ERRORS * np.sqrt(kurtosis / 3 / (seen.totals - 3))
     what = "the correlation of " + " and ".join(repr(axis.name) for axis in seen.cells)
     for row in _rows(gap > _LOG_RATIO + chance):
-        yield (
-            row,
-            f"{what} is {data[row]:.4f} in the data, and {fit[row]:.4f} in the fit",
-        )
+        yield (row, f"{what} is {data[row]:.4f} in the data, and {fit[row]:.4f} in the fit")

@@ -14,12 +14,7 @@ import scipy
 
 from xbayes.core.arrays.tensor import contract_each, dot_each, flat, margin, outer_each
 from xbayes.core.likelihood.basis import PenaltyBasis
-from xbayes.core.likelihood.log_spline import (
-    CellLikelihood,
-    Likelihood,
-    LogSpline,
-    RowLikelihood,
-)
+from xbayes.core.likelihood.log_spline import CellLikelihood, Likelihood, LogSpline, RowLikelihood
 from xbayes.core.likelihood.quadrature import Rules, coarsest_level, rule
 from xbayes.core.space.axis import Axes, Axis, shape_of
 from xbayes.core.space.scales import LINEAR

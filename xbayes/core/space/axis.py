@@ -401,6 +401,11 @@ class Axis:
         pairs = (self.breaks, other.breaks), (self.nodes, other.nodes)
         return all(np.abs(a - b).max() <= slack for a, b in pairs)
 
+    def same_domain(self, other: "Axis") -> bool:
+        """Whether two axes have the same unit coordinate, up to rounding."""
+        ours, theirs = (axis.with_breaks(axis.breaks[[0, -1]]) for axis in (self, other))
+        return ours.same_basis(theirs)
+
     def same_reference(self, other: "Axis") -> bool:
         """Whether two axes with the same basis have the same measure."""
         return self.reference == other.reference and bool(np.ptp(self.offset - other.offset) < 1e-9)

@@ -185,9 +185,7 @@ def warn_of_frequencies(weights: FloatArray, is_table: bool = False) -> None:
 def hints_of_cells(cells: Axis, counts: FloatArray) -> list[Hint]:
     """The same for counts. Those of the outer cells are taken to lie at the ends."""
     places = np.r_[cells.breaks[0], cells.nodes[cells.interval][1:-1], cells.breaks[-1]]
-    atoms = tuple(atom for atom in cells.atoms if atom is not None)
-    options = AxisOptions(cells.scale, cells.length if cells.periodic else None, atoms)
-    hints = find_hints(places, counts[cells.interval], options)
+    hints = find_hints(places, counts[cells.interval], AxisOptions.of(cells))
     # A cell does not say where in it a heap lies, unless it is an outer one.
     return [hint for hint in hints if hint.options and "domain" not in hint.options]
 

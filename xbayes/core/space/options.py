@@ -23,6 +23,12 @@ class AxisOptions:
     period: float | None = None
     atoms: tuple[float, ...] = ()
 
+    @classmethod
+    def of(cls, axis: Axis) -> "AxisOptions":
+        """Those that an axis has."""
+        atoms = tuple(atom for atom in axis.atoms if atom is not None)
+        return cls(axis.scale, axis.length if axis.periodic else None, atoms)
+
     def check_range(self, name: Hashable, low: float) -> None:
         """Insist that the scale reaches down to the start of a domain, or to the least value."""
         key, scale = _key(name), self.scale.name

@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from xbayes.core.arrays.blocks import BLOCK
+from xbayes.core.seeds import mixed
 from xbayes.core.typing import Array, FloatArray
 
 _SINGULAR = 1e-10
@@ -123,12 +124,7 @@ class EffectTest:
     def _signs(self, rows: Array) -> FloatArray:
         """(1 + flips, samples), the first all ones. They rest on the seed and the rows alone."""
         words = self.flips // 64 + 1
-        start = np.random.SeedSequence(self.seed).generate_state(1, np.uint64)
-        # SplitMix64, which gives any element of its sequence without the earlier ones.
-        z = (rows[:, None] * words + np.arange(words)).astype(np.uint64)
-        z = start + z * np.uint64(0x9E3779B97F4A7C15)
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-            z = (z ^ (z >> np.uint64(shift))) * np.uint64(factor)
+        z = mixed(rows[:, None] * words + np.arange(words), self.seed)
         bits = np.unpackbits(z.astype("<u8").view(np.uint8), axis=1, count=self.flips + 1)
         bits[:, 0] = 0
         return np.asarray(1.0 - 2.0 * bits.T)

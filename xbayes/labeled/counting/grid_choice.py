@@ -152,7 +152,4 @@ def _read_bins(name: str, bins: Any) -> FloatArray | int | str:
 
 
 def _check_cells(shape: Sequence[int]) -> None:
-    cells = math.prod(shape)
-    limits.check_count(
-        cells, limits.CELLS, "cells in one histogram", 8.0 * cells, "Use fewer bins."
-    )
+    limits.check_cells(math.prod(shape), "cells in one histogram", "Use fewer bins.")

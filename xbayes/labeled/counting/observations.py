@@ -11,7 +11,7 @@ import xarray as xr
 
 from xbayes.aliases import Outside
 from xbayes.core import limits
-from xbayes.core.errors import check_choice, listing, unknown_name_error, warn
+from xbayes.core.errors import check_choice, listing, unknown_name_error
 from xbayes.core.space.options import read_options
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
@@ -23,7 +23,7 @@ from xbayes.labeled.stack.coordinates import START
 from xbayes.labeled.stack.quantities import has_units, plain_name, plain_numbers
 from xbayes.labeled.stack.space import as_names, per_variable
 from xbayes.labeled.stack.stack import Samples
-from xbayes.labeled.stack.units import same_units
+from xbayes.labeled.stack.units import warn_of_units
 
 DEFAULT_RULE: Final = "sturges"
 DEFAULT_OUTSIDE: Final = "warn"
@@ -87,11 +87,7 @@ class Observations:
         self.about = [source.about(name) for name in names]
         for name, about, like in zip(names, self.about, request.about, strict=False):
             about |= {key: like[key] for key in [START] if key in like}
-            if (units := like.get("units")) and not same_units(about.get("units", units), units):
-                warn(
-                    f"{name!r} is in {about['units']}, but in {units} in like=. If those units "
-                    "differ, convert it first."
-                )
+            warn_of_units(repr(name), about, like, "in like=")
         if any(variable.size == 0 for variable in variables) and (source.is_table or dim is None):
             raise ValueError("The table is empty. Give at least one observation.")
         self.groupers = groupers(source, by)

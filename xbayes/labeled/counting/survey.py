@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.delayed import delayed
 
+from xbayes.core.seeds import mixed
 from xbayes.core.space.binning import at_atom, infinite_problem
 from xbayes.core.space.hints import find_noise
 from xbayes.core.space.options import AxisOptions
@@ -159,11 +160,7 @@ class _Surveyor:
         """Those whose position has the least hash: a bottom-k sample, which merges exactly."""
         if len(positions) <= self.most:
             return slice(None)
-        # The finalizer of SplitMix64 (Steele, Lea and Flood 2014), which is one-to-one.
-        keys = (positions + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-            keys ^= keys >> np.uint64(shift)
-            keys *= np.uint64(factor)
+        keys = mixed(positions + 1)
         return np.flatnonzero(keys <= np.partition(keys, self.most - 1)[self.most - 1])
 
 

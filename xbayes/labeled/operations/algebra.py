@@ -17,10 +17,9 @@ from xbayes.labeled.engine.apply import NUMBER, Output, apply
 from xbayes.labeled.engine.graphs import Dims
 from xbayes.labeled.operations.decompose import norm_units
 from xbayes.labeled.operations.transform import clr_of
-from xbayes.labeled.stack.parsing import parse_stack
+from xbayes.labeled.stack.parsing import parse_pair, parse_stack
 from xbayes.labeled.stack.space import Dimension, Space
-from xbayes.labeled.stack.stack import Stack, match, with_description
-from xbayes.labeled.stack.units import same_units
+from xbayes.labeled.stack.stack import Stack, with_description
 
 
 @cache
@@ -36,11 +35,7 @@ def _pairwise(
 
     The stack describes the result. A density of one variable is constant along the other.
     """
-    first, second, what = parse_stack(f), parse_stack(g), "The other density"
-    for part in first.space.parts:
-        if part.labels is not None and part.dim in second.space.dims:
-            g = match(g, xr.Coordinates({part.dim: part.labels}), first.variable.sizes, what)
-            second = parse_stack(g)
+    first, second = parse_pair(f, g, what := "The other density")
     space = _common(first.space, second.space)
     # Each operand is checked on its own, so that an error names the right one.
     second = replace(second, title=f"{what} ({second.title})")
@@ -106,9 +101,7 @@ def _check_same(f: Dimension, g: Dimension) -> None:
             f"The operands have different reference measures for {a.name!r} ({a.reference} and "
             f"{b.reference}). Give both the same with .bayes.declare(reference=...)."
         )
-    units = f.about.get("units"), g.about.get("units")
-    if None not in units and not same_units(*units):
-        raise ValueError(f"The operands have {a.name!r} in {listing(units)}. Convert one of them.")
+    f.need_units_of(g)
 
 
 def _like_input(stack: Stack, clr: xr.Variable) -> xr.DataArray:

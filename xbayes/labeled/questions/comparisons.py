@@ -24,8 +24,8 @@ from xbayes.labeled.engine.apply import NUMBER, Output
 from xbayes.labeled.operations.decompose import norm_units
 from xbayes.labeled.questions.rebinning import in_order_of
 from xbayes.labeled.stack import coordinates
-from xbayes.labeled.stack.parsing import VALUES, parse_stack
-from xbayes.labeled.stack.stack import Stack, match, with_description
+from xbayes.labeled.stack.parsing import VALUES, parse_pair, parse_stack
+from xbayes.labeled.stack.stack import Stack, with_description
 
 Geometry = Literal["bayes", "hellinger"]
 
@@ -42,11 +42,7 @@ _DIVERGENCE_NAMES = {
 
 def _pair(array: xr.DataArray, other: xr.DataArray, what: str) -> tuple[Stack, Stack]:
     """Two stacks with the samples of both, and the variables in the order of the first."""
-    first, second = parse_stack(array), parse_stack(other)
-    for part in first.space.parts:
-        if part.labels is not None and part.dim in second.space.dims:
-            other = match(other, xr.Coordinates({part.dim: part.labels}), {}, what)
-            second = parse_stack(other)
+    first, second = parse_pair(array, other, what)
     space = in_order_of(first.space, second.space, what)
     values = xr.DataArray(second.variable.transpose(..., *space.dims), second.samples.coords)
     samples, values = first.samples.join(
@@ -64,7 +60,7 @@ def check(
     """Expected counts, residuals and two measures of fit."""
     fit, data = _pair(array, counts, "The array of counts")
     data.space.need_grid("The argument of check")
-    fitted, observed, cells, root = fit.reader, data.reader, data.space.axes, seeds.entropy(seed)
+    observed, cells, root = data.reader, data.space.axes, seeds.entropy(seed)
     remedy = (
         "Pass sample_size=, the number of observations; for weighted counts, Kish's effective "
         "size (Σw)² / Σw²."
@@ -72,7 +68,7 @@ def check(
     if sample_size is None and (observed.kind in ("density", "clr") or data.weighted):
         raise ValueError(f"{data.title} does not hold counts of observations. {remedy}")
 
-    def kernel(block: Array, amounts: Array, *rest: Array) -> list[FloatArray]:
+    def kernel(fitted: Densities, amounts: Array, *rest: Array) -> list[FloatArray]:
         *given, places = rest
         shares = observed.masses(amounts)
         valid = ~np.isnan(flat(shares)[:, 0])
@@ -83,7 +79,7 @@ def check(
             raise_for_sample(valid & ~is_whole(amounts), problem)
         sizes = given[0] if given else np.rint(flat(amounts).sum(axis=1, dtype=float))
         numbers = shares * per_sample(sizes, shares)
-        logs = grid_log_probabilities(Densities.read(fitted, block), cells, wanted=numbers > 0)
+        logs = grid_log_probabilities(fitted, cells, wanted=numbers > 0)
         generators = [seeds.generator(root, place) for place in places]
         found = compare(log_shares(logs), numbers, cells, generators)
         return [found.expected, found.residual, found.log_likelihood, found.total_variation]
@@ -93,14 +89,9 @@ def check(
         everywhere = {**fit.variable.sizes, **data.variable.sizes}
         spread = replace(data, variable=data.variable.set_dims(everywhere))
         sizes.append(spread.per_sample(sample_size, "sample_size"))
-    out = data.space.out
-    expected, residual, likelihood, distance = fit.apply(
-        kernel,
-        [out, out, NUMBER, NUMBER],
-        data.variable,
-        *sizes,
-        step=block_size(fitted.axes, out.shape),
-        pass_index=True,
+    out, step = data.space.out, block_size(fit.space.axes, data.space.out.shape)
+    expected, residual, likelihood, distance = fit.ask(
+        kernel, [out, out, NUMBER, NUMBER], data.variable, *sizes, step=step, pass_index=True
     )
     residual = with_description(residual, "quantile residual")
     results = {
@@ -119,7 +110,8 @@ def divergence(array: xr.DataArray, other: xr.DataArray, kind: DivergenceKind) -
     first, second = _pair(array, other, "The other density")
     ours, theirs = first.reader, second.reader
     for a, b in zip(ours.axes, theirs.axes, strict=True):
-        if not _comparable(a, b):
+        grids = [replace(each, points=None) for each in (a, b)]
+        if not (a.same_domain(b) if a.degree and b.degree else Axis.same_basis(*grids)):
             spans = " and ".join(
                 f"{'a spline' if x.degree else f'{x.size} cells'} from {x.breaks[0]:g} to "
                 f"{x.breaks[-1]:g}"
@@ -130,18 +122,11 @@ def divergence(array: xr.DataArray, other: xr.DataArray, kind: DivergenceKind) -
                 "Put them on one grid with .bayes.rebin(), which takes edges or the other grid."
             )
 
-    def kernel(f: Array, g: Array) -> list[FloatArray]:
-        return [divergences.divergences(Densities.read(ours, f), Densities.read(theirs, g), kind)]
+    def kernel(f: Densities, g: Array) -> list[FloatArray]:
+        return [divergences.divergences(f, Densities.read(theirs, g), kind)]
 
-    values = first.apply(kernel, [NUMBER], second.variable, step=block_size(ours.axes))[0]
+    values = first.ask(kernel, [NUMBER], second.variable)[0]
     return first.array("divergence", with_description(values, _DIVERGENCE_NAMES[kind]))
-
-
-def _comparable(a: Axis, b: Axis) -> bool:
-    """Whether two axes are the same cells, or splines with the same unit coordinate."""
-    ends = [0, -1] if a.degree and b.degree else slice(None)
-    plain = [x.with_breaks(x.breaks[ends]) for x in (a, b)]
-    return bool(a.degree) == bool(b.degree) and plain[0].same_basis(plain[1])
 
 
 def features(array: xr.DataArray, geometry: Geometry, points: int | None) -> xr.DataArray:
@@ -157,14 +142,13 @@ def features(array: xr.DataArray, geometry: Geometry, points: int | None) -> xr.
     else:
         ndim = len(space.parts)
         points = _FEATURE_POINTS[ndim] if points is None else whole_number(points, "points", 1)
-        count = points**ndim
-        limits.check_count(count, limits.CELLS, "features", 8.0 * count, "Use fewer points.")
+        limits.check_cells(points**ndim, "features", "Use fewer points.")
         embedding = HellingerEmbedding.on(space.axes, points)
         warning = (
             f"is too narrow for {points} points a variable, so that its distances are rough. Use "
             f"points={2 * points} or more."
         )
         outputs = [Output({"feature": embedding.weights.size}), Output({}, bool, warning=warning)]
-        values, _ = stack.apply(lambda b: embedding.embed(Densities.read(reader, b)), outputs)
+        values, _ = stack.ask(embedding.embed, outputs)
         described = with_description(values, "Hellinger coordinates")
     return stack.array("features", described).assign_attrs({coordinates.KIND: VALUES})

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xbayes.core.distribution.expectations import expectations
 from xbayes.core.errors import listing
-from xbayes.core.integration.patches import Densities, block_size
+from xbayes.core.integration.patches import block_size
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER
 from xbayes.labeled.stack.parsing import parse_stack
@@ -62,7 +62,7 @@ def _taken(function: Callable[..., Any], names: Sequence[str]) -> dict[str, int]
 def expect(array: xr.DataArray, function: Callable[..., Any]) -> xr.DataArray:
     """The function is tried at once, so that its faults show before anything lazy is computed."""
     stack = parse_stack(array)
-    reader, space = stack.reader, stack.space
+    space = stack.space
     space.need_numbers("expect")
     if array.chunks is not None:
         # A copy keeps what the function refers to as it is now, such as the variable of a loop.
@@ -70,10 +70,6 @@ def expect(array: xr.DataArray, function: Callable[..., Any]) -> xr.DataArray:
             function = pickle.loads(cloudpickle.dumps(function))
     checked = _Checked(function, _taken(function, space.names))
     tried = checked([axis.from_unit(np.linspace(0.4, 0.6, 7)) for axis in space.axes])
-    has_steps = tried.dtype.kind != "f"
-
-    def kernel(block: Array) -> list[FloatArray]:
-        return [expectations(Densities.read(reader, block), checked, has_steps)]
-
-    values = stack.apply(kernel, [NUMBER], step=max(1, block_size(space.axes) // _FEWER))[0]
+    has_steps, step = tried.dtype.kind != "f", max(1, block_size(space.axes) // _FEWER)
+    (values,) = stack.ask(lambda f: [expectations(f, checked, has_steps)], [NUMBER], step=step)
     return stack.array("expectation", with_description(values, "expected value", None))

@@ -36,6 +36,7 @@ def read_points(part: Dimension, values: object) -> xr.DataArray:
         array = along(name, plain_numbers(np.asarray(array), units, f"The argument {name!r}"))
     if array.dtype.kind not in "fiu":
         raise ValueError(f"The values of {name!r} are of type {array.dtype}. Give numbers.")
+    part.warn_of_turns(array.variable)
     # The points' own coordinates must not pass for the cells of a grid.
     array = array.drop_vars([k for k in array.coords if str(k).endswith(coordinates.SUFFIXES)])
     marked = [dim for dim in array.coords if coordinates.POSITION in array[dim].attrs]
@@ -54,7 +55,7 @@ def along(name: str, values: Array) -> xr.DataArray:
 
 def check_count(count: int) -> None:
     """Refuse more points than a density may have cells."""
-    limits.check_count(count, limits.CELLS, "points for each density", 8.0 * count, FEWER_POINTS)
+    limits.check_cells(count, "points for each density", FEWER_POINTS)
 
 
 @dataclass(frozen=True)

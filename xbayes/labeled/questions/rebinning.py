@@ -13,7 +13,6 @@ from xbayes.core.arrays.tensor import flat, outer
 from xbayes.core.distribution.probabilities import grid_log_probabilities, log_shares
 from xbayes.core.errors import listing, whole_number
 from xbayes.core.integration.patches import Densities, block_size
-from xbayes.core.space.axis import Axis
 from xbayes.core.space.knots import increasing
 from xbayes.core.space.options import AxisOptions
 from xbayes.core.space.reference import carry_reference
@@ -24,7 +23,6 @@ from xbayes.labeled.operations.transform import grid_of
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.space import Dimension, Space
-from xbayes.labeled.stack.units import same_units
 
 _LEFT_OUT = 1e-3
 """The share of a density that new cells may leave out without a warning."""
@@ -33,7 +31,7 @@ _LEFT_OUT = 1e-3
 def rebin(array: xr.DataArray, bins: Any) -> xr.DataArray:
     """The probabilities of other cells."""
     stack = replace(parse_stack(array), weighted=False)
-    reader, space = stack.reader, stack.space
+    space = stack.space
     if isinstance(bins, xr.DataArray) and (bins.ndim > 1 or coordinates.marked(bins)):
         other = parse_stack(bins).space
         other.need_grid("The argument of rebin")
@@ -42,10 +40,10 @@ def rebin(array: xr.DataArray, bins: Any) -> xr.DataArray:
         own, each = grid_of(space), space.numbers_per_variable(bins, "bins", strict=False)
         grid = Space(tuple(map(_new_cells, space.parts, own.parts, each)))
     cells = grid.axes
-    _check_size([axis.size for axis in cells])
+    limits.check_cells(math.prod(grid.out.shape), "cells for each density")
 
-    def kernel(block: Array) -> list[Array]:
-        logs = grid_log_probabilities(Densities.read(reader, block), cells)
+    def kernel(densities: Densities) -> list[Array]:
+        logs = grid_log_probabilities(densities, cells)
         return [np.exp(log_shares(logs)), ~(flat(np.exp(logs)).sum(axis=1) < 1 - _LEFT_OUT)]
 
     warning = (
@@ -53,14 +51,9 @@ def rebin(array: xr.DataArray, bins: Any) -> xr.DataArray:
         "the distribution within them. Use edges that span its domain."
     )
     outputs = [grid.out, Output({}, bool, warning=warning)]
-    values = stack.apply(kernel, outputs, step=block_size(space.axes, grid.out.shape))[0]
+    values = stack.ask(kernel, outputs, step=block_size(space.axes, grid.out.shape))[0]
     result = stack.densities(values, "counts", grid)
     return result.assign_attrs(long_name=f"probability of {' and '.join(space.names)}")
-
-
-def _check_size(shape: list[int]) -> None:
-    count = math.prod(shape)
-    limits.check_count(count, limits.CELLS, "cells for each density", 8.0 * count, "Use fewer.")
 
 
 def in_order_of(space: Space, other: Space, what: str) -> Space:
@@ -73,9 +66,7 @@ def in_order_of(space: Space, other: Space, what: str) -> Space:
     parts = tuple(other.parts[other.find(name)] for name in space.names)
     for ours, theirs in zip(space.parts, parts, strict=True):
         a, b = ours.axis, theirs.axis
-        units = ours.about.get("units"), theirs.about.get("units")
-        if None not in units and not same_units(*units):
-            raise ValueError(f"The two have {a.name!r} in {listing(units)}. Convert one of them.")
+        ours.need_units_of(theirs)
         if not np.array_equal(ours.labels, theirs.labels):
             raise ValueError(
                 f"{what} has other labels along {a.name!r}. Select the same from both."
@@ -95,19 +86,15 @@ def _new_cells(source: Dimension, own: Dimension, bins: Any) -> Dimension:
         breaks = increasing(bins, f"The edges of {axis.name!r}")
     else:
         count = whole_number(bins, f"bins for {axis.name!r}", 1)
-        _check_size([count])
+        limits.check_cells(count, "cells for each density")
         breaks = axis.equal_breaks(count + 1)
     if not np.isfinite(breaks).all():
         raise ValueError(
             f"The edges of {axis.name!r} are not finite. End them at its domain, "
             f"{axis.breaks[0]:g} to {axis.breaks[-1]:g}, or use .bayes.probability()."
         )
-    return source.with_basis(carry_reference(axis, _options(axis).axis(axis.name, breaks)))
-
-
-def _options(axis: Axis) -> AxisOptions:
-    atoms = tuple(atom for atom in axis.atoms if atom is not None)
-    return AxisOptions(axis.scale, axis.length if axis.periodic else None, atoms)
+    cells = AxisOptions.of(axis).axis(axis.name, breaks)
+    return source.with_basis(carry_reference(axis, cells))
 
 
 def mixture(array: xr.DataArray, dim: SampleDims, weights: Weights) -> xr.DataArray:

@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 
 from xbayes.core.errors import unknown_name_error, warn
-from xbayes.core.integration.patches import Densities
 from xbayes.core.space.axis import shape_of
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
@@ -22,6 +21,7 @@ from xbayes.labeled.stack.quantities import plain_numbers, units_of
 from xbayes.labeled.stack.space import Dimension, Space, own_name
 from xbayes.labeled.stack.stack import Stack
 from xbayes.labeled.stack.times import in_zone_of
+from xbayes.labeled.stack.units import warn_of_units
 
 _Labeled = TypeVar("_Labeled", xr.DataArray, xr.Dataset)
 
@@ -50,10 +50,10 @@ class MatchedRows:
     @classmethod
     def of(cls, stack: Stack, data: Any, by: Any, call: str, has_units: bool = True) -> Self:
         """Read a table or a Dataset. Lazy labels of groups are computed, as in `histogram`."""
-        reader, space, by = stack.reader, stack.space, read_by(by)
+        space, by = stack.space, read_by(by)
         space.need_numbers(call)
         source, columns = read_columns(space, data, by, has_units)
-        values = stack.apply(lambda block: [Densities.read(reader, block).logs], [space.out])[0]
+        values = stack.ask(lambda each: [each.logs], [space.out], step=None)[0]
         dims = (*stack.samples.dims, *(f"xbayes {name}" for name in space.names))
         logs = xr.DataArray(values.data, stack.samples.coords, dims)
         group, grouped = xr.Variable((), 0), []
@@ -104,8 +104,11 @@ def read_columns(
     names = [own_name(name, known, "column in the data called") for name in space.names]
     wanted = dict(zip(names, space.parts, strict=True)) if has_units else {}
     source = source_of(_converted(data, wanted), [*names, *(name for name, _ in by)])
-    _compare_units(source, wanted)
-    return source, [source.numbers(name) for name in names]
+    columns = {name: source.numbers(name) for name in names}
+    for name, part in wanted.items():
+        warn_of_units(repr(name), source.about(name), part.about, "in the densities")
+        part.warn_of_turns(columns[name])
+    return source, list(columns.values())
 
 
 def _without(labeled: _Labeled, names: Sequence[Hashable]) -> _Labeled:
@@ -131,16 +134,6 @@ def _converted(data: Any, wanted: Mapping[Hashable, Dimension]) -> Any:
                 numbers.drop_attrs(deep=False) if isinstance(numbers, xr.DataArray) else numbers
             )
     return data
-
-
-def _compare_units(source: Source, wanted: Mapping[Hashable, Dimension]) -> None:
-    for name, part in wanted.items():
-        ours, theirs = part.about.get("units"), source.about(name).get("units")
-        if ours and theirs and ours != theirs:
-            warn(
-                f"{name!r} is in {theirs} in the data, and in {ours} in the densities. If those "
-                "units differ, convert it first."
-            )
 
 
 def _grouped(logs: xr.DataArray, by: Grouper, stack: Stack) -> tuple[xr.DataArray, xr.Variable]:

@@ -16,17 +16,17 @@ from xbayes.labeled.stack.parsing import parse_stack
 def sample(array: xr.DataArray, n: int, seed: Seed) -> xr.Dataset:
     """A Dataset with each variable along `observation`."""
     stack = parse_stack(array)
-    reader, space = stack.reader, stack.space
+    space = stack.space
     space.need_numbers("sample")
     size, root = whole_number(n, "n", 0), seeds.entropy(seed)
     stack.samples.reserve("observation")
     limits.check_memory(8.0 * size * len(space.parts), "One density's observations", "Draw fewer.")
 
-    def kernel(block: Array, places: Array) -> list[FloatArray]:
+    def kernel(densities: Densities, places: Array) -> list[FloatArray]:
         generators = [seeds.generator(root, place) for place in places]
-        return list(observations(Densities.read(reader, block), size, generators).swapaxes(0, 1))
+        return list(observations(densities, size, generators).swapaxes(0, 1))
 
     outputs = [Output({"observation": size})] * len(space.parts)
     step = max(1, min(block_size(space.axes), 8 * BLOCK // max(size, 1)))
-    values = stack.apply(kernel, outputs, step=step, pass_index=True)
+    values = stack.ask(kernel, outputs, step=step, pass_index=True)
     return stack.dataset(space.as_variables(values))

@@ -11,7 +11,7 @@ from xbayes.core.arrays.tensor import flat
 from xbayes.core.distribution import moments as moment_kernel
 from xbayes.core.distribution.marginals import quantiles
 from xbayes.core.errors import FitWarning, listing, whole_number
-from xbayes.core.integration.patches import Densities, block_size
+from xbayes.core.integration.patches import Densities
 from xbayes.core.regions import levels
 from xbayes.core.regions.contours import outlines
 from xbayes.core.regions.heights import modes
@@ -100,14 +100,9 @@ def contour(array: xr.DataArray, p: object, vertices: int | None) -> xr.Dataset:
 def mode(array: xr.DataArray) -> xr.Dataset:
     """Where each density is highest."""
     stack = parse_stack(array)
-    reader, space = stack.reader, stack.space
-    space.need_numbers("mode")
-
-    def kernel(block: Array) -> list[FloatArray]:
-        return list(modes(Densities.read(reader, block)).T)
-
-    found = stack.apply(kernel, [NUMBER] * len(space.parts), step=block_size(space.axes))
-    return stack.dataset(space.as_variables(found))
+    stack.space.need_numbers("mode")
+    found = stack.ask(lambda each: list(modes(each).T), [NUMBER] * len(stack.space.parts))
+    return stack.dataset(stack.space.as_variables(found))
 
 
 def _check_shares(shares: Array, dim: str) -> None:
@@ -132,7 +127,7 @@ def _for_each_share(
 
     A DataArray that runs along a sample dim gives each sample its own share instead.
     """
-    reader, samples, new = stack.reader, stack.samples, {}
+    samples, new = stack.samples, {}
     if isinstance(given, xr.DataArray) and set(given.dims) & set(samples.dims):
         samples, given = samples.join(given, stack.variable.sizes, "The argument")
         shares = given.variable.to_base_variable()
@@ -146,28 +141,26 @@ def _for_each_share(
     stack, kept = replace(stack, samples=samples), sum(not out.warning for out in outputs)
     outputs = [replace(out, sizes=new | out.sizes) for out in outputs[:kept]] + list(outputs[kept:])
 
-    def kernel(block: Array, own: Array) -> list[Array]:
+    def kernel(block: Densities, own: Array) -> list[Array]:
         _check_shares(own[~np.isnan(own)], dim)  # A sample's own may be missing.
-        found = find(Densities.read(reader, block), flat(own).astype(float))
+        found = find(block, flat(own).astype(float))
         return [a.reshape(len(block), *out.shape) for a, out in zip(found, outputs, strict=True)]
 
-    found = stack.apply(kernel, outputs, shares, step=block_size(reader.axes))
+    found = stack.ask(kernel, outputs, shares)
     return stack, [each.transpose(*new, ...) for each in found[:kept]]
 
 
 def moments(array: xr.DataArray) -> xr.Dataset:
     """The mean and standard deviation of each variable, and their covariance."""
     stack = parse_stack(array)
-    reader, space = stack.reader, stack.space
-    space.need_numbers("moments")
-    described = _describe_moments(space)
+    stack.space.need_numbers("moments")
+    described = _describe_moments(stack.space)
 
-    def kernel(block: Array) -> list[FloatArray]:
-        found = moment_kernel.moments(Densities.read(reader, block))
+    def kernel(densities: Densities) -> list[FloatArray]:
+        found = moment_kernel.moments(densities)
         return [*found.mean, *found.std, found.covariance][: len(described)]
 
-    values = stack.apply(kernel, [NUMBER] * len(described), step=block_size(space.axes))
-    pairs = zip(described.items(), values, strict=True)
+    pairs = zip(described.items(), stack.ask(kernel, [NUMBER] * len(described)), strict=True)
     return stack.dataset({name: with_description(v, *about) for (name, about), v in pairs})
 
 

@@ -46,6 +46,9 @@ OPTIONS = "xbayes_axis_options"
 START = "xbayes_start"
 """Where a periodic variable's rows started, if not at 0. A figure starts there; the cells stay."""
 
+SECTOR = "xbayes_sector_of"
+"""The period that a truncated variable had."""
+
 WEIGHTED = "_weighted"
 """The suffix of the coordinate that marks counts as sums of weights, along each density dim."""
 

@@ -18,7 +18,7 @@ from xbayes.labeled.stack.cells import CF_BOUNDS, NO_REQUEST, CellRequest, Cells
 from xbayes.labeled.stack.coordinates import attrs_of, broken
 from xbayes.labeled.stack.quantities import split_units
 from xbayes.labeled.stack.space import Dimension, Space
-from xbayes.labeled.stack.stack import Samples, Stack
+from xbayes.labeled.stack.stack import Samples, Stack, match
 
 KINDS = ("counts", "density", "clr")
 VALUES = "values"
@@ -52,6 +52,15 @@ def parse_stack(array: Any, skipna: bool = False) -> Stack:
     history = str(array.attrs.get(coordinates.HISTORY, ""))
     weighted = coordinates.is_weighted(array, found)
     return Stack(variable, space, reader, _samples(array, space), title(array), history, weighted)
+
+
+def parse_pair(array: Any, other: Any, what: str) -> tuple[Stack, Stack]:
+    """Two stacks. Where their variables have labels, the second follows the first one's order."""
+    first, second = parse_stack(array), parse_stack(other)
+    shared = (part for part in first.space.parts if part.dim in second.space.dims)
+    if labels := {part.dim: part.labels for part in shared if part.labels is not None}:
+        second = parse_stack(match(other, xr.Coordinates(labels), {}, what))
+    return first, second
 
 
 def numbers(array: xr.DataArray) -> xr.Variable:
@@ -112,7 +121,7 @@ def read_space(
     parts, orders = [], {}
     count = math.prod(array.sizes[dim] for dim in found)
     remedy = "Check which dims are the variables, or use fewer cells."
-    limits.check_count(count, limits.CELLS, "values in one density", 8.0 * count, remedy)
+    limits.check_cells(count, "values in one density", remedy)
     for i, (dim, stem) in enumerate(found.items()):
         if array.sizes[dim] == 0:
             raise broken(dim, "nothing is left, as when different axes are combined", stem)
@@ -125,7 +134,7 @@ def read_space(
         axis, order, attrs = cells.axis, cells.order, attrs_of(array, dim)
         if stem:
             axis = coordinates.with_reference(array, dim, stem, axis, order)
-        kept = "long_name", "standard_name", "units", coordinates.START
+        kept = "long_name", "standard_name", "units", coordinates.START, coordinates.SECTOR
         about = {key: attrs[key] for key in kept if key in attrs}
         about |= {"units": cells.units} if cells.units else {}
         if stem and about.get("long_name") == stem.removesuffix(coordinates.BASIS):

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbayes.core.errors import listing, unknown_name_error
+from xbayes.core.errors import listing, unknown_name_error, warn
 from xbayes.core.space.axis import Axes, Axis
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.engine.graphs import Dims
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.quantities import find_name, plain_numbers
+from xbayes.labeled.stack.units import same_units
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,24 @@ class Dimension:
         """The same variable on another grid or basis."""
         dim = f"{axis.name}{coordinates.BASIS}" if axis.degree else axis.name
         return Dimension(dim, axis, self.about, self.position)
+
+    def need_units_of(self, other: "Dimension") -> None:
+        """Insist that two densities do not name different units for this variable."""
+        name, units = self.axis.name, [each.about.get("units") for each in (self, other)]
+        if None not in units and not same_units(*units):
+            raise ValueError(f"The two have {name!r} in {listing(units)}. Convert one of them.")
+
+    def warn_of_turns(self, values: xr.Variable) -> None:
+        """Warn of directions in memory that miss a truncated sector only by whole turns."""
+        period, (low, high) = self.about.get(coordinates.SECTOR), self.axis.breaks[[0, -1]]
+        if period and values.chunks is None and not self.axis.periodic:
+            beyond = values.values[np.isfinite(values.values) & ~self.axis.holds(values.values)]
+            if len(turned := beyond[(beyond - low) % period <= high - low]):
+                warn(
+                    f"{self.axis.name!r} is a sector from {low:g} to {high:g}, which no longer "
+                    f"wraps, so {turned[0]:g} lies outside it. Give (value - {low:g}) % {period:g} "
+                    f"+ {low:g}."
+                )
 
 
 @dataclass(frozen=True)

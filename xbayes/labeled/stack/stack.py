@@ -12,6 +12,7 @@ from dask.base import tokenize
 
 from xbayes.core import limits
 from xbayes.core.errors import listing
+from xbayes.core.integration.patches import Densities, block_size
 from xbayes.core.space.values import ValueReader
 from xbayes.labeled.engine.apply import Kernel, Output, apply
 from xbayes.labeled.engine.graphs import Dims
@@ -95,6 +96,17 @@ class Stack:
         """Call a kernel on blocks of the values, and of other inputs."""
         inputs = [self.variable, *others]
         return apply(kernel, inputs, self.samples.dims, outputs, self.labels, **options)
+
+    def ask(
+        self, kernel: Kernel, outputs: Sequence[Output], *others: xr.Variable, **options: Any
+    ) -> list[xr.Variable]:
+        """The same with `Densities`, by default in blocks that suit their patches."""
+        reader, options = self.reader, {"step": block_size(self.space.axes)} | options
+
+        def read(block: Any, *rest: Any) -> Sequence[Any]:
+            return kernel(Densities.read(reader, block), *rest)
+
+        return self.apply(read, outputs, *others, **options)
 
     @property
     def labels(self) -> SampleNames:

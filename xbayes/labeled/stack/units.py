@@ -2,6 +2,10 @@
 
 import re
 from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from xbayes.core.errors import warn
 
 _FACTOR = re.compile(r"(/?)\s*([^\W\d]+|[%°]\w*)(?:\s*(?:\*\*|\^)\s*)?(-?\d+)?[\s.*]*")
 
@@ -36,6 +40,16 @@ _SYMBOLS = {
 def same_units(first: object, second: object) -> bool:
     """Whether two texts are known to spell the same units, as "m s-1" and "meter / second" do."""
     return _powers(str(first)) == _powers(str(second))
+
+
+def warn_of_units(what: str, own: Mapping[Any, Any], other: Mapping[Any, Any], where: str) -> None:
+    """Warn if two sets of attrs name units that are not known to be the same."""
+    ours, theirs = own.get("units"), other.get("units")
+    if ours and theirs and not same_units(ours, theirs):
+        warn(
+            f"{what} is in {ours} in the data, but in {theirs} {where}. "
+            "If those differ, convert it."
+        )
 
 
 def _powers(units: str) -> Counter[str]:

@@ -171,8 +171,7 @@ def project(result: xr.Dataset, array: xr.DataArray, sample_size: PerSample | No
     counts = Counts.of(stack, sample_size, "project")
     parts = [model.space.parts[model.space.find(name)] for name in stack.space.names]
     for cells, spline in zip(stack.space.axes, (part.axis for part in parts), strict=True):
-        ours, theirs = (axis.with_breaks(axis.breaks[[0, -1]]) for axis in (cells, spline))
-        if not ours.same_basis(theirs):
+        if not cells.same_domain(spline):
             raise ValueError(
                 f"The counts of {cells.name!r} have another domain, scale, period or atoms than "
                 f"the PCA, which spans {spline.breaks[0]:.10g} to {spline.breaks[-1]:.10g}. Count "

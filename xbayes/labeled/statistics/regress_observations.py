@@ -116,7 +116,7 @@ def _design(rows: Rows) -> FormulaDesign:
 
 def _directions(rows: Rows, splines: Axes, groups: Groups, numbers: Array) -> FloatArray:
     """The combinations of the columns that matter, in all the data. It computes lazy data."""
-    quiet = replace(rows, outside=_quiet(rows))
+    quiet = replace(rows, outside=rows.data.request.quietly)
     evidence = quiet.evidence(splines, data=rows.data.in_groups(numbers))
     values = evidence.stack.variable.sum(rows.data.samples.dims).values
     kept, samples = evidence.read(values, np.ones(len(values)))
@@ -132,11 +132,6 @@ def _interaction_p_value(
         count = 1
     numbers, model = replace(groups, count=count).numbers(), copy.copy(design.model)
     model.matrix, model.complete = group_means(model.matrix, numbers), np.ones(count, bool)
-    stack = parse_stack(labeled_counts(rows.data.in_groups(numbers), rows.bins, _quiet(rows)))
+    counts = labeled_counts(rows.data.in_groups(numbers), rows.bins, rows.data.request.quietly)
     of_groups = FormulaDesign({GROUP: count}, model, np.bincount(numbers + 1)[1:].astype(float))
-    return effects.interaction_p_value(stack, of_groups, flips=flips, seed=root)
-
-
-def _quiet(rows: Rows) -> str:
-    """The option for rows outside, in a pass that need not report them again."""
-    return "clip" if rows.outside == "clip" else "drop"
+    return effects.interaction_p_value(parse_stack(counts), of_groups, flips=flips, seed=root)
