@@ -22,9 +22,6 @@ _WORTH_TRYING, _CHANCE = 0.005, 6.0
 _WORTH_ON_EQUAL_KNOTS = 0.2
 """The same gain for equal knots. They are the quick choice, and follow a warp less well."""
 
-_SURE = 0.6
-"""From this gain on, the straight line is not tried. An exponential, which suits it, gains 0.4."""
-
 _EDF_COST = 2.0
 """The nats that a degree of freedom costs in the choice between two warps. Akaike's 1 is too
 little, since the weights are fitted too."""
@@ -64,7 +61,8 @@ class Problems:
         """Under a warp for each sample and variable."""
         basis, count = bases.make(samples.marginals, warps), len(bases.axes)
         penalty = roughness_penalty(bases, basis, samples.totals)
-        theta = _first_guess(samples, basis, bases.sequence, warps.sum(axis=1) > 0)
+        precision = CAUTION * np.linalg.inv(basis.correlation(samples.moments))
+        theta = basis.gaussian(precision)[:, bases.sequence]
         parameters = penalty.start(samples.totals, theta, group=count)
         start = Progress.start(
             theta, parameters, samples.totals, min(FIRST_SIZE, theta.shape[1]), [0] * count
@@ -97,21 +95,6 @@ class Problems:
     def splines(self, theta: FloatArray) -> FloatArray:
         """The B-spline coefficients of log-densities."""
         return self.basis.splines(self.mean + self.bases.scattered(theta))
-
-
-def _first_guess(
-    samples: Samples, basis: PenaltyBasis, sequence: Array, is_warped: Array
-) -> FloatArray:
-    """The better of two Gaussians. Where the knots follow a warp badly, a ridge can be far off."""
-    correlation = basis.correlation(samples.moments)
-    precisions = np.linalg.inv(correlation), correlation * np.eye(len(samples.cells))
-    starts = [basis.gaussian(CAUTION * each)[:, sequence] for each in precisions]
-    if len(rows := np.flatnonzero(is_warped)):
-        some, levels = basis.take(rows), [0] * len(samples.cells)
-        likelihood = samples.take(rows).likelihood(some, levels, some.jacobian, sequence)
-        ridge, plain = (likelihood.evaluate(each[rows]).value for each in starts)
-        starts[0][rows[plain > ridge]] = starts[1][rows[plain > ridge]]
-    return starts[0]
 
 
 def estimate(
@@ -163,15 +146,14 @@ def _estimate(
 
 
 def _with_best_warps(bases: PenaltyBases, samples: Samples) -> tuple[Problems, Progress]:
-    """Begin each fit with a warp and without, where both are plausible, and keep the better."""
+    """Begin each fit without a warp and with a plausible one, and keep the better."""
     warps, gains = bases.best_warps(samples.marginals)
     least = np.where(
         [axis.is_even for axis in samples.splines], _WORTH_ON_EQUAL_KNOTS, _WORTH_TRYING
     )
-    least = least + _CHANCE / samples.totals[:, None]
-    plain, warped = warps * (gains > np.maximum(least, _SURE)), warps * (gains > least)
-    best, both = np.arange(len(samples)), np.flatnonzero((plain != warped).any(axis=1))
-    problems = Problems.of(bases, samples.take(np.r_[best, both]), np.r_[plain, warped[both]])
+    warps *= gains > least + _CHANCE / samples.totals[:, None]
+    best, both = np.arange(len(samples)), np.flatnonzero(warps.any(axis=1))
+    problems = Problems.of(bases, samples.take(np.r_[best, both]), np.r_[0 * warps, warps[both]])
     found = problems.search.begin(_COMPARED_AFTER)
     if len(both):
         # The warp stays unless it loses on two quadratures: either fit may have fooled the first.

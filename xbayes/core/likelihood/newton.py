@@ -21,9 +21,6 @@ since noise alone gains one there. Less costs steps, and gains digits far below 
 _SHARE_OF_MISFIT, _ROUNDING = 1e-3, 1e-10
 """What is added for each nat that counts are missed by, and for each row."""
 
-_PATIENCE = 1.13
-"""The latter grows by this with each step, for large samples whose fit only creeps on."""
-
 _FAR = 1000.0
 """The weights wait while a step promises more. They would take a slow approach for a signal."""
 
@@ -253,7 +250,7 @@ def maximize(
         used, now = now.barrier, now.advanced(step, length, promised, at)
 
         edf = 1 - curvature.precision * curvature.inverse.diagonal
-        negligible = _negligible(edf.sum(axis=1), at.misfit, objective.totals * _PATIENCE**number)
+        negligible = _negligible(edf.sum(axis=1), at.misfit, objective.totals)
         done = (promised * now.stretch < np.clip(length, 0.03, 1) * negligible) & (
             left < _SETTLED * negligible
         )
