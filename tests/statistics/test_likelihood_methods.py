@@ -61,6 +61,15 @@ def test_regression_keeps_the_mean_height_of_each_age(children):
     assert fit.term_p_value.sel(effect="bs(age, df=4)") == 0.001
 
 
+def test_no_false_mode_widens_what_the_components_rebuild():
+    z = np.linspace(0, 1, 80)[:, None]
+    std = 2 + 5 * z
+    x = 50 + 130 * np.sqrt(z) + std * np.random.default_rng(1).normal(size=(80, 20))
+    counts = xbayes.histogram(xr.Dataset({"x": (("s", "i"), x)}), "x", dim="i", bins=50)
+    rebuilt = counts.bayes.pca("s", 4, method="likelihood").bayes.reconstruct()
+    assert (rebuilt.bayes.moments().std_x < 2 * std[:, 0]).all()
+
+
 def test_two_components_keep_the_mean_height_of_each_age(children):
     counts, heights = children
     modes = counts.bayes.pca("age", 2, method="likelihood")

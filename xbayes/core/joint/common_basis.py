@@ -1,7 +1,7 @@
 """One basis for all samples of a stack, and the penalties of the functions that they share."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -10,10 +10,11 @@ import scipy
 
 from xbayes.core.arrays.tensor import contract_each, flat
 from xbayes.core.joint.linear import Batch, LinearLikelihood
-from xbayes.core.joint.voids import Voids
+from xbayes.core.joint.voids import Voids, find_voids
 from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis
 from xbayes.core.likelihood.estimation import CAUTION, Problems
 from xbayes.core.likelihood.log_spline import Likelihood
+from xbayes.core.likelihood.newton import first_barrier
 from xbayes.core.likelihood.penalty import Penalty, roughness_penalty
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
@@ -36,6 +37,9 @@ of a spline, and costs noise."""
 
 _WIDENING, _NARROWEST = 1.5, 0.005
 """A start's variance over the mean one within the samples, and at least over that of all rows."""
+
+_REFIT = 0.3
+"""The share of the first barrier that a fit goes on with, once its false modes are found."""
 
 _COEFFICIENTS = 1000
 """A model grows to about so many shared coefficients. A step's time grows with their cube."""
@@ -137,6 +141,19 @@ class CommonBasis:
 
         width = columns.shape[1]
         return Search(samples, objective, penalty, start, self.most(width), width, tick)
+
+    def without_false_modes(
+        self, samples: Samples, columns: FloatArray, penalty: Penalty, fit: Progress, tick: Tick
+    ) -> Progress:
+        """A fit of these columns or, if it has false modes, one in which those count heavily."""
+        splines = self.splines(columns @ fit.theta.reshape(self.size, -1).T)
+        if not (voids := find_voids(samples, splines, fit.levels[0].max(axis=0).tolist())):
+            return fit
+        barrier = _REFIT * first_barrier(samples.totals.sum(keepdims=True))
+        start = replace(fit, parameters=fit.parameters[:, :0], barrier=barrier)
+        fixed = Penalty.fixed(penalty.precision(fit.parameters))
+        search = self.linear_search(samples, columns, fixed, start, tick, voids)
+        return replace(search, most=fit.sizes[0], is_rough=True).finish()
 
     def most(self, columns: int) -> int:
         """The functions that so many shared columns may grow to."""

@@ -10,7 +10,6 @@ import numpy as np
 from xbayes.core.joint.common_basis import CommonBasis, Tick, deviance, expected
 from xbayes.core.joint.design_matrix import Standardized, standardize
 from xbayes.core.joint.linear import evaluate_each
-from xbayes.core.joint.voids import find_voids
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.log_spline import Likelihood
 from xbayes.core.likelihood.penalty import Penalty
@@ -18,9 +17,6 @@ from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import Progress, Search
 from xbayes.core.statistics.effects import effect_p_values
 from xbayes.core.typing import Array, FloatArray
-
-_REFIT = 0.3
-"""The share of the first barrier that a fit goes on with, once its false modes are found."""
 
 _PRIOR_OBSERVATIONS = 2.0
 """What holds a residual's means and variances, so that a single observation has one."""
@@ -54,13 +50,7 @@ class Regression:
         start = common.start(penalty, samples, columns)
         fit = common.linear_search(samples, columns, penalty, start, tick).finish()
         precision = penalty.precision(fit.parameters)
-        splines = common.splines(columns @ fit.theta.reshape(common.size, -1).T)
-        if voids := find_voids(samples, splines, fit.levels[0].max(axis=0).tolist()):
-            start = replace(fit, parameters=fit.parameters[:, :0], barrier=_REFIT * start.barrier)
-            search = common.linear_search(
-                samples, columns, Penalty.fixed(precision), start, tick, voids
-            )
-            fit = replace(search, most=fit.sizes[0], is_rough=True).finish()
+        fit = common.without_false_modes(samples, columns, penalty, fit, tick)
         return cls(common, samples, matrix, effects, standardized, precision, fit)
 
     @property

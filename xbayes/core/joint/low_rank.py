@@ -6,7 +6,8 @@ import numpy as np
 
 from xbayes.core.arrays.tensor import contract_each, flat
 from xbayes.core.joint.common_basis import CommonBasis, Tick
-from xbayes.core.joint.linear import Reparametrized
+from xbayes.core.joint.linear import Batch, Reparametrized
+from xbayes.core.joint.voids import Voids, find_voids
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.log_spline import LogSpline
 from xbayes.core.likelihood.newton import Evaluation, Inverse
@@ -39,13 +40,24 @@ class _ScoreLikelihood(Reparametrized):
         return Inverse.of((self.values * weights[:, None]) @ self.values.T, precision)
 
 
-def fit_scores(
-    samples: Samples, splines: FloatArray, levels: Levels | Array, start: FloatArray | None = None
-) -> FloatArray:
-    """Each sample's scores under a standard normal prior.
+def fit_scores(samples: Samples, splines: FloatArray, levels: Levels) -> FloatArray:
+    """Each sample's scores under a standard normal prior, short of a false mode.
 
     `splines` has the B-spline coefficients of the center, and then of the directions.
     """
+    scores = _scores(samples, splines, levels)
+    if voids := find_voids(samples, np.tensordot(_with_ones(scores), splines, 1), levels):
+        scores[voids.rows] = _scores(samples.take(voids.rows), splines, levels, voids=voids)
+    return scores
+
+
+def _scores(
+    samples: Samples,
+    splines: FloatArray,
+    levels: Levels | Array,
+    start: FloatArray | None = None,
+    voids: Voids | None = None,
+) -> FloatArray:
     directions, count = np.concatenate([np.ones_like(splines[:1]), splines[1:]]), len(samples)
 
     def likelihood(rows: Array, size: int, levels: Levels) -> _ScoreLikelihood:
@@ -54,7 +66,9 @@ def fit_scores(
             rules, [rule.basis.T for rule in rules], offset, np.arange(offset.shape[1])
         )
         values = flat(contract_each(directions, [rule.basis for rule in rules]))
-        return _ScoreLikelihood(samples.take(rows).likelihood_of(spline), flat(directions), values)
+        own = samples.take(rows).likelihood_of(spline)
+        own = voids.lifted(Batch(voids.rows[rows], own)).likelihood if voids else own
+        return _ScoreLikelihood(own, flat(directions), values)
 
     theta = np.zeros((count, len(splines)))
     theta[:, 1:] = 0 if start is None else start
@@ -87,15 +101,16 @@ def fit_low_rank(
         found = common.linear_search(weighted, _with_ones(scores), penalty, found, tick).finish()
         functions, levels = found.theta.reshape(common.size, -1).T, found.levels[0]
         scores, turn = _standardized(
-            fit_scores(samples, _splines(common, functions), levels, scores), weights
+            _scores(samples, _splines(common, functions), levels, scores), weights
         )
         found = replace(found, theta=(turn @ functions).T.reshape(1, -1))
         if found.value[0] - last < _SETTLED * weighted.totals.sum():
             break
         last = found.value[0]
+    found = common.without_false_modes(weighted, _with_ones(scores), penalty, found, tick)
     # The scores' prior is then the covariance that they have, which is all that a result keeps.
-    functions = turn @ functions
-    scores = fit_scores(samples, _splines(common, functions), levels, scores)
+    functions, levels = found.theta.reshape(common.size, -1).T, found.levels[0]
+    scores = _scores(samples, _splines(common, functions), levels, scores)
     turn = _standardized(scores, weights)[1]
     return LowRank(
         common,

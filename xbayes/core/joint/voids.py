@@ -1,4 +1,4 @@
-"""Keeping a regression's densities from rising again where their samples have no data.
+"""Keeping a linear model's densities from rising again where their samples have no data.
 
 The likelihood hardly minds a false mode that holds a fraction of one row, but at the end of a
 covariate that can be much of a density. A single fit's tail is lowered afterward, which would break
@@ -26,10 +26,14 @@ _FALSE_MASS = 1e-5
 
 
 class Voids(NamedTuple):
-    """For each variable: unit points, and the nats by which each sample's mass is raised there."""
+    """For each variable: unit points, and the nats by which each sample's mass is raised there.
+
+    `rows` are the samples with a false mode.
+    """
 
     points: Sequence[FloatArray]
     lifts: Sequence[FloatArray]
+    rows: Array
 
     def lifted(self, batch: Batch) -> Batch:
         """The likelihood in which that mass counts so."""
@@ -55,7 +59,8 @@ def find_voids(samples: Samples, splines: FloatArray, levels: Levels) -> Voids |
             line = rule.points[rule.interval], logs[:, rule.interval], cells.unit_breaks, seen
             lifts[-1][:, rule.interval] = _rises(*line, way=1) + _rises(*line, way=-1)
         false += (own * (lifts[-1] > 0)).sum(axis=1)
-    return Voids([rule.points for rule in rules], lifts) if false.max() > _FALSE_MASS else None
+    rows = np.flatnonzero(false > _FALSE_MASS)
+    return Voids([rule.points for rule in rules], lifts, rows) if len(rows) else None
 
 
 def _rises(
