@@ -1,4 +1,4 @@
-# Each target sets up a virtual environment of its own, with the extras in its name.
+# Each target sets up its virtual environment, with the extra in its name or those listed below.
 PYTHON ?= python3
 
 .PHONY: demo test test-newer lint docs gallery bench clean
@@ -16,20 +16,20 @@ NEWER_PYTHON ?= python3.13
 test-newer: .venv-newer/installed
 	.venv-newer/bin/python -m pytest -n 2 --dist loadfile tests/archive tests/engine
 
-lint: .venv-lint/installed
-	.venv-lint/bin/ruff check .
-	.venv-lint/bin/ruff format --check .
-	.venv-lint/bin/mypy
+lint: .venv-tools/installed
+	.venv-tools/bin/ruff check .
+	.venv-tools/bin/ruff format --check .
+	.venv-tools/bin/mypy
 	mkdir -p build
-	.venv-lint/bin/python .ci/typed_readme.py > build/readme.py
-	.venv-lint/bin/mypy build/readme.py
+	.venv-tools/bin/python .ci/typed_readme.py > build/readme.py
+	.venv-tools/bin/mypy build/readme.py
 
 # This also runs the notebooks.
-docs: .venv-docs/installed
-	.venv-docs/bin/sphinx-build -W --keep-going -E docs build/html
+docs: .venv-tools/installed
+	.venv-tools/bin/sphinx-build -W --keep-going -E docs build/html
 
 gallery: docs
-	.venv-docs/bin/python docs/gallery.py
+	.venv-tools/bin/python docs/gallery.py
 
 BENCHMARKS ?= speed parallel memory accuracy questions stress stacks inference bias_adjustment release
 bench: .venv-bench/installed
@@ -39,6 +39,7 @@ clean:
 	rm -rf .venv-* build output docs/generated
 
 EXTRA = $*
+.venv-tools/installed: EXTRA = lint,docs
 .venv-newer/installed: EXTRA = test
 .venv-newer/installed: override PYTHON = $(NEWER_PYTHON)
 
