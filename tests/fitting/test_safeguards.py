@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import stats
 
 import xbayes
-from xbayes.core.likelihood import basis, log_spline, newton, quadrature, search, tails
+from xbayes.core.likelihood import basis, log_spline, newton, penalty, quadrature, search, tails
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -57,6 +57,18 @@ def test_a_safeguard_saves_a_fifth_of_a_loss(loss, module, name, off, monkeypatc
     guarded = loss()
     monkeypatch.setattr(module, name, off)
     assert 0 < guarded < 0.8 * loss()
+
+
+def test_a_free_exponent_of_the_roughness_helps_a_skewed_shape(monkeypatch):
+    counts = shapes.binned(shapes.sample(shapes.skewed, 8, 5000, 1))
+
+    def loss():
+        fits = shapes.on_fine_grid(counts.bayes.estimate())
+        return shapes.divergence(shapes.truth(shapes.skewed), fits).mean()
+
+    free = loss()
+    monkeypatch.setattr(penalty, "_EXPONENT_SPREAD", 1e-4)
+    assert free < 0.97 * loss()
 
 
 def test_outliers_in_cells_without_any_mass_still_let_a_fit_converge():

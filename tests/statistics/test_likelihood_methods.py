@@ -189,6 +189,19 @@ def test_pooled_intervals_cover_the_density():
     assert 0.85 <= np.mean(covered) <= 0.97
 
 
+def test_pooled_intervals_cover_where_samples_differ_by_little_more_than_their_noise():
+    rng, at = np.random.default_rng(0), np.linspace(-4.75, 4.75, 20)
+    centers = rng.normal(0, 0.25, (16, 1, 2))
+    x, y = np.moveaxis(centers + rng.normal(0, 1.5, (16, 300, 2)), -1, 0)
+    points = xr.Dataset({"x": (("s", "i"), x), "y": (("s", "i"), y)})
+    counts = xbayes.histogram(points, *"xy", dim="i", bins=20, domain=(-5, 5), outside="drop")
+    draws = counts.bayes.estimate(5, draws=60, seed=0, pool=True)
+    low, high = draws.bayes.evaluate(x=at, y=at, kind="density").quantile([0.05, 0.95], "draw")
+    truth = np.exp([gaussian_logs(at - a, at - b, 0, (1.5, 1.5)) for a, b in centers[:, 0]])
+    truth /= truth.sum(axis=(1, 2), keepdims=True) * 0.25
+    assert 0.85 <= np.average((low < truth) & (truth < high), weights=truth) <= 0.97
+
+
 @pytest.mark.parametrize("name", ANALYSES)
 def test_results_are_lazy_and_do_not_depend_on_chunks_or_on_other_columns(stack, name, no_compute):
     stack = stack[:6].copy()

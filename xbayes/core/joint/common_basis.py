@@ -176,9 +176,8 @@ class CommonBasis:
         theta[0] += basis.gaussian(precision[None])[0]
         theta = theta[:, self.bases.sequence].T.reshape(1, -1)
 
-        parameters = (
-            _suited(penalty, theta, first.parameters) if len(penalty.center) else theta[:, :0]
-        )
+        parameters = penalty.center[None].copy()
+        parameters[:, : first.parameters.shape[1]] = first.parameters[:, : len(penalty.center)]
         levels = np.tile(samples.coarsest_levels, (1, len(samples), 1))
         return Progress.start(theta, parameters, totals.sum(axis=0), first.sizes[0], levels)
 
@@ -221,14 +220,6 @@ class CommonBasis:
         penalty = by_column(terms, [0, *(each + 1 for each in effects)], scaled, _COLUMN_SPREAD)
         penalty.ridge[0, : 1 + len(effects)] = 1  # The likelihood does not see the constants.
         return penalty
-
-
-def _suited(penalty: Penalty, theta: FloatArray, of_intercept: FloatArray) -> FloatArray:
-    """Parameters to start from, with the weights of the moments low enough for a start."""
-    parameters = np.hstack([of_intercept, penalty.center[None, of_intercept.shape[1] :]])
-    groups = (penalty.features[0] == 1) * (theta.T != 0)
-    sizes = (penalty.weighted(parameters) * theta**2) @ groups / np.maximum(groups.sum(axis=0), 1)
-    return np.asarray(parameters - np.log1p(sizes) * (parameters < 0))
 
 
 def by_column(

@@ -218,14 +218,12 @@ def maximize(
     *,
     barrier: FloatArray | None = None,
     steps: int = _STEPS,
-    reversal: int = 0,
     abandon: Callable[[int, Array, Fit], Array] | None = None,
 ) -> Fit:
     """Take steps for the weights and the coefficients in turn, from a start for both.
 
     Each problem drops out as it converges, and none affects another. So does one that `abandon`
-    picks, given the number of the step, the problems that go on and their fits. A move of the
-    weights that reverses counts as `reversal` more.
+    picks, given the number of the step, the problems that go on and their fits.
     """
     count, at = len(theta), objective.evaluate(theta)
     now = _State(
@@ -243,7 +241,7 @@ def maximize(
         curvature = _Curvature.of(objective.invert(at, now.barrier, now.precision), now.precision)
         left: FloatArray | float = 0.0
         if (now.moves < _WEIGHT_STEPS).any() and parameters.shape[1]:
-            now, left = _move_weights(now, at, curvature, penalty, reversal)
+            now, left = _move_weights(now, at, curvature, penalty)
         step = curvature.step(now.gradient(at), now.precision)
         promised = dot_each(step, now.gradient(at))
         at, length = _line_search(objective, now, at, step, promised)
@@ -278,7 +276,7 @@ def maximize(
 
 
 def _move_weights(
-    now: _State, at: Evaluation, curvature: _Curvature, penalty: Penalty, reversal: int
+    now: _State, at: Evaluation, curvature: _Curvature, penalty: Penalty
 ) -> tuple[_State, FloatArray]:
     """Update the penalty's parameters. Returns twice the gain that they had left, too."""
     step = curvature.step(now.gradient(at), now.precision)
@@ -292,7 +290,7 @@ def _move_weights(
     parameters = now.parameters + pace[:, None] * move
     precision = penalty.precision(parameters)
     new = replace(now, parameters=parameters, precision=precision, move=move, pace=pace)
-    return replace(new, moves=now.moves + is_moved + reversal * (pace < now.pace)), left * is_free
+    return replace(new, moves=now.moves + is_moved), left * is_free
 
 
 def _next_pace(pace: FloatArray, move: FloatArray, last: FloatArray) -> FloatArray:

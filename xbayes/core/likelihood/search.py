@@ -43,10 +43,6 @@ resolve runs away."""
 _ALIASED = 10.0
 """No check is needed if half the points err by less than so many times what is allowed."""
 
-_REVERSAL = 6
-"""The moves that the weights of a stack's model lose when they turn back. They then only swing with
-the barrier. A single fit's do go on, as in coarse cells."""
-
 _MOST_POINTS = 2**17
 """A quadrature with more points is not refined."""
 
@@ -158,7 +154,6 @@ class Search:
         width = size * self.columns
         objective, penalty = self.objective_of(rows, size, levels), self.penalty.take(rows, width)
         start = found.theta[rows, :width], found.parameters[rows]
-        options["reversal"] = _REVERSAL * (self.columns > 1)
         found.put(
             rows, maximize(objective, penalty, *start, barrier=found.barrier[rows], **options)
         )
