@@ -8,7 +8,7 @@ from numpy.polynomial import polynomial
 
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.tensor import outer
-from xbayes.core.integration.gauss_rules import LEAST_LOG, ORDER, normalized, resolve
+from xbayes.core.integration.gauss_rules import LEAST_LOG, ORDER, group_sums, normalized, resolve
 from xbayes.core.integration.patches import (
     Densities,
     Patches,
@@ -64,9 +64,6 @@ def _means(densities: Densities, function: Function, most_mass: float) -> FloatA
     # The integrals of the function, of its absolute value and of 1, over the finished patches.
     sums, step = np.zeros((3, count)), BLOCK // (ORDER + 2) ** ndim
 
-    def by_sample(values: FloatArray, group: Array) -> FloatArray:
-        return np.array([np.bincount(group, each, count) for each in values])
-
     def in_doubt(patches: Patches) -> Array:
         parts = (patches.select(slice(i, i + step)) for i in range(0, len(patches), step))
         found = np.hstack([_integrals(some, densities, function) for some in parts])
@@ -75,7 +72,7 @@ def _means(densities: Densities, function: Function, most_mass: float) -> FloatA
         flags = (doubts > _TOLERANCE * scale) & (doubts > doubts.max(axis=0) / 10)
         flags |= integrals[2] > most_mass
         done = ~flags.any(axis=0)
-        sums[...] += by_sample(integrals[:, done], patches.group[done])
+        sums[...] += group_sums(integrals[:, done], patches.group[done], count)
         return np.asarray(flags)
 
     halve_until(normalized(resolve(to_patches([densities]), count), count)[0], in_doubt)

@@ -8,7 +8,13 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from xbayes.core.arrays.tensor import margin
-from xbayes.core.integration.gauss_rules import ORDER, log_integral, node_masses, resolve
+from xbayes.core.integration.gauss_rules import (
+    ORDER,
+    group_sums,
+    log_integral,
+    node_masses,
+    resolve,
+)
 from xbayes.core.integration.patches import Densities, for_valid_rows, to_patches
 from xbayes.core.integration.roots import derivative, find_roots, horner
 from xbayes.core.space.axis import Axis, gauss_rule
@@ -165,7 +171,7 @@ def _of_splines(
     edges, index = np.unique(ends, return_inverse=True)
     first, last = index.reshape(2, -1)
     strips, strip = np.unique(first * len(edges) + last, return_inverse=True)
-    below = to_integral(FINE_ORDER) @ _sums(np.concatenate(masses, axis=1), strip, len(strips))
+    below = to_integral(FINE_ORDER) @ group_sums(np.concatenate(masses, axis=1), strip, len(strips))
     # A strip of patches may span several pieces, where its neighbors were halved more often.
     first, last = np.divmod(strips, len(edges))
     strip = np.repeat(np.arange(len(strips)), last - first)
@@ -176,12 +182,8 @@ def _of_splines(
     local = (places[piece] - start) / width + points[:, None] * share
     parts = horner(derivative(below)[:, strip], 2 * local - 1)
     used, piece = np.unique(piece, return_inverse=True)
-    nodes = _sums(np.maximum(parts, 0) * (2 * weights[:, None] * share), piece, len(used))
+    nodes = group_sums(np.maximum(parts, 0) * (2 * weights[:, None] * share), piece, len(used))
     return edges.real[used].astype(int), places[[used, used + 1]], nodes
-
-
-def _sums(rows: FloatArray, group: Array, count: int) -> FloatArray:
-    return np.array([np.bincount(group, row, count) for row in rows])
 
 
 def marginal_densities(splines: Densities, variable: int, cells: Axis) -> FloatArray:

@@ -141,6 +141,11 @@ def group_maximum(values: FloatArray, group: Array, count: int) -> FloatArray:
     return top
 
 
+def group_sums(rows: FloatArray, group: Array, count: int) -> FloatArray:
+    """The sums of each row in each group."""
+    return np.array([np.bincount(group, row, count) for row in rows], float)
+
+
 def group_log_sum(logs: FloatArray, group: Array, count: int) -> FloatArray:
     """The logarithm of the sum of exp in each group."""
     top = np.maximum(group_maximum(logs, group, count), np.finfo(float).min)

@@ -11,7 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from xbayes.core.arrays.blocks import BLOCK
-from xbayes.core.integration.gauss_rules import LEAST_LOG, ORDER, group_maximum, log_masses
+from xbayes.core.integration.gauss_rules import (
+    LEAST_LOG,
+    ORDER,
+    group_maximum,
+    group_sums,
+    log_masses,
+)
 from xbayes.core.integration.patches import Patches, along, from_bernstein, halve_until
 from xbayes.core.integration.roots import derivative, horner
 from xbayes.core.space.axis import gauss_rule
@@ -73,8 +79,8 @@ def mass_below(patches: Patches, masses: FloatArray, thresholds: FloatArray) -> 
     The patches are resolved, with one degree for all variables and with these `masses`.
     """
     (parts, below), level = crossed_patches(patches, thresholds), thresholds.ravel()
-    sums = [np.bincount(patches.group, masses * each, len(thresholds)) for each in below.T]
-    mass, slope = np.array(sums, float).T.flatten(), np.zeros(len(level))
+    sums = group_sums(masses * below.T, patches.group, len(thresholds))
+    mass, slope = sums.T.flatten(), np.zeros(len(level))
     below = parts.highest[-1] < level[parts.group]
     whole = parts.select(below)
     parts = parts.select(~below & (parts.lowest[-1] < level[parts.group]))
