@@ -135,6 +135,20 @@ def test_draws_stay_with_data_in_a_small_part_of_the_domain():
     assert_allclose(pearson, np.corrcoef(points.T)[0, 1], atol=0.1)  # Four standard errors.
 
 
+@pytest.mark.parametrize(("seed", "is_counted"), [(21, True), (12, True), (5, False), (14, False)])
+def test_no_draw_hides_a_spike_between_the_points_of_an_empty_region(seed, is_counted):
+    rng = np.random.default_rng(seed)
+    x, y = rng.multivariate_normal([2, -1], [[0.2, 0.12], [0.12, 0.2]], 800).T
+    rows, options = {"x": x, "y": y}, {"draws": 40, "seed": 0}
+    if is_counted:
+        draws = xbayes.histogram(rows, *"xy", bins=32, domain=(-5, 5)).bayes.estimate(**options)
+    else:
+        draws = xbayes.estimate_observations(rows, *"xy", domain=(-5, 5), **options)
+    moments = draws.bayes.moments()
+    for found, values in ((moments.std_x, x), (moments.std_y, y)):
+        assert_allclose(found, values.std(), rtol=0.125)  # Five standard errors.
+
+
 def test_whole_weights_do_not_pass_silently_for_observations(people):
     counts = xbayes.histogram(people.assign(w=3), "weight", "height", weights="w")
     with pytest.warns(UserWarning, match="sample_size"):

@@ -9,14 +9,23 @@ import xarray as xr
 from scipy import stats
 
 import xbayes
-from xbayes.core.likelihood import basis, log_spline, newton, penalty, quadrature, search, tails
+from xbayes.core.likelihood import (
+    basis,
+    log_spline,
+    newton,
+    penalty,
+    posterior,
+    quadrature,
+    search,
+    tails,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-def hard(number):
+def hard(number, **options):
     table = stress.table(number)
-    return table.counts.bayes.estimate(full=True, **table.options)
+    return table.counts.bayes.estimate(full=True, **table.options, **options)
 
 
 def coarse_ridge():
@@ -73,6 +82,14 @@ def test_a_free_exponent_of_the_roughness_helps_a_skewed_shape(monkeypatch):
 
 def test_outliers_in_cells_without_any_mass_still_let_a_fit_converge():
     assert hard(118).converged
+
+
+@pytest.mark.filterwarnings("error::xbayes.FitWarning")
+def test_a_draw_that_fails_is_made_again_and_spares_its_sample(monkeypatch):
+    hard(73, draws=12, seed=0)
+    monkeypatch.setattr(posterior, "_TRIES", 1)
+    with pytest.warns(xbayes.FitWarning, match="spread out"):
+        hard(73, draws=12, seed=0)
 
 
 def plain_counts():

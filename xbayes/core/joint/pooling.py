@@ -212,6 +212,9 @@ class _Whitened(Reparametrized):
         both = _turned(theta, self.root), _turned(origins, self.root)
         return replace(self, samples=self.samples.resampled(*both, rng))
 
+    def on_points_of(self, original: Self) -> Self:
+        return replace(self, samples=self.samples.on_points_of(original.samples))
+
 
 def _covariance_root(
     batches: Sequence[Batch],

@@ -162,6 +162,10 @@ class Likelihood:
         """
         raise NotImplementedError
 
+    def on_points_of(self, original: Self) -> Self:
+        """Such samples, on the quadrature of another likelihood of their original."""
+        return replace(self, spline=replace(original.spline, offset=self.spline.offset))
+
     def _like(self, origins: FloatArray, values: FloatArray, rows: FloatArray) -> Self:
         spline = self.spline.shifted(origins)
         return replace(self, spline=spline, values=values, totals=flat(rows).sum(axis=1))

@@ -114,7 +114,7 @@ class Search:
 
     Each function has `columns` coefficients. `tick` is called at each step. A fit that
     `is_rough` only prepares others, and gets no more points than a fit on its way. None grows to
-    fewer functions than `second_size`.
+    fewer functions than `second_size`. The prior mean of a draw `is_random`.
     """
 
     samples: Samples
@@ -126,6 +126,7 @@ class Search:
     tick: Callable[[], object] = lambda: None
     is_rough: bool = False
     second_size: int = 0
+    is_random: bool = False
 
     def begin(self, steps: int) -> Progress:
         """Take the first few steps."""
@@ -219,8 +220,9 @@ class Search:
         return np.asarray(can[places].reshape(*np.shape(levels)[:-1], 1))
 
     def _signs(self, aliasing: FloatArray, is_late: Array) -> FloatArray:
-        """What speaks for a check. Rows can pull mass between the points, and leave no trace."""
-        return np.where(is_late & isinstance(self.samples, RowSums), np.inf, aliasing.max(axis=1))
+        """What speaks for a check. Rows or a random prior can hide mass, and leave no trace."""
+        can_hide = self.is_random or isinstance(self.samples, RowSums)
+        return np.where(is_late & can_hide, np.inf, aliasing.max(axis=1))
 
     def _errors(
         self,
