@@ -135,7 +135,7 @@ def test_draws_stay_with_data_in_a_small_part_of_the_domain():
     assert_allclose(pearson, np.corrcoef(points.T)[0, 1], atol=0.1)  # Four standard errors.
 
 
-@pytest.mark.parametrize(("seed", "is_counted"), [(21, True), (12, True), (5, False), (14, False)])
+@pytest.mark.parametrize(("seed", "is_counted"), [(21, True), (12, True), (13, False), (17, False)])
 def test_no_draw_hides_a_spike_between_the_points_of_an_empty_region(seed, is_counted):
     rng = np.random.default_rng(seed)
     x, y = rng.multivariate_normal([2, -1], [[0.2, 0.12], [0.12, 0.2]], 800).T

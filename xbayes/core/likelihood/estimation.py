@@ -1,7 +1,7 @@
 """Penalized likelihood estimates of single densities, with the smoothness chosen from the data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -28,9 +28,6 @@ little, since the weights are fitted too."""
 
 CAUTION = 0.9
 """A start's precision over its sample's. From a narrow one, steps overshoot."""
-
-_SECOND_SIZE = 97
-"""The functions of a fit that outgrows its first. It would outgrow any size between them too."""
 
 _COMPARED_AFTER = 6
 """The steps after which two warps are compared. More choose a little better, and cost time."""
@@ -127,7 +124,7 @@ def _estimate(
     draws: int,
 ) -> Estimates:
     problems, found = _with_best_warps(bases, samples)
-    found = replace(problems.search, second_size=_SECOND_SIZE).finish(found)
+    found = problems.search.finish(found)
     splines = problems.splines(found.theta)
     log_likelihood, misses = finish(splines, originals, found.levels)
     if draws:

@@ -113,8 +113,8 @@ class Search:
     """Problems on the quadratures of some samples, in `most` functions at most.
 
     Each function has `columns` coefficients. `tick` is called at each step. A fit that
-    `is_rough` only prepares others, and gets no more points than a fit on its way. None grows to
-    fewer functions than `second_size`. The prior mean of a draw `is_random`.
+    `is_rough` only prepares others, and gets no more points than a fit on its way. The prior mean
+    of a draw `is_random`.
     """
 
     samples: Samples
@@ -125,7 +125,6 @@ class Search:
     columns: int = 1
     tick: Callable[[], object] = lambda: None
     is_rough: bool = False
-    second_size: int = 0
     is_random: bool = False
 
     def begin(self, steps: int) -> Progress:
@@ -208,8 +207,7 @@ class Search:
 
     def _grown(self, size: int) -> int:
         """The next size. A small rest is taken along."""
-        grown = max(size * _GROWTH, self.second_size)
-        return self.most if grown * _GROWTH**0.3 > self.most else round(grown)
+        return self.most if size * _GROWTH**1.3 > self.most else round(size * _GROWTH)
 
     def _can_refine(self, levels: Levels) -> Array:
         """Shaped to broadcast against the levels."""
