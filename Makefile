@@ -14,7 +14,7 @@ test: .venv-test/installed
 # A newer Python gets newer releases of xarray and zarr, which treat files and graphs differently.
 NEWER_PYTHON ?= python3.13
 test-newer: .venv-newer/installed
-	.venv-newer/bin/python -m pytest -n 2 --dist loadfile tests/archive tests/engine
+	.venv-newer/bin/python -m pytest tests/archive tests/engine
 
 lint: .venv-tools/installed
 	.venv-tools/bin/ruff check .
