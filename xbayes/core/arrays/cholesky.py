@@ -7,8 +7,8 @@ from xbayes.core.typing import FloatArray
 _JITTER = 1e-11
 """Added to a diagonal, relative to itself. More survives rounding, and slows Newton's method."""
 
-_SMALL = 12
-"""The size up to which LAPACK beats matrix products at inverting a triangle."""
+_SMALL = 16
+"""The size up to which LAPACK beats matrix products."""
 
 
 def inverse_cholesky(matrices: FloatArray) -> FloatArray:
@@ -23,8 +23,12 @@ def inverse_cholesky(matrices: FloatArray) -> FloatArray:
 
 
 def _invert_small(m: FloatArray) -> FloatArray:
+    """Wᵀ is the lower left block of the factor of [[m, I], [I, c I]], for any c large enough."""
+    size = m.shape[1]
+    bordered, unit = np.zeros((len(m), 2 * size, 2 * size)), np.eye(size)
+    bordered[:, :size, :size], bordered[:, size:] = m, np.hstack([unit, 1e300 * unit])
     try:
-        return np.asarray(np.linalg.inv(np.linalg.cholesky(m)), dtype=float)
+        return np.asarray(np.linalg.cholesky(bordered)[:, size:, :size].swapaxes(1, 2), dtype=float)
     except np.linalg.LinAlgError:
         if len(m) > 1:
             return np.concatenate([_invert_small(each[None]) for each in m])
@@ -40,7 +44,9 @@ def _invert_halves(m: FloatArray) -> None:
     first, below, second = m[:, :half, :half], m[:, half:, :half], m[:, half:, half:]
     _invert_halves(first)
     lower = below @ first.swapaxes(1, 2)
-    second -= lower @ lower.swapaxes(1, 2)
+    # NumPy multiplies a small matrix by its own transpose more slowly than by another's.
+    negative = -lower
+    second += negative @ lower.swapaxes(1, 2)
     _invert_halves(second)
-    np.matmul(second, -(lower @ first), out=below)
+    np.matmul(second, negative @ first, out=below)
     m[:, :half, half:] = 0

@@ -72,20 +72,16 @@ def margin(block: Array, keep: int) -> Array:
 def contract_each(values: Array, factors: Sequence[Array]) -> FloatArray:
     """Multiply the axes after the first by matrices: one for each sample, or one for all.
 
-    One for all may be sparse.
+    One for all may be sparse. Each axis goes last once it is multiplied, which suits BLAS.
     """
-    for position, factor in enumerate(factors, 1):
-        before, after = values.shape[:position], values.shape[position + 1 :]
-        size = values.shape[position]
-        if not isinstance(factor, np.ndarray):
-            columns = values.reshape(-1, size, math.prod(after)).swapaxes(0, 1)
-            values = (factor @ flat(columns)).reshape(-1, *columns.shape[1:]).swapaxes(0, 1)
-        elif after:
-            rows = values.reshape(len(values), -1, size, math.prod(after))
-            values = (factor[:, None] if factor.ndim == 3 else factor) @ rows
+    for factor in factors:
+        count, size, *others = values.shape
+        values = values.reshape(count, size, math.prod(others))
+        if isinstance(factor, np.ndarray):
+            values = values.swapaxes(1, 2) @ factor.swapaxes(-1, -2)
         else:
-            values = values.reshape(len(values), -1, size) @ factor.swapaxes(-1, -2)
-        values = values.reshape(*before, factor.shape[-2], *after)
+            values = (factor @ flat(values.swapaxes(0, 1))).T
+        values = values.reshape(count, *others, factor.shape[-2])
     return values
 
 
