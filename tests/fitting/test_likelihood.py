@@ -7,6 +7,7 @@ from scipy import integrate
 from scipy.interpolate import BSpline
 
 import xbayes
+from xbayes.core.arrays.cholesky import inverse_cholesky
 from xbayes.core.joint.common_basis import CommonBasis
 from xbayes.core.joint.linear import LinearLikelihood, MixedLikelihood
 from xbayes.core.likelihood.basis import PenaltyBases
@@ -100,6 +101,16 @@ def test_leaving_out_what_the_penalty_rules_hardly_changes_the_inverse():
     assert_allclose(inverse.diagonal[0], np.diag(expected), rtol=0.05)
     miss = inverse.times(vector)[0] - expected @ vector[0]
     assert miss @ np.linalg.solve(expected, miss) < 1e-3 * vector[0] @ expected @ vector[0]
+
+
+@pytest.mark.parametrize("size", [1, 16, 17, 100])
+def test_matrices_are_inverted_at_any_scale_and_beside_an_indefinite_one(size):
+    rng = np.random.default_rng(size)
+    rows, scales = rng.normal(size=(3 * size, size)), 10 ** rng.uniform(-100, 100, size)
+    matrix = rows.T @ rows
+    root, other = inverse_cholesky(np.stack([matrix * np.outer(scales, scales), -np.eye(size)]))
+    assert_allclose((root * scales).T @ (root * scales), np.linalg.inv(matrix), atol=1e-9)
+    assert np.linalg.eigvalsh(other.T @ other).min() > 0
 
 
 def test_eliminating_each_deviation_inverts_the_whole_hessian():

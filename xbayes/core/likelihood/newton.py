@@ -76,7 +76,10 @@ class Evaluation(NamedTuple):
 
 
 class Inverse(NamedTuple):
-    """The inverse of each problem's matrix: its diagonal, and its product with a vector."""
+    """The inverse of each problem's matrix: its diagonal, and its product with a vector.
+
+    Single precision would save a seventh of the time, but its rounding makes fits depend on chunks.
+    """
 
     diagonal: FloatArray
     times: Callable[[FloatArray], FloatArray]
