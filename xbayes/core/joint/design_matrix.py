@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from xbayes.core.integration.gauss_rules import group_sums
 from xbayes.core.likelihood.samples import Samples
 from xbayes.core.typing import Array, FloatArray
 
@@ -103,7 +104,7 @@ def similar_rows(columns: FloatArray, count: int) -> Array:
 
 def group_means(columns: FloatArray, groups: Array) -> FloatArray:
     """Each group's mean row. Those of the group −1 are left out."""
-    sums = np.stack([np.bincount(groups + 1, each)[1:] for each in columns.T], axis=1)
+    sums = group_sums(columns.T, groups + 1, 0)[:, 1:].T
     return np.asarray(sums / np.bincount(groups + 1)[1:, None])
 
 

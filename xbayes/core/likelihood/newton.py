@@ -186,6 +186,12 @@ class _State(_PerProblem):
     def gradient(self, at: Evaluation) -> FloatArray:
         return at.gradient - self.precision * self.theta
 
+    def step(self, at: Evaluation, curvature: _Curvature) -> tuple[FloatArray, FloatArray]:
+        """Newton's step, and twice the gain that it promises."""
+        gradient = self.gradient(at)
+        step = curvature.step(gradient, self.precision)
+        return step, dot_each(step, gradient)
+
     def advanced(
         self, step: FloatArray, length: FloatArray, promised: FloatArray, at: Evaluation
     ) -> "_State":
@@ -245,8 +251,7 @@ def maximize(
         left: FloatArray | float = 0.0
         if (now.moves < _WEIGHT_STEPS).any() and parameters.shape[1]:
             now, left = _move_weights(now, at, curvature, penalty)
-        step = curvature.step(now.gradient(at), now.precision)
-        promised = dot_each(step, now.gradient(at))
+        step, promised = now.step(at, curvature)
         at, length = _line_search(objective, now, at, step, promised)
         used, now = now.barrier, now.advanced(step, length, promised, at)
 
@@ -282,12 +287,12 @@ def _move_weights(
     now: _State, at: Evaluation, curvature: _Curvature, penalty: Penalty
 ) -> tuple[_State, FloatArray]:
     """Update the penalty's parameters. Returns twice the gain that they had left, too."""
-    step = curvature.step(now.gradient(at), now.precision)
+    step, promised = now.step(at, curvature)
     move, left = penalty.improve(
         now.parameters, now.theta + step, curvature.inverse.diagonal, curvature.known
     )
     is_free = now.moves < _WEIGHT_STEPS
-    is_moved = is_free & (dot_each(step, now.gradient(at)) * now.stretch < _FAR)
+    is_moved = is_free & (promised * now.stretch < _FAR)
     move *= is_moved[:, None]
     pace = _next_pace(now.pace, move, now.move)
     parameters = now.parameters + pace[:, None] * move

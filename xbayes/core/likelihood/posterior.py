@@ -85,19 +85,21 @@ class _Posterior:
         for _ in range(_TRIES):
             pending = np.flatnonzero(~done)
             for rows in np.split(pending, range(_BATCH, len(pending), _BATCH)):
-                theta[rows], levels[rows], done[rows] = self._refits(mode, len(rows), rng)
+                theta[rows], levels[rows], done[rows] = self._refits(
+                    likelihood, mode, len(rows), rng
+                )
             if done.all():
                 break
         return theta, levels, bool(done.all())
 
     def _refits(
-        self, mode: FloatArray, count: int, rng: np.random.Generator
+        self, likelihood: Resampling, mode: FloatArray, count: int, rng: np.random.Generator
     ) -> tuple[FloatArray, Array, Array]:
         precision, size = self.precision.repeat(count, axis=0), mode.shape[1]
         # The constant has no prior.
         spread = np.divide(1, np.sqrt(precision), out=np.zeros_like(precision), where=precision > 0)
         means = mode + spread * rng.standard_normal((count, size))
-        drawn = self.likelihood_on(self.levels).resampled(mode, means, rng)
+        drawn = likelihood.resampled(mode, means, rng)
 
         def objective_of(rows: Array, size: int, levels: Levels) -> Resampling:
             return drawn.take(rows).on_points_of(self.likelihood_on(levels))
