@@ -64,11 +64,9 @@ class CommonBasis:
     def of(cls, bases: PenaltyBases, samples: Samples) -> Self:
         """The basis for these samples, under the warps that make each of them most normal."""
         warps = np.zeros((1, len(bases.axes)), int)
-        # A single observation looks normal under any warp.
-        weights = np.maximum(samples.totals - 3, 0) + 1e-9
         for i, (axis, marginal) in enumerate(zip(bases.axes, samples.marginals, strict=True)):
             if axis.warps is not None:
-                gains = weights @ axis.warps.gains(axis.shares(marginal)) / weights.sum()
+                gains = axis.warps.shared_gains(axis.shares(marginal), samples.totals)
                 warps[0, i] = gains.argmax() * (gains.max() > _WORTH_WARPING)
         whole = samples.with_values(samples.values.sum(axis=0, keepdims=True))
         return cls(bases, Problems.of(bases, whole, warps))
@@ -163,15 +161,16 @@ class CommonBasis:
         """Gaussians of one shape, whose means are linear in the columns. The first is constant."""
         basis, first, totals = self.basis, self.pooled.start, samples.totals[:, None]
         lines, weighted = basis.lines[0], columns * totals
-        # A ridge of one row settles which of two columns takes an effect.
-        gram = columns.T @ weighted + np.diag(np.arange(columns.shape[1]) > 0)
+        # A slight ridge settles which of two columns takes an effect.
+        gram = columns.T @ weighted + 1e-3 * np.diag(np.arange(columns.shape[1]) > 0)
         effects = np.linalg.solve(gram, columns.T @ basis.moments(samples.moments) @ lines.T)
         between = (weighted @ effects).T @ (columns @ effects) / totals.sum()
         within = basis.correlation(self.pooled.samples.moments)[0] - between
         values, vectors = np.linalg.eigh(within)
-        precision = (
-            CAUTION * vectors / np.maximum(_WIDENING * values, _NARROWEST).clip(0, 1) @ vectors.T
-        )
+        if (free := totals.sum() - min(len(samples), columns.shape[1])) < 1:
+            values = values**0  # Single rows show no spread.
+        values = values * max(_WIDENING, totals.sum() / max(free, 1))
+        precision = CAUTION * vectors / values.clip(_NARROWEST, 1) @ vectors.T
         theta = effects @ precision @ lines
         theta[0] += basis.gaussian(precision[None])[0]
         theta = theta[:, self.bases.sequence].T.reshape(1, -1)
@@ -193,19 +192,24 @@ class CommonBasis:
             factors.append(np.vstack([np.ones(spline.size), at_nodes]))
         return flat(contract_each(samples.moments, factors)) / samples.totals[:, None]
 
+    @cached_property
+    def is_line(self) -> Array:
+        """Which functions move a density, or weigh an atom."""
+        return np.asarray(self.bases.orders[:, self.bases.sequence].sum(axis=0) == 1)
+
     def deviation_penalty(self, total: float) -> Penalty:
-        """That of a difference between densities of so many rows. One more weight, first, holds
-        the marginals' lines and parabolas, which are free in a density."""
+        """That of a difference between densities of so many rows. Two more weights, first, hold
+        the marginals' lines and their parabolas, which are free in a density."""
         single = roughness_penalty(self.bases, self.basis, np.array([total]))
-        moments = single.factor[0] == 0
-        moments[0] = False
-        features = np.hstack([moments[:, None], single.features[0] * ~moments[:, None]])
+        is_free = single.factor[0] == 0
+        is_free[0] = False
+        moments = np.stack([self.is_line, is_free & ~self.is_line], axis=1)
         return Penalty(
-            features=features[None],
-            factor=single.factor + moments,
-            ridge=single.ridge,
-            center=np.append(_MOMENTS_START, single.center),
-            tightness=scipy.linalg.block_diag(np.eye(1) / _MOMENTS_SPREAD**2, single.tightness),
+            features=np.hstack([moments, single.features[0] * ~is_free[:, None]])[None],
+            factor=single.factor + is_free,
+            ridge=single.ridge * ~is_free,
+            center=np.append([_MOMENTS_START] * 2, single.center),
+            tightness=scipy.linalg.block_diag(np.eye(2) / _MOMENTS_SPREAD**2, single.tightness),
         )
 
     def design_penalty(self, effects: Sequence[int]) -> Penalty:

@@ -30,6 +30,7 @@ from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.posterior import draw_each
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search
+from xbayes.core.likelihood.tails import Tails
 from xbayes.core.typing import Array, FloatArray
 
 LEARNED_FROM = 100
@@ -43,9 +44,13 @@ _EM_STEPS, _SHRINKAGE = 15, 8.0
 """The steps that learn the covariance of the first functions, and the samples that its diagonal
 start counts as. Less lets each sample's noise widen the prior in its own direction."""
 
-_OWN_TAILS = 30
-"""From so many rows on, a sample's tails fall beyond its own data. Less costs held-out likelihood;
-more lets a trace of another sample's mode rule a standard deviation."""
+_BORROWED = 0.1
+"""A sample's tail begins where like samples have fewer rows than this beyond. More costs held-out
+likelihood; less lets a trace of another sample's mode rule a standard deviation."""
+
+_WIDTHS_DIFFER = 0.3
+"""The share by which the samples' precisions are first taken to differ. With less, that weight
+vanishes before the fits are near, and does not return."""
 
 _DRAW_WIDENING = 2.0
 """Draws widen the prior's variance by this, since it was learned from the same rows. Less lets
@@ -77,6 +82,7 @@ class StackPrior:
     examples: FloatArray
     factors: FloatArray
     example_logs: FloatArray
+    example_counts: list[FloatArray]
     size: int
     levels: Array
 
@@ -94,13 +100,14 @@ class StackPrior:
         standardized = standardize(matrix, effects, np.sqrt(samples.totals))
         columns = np.hstack([standardized.columns(matrix), np.eye(count)])
         shared, own = columns.shape[1] - count, common.deviation_penalty(np.median(samples.totals))
-        is_line = common.bases.orders[:, common.bases.sequence].sum(axis=0) == 1
+        is_line = common.is_line
         penalty = _with_deviations(common.design_penalty(standardized.effects), own, is_line, count)
 
         def objective(rows: Array, size: int, levels: Array) -> MixedLikelihood:
             return MixedLikelihood(common.batches(samples, size, levels), columns, shared)
 
         start, most = common.start(penalty, samples, columns), common.most(shared)
+        penalty = _centered_on(start, penalty, own, shared)
         search = Search(samples, objective, penalty, start, most, shared + count, tick)
         found = replace(search, is_rough=True).finish()
         theta, variance = (
@@ -124,7 +131,7 @@ class StackPrior:
             beta_variance=variance[:shared] * (own.factor > 0),
             root=root,
             penalty=Penalty(
-                features=1.0 * np.stack([is_line, ~is_line], axis=1)[None],
+                features=1.0 * 1.0 * np.stack([is_line, ~is_line], axis=1)[None],
                 factor=precision[None],
                 ridge=np.zeros_like(own.ridge),
                 center=np.zeros(2),
@@ -134,6 +141,7 @@ class StackPrior:
             examples=examples,
             factors=np.hstack([factors.T, np.zeros((count, 1))]),
             example_logs=flat(common.splines(examples)) - at.log_integral[:, None],
+            example_counts=samples.marginals,
             size=int(found.sizes[0]),
             levels=levels.clip(0),
         )
@@ -155,7 +163,8 @@ class StackPrior:
                 common.likelihood(samples.take(rows), size, levels, means[rows]), self.root
             )
 
-        nearest = (flat(samples.moments) @ self.example_logs.T).argmax(axis=1)
+        likeness = flat(samples.moments) @ self.example_logs.T
+        nearest = likeness.argmax(axis=1)
         theta = _turned(self.examples[nearest] - means, np.linalg.inv(self.root).astype(float))
         factors, levels = self.factors[nearest], self.levels[nearest]
         start = Progress.start(theta, factors, samples.totals, self.size, levels)
@@ -168,16 +177,16 @@ class StackPrior:
             )
 
         splines = to_splines(np.arange(len(samples)), found.theta)
-        # A small sample may well have mass wherever the stack has rows.
-        traces = 1e-12 * (samples.totals < _OWN_TAILS)[:, None] * common.pooled.samples.values
-        known = samples.with_values(samples.values + traces)
-        log_likelihood, misses = finish(splines, known, found.levels)
+        tails = self._tails(samples, likeness)
+        log_likelihood, misses = finish(splines, samples, found.levels, tails)
         if draws:
             precision = penalty.precision(found.parameters)
             of_mean = columns**2 @ self.beta_variance
             of_mean[:, : len(self.root)] /= np.diag(self.root) ** 2
             precision /= _DRAW_WIDENING * (1 + precision * of_mean)
-            splines = draw_each(known, likelihood, to_splines, precision, found, rngs, draws)
+            splines = draw_each(
+                samples, likelihood, to_splines, precision, found, rngs, draws, tails
+            )
         return Estimates(
             splines=splines,
             weights=np.full((len(samples), len(common.pooled.penalty.center) - 1), np.nan),
@@ -187,6 +196,21 @@ class StackPrior:
             simplified=np.zeros(len(samples), bool),
             misses=misses,
         )
+
+    def _tails(self, samples: Samples, likeness: FloatArray) -> Tails:
+        """A sample may have mass wherever the examples that could have given its rows have some.
+
+        `likeness` is its log-likelihood under each.
+        """
+        weights, counts = np.exp(likeness - likeness.max(axis=1, keepdims=True)), []
+        for own, theirs, cells in zip(
+            samples.marginals, self.example_counts, samples.cells, strict=True
+        ):
+            borrowed = (weights @ theirs)[:, cells.interval]
+            beyond = np.minimum(borrowed.cumsum(axis=1), borrowed[:, ::-1].cumsum(axis=1)[:, ::-1])
+            counts.append(own.copy())
+            counts[-1][:, cells.interval] += 1e-12 * (beyond > _BORROWED)
+        return Tails(counts, is_borrowed=True)
 
 
 def _turned(theta: FloatArray, matrix: FloatArray) -> FloatArray:
@@ -253,6 +277,25 @@ def _covariance_root(
     return np.asarray(
         scipy.linalg.block_diag(np.eye(1), spread[:, None] * np.linalg.cholesky(covariance))
     )
+
+
+def _centered_on(start: Progress, penalty: Penalty, own: Penalty, shared: int) -> Penalty:
+    """The penalty, with the weights of place and width near what suits the start. That gets them.
+
+    Else samples that lie apart end as bumps on one wide density, which Laplace's approximation
+    takes for as good as their shifts.
+    """
+    theta = start.theta.reshape(own.ridge.shape[1], -1)
+    is_line, is_parabola = own.features[0, :, :2].T > 0
+    squares = [
+        np.mean(theta[is_line, shared:] ** 2),
+        np.mean((_WIDTHS_DIFFER * theta[is_parabola, 0]) ** 2),
+    ]
+    both = np.arange(2) + shared - theta.shape[1] - len(own.center)
+    center, tightness = penalty.center.copy(), penalty.tightness.copy()
+    center[both], tightness[both, both] = -np.log(np.add(squares, 1e-6)), 1
+    start.parameters[0, both] = center[both]
+    return replace(penalty, center=center, tightness=tightness)
 
 
 def _with_deviations(left: Penalty, own: Penalty, is_line: Array, count: int) -> Penalty:

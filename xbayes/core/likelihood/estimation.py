@@ -13,7 +13,7 @@ from xbayes.core.likelihood.penalty import Penalty, roughness_penalty
 from xbayes.core.likelihood.posterior import draw_each
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
-from xbayes.core.likelihood.tails import lower_tails
+from xbayes.core.likelihood.tails import Tails
 from xbayes.core.typing import Array, FloatArray
 
 _WORTH_TRYING, _CHANCE = 0.005, 6.0
@@ -126,14 +126,23 @@ def _estimate(
     problems, found = _with_best_warps(bases, samples)
     found = problems.search.finish(found)
     splines = problems.splines(found.theta)
-    log_likelihood, misses = finish(splines, originals, found.levels)
+    log_likelihood, misses = finish(splines, originals, found.levels, Tails(originals.marginals))
     if draws:
         precision = problems.penalty.relaxed(found.parameters, found.variance, len(bases.axes))
 
         def to_splines(row: Array, theta: FloatArray) -> FloatArray:
             return problems.take(row).splines(theta)
 
-        splines = draw_each(samples, problems.likelihood, to_splines, precision, found, rngs, draws)
+        splines = draw_each(
+            samples,
+            problems.likelihood,
+            to_splines,
+            precision,
+            found,
+            rngs,
+            draws,
+            Tails(samples.marginals),
+        )
     return Estimates(
         splines=splines,
         weights=np.exp(found.parameters[:, :-1]),
@@ -165,14 +174,16 @@ def _with_best_warps(bases: PenaltyBases, samples: Samples) -> tuple[Problems, P
     return problems.take(best), found.take(best)
 
 
-def finish(splines: FloatArray, samples: Samples, levels: Array) -> tuple[FloatArray, Array]:
+def finish(
+    splines: FloatArray, samples: Samples, levels: Array, tails: Tails
+) -> tuple[FloatArray, Array]:
     """Lower the tails in place. Returns each log-likelihood, and what the fit misses or None."""
     expected, log_likelihood = np.empty_like(samples.values), np.empty(len(samples))
     for rows, _, own in batches(
         samples, np.arange(len(samples)), levels.clip(samples.reported_level)
     ):
         some, lowered = samples.take(rows), splines[rows]
-        masses = lower_tails(lowered, some, some.rules(own))
+        masses = tails.take(rows).lower(lowered, some.cells, some.rules(own))
         splines[rows], expected[rows] = lowered, some.expected(masses, own)
         log_likelihood[rows] = some.log_likelihood(lowered, masses, expected[rows], own)
     misses = find_misses(samples, samples.with_values(expected))

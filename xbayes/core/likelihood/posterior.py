@@ -16,7 +16,7 @@ from xbayes.core.likelihood.newton import Objective, maximize
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import Progress, Search, batches
-from xbayes.core.likelihood.tails import lower_tails
+from xbayes.core.likelihood.tails import Tails
 from xbayes.core.space.axis import shape_of
 from xbayes.core.typing import Array, FloatArray
 
@@ -45,6 +45,7 @@ def draw_each(
     found: Progress,
     rngs: Sequence[np.random.Generator],
     count: int,
+    tails: Tails,
 ) -> FloatArray:
     """The B-spline coefficients of each fit's draws. One that lacks a draw has not converged."""
     splines = np.empty((len(samples), count, *shape_of(samples.splines)))
@@ -59,7 +60,7 @@ def draw_each(
         drawn = to_splines(own, theta)
         for rows, _, alike in batches(sample, np.arange(len(drawn)), levels):
             lowered = drawn[rows]
-            lower_tails(lowered, sample.take(np.zeros_like(rows)), sample.rules(alike))
+            tails.take(np.full_like(rows, row)).lower(lowered, sample.cells, sample.rules(alike))
             drawn[rows] = lowered
         splines[row] = drawn
     return splines

@@ -26,6 +26,10 @@ _FARTHEST_ORIGIN = 1.0
 _BEND = 4.0
 """How far a warp's log-slope may change between two knots. Splines cannot follow much more."""
 
+_ALIKE = 2.0
+"""The rows that the samples' common variance counts as for each. With fewer, small samples choose
+a warp by chance, under which their widths differ. With more, one that skews them."""
+
 _MOST_CELLS = 160
 """More cells than these are merged. Each costs memory for every warp."""
 
@@ -81,12 +85,28 @@ class Warps:
         """The chosen warps at unit points."""
         return _warped(points, self._warps[chosen])[0]
 
-    def gains(self, shares: FloatArray) -> FloatArray:
-        """How much more normal each warp makes each sample than the line does, in nats a row."""
+    def _spreads(self, shares: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """For each sample and warp: the variance, and the mean log-slope."""
         shares = np.add.reduceat(shares, self._starts, axis=1)
         variances = shares @ self._squares.T - (shares @ self._means.T) ** 2
-        fits = shares @ self._log_slopes.T - np.log(np.maximum(variances, 1e-300)) / 2
+        return np.maximum(variances, 1e-300), shares @ self._log_slopes.T
+
+    def gains(self, shares: FloatArray) -> FloatArray:
+        """How much more normal each warp makes each sample than the line does, in nats a row."""
+        variances, log_slopes = self._spreads(shares)
+        fits = log_slopes - np.log(variances) / 2
         return np.asarray(fits - fits[:, :1])
+
+    def shared_gains(self, shares: FloatArray, totals: FloatArray) -> FloatArray:
+        """The same for all samples together, each with its own mean and with variances that are
+        alike: the restricted likelihood, under a scaled inverse chi-square prior for those."""
+        variances, log_slopes = self._spreads(shares)
+        free = np.maximum(totals - 1, 0) + 1e-9
+        typical = _ALIKE * np.exp(free @ np.log(variances) / free.sum())
+        squares = np.log1p(free[:, None] * variances / typical)
+        fits = (free @ log_slopes - (free + _ALIKE) @ squares / 2) / free.sum()
+        fits -= np.log(typical) / 2
+        return np.asarray(fits - fits[0])
 
     def scores(self, shares: FloatArray, chosen: Array, nodes: FloatArray) -> Scores:
         """The chosen warps, standardized for these shares of the interval's cells."""
