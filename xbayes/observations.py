@@ -29,6 +29,7 @@ from xbayes.core.arguments import options_of
 from xbayes.labeled.counting import histogram as counting
 from xbayes.labeled.counting.like import with_like
 from xbayes.labeled.counting.observations import DEFAULT_OUTSIDE, DEFAULT_RULE, CountingRequest
+from xbayes.labeled.engine.settings import with_default_settings
 from xbayes.labeled.fitting import estimate as estimation
 from xbayes.labeled.fitting import smooth_observations as smoothing
 from xbayes.labeled.fitting.counts import DEGREE, LikelihoodOptions
@@ -68,6 +69,7 @@ class _Smoothing(_Shared, total=False):
     stiffness: PerSample | None
 
 
+@with_default_settings
 def histogram(
     data: ObservationData,
     *variables: Hashable,
@@ -160,6 +162,7 @@ def estimate_observations(
 def estimate_observations(
     data: ObservationData, *variables: Hashable, full: Literal[True], **rest: Unpack[_Estimating]
 ) -> xr.Dataset: ...
+@with_default_settings
 def estimate_observations(
     data: ObservationData,
     *variables: Hashable,
@@ -244,6 +247,7 @@ def estimate_observations(
     return estimation.estimate_observations(data, variables, request, options)
 
 
+@with_default_settings
 def regress_observations(
     data: ObservationData,
     *variables: Hashable,
@@ -324,6 +328,7 @@ def smooth_observations(
 def smooth_observations(
     data: ObservationData, *variables: Hashable, full: Literal[True], **rest: Unpack[_Smoothing]
 ) -> xr.Dataset: ...
+@with_default_settings
 def smooth_observations(
     data: ObservationData,
     *variables: Hashable,

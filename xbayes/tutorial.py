@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xbayes.core.errors import whole_number
+from xbayes.labeled.engine.settings import with_default_settings
 from xbayes.labeled.operations.declare import declare
 
 __all__ = ["gaussian", "nhanes", "weather"]
@@ -67,6 +68,7 @@ def weather() -> pd.DataFrame:
     return hours
 
 
+@with_default_settings
 def gaussian(
     sigma: tuple[float, float] = (2, 3), rho: float = 0.75, limit: float = 5, cells: int = 200
 ) -> xr.DataArray:

@@ -105,7 +105,7 @@ def test_means_on_scales_periods_atoms_and_cells(lognormal, wind, rain):
     ("function", "message"),
     [
         (lambda x, y: x.mean(), r"shape \(\)"),
-        (lambda x, y: np.stack([x, y]), r"shape \(2, 7\)"),
+        (lambda x, y: np.stack([x, y]), r"shape \(2, \d+\)"),
         (lambda x: 1j * x, "complex"),
         (lambda a, b: a, "named as the variables, 'x', 'y'"),
         (3, "needs a function"),

@@ -5,6 +5,7 @@ from typing import Any, Generic, TypeVar, cast
 
 import xarray as xr
 
+from xbayes.labeled.engine.settings import methods_with_default_settings
 from xbayes.labeled.stack import datasets
 
 T = TypeVar("T", xr.DataArray, xr.Dataset)
@@ -15,6 +16,10 @@ class Base(Generic[T]):
 
     def __init__(self, obj: T) -> None:
         self._obj: T = obj
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        methods_with_default_settings(cls)
 
     @property
     def _one(self) -> xr.DataArray:

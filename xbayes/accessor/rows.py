@@ -21,7 +21,7 @@ class Rows(Base[T]):
         data : table or Dataset
             With each variable, as in ``histogram``. Dims that it shares with the densities align by
             their labels, and each row meets every sample along the other sample dims. Of a dask
-            DataFrame, the partitions' lengths and the columns in ``by`` are computed at once.
+            DataFrame, the partitions' lengths and the labels in ``by`` are computed at once.
         by : name, dict of edges by name, or a list of those, optional
             Which sample each row belongs to, as in the fit.
 
@@ -47,7 +47,8 @@ class Rows(Base[T]):
         """Turn rows into uniform variables: the first one's cdf, and the second's given the first.
 
         Rows that come from the density give independent ones. A row beyond the domain gets 0 or 1,
-        and a missing value NaN. A direction is counted from the start of its domain.
+        with a warning, and a missing value NaN.
+        A direction is counted from the start of its domain.
 
         Parameters
         ----------
@@ -57,6 +58,7 @@ class Rows(Base[T]):
             The variables from the first on. By default, as in the fit.
         seed : int or numpy.random.Generator, optional
             A row on an atom gets a random place in its step, and one at a pole a random direction.
+            With a seed, so does a value within the step that the fitted rows were rounded to.
 
         See Also
         --------
@@ -85,7 +87,8 @@ class Rows(Base[T]):
         Parameters
         ----------
         data, by, order
-            As in ``rosenblatt``, with a probability under the name of each variable.
+            As in ``rosenblatt``, with a probability under the name of each variable. A result of
+            ``rosenblatt`` knows its order.
 
         See Also
         --------

@@ -23,6 +23,7 @@ from xbayes.archive.parts import combine
 from xbayes.archive.sources import ArchiveError, Source, zarr_metadata
 from xbayes.core.errors import listing, unknown_name_error
 from xbayes.labeled.engine import dask_array as da
+from xbayes.labeled.engine.settings import with_default_settings
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.datasets import validate
 
@@ -36,6 +37,7 @@ REPLACED = ".replaced"
 """The end of the name that a Zarr store has while another is put in its place."""
 
 
+@with_default_settings
 def open_archive(
     path: File | Sequence[File], chunks: Chunks = None, *, group: str | None = None
 ) -> xr.Dataset:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import xarray as xr
 
 from xbayes.aliases import GroupBy, Numbers, ObservationData, PerSample, Seed
+from xbayes.labeled.engine.settings import methods_with_default_settings
 from xbayes.labeled.stack import datasets
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ def _need_matplotlib() -> None:
         ) from None
 
 
+@methods_with_default_settings
 class Plot:
     """``.bayes.plot``: call it for contours, or use its methods. Each computes what it draws."""
 

@@ -1,11 +1,11 @@
 """How far two densities are apart, by measures that weigh each place by its probability."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 import numpy as np
 
-from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
+from xbayes.core.arrays.tensor import contract, flat, outer, outer_sum, per_sample
 from xbayes.core.integration.gauss_rules import (
     ORDER,
     at_nodes,
@@ -23,7 +23,8 @@ from xbayes.core.integration.patches import (
     merge_edges,
     to_patches,
 )
-from xbayes.core.space.axis import Axes
+from xbayes.core.space.axis import Axes, Axis
+from xbayes.core.space.truncation import restriction, truncated
 from xbayes.core.typing import Array, FloatArray
 
 DivergenceKind = Literal["hellinger", "total_variation", "jensen_shannon", "kullback_leibler"]
@@ -43,8 +44,10 @@ _EMBEDDING_ERROR = 1e-3
 
 
 def divergences(f: Densities, g: Densities, kind: DivergenceKind) -> FloatArray:
-    """Compare two grids on the same cells, or two splines on the same domain."""
+    """Compare two grids on the same cells, or two splines."""
     compare = _of_splines if f.is_spline else _of_grids
+    if not all(map(Axis.same_domain, f.axes, g.axes)):
+        compare = _on_overlap
     found = np.maximum(for_valid_rows(lambda rows: compare(f[rows], g[rows], kind), (), f, g), 0)
     if kind == "kullback_leibler":
         return found
@@ -70,10 +73,39 @@ def _of_grids(f: Densities, g: Densities, kind: DivergenceKind) -> FloatArray:
         return np.asarray(flat(_terms(np.log(f.masses), np.log(g.masses), kind)).sum(axis=1))
 
 
-def _of_splines(f: Densities, g: Densities, kind: DivergenceKind) -> FloatArray:
+def _on_overlap(f: Densities, g: Densities, kind: DivergenceKind) -> FloatArray:
+    """Splines on different domains, by a measure that is bounded."""
+    pairs = zip(f.axes, g.axes, strict=True)
+    ends = [(max(a.breaks[0], b.breaks[0]), min(a.breaks[-1], b.breaks[-1])) for a, b in pairs]
+    apart = np.log(2) if kind == "jensen_shannon" else 1.0
+    if any(low >= high for low, high in ends):
+        return np.full(len(f), apart)
+    parts, shares = [], []
+    for whole in f, g:
+        axes = tuple(
+            axis if axis.periodic else replace(truncated(axis, *own), atoms=axis.atoms)
+            for axis, own in zip(whole.axes, ends, strict=True)
+        )
+        matrices, factors = zip(*map(restriction, whole.axes, axes), strict=True)
+        logs = contract(whole.logs, matrices) + outer_sum([np.log(each) for each in factors])
+        parts.append(Densities(logs, axes))
+        shares.append(log_integral(logs, axes) - log_integral(whole.logs, whole.axes))
+    outside = -np.expm1(shares).sum(axis=0) / 2
+    return np.asarray(_of_splines(parts[0], parts[1], kind, np.array(shares)) + apart * outside)
+
+
+def _of_splines(
+    f: Densities, g: Densities, kind: DivergenceKind, shares: FloatArray | None = None
+) -> FloatArray:
+    """`shares` are the logarithms of the probabilities that each has on this domain."""
     count, degree = len(f), max(axis.degree for axis in f.axes + g.axes)
     edges = [merge_edges(a, b.unit_edges[None]) for a, b in zip(f.axes, g.axes, strict=True)]
     patches, masses, _ = normalized(resolve(to_patches([f, g], edges, degree=degree), count), count)
+    surplus = np.zeros(count)
+    if shares is not None:
+        own, surplus = shares[:, patches.group], np.exp(shares[0]) - np.exp(shares[1])
+        patches = patches.with_logs(patches.logs + own.reshape(2, *[1] * len(edges), -1))
+        masses = masses * np.exp(own)
     if kind == "total_variation":
         # It is the excess of g over f where g is the larger.
         ratio = patches.logs[0] - patches.logs[1]
@@ -83,7 +115,7 @@ def _of_splines(f: Densities, g: Densities, kind: DivergenceKind) -> FloatArray:
             ]
             for logs, own in zip(patches.logs, masses, strict=True)
         )
-        return of_g - of_f
+        return np.asarray(of_g - of_f + surplus / 2)
     if kind == "jensen_shannon":
         patches = halve_until(patches, _crosses_steeply)
     total, orders = np.zeros(count), [ORDER] * len(edges)

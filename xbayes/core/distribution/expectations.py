@@ -16,9 +16,10 @@ from xbayes.core.integration.patches import (
     bernstein,
     for_valid_rows,
     halve_until,
+    merge_edges,
     to_patches,
 )
-from xbayes.core.space.axis import gauss_rule
+from xbayes.core.space.axis import Axes, Axis, gauss_rule
 from xbayes.core.typing import Array, FloatArray
 
 Function = Callable[[Sequence[FloatArray]], FloatArray]
@@ -31,6 +32,10 @@ to about 1e-4 of itself. Less takes more patches along its boundary."""
 _MOST_MASS, _MOST_MASS_OF_STEPS = 0.02, 5e-4
 """A heavier patch is halved unseen. A condition is flat beside a thin band, so nothing else leads
 there. Less finds a thinner band, and costs time."""
+
+_SCANNED, _LINES, _THIN, _MOST_BANDS = 2**14, 9, 0.01, 200
+"""A function with steps is scanned at so many points, on so many lines along each variable. Bands
+of less than this share of the domain are noted, up to so many."""
 
 _INSET = 1e-9
 """How far within a patch its ends are tried, since a function may be infinite on them."""
@@ -47,19 +52,41 @@ def _nodes() -> tuple[FloatArray, FloatArray, FloatArray]:
     return np.append(points, ends), np.append(weights, [0, 0]), surprise
 
 
-def expectations(densities: Densities, function: Function, has_steps: bool) -> FloatArray:
-    """One mean for each sample. A function with steps gives whole numbers or truth values."""
-    most_mass = _MOST_MASS_OF_STEPS if has_steps else _MOST_MASS
+def find_bands(axes: Axes, function: Function) -> list[FloatArray]:
+    """For each variable, unit points within the thin bands along the others in which a function
+    with steps has another value. Patches that end there see both edges of such a band."""
+    points, lines, found = (np.arange(_SCANNED) + 0.5) / _SCANNED, gauss_rule(_LINES)[0], []
+    for i in range(len(axes)):
+        units = [points if j == i else lines[:, None] for j in range(len(axes))]
+        given = np.broadcast_arrays(*map(Axis.from_unit, axes, units))
+        values = function([each.flatten() for each in given]).reshape(-1, _SCANNED)
+        changes = (values[:, 1:] != values[:, :-1]).sum(axis=0)
+        jumps = points[np.flatnonzero(changes >= min(2, len(values)))]
+        middles = (jumps[:-1] + jumps[1:] + 1 / _SCANNED) / 2
+        found.append(middles[np.diff(jumps) < _THIN][:_MOST_BANDS])
+    return found
+
+
+def expectations(
+    densities: Densities, function: Function, bands: Sequence[FloatArray] | None
+) -> FloatArray:
+    """One mean for each sample. A function with steps, such as a condition, has `bands`."""
+    most_mass, edges = _MOST_MASS, None
+    if bands is not None:
+        pairs = zip(densities.axes, bands, strict=True)
+        most_mass, edges = _MOST_MASS_OF_STEPS, [merge_edges(a, own[None]) for a, own in pairs]
     remedy = "varies too wildly to integrate, so its mean is NaN. Average it over .bayes.sample()."
     return for_valid_rows(
-        lambda rows: _means(densities[rows], function, most_mass),
+        lambda rows: _means(densities[rows], function, most_mass, edges),
         (),
         densities,
         problem=f"A function {remedy}",
     )
 
 
-def _means(densities: Densities, function: Function, most_mass: float) -> FloatArray:
+def _means(
+    densities: Densities, function: Function, most_mass: float, edges: Sequence[FloatArray] | None
+) -> FloatArray:
     count, ndim = len(densities), len(densities.axes)
     # The integrals of the function, of its absolute value and of 1, over the finished patches.
     sums, step = np.zeros((3, count)), BLOCK // (ORDER + 2) ** ndim
@@ -75,7 +102,7 @@ def _means(densities: Densities, function: Function, most_mass: float) -> FloatA
         sums[...] += group_sums(integrals[:, done], patches.group[done], count)
         return np.asarray(flags)
 
-    halve_until(normalized(resolve(to_patches([densities]), count), count)[0], in_doubt)
+    halve_until(normalized(resolve(to_patches([densities], edges), count), count)[0], in_doubt)
     return np.asarray(sums[0] / sums[2])
 
 

@@ -4,65 +4,116 @@ of the other variable given the first.
 Points come in a row, each with the number of its sample.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from xbayes.core.distribution.marginals import Marginals
 from xbayes.core.distribution.sections import ask_each
 from xbayes.core.integration.patches import Densities
-from xbayes.core.space.axis import find_pole
-from xbayes.core.space.binning import Bins
+from xbayes.core.space.axis import Axis, find_pole
+from xbayes.core.space.binning import Bins, wrap
 from xbayes.core.typing import Array, FloatArray
+
+_ON_LATTICE = 0.25
+"""A value within so many steps of a rounded one stands for its step."""
 
 _POINTS = 2**12
 """Points at a time. More spread the cost of a call, and leave the cache."""
 
 
+Rounding = tuple[float, float] | None
+"""One of the values that a variable is rounded to, and the step to the next."""
+
+
 def rosenblatt(
-    densities: Densities, sample: Array, values: Sequence[FloatArray], noise: Sequence[FloatArray]
+    densities: Densities,
+    sample: Array,
+    values: Sequence[FloatArray],
+    noise: Sequence[FloatArray],
+    roundings: Mapping[str, Rounding],
 ) -> list[FloatArray]:
-    """Uniform variables. `noise` is uniform too, and places a point within an atom or a pole."""
-    axes, units, pole = densities.axes, [], find_pole(densities.axes)
+    """Uniform variables. `noise` is uniform too, and places a point within an atom, a pole, or
+    the step of its rounding."""
+    axes, pole = densities.axes, find_pole(densities.axes)
     values = [Bins(axis).snapped(own) for axis, own in zip(axes, values, strict=True)]
-    for axis, own, random in zip(axes, values, noise, strict=True):
-        unit = axis.unit(own)
-        if axis.atom_count:
-            unit = np.where(axis.is_atom(unit), unit + (random - 0.5) * axis.holds(own), unit)
-        units.append(unit.clip(*axis.unit_edges[[0, -1]]))
+    ends = [
+        _range_of(axis, own, random, roundings.get(axis.name))
+        for axis, own, random in zip(axes, values, noise, strict=True)
+    ]
     if pole is not None:
-        units[pole[1]] = np.where(units[pole[0]] < 0, noise[pole[1]], units[pole[1]])
-    found = _in_turn(densities, sample, units, is_inverse=False)
-    for axis, own, unit, shares in zip(axes, values, units, found, strict=True):
+        ends[pole[1]] = np.where(ends[pole[0]][0] < 0, noise[pole[1]], ends[pole[1]])
+    found: list[FloatArray] = []
+    for ask, units in _in_turn(densities, sample):
+        (low, *high), random = ends[len(found)], noise[len(found)]
+        shares = ask(low, False)
+        if high:
+            shares += random * (ask(high[0], False) - shares)
+            low = np.where(high[0] > low, ask(shares, True), low)
+        found.append(shares)
+        units.append(low)
+    for axis, own, unit, shares in zip(axes, values, ends, found, strict=True):
         if not axis.periodic:
             beyond = ~axis.holds(own) & ~np.isnan(shares)
-            shares[beyond] = unit[beyond] > 0.5
+            shares[beyond] = unit[0][beyond] > 0.5
     return found
+
+
+def _range_of(axis: Axis, values: FloatArray, noise: FloatArray, rounding: Rounding) -> FloatArray:
+    """A row of unit points or, for a rounded variable, two: the ends of each value's step."""
+    unit = axis.unit(values)
+    if axis.atom_count:
+        unit = np.where(axis.is_atom(unit), unit + (noise - 0.5) * axis.holds(values), unit)
+    if rounding is None:
+        return np.asarray(unit.clip(*axis.unit_edges[[0, -1]])[None])
+    origin, step = rounding
+    with np.errstate(invalid="ignore"):
+        is_rounded = np.abs(((values - origin) / step + 0.5) % 1 - 0.5) < _ON_LATTICE
+    values = wrap(values, *axis.breaks[[0, -1]]) if axis.periodic else values
+    ends = axis.scale.forward(
+        np.clip(values + step * np.array([[-0.5], [0.5]]), *axis.breaks[[0, -1]])
+    )
+    ends = (ends - axis.scale.forward(axis.breaks[0])) / axis.length
+    return np.where(is_rounded & ~axis.is_atom(unit), ends, unit).clip(*axis.unit_edges[[0, -1]])
 
 
 def inverse_rosenblatt(
     densities: Densities, sample: Array, shares: Sequence[FloatArray]
 ) -> list[FloatArray]:
     """The variables. At a pole the direction is NaN."""
-    units = _in_turn(densities, sample, shares, is_inverse=True)
+    for (ask, units), own in zip(_in_turn(densities, sample), shares, strict=True):
+        units.append(ask(own, True))
     if (pole := find_pole(densities.axes)) is not None:
         units[pole[1]][units[pole[0]] < 0] = np.nan
     return [axis.from_unit(unit) for axis, unit in zip(densities.axes, units, strict=True)]
 
 
 def _in_turn(
-    densities: Densities, sample: Array, given: Sequence[FloatArray], is_inverse: bool
-) -> list[FloatArray]:
-    marginals, found = Marginals.of(densities, 0), np.full((len(given), len(sample)), np.nan)
-    ask = marginals.quantile if is_inverse else marginals.cdf
-    for start in range(0, len(sample), _POINTS):
-        some = slice(start, start + _POINTS)
-        found[0, some] = ask(sample[some], given[0][some])
-        if len(given) > 1:
-            rows = start + np.flatnonzero(~np.isnan(found[0, some] + given[1][some]))
-            sections = _sections(densities, sample[rows], (found if is_inverse else given)[0][rows])
-            found[1, rows] = ask_each(sections, given[1][rows], is_inverse)
-    return list(found)
+    densities: Densities, sample: Array
+) -> Iterator[tuple[Callable[[FloatArray, bool], FloatArray], list[FloatArray]]]:
+    """For each variable, its distribution function given the earlier ones, or with True its
+    inverse. The caller adds its unit points to the list that comes with it."""
+    units: list[FloatArray] = []
+    marginals = Marginals.of(densities, 0)
+
+    def first(rows: Array, given: FloatArray, is_inverse: bool) -> FloatArray:
+        return (marginals.quantile if is_inverse else marginals.cdf)(sample[rows], given)
+
+    def second(rows: Array, given: FloatArray, is_inverse: bool) -> FloatArray:
+        return ask_each(_sections(densities, sample[rows], units[0][rows]), given, is_inverse)
+
+    def in_blocks(
+        ask: Callable[..., FloatArray], given: FloatArray, is_inverse: bool
+    ) -> FloatArray:
+        found, known = np.full(len(sample), np.nan), np.flatnonzero(~np.isnan(sum(units, given)))
+        for start in range(0, len(known), _POINTS):
+            rows = known[start : start + _POINTS]
+            found[rows] = ask(rows, given[rows], is_inverse)
+        return found
+
+    for ask in (first, second)[: len(densities.axes)]:
+        yield partial(in_blocks, ask), units
 
 
 def _sections(densities: Densities, sample: Array, unit: FloatArray) -> Densities:

@@ -186,6 +186,6 @@ def finish(
         masses = tails.take(rows).lower(lowered, some.cells, some.rules(own))
         splines[rows], expected[rows] = lowered, some.expected(masses, own)
         log_likelihood[rows] = some.log_likelihood(lowered, masses, expected[rows], own)
-    misses = find_misses(samples, samples.with_values(expected))
+    misses = find_misses(samples, samples.with_values(expected), tails.is_borrowed)
     found = np.fromiter(map(misses.get, range(len(samples))), object)
     return log_likelihood, found

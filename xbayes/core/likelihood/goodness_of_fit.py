@@ -19,11 +19,21 @@ and by how many standard errors."""
 _FAR_OFF = np.log(2.5)
 """A fit's own tail excuses no larger miss than this."""
 
+_HALVED = np.log(2)
+"""Nor do the data's outliers excuse a fit that is narrower by this, unless it has a prior."""
 
-def find_misses(seen: Samples, expected: Samples) -> dict[int, str]:
+FAR_ROWS = ", which discounts a few far rows"
+
+
+def find_misses(seen: Samples, expected: Samples, is_pooled: bool = False) -> dict[int, str]:
     """In words, the first miss of each sample that has one. `expected` is what the fits give."""
+    narrowest = np.inf if is_pooled else _HALVED
     misses = [
-        *(each for i in range(len(seen.cells)) for each in _spreads(seen, expected, i)),
+        *(
+            each
+            for i in range(len(seen.cells))
+            for each in spread_misses(seen, expected, i, narrowest)
+        ),
         *(each for i in range(len(seen.cells)) for each in _shares(seen, expected, i)),
         *_correlations(seen, expected),
     ]
@@ -48,7 +58,14 @@ def _shares(seen: Samples, expected: Samples, i: int) -> Iterator[tuple[int, str
         yield row, f"{where} holds {data:.1%} of the data, and {fit:.1%} of the fit"
 
 
-def _spreads(seen: Samples, expected: Samples, i: int) -> Iterator[tuple[int, str]]:
+def spread_misses(
+    seen: Samples,
+    expected: Samples,
+    i: int,
+    narrowest: float = _HALVED,
+    allowed: float = _LOG_RATIO,
+) -> Iterator[tuple[int, str]]:
+    """The samples whose standard deviation of a variable is missed, with that in words."""
     axis, counts = seen.cells[i], seen.marginals[i][:, seen.cells[i].interval]
     with np.errstate(divide="ignore", invalid="ignore"):
         data, fit = seen.deviation(i), expected.deviation(i)
@@ -59,10 +76,12 @@ def _spreads(seen: Samples, expected: Samples, i: int) -> Iterator[tuple[int, st
         chance = np.maximum(
             _STANDARD_ERRORS * errors[0], np.minimum(_STANDARD_ERRORS * errors[1], _FAR_OFF)
         )
-        missed = np.abs(np.log(fit / data)) > np.maximum(_LOG_RATIO, chance)
+        ratios = np.log(fit / data)
+        missed = (np.abs(ratios) > np.maximum(allowed, chance)) | (ratios < -narrowest)
     what = f"the standard deviation of {axis.name!r}{' without its atoms' * bool(axis.atom_count)}"
     for row in _rows(missed):
-        yield row, f"{what} is {data[row]:.3g} in the data, and {fit[row]:.3g} in the fit"
+        cause = FAR_ROWS * bool(-ratios[row] < chance[row] and ratios[row] < 0)
+        yield row, f"{what} is {data[row]:.3g} in the data, and {fit[row]:.3g} in the fit{cause}"
 
 
 def _kurtosis(seen: Samples, i: int) -> FloatArray:

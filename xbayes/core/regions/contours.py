@@ -103,7 +103,8 @@ def _around_spline(
 ) -> _Line:
     pairs = list(zip(heights.densities.axes, meshes, strict=True))
     values = contract(heights.densities.logs[row], [axis.basis(mesh) for axis, mesh in pairs])
-    values += outer_sum([log_stretch(axis, mesh) for axis, mesh in pairs]) - level
+    floors = [each[row] for each in heights.floors]
+    values += outer_sum(list(map(log_stretch, heights.densities.axes, meshes, floors))) - level
     places, is_whole = _loops(values >= 0, size)
     # Each vertex lies halfway between two points of the mesh, or on the domain's edge.
     known = np.flatnonzero(~np.isnan(places[0]))

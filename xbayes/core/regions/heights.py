@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from xbayes.core.arrays.tensor import flat, outer
+from xbayes.core.distribution.marginals import Marginals
 from xbayes.core.integration.gauss_rules import group_maximum, normalized, resolve
 from xbayes.core.integration.patches import (
     Densities,
@@ -27,6 +28,10 @@ _JACOBIAN_ERROR = 1e-5
 _JACOBIAN_HALVINGS = 20
 """The pieces stop short of a singularity, as that of a square root at 0, by so many halvings."""
 
+_NEAR_POLE, _FALSE_POLE = 1e-3, 0.02
+"""A domain that starts within this share of its end feels that singularity. With less than this
+probability before a valley, that is an artifact."""
+
 _PEAK_ERROR = 1e-12
 """The nats by which a peak may be missed. Its place is off by the root of that, in its widths."""
 
@@ -37,11 +42,36 @@ def cell_heights(grids: Densities) -> FloatArray:
     return np.where(ordinary, grids.masses / outer([axis.widths for axis in grids.axes]), np.inf)
 
 
-def log_stretch(axis: Axis, unit: FloatArray) -> FloatArray:
-    """What turns a log-density in the unit coordinate into a height. Zero on a linear scale."""
+def log_stretch(axis: Axis, unit: FloatArray, floor: FloatArray | float) -> FloatArray:
+    """What turns a log-density in the unit coordinate into a height. Zero on a linear scale.
+
+    It is constant below a `floor`.
+    """
     if axis.scale.name == "linear":
         return np.zeros(unit.shape)
-    return np.asarray(np.log(np.minimum(axis.jacobian(unit) * axis.length, 1e300)))
+    jacobian = axis.jacobian(np.maximum(unit, floor))
+    return np.asarray(np.log(np.minimum(jacobian * axis.length, 1e300)))
+
+
+def _floors(densities: Densities, variable: int) -> FloatArray:
+    """The valley that parts a root's pole at zero from the bulk, or zero.
+
+    A spline's density never vanishes, so the Jacobian makes it infinite there, whatever the data.
+    """
+    axis, count = densities.axes[variable], len(densities)
+    if axis.scale.name != "sqrt" or axis.breaks[0] > _NEAR_POLE * axis.breaks[-1]:
+        return np.zeros(count)
+    edges = _jacobian_edges(axis)
+    edges = edges[(edges >= 0) & (edges <= 1)]
+    below = Marginals.of(densities, variable).cdf(
+        np.arange(count).repeat(len(edges)), np.tile(edges, count)
+    )
+    masses = np.diff(below.reshape(count, -1), axis=1)
+    heights = masses / np.diff(axis.from_unit(edges))
+    before = masses.cumsum(axis=1) - masses
+    is_near = before[:, :-1] < _FALSE_POLE * masses.sum(axis=1, keepdims=True)
+    rises = is_near & (np.diff(heights, axis=1) > 0)
+    return np.where(rises.any(axis=1), edges[rises.argmax(axis=1) + 1], 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +85,14 @@ class Heights:
     patches, masses
         Resolved patches whose first function is the log-density and whose last is the height, and
         their probabilities.
+    floors
+        For each variable and sample, that of `log_stretch`.
     """
 
     densities: Densities
     patches: Patches
     masses: FloatArray
+    floors: Sequence[FloatArray]
 
     @classmethod
     def of(cls, densities: Densities, tail: FloatArray | float = 1.0) -> Self:
@@ -73,21 +106,24 @@ class Heights:
         if any(axis.atom_count for axis in axes):
             ordinary = np.asarray(((patches.lower >= 0) & (patches.upper <= 1)).all(axis=0))
             patches, masses = patches.select(ordinary), masses[ordinary]
+        floors = [_floors(densities, i) for i in range(len(axes))]
         if not linear:
             (points, inverse), heights = interpolation(degree), patches.logs[0].copy()
             for i, axis in enumerate(axes):
-                stretch = inverse @ log_stretch(axis, patches.points(i, points))
+                stretch = inverse @ log_stretch(
+                    axis, patches.points(i, points), floors[i][patches.group]
+                )
                 np.moveaxis(heights, i, -2)[...] += stretch
             patches = patches.with_logs(np.stack([patches.logs[0], heights]))
         logs = densities.logs - totals.reshape(-1, *[1] * len(axes))
-        return cls(Densities(logs, axes), patches, masses)
+        return cls(Densities(logs, axes), patches, masses, floors)
 
     def at(self, sample: Array, units: Sequence[FloatArray]) -> FloatArray:
         """The heights at a row of unit points, each with the number of its sample."""
-        rest, stretch = self.densities, np.zeros(len(sample))
-        for axis, unit in zip(rest.axes, units, strict=True):
-            rest, sample = rest.sections(sample, unit), np.arange(len(sample))
-            stretch += log_stretch(axis, unit)
+        rest, own, stretch = self.densities, sample, np.zeros(len(sample))
+        for axis, unit, floors in zip(rest.axes, units, self.floors, strict=True):
+            rest, own = rest.sections(own, unit), np.arange(len(sample))
+            stretch += log_stretch(axis, unit, floors[sample])
         return rest.logs + stretch
 
     def peaks(self) -> tuple[FloatArray, FloatArray]:

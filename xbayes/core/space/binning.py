@@ -299,7 +299,7 @@ class Counter:
         if weights is not None:
             bad = (weights < 0) | np.isinf(weights)
             _refuse(bad, weights, first_series, _weight_problem)
-            skip |= np.isnan(weights)
+            skip |= np.isnan(weights) | (weights == 0)
         inside = [c.view(np.uintp) < b.size for c, b in zip(cells, self.bins, strict=True)]
         if not (within := reduce(np.logical_and, inside)).all():
             # Few observations are NaN or outside, as a rule, so these steps take only those.

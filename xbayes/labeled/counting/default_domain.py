@@ -18,6 +18,10 @@ observation falls beyond it with a probability near exp(−6) / n. More wastes k
 _LEAST_MARGIN = 0.5
 """The least margin of a tail, in interquartile ranges. Chance can bunch its extreme values."""
 
+_DOUBTFUL = 40.0
+"""A few dozen normal rows can look bounded. So the margin at a bound is an interquartile range at
+so many rows, and at least falls with their square. More blurs true bounds."""
+
 _MOST_FACTOR = 2.0
 """On a scale, the domain ends at so many times the largest value at most. More lets a tail that
 the data say nothing about rule a standard deviation; less cuts off far quantiles."""
@@ -127,5 +131,6 @@ def _margin(ordered: FloatArray) -> tuple[float, bool]:
     widest = max(spacing, (ordered[-1] - ordered[-1 - count]) / count)
     density = 2 * quartiles / size / max(widest, 1e-300)
     if density >= (_PILE_UP if is_even else 2 * _PILE_UP):
-        return float(_MARGIN * (spacing if is_even else excess)), True
+        least = quartiles * (_DOUBTFUL / size) ** 2
+        return float(max(_MARGIN * (spacing if is_even else excess), least)), True
     return float(min(max(_MARGIN * excess, _LEAST_MARGIN * quartiles), span)), False

@@ -16,6 +16,7 @@ from xbayes.core.typing import Array
 from xbayes.labeled.counting.columns import to_numbers
 from xbayes.labeled.counting.sources import Source
 from xbayes.labeled.stack import times
+from xbayes.labeled.stack.coordinates import UNITS
 from xbayes.labeled.stack.quantities import (
     LEFT_EDGES,
     SECONDS,
@@ -62,7 +63,7 @@ def groupers(source: Source, by: Sequence[tuple[Hashable, Any]]) -> list[Grouper
         dim = str(name).rpartition(".")[2] if virtual else str(name)
         about = {"long_name": dim, **source.about(name), **attrs}
         if labels.dtype.kind not in "fiu":
-            about.pop("units", None)
+            about = {key: each for key, each in about.items() if key not in UNITS}
         result.append(Grouper(dim, xr.Variable((dim,), labels, about), codes))
     return result
 
@@ -117,13 +118,26 @@ def _by_edges(source: Source, name: Hashable, edges: Any) -> tuple["pd.Index[Any
         breaks: pd.Index[Any] = pd.Index(increasing(edges, what))
     else:
         try:
-            breaks = index = times.as_dates(index) if isinstance(index[0], str) else index
+            breaks = index = _as_times(source, name, index) if isinstance(index[0], str) else index
         except (TypeError, ValueError) as error:
             raise ValueError(f"{what} are no dates ({error}). Give numbers or dates.") from None
         if not (index.is_monotonic_increasing and index.is_unique):
             raise ValueError(f"{what} do not increase. Sort them, and remove repeats.")
     ranges = index[:-1] if index.dtype.kind == "O" else pd.IntervalIndex.from_breaks(index)
     return ranges, source.variable(name, partial(_between, breaks, name), np.intp)
+
+
+def _as_times(source: Source, name: Hashable, texts: "pd.Index[Any]") -> "pd.Index[Any]":
+    """Dates, in the calendar of the values if only that has them all."""
+    try:
+        return times.as_dates(texts)
+    except ValueError:
+        if source.dtype(name).kind != "O" or not times.is_cftime(known := source.distinct(name)):
+            raise
+        dates: pd.Index[Any] = pd.Index(
+            [times.in_calendar(t, known.iloc[0].calendar) for t in texts]
+        )
+        return dates
 
 
 def _between(edges: "pd.Index[Any]", name: Hashable, values: Column) -> Array:

@@ -1,5 +1,6 @@
 """`like=`: the axes of an earlier result, as the options that give them again."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -20,7 +21,7 @@ def with_like(given: dict[str, Any], call: Callable[..., object]) -> dict[str, A
     parts = {name: space.parts[space.find(name)] for name in given["variables"]}
     each = {name: _options(part.axis) for name, part in parts.items()}
     keys = [key for key in next(iter(each.values()), ()) if key in given]
-    defaults = call.__kwdefaults__ or {}
+    defaults = inspect.unwrap(call).__kwdefaults__ or {}
     if twice := [key for key in keys if not _is_default(given[key], defaults[key])]:
         raise ValueError(
             f"like= settles {listing(twice)}, which the call gives too. Leave one out."

@@ -8,6 +8,7 @@ from typing import Any, Final, get_args
 
 import numpy as np
 import xarray as xr
+from dask.base import compute
 
 from xbayes.aliases import Outside
 from xbayes.core import limits
@@ -81,6 +82,10 @@ class Observations:
         if both := [name for name in names if name in self._covariates]:
             raise ValueError(f"{both[0]!r} is both a variable and in the formula. Use it once.")
         source = source_of(data, [*names, *(name for name, _ in by), *named, *self._covariates])
+        self.stays_lazy = False
+        if self.formula and (loaded := source.loaded()) is not source:
+            source, self.stays_lazy = loaded, True
+            weights = compute(weights)[0]
         self.source, self.request = source, request
         self.names, self.is_table = [str(name) for name in names], source.is_table
         variables = [source.numbers(name) for name in names]
@@ -149,7 +154,7 @@ class Observations:
             for name in self._covariates:
                 values, about = source.series(name).array, source.about(name)
                 columns[name] = xr.DataArray(values, dims=ROW, name=name, attrs=about)
-            return columns, sum(source.lengths)
+            return columns, self.length
         sizes = dict(zip(self.over, self.shape[len(self.kept) :], strict=True))
         for name in self._covariates:
             array = source.data[name].reset_coords(drop=True).compute()
@@ -165,10 +170,7 @@ class Observations:
 
     def in_groups(self, numbers: Array) -> "Observations":
         """The same rows with one more sample dim, last. Rows of the group −1 are skipped."""
-        if self.is_table:
-            codes = self.source.along_rows(numbers)
-        else:
-            codes = xr.Variable(self.over, numbers.reshape(self.shape[len(self.kept) :]))
+        codes = xr.Variable(self.over, numbers.reshape(self.shape[len(self.kept) :]))
         new, labels = copy.copy(self), xr.Variable(GROUP, np.arange(numbers.max() + 1))
         new.groupers = [*self.groupers, Grouper(GROUP, labels, codes)]
         new.groups = self.groups * labels.size

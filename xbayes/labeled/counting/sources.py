@@ -9,13 +9,14 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.base import compute
+from dask.base import compute, is_dask_collection
 from dask.delayed import delayed
 
 from xbayes.core.errors import unknown_name_error
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.columns import to_numbers
 from xbayes.labeled.engine import dask_array as da
+from xbayes.labeled.stack.coordinates import UNITS
 from xbayes.labeled.stack.quantities import Column, native_table, split_units, to_column
 from xbayes.labeled.stack.stack import match
 
@@ -36,9 +37,16 @@ class Source:
     def _raw(self, name: Hashable) -> Any:
         frame = self.data
         if name in frame.columns:
-            if isinstance(frame[name], pd.DataFrame):
-                raise ValueError(f"Several columns are named {name!r}. Rename all but one.")
-            return frame[name]
+            if not isinstance(found := frame[name], pd.DataFrame):
+                return found
+            if found.shape[1] == 1:  # The first level of the columns names just this one.
+                return found.iloc[:, 0]
+            if frame.columns.nlevels > 1 and not isinstance(name, tuple):
+                whole = next(each for each in frame.columns if each[0] == name)
+                raise ValueError(
+                    f"{name!r} heads {found.shape[1]} columns. Name one by a tuple, as {whole!r}."
+                )
+            raise ValueError(f"Several columns are named {name!r}. Rename all but one.")
         if name is not None and name in frame.index.names:
             return pd.Series(frame.index.get_level_values(name))
         raise unknown_name_error(name, [*frame.columns, *filter(None, frame.index.names)], "column")
@@ -51,7 +59,7 @@ class Source:
         """The type of a column. Nothing lazy is read for it."""
         return self.series(name).dtype
 
-    def variable(self, name: Hashable, convert: Convert, dtype: type) -> xr.Variable:
+    def variable(self, name: Hashable, convert: Convert, dtype: Any) -> xr.Variable:
         """A column after a conversion, which for lazy data runs on each chunk."""
         return xr.Variable(ROW, convert(self.series(name)))
 
@@ -60,9 +68,12 @@ class Source:
         """The rows of each partition of a table."""
         return [len(self.data)]
 
-    def along_rows(self, values: Array) -> xr.Variable:
-        """Whole numbers for all rows of a table, in the form of its columns."""
-        return xr.Variable(ROW, values)
+    def loaded(self) -> "Source":
+        """The same in memory, for work that passes over the rows twice and pairs them by position.
+
+        A shuffle of dask gives them in no order twice.
+        """
+        return self
 
     def distinct(self, name: Hashable) -> Column:
         """A column of labels, with or without its repeats."""
@@ -102,7 +113,7 @@ class _Partitioned(Source):
         super().__init__(data[[name for name in names if name in data.columns]])
         self._partitions = self.data.to_delayed()
 
-    def variable(self, name: Hashable, convert: Convert, dtype: type) -> xr.Variable:
+    def variable(self, name: Hashable, convert: Convert, dtype: Any) -> xr.Variable:
         read = delayed(partial(_from_partition, name=name, convert=convert), pure=True)
         return xr.Variable(ROW, in_partitions(map(read, self._partitions), dtype))
 
@@ -110,28 +121,23 @@ class _Partitioned(Source):
     def lengths(self) -> Sequence[int]:
         return list(compute(*map(delayed(len), self._partitions)))
 
-    def _joined(self, name: Hashable, convert: Callable[[Column], Column]) -> Column:
-        read = delayed(partial(_from_partition, name=name, convert=convert))
-        pieces = compute(*map(read, self._partitions))
-        if isinstance(pieces[0].dtype, pd.CategoricalDtype):
-            return pd.Series(pd.api.types.union_categoricals(pieces))
-        return pd.Series(pd.concat(pieces, ignore_index=True))
-
-    def series(self, name: Hashable) -> Column:
-        return self._joined(name, pd.Series.copy)
+    def loaded(self) -> Source:
+        frame = self.data.compute()
+        frame.attrs["units"] = {name: self.about(name).get("units") for name in frame.columns}
+        return Source(frame)
 
     def dtype(self, name: Hashable) -> Any:
         return Source(self.data._meta).dtype(name)
-
-    def along_rows(self, values: Array) -> xr.Variable:
-        pieces = np.split(values, np.cumsum(self.lengths)[:-1])
-        return xr.Variable(ROW, in_partitions(delayed(each, pure=True) for each in pieces))
 
     def distinct(self, name: Hashable) -> Column:
         column = self.data[name] if name in self.data.columns else self.data.index.to_series()
         if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.known:
             return pd.Series([], dtype=column.dtype)
-        return self._joined(name, pd.Series.drop_duplicates).drop_duplicates()
+        read = delayed(partial(_from_partition, name=name, convert=pd.Series.drop_duplicates))
+        pieces = compute(*map(read, self._partitions))
+        if isinstance(pieces[0].dtype, pd.CategoricalDtype):
+            return pd.Series(pd.api.types.union_categoricals(pieces)).drop_duplicates()
+        return pd.Series(pd.concat(pieces, ignore_index=True)).drop_duplicates()
 
     def given(self, values: Any, what: str) -> xr.Variable:
         raise ValueError(f"{what} must name a column of a dask DataFrame.")
@@ -153,9 +159,14 @@ def _from_partition(partition: pd.DataFrame, name: Hashable, convert: Callable[.
 class _Gridded(Source):
     is_table = False
 
-    def __init__(self, data: xr.Dataset) -> None:
+    def __init__(self, data: xr.Dataset, names: Sequence[Hashable] = ()) -> None:
         super().__init__(data)
-        self.coords = data.coords
+        self.coords, self._names = data.coords, [name for name in names if name in data.variables]
+
+    def loaded(self) -> Source:
+        # Along one dim, a Dataset is a table. No shuffle gives one with more.
+        used = self.data[self._names]
+        return _Gridded(used.compute()) if len(used.dims) == 1 and used.chunksizes else self
 
     def _raw(self, name: Hashable) -> xr.DataArray:
         try:
@@ -167,7 +178,7 @@ class _Gridded(Source):
     def dtype(self, name: Hashable) -> Any:
         return self._raw(name).dtype
 
-    def variable(self, name: Hashable, convert: Convert, dtype: type) -> xr.Variable:
+    def variable(self, name: Hashable, convert: Convert, dtype: Any) -> xr.Variable:
         array = self._raw(name)
         if array.chunks is None:
             return xr.Variable(array.dims, convert(self.series(name)).reshape(array.shape))
@@ -200,7 +211,43 @@ class _Gridded(Source):
         array = self._raw(name)
         units = split_units(array)[1]
         attrs = array.attrs | ({} if units is None else {"units": units})
-        return {key: attrs[key] for key in ("long_name", "standard_name", "units") if key in attrs}
+        return {key: attrs[key] for key in ("long_name", "standard_name", *UNITS) if key in attrs}
+
+
+class _Chunked(_Gridded):
+    """A table whose columns are arrays, some of them dask's."""
+
+    is_table = True
+
+    def __init__(self, arrays: Mapping[Hashable, Any]) -> None:
+        columns = {
+            name: (ROW, each if _is_chunked(each) else to_column(each).to_numpy())
+            for name, each in arrays.items()
+        }
+        whole = xr.Dataset(columns).unify_chunks()
+        super().__init__(whole.chunk(whole.chunksizes))
+        self._arrays = arrays
+
+    @property
+    def lengths(self) -> Sequence[int]:
+        return list(self.data.chunksizes[ROW])
+
+    def loaded(self) -> Source:
+        return _from_arrays(compute(self._arrays)[0])
+
+    def given(self, values: Any, what: str) -> xr.Variable:
+        if np.shape(values) != (self.data.sizes[ROW],):
+            raise ValueError(f"{what} must name a column, or have one number for each row.")
+        values = values if _is_chunked(values) else to_numbers(to_column(values), what)
+        return xr.Variable(ROW, values).chunk(self.data.chunksizes)
+
+    def about(self, name: Hashable) -> dict[str, Any]:
+        units = split_units(self._arrays[name])[1]
+        return {} if units is None else {"units": units}
+
+
+def _is_chunked(values: Any) -> bool:
+    return is_dask_collection(values) and not isinstance(values, xr.DataArray)
 
 
 def _from_chunk(chunk: Array, convert: Convert) -> Array:
@@ -238,10 +285,10 @@ def source_of(data: Any, names: Sequence[Hashable]) -> Source:
         data = data.to_dataset()
     if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
         if data and all(isinstance(each, xr.DataArray) for each in data.values()):
-            return _Gridded(xr.Dataset(data))
+            return _Gridded(xr.Dataset(data), names)
         return _from_arrays({name: data[name] for name in _checked(names, list(data))})
     if isinstance(data, xr.Dataset):
-        return _Gridded(data)
+        return _Gridded(data, names)
     if isinstance(data, pd.DataFrame):
         return Source(data)
     if _is_partitioned(data) and data.ndim == 2:
@@ -277,9 +324,17 @@ def _from_arrays(arrays: Mapping[Hashable, Any]) -> Source:
     for name, each in arrays.items():
         if isinstance(each, list | tuple) and each and split_units(each[0])[1]:
             raise ValueError(f"{name!r} is a list of quantities. Give one array with units.")
+    arrays = {
+        name: each.copy().compute_chunk_sizes()
+        if _is_chunked(each) and np.isnan(each.size)
+        else each
+        for name, each in arrays.items()
+    }
     shapes = {name: np.shape(each) for name, each in arrays.items()}
     if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
         raise ValueError(f"The columns have the shapes {shapes}. Give 1-D arrays of one length.")
+    if any(map(_is_chunked, arrays.values())):
+        return _Chunked(arrays)
     # Series pair up by their index, and plain arrays by position.
     columns = {name: to_column(each).array for name, each in arrays.items()}
     indexed = {

@@ -1,13 +1,16 @@
 """A look at the observations before they are counted. It does not depend on their chunks."""
 
 import math
+import operator
+import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from dask.delayed import delayed
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 
 from xbayes.core.seeds import mixed
 from xbayes.core.space.binning import at_atom, infinite_problem
@@ -19,6 +22,7 @@ from xbayes.labeled.counting.observations import Observations
 from xbayes.labeled.counting.rounding import Lattice
 from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.graphs import finest_chunks, in_chunks
+from xbayes.labeled.engine.settings import with_default_settings
 from xbayes.labeled.stack.quantities import unmasked
 
 _BLOCK = 2**20
@@ -108,10 +112,12 @@ class _Surveyor:
     names: list[str]
     options: list[AxisOptions]
     grouped: bool
+    weighted: bool
     shape: tuple[int, ...]
     most: int
     noise: list[float]
 
+    @with_default_settings
     def look(self, chunks: Sequence[Array], start: Sequence[int]) -> _Part | None:
         arrays = list(np.broadcast_arrays(*map(unmasked, chunks)))
         present = [~np.isnan(array) for array in arrays]
@@ -126,6 +132,8 @@ class _Surveyor:
         complete = np.logical_and.reduce(present)
         if self.grouped:
             complete &= arrays[len(self.names)] >= 0
+        if self.weighted:
+            complete &= arrays[-1] != 0
         if not complete.any():
             return None
         ranges = []
@@ -176,15 +184,14 @@ def take_survey(data: Observations, most: int) -> Survey:
 
 def _survey(data: Observations, most: int, noise: list[float]) -> Survey:
     shape = data.shape or (1,)
-    surveyor = _Surveyor(data.names, data.options, bool(data.groupers), shape, most, noise)
-    if data.is_lazy:
-        parts = _lazy_parts(data, surveyor)
-        while len(parts) > 1:
-            batches = (parts[i : i + _MERGED] for i in range(0, len(parts), _MERGED))
-            parts = [delayed(partial(_Surveyor.merge, surveyor))(*batch) for batch in batches]
-        whole = parts[0].compute()
-    else:
-        whole = reduce(surveyor.merge, _eager_parts(data, surveyor))
+    surveyor = _Surveyor(
+        data.names, data.options, bool(data.groupers), data.weighted, shape, most, noise
+    )
+    whole = (
+        _lazy_survey(data, surveyor)
+        if data.is_lazy
+        else reduce(surveyor.merge, _eager_parts(data, surveyor))
+    )
     nothing = np.empty(0, int)
     whole = whole or _Part(
         [(np.nan, np.nan)] * len(noise), [nothing] * len(data.arrays), nothing, 0
@@ -213,17 +220,29 @@ def _eager_parts(data: Observations, surveyor: _Surveyor) -> Iterator[_Part | No
         yield surveyor.look([array[block] for array in arrays], start)
 
 
-def _lazy_parts(data: Observations, surveyor: _Surveyor) -> list[Any]:
-    chunks = finest_chunks(data.arrays, data.shape)
-    grids = np.broadcast_arrays(*(in_chunks(a, chunks).to_delayed(False) for a in data.arrays))
-    look, parts, rows = delayed(partial(_Surveyor.look, surveyor)), [], 0
-    for index in np.ndindex(grids[0].shape):
-        pieces = [grid[index] for grid in grids]
-        start = [sum(sizes[:i]) for sizes, i in zip(chunks, index, strict=True)]
-        parts.append(look(pieces, [rows] if data.is_table else start))
+def _lazy_survey(data: Observations, surveyor: _Surveyor) -> _Part | None:
+    """One layer of tasks. With a layer for each, dask takes time in the square of their number."""
+    chunks, name = finest_chunks(data.arrays, data.shape), f"survey-{uuid.uuid4().hex}"
+    arrays = [in_chunks(array, chunks) for array in data.arrays]
+    starts, tasks = [np.cumsum([0, *each]).tolist() for each in chunks], dict[Any, Any]()
+
+    def task(function: Any, *arguments: Any) -> tuple[str, int]:
+        tasks[key := (name, len(tasks))] = function, *arguments
+        return key
+
+    look, merge = partial(_Surveyor.look, surveyor), partial(_Surveyor.merge, surveyor)
+    parts, rows = [], task(int)
+    for index in np.ndindex(tuple(map(len, chunks))):
+        pieces = [(a.name, *np.mod(index, a.numblocks).tolist()) for a in arrays]
+        start = [own[i] for own, i in zip(starts, index, strict=True)]
+        parts.append(task(look, pieces, [rows] if data.is_table else start))
         if data.is_table:  # The length of a partition is known only once it is read.
-            rows = delayed(len)(pieces[0]) + rows
-    return parts
+            rows = task(operator.add, rows, task(len, pieces[0]))
+    while len(parts) > 1:
+        parts = [task(merge, *parts[i : i + _MERGED]) for i in range(0, len(parts), _MERGED)]
+    graph = HighLevelGraph.from_collections(name, tasks, arrays)
+    whole: _Part | None = Delayed(parts[0], graph, layer=name).compute()
+    return whole
 
 
 def group_sizes(data: Observations) -> FloatArray:

@@ -15,6 +15,7 @@ from xbayes.labeled.counting.observations import Observations
 from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.graphs import Chunks, Dims, capped, finest_chunks, in_chunks
 from xbayes.labeled.engine.sample_names import SampleNames
+from xbayes.labeled.engine.settings import with_default_settings
 from xbayes.labeled.engine.shared import Shared, share
 from xbayes.labeled.engine.threads import run_all
 from xbayes.labeled.stack.quantities import unmasked
@@ -112,7 +113,8 @@ def tally(data: Observations, counter: Counter, weighted: bool = True, places: A
         shape=shape,
     )
     if not any(isinstance(array, da.Array) for array in arrays):
-        return job.finish(*job.count_in_memory(arrays, data.shape))
+        counts = job.finish(*job.count_in_memory(arrays, data.shape))
+        return da.from_array(counts, -1) if data.stays_lazy else counts
     chunks = capped(finest_chunks(arrays, data.shape), lead, 8 * data.groups * cells)
     shared = share(replace(job, chunks=chunks[:lead]))
     dtype = np.int64 if counter.is_whole and "weights" not in roles else float
@@ -136,6 +138,7 @@ def tally(data: Observations, counter: Counter, weighted: bool = True, places: A
     )
 
 
+@with_default_settings
 def _count_chunk(shared: Shared[_Tally], *arrays: Array, block_id: Any = None) -> Array:
     tally = shared.content
     start = [sum(chunks[:i]) for chunks, i in zip(tally.chunks, block_id, strict=False)]
@@ -143,6 +146,7 @@ def _count_chunk(shared: Shared[_Tally], *arrays: Array, block_id: Any = None) -
     return np.expand_dims(both, tuple(range(len(start), arrays[0].ndim)))
 
 
+@with_default_settings
 def _finish_chunk(shared: Shared[_Tally], both: Array) -> Array:
     tally = shared.content
     size = math.prod(tally.shape)

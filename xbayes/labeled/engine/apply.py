@@ -31,6 +31,7 @@ from xbayes.labeled.engine.graphs import (
     read_again,
 )
 from xbayes.labeled.engine.sample_names import SampleNames
+from xbayes.labeled.engine.settings import with_default_settings
 from xbayes.labeled.engine.shared import Shared, share
 from xbayes.labeled.engine.threads import run_all
 
@@ -239,6 +240,7 @@ def _lazy(call: _KernelCall, arrays: list[Any], sample_bytes: int, second_pass: 
     return results
 
 
+@with_default_settings
 def _run_chunk(
     shared: Shared[_KernelCall], *pieces: Array, block_id: tuple[int, ...] | None = None
 ) -> tuple[Array, ...]:

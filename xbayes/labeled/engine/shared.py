@@ -64,7 +64,9 @@ class _ValuePickler(cloudpickle.Pickler):  # type: ignore[misc]
             return ["set", sorted(map(fingerprint, obj))]  # type: ignore[call-overload]
         if isinstance(obj, FunctionType) and "<" in obj.__qualname__:
             cells = [cell.cell_contents for cell in obj.__closure__ or ()]
-            used = {n: obj.__globals__[n] for n in _names(obj.__code__) if n in obj.__globals__}
+            used = {
+                n: obj.__globals__[n] for n in global_names(obj.__code__) if n in obj.__globals__
+            }
             return ["closure", obj.__code__, obj.__defaults__, obj.__kwdefaults__, cells, used]
         cls: type = type(obj)
         if cached := _cached_names(cls):
@@ -73,9 +75,9 @@ class _ValuePickler(cloudpickle.Pickler):  # type: ignore[misc]
         return None
 
 
-def _names(code: CodeType) -> list[str]:
+def global_names(code: CodeType) -> list[str]:
     """The global names that a function, or one inside it, may read."""
-    inner = [_names(each) for each in code.co_consts if isinstance(each, CodeType)]
+    inner = [global_names(each) for each in code.co_consts if isinstance(each, CodeType)]
     return sorted(set(code.co_names).union(*inner))
 
 

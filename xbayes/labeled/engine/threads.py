@@ -37,7 +37,9 @@ def run_all(function: Callable[[Any], object], jobs: Sequence[Any]) -> None:
             errors[number] = error
 
     graph = {("xbayes job", i): (partial(attempt, i),) for i in range(len(jobs))}
-    dask.threaded.get(graph, list(graph), callbacks=[])
+    # The jobs write into shared arrays, so they cannot go to a pool in the user's config.
+    with dask.threaded.ContextAwareThreadPoolExecutor(thread_count()) as pool:
+        dask.threaded.get(graph, list(graph), pool=pool, callbacks=[])
     if errors:
         raise errors[min(errors)]
 

@@ -29,6 +29,7 @@ from xbayes.labeled.fitting.counts import (
     choose_splines,
 )
 from xbayes.labeled.fitting.effective_sizes import effective_sizes, size_word
+from xbayes.labeled.stack.coordinates import ROUNDING
 from xbayes.labeled.stack.stack import Stack
 
 
@@ -55,6 +56,9 @@ class Rows:
         if data.is_surveyed:
             hints = advice.suggest_options(choice)
             advice.warn_of_steps(choice)
+            for each, about in zip(choice.variables, data.about, strict=True):
+                if each.lattice:
+                    about[ROUNDING] = np.array([each.lattice.origin, each.lattice.step], float)
             if data.doubts_weights:
                 warn_of_frequencies(choice.survey.weights, advice.is_table(choice.survey))
         return cls(data, choice, bins, request.outside, hints)

@@ -4,6 +4,7 @@ import numpy as np
 
 from xbayes.core.errors import FitWarning
 from xbayes.core.likelihood.estimation import Estimates
+from xbayes.core.likelihood.goodness_of_fit import FAR_ROWS
 from xbayes.core.likelihood.samples import SIMPLE_SIZE, CellCounts, Samples
 from xbayes.core.space.hints import described, hints_of_cells, typed_options
 from xbayes.core.typing import Array, FloatArray
@@ -23,6 +24,11 @@ _SIMPLIFIED = (
     "it is sharper than the splines can follow, as heaps of ties and thin ridges are. So it was "
     f"fitted as {SIMPLE_SIZE:,} rows at most, with a part of them spread out, "
     "and is smoother than its data"
+)
+
+_OUTLIERS = (
+    "If they are errors, drop them. If not, the sample is too small to show its tail: trust its "
+    "central quantiles, and not its moments."
 )
 
 _OBSERVATIONS_PER_MOMENT = 2
@@ -65,7 +71,10 @@ def misfit_texts(samples: Samples, found: Estimates, remedy: str) -> Array:
     for row in np.flatnonzero(found.simplified | found.misses.astype(bool)):
         miss, is_simplified = found.misses[row], found.simplified[row]
         problem = "; ".join(filter(None, [miss, is_simplified and _SIMPLIFIED]))
-        texts[row] = f"{problem}. {_for_counts(samples, int(row), is_simplified) or remedy}"
+        own = _for_counts(samples, int(row), is_simplified) or _OUTLIERS * problem.endswith(
+            FAR_ROWS
+        )
+        texts[row] = f"{problem}. {own or remedy}"
     return texts
 
 

@@ -91,7 +91,7 @@ def _check_same(f: Dimension, g: Dimension) -> None:
         what = "bases"
         remedy = "They differ: fit both with the same knots and degree, as like= does"
         if a.degree == 0:
-            what, remedy = "grids", "Bin both with the same bins and domain"
+            what, remedy = "grids", "Bin both with the same bins and domain, as like= does"
         spans = [f"{x.size} from {x.breaks[0]:g} to {x.breaks[-1]:g}" for x in (a, b)]
         raise ValueError(
             f"The operands have different {what} for {a.name!r} ({' and '.join(spans)}). {remedy}."

@@ -12,6 +12,7 @@ from xbayes.core.errors import check_choice, listing, warn
 from xbayes.core.space.values import is_whole
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.observations import DEFAULT_OUTSIDE
+from xbayes.labeled.engine.settings import with_default_settings
 from xbayes.labeled.operations.declare import declare
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.space import own_name
@@ -31,6 +32,7 @@ class BoostHistogram(Protocol):
         """Their variances, if they are known."""
 
 
+@with_default_settings
 def from_boost_histogram(
     histogram: BoostHistogram, *variables: Hashable, outside: Outside = DEFAULT_OUTSIDE
 ) -> xr.DataArray:

@@ -110,23 +110,33 @@ def divergence(array: xr.DataArray, other: xr.DataArray, kind: DivergenceKind) -
     first, second = _pair(array, other, "The other density")
     ours, theirs = first.reader, second.reader
     for a, b in zip(ours.axes, theirs.axes, strict=True):
-        grids = [replace(each, points=None) for each in (a, b)]
-        if not (a.same_domain(b) if a.degree and b.degree else Axis.same_basis(*grids)):
-            spans = " and ".join(
-                f"{'a spline' if x.degree else f'{x.size} cells'} from {x.breaks[0]:g} to "
-                f"{x.breaks[-1]:g}"
-                for x in (a, b)
-            )
-            raise ValueError(
-                f"The densities differ in the cells, domain or options of {a.name!r} ({spans}). "
-                "Put them on one grid with .bayes.rebin(), which takes edges or the other grid."
-            )
+        _need_comparable(a, b, kind)
 
     def kernel(f: Densities, g: Array) -> list[FloatArray]:
         return [divergences.divergences(f, Densities.read(theirs, g), kind)]
 
     values = first.ask(kernel, [NUMBER], second.variable)[0]
     return first.array("divergence", with_description(values, _DIVERGENCE_NAMES[kind]))
+
+
+def _need_comparable(a: Axis, b: Axis, kind: DivergenceKind) -> None:
+    """Splines may differ in their domains, unless that makes the divergence infinite."""
+    if not (a.degree and b.degree):
+        comparable = replace(a, points=None).same_basis(replace(b, points=None))
+    else:
+        is_alike = (a.scale, a.atoms) == (b.scale, b.atoms) and not (a.periodic or b.periodic)
+        comparable = a.same_domain(b) or (is_alike and kind != "kullback_leibler")
+    if not comparable:
+        spans = " and ".join(
+            f"{'a spline' if x.degree else f'{x.size} cells'} from {x.breaks[0]:g} to "
+            f"{x.breaks[-1]:g}"
+            for x in (a, b)
+        )
+        raise ValueError(
+            f"The densities differ in the cells, domain or options of {a.name!r} ({spans}). Make "
+            "the second with like= the first, or put them on one grid with .bayes.rebin(), which "
+            "takes edges or the other grid."
+        )
 
 
 def features(array: xr.DataArray, geometry: Geometry, points: int | None) -> xr.DataArray:

@@ -88,10 +88,13 @@ def truncate(array: xr.DataArray, bounds: Mapping[Hashable, object]) -> xr.DataA
 
 
 def _one_number(part: Dimension, bound: object) -> float:
-    values = read_points(part, bound)
+    values, name = read_points(part, bound), part.axis.name
     if values.size != 1 or np.isnan(number := float(values.values.item())):
         raise ValueError(
-            f"A bound of {part.axis.name!r} is not one number. The truncated densities share one "
-            "domain, so call truncate once for each box."
+            f"A bound of {name!r} is not one number. The truncated densities share one "
+            "domain, so call truncate once for each box. For each sample's mean above its own "
+            f"bound, average its quantiles there: with p = fit.bayes.cdf({name}=bound) and u = "
+            "xarray.DataArray((numpy.arange(1000) + 0.5) / 1000, dims='u'), it is "
+            f"fit.bayes.quantile(p + (1 - p) * u, {name!r}).mean('u')."
         )
     return number

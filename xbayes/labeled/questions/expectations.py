@@ -1,27 +1,38 @@
 """The mean of a user's function of the variables."""
 
 import inspect
-import pickle
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import xarray as xr
 
-from xbayes.core.distribution.expectations import expectations
+from xbayes.core.distribution.expectations import expectations, find_bands
 from xbayes.core.errors import listing
-from xbayes.core.integration.patches import block_size
+from xbayes.core.integration.patches import Densities, block_size
+from xbayes.core.seeds import uniforms
+from xbayes.core.space.axis import Axes
 from xbayes.core.typing import Array, FloatArray
-from xbayes.labeled.engine.apply import NUMBER
+from xbayes.labeled.engine.apply import NUMBER, Output
+from xbayes.labeled.engine.snapshots import snapshot
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.quantities import unmasked
 from xbayes.labeled.stack.stack import with_description
 
 _FEWER = 4
 """Blocks are so many times smaller than for other questions, as a condition takes more patches."""
+
+_PROBES = 4096
+"""The points at which a function is tried. More notice a smaller change of a threshold."""
+
+_UNCHANGED = Output(
+    {},
+    bool,
+    warning="is averaged with a function that gives other values than at the call of expect: what "
+    "it refers to has changed since. Pass such a value as a default, as in lambda x, t=t: x > t, "
+    "or compute the result at once.",
+)
 
 
 @dataclass(frozen=True)
@@ -64,12 +75,25 @@ def expect(array: xr.DataArray, function: Callable[..., Any]) -> xr.DataArray:
     stack = parse_stack(array)
     space = stack.space
     space.need_numbers("expect")
-    if array.chunks is not None:
-        # A copy keeps what the function refers to as it is now, such as the variable of a loop.
-        with suppress(pickle.PicklingError, TypeError, ValueError, AttributeError):
-            function = pickle.loads(cloudpickle.dumps(function))
-    checked = _Checked(function, _taken(function, space.names))
-    tried = checked([axis.from_unit(np.linspace(0.4, 0.6, 7)) for axis in space.axes])
-    has_steps, step = tried.dtype.kind != "f", max(1, block_size(space.axes) // _FEWER)
-    (values,) = stack.ask(lambda f: [expectations(f, checked, has_steps)], [NUMBER], step=step)
+    taken = _taken(function, space.names)
+    checked = _Checked(function if array.chunks is None else snapshot(function), taken)
+    points = [
+        axis.from_unit(each) for axis, each in zip(space.axes, _probes(space.axes), strict=True)
+    ]
+    with np.errstate(all="ignore"):
+        tried = checked(points)
+        bands = None if tried.dtype.kind == "f" else find_bands(space.axes, checked)
+
+    def kernel(densities: Densities) -> list[Array]:
+        with np.errstate(all="ignore"):
+            is_same = np.allclose(checked(points), tried, 1e-9, 0, equal_nan=True)
+        return [expectations(densities, checked, bands), np.full(len(densities), is_same)]
+
+    step = max(1, block_size(space.axes) // _FEWER)
+    values, _ = stack.ask(kernel, [NUMBER, _UNCHANGED], step=step)
     return stack.array("expectation", with_description(values, "expected value", None))
+
+
+def _probes(axes: Axes) -> FloatArray:
+    """Unit points at which a function is tried, for each variable."""
+    return uniforms(0, np.arange(len(axes) * _PROBES)).reshape(len(axes), -1)

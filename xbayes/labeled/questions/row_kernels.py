@@ -21,6 +21,7 @@ from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.blas_threads import one_blas_thread
 from xbayes.labeled.engine.graphs import capped, finest_chunks, in_chunks
+from xbayes.labeled.engine.settings import with_default_settings
 from xbayes.labeled.engine.shared import Shared, share
 from xbayes.labeled.engine.threads import run_all
 
@@ -34,7 +35,8 @@ class RowKernel:
     """Calls `function` with densities, each row's number among them, and each variable's values.
 
     The variable `first` comes first there, and in the outputs if there is one for each variable.
-    With a `seed`, the function also gets a uniform number for each value.
+    With a `seed`, the function also gets a uniform number for each value. `check` is shown
+    the outputs of each chunk.
     """
 
     function: Callable[..., Sequence[FloatArray]]
@@ -42,6 +44,7 @@ class RowKernel:
     outputs: int
     first: int = 0
     seed: int | None = None
+    check: Callable[[FloatArray], None] | None = None
 
     def __call__(self, logs: Any, columns: Sequence[Any], shape: tuple[int, ...]) -> list[Any]:
         """The outputs, in the shape that the arrays broadcast to.
@@ -88,26 +91,29 @@ class RowKernel:
             rows, sample = rows[order], sample[order]
             inputs = [[np.asarray(c.flat[first:stop], float)[rows] for c in columns[:-1]]]
             if self.seed is not None:
-                inputs.append(self._noise(first + rows, shape, start, whole))
+                inputs.append(self._noise(self.seed, first + rows, shape, start, whole))
             result[:, first + rows] = self._by_block(densities, sample, inputs)
 
         with one_blas_thread():
             run_all(run_block, _blocks(result.shape[1], each, groups))
+        if self.check:
+            self.check(result)
         return result.reshape(self.outputs, *shape)
 
     def _noise(
-        self, rows: Array, shape: tuple[int, ...], start: Sequence[int], whole: tuple[int, ...]
+        self,
+        seed: int,
+        rows: Array,
+        shape: tuple[int, ...],
+        start: Sequence[int],
+        whole: tuple[int, ...],
     ) -> list[FloatArray]:
         """It depends on each row's place in the whole, and so not on the chunks."""
-        if self.seed is None or not any(axis.atom_count for axis in self.axes):
-            return [np.broadcast_to(0.5, rows.shape)] * len(self.axes)
         index = np.unravel_index(rows, shape or (1,))
         places = np.ravel_multi_index(
             [i + s for i, s in zip(index, start or [0], strict=True)], whole or (1,)
         )
-        return [
-            seeds.uniforms(self.seed, len(self.axes) * places + i) for i in range(len(self.axes))
-        ]
+        return [seeds.uniforms(seed, len(self.axes) * places + i) for i in range(len(self.axes))]
 
     def _by_block(
         self, densities: Densities, sample: Array, inputs: Sequence[Sequence[FloatArray]]
@@ -140,6 +146,7 @@ def _blocks(count: int, each: int, groups: int) -> list[tuple[int, int]]:
     return list(pairwise([*starts, count]))
 
 
+@with_default_settings
 def _run_chunk(
     shared: Shared[tuple[RowKernel, Any]], logs: Array, *columns: Array, block_id: Any = None
 ) -> FloatArray:

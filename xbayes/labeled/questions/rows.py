@@ -17,9 +17,9 @@ from xbayes.labeled.counting.sources import ROW, Source, column_names, source_of
 from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.graphs import aligned
 from xbayes.labeled.questions.row_kernels import RowKernel
-from xbayes.labeled.stack.quantities import plain_numbers, units_of
+from xbayes.labeled.stack.quantities import Column, plain_numbers, units_of
 from xbayes.labeled.stack.space import Dimension, Space, own_name
-from xbayes.labeled.stack.stack import Stack
+from xbayes.labeled.stack.stack import Stack, indexer
 from xbayes.labeled.stack.times import in_zone_of
 from xbayes.labeled.stack.units import warn_of_units
 
@@ -174,7 +174,7 @@ def _places(
         return np.arange(len(known))
     if not known.is_unique:
         raise ValueError(f"The densities repeat a label along {dim!r}. Keep one of each.")
-    places, is_used = known.get_indexer(labels), np.ones(len(labels), bool)
+    places, is_used = indexer(known, labels), np.ones(len(labels), bool)
     if codes is not None and codes.chunks is None:
         is_used = np.bincount(codes.values.ravel() + 1, minlength=len(labels) + 1)[1:] > 0
     if len(unknown := labels[is_used & (places < 0)]):
@@ -206,7 +206,6 @@ def _along_rows(
     elif isinstance(data, pd.DataFrame):
         dim = dim if data.index.name in (None, *taken, *data.columns) else str(data.index.name)
         coords = xr.Dataset(coords={dim: data.index.rename(dim)})
-    named = {name: (dim, source.series(name).to_numpy()) for name in by if name not in coords}
 
     def along(column: xr.Variable) -> xr.Variable:
         values = column.data
@@ -216,4 +215,15 @@ def _along_rows(
             )
         return xr.Variable([dim][: ROW in column.dims], values)
 
+    # Lazy labels stay in the graph of their rows, which may come in no order twice.
+    types = {name: _labels(pd.Series([], dtype=source.dtype(name))).dtype for name in by}
+    named = {
+        name: along(source.variable(name, _labels, types[name]))
+        for name in by
+        if name not in coords
+    }
     return list(map(along, columns)), coords.assign_coords(named)
+
+
+def _labels(column: Column) -> Array:
+    return np.asarray(column.to_numpy())

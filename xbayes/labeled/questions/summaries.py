@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,6 +19,7 @@ from xbayes.core.regions.heights import modes
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER, Output
 from xbayes.labeled.questions.probabilities import need_line
+from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.quantities import unmasked
 from xbayes.labeled.stack.space import Space
@@ -54,7 +56,10 @@ def quantile(array: xr.DataArray, q: object, name: Hashable | None) -> xr.DataAr
     is_whole = Output({}, bool, warning=warning, category=FitWarning)
     stack, (values,) = _for_each_share(stack, find, q, "quantile", [NUMBER, is_whole])
     long_name = str(part.about.get("long_name", part.axis.name))
-    return stack.array(part.axis.name, with_description(values, long_name, part.about.get("units")))
+    return stack.array(
+        part.axis.name,
+        xr.Variable(values.dims, values.data, {"long_name": long_name, **part.units}),
+    )
 
 
 def level(array: xr.DataArray, p: object) -> xr.DataArray:
@@ -161,16 +166,18 @@ def moments(array: xr.DataArray) -> xr.Dataset:
         return [*found.mean, *found.std, found.covariance][: len(described)]
 
     pairs = zip(described.items(), stack.ask(kernel, [NUMBER] * len(described)), strict=True)
-    return stack.dataset({name: with_description(v, *about) for (name, about), v in pairs})
+    return stack.dataset({name: xr.Variable(v.dims, v.data, about) for (name, about), v in pairs})
 
 
-def _describe_moments(space: Space) -> dict[str, tuple[str, str | None]]:
-    """The long name and the units of each result."""
+def _describe_moments(space: Space) -> dict[str, dict[str, Any]]:
+    """The attrs of each result."""
     described = {}
     for short, long in (("mean", "mean"), ("std", "standard deviation")):
         for part in space.parts:
             text = f"{'circular ' * part.axis.periodic}{long} of {part.axis.name}"
-            described[f"{short}_{part.axis.name}"] = text, part.about.get("units")
+            units = part.units if short == "mean" else coordinates.of_difference(part.units)
+            described[f"{short}_{part.axis.name}"] = {"long_name": text, **units}
     if len(space.parts) == 2:
-        described["covariance"] = f"covariance of {' and '.join(space.names)}", space.units([1, 1])
+        text = f"covariance of {' and '.join(space.names)}"
+        described["covariance"] = {"long_name": text, "units": space.units([1, 1])}
     return described

@@ -1,6 +1,7 @@
 """Where each row lies in its sample's density, and the way back."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,22 @@ import xarray as xr
 from xbayes.aliases import Seed
 from xbayes.core import seeds
 from xbayes.core.distribution import transforms
-from xbayes.core.errors import listing
+from xbayes.core.errors import listing, warn
 from xbayes.core.integration.patches import Densities
 from xbayes.core.regions import levels
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.questions.row_kernels import RowKernel
 from xbayes.labeled.questions.rows import MatchedRows
+from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.parsing import parse_stack
-from xbayes.labeled.stack.space import Space, as_names
+from xbayes.labeled.stack.space import Dimension, Space, as_names
 from xbayes.labeled.stack.stack import with_description
+
+_TURN = "xbayes_turn"
+"""The attr that gives the place of a variable's ranks in their order."""
+
+_LAST_RANK = 1e-14
+"""A rank nearer to 1 has no digit left to say how far out its row lies."""
 
 
 def coverage(array: xr.DataArray, data: Any, by: Any) -> xr.DataArray:
@@ -36,16 +44,30 @@ def rosenblatt(array: xr.DataArray, data: Any, by: Any, order: Any, seed: Seed) 
     rows = MatchedRows.of(stack, data, by, "rosenblatt")
     is_random = seed is not None or any(axis.atom_count for axis in space.axes)
     root = seeds.entropy(seed) if is_random else 0
-    kernel = RowKernel(transforms.rosenblatt, space.axes, len(space.parts), first, root)
-    given = f" given {space.names[first]}"
-    return rows.dataset(
-        {
-            name: with_description(
-                values, f"cumulative probability of {name}{given * (i != first)}"
+    roundings = {} if seed is None else {p.axis.name: _rounding(p) for p in space.parts}
+    function = partial(transforms.rosenblatt, roundings=roundings)
+    check = partial(_warn_of_ends, [None if a.periodic else a.name for a in space.axes])
+    kernel, ranks = RowKernel(function, space.axes, len(space.parts), first, root, check), {}
+    for i, (name, values) in enumerate(zip(space.names, rows.apply(kernel), strict=True)):
+        given = f" given {space.names[first]}" * (i != first)
+        ranks[name] = with_description(values, f"cumulative probability of {name}{given}")
+        ranks[name].attrs[_TURN] = int(i != first)
+    return rows.dataset(ranks)
+
+
+def _rounding(part: Dimension) -> transforms.Rounding:
+    noted = np.ravel(part.about.get(coordinates.ROUNDING, ()))
+    return (float(noted[0]), float(noted[1])) if len(noted) == 2 else None
+
+
+def _warn_of_ends(names: Sequence[str | None], ranks: FloatArray) -> None:
+    for name, own in zip(names, ranks, strict=True):
+        if name and (count := np.count_nonzero((own == 0) | (own > 1 - _LAST_RANK))):
+            warn(
+                f"{count:,} {'rows lie' if count > 1 else 'row lies'} so far out in {name!r} that "
+                "the rank is 0 or 1. It does not say how far, and inverse_rosenblatt makes an end "
+                "of the domain of it. Rank such rows in a fit that includes them, or mask them."
             )
-            for i, (name, values) in enumerate(zip(space.names, rows.apply(kernel), strict=True))
-        }
-    )
 
 
 def inverse_rosenblatt(array: xr.DataArray, data: Any, by: Any, order: Any) -> xr.Dataset:
@@ -53,10 +75,25 @@ def inverse_rosenblatt(array: xr.DataArray, data: Any, by: Any, order: Any) -> x
     stack = parse_stack(array)
     space = stack.space
     rows = MatchedRows.of(stack, data, by, "inverse_rosenblatt", has_units=False)
-    found = rows.apply(
-        RowKernel(_checked_inverse, space.axes, len(space.parts), _first(space, order))
-    )
+    ranked = _ranked_order(space, data)
+    first = _first(space, ranked if order is None else order)
+    if ranked is not None and first != _first(space, ranked):
+        warn(
+            f"The ranks were taken in the order {listing(ranked)}, and order= gives another. That "
+            "mixes up the variables' dependence. Leave order= out."
+        )
+    found = rows.apply(RowKernel(_checked_inverse, space.axes, len(space.parts), first))
     return rows.dataset(space.as_variables(found))
+
+
+def _ranked_order(space: Space, data: Any) -> list[str] | None:
+    """The order in which `rosenblatt` made these ranks, if they say so."""
+    if not isinstance(data, Mapping):
+        return None
+    turns: dict[str, Any] = {
+        name: getattr(data.get(name), "attrs", {}).get(_TURN) for name in space.names
+    }
+    return None if None in turns.values() else sorted(turns, key=turns.__getitem__)
 
 
 def _checked_inverse(

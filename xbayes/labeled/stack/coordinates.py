@@ -49,10 +49,26 @@ START = "xbayes_start"
 SECTOR = "xbayes_sector_of"
 """The period that a truncated variable had."""
 
+ROUNDING = "xbayes_rounding"
+"""A value that the fitted rows were rounded to, and the step from there to the next."""
+
+NOTES = START, SECTOR, ROUNDING
+
+UNITS = "units", "units_metadata"
+"""The second says whether a temperature is a difference (CF 1.11, section 3.1.2)."""
+
 WEIGHTED = "_weighted"
 """The suffix of the coordinate that marks counts as sums of weights, along each density dim."""
 
 Labeled = xr.DataArray | xr.Dataset
+
+
+def of_difference(about: Mapping[Any, Any]) -> dict[str, Any]:
+    """The units of a difference between two values of a variable."""
+    units = {key: about[key] for key in UNITS if key in about}
+    if str(units.get("units_metadata")).startswith("temperature"):
+        units["units_metadata"] = "temperature: difference"
+    return units
 
 
 def stem_of(dim: Hashable) -> str:
@@ -114,7 +130,7 @@ def encode(
     dim: Hashable, axis: Axis, position: int, about: Mapping[Any, Any], labels: Any = None
 ) -> dict[Hashable, xr.Variable]:
     """The coordinates of an axis. `about` holds the variable's units and long name."""
-    stem, units = stem_of(dim), {key: about[key] for key in ["units"] if key in about}
+    stem, units = stem_of(dim), {key: about[key] for key in UNITS if key in about}
     piece = "B-spline" if axis.degree else "cell"
     checks = {POSITION: position, SIZE: axis.size, REFERENCE: axis.reference} | format_attrs([axis])
     index = {"long_name": axis.name, **about, POSITION: position}
@@ -130,7 +146,7 @@ def encode(
         attrs = {"long_name": "the reference is the Lebesgue measure", "units": "1"}
         coords[f"{stem}_lebesgue"] = np.ones(axis.size), attrs
     for mark, number in option_marks(axis).items():
-        own = units if mark in ("asinh", "period") else {"units": "1"}
+        own = of_difference(units) if mark in ("asinh", "period") else {"units": "1"}
         attrs = {"long_name": OPTION_MARKS[mark], **own}
         coords[f"{stem}_axis_{mark}"] = np.full(axis.size, number), attrs
     return {name: xr.Variable((dim,), *pair) for name, pair in coords.items()}

@@ -15,6 +15,7 @@ from xbayes.labeled.stack.quantities import (
     LEFT_EDGES,
     Column,
     as_durations,
+    as_known,
     edge_numbers,
     plain_numbers,
     split_units,
@@ -61,7 +62,8 @@ def stored(coordinate: xr.DataArray, sizes: Mapping[Any, int]) -> xr.Variable:
 def read_fitted(name: str, fitted: xr.Variable) -> Any:
     """The fitted samples' own values, which must be those that were stored."""
     attrs = {key: each for key, each in fitted.attrs.items() if key != _OWN_ZONE}
-    column = read(name, fitted.values, xr.Variable(fitted.dims, fitted.values, attrs))
+    own = xr.Variable(fitted.dims, fitted.values, attrs)
+    column = read(name, own.values, own)
     if _CHECKSUM in fitted.attrs and str(fitted.attrs[_CHECKSUM]) != _checksum(column):
         raise ValueError(
             f"The fitted values of {name!r} have changed, and with them the formula's knots, "
@@ -107,6 +109,8 @@ def read(name: str, values: Any, fitted: xr.Variable) -> Any:
             return column.to_numpy(np.int64)
         if isinstance(example, bool) and column.dtype == object:
             return column.astype("boolean").array
+        if column.dtype.kind == old.dtype.kind == "f" and values is not old:
+            return as_known(column.to_numpy(), known)
         if column.dtype.kind in "fb":
             return column.to_numpy()
         raise ValueError(f"{name!r} was fitted as a number, but is {example!r}. Give numbers.")
@@ -153,6 +157,11 @@ def _categories(name: str, column: Column, fitted: xr.Variable) -> "pd.Categoric
     levels = list(map(_LEVEL_TYPES.get(fitted.attrs.get(_LEVEL_TYPE, ""), str), texts))
     places = {key: i for keys in (texts, levels) for i, key in enumerate(keys)} | {"": -1}
     codes, labels = pd.factorize(column)
+    if (
+        fitted.attrs.get(_LEVEL_TYPE) == "floating"
+        and (numbers := typed(pd.Series(labels))).dtype.kind == "f"
+    ):
+        labels = pd.Index(as_known(numbers.to_numpy(), np.array(levels)))
     found = [places.get(label, places.get(_text(label))) for label in labels]
     if None in found:
         raise unknown_name_error(

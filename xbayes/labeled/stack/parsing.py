@@ -134,7 +134,7 @@ def read_space(
         axis, order, attrs = cells.axis, cells.order, attrs_of(array, dim)
         if stem:
             axis = coordinates.with_reference(array, dim, stem, axis, order)
-        kept = "long_name", "standard_name", "units", coordinates.START, coordinates.SECTOR
+        kept = "long_name", "standard_name", *coordinates.UNITS, *coordinates.NOTES
         about = {key: attrs[key] for key in kept if key in attrs}
         about |= {"units": cells.units} if cells.units else {}
         if stem and about.get("long_name") == stem.removesuffix(coordinates.BASIS):

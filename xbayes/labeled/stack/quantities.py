@@ -245,3 +245,16 @@ def unmasked(chunk: Array) -> Array:
     if np.ma.is_masked(chunk):
         return np.asarray(np.where(np.ma.getmaskarray(chunk), np.nan, np.ma.getdata(chunk)))
     return np.asarray(chunk)
+
+
+def as_known(values: Array, known: Array) -> Array:
+    """Numbers, with each replaced by the known one that it equals but for rounding to float32."""
+    known, values = np.unique(known).astype(float), values.astype(float)
+    with np.errstate(over="ignore"):
+        keys, wanted = (each.astype(np.float32).astype(float) for each in (known, values))
+    if not len(known):
+        return values
+    at = np.searchsorted(keys, wanted).clip(max=len(known) - 1)
+    # One of the two must be what float32 holds. Whole numbers are meant as they are.
+    is_rounded = (keys[at] == wanted) & ((values == wanted) | (known[at] == wanted))
+    return np.where(is_rounded & (wanted % 1 != 0) & ~np.isin(values, known), known[at], values)

@@ -31,6 +31,11 @@ class Dimension:
         dim = f"{axis.name}{coordinates.BASIS}" if axis.degree else axis.name
         return Dimension(dim, axis, self.about, self.position)
 
+    @property
+    def units(self) -> dict[str, Any]:
+        """The attrs that give the units of its values."""
+        return {key: self.about[key] for key in coordinates.UNITS if key in self.about}
+
     def need_units_of(self, other: "Dimension") -> None:
         """Insist that two densities do not name different units for this variable."""
         name, units = self.axis.name, [each.about.get("units") for each in (self, other)]
@@ -113,7 +118,10 @@ class Space:
     def as_variables(self, values: Sequence[xr.Variable]) -> dict[str, xr.Variable]:
         """Values of each variable, under its name and with its attrs."""
         pairs = zip(self.parts, values, strict=True)
-        return {p.axis.name: xr.Variable(v.dims, v.data, dict(p.about)) for p, v in pairs}
+        variables = {p.axis.name: xr.Variable(v.dims, v.data, dict(p.about)) for p, v in pairs}
+        for each in variables.values():
+            each.attrs.pop(coordinates.ROUNDING, None)
+        return variables
 
     def select(self, i: int) -> "Space":
         """The space of one variable."""

@@ -84,12 +84,17 @@ def days_since(origin: np.datetime64, times: Array) -> FloatArray:
     return np.asarray((seconds - start) / _DAY + ((times - seconds) - (origin - start)) / _DAY)
 
 
+def in_calendar(date: Any, calendar: str) -> Any:
+    """A date of cftime, from text or from the year, month and day of another."""
+    return xr.date_range(str(date), periods=1, calendar=calendar, use_cftime=True)[0]
+
+
 def calendar_days_since(origin: Any, dates: "pd.Series[Any]") -> FloatArray:
     """Days in the calendar of a date of cftime. Other dates count by their year, month and day."""
 
     def days(date: Any) -> float:
         if getattr(date, "calendar", None) != origin.calendar:
-            date = xr.date_range(str(date), periods=1, calendar=origin.calendar, use_cftime=True)[0]
+            date = in_calendar(date, origin.calendar)
         return float((date - origin) / datetime.timedelta(days=1))
 
     return dates.map(days, na_action="ignore").to_numpy(float, na_value=np.nan)

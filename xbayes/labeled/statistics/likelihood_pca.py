@@ -15,6 +15,7 @@ from xbayes.core.joint.common_basis import deviance, expected
 from xbayes.core.joint.low_rank import FITTED_TO, LowRank, fit_low_rank, fit_scores
 from xbayes.core.likelihood.auto_knots import shared_spans
 from xbayes.core.likelihood.basis import PenaltyBases
+from xbayes.core.likelihood.goodness_of_fit import spread_misses
 from xbayes.core.space import geometry
 from xbayes.core.statistics.pca import Principal, part_squares
 from xbayes.core.typing import Array, FloatArray
@@ -35,6 +36,14 @@ from xbayes.labeled.stack.passes import Passes, by_column, by_name
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.statistics import pca as results
 
+_MISSTATED = math.log(1.5)
+"""A few components miss each sample somewhat. A standard deviation must be off by this to warn."""
+
+_REMEDY = (
+    "A few components keep each sample's bulk, and not its tails. Use more, or take such numbers "
+    "from .bayes.estimate() and not from reconstruct."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class _Analysis:
@@ -54,13 +63,16 @@ class _Analysis:
         model = passes.once(self._fit, some(passes, *inputs), [MODEL])[0]
         rows, each = {"xbayes row": self.rank + 1}, Output({"component": self.rank})
         square = Output(rows | {"xbayes column": self.rank + 1}, summed=True)
-        outputs = [each, square, *[replace(NUMBER, summed=True)] * 3]
+        outputs = [each, square, *[replace(NUMBER, summed=True)] * 3, verdicts.MISFIT]
         scoring = partial(replace(passes, step=self.step).samples, second_pass=True)
-        scores, moments, squares, left, null = scoring(self._score, [*inputs, model], outputs)
+        scores, moments, squares, left, null, misfit = scoring(
+            self._score, [*inputs, model], outputs
+        )
         named = self.outputs | {"turn": Output(rows | each.sizes)}
         fit = by_name(passes.once, self._turn, [model, moments, squares], named)
         scores = passes.samples(self._turned, [scores, fit["turn"]], [each])[0]
-        return fit | {"scores": scores, "explained_deviance": 1 - left / null.where(null > 0)}
+        explained = 1 - left / null.where(null > 0)
+        return fit | {"scores": scores, "explained_deviance": explained, "misfit": misfit}
 
     def _fit(self, values: FloatArray, rows: Array, weights: FloatArray) -> list[LowRank | None]:
         kept, samples = self.read.present(values)
@@ -73,14 +85,18 @@ class _Analysis:
     ) -> list[Any]:
         (kept, samples), model = self.read(block, sizes), models[0]
         scores, weights = np.full((len(block), self.rank), np.nan), weights[kept]
+        misfit = np.full(len(block), "", object)
         self.tick(len(block))
         if model is None or not kept.any():
-            return [scores, 0, 0, 0, 0]
+            return [scores, 0, 0, 0, 0, misfit]
         scores[kept] = fit_scores(samples, model.splines, model.levels)
         rows = np.hstack([np.ones((len(samples), 1)), scores[kept]])
         fitted = expected(samples, np.tensordot(rows, model.splines, 1), model.levels)
         left, null = (weights @ deviance(samples, a) for a in (fitted, model.common.null(samples)))
-        return [scores, rows.T * weights @ rows, weights @ weights, left, null]
+        for i in range(len(samples.cells)):
+            for row, miss in spread_misses(samples, fitted, i, np.inf, _MISSTATED):
+                misfit[np.flatnonzero(kept)[row]] = f"{miss}. {_REMEDY}"
+        return [scores, rows.T * weights @ rows, weights @ weights, left, null, misfit]
 
     def _turn(self, model: LowRank | None, moments: FloatArray, squares: float) -> dict[str, Any]:
         if model is None:
@@ -129,12 +145,14 @@ def pca(
     results.component_count(rank, sizes, space := evidence.space)
     shared = results.outputs_of(space, rank) | {"converged": verdicts.CONVERGED}
     outputs = shared | {"scores": Output(sizes | {"component": rank}), "explained_deviance": NUMBER}
+    outputs["misfit"] = replace(verdicts.MISFIT, sizes=sizes)
     inputs = [stack.variable, counts.sizes, algebra.sample_weights(stack, weights)]
     with evidence.progress(options.progress) as tick:
         job = _Analysis(
             evidence.read, evidence.bases, space, rank, samples, evidence.step, tick, shared
         )
         fit = by_name(partial(by_column, stack, tuple(sizes)), job, inputs, outputs)
+    del fit["misfit"]
     result = results.label_pca(stack, fit, space)
     result["explained_variance"].attrs["long_name"] = "variance of the scores"
     result["explained_variance_ratio"].attrs["long_name"] = "share of the variance within the model"
@@ -175,7 +193,7 @@ def project(result: xr.Dataset, array: xr.DataArray, sample_size: PerSample | No
             raise ValueError(
                 f"The counts of {cells.name!r} have another domain, scale, period or atoms than "
                 f"the PCA, which spans {spline.breaks[0]:.10g} to {spline.breaks[-1]:.10g}. Count "
-                "them alike."
+                "them alike, with like=."
             )
     dims, variance = [part.dim for part in parts], result["explained_variance"]
     variance = variance if "component" in variance.dims else variance.expand_dims("component")

@@ -85,7 +85,9 @@ def regress_observations(
     stack = replace(stack, samples=rows.data.samples)
     report = Report.of(design, evidence.space, flips, root)
     count = math.prod(evidence.shape[:-1])
-    with progress_bar(count, "fits", False if rows.data.is_lazy else options.progress) as bar:
+    with progress_bar(
+        count, "fits", False if rows.data.is_lazy or rows.data.stays_lazy else options.progress
+    ) as bar:
         kernel = _Fit(
             read=evidence.read,
             bases=evidence.bases,
@@ -93,7 +95,7 @@ def regress_observations(
             effects=design.model.effects,
             report=report,
             is_sized=sizes is not None,
-            tick=no_tick if rows.data.is_lazy else bar.update,
+            tick=no_tick if rows.data.is_lazy or rows.data.stays_lazy else bar.update,
         )
         inputs = [stack.per_sample(1 if sizes is None else sizes, "sample_size")]
         outputs = {"r_squared": NUMBER, **report.outputs}

@@ -1,0 +1,51 @@
+"""Pooled fits of small groups, against the laws that they were drawn from."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import xbayes
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def pooled(values, **options):
+    data = xr.Dataset({"x": (("g", "i"), values)})
+    return xbayes.estimate_observations(data, "x", dim="i", pool=True, **options)
+
+
+@pytest.mark.parametrize("rows", [5, 8, 29])
+@pytest.mark.parametrize("apart", [0.5, 10, 30])
+@pytest.mark.parametrize("law", [stats.norm(), stats.gamma(4, scale=0.5)], ids=["normal", "gamma"])
+def test_groups_keep_their_width_however_far_apart_they_lie(rows, apart, law):
+    rng = np.random.default_rng(rows)
+    fits = pooled(apart * rng.normal(size=(80, 1)) + law.rvs((80, rows), random_state=rng))
+    assert 0.7 < fits.bayes.moments().std_x.median() < 1.3
+
+
+def test_on_a_log_scale_no_group_takes_its_deviation_from_the_outliers_of_others():
+    logs = np.random.default_rng(0).normal(0, 0.4, (30, 100))
+    logs[:3, :6] += 3.5
+    found = pooled(np.exp(logs), scale="log").bayes.moments().std_x[3:]
+    assert (found / np.exp(logs[3:]).std(axis=1)).max() < 1.3
+
+
+def test_a_rare_mode_that_all_groups_share_is_kept_by_those_that_saw_none_of_it():
+    rng = np.random.default_rng(0)
+    is_far = rng.random((100, 8)) < 0.05
+    shares = pooled(rng.normal(size=is_far.shape) + 8 * is_far).bayes.probability(x=(4, None))
+    assert 0.025 < shares[~is_far.any(axis=1)].median() < 0.075
+
+
+def test_a_group_that_lies_apart_still_borrows_its_width():
+    values = np.random.default_rng(0).normal(size=(40, 12))
+    values[0] = 6 + 0.45 * stats.zscore(values[0])
+    assert 0.8 < pooled(values).bayes.moments().std_x[0] < 1.3
+
+
+def test_a_group_of_another_shape_in_the_same_place_keeps_that_shape():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(40, 300))
+    values[0] = rng.choice([-0.95, 0.95], 300) + 0.3 * values[0]
+    assert pooled(values).bayes.probability(x=(-0.3, 0.3))[0] < 0.05
