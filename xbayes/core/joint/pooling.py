@@ -44,9 +44,9 @@ _EM_STEPS, _SHRINKAGE = 15, 8.0
 """The steps that learn the covariance of the first functions, and the samples that its diagonal
 start counts as. Less lets each sample's noise widen the prior in its own direction."""
 
-_BORROWED = 0.5
-"""A sample's tail begins where like samples have fewer rows than this beyond. More costs held-out
-likelihood; less lets a trace of another sample's mode rule a standard deviation."""
+_BORROWED = 0.02
+"""A sample's tail begins where less than this share of like samples have rows beyond. More costs
+held-out likelihood; less lets a trace of another sample's mode rule a standard deviation."""
 
 _WIDTHS_DIFFER = 0.3
 """The share by which the samples' precisions are first taken to differ. With less, that weight
@@ -202,12 +202,13 @@ class StackPrior:
 
         `likeness` is its log-likelihood under each.
         """
-        weights, counts = np.exp(likeness - likeness.max(axis=1, keepdims=True)), []
+        weights, counts = scipy.special.softmax(likeness, axis=1), []
         for own, theirs, cells in zip(
             samples.marginals, self.example_counts, samples.cells, strict=True
         ):
-            borrowed = (weights @ theirs)[:, cells.interval]
-            beyond = np.minimum(borrowed.cumsum(axis=1), borrowed[:, ::-1].cumsum(axis=1)[:, ::-1])
+            below = theirs[:, cells.interval].cumsum(axis=1)
+            above = theirs[:, cells.interval][:, ::-1].cumsum(axis=1)[:, ::-1]
+            beyond = np.minimum(weights @ (below > 0), weights @ (above > 0))
             counts.append(own.copy())
             counts[-1][:, cells.interval] += 1e-12 * (beyond > _BORROWED)
         return Tails(counts, is_borrowed=True)
