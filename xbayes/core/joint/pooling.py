@@ -44,7 +44,7 @@ _EM_STEPS, _SHRINKAGE = 15, 8.0
 """The steps that learn the covariance of the first functions, and the samples that its diagonal
 start counts as. Less lets each sample's noise widen the prior in its own direction."""
 
-_BORROWED = 0.02
+_BORROWED = 0.05
 """A sample's tail begins where less than this share of like samples have rows beyond. More costs
 held-out likelihood; less lets a trace of another sample's mode rule a standard deviation."""
 
