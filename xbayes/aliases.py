@@ -86,6 +86,9 @@ _Grouping: TypeAlias = Hashable | Mapping[Any, Sequence[Any] | ArrayLike]
 GroupBy: TypeAlias = _Grouping | Sequence[_Grouping]
 """A name, a dict of edges by name, or a list of those."""
 
+Cluster: TypeAlias = _Grouping | None
+"""What labels rows that may depend on each other: a name, or a dict of its edges."""
+
 BinRule: TypeAlias = Literal["auto", "doane", "fd", "rice", "scott", "sqrt", "stone", "sturges"]
 """The name of one of NumPy's rules for the number of cells."""
 

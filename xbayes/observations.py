@@ -10,6 +10,7 @@ from xbayes.aliases import (
     Atoms,
     AutoKnots,
     Cells,
+    Cluster,
     Domain,
     GroupBy,
     Knots,
@@ -54,6 +55,7 @@ class _Estimating(_Shared, total=False):
     weights: ObservationWeights | None
     knots: AutoKnots
     sample_size: SampleSize
+    cluster: Cluster
     pool: Names | bool
     formula: str | None
     draws: int
@@ -179,6 +181,7 @@ def estimate_observations(
     knots: AutoKnots = "auto",
     degree: PerVariable[int] = DEGREE,
     sample_size: SampleSize = None,
+    cluster: Cluster = None,
     pool: Names | bool = False,
     formula: str | None = None,
     draws: int = 0,
@@ -265,6 +268,7 @@ def regress_observations(
     knots: AutoKnots = "auto",
     degree: PerVariable[int] = DEGREE,
     sample_size: SampleSize = None,
+    cluster: Cluster = None,
     permutations: int = 999,
     seed: Seed = None,
     progress: bool | None = None,

@@ -1,5 +1,9 @@
 """Inverting batches of positive definite matrices."""
 
+import ctypes
+from collections.abc import Callable
+from functools import cache
+
 import numpy as np
 
 from xbayes.core.typing import FloatArray
@@ -7,19 +11,50 @@ from xbayes.core.typing import FloatArray
 _JITTER = 1e-11
 """Added to a diagonal, relative to itself. More survives rounding, and slows Newton's method."""
 
-_SMALL = 16
-"""The size up to which LAPACK beats matrix products."""
+_SMALL, _LARGE = 16, 48
+"""Up to the first size NumPy factors a batch best, and beyond the second a call for each does."""
 
 
 def inverse_cholesky(matrices: FloatArray) -> FloatArray:
     """W with WᵀW = matrices⁻¹, in place.
 
-    NumPy has no triangular solver, and SciPy's holds the GIL. So this factors by halves, with
-    most of the work in matrix products.
+    NumPy has no triangular solver. So small matrices are factored by halves, with most of the work
+    in matrix products.
     """
     np.einsum("nii->ni", matrices)[...] *= 1 + _JITTER
-    _invert_halves(matrices)
+    if matrices.shape[1] <= _LARGE:
+        _invert_halves(matrices)
+        return matrices
+    for matrix in matrices:
+        _invert_large(matrix)
     return matrices
+
+
+@cache
+def _lapack(name: str) -> Callable[..., None]:
+    """A routine of SciPy's LAPACK, by its address. SciPy's own wrappers would hold the GIL."""
+    from scipy.linalg import cython_lapack
+
+    capsule, api = vars(cython_lapack)["__pyx_capi__"][name], ctypes.pythonapi
+    label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", api)
+    )
+    return ctypes.CFUNCTYPE(None)(pointer(capsule, label(capsule)))
+
+
+def _invert_large(matrix: FloatArray) -> None:
+    m, diagonal, status = np.ascontiguousarray(matrix), np.diag(matrix).copy(), ctypes.c_int()
+    size = ctypes.byref(ctypes.c_int(len(m)))
+    arguments = size, ctypes.c_void_p(m.ctypes.data), size, ctypes.byref(status)
+    # Fortran's upper triangle is the lower one here.
+    _lapack("dpotrf")(b"U", *arguments)
+    if status.value:
+        matrix[...] = np.triu(m, 1) + np.triu(m, 1).T + np.diag(diagonal)
+        _invert_halves(matrix[None])
+    else:
+        _lapack("dtrtri")(b"U", b"N", *arguments)
+        np.multiply(m, np.tri(len(m), dtype=bool), out=matrix)
 
 
 def _invert_small(m: FloatArray) -> FloatArray:

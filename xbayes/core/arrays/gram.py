@@ -4,13 +4,12 @@ That is array regression (Currie, Durbán and Eilers 2006). Each pair is kept on
 is *packed*: it has an axis of pairs for each axis of functions.
 """
 
-import math
 from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 
-from xbayes.core.arrays.tensor import contract_each, flat
+from xbayes.core.arrays.tensor import flat
 from xbayes.core.typing import Array, FloatArray
 
 
@@ -31,14 +30,16 @@ def pair_products(functions: FloatArray) -> FloatArray:
     return products
 
 
-def packed_gram(weights: FloatArray, functions: Sequence[FloatArray]) -> FloatArray:
-    """Σ weight · f · g over a grid, for all products f and g of one function for each axis."""
-    return contract_each(weights, [pair_products(each) for each in functions])
-
-
-def unpacked(packed: FloatArray, places: Sequence[Array]) -> FloatArray:
-    """The matrices among some products, which are given by their functions on each axis."""
+def packing(places: Sequence[Array]) -> Array:
+    """Where the entries among some products lie in a packed matrix. The products are given by
+    their functions on each axis, of which the last must occur."""
     index = np.zeros((), np.intp)
-    for pairs, own in zip(packed.shape[1:], places, strict=True):
-        index = index * pairs + _pairs(math.isqrt(2 * pairs))[2][own[:, None], own]
+    for own in places:
+        first, _, table = _pairs(int(own.max()) + 1)
+        index = index * len(first) + table[own].take(own, axis=1)
+    return index
+
+
+def unpacked(packed: FloatArray, index: Array) -> FloatArray:
+    """The matrices at a `packing`."""
     return np.asarray(np.take(flat(packed), index, axis=1, mode="clip"))

@@ -9,12 +9,11 @@ import numpy as np
 import scipy
 
 from xbayes.core.arrays.tensor import contract_each, flat
-from xbayes.core.joint.linear import Batch, LinearLikelihood
+from xbayes.core.joint.linear import LinearLikelihood, SampleBatch
 from xbayes.core.joint.voids import Voids, find_voids
 from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis
 from xbayes.core.likelihood.estimation import CAUTION, Problems
 from xbayes.core.likelihood.log_spline import Likelihood
-from xbayes.core.likelihood.newton import first_barrier
 from xbayes.core.likelihood.penalty import Penalty, roughness_penalty
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
@@ -108,10 +107,10 @@ class CommonBasis:
 
     def batches(
         self, samples: Samples, size: int, levels: Array, origins: FloatArray | None = None
-    ) -> list[Batch]:
+    ) -> list[SampleBatch]:
         """The same, with levels for each sample."""
         return [
-            Batch(
+            SampleBatch(
                 rows,
                 self.likelihood(
                     samples.take(rows), size, own, None if origins is None else origins[rows]
@@ -147,8 +146,8 @@ class CommonBasis:
         splines = self.splines(columns @ fit.theta.reshape(self.size, -1).T)
         if not (voids := find_voids(samples, splines, fit.levels[0].max(axis=0).tolist())):
             return fit
-        barrier = _REFIT * first_barrier(samples.totals.sum(keepdims=True))
-        start = replace(fit, parameters=fit.parameters[:, :0], barrier=barrier)
+        totals = _REFIT * samples.totals.sum(keepdims=True)
+        start = Progress.start(fit.theta, fit.parameters[:, :0], totals, fit.sizes[0], fit.levels)
         fixed = Penalty.fixed(penalty.precision(fit.parameters))
         search = self.linear_search(samples, columns, fixed, start, tick, voids)
         return replace(search, most=fit.sizes[0], is_rough=True).finish()

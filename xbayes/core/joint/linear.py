@@ -8,10 +8,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xbayes.core.arrays.cholesky import inverse_cholesky
-from xbayes.core.arrays.gram import pair_products, unpacked
+from xbayes.core.arrays.gram import packing, pair_products, unpacked
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.likelihood.log_spline import Likelihood, LogSpline
-from xbayes.core.likelihood.newton import Evaluation, Inverse
+from xbayes.core.likelihood.objective import Evaluation, Inverse, factoring_cost
 from xbayes.core.typing import Array, FloatArray
 
 _RULED = 0.1
@@ -30,6 +30,11 @@ class Reparametrized:
         """The rows of each sample."""
         return self.samples.totals
 
+    @property
+    def factoring_cost(self) -> float:
+        """About the evaluations that take as long as `invert`."""
+        return self.samples.factoring_cost
+
     def take(self, rows: Array) -> Self:
         """Some of the samples."""
         return replace(self, samples=self.samples.take(rows))
@@ -39,26 +44,26 @@ class Reparametrized:
         return self.samples.aliasing(at)
 
 
-class Batch(NamedTuple):
+class SampleBatch(NamedTuple):
     """Some samples of a stack, which share a quadrature."""
 
     rows: Array
     likelihood: Likelihood
 
 
-def evaluate_each(batches: Sequence[Batch], theta: FloatArray) -> Evaluation:
-    """For each sample. The parts are those of one batch after the other."""
+def evaluate_each(batches: Sequence[SampleBatch], theta: FloatArray) -> Evaluation:
+    """For each sample. The points are those of each batch."""
     found = [likelihood.evaluate(theta[rows]) for rows, likelihood in batches]
     return Evaluation(
         value=in_order(batches, [at.value for at in found]),
         gradient=in_order(batches, [at.gradient for at in found]),
         misfit=in_order(batches, [at.misfit for at in found]),
         log_integral=in_order(batches, [at.log_integral for at in found]),
-        parts=[part for at in found for part in at.parts],
+        points=[each for at in found for each in at.points],
     )
 
 
-def in_order(batches: Sequence[Batch], values: Sequence[FloatArray]) -> FloatArray:
+def in_order(batches: Sequence[SampleBatch], values: Sequence[FloatArray]) -> FloatArray:
     """Join values of the batches in the order of the samples."""
     whole = np.empty((sum(map(len, values)), *values[0].shape[1:]))
     for (rows, _), own in zip(batches, values, strict=True):
@@ -67,25 +72,31 @@ def in_order(batches: Sequence[Batch], values: Sequence[FloatArray]) -> FloatArr
 
 
 def by_batch(
-    batches: Sequence[Batch], at: Evaluation
+    batches: Sequence[SampleBatch], at: Evaluation
 ) -> Iterator[tuple[Array, Likelihood, Evaluation]]:
-    """Each batch, with an evaluation that has its own parts."""
-    count = len(at.parts) // len(batches)
-    for i, (rows, likelihood) in enumerate(batches):
-        yield rows, likelihood, at._replace(parts=at.parts[i * count : (i + 1) * count])
+    """Each batch, with an evaluation that has its own points."""
+    for (rows, likelihood), own in zip(batches, at.points, strict=True):
+        yield rows, likelihood, at._replace(points=[own])
 
 
 @dataclass(frozen=True, eq=False)
 class LinearLikelihood:
     """One problem for all samples, whose coefficients run over (function, column)."""
 
-    batches: Sequence[Batch]
+    batches: Sequence[SampleBatch]
     columns: FloatArray
 
     @cached_property
     def totals(self) -> FloatArray:
         """The rows of all samples."""
         return np.array([sum(likelihood.totals.sum() for _, likelihood in self.batches)])
+
+    @property
+    def factoring_cost(self) -> float:
+        """About the evaluations that take as long as `invert`."""
+        points = sum(len(rows) * each.spline.areas.size for rows, each in self.batches)
+        size = len(self.batches[0].likelihood.spline.active)
+        return factoring_cost(size * self.columns.shape[1], points)
 
     def take(self, rows: Array) -> Self:
         """The one problem."""
@@ -109,13 +120,13 @@ class LinearLikelihood:
         pairs, packed, sums = pair_products(self.columns.T), [], []
         for rows, spline, weights in self._weights(at, barrier):
             if len(rows) > len(pairs):
-                own, places = spline.packed_gram(np.tensordot(pairs[:, rows], weights, 1))
+                own = spline.packed_gram(np.tensordot(pairs[:, rows], weights, 1))
             else:
-                own, places = spline.packed_gram(weights)
+                own = spline.packed_gram(weights)
                 own = np.tensordot(pairs[:, rows], own, 1)
             packed.append(own)
             sums.append(spline.sums(weights) / np.sqrt(flat(weights).sum(axis=1, keepdims=True)))
-        gram = _by_columns(unpacked(reduce(np.add, packed), places))
+        gram = _by_columns(unpacked(reduce(np.add, packed), spline.packing))
         means = flat(in_order(self.batches, sums)[:, :, None] * self.columns[:, None, :])
         gram -= means.T @ means
         return gram
@@ -144,7 +155,7 @@ class LinearLikelihood:
     def aliasing(self, at: Evaluation) -> FloatArray:
         """The worst of the samples', since one is enough to lead all astray."""
         each = [likelihood.aliasing(own) for _, likelihood, own in by_batch(self.batches, at)]
-        return np.asarray(np.concatenate(each).max(axis=0, keepdims=True))
+        return np.asarray(np.concatenate(each).max(keepdims=True))
 
     def _weights(
         self, at: Evaluation, barrier: FloatArray
@@ -158,6 +169,10 @@ class MixedLikelihood(LinearLikelihood):
     """The same with a deviation for each sample: after the `shared` columns, each has its own."""
 
     shared: int
+
+    @property
+    def factoring_cost(self) -> float:
+        return self.batches[0].likelihood.factoring_cost
 
     def invert(self, at: Evaluation, barrier: FloatArray, precision: FloatArray) -> Inverse:
         """Each deviation is eliminated by itself, so the time grows only as the samples do."""
@@ -198,7 +213,7 @@ def _by_columns(matrices: FloatArray) -> FloatArray:
     """From a matrix for each pair of columns to a batch of one over (function, column)."""
     pairs, size, _ = matrices.shape
     count = int((2 * pairs) ** 0.5)
-    blocks = unpacked(np.moveaxis(matrices, 0, -1).reshape(-1, pairs), [np.arange(count)])
+    blocks = unpacked(np.moveaxis(matrices, 0, -1).reshape(-1, pairs), packing([np.arange(count)]))
     return (
         blocks.reshape(size, size, count, count).transpose(0, 2, 1, 3).reshape(1, size * count, -1)
     )

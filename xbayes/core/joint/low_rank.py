@@ -6,11 +6,11 @@ import numpy as np
 
 from xbayes.core.arrays.tensor import contract_each, flat
 from xbayes.core.joint.common_basis import CommonBasis, Tick
-from xbayes.core.joint.linear import Batch, Reparametrized
+from xbayes.core.joint.linear import Reparametrized, SampleBatch
 from xbayes.core.joint.voids import Voids, find_voids
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.log_spline import LogSpline
-from xbayes.core.likelihood.newton import Evaluation, Inverse
+from xbayes.core.likelihood.objective import Evaluation, Inverse
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import Progress, Search
@@ -30,6 +30,10 @@ class _ScoreLikelihood(Reparametrized):
 
     directions: FloatArray
     values: FloatArray
+
+    @property
+    def factoring_cost(self) -> float:
+        return 0
 
     def evaluate(self, theta: FloatArray) -> Evaluation:
         at = self.samples.evaluate(theta @ self.directions)
@@ -67,7 +71,7 @@ def _scores(
         )
         values = flat(contract_each(directions, [rule.basis for rule in rules]))
         own = samples.take(rows).likelihood_of(spline)
-        own = voids.lifted(Batch(voids.rows[rows], own)).likelihood if voids else own
+        own = voids.lifted(SampleBatch(voids.rows[rows], own)).likelihood if voids else own
         return _ScoreLikelihood(own, flat(directions), values)
 
     theta = np.zeros((count, len(splines)))
@@ -103,7 +107,7 @@ def fit_low_rank(
         scores, turn = _standardized(
             _scores(samples, _splines(common, functions), levels, scores), weights
         )
-        found = replace(found, theta=(turn @ functions).T.reshape(1, -1))
+        found = replace(found, theta=(turn @ functions).T.reshape(1, -1), rounds=0 * found.rounds)
         if found.value[0] - last < _SETTLED * weighted.totals.sum():
             break
         last = found.value[0]

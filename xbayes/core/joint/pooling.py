@@ -16,18 +16,18 @@ from xbayes.core.arrays.tensor import flat
 from xbayes.core.joint.common_basis import CommonBasis, Tick, by_column
 from xbayes.core.joint.design_matrix import Standardized, standardize
 from xbayes.core.joint.linear import (
-    Batch,
     MixedLikelihood,
     Reparametrized,
+    SampleBatch,
     by_batch,
     evaluate_each,
     in_order,
 )
 from xbayes.core.likelihood.basis import PenaltyBases
-from xbayes.core.likelihood.estimation import Estimates, finish
-from xbayes.core.likelihood.newton import Evaluation, Inverse
+from xbayes.core.likelihood.estimation import Estimates, lower_and_check
+from xbayes.core.likelihood.objective import Evaluation, Inverse
 from xbayes.core.likelihood.penalty import Penalty
-from xbayes.core.likelihood.posterior import draw_each
+from xbayes.core.likelihood.posterior import Resampling, SingleFits
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search
 from xbayes.core.likelihood.tails import Tails
@@ -150,7 +150,7 @@ class StackPrior:
         self,
         samples: Samples,
         matrix: FloatArray,
-        rngs: Sequence[np.random.Generator] = (),
+        resamplings: Sequence[Resampling] = (),
         draws: int = 0,
     ) -> Estimates:
         """The fits of samples with these rows of the design. An incomplete row is the mean one."""
@@ -158,10 +158,11 @@ class StackPrior:
         columns[np.isnan(matrix).any(axis=1)] = np.eye(1, columns.shape[1])
         means, penalty = columns @ self.beta, self.penalty.take(np.zeros(len(samples), int))
 
+        def likelihood_of(rows: Array, data: Samples, size: int, levels: Levels) -> _Whitened:
+            return _Whitened(common.likelihood(data, size, levels, means[rows]), self.root)
+
         def likelihood(rows: Array, size: int, levels: Levels) -> _Whitened:
-            return _Whitened(
-                common.likelihood(samples.take(rows), size, levels, means[rows]), self.root
-            )
+            return likelihood_of(rows, samples.take(rows), size, levels)
 
         likeness = flat(samples.moments) @ self.example_logs.T
         nearest = likeness.argmax(axis=1)
@@ -178,15 +179,14 @@ class StackPrior:
 
         splines = to_splines(np.arange(len(samples)), found.theta)
         tails = self._tails(samples, likeness)
-        log_likelihood, misses = finish(splines, samples, found.levels, tails)
+        log_likelihood, misses = lower_and_check(splines, samples, found.levels, tails)
         if draws:
             precision = penalty.precision(found.parameters)
             of_mean = columns**2 @ self.beta_variance
             of_mean[:, : len(self.root)] /= np.diag(self.root) ** 2
             precision /= _DRAW_WIDENING * (1 + precision * of_mean)
-            splines = draw_each(
-                samples, likelihood, to_splines, precision, found, rngs, draws, tails
-            )
+            fits = SingleFits(samples, likelihood_of, to_splines, precision, found, tails)
+            splines = fits.draws(resamplings, draws)
         return Estimates(
             splines=splines,
             weights=np.full((len(samples), len(common.pooled.penalty.center) - 1), np.nan),
@@ -233,16 +233,9 @@ class _Whitened(Reparametrized):
         half = _turned(self.samples.information(at, barrier), self.root.T)
         return Inverse.of(_turned(half.swapaxes(1, 2), self.root.T), precision)
 
-    def resampled(self, theta: FloatArray, origins: FloatArray, rng: np.random.Generator) -> Self:
-        both = _turned(theta, self.root), _turned(origins, self.root)
-        return replace(self, samples=self.samples.resampled(*both, rng))
-
-    def on_points_of(self, original: Self) -> Self:
-        return replace(self, samples=self.samples.on_points_of(original.samples))
-
 
 def _covariance_root(
-    batches: Sequence[Batch],
+    batches: Sequence[SampleBatch],
     at: Evaluation,
     deviations: FloatArray,
     precision: FloatArray,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xbayes.core.arrays.tensor import margin
-from xbayes.core.joint.linear import Batch
+from xbayes.core.joint.linear import SampleBatch
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import batches
 from xbayes.core.likelihood.tails import point_masses
@@ -35,14 +35,14 @@ class Voids(NamedTuple):
     lifts: Sequence[FloatArray]
     rows: Array
 
-    def lifted(self, batch: Batch) -> Batch:
+    def lifted(self, batch: SampleBatch) -> SampleBatch:
         """The likelihood in which that mass counts so."""
         rows, spline = batch.rows, batch.likelihood.spline
         lifts = [
             np.array([np.interp(rule.points, points, lift[row]) for row in rows])
             for rule, points, lift in zip(spline.rules, self.points, self.lifts, strict=True)
         ]
-        return Batch(rows, replace(batch.likelihood, spline=replace(spline, lifts=lifts)))
+        return SampleBatch(rows, replace(batch.likelihood, spline=replace(spline, lifts=lifts)))
 
 
 def find_voids(samples: Samples, splines: FloatArray, levels: Levels) -> Voids | None:

@@ -70,7 +70,7 @@ class AxisBases:
         nodes = spline.unit_nodes[spline.interval]
         self._nodes = np.unwrap(nodes, period=1) if spline.periodic else nodes
         self._interpolate = np.linalg.inv(spline.basis(nodes)[:, spline.interval])
-        self.warps = None if spline.periodic else warps_of(cells, spline)
+        self.warps = None if spline.periodic else warps_of(cells).followed_by(spline.unit_breaks)
         self.ranks = np.r_[: len(nodes), [1] * spline.atom_count].astype(int)
 
     def shares(self, marginal: FloatArray) -> FloatArray:

@@ -10,7 +10,7 @@ from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis
 from xbayes.core.likelihood.goodness_of_fit import find_misses
 from xbayes.core.likelihood.log_spline import Likelihood
 from xbayes.core.likelihood.penalty import Penalty, roughness_penalty
-from xbayes.core.likelihood.posterior import draw_each
+from xbayes.core.likelihood.posterior import Resampling, SingleFits
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
 from xbayes.core.likelihood.tails import Tails
@@ -28,9 +28,6 @@ little, since the weights are fitted too."""
 
 CAUTION = 0.9
 """A start's precision over its sample's. From a narrow one, steps overshoot."""
-
-_COMPARED_AFTER = 6
-"""The steps after which two warps are compared. More choose a little better, and cost time."""
 
 
 class Estimates(NamedTuple):
@@ -82,8 +79,20 @@ class Problems:
 
     def likelihood(self, rows: Array, size: int, levels: Levels) -> Likelihood:
         """That of some samples, in their first functions."""
-        samples, basis = self.samples.take(rows), self.basis.take(rows)
-        return samples.likelihood(basis, levels, self.mean[rows], self.bases.sequence[:size])
+        return self._likelihood_of(rows, self.samples.take(rows), size, levels)
+
+    def _likelihood_of(self, rows: Array, data: Samples, size: int, levels: Levels) -> Likelihood:
+        basis, active = self.basis.take(rows), self.bases.sequence[:size]
+        return data.likelihood(basis, levels, self.mean[rows], active)
+
+    def fitted(self, found: Progress, tails: Tails) -> SingleFits:
+        """Their fits, ready for draws."""
+
+        def to_splines(rows: Array, theta: FloatArray) -> FloatArray:
+            return self.take(rows).splines(theta)
+
+        precision = self.penalty.relaxed(found.parameters, found.variance, len(self.bases.axes))
+        return SingleFits(self.samples, self._likelihood_of, to_splines, precision, found, tails)
 
     @property
     def search(self) -> Search:
@@ -98,19 +107,21 @@ class Problems:
 
 
 def estimate(
-    bases: PenaltyBases, samples: Samples, rngs: Sequence[np.random.Generator] = (), draws: int = 0
+    bases: PenaltyBases, samples: Samples, resamplings: Sequence[Resampling] = (), draws: int = 0
 ) -> Estimates:
-    """Fit each sample. With `draws`, the splines are that many for each, from its generator.
+    """Fit each sample. With `draws`, the splines are that many for each.
 
     One that fails is simplified, and fitted again.
     """
-    found = _estimate(bases, samples, samples, rngs, draws)
+    found = _estimate(bases, samples, samples, resamplings, draws)
     if len(rows := np.flatnonzero(~found.converged)):
-        failed = samples.take(rows)
-        again = _estimate(
-            bases, failed.simplified(), failed, [rngs[int(row)] for row in rows if draws], draws
+        failed, own = (
+            samples.take(rows),
+            [Resampling(resamplings[int(r)].rng) for r in rows if draws],
         )
-        for old, new in zip(found, again, strict=True):
+        for old, new in zip(
+            found, _estimate(bases, failed.simplified(), failed, own, draws), strict=True
+        ):
             old[rows] = new
         found.simplified[rows] = True
     return found
@@ -120,29 +131,16 @@ def _estimate(
     bases: PenaltyBases,
     samples: Samples,
     originals: Samples,
-    rngs: Sequence[np.random.Generator],
+    resamplings: Sequence[Resampling],
     draws: int,
 ) -> Estimates:
-    problems, found = _with_best_warps(bases, samples)
-    found = problems.search.finish(found)
-    splines = problems.splines(found.theta)
-    log_likelihood, misses = finish(splines, originals, found.levels, Tails(originals.marginals))
+    """The stages of a fit."""
+    problems, begun = _with_best_warps(bases, samples)
+    found = problems.search.finish(begun)
+    splines, tails = problems.splines(found.theta), Tails(originals.marginals)
+    log_likelihood, misses = lower_and_check(splines, originals, found.levels, tails)
     if draws:
-        precision = problems.penalty.relaxed(found.parameters, found.variance, len(bases.axes))
-
-        def to_splines(row: Array, theta: FloatArray) -> FloatArray:
-            return problems.take(row).splines(theta)
-
-        splines = draw_each(
-            samples,
-            problems.likelihood,
-            to_splines,
-            precision,
-            found,
-            rngs,
-            draws,
-            Tails(samples.marginals),
-        )
+        splines = problems.fitted(found, tails).draws(resamplings, draws)
     return Estimates(
         splines=splines,
         weights=np.exp(found.parameters[:, :-1]),
@@ -163,7 +161,7 @@ def _with_best_warps(bases: PenaltyBases, samples: Samples) -> tuple[Problems, P
     warps *= gains > least + _CHANCE / samples.totals[:, None]
     best, both = np.arange(len(samples)), np.flatnonzero(warps.any(axis=1))
     problems = Problems.of(bases, samples.take(np.r_[best, both]), np.r_[0 * warps, warps[both]])
-    found = problems.search.begin(_COMPARED_AFTER)
+    found = problems.search.begin()
     if len(both):
         # The warp stays unless it loses on two quadratures: either fit may have fooled the first.
         rivals, size = np.r_[both, len(best) : len(found.sizes)], found.sizes[0]
@@ -174,7 +172,7 @@ def _with_best_warps(bases: PenaltyBases, samples: Samples) -> tuple[Problems, P
     return problems.take(best), found.take(best)
 
 
-def finish(
+def lower_and_check(
     splines: FloatArray, samples: Samples, levels: Array, tails: Tails
 ) -> tuple[FloatArray, Array]:
     """Lower the tails in place. Returns each log-likelihood, and what the fit misses or None."""

@@ -16,9 +16,9 @@ from typing import Self
 
 import numpy as np
 
-from xbayes.core.arrays.gram import packed_gram, unpacked
+from xbayes.core.arrays.gram import packing, pair_products, unpacked
 from xbayes.core.arrays.tensor import contract_each, dot_each, flat, outer, outer_each, per_sample
-from xbayes.core.likelihood.newton import Evaluation, Inverse
+from xbayes.core.likelihood.objective import Evaluation, Inverse, PointValues, factoring_cost
 from xbayes.core.likelihood.quadrature import Rules
 from xbayes.core.typing import Array, FloatArray
 
@@ -61,10 +61,10 @@ class LogSpline:
             lifts=[each[rows] for each in self.lifts],
         )
 
-    def shifted(self, origins: FloatArray) -> Self:
-        """Copies of a batch of one, with these coefficients added to their offset."""
-        copies = self.take(np.zeros(len(origins), int))
-        return replace(copies, offset=copies.coefficients(origins))
+    @cached_property
+    def areas(self) -> FloatArray:
+        """The weights of the quadrature."""
+        return outer([rule.weights for rule in self.rules])
 
     def coefficients(self, theta: FloatArray) -> FloatArray:
         """Those of all products."""
@@ -92,7 +92,7 @@ class LogSpline:
         An empty region has no curvature until the density rises into it, so that Newton's step
         would overshoot there. The barrier lets each point rise by a share of its depth.
         """
-        masses, logs, scale = at.parts
+        ((masses, logs, scale),) = at.points
         if not barrier.any():
             return masses * per_sample(scale, masses)
         level = barrier / masses[0].size
@@ -107,14 +107,27 @@ class LogSpline:
 
     def gram(self, weights: FloatArray) -> FloatArray:
         """Σ weight · f · g over the points, for the active functions f and g."""
-        return unpacked(*self.packed_gram(weights))
+        return unpacked(self.packed_gram(weights), self.packing)
 
-    def packed_gram(self, weights: FloatArray) -> tuple[FloatArray, Sequence[Array]]:
-        """The same packed, and the places that unpack it."""
+    def packed_gram(self, weights: FloatArray) -> FloatArray:
+        """The same, packed."""
+        return contract_each(weights, self._pairs)
+
+    @cached_property
+    def _used(self) -> list[tuple[Array, Array]]:
+        """For each variable, the functions in use and each active product's place among them."""
         places = np.unravel_index(self.active, [each.shape[-2] for each in self.functions])
-        used, places = zip(*(np.unique(each, return_inverse=True) for each in places), strict=True)
-        functions = [each[..., own, :] for each, own in zip(self.functions, used, strict=True)]
-        return packed_gram(weights, functions), places
+        return [np.unique(each, return_inverse=True) for each in places]
+
+    @cached_property
+    def _pairs(self) -> list[FloatArray]:
+        pairs = zip(self.functions, self._used, strict=True)
+        return [pair_products(each[..., used, :]) for each, (used, _) in pairs]
+
+    @cached_property
+    def packing(self) -> Array:
+        """What unpacks it."""
+        return packing([places for _, places in self._used])
 
 
 def exponential(logs: FloatArray) -> FloatArray:
@@ -136,6 +149,11 @@ class Likelihood:
             self, spline=self.spline.take(rows), values=self.values[rows], totals=self.totals[rows]
         )
 
+    @property
+    def factoring_cost(self) -> float:
+        """About the evaluations that take as long as `invert`."""
+        return factoring_cost(len(self.spline.active), self.spline.areas.size)
+
     def evaluate(self, theta: FloatArray) -> Evaluation:
         """The log-likelihood, its gradient, and what the information needs."""
         raise NotImplementedError
@@ -149,26 +167,11 @@ class Likelihood:
         return Inverse.of(self.information(at, barrier), precision)
 
     def aliasing(self, at: Evaluation) -> FloatArray:
-        """(samples, variables): near 1 where the density hides between the points, else near 0."""
-        masses, rules = at.parts[0], self.spline.rules
+        """The error of the rule on every other point, in the variable where it is largest."""
+        ((masses, _, scale),), rules = at.points, self.spline.rules
         errors = [np.abs(np.moveaxis(masses, i + 1, -1) @ r.aliasing) for i, r in enumerate(rules)]
-        sums = np.stack([each.reshape(len(each), -1).sum(axis=1) for each in errors], axis=1)
-        return np.asarray(sums * (at.parts[2] / self.totals)[:, None])
-
-    def resampled(self, theta: FloatArray, origins: FloatArray, rng: np.random.Generator) -> Self:
-        """Random samples from the density of a batch of one, with the variance of Poisson counts.
-
-        Each one's coefficients count from its origin.
-        """
-        raise NotImplementedError
-
-    def on_points_of(self, original: Self) -> Self:
-        """Such samples, on the quadrature of another likelihood of their original."""
-        return replace(self, spline=replace(original.spline, offset=self.spline.offset))
-
-    def _like(self, origins: FloatArray, values: FloatArray, rows: FloatArray) -> Self:
-        spline = self.spline.shifted(origins)
-        return replace(self, spline=spline, values=values, totals=flat(rows).sum(axis=1))
+        largest = np.max([each.reshape(len(each), -1).sum(axis=1) for each in errors], axis=0)
+        return np.asarray(largest * scale / self.totals)
 
 
 class RowLikelihood(Likelihood):
@@ -178,7 +181,7 @@ class RowLikelihood(Likelihood):
         spline, coefficients = self.spline, self.spline.coefficients(theta)
         logs, peak = spline.logs(coefficients)
         masses = exponential(logs)
-        masses *= outer([rule.weights for rule in spline.rules])
+        masses *= spline.areas
         total = flat(masses).sum(axis=1)
         scale, log_integral = self.totals / total, peak + np.log(total)
         return Evaluation(
@@ -186,14 +189,8 @@ class RowLikelihood(Likelihood):
             gradient=self.values[:, spline.active] - scale[:, None] * spline.sums(masses),
             misfit=np.zeros(len(theta)),
             log_integral=log_integral,
-            parts=[masses, logs, scale],
+            points=[PointValues(masses, logs, scale)],
         )
-
-    def resampled(self, theta: FloatArray, origins: FloatArray, rng: np.random.Generator) -> Self:
-        masses, _, scale = self.evaluate(theta).parts
-        drawn = rng.gamma(masses * scale, size=(len(origins), *masses.shape[1:])) + 1e-200
-        moments = flat(contract_each(drawn, self.spline.functions))
-        return self._like(origins, moments, drawn)
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,17 +229,11 @@ class CellLikelihood(Likelihood):
         ratios -= per_sample(scale, ratios)
         excess = contract_each(ratios, across)
         excess *= masses
-        masses *= outer([rule.weights for rule in spline.rules])
+        masses *= spline.areas
         return Evaluation(
             value=-misfit,
             gradient=spline.sums(excess + even if np.ndim(even) else excess),
             misfit=misfit,
             log_integral=peak + np.log(total),
-            parts=[masses, logs, scale],
+            points=[PointValues(masses, logs, scale)],
         )
-
-    def resampled(self, theta: FloatArray, origins: FloatArray, rng: np.random.Generator) -> Self:
-        _, logs, scale = self.evaluate(theta).parts
-        cells = contract_each(exponential(logs), [rule.integrals for rule in self.spline.rules])
-        drawn = rng.gamma(cells * scale, size=(len(origins), *cells.shape[1:])) + 1e-200
-        return self._like(origins, drawn, drawn)

@@ -1,41 +1,36 @@
-"""Newton's method for a penalized likelihood and its penalty's weights, on a batch of problems."""
+"""Newton's method for a penalized likelihood and its penalty's weights, on a batch of problems.
+
+A *round* factors the information once. It moves the weights, takes Newton's step, and then takes
+quasi-Newton steps on the same factors for as long as that is cheaper than new ones.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from xbayes.core.arrays.cholesky import inverse_cholesky
 from xbayes.core.arrays.tensor import dot_each, flat
+from xbayes.core.likelihood.objective import Evaluation, Inverse, Objective
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.typing import Array, FloatArray
 
-_STEPS, _WEIGHT_STEPS = 120, 20
-"""The most steps, and those in which the weights move. After them the problem stands still."""
+_NEGLIGIBLE, _EACH_EDF, _EACH_MISFIT = 0.3, 0.03, 1e-3
+"""Twice the gain that is not worth another step, and what is added for each degree of freedom and
+each nat that counts are missed by. Less costs steps, and gains digits far below the noise."""
 
-_NEGLIGIBLE, _EACH_EDF = 0.3, 0.03
-"""Twice the gain that is not worth another step, and what is added for each degree of freedom,
-since noise alone gains one there. Less costs steps, and gains digits far below the noise."""
+_ROUNDING = 1e-10
+"""What rounding changes a log-likelihood by, for each row."""
 
-_SHARE_OF_MISFIT, _ROUNDING = 1e-3, 1e-10
-"""What is added for each nat that counts are missed by, and for each row."""
+_FIRST_BARRIER, _BARRIER, _FADING = 0.3, 5.0, 0.1
+"""The barrier for each row at first, and then for each unit of the last promised gain. It falls to
+this share in a round at most. More saves shortenings, and costs rounds."""
 
-_FAR = 1000.0
-"""The weights wait while a step promises more. They would take a slow approach for a signal."""
+_WEIGHT_ROUNDS = 40
+"""The rounds in which the weights move. After them the problem stands still."""
 
-_SETTLED = 1.5
-"""The weights have settled if their marginal likelihood can gain so many times that."""
-
-_BARRIER, _FIRST_BARRIER, _LAST_BARRIER = 5.0, 0.3, 10.0
-"""The barrier for each unit of the last promised gain, at first for each row, and in the last step
-for each unit of the negligible gain. More saves shortenings, and costs steps."""
-
-_FADING, _RISING = 0.1, 2.0
-"""The bounds of its change in a step. It counts as information, so a jump unsettles the weights."""
-
-_WORTH_STRETCHING, _LONGEST = 2.0, 30.0
-"""The least and the largest factor by which a step is stretched."""
+_MOST_STEPS = 30
+"""Those of a round."""
 
 _SHORTENINGS = [0.4] * 3 + [0.1] * 14 + [0.0]
 
@@ -43,108 +38,128 @@ _SUFFICIENT = 0.05
 """The share of its promised gain that a step must bring: Armijo's condition."""
 
 
-class Evaluation(NamedTuple):
-    """A log-likelihood and its gradient, for each problem.
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """Where each problem stands: its coefficients, and its penalty's parameters.
 
     Attributes
     ----------
-    misfit, log_integral
-        For each of a problem's densities: the nats by which counts are missed (zero for rows), and
-        the logarithm of what normalizes it.
-    parts
-        What the information is made from.
-    """
-
-    value: FloatArray
-    gradient: FloatArray
-    misfit: FloatArray
-    log_integral: FloatArray
-    parts: list[FloatArray]
-
-    def take(self, rows: Array) -> "Evaluation":
-        """Some of the problems."""
-        if rows.dtype == bool and rows.all():
-            return self
-        *numbers, parts = self
-        value, gradient, misfit, log_integral = (np.asarray(each)[rows] for each in numbers)
-        return Evaluation(value, gradient, misfit, log_integral, [each[rows] for each in parts])
-
-    def put(self, rows: Array, new: "Evaluation") -> None:
-        """Replace some of the problems."""
-        for old, each in zip([*self[:-1], *self.parts], [*new[:-1], *new.parts], strict=True):
-            np.asarray(old)[rows] = each
-
-
-class Inverse(NamedTuple):
-    """The inverse of each problem's matrix: its diagonal, and its product with a vector.
-
-    Single precision would save a seventh of the time, but its rounding makes fits depend on chunks.
-    """
-
-    diagonal: FloatArray
-    times: Callable[[FloatArray], FloatArray]
-
-    @classmethod
-    def of(cls, matrices: FloatArray, added: FloatArray) -> Self:
-        """That of matrices, which are used up, with this added to their diagonal."""
-        np.einsum("nii->ni", matrices)[...] += added
-        root = inverse_cholesky(matrices)
-
-        def times(vectors: FloatArray) -> FloatArray:
-            return np.asarray((vectors[:, None] @ root.swapaxes(1, 2) @ root)[:, 0])
-
-        return cls(np.einsum("nij,nij->nj", root, root), times)
-
-
-class Objective(Protocol):
-    """A batch of log-likelihoods with equally many coefficients."""
-
-    @property
-    def totals(self) -> FloatArray:
-        """The rows of each problem."""
-
-    def take(self, rows: Array) -> Self:
-        """Some of the problems."""
-
-    def evaluate(self, theta: FloatArray) -> Evaluation:
-        """The log-likelihood and its gradient."""
-
-    def aliasing(self, at: Evaluation) -> FloatArray:
-        """For each problem and variable, how plainly the quadrature is too coarse."""
-
-    def invert(self, at: Evaluation, barrier: FloatArray, precision: FloatArray) -> Inverse:
-        """That of the information, with a precision added to its diagonal."""
-
-
-@dataclass(frozen=True, eq=False)
-class _PerProblem:
-    """Arrays with a row for each problem."""
-
-    def take(self, rows: Array) -> Self:
-        """Copies of some of the problems."""
-        return replace(self, **{name: values[rows] for name, values in vars(self).items()})
-
-
-@dataclass(frozen=True, eq=False)
-class Fit(_PerProblem):
-    """For each problem: the coefficients, and the penalty's parameters.
-
-    Each coefficient has a posterior `variance`, and `edf` degrees of freedom between 0 and 1.
+    variance, edf
+        Each coefficient's posterior variance, and its degrees of freedom between 0 and 1.
+    barrier
+        That of the next round. See `LogSpline.weights`.
+    move, pace
+        The last move that the parameters were offered, and the share of it that they took.
     """
 
     theta: FloatArray
     parameters: FloatArray
     variance: FloatArray
     edf: FloatArray
+    aliasing: FloatArray
     value: FloatArray
     barrier: FloatArray
-    aliasing: FloatArray
+    move: FloatArray
+    pace: FloatArray
+    rounds: Array
     converged: Array
 
-    def put(self, rows: Array, new: "Fit") -> None:
+    @classmethod
+    def first(cls, theta: FloatArray, parameters: FloatArray, totals: FloatArray) -> "Iterate":
+        """A start that may be far off, for problems of so many rows."""
+        return Iterate(
+            theta=theta.copy(),
+            parameters=parameters.copy(),
+            variance=np.zeros_like(theta),
+            edf=np.zeros_like(theta),
+            aliasing=np.zeros(len(theta)),
+            value=np.zeros(len(theta)),
+            barrier=_FIRST_BARRIER * totals,
+            move=np.zeros_like(parameters),
+            pace=np.ones(len(theta)),
+            rounds=np.zeros(len(theta), int),
+            converged=np.zeros(len(theta), bool),
+        )
+
+    def take(self, rows: Array, width: int | None = None) -> Self:
+        """Copies of some of the problems, with their first coefficients or all."""
+        own = {name: values[rows] for name, values in vars(self).items()}
+        return replace(self, **own | {k: own[k][:, :width] for k in ("theta", "variance", "edf")})
+
+    def put(self, rows: Array, new: "Iterate") -> None:
         """Replace some of the problems. A fit of the first coefficients leaves the others."""
         for name, values in vars(new).items():
             getattr(self, name)[(rows, *map(slice, values.shape[1:]))] = values
+
+
+def maximize(
+    objective: Objective,
+    penalty: Penalty,
+    start: Iterate,
+    rounds: int,
+    pause: Callable[[Iterate], Array] | None = None,
+) -> Iterate:
+    """Take up to so many rounds. Each problem drops out as it converges, or as `pause` picks it,
+    and none affects another."""
+    rows, at, now = np.arange(len(start.theta)), objective.evaluate(start.theta), start
+    result = start.take(rows)
+    for _ in range(rounds):
+        now, at = _round(objective, penalty, now, at)
+        result.put(rows, now)
+        going = ~(now.converged | pause(now)) if pause else ~now.converged
+        if not going.any():
+            break
+        if not going.all():
+            objective, penalty = objective.take(going), penalty.take(going)
+            rows, at, now = rows[going], at.take(going), now.take(going)
+    return result
+
+
+def _round(
+    objective: Objective, penalty: Penalty, now: Iterate, at: Evaluation
+) -> tuple[Iterate, Evaluation]:
+    precision = penalty.precision(now.parameters)
+    curvature = _Curvature.of(objective.invert(at, now.barrier, precision), precision)
+    edf = 1 - precision * curvature.inverse.diagonal
+    negligible = negligible_gain(edf, at, objective.totals)
+    now, left_to_weights = _move_weights(now, at, curvature, penalty)
+
+    precision = penalty.precision(now.parameters)
+    posterior = Posterior(objective, precision, penalty.mean)
+    steps = 1 + int(objective.factoring_cost)
+    top = climb(posterior, curvature.scaled_to(precision), now.theta, at, negligible, steps)
+
+    step_is_negligible = top.promised < negligible
+    weights_have_settled = left_to_weights < 1.5 * negligible
+    barrier_has_faded = now.barrier < negligible / _FADING
+    barrier = np.clip(
+        _BARRIER * top.promised,
+        _FADING * now.barrier,
+        2 * now.barrier / top.length.clip(0.3, 1),
+    )
+    new = replace(
+        now,
+        theta=top.theta,
+        variance=curvature.inverse.diagonal,
+        edf=edf,
+        aliasing=objective.aliasing(top.at),
+        value=top.at.value,
+        barrier=barrier,
+        rounds=now.rounds + 1,
+        converged=step_is_negligible & weights_have_settled & barrier_has_faded,
+    )
+    return new, top.at
+
+
+def negligible_gain(edf: FloatArray, at: Evaluation, totals: FloatArray) -> FloatArray:
+    """Twice the gain in log-likelihood that is not worth another step."""
+    misfit: FloatArray = flat(at.misfit).sum(axis=1)
+    noise = _EACH_EDF * edf.sum(axis=1) + _EACH_MISFIT * misfit + _ROUNDING * totals
+    return np.asarray(_NEGLIGIBLE + noise)
+
+
+Solver = Callable[[FloatArray], FloatArray]
+"""Turns each problem's gradient into a step."""
 
 
 class _Curvature(NamedTuple):
@@ -159,168 +174,132 @@ class _Curvature(NamedTuple):
         total = 1 / inverse.diagonal
         return cls(inverse, precision, np.maximum(total - precision, 1e-9 * total))
 
-    def step(self, gradient: FloatArray, precision: FloatArray) -> FloatArray:
-        """Newton's step. Scaling both sides adapts it to new weights, and keeps it uphill."""
+    def scaled_to(self, precision: FloatArray) -> Solver:
+        """Newton's step under new weights. Scaling both sides keeps it uphill."""
         scale = np.sqrt((self.known + self.precision) / (self.known + precision))
-        return np.asarray(scale * self.inverse.times(scale * gradient))
-
-
-@dataclass(frozen=True, eq=False)
-class _State(_PerProblem):
-    """The problems that have not converged.
-
-    `pace` damps the parameters' `move`, of which there were so many `moves`.
-    `stretch` is the length that a step is first given.
-    """
-
-    rows: Array
-    theta: FloatArray
-    parameters: FloatArray
-    precision: FloatArray
-    move: FloatArray
-    pace: FloatArray
-    moves: Array
-    barrier: FloatArray
-    stretch: FloatArray
-
-    def gradient(self, at: Evaluation) -> FloatArray:
-        return at.gradient - self.precision * self.theta
-
-    def step(self, at: Evaluation, curvature: _Curvature) -> tuple[FloatArray, FloatArray]:
-        """Newton's step, and twice the gain that it promises."""
-        gradient = self.gradient(at)
-        step = curvature.step(gradient, self.precision)
-        return step, dot_each(step, gradient)
-
-    def advanced(
-        self, step: FloatArray, length: FloatArray, promised: FloatArray, at: Evaluation
-    ) -> "_State":
-        """After a step. If the slope along it has hardly fallen, the information is too large,
-        as for counts in coarse cells, and the next is stretched (Barzilai and Borwein 1988)."""
-        wanted = _BARRIER * promised / np.clip(length, 1e-3, 1)
-        barrier = np.clip(
-            wanted, _FADING * self.barrier, _RISING * self.barrier / np.clip(length, 0.3, 1)
-        )
-        new = replace(self, theta=self.theta + length[:, None] * step, barrier=barrier)
-        fall = np.maximum(
-            promised - dot_each(step, new.gradient(at)), length * promised / _LONGEST + 1e-300
-        )
-        best = length * promised / fall
-        return replace(new, stretch=np.where(best > _WORTH_STRETCHING, best, 1))
-
-
-def first_barrier(totals: FloatArray) -> FloatArray:
-    """The barrier for a start that may be far off."""
-    return _FIRST_BARRIER * totals
-
-
-def _negligible(edf: FloatArray, misfit: FloatArray, totals: FloatArray) -> FloatArray:
-    missed: FloatArray = flat(misfit).sum(axis=1)
-    return _NEGLIGIBLE + _EACH_EDF * edf + _SHARE_OF_MISFIT * missed + _ROUNDING * totals
-
-
-def maximize(
-    objective: Objective,
-    penalty: Penalty,
-    theta: FloatArray,
-    parameters: FloatArray,
-    *,
-    barrier: FloatArray | None = None,
-    steps: int = _STEPS,
-    abandon: Callable[[int, Array, Fit], Array] | None = None,
-) -> Fit:
-    """Take steps for the weights and the coefficients in turn, from a start for both.
-
-    Each problem drops out as it converges, and none affects another. So does one that `abandon`
-    picks, given the number of the step, the problems that go on and their fits.
-    """
-    count, at = len(theta), objective.evaluate(theta)
-    now = _State(
-        rows=np.arange(count),
-        theta=theta,
-        parameters=parameters,
-        precision=penalty.precision(parameters),
-        move=np.zeros_like(parameters),
-        pace=np.ones(count),
-        moves=np.zeros(count, int),
-        stretch=np.ones(count),
-        barrier=first_barrier(objective.totals) if barrier is None else barrier,
-    )
-    for number in range(steps):
-        curvature = _Curvature.of(objective.invert(at, now.barrier, now.precision), now.precision)
-        left: FloatArray | float = 0.0
-        if (now.moves < _WEIGHT_STEPS).any() and parameters.shape[1]:
-            now, left = _move_weights(now, at, curvature, penalty)
-        step, promised = now.step(at, curvature)
-        at, length = _line_search(objective, now, at, step, promised)
-        used, now = now.barrier, now.advanced(step, length, promised, at)
-
-        edf = 1 - curvature.precision * curvature.inverse.diagonal
-        negligible = _negligible(edf.sum(axis=1), at.misfit, objective.totals)
-        done = (promised * now.stretch < np.clip(length, 0.03, 1) * negligible) & (
-            left < _SETTLED * negligible
-        )
-        done &= used < _LAST_BARRIER * negligible
-        latest = Fit(
-            theta=now.theta,
-            parameters=now.parameters,
-            variance=curvature.inverse.diagonal,
-            edf=edf,
-            value=at.value,
-            barrier=now.barrier,
-            aliasing=objective.aliasing(at),
-            converged=done,
-        )
-        if number == 0:
-            fit = latest.take(now.rows)
-        fit.put(now.rows, latest)
-        going = ~(done | abandon(number, now.rows, latest)) if abandon else ~done
-        if not going.any():
-            break
-        if not going.all():
-            objective, penalty = objective.take(going), penalty.take(going)
-            at, now = at.take(going), now.take(going)
-    return fit
+        return lambda gradient: scale * self.inverse.times(scale * gradient)
 
 
 def _move_weights(
-    now: _State, at: Evaluation, curvature: _Curvature, penalty: Penalty
-) -> tuple[_State, FloatArray]:
+    now: Iterate, at: Evaluation, curvature: _Curvature, penalty: Penalty
+) -> tuple[Iterate, FloatArray]:
     """Update the penalty's parameters. Returns twice the gain that they had left, too."""
-    step, promised = now.step(at, curvature)
-    move, left = penalty.improve(
-        now.parameters, now.theta + step, curvature.inverse.diagonal, curvature.known
-    )
-    is_free = now.moves < _WEIGHT_STEPS
-    is_moved = is_free & (promised * now.stretch < _FAR)
-    move *= is_moved[:, None]
-    pace = _next_pace(now.pace, move, now.move)
+    is_free = now.rounds < _WEIGHT_ROUNDS
+    if not (is_free.any() and now.parameters.shape[1]):
+        return now, np.zeros(len(is_free))
+    gradient = at.gradient - curvature.precision * now.theta
+    step, variance = curvature.inverse.times(gradient), curvature.inverse.diagonal
+    move, left = penalty.improve(now.parameters, now.theta + step, variance, curvature.known)
+    move *= (is_free & (dot_each(step, gradient) < 1000))[:, None]
+    # The pace is halved when the direction reverses (Wood and Fasiolo 2017).
+    reverses = dot_each(move + 0.3 * now.move, now.move) < 0
+    pace = np.where(reverses, now.pace / 2, np.minimum(1.3 * now.pace, 1))
     parameters = now.parameters + pace[:, None] * move
-    precision = penalty.precision(parameters)
-    new = replace(now, parameters=parameters, precision=precision, move=move, pace=pace)
-    return replace(new, moves=now.moves + is_moved), left * is_free
+    return replace(now, parameters=parameters, move=move, pace=pace), left * is_free
 
 
-def _next_pace(pace: FloatArray, move: FloatArray, last: FloatArray) -> FloatArray:
-    """Damp a Fellner-Schall step (Wood and Fasiolo 2017): halve it when its direction reverses."""
-    return np.where(dot_each(move + 0.3 * last, last) < 0, pace / 2, np.minimum(1.3 * pace, 1))
+class Posterior(NamedTuple):
+    """Likelihoods less a fixed penalty on each coefficient's distance from its `mean`."""
+
+    objective: Objective
+    precision: FloatArray
+    mean: FloatArray
+
+    def take(self, rows: Array) -> "Posterior":
+        """Some of the problems."""
+        if rows.all():
+            return self
+        return Posterior(self.objective.take(rows), self.precision[rows], self.mean[rows])
+
+    def gradient(self, theta: FloatArray, at: Evaluation) -> FloatArray:
+        """At coefficients that have this evaluation."""
+        return at.gradient - self.precision * (theta - self.mean)
+
+
+class Summit(NamedTuple):
+    """Where steps have led. The last had this `length`, and `promised` twice so much gain if the
+    curvature that shortened it were known."""
+
+    theta: FloatArray
+    at: Evaluation
+    promised: FloatArray
+    length: FloatArray
+
+
+def climb(
+    posterior: Posterior,
+    solve: Solver,
+    theta: FloatArray,
+    at: Evaluation,
+    negligible: FloatArray,
+    steps: int,
+) -> Summit:
+    """Take steps by L-BFGS (Nocedal 1980), of which the first is `solve`'s own.
+
+    A problem stops once a step is negligible, or after so many. It goes on past those while its
+    slope hardly falls along a step, as for counts in coarse cells, whose information is overstated.
+    """
+    theta, gradient, secants = theta.copy(), posterior.gradient(theta, at), list[_Secant]()
+    going, (promised, length) = np.ones(len(theta), bool), np.ones((2, len(theta)))
+    for number in range(1, _MOST_STEPS + 1):
+        step = _quasi_newton(solve, gradient, secants) * going[:, None]
+        slope = dot_each(step, gradient)
+        new, length[going] = _line_search(
+            posterior.take(going), theta[going], at.take(going), step[going], slope[going]
+        )
+        at, moved = at.with_some(going, new), length[:, None] * step
+        theta += moved
+        gradient, old = posterior.gradient(theta, at), gradient
+        secants.append(_Secant.of(moved, old - gradient))
+
+        fall = dot_each(step, old - gradient) / np.maximum(length * slope, 1e-300)
+        is_overstated = (fall < 0.5) & (length == 1)
+        damping = np.where(is_overstated, fall, length).clip(1 / _MOST_STEPS, 1)
+        promised[going] = (slope / damping)[going]
+        going &= (promised > negligible) & (is_overstated | (number < steps)) & (length > 0)
+        if not going.any():
+            break
+    return Summit(theta, at, promised, length)
+
+
+class _Secant(NamedTuple):
+    """A step, the fall of the gradient along it, and one over their product, or zero."""
+
+    step: FloatArray
+    fall: FloatArray
+    weight: FloatArray
+
+    @classmethod
+    def of(cls, step: FloatArray, fall: FloatArray) -> Self:
+        product = dot_each(step, fall)
+        weight = np.divide(1, product, out=np.zeros_like(product), where=product > 1e-100)
+        return cls(step, fall, weight)
+
+
+def _quasi_newton(solve: Solver, gradient: FloatArray, secants: list[_Secant]) -> FloatArray:
+    """The two loops of L-BFGS."""
+    shares = []
+    for step, fall, weight in reversed(secants):
+        shares.append(weight * np.vecdot(step, gradient))
+        gradient = gradient - shares[-1][:, None] * fall
+    found = solve(gradient)
+    for (step, fall, weight), share in zip(secants, reversed(shares), strict=True):
+        found += (share - weight * np.vecdot(fall, found))[:, None] * step
+    return found
 
 
 def _line_search(
-    objective: Objective, now: _State, old: Evaluation, step: FloatArray, promised: FloatArray
+    posterior: Posterior, theta: FloatArray, old: Evaluation, step: FloatArray, slope: FloatArray
 ) -> tuple[Evaluation, FloatArray]:
     """Shorten each step until the penalized likelihood rises. Returns its length too."""
-    new, length = objective.evaluate(now.theta + now.stretch[:, None] * step), now.stretch.copy()
-    slope, bend = dot_each(step, old.gradient) - promised, dot_each(now.precision * step, step)
+    objective, length = posterior.objective, np.ones(len(step))
+    new, slack = objective.evaluate(theta + step), 1e-2 * _ROUNDING * objective.totals + 1e-9
+    pull, bend = dot_each(step, old.gradient) - slope, dot_each(posterior.precision * step, step)
     for factor in _SHORTENINGS:
-        gained = new.value - old.value - length * (slope + length * bend / 2)
-        bad = ~(gained >= _SUFFICIENT * length * promised - 1e-12 * objective.totals - 1e-9)
-        if not bad.any():
+        gained = new.value - old.value - length * (pull + length * bend / 2)
+        if not (bad := ~(gained >= _SUFFICIENT * length * slope - slack)).any():
             break
         length[bad] *= factor
-        again = objective.take(bad).evaluate(now.theta[bad] + length[bad, None] * step[bad])
-        if bad.all():
-            new = again
-        else:
-            new.put(bad, again)
+        trial = theta[bad] + length[bad, None] * step[bad]
+        new = new.with_some(bad, posterior.take(bad).objective.evaluate(trial))
     return new, length

@@ -6,7 +6,7 @@ lines and parabolas; and the rest of the interaction.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -64,6 +64,8 @@ class Penalty:
         It multiplies that penalty, and is zero for a free coefficient.
     ridge
         A fixed penalty beside it.
+    origins
+        Where a fixed penalty pulls the coefficients, if not to zero.
     center, tightness
         The mean and the precision matrix of the parameters' normal prior.
     freedom
@@ -77,16 +79,25 @@ class Penalty:
     center: FloatArray
     tightness: FloatArray
     freedom: FloatArray | float = 0.0
+    origins: FloatArray | None = None
 
     @classmethod
-    def fixed(cls, precision: FloatArray) -> Self:
+    def fixed(cls, precision: FloatArray, origins: FloatArray | None = None) -> Self:
         """A penalty without parameters."""
-        features = np.zeros((*precision.shape, 0))
-        return cls(features, np.zeros_like(precision), precision, np.zeros(0), np.zeros((0, 0)))
+        features, factor = np.zeros((*precision.shape, 0)), np.zeros_like(precision)
+        return cls(features, factor, precision, np.zeros(0), np.zeros((0, 0)), origins=origins)
+
+    @property
+    def mean(self) -> FloatArray:
+        """That of the prior."""
+        return np.zeros_like(self.ridge) if self.origins is None else self.origins
 
     def take(self, rows: Array, size: int | None = None) -> Self:
         """Some of the problems, with their first coefficients or all."""
-        own = {name: getattr(self, name)[rows, :size] for name in ("features", "factor", "ridge")}
+        names = "features", "factor", "ridge", "origins"
+        own: dict[str, Any] = {
+            k: v[rows, :size] for k in names if (v := getattr(self, k)) is not None
+        }
         return replace(self, **own)
 
     def start(self, totals: FloatArray, theta: FloatArray, group: int) -> FloatArray:

@@ -1,18 +1,20 @@
-"""Approximate posterior draws: refits to random data from the fit, and a random prior mean.
+"""Approximate posterior draws: refits to random data, under a random prior mean.
 
+The data are drawn from the fit or, if rows depend on each other, are their clusters reweighted.
 Where the posterior is normal, these are draws from it. Unlike draws from the normal approximation,
 they put no mass where the data show that there is none. Far from the data the random mean is wild,
 so each draw's quadrature is checked as a fit's is.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from xbayes.core.likelihood.newton import Objective, maximize
+from xbayes.core.likelihood.newton import Posterior, Solver, climb, maximize, negligible_gain
+from xbayes.core.likelihood.objective import Evaluation, Objective
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import Progress, Search, batches
@@ -20,92 +22,142 @@ from xbayes.core.likelihood.tails import Tails
 from xbayes.core.space.axis import shape_of
 from xbayes.core.typing import Array, FloatArray
 
-_BATCH = 32
+_BATCH = 50
 """The draws that are fitted together."""
 
 _TRIES = 5
 """How often a draw is made, until one converges. Else a single draw could fail its sample."""
 
+_SHARED_STEPS = 12
+"""The steps that a draw takes on the factors of the mode, before it gets its own."""
 
-class Resampling(Objective, Protocol):
-    """A likelihood that can give those of random data."""
-
-    def resampled(self, theta: FloatArray, origins: FloatArray, rng: np.random.Generator) -> Self:
-        """Samples from the density at θ, whose coefficients count from these origins."""
-
-    def on_points_of(self, original: Self) -> Self:
-        """Such samples, on the quadrature of another likelihood of their original."""
+Reweighted = Callable[[Array], Samples]
+"""Gives the data of the draws with these numbers."""
 
 
-def draw_each(
-    samples: Samples,
-    likelihood_of: Callable[[Array, int, Levels], Resampling],
-    to_splines: Callable[[Array, FloatArray], FloatArray],
-    precision: FloatArray,
-    found: Progress,
-    rngs: Sequence[np.random.Generator],
-    count: int,
-    tails: Tails,
-) -> FloatArray:
-    """The B-spline coefficients of each fit's draws. One that lacks a draw has not converged."""
-    splines = np.empty((len(samples), count, *shape_of(samples.splines)))
-    for row, rng in enumerate(rngs):
-        own, size = np.array([row]), found.sizes[row]
-        sample, theta, levels = samples.take(own), found.theta[own, :size], found.levels[own]
-        if found.converged[row]:
-            posterior = _Posterior(
-                sample, partial(likelihood_of, own, size), levels[0].tolist(), precision[own, :size]
-            )
-            theta, levels, found.converged[row] = posterior.draws(theta, count, rng)
-        drawn = to_splines(own, theta)
-        for rows, _, alike in batches(sample, np.arange(len(drawn)), levels):
-            lowered = drawn[rows]
-            tails.take(np.full_like(rows, row)).lower(lowered, sample.cells, sample.rules(alike))
-            drawn[rows] = lowered
-        splines[row] = drawn
-    return splines
+class Resampling(NamedTuple):
+    """Where a sample's random data come from: `reweighted`, or else the fit, with so many times
+    the variance of independent rows."""
+
+    rng: np.random.Generator
+    reweighted: Reweighted | None = None
+    dispersion: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class _Posterior:
-    """That of a batch of one sample, whose fit needed these `levels`."""
+class Mode:
+    """That of one problem under a fixed `precision`, with the factors that its draws share."""
 
-    sample: Samples
-    likelihood_on: Callable[[Levels], Resampling]
-    levels: Levels
+    fit: Progress
+    at: Evaluation
     precision: FloatArray
+    solve: Solver
+    negligible: FloatArray
 
-    def draws(
-        self, start: FloatArray, count: int, rng: np.random.Generator
-    ) -> tuple[FloatArray, Array, bool]:
-        """From a start near the mode: coefficients, their levels, and whether all converged."""
-        likelihood, penalty = self.likelihood_on(self.levels), Penalty.fixed(self.precision)
-        mode = maximize(likelihood, penalty, start, start[:, :0]).theta
-        theta, levels = mode.repeat(count, axis=0), np.tile(self.levels, (count, 1))
-        done = np.zeros(count, bool)
+    @classmethod
+    def near(cls, fit: Progress, objective: Objective, precision: FloatArray) -> Self:
+        """From a fit under a similar penalty."""
+        empty = fit.parameters[:, :0]
+        start = replace(fit, parameters=empty, move=empty, barrier=fit.edf.sum(axis=1))
+        found = maximize(objective, Penalty.fixed(precision), start, _SHARED_STEPS)
+        start.put(np.arange(1), found)
+        at = objective.evaluate(found.theta)
+        inverse = objective.invert(at, found.edf.sum(axis=1), precision)
+        return cls(
+            start, at, precision, inverse.times, negligible_gain(found.edf, at, objective.totals)
+        )
+
+    def prior_means(
+        self, count: int, rng: np.random.Generator, scale: FloatArray | float
+    ) -> FloatArray:
+        """Draws from the prior, times a scale. A coefficient without a prior gets zero."""
+        spread = np.divide(
+            1, np.sqrt(self.precision), out=0 * self.precision, where=self.precision > 0
+        )
+        return np.asarray(scale * spread * rng.standard_normal((count, spread.shape[1])))
+
+    def refits(
+        self,
+        samples: Samples,
+        objective_of: Callable[[Array, int, Levels], Objective],
+        origins: FloatArray,
+        columns: int = 1,
+    ) -> Progress:
+        """The fits of other data, each under a prior with its own mean."""
+        rows, size = np.arange(len(origins)), self.fit.sizes[0]
+        start, precision = self.fit.take(0 * rows), self.precision[0 * rows]
+        objective = objective_of(rows, size, start.levels[0].tolist())
+        posterior, at = Posterior(objective, precision, origins), objective.evaluate(start.theta)
+        top = climb(posterior, self.solve, start.theta, at, self.negligible, _SHARED_STEPS)
+        start = replace(start, barrier=objective.totals, rounds=0 * rows)
+        begun = replace(
+            start,
+            theta=top.theta,
+            barrier=np.minimum(top.promised, objective.totals),
+            converged=top.promised < self.negligible,
+        )
+        penalty = Penalty.fixed(precision, origins)
+        return Search(samples, objective_of, penalty, start, size, columns).finish(begun)
+
+
+@dataclass(frozen=True, eq=False)
+class SingleFits:
+    """Fits of single samples, with what their draws need.
+
+    `likelihood_of` takes the number of a sample, data like its own, a size and levels.
+    """
+
+    samples: Samples
+    likelihood_of: Callable[[Array, Samples, int, Levels], Objective]
+    to_splines: Callable[[Array, FloatArray], FloatArray]
+    precision: FloatArray
+    found: Progress
+    tails: Tails
+
+    def draws(self, resamplings: Sequence[Resampling], count: int) -> FloatArray:
+        """The B-spline coefficients of each fit's draws. One that lacks a draw fails."""
+        splines = np.empty((len(self.samples), count, *shape_of(self.samples.splines)))
+        for row, resampling in enumerate(resamplings):
+            own = np.array([row])
+            fits = self.found.take(own.repeat(count), self.found.sizes[row])
+            if self.found.converged[row]:
+                self._draw(own, fits, resampling)
+                self.found.converged[row] = fits.converged.all()
+            drawn = self.to_splines(own, fits.theta)
+            for rows, _, levels in batches(self.samples, np.arange(count), fits.levels):
+                lowered, rules = drawn[rows], self.samples.rules(levels)
+                self.tails.take(own.repeat(len(rows))).lower(lowered, self.samples.cells, rules)
+                splines[row, rows] = lowered
+        return splines
+
+    def _draw(self, own: Array, fits: Progress, resampling: Resampling) -> None:
+        """Replace copies of a fit by its draws."""
+        sample, size, levels = self.samples.take(own), fits.sizes[0], fits.levels[0].tolist()
+        likelihood_of, (rng, reweighted, dispersion) = partial(self.likelihood_of, own), resampling
+        objective = likelihood_of(sample, size, levels)
+        mode = Mode.near(fits.take(0 * own), objective, self.precision[own, :size])
+        fits.converged[:] = False
         for _ in range(_TRIES):
-            pending = np.flatnonzero(~done)
+            pending = np.flatnonzero(~fits.converged)
             for rows in np.split(pending, range(_BATCH, len(pending), _BATCH)):
-                theta[rows], levels[rows], done[rows] = self._refits(
-                    likelihood, mode, len(rows), rng
-                )
-            if done.all():
+                origins = mode.prior_means(len(rows), rng, 1)
+                if reweighted:
+                    data = reweighted(rows)
+                else:
+                    copies, origins = sample.take(0 * rows), origins + mode.fit.theta
+                    data = copies.resampled(mode.at.points[0], levels, rng, dispersion)
+                found = mode.refits(data, partial(_of_some, likelihood_of, data), origins)
+                fits.theta[rows], fits.levels[rows] = found.theta, found.levels
+                fits.converged[rows] = found.converged
+            if fits.converged.all():
                 break
-        return theta, levels, bool(done.all())
 
-    def _refits(
-        self, likelihood: Resampling, mode: FloatArray, count: int, rng: np.random.Generator
-    ) -> tuple[FloatArray, Array, Array]:
-        precision, size = self.precision.repeat(count, axis=0), mode.shape[1]
-        # The constant has no prior.
-        spread = np.divide(1, np.sqrt(precision), out=np.zeros_like(precision), where=precision > 0)
-        means = mode + spread * rng.standard_normal((count, size))
-        drawn = likelihood.resampled(mode, means, rng)
 
-        def objective_of(rows: Array, size: int, levels: Levels) -> Resampling:
-            return drawn.take(rows).on_points_of(self.likelihood_on(levels))
-
-        start = Progress.start(mode - means, means[:, :0], drawn.totals, size, self.levels)
-        copies, penalty = self.sample.take(np.zeros(count, int)), Penalty.fixed(precision)
-        found = Search(copies, objective_of, penalty, start, size, is_random=True).finish()
-        return means + found.theta, found.levels, found.converged
+def _of_some(
+    likelihood_of: Callable[[Samples, int, Levels], Objective],
+    data: Samples,
+    rows: Array,
+    size: int,
+    levels: Levels,
+) -> Objective:
+    return likelihood_of(data.take(rows), size, levels)

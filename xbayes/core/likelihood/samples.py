@@ -12,9 +12,10 @@ from typing import ClassVar, Self
 import numpy as np
 import scipy
 
-from xbayes.core.arrays.tensor import contract_each, dot_each, flat, margin, outer_each
+from xbayes.core.arrays.tensor import contract_each, dot_each, flat, margin, outer_each, per_sample
 from xbayes.core.likelihood.basis import PenaltyBasis
 from xbayes.core.likelihood.log_spline import CellLikelihood, Likelihood, LogSpline, RowLikelihood
+from xbayes.core.likelihood.objective import PointValues
 from xbayes.core.likelihood.quadrature import Rules, coarsest_level, rule
 from xbayes.core.space.axis import Axes, Axis, shape_of
 from xbayes.core.space.scales import LINEAR
@@ -112,6 +113,20 @@ class Samples:
         """That of log-densities with these B-spline coefficients, probabilities and values."""
         raise NotImplementedError
 
+    def resampled(
+        self, at: PointValues, levels: Levels, rng: np.random.Generator, dispersion: float
+    ) -> Self:
+        """Random data from a density for each sample or for all, which vary so many times as much
+        as Poisson counts."""
+        raise NotImplementedError
+
+    def _gamma(self, means: FloatArray, rng: np.random.Generator, dispersion: float) -> FloatArray:
+        means = np.broadcast_to(means, (len(self), *means.shape[1:]))
+        # Drawing takes long, and hardly ever gives more than zero where the mean is that small.
+        drawn, matters = np.full(means.shape, 1e-200), means > 1e-6 * dispersion
+        drawn[matters] += dispersion * rng.standard_gamma(means[matters] / dispersion)
+        return drawn
+
     def powers_of(self, i: int) -> FloatArray:
         """The sums of a variable's `powers`."""
         raise NotImplementedError
@@ -168,6 +183,13 @@ class CellCounts(Samples):
         self, splines: FloatArray, masses: FloatArray, expected: FloatArray, levels: Levels
     ) -> FloatArray:
         return dot_each(self.values, np.log(expected / self.totals[:, None]))
+
+    def resampled(
+        self, at: PointValues, levels: Levels, rng: np.random.Generator, dispersion: float
+    ) -> Self:
+        shares = [rule.integrals * (1 / rule.weights) for rule in self.rules(levels)]
+        means = flat(contract_each(at.masses, shares)) * at.scale[:, None]
+        return self.with_values(self._gamma(means, rng, dispersion))
 
     def powers_of(self, i: int) -> FloatArray:
         own = rule(self.splines[i], self.cells[i], 0)
@@ -244,6 +266,15 @@ class RowSums(Samples):
         return np.asarray(
             dot_each(self.moments, splines) - self.totals * log_integral + log_jacobian
         )
+
+    def resampled(
+        self, at: PointValues, levels: Levels, rng: np.random.Generator, dispersion: float
+    ) -> Self:
+        masses = self._gamma(at.masses * per_sample(at.scale, at.masses), rng, dispersion)
+        moments = flat(contract_each(masses, [each.basis.T for each in self.rules(levels)]))
+        # A likelihood takes only the total from the other sums.
+        rest = self.values[:, moments.shape[1] :] * (moments.sum(axis=1) / self.totals)[:, None]
+        return self.with_values(np.hstack([moments, rest]))
 
     def powers_of(self, i: int) -> FloatArray:
         return self.powers[:, i]

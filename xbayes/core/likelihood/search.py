@@ -3,19 +3,19 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from xbayes.core.arrays.tensor import flat, per_sample
-from xbayes.core.likelihood.newton import Fit, Objective, first_barrier, maximize
+from xbayes.core.likelihood.newton import Iterate, maximize
+from xbayes.core.likelihood.objective import Objective
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.samples import Levels, RowSums, Samples
 from xbayes.core.typing import Array, FloatArray
 
 FIRST_SIZE, _GROWTH = 36, 1.65
-"""The functions that a fit starts with, and the factor by which they grow. A step's time grows
+"""The functions that a fit starts with, and the factor by which they grow. A round's time grows
 with the cube of their number."""
 
 _FULL, _CHEAP, _GAUSSIAN = 0.4, 190, 7.0
@@ -25,23 +25,22 @@ many coefficients costs little, and takes less, but more in all than a Gaussian 
 _LAST_SHARE, _NEEDED = 0.4, 0.6
 """It also grows while one of this last share of them has so many, as a marginal's may."""
 
-_PLAINLY, _NEAR, _STUCK = 1.6, 100.0, 20
+_PLAINLY, _NEAR = 1.6, 100.0
 """With so many times that, it grows without waiting to converge, once the barrier is below so much
-for each degree of freedom, or after so many steps. A larger barrier passes for information."""
+for each degree of freedom. A larger barrier passes for information."""
 
-_QUADRATURE_ERROR, _LARGEST_ERROR, _LEAST_ERROR = 0.05, 1e-2, 1e-4
-"""How far the logarithms of two quadratures may differ, over the root of the rows, at most and at
-least. Less sends more fits to a finer one."""
+_ROUNDS, _MOST_ROUNDS = 6, 120
+"""The rounds between two reviews, and those after which a fit has failed."""
+
+_QUADRATURE_ERROR, _ERROR_BOUNDS, _ROUGH_ERROR = 0.05, (1e-4, 1e-2), 0.05
+"""How far the logarithms of two quadratures may differ: over the root of the rows, within these
+bounds, and before a fit is finished. Less sends more fits to a finer one."""
 
 _SHARE_OF_MISFIT = 0.003
 """What is added to that for each nat a row that counts are missed by."""
 
-_ROUGH_ERROR, _CHECKED_STEPS = 0.05, (3, 9, 19, 39)
-"""The same on the way, and the steps after which that is checked. A fit that its quadrature cannot
-resolve runs away."""
-
 _ALIASED = 10.0
-"""No check is needed if half the points err by less than so many times what is allowed."""
+"""Counts need no check if half the points err by less than so many times what is allowed."""
 
 _MOST_POINTS = 2**17
 """A quadrature with more points is not refined."""
@@ -55,8 +54,8 @@ ObjectiveOf = Callable[[Array, int, Any], Objective]
 
 
 @dataclass(frozen=True, eq=False)
-class Progress(Fit):
-    """How far each problem has come: a `Fit` in its first `sizes` functions, on a quadrature.
+class Progress(Iterate):
+    """How far each problem has come, in its first `sizes` functions and on a quadrature.
 
     Coefficients run over (function, column), and those of the other functions are zero. `levels`
     runs over (problem, variable). In a model of a stack it runs over (problem, sample, variable),
@@ -76,20 +75,17 @@ class Progress(Fit):
         levels: Levels | Array,
     ) -> Self:
         """Before the first step. The levels may be one set for all."""
-        count = len(theta)
-        levels = np.tile(levels, (count, 1)) if np.ndim(levels) == 1 else np.array(levels)
-        return cls(
-            theta=theta.copy(),
-            parameters=parameters.copy(),
-            variance=np.zeros_like(theta),
-            edf=np.zeros_like(theta),
-            value=np.zeros(count),
-            barrier=first_barrier(totals),
-            aliasing=np.zeros((count, levels.shape[-1])),
-            converged=np.zeros(count, bool),
-            sizes=np.full(count, size),
-            levels=levels,
-        )
+        levels = np.tile(levels, (len(theta), 1)) if np.ndim(levels) == 1 else np.array(levels)
+        first = vars(Iterate.first(theta, parameters, totals))
+        return cls(**first, sizes=np.full(len(theta), size), levels=levels)
+
+
+class Batch(NamedTuple):
+    """Problems that share a number of functions and a quadrature."""
+
+    rows: Array
+    size: int
+    levels: Any
 
 
 def _point_count(samples: Samples, levels: Levels) -> int:
@@ -98,23 +94,22 @@ def _point_count(samples: Samples, levels: Levels) -> int:
 
 def batches(
     samples: Samples, rows: Array, levels: Array, sizes: Array | int = 0
-) -> Iterator[tuple[Array, int, Any]]:
-    """Some problems in batches that share a size and a quadrature, with those."""
+) -> Iterator[Batch]:
+    """Some problems, of all that have these levels and sizes."""
     keys = np.column_stack([np.broadcast_to(sizes, len(levels)), flat(levels)])[rows]
     for key in sorted(set(map(tuple, keys.tolist()))):
         alike, (size, *own) = rows[(keys == key).all(axis=1)], key
         values = len(alike) * (_point_count(samples, own[: levels.shape[-1]]) + size**2)
-        for batch in np.array_split(alike, min(len(alike), -(-values // _BATCH_VALUES))):
-            yield batch, size, levels[batch[0]].tolist()
+        for some in np.array_split(alike, min(len(alike), -(-values // _BATCH_VALUES))):
+            yield Batch(some, size, levels[some[0]].tolist())
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
     """Problems on the quadratures of some samples, in `most` functions at most.
 
-    Each function has `columns` coefficients. `tick` is called at each step. A fit that
-    `is_rough` only prepares others, and gets no more points than a fit on its way. The prior mean
-    of a draw `is_random`.
+    Each function has `columns` coefficients. `tick` is called at each round. A fit that
+    `is_rough` only prepares others, and gets no more points than an unfinished one.
     """
 
     samples: Samples
@@ -125,84 +120,76 @@ class Search:
     columns: int = 1
     tick: Callable[[], object] = lambda: None
     is_rough: bool = False
-    is_random: bool = False
 
-    def begin(self, steps: int) -> Progress:
-        """Take the first few steps."""
+    def begin(self) -> Progress:
+        """Take the first few rounds."""
         everyone = np.arange(len(self.start.sizes))
         found = self.start.take(everyone)
-        for rows, size, levels in batches(self.samples, everyone, found.levels, found.sizes):
-            self._step(found, rows, size, levels, steps=steps)
+        for batch in self._batches(found, everyone):
+            self._advance(found, batch, may_pause=False)
         return found
 
     def finish(self, begun: Progress | None = None) -> Progress:
         """Go on until each fit converges, with enough functions and points, or fails."""
         pending = np.arange(len(self.start.sizes))
         found = (begun or self.start).take(pending)
+        pending = self.review(found, pending) if begun else pending
         while len(pending):
-            going = []
-            for rows, size, levels in batches(self.samples, pending, found.levels, found.sizes):
-                if not (is_early := begun is not None):
-                    abandon = partial(self._abandon, rows, size, levels)
-                    self._step(found, rows, size, levels, abandon=abandon)
-                unfinished = ~found.converged[rows] & is_early
-                going.append(rows[self._revise(found, rows, size, levels, is_early) | unfinished])
-            pending, begun = np.concatenate(going), None
+            for batch in self._batches(found, pending):
+                self._advance(found, batch)
+            pending = self.review(found, pending)
         return found
 
-    def _step(
-        self, found: Progress, rows: Array, size: int, levels: Levels, **options: Any
-    ) -> None:
-        width = size * self.columns
-        objective, penalty = self.objective_of(rows, size, levels), self.penalty.take(rows, width)
-        start = found.theta[rows, :width], found.parameters[rows]
+    def review(self, found: Progress, rows: Array) -> Array:
+        """Give some fits the points that they need, or else the functions. Returns who goes on."""
+        return np.concatenate([self._review(found, each) for each in self._batches(found, rows)])
+
+    def _batches(self, found: Progress, rows: Array) -> Iterator[Batch]:
+        return batches(self.samples, rows, found.levels, found.sizes)
+
+    def _advance(self, found: Progress, batch: Batch, may_pause: bool = True) -> None:
+        def pause(fits: Iterate) -> Array:
+            self.tick()
+            return self._needs_functions(fits) & may_pause
+
+        width = batch.size * self.columns
+        objective, penalty = self.objective_of(*batch), self.penalty.take(batch.rows, width)
         found.put(
-            rows, maximize(objective, penalty, *start, barrier=found.barrier[rows], **options)
+            batch.rows, maximize(objective, penalty, found.take(batch.rows, width), _ROUNDS, pause)
         )
 
-    def _abandon(
-        self, rows: Array, size: int, levels: Levels, number: int, going: Array, fit: Fit
-    ) -> Array:
-        """The fits that plainly need more functions or more points."""
-        self.tick()
-        abandoned = self._is_short(fit.edf, fit.barrier * (number < _STUCK), fit.converged)
-        if number in _CHECKED_STEPS and (can_refine := self._can_refine(levels)).any():
-            signs = self._signs(fit.aliasing, np.full(len(going), number >= _STUCK - 1))
-            errors = self._errors(
-                rows[going], size, levels, fit.theta, signs, np.zeros_like(abandoned)
-            )
-            abandoned |= _worst(errors * can_refine) > 1
-        return abandoned
+    def _review(self, found: Progress, batch: Batch) -> Array:
+        rows, fits = batch.rows, found.take(batch.rows, batch.size * self.columns)
+        needs_functions = self._needs_functions(fits)
+        is_last = fits.converged & ~needs_functions & (not self.is_rough)
+        errors = self._quadrature_errors(batch, fits, needs_functions, is_last)
+        is_unresolved = _worst(errors) > 1
+        errors *= self._can_refine(batch.levels)
+        needs_points = _worst(errors) > 1
+        has_hidden_its_mass = _worst(errors) * np.where(is_last, _ERROR_BOUNDS[1], _ROUGH_ERROR) > 1
 
-    def _revise(
-        self, found: Progress, rows: Array, size: int, levels: Levels, is_early: bool
-    ) -> Array:
-        """Give each fit the points that it needs, or else the functions. Returns who got any."""
-        width, done = size * self.columns, found.converged[rows]
-        short = self._is_short(found.edf[rows, :width], found.barrier[rows] * is_early, done)
-        signs = self._signs(found.aliasing[rows], ~short & (done | (not is_early)))
-        is_last = done & ~short & (not self.is_rough)
-        errors = self._errors(rows, size, levels, found.theta[rows, :width], signs, is_last)
-        found.converged[rows[_worst(errors) > 1]] = False
-        errors *= self._can_refine(levels)
-        coarse = _worst(errors) > 1
-        found.levels[rows[coarse]] += errors[coarse] > 1
-        # Such a fit has hidden its mass between the points, and starts anew.
-        lost = rows[_worst(errors) * np.where(is_last, _LARGEST_ERROR, _ROUGH_ERROR) > 1]
+        found.levels[rows[needs_points]] += errors[needs_points] > 1
+        found.sizes[rows[needs_functions & ~needs_points]] = self._grown(batch.size)
         for name in ("theta", "parameters", "barrier"):
+            lost = rows[has_hidden_its_mass]
             getattr(found, name)[lost] = getattr(self.start, name)[lost]
-        found.sizes[rows[short & ~coarse]] = self._grown(size)
-        return np.asarray(short | coarse)
+        is_changed = needs_points | needs_functions
+        found.converged[rows[is_changed | is_unresolved]] = False
+        found.rounds[rows[is_changed]], found.pace[rows[is_changed]] = 0, 1
+        found.move[rows[is_changed]] = 0
+        return np.asarray(rows[is_changed | (~fits.converged & (fits.rounds < _MOST_ROUNDS))])
 
-    def _is_short(self, edf: FloatArray, barrier: FloatArray, converged: Array) -> Array:
-        """Whether each fit has too few functions, in one of its columns."""
-        margin = np.where(converged, 1, _PLAINLY)[:, None]
-        is_near = converged | (barrier < _NEAR * edf.sum(axis=1))
-        edf = edf.reshape(len(edf), -1, self.columns)
+    def _needs_functions(self, fits: Iterate) -> Array:
+        """Whether each fit has too few, in one of its columns."""
+        margin = np.where(fits.converged, 1, _PLAINLY)[:, None]
+        edf = fits.edf.reshape(len(margin), -1, self.columns)
         size = edf.shape[1]
         full = max(_FULL * min(self._grown(size) * self.columns / _CHEAP, 1) ** 2, _GAUSSIAN / size)
-        is_cut = edf[:, round((1 - _LAST_SHARE) * size) :].max(axis=1) > margin * _NEEDED
         is_full = edf.mean(axis=1) > margin * full
+        is_cut = edf[:, round((1 - _LAST_SHARE) * size) :].max(axis=1) > margin * _NEEDED
+        is_near = (
+            fits.converged | (fits.barrier < _NEAR * fits.edf.sum(axis=1)) | (fits.rounds > 20)
+        )
         return np.asarray((is_full | is_cut).any(axis=1) & is_near & (size < self.most))
 
     def _grown(self, size: int) -> int:
@@ -217,34 +204,28 @@ class Search:
         can = (points <= _MOST_POINTS) & (distinct.max(axis=1) < self.samples.finest_level)
         return np.asarray(can[places].reshape(*np.shape(levels)[:-1], 1))
 
-    def _signs(self, aliasing: FloatArray, is_late: Array) -> FloatArray:
-        """What speaks for a check. Rows or a random prior can hide mass, and leave no trace."""
-        can_hide = self.is_random or isinstance(self.samples, RowSums)
-        return np.where(is_late & can_hide, np.inf, aliasing.max(axis=1))
-
-    def _errors(
-        self,
-        rows: Array,
-        size: int,
-        levels: Levels,
-        theta: FloatArray,
-        signs: FloatArray,
-        is_last: Array,
+    def _quadrature_errors(
+        self, batch: Batch, fits: Iterate, will_grow: Array, is_last: Array
     ) -> FloatArray:
         """What twice the points of each variable would change, over what is allowed."""
-        errors = np.zeros((len(rows), *np.shape(levels)))
-        totals = self.samples.totals.reshape(self.start.levels.shape[:-1])[rows]
-        allowed = np.clip(_QUADRATURE_ERROR / np.sqrt(totals), _LEAST_ERROR, _LARGEST_ERROR)
-        allowed = np.where(is_last := per_sample(is_last, totals), allowed, _ROUGH_ERROR)
-        if not (checked := signs > _ALIASED * flat(allowed).mean(axis=1)).any():
+        errors = np.zeros((len(batch.rows), *np.shape(batch.levels)))
+        totals = self.samples.totals.reshape(self.start.levels.shape[:-1])[batch.rows]
+        is_last = per_sample(is_last, totals)
+        allowed = np.clip(_QUADRATURE_ERROR / np.sqrt(totals), *_ERROR_BOUNDS)
+        allowed = np.where(is_last, allowed, _ROUGH_ERROR)
+        # Rows, or a prior's random mean, can hide mass between the points and leave no trace.
+        can_hide = isinstance(self.samples, RowSums) or self.penalty.mean.any()
+        is_aliased = fits.aliasing > _ALIASED * flat(allowed).mean(axis=1)
+        if not (checked := is_aliased | (can_hide & ~will_grow)).any():
             return errors
         rows, theta, is_last, allowed, totals = (
-            each[checked] for each in (rows, theta, is_last, allowed, totals)
+            each[checked] for each in (batch.rows, fits.theta, is_last, allowed, totals)
         )
-        coarse = self.objective_of(rows, size, levels).evaluate(theta)
+        coarse = self.objective_of(rows, batch.size, batch.levels).evaluate(theta)
         slack = _SHARE_OF_MISFIT * np.minimum(coarse.misfit / totals, 1)
         for i, more in enumerate(np.eye(errors.shape[-1], dtype=int)):
-            fine = self.objective_of(rows, size, (levels + more).tolist()).evaluate(theta)
+            finer = self.objective_of(rows, batch.size, (batch.levels + more).tolist())
+            fine = finer.evaluate(theta)
             error = np.abs(fine.log_integral - coarse.log_integral)
             # The errors of single cells cancel in the integral, and show in the misfit.
             gap = np.abs(fine.misfit - coarse.misfit) / (1 + totals * (allowed**2 + slack))

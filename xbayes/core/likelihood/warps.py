@@ -5,6 +5,8 @@ They are z = sinh(power · asinh((u − center) / width)) of the unit coordinate
 which densities count as smooth. It changes neither the splines nor the variable's scale.
 """
 
+import copy
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -41,21 +43,23 @@ class Scores(NamedTuple):
     log_slope: FloatArray
 
 
-def _warped(points: FloatArray, warps: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Each warp's values, and the logarithm of its slope, which is one at its center."""
-    center, width, power = warps.T[:, :, None]
+def _warped(points: FloatArray, warps: Iterable[FloatArray]) -> tuple[FloatArray, FloatArray]:
+    """Each warp's values, and the logarithm of its slope, which is one at its center.
+
+    `warps` has the centers, the widths and the powers, which broadcast against the points.
+    """
+    center, width, power = warps
     offsets = (points - center) / width
-    values = np.sinh(power * np.arcsinh(offsets))
-    return values * (width / power), np.log((1 + values**2) / (1 + offsets**2)) / 2
+    lengths = np.sqrt(1 + offsets**2)
+    grown = np.exp(power * np.copysign(np.log(np.abs(offsets) + lengths), offsets))
+    shrunk = 1 / grown
+    return (grown - shrunk) * (width / power / 2), np.log((grown + shrunk) / (2 * lengths))
 
 
 class Warps:
-    """The warps of one variable that its splines can follow. The first is the straight line.
+    """The warps of one variable, tabulated over its cells. The first is the straight line."""
 
-    `is_logarithm` marks the one that is nearest to the variable's plain logarithm.
-    """
-
-    def __init__(self, edges: FloatArray, origin: float, knots: FloatArray | None) -> None:
+    def __init__(self, edges: FloatArray, origin: float) -> None:
         count = len(edges) - 1
         self._starts = np.arange(0, count, -(-count // _MOST_CELLS))
         edges, beyond = edges[[*self._starts, count]], np.array(_BEYOND)
@@ -63,27 +67,45 @@ class Warps:
         centers = np.r_[-beyond, np.interp(places, np.arange(len(edges)), edges), 1 + beyond]
         centers = np.append(centers, [origin] * bool(-_FARTHEST_ORIGIN < origin <= 0))
         widths = _WIDTH_RATIO ** -np.arange(np.log(4 / np.diff(edges).min()) / np.log(_WIDTH_RATIO))
-        warps = np.reshape(np.meshgrid(centers, widths, _POWERS), (3, -1)).T
+        centers, widths = np.reshape(np.meshgrid(centers, widths), (2, -1))
         # Much narrower than the cells around their center, warps differ in no count.
-        finest = np.interp(warps[:, 0], edges[:-1] + np.diff(edges) / 2, np.diff(edges))
-        warps = warps[warps[:, 1] > np.maximum(finest, np.abs(warps[:, 0] - 0.5) - 0.5) / 4]
-        if knots is not None:
-            nearest = np.clip(warps[:, :1], knots[:-1], knots[1:])
-            top, *ends = (_warped(at, warps)[1] for at in (nearest, knots[:-1], knots[1:]))
-            warps = warps[(2 * top - sum(ends)).max(axis=1) <= _BEND]
-        self._warps = np.vstack([[0.5, 1, 1], warps])
-        logs = (self._warps[:, 0] == origin) & (self._warps[:, 2] == _POWERS[0])
-        self.is_logarithm = logs & (self._warps[:, 1] == self._warps[logs, 1].min(initial=np.inf))
-        points, _ = gauss(edges, 2)
-        values, slopes = _warped(points.reshape(-1, 2).T.ravel(), self._warps)
-        values, slopes = (each.reshape(len(each), 2, -1) for each in (values, slopes))
-        self._means, self._log_slopes = values.mean(axis=1), slopes.mean(axis=1)
-        self._variances = values.var(axis=1)
+        finest = np.interp(centers, edges[:-1] + np.diff(edges) / 2, np.diff(edges))
+        differs = widths > np.maximum(finest, np.abs(centers - 0.5) - 0.5) / 4
+        grid = centers[differs, None, None], widths[differs, None, None], np.array(_POWERS)[:, None]
+        self._warps = np.vstack([[0.5, 1, 1], np.reshape(np.broadcast_arrays(*grid), (3, -1)).T])
+        self._origin, points = origin, gauss(edges, 2)[0].reshape(-1, 2).T
+        (low, high), slopes = zip(*(_warped(each, grid) for each in points), strict=True)
+
+        def table(line: FloatArray, others: FloatArray) -> FloatArray:
+            return np.vstack([line, others.reshape(-1, len(line))])
+
+        self._means = table(points.mean(axis=0) - 0.5, (low + high) / 2)
+        self._log_slopes = table(0 * points[0], (slopes[0] + slopes[1]) / 2)
+        self._variances = table(points.var(axis=0), ((high - low) / 2) ** 2)
         self._squares = self._variances + self._means**2
+
+    def followed_by(self, knots: FloatArray) -> "Warps":
+        """Those that splines with these knots can follow."""
+        center, slopes = self._warps[:, :1], _warped(knots, self._warps.T[:, :, None])[1]
+        # A log-slope is largest at the center, where it is zero.
+        holds_center = (knots[:-1] < center) & (center < knots[1:])
+        top = np.maximum(slopes[:, :-1], slopes[:, 1:]) * ~holds_center
+        kept = (2 * top - slopes[:, :-1] - slopes[:, 1:]).max(axis=1) <= _BEND
+        some = copy.copy(self)
+        for name in ("_warps", "_means", "_log_slopes", "_variances", "_squares"):
+            setattr(some, name, getattr(self, name)[kept])
+        return some
+
+    @property
+    def is_logarithm(self) -> Array:
+        """Marks the one that is nearest to the variable's plain logarithm."""
+        center, width, power = self._warps.T
+        logs = (center == self._origin) & (power == _POWERS[0])
+        return np.asarray(logs & (width == width[logs].min(initial=np.inf)))
 
     def at(self, points: FloatArray, chosen: Array) -> FloatArray:
         """The chosen warps at unit points."""
-        return _warped(points, self._warps[chosen])[0]
+        return _warped(points, self._warps[chosen].T[:, :, None])[0]
 
     def _spreads(self, shares: FloatArray) -> tuple[FloatArray, FloatArray]:
         """For each sample and warp: the variance, and the mean log-slope."""
@@ -114,20 +136,16 @@ class Warps:
         mean = (shares * self._means[chosen]).sum(axis=1, keepdims=True)
         offsets = self._means[chosen] - mean
         std = np.sqrt((shares * (self._variances[chosen] + offsets**2)).sum(axis=1, keepdims=True))
-        values, log_slope = _warped(nodes, self._warps[chosen])
+        values, log_slope = _warped(nodes, self._warps[chosen].T[:, :, None])
         return Scores((values - mean) / std, log_slope)
 
 
-def warps_of(cells: Axis, spline: Axis | None = None) -> Warps:
-    """The warps for these cells. Calls with the same cells and knots share them."""
+def warps_of(cells: Axis) -> Warps:
+    """The warps for these cells. The choice of knots and the fit share them."""
     origin = -float(cells.scale.forward(cells.breaks[0])) / cells.length
-    return _made(
-        cells.unit_breaks.tobytes(),
-        origin,
-        None if spline is None else spline.unit_breaks.tobytes(),
-    )
+    return _made(cells.unit_breaks.tobytes(), origin)
 
 
 @lru_cache(maxsize=8)
-def _made(edges: bytes, origin: float, knots: bytes | None) -> Warps:
-    return Warps(np.frombuffer(edges), origin, np.frombuffer(knots) if knots else None)
+def _made(edges: bytes, origin: float) -> Warps:
+    return Warps(np.frombuffer(edges), origin)

@@ -1,92 +1,82 @@
-"""How many independent rows a sample is worth, if its rows are weighted or serially dependent.
+"""How many independent rows a sample is worth, if its rows are weighted or depend on each other.
 
-Weights leave (Σw)² / Σw² (Kish 1965). Dependence divides that by the variance of the sums over
-blocks of √n rows, over what independent rows would give: batch means (Flegal and Jones 2010).
+Weights leave (Σw)² / Σw² (Kish 1965). Dependence divides that by a *design effect*: how much more a
+sum varies over clusters than independent rows would make it. It is large for a mean, and smaller
+for the finer functions that a penalty decides on.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from xbayes.core.likelihood.samples import Samples
+from xbayes.core.rows.clusters import Clusters, Dependence, rank_polynomials
 from xbayes.core.space.binning import Block, Counter
 from xbayes.core.typing import Array, FloatArray
 
-SLOTS = 128
-"""The sums that the blocks of a sample are added to. More are less noisy, and cost memory."""
-
-_STANDARD_ERRORS = 4.0
-"""A variance counts as inflated only if it is so far above that of independent rows."""
+_SCALES = np.array([1, 2.0**-520, 2.0**520])
+"""Under one of these factors, the squares of any weights are within the range of a float."""
 
 
-def block_slots(ranks: Array, sizes: Array | int) -> Array:
-    """The slot of each row, from its rank in a sample of this size."""
-    turns, slots = np.divmod(ranks // np.ceil(np.sqrt(np.maximum(sizes, 1))).astype(int), SLOTS)
-    # Each turn starts elsewhere, so that the blocks of a slot fall in with no season.
-    return np.asarray((slots + 37 * turns**2) % SLOTS)
+@dataclass(frozen=True, eq=False)
+class WeightSummer(Counter):
+    """Sums the weights, and their squares under each of `_SCALES`."""
 
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class BlockSummer(Counter):
-    """Sums 1 and two functions of each variable: for its place, and for its spread.
-
-    A sample's result has their weighted sums in each of the `slots`, the sums of their products
-    under the squared weights, and the number of rows.
-    """
-
-    slots: int
     is_whole = False
 
     @property
-    def _functions(self) -> int:
-        return 1 + 2 * len(self.bins) * bool(self.slots)
-
-    @property
     def shape(self) -> tuple[int, ...]:
-        return (self._functions * (max(self.slots, 1) + self._functions) + 1,)
+        return (1 + len(_SCALES),)
 
     def spread_pole(self, counts: Array) -> Array:
         return counts
 
     def add(self, block: Block, sums: Array) -> None:
-        rows, slots = block.rows(self.bins), max(self.slots, 1)
-        (samples, local), terms = rows.compact_samples(), [rows.weights]
-        for bins, values in zip(self.bins if self.slots else (), rows.values, strict=False):
-            unit = bins.axis.unit(values) - 0.5
-            circle = np.cos(2 * np.pi * unit), np.sin(2 * np.pi * unit)
-            pair = circle if bins.axis.periodic else (unit, unit**2)
-            terms += [rows.weights * each for each in pair]
-        places = local * slots + rows.places
-        found = [
-            np.bincount(places, each, len(samples) * slots).reshape(-1, slots) for each in terms
-        ]
-        found += [np.bincount(local, a * b)[:, None] for a in terms for b in terms]
-        sums.reshape(-1, *self.shape)[samples] += np.hstack([*found, np.bincount(local)[:, None]])
+        rows, sums = block.rows(self.bins), sums.reshape(-1, *self.shape)
+        with np.errstate(over="ignore"):
+            terms = rows.weights, *np.minimum(np.outer(_SCALES, rows.weights) ** 2, 1e290)
+        sums += np.column_stack([np.bincount(rows.samples, each, len(sums)) for each in terms])
 
-    def sizes(self, sums: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Kish's size of each sample, and the rows that are worth one for their dependence."""
-        count = self._functions
-        blocks = sums[:, : -1 - count**2].reshape(len(sums), count, -1)
-        squares = sums[:, -1 - count**2 : -1].reshape(-1, count, count)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            kish = blocks[:, 0].sum(axis=1) ** 2 / squares[:, 0, 0]
-            if not self.slots:
-                return kish, np.ones(len(sums))
-            return kish, self._inflation(blocks, squares, sums[:, -1:])
 
-    def _inflation(self, blocks: FloatArray, squares: FloatArray, rows: FloatArray) -> FloatArray:
-        """The mean of the factors for place and spread, in the variable that has the larger."""
-        shares = blocks[:, 0] / blocks[:, 0].sum(axis=1, keepdims=True)
-        means = blocks.sum(axis=2) / blocks[:, :1].sum(axis=2)
-        centered = np.eye(self._functions)[1:] - means[:, 1:, None] * np.eye(1, self._functions)
-        for i, bins in enumerate(self.bins):
-            if not bins.axis.periodic:
-                centered[:, 2 * i + 1] -= 2 * means[:, 2 * i + 1, None] * centered[:, 2 * i]
-        independent = (centered @ squares * centered).sum(axis=2)
-        noise = 1e-13 * (np.abs(centered) @ np.abs(squares) * np.abs(centered)).sum(axis=2)
-        lost = (shares**2).sum(axis=1, keepdims=True)
-        factors = ((centered @ blocks) ** 2).sum(axis=2) / independent / (1 - lost)
-        chance = 1 + _STANDARD_ERRORS * np.sqrt(2 * lost / (1 - lost))
-        # Blocks miss the correlation across their ends. This restores it, nearly so for an AR(1).
-        restored = factors / np.sqrt(1 - np.minimum(factors / np.sqrt(rows), 0.9))
-        factors = np.where((factors > chance) & (independent > noise), restored, 1)
-        return np.asarray(factors.reshape(len(rows), -1, 2).mean(axis=2).max(axis=1))
+def kish_sizes(sums: FloatArray) -> FloatArray:
+    """From the results of a `WeightSummer`."""
+    best = np.where(sums[:, 1:] < 1e289, sums[:, 1:], 0).argmax(axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        roots = np.sqrt(sums[np.arange(len(sums)), 1 + best])
+        return np.asarray((sums[:, 0] * _SCALES[best] / roots) ** 2)
+
+
+class ClusteredSample(NamedTuple):
+    """A sample's `slots` and clusters, with the design effects of a mean, of a mean and a variance
+    together, and of its finer shape."""
+
+    slots: Samples
+    clusters: Clusters
+    of_mean: float
+    of_moments: float
+    of_shape: float
+
+    @classmethod
+    def of(cls, slots: Samples, dependence: Dependence) -> "ClusteredSample":
+        """The slots count as many rows in all as they would be worth if independent."""
+        sums = np.stack([each @ rank_polynomials(each.sum(axis=0)) for each in slots.marginals], 2)
+        clusters = Clusters.of(slots.totals)
+        if dependence != "cluster":
+            clusters = Clusters.of_series(slots.totals, sums[:, :2].reshape(len(sums), -1))
+        variances = clusters.variances(sums.reshape(len(sums), -1)).reshape(sums.shape[1:])
+        effects = np.where(sums.any(axis=0), variances / slots.totals.sum(), 1)
+        moments = effects[:2].mean(axis=0).max()
+        # Within twice its standard error of one, the effect on two functions is mere noise.
+        moments = moments if moments > 1 + 2 / np.sqrt(clusters.count) else 1
+        return cls(slots, clusters, effects[0].max(), moments, max(effects[2:].mean(), 1))
+
+    @property
+    def worth(self) -> float:
+        """The independent rows that would give its means and variances as precisely."""
+        return float(self.slots.totals.sum() / self.of_moments)
+
+    def reweighted(self, root: int, draws: Array, total: float) -> Samples:
+        """The data of some draws, as so many rows each."""
+        weights = self.clusters.weights(root, draws) * total / self.slots.totals.sum()
+        return self.slots.with_values(weights @ self.slots.values)

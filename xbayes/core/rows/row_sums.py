@@ -12,6 +12,9 @@ from xbayes.core.space.axis import Axes, Axis
 from xbayes.core.space.binning import Block, Counter
 from xbayes.core.typing import Array, FloatArray
 
+_FINE_STEP = 0.02
+"""A step of less than this share of every span changes the mean of no B-spline by 1e-4."""
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RowSummer(Counter):
@@ -81,7 +84,7 @@ def _matrix(columns: Array, entries: FloatArray, size: int) -> "scipy.sparse.csr
 
 def _basis_rows(axis: Axis, step: float, values: FloatArray) -> tuple[Array, FloatArray]:
     """For each value, the B-splines that are not zero there, and their values."""
-    if not step:
+    if step < _FINE_STEP * np.diff(axis.breaks).min():
         return axis.local_basis(axis.unit(values))
     distinct, index = np.unique(values, return_inverse=True)
     means = _step_means(axis, step, distinct)

@@ -164,7 +164,6 @@ class Rows(NamedTuple):
     cells: list[Array]
     samples: Array
     weights: FloatArray
-    places: Array
 
     def compact_samples(self) -> tuple[Array, Array]:
         """The samples that have rows, and each row's place among those."""
@@ -173,16 +172,12 @@ class Rows(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Observations over (series, position), with their cells. Those to `skip` count for nothing.
-
-    `places` is any further number that comes with each.
-    """
+    """Observations over (series, position), with their cells. Those to `skip` count for nothing."""
 
     values: list[FloatArray]
     cells: list[Array]
     samples: Array
     weights: FloatArray | None
-    places: Array | None
     skip: Array
 
     def rows(self, bins: Sequence[Bins]) -> Rows:
@@ -195,7 +190,7 @@ class Block(NamedTuple):
 
         cells = [pick(each) for each in self.cells]
         values = [b.settled(pick(v), c) for b, v, c in zip(bins, self.values, cells, strict=True)]
-        return Rows(values, cells, pick(self.samples), pick(self.weights, 1.0), pick(self.places))
+        return Rows(values, cells, pick(self.samples), pick(self.weights, 1.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,14 +244,13 @@ class Counter:
         lead: int = 0,
         group: Array | None = None,
         weights: Array | None = None,
-        places: Array | None = None,
     ) -> tuple[Array, Array]:
         """The counts of each series and group, and each variable's number outside the domain.
 
         The arrays broadcast. Their first `lead` axes run over the series, the others over the
         observations. The last number outside is that of observations outside in any variable.
         """
-        arrays = [array for array in (*columns, group, weights, places) if array is not None]
+        arrays = [array for array in (*columns, group, weights) if array is not None]
         shape = np.broadcast_shapes(*(array.shape for array in arrays))
         readers = [row_reader(np.broadcast_to(array, shape), shape[:lead]) for array in arrays]
         series, length = math.prod(shape[:lead]), math.prod(shape[lead:])
@@ -269,7 +263,6 @@ class Counter:
             rows = [read(start, stop).reshape(stop - start, length) for read in readers]
             for first in range(0, length, _POINTS):
                 part = [each[:, first : first + _POINTS] for each in rows]
-                place = None if places is None else part.pop()
                 weight = None if weights is None else part.pop().astype(float)
                 code = None if group is None else part.pop()
                 values = [np.ascontiguousarray(each, dtype=float) for each in part]
@@ -277,7 +270,7 @@ class Counter:
                 samples = np.arange(stop - start)[:, None] * self.groups
                 samples = samples if code is None else samples + code
                 if not skip.all():
-                    self.add(Block(values, cells, samples, weight, place, skip), counts[start:stop])
+                    self.add(Block(values, cells, samples, weight, skip), counts[start:stop])
         return counts.reshape(*shape[:lead], size), outside.reshape(*shape[:lead], len(columns) + 1)
 
     def _locate(

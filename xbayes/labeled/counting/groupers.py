@@ -80,10 +80,11 @@ def _by_label(source: Source, name: Hashable) -> tuple["pd.Index[Any]", xr.Varia
                 f"{name!r} mixes labels of different types. Convert it, as with .astype(str)."
             ) from None
     plain = isinstance(column.dtype, np.dtype) and column.dtype.kind != "O"
-    return index, source.variable(name, partial(_codes, index, plain), np.intp)
+    return index, source.variable(name, partial(label_codes, index, plain), np.intp)
 
 
-def _codes(index: "pd.Index[Any]", plain: bool, values: Column) -> Array:
+def label_codes(index: "pd.Index[Any]", plain: bool, values: Column) -> Array:
+    """Each value's place among labels, or −1. `plain` says that those have a type of NumPy."""
     if plain and isinstance(values.dtype, np.dtype):
         return np.asarray(index.get_indexer(pd.Index(values)))
     places, labels = pd.factorize(values)

@@ -13,10 +13,11 @@ from dask.base import compute
 from xbayes.aliases import Outside
 from xbayes.core import limits
 from xbayes.core.errors import check_choice, listing, unknown_name_error
+from xbayes.core.rows.clusters import Dependence
 from xbayes.core.space.options import read_options
-from xbayes.core.typing import Array
 from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
-from xbayes.labeled.counting.sources import ROW, column_names, source_of
+from xbayes.labeled.counting.slots import Slots, cluster_slots, read_cluster, serial_slots
+from xbayes.labeled.counting.sources import ROW, Times, column_names, source_of
 from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.graphs import Dims, aligned
 from xbayes.labeled.stack import formula as formulas
@@ -45,6 +46,7 @@ class CountingRequest:
     dim: Any = None
     weights: Any = None
     formula: Any = None
+    cluster: Any = None
     about: Sequence[Mapping[Any, Any]] = ()
     """The attrs of each variable in `like`."""
 
@@ -73,7 +75,7 @@ class Observations:
                 "Name one or two variables, as in histogram(data, 'weight', 'height')."
             )
         names, by = [plain_name(name) for name in names], read_by(request.by)
-        dim, weights = request.dim, request.weights
+        dim, weights, self._cluster = request.dim, request.weights, read_cluster(request.cluster)
         self.weighted = weights is not None
         named = [plain_name(weights)] if self.weighted and _is_name(weights) else []
         text = request.formula
@@ -81,7 +83,9 @@ class Observations:
         self._covariates = self.formula.covariates if self.formula else ()
         if both := [name for name in names if name in self._covariates]:
             raise ValueError(f"{both[0]!r} is both a variable and in the formula. Use it once.")
-        source = source_of(data, [*names, *(name for name, _ in by), *named, *self._covariates])
+        source = source_of(
+            data, [*names, *(name for name, _ in by + self._cluster), *named, *self._covariates]
+        )
         self.stays_lazy = False
         if self.formula and (loaded := source.loaded()) is not source:
             source, self.stays_lazy = loaded, True
@@ -168,16 +172,60 @@ class Observations:
             columns[name] = array
         return columns, self.length
 
-    def in_groups(self, numbers: Array) -> "Observations":
+    @property
+    def times(self) -> Times | None:
+        """Those of the rows, if they lie along one dim with an index of time."""
+        return self.source.times(self.over[0]) if len(self.over) == 1 else None
+
+    def slots(self, dependence: Dependence, count: int) -> Slots:
+        """Each row's cluster, or its stretch of its sample's rows that are present."""
+        dims = self.kept + self.over
+        if dependence == "cluster":
+            found = cluster_slots(self.source, *self._cluster[0], count)
+            if extra := [dim for dim in found.codes.dims if dim not in dims]:
+                raise ValueError(
+                    f"The clusters run along {listing(extra)}, and the variables do not. Give a "
+                    "label for each row."
+                )
+            return found
+        if len(self.over) != 1:
+            raise ValueError(
+                f"sample_size='serial' needs the rows in one order, but they lie along "
+                f"{listing(self.over)}. Give one dim, or .stack() them with time last."
+            )
+        groups = self.arrays[len(self.names)] if self.groupers else 0
+        # At a pole a row needs no direction.
+        needed = [a for a, own in zip(self.arrays, self.options, strict=False) if not own.period]
+        for values in needed or self.arrays[:1]:
+            groups = np.where(np.isnan(values), np.min_scalar_type(-self.groups).type(-1), groups)
+        if self.weighted:
+            groups = np.where(self.arrays[-1] > 0, groups, -1)
+        times = self.times or Times(None, False)
+        slots = serial_slots(groups, *times, count, self.source.is_partitioned)
+        sizes = dict(zip(dims, self.shape, strict=True))
+        return Slots(
+            xr.Variable(dims, slots).squeeze(
+                [d for d, n in zip(dims, slots.shape, strict=True) if n < sizes[d]]
+            ),
+            count,
+        )
+
+    def in_groups(self, codes: xr.Variable, count: int) -> "Observations":
         """The same rows with one more sample dim, last. Rows of the group −1 are skipped."""
-        codes = xr.Variable(self.over, numbers.reshape(self.shape[len(self.kept) :]))
-        new, labels = copy.copy(self), xr.Variable(GROUP, np.arange(numbers.max() + 1))
-        new.groupers = [*self.groupers, Grouper(GROUP, labels, codes)]
+        new, labels = copy.copy(self), xr.Variable(GROUP, np.arange(count))
+        new.groupers = [*self.groupers, Grouper(GROUP, labels, codes.astype(np.intp))]
         new.groups = self.groups * labels.size
         place, group = len(self.names), aligned(new._group(), self.kept + self.over)
         new.arrays = [*self.arrays[:place], group, *self.arrays[place + bool(self.groupers) :]]
         new.samples = Samples((*self.samples.dims, GROUP), self.samples.coords)
         new.count_dims = (*self.count_dims, GROUP)
+        return new
+
+    def chunked(self) -> "Observations":
+        """The same as dask arrays, so that their series are summed and fitted a few at a time."""
+        new = copy.copy(self)
+        new.arrays = [da.from_array(each, -1, name=False) for each in self.arrays]
+        new.is_lazy = True
         return new
 
     def _group(self) -> xr.Variable:

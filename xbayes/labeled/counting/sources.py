@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -16,6 +16,7 @@ from xbayes.core.errors import unknown_name_error
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.columns import to_numbers
 from xbayes.labeled.engine import dask_array as da
+from xbayes.labeled.stack import times
 from xbayes.labeled.stack.coordinates import UNITS
 from xbayes.labeled.stack.quantities import Column, native_table, split_units, to_column
 from xbayes.labeled.stack.stack import match
@@ -25,11 +26,32 @@ ROW = "xbayes row"
 Convert = Callable[[Column], Array]
 
 
+class Times(NamedTuple):
+    """Numbers that ascend in time, or None if the rows do. Dates count in years."""
+
+    values: Any
+    is_dated: bool
+
+
+def _times(index: "pd.Index[Any]") -> Times | None:
+    for level in map(index.get_level_values, range(index.nlevels)):
+        if (years := times.in_years(level)) is not None:
+            return Times(years, True)
+        if level.dtype.kind == "m" or (level.name == "time" and level.dtype.kind in "fiu"):
+            return Times(np.asarray(level).astype(float), False)
+    return None
+
+
+def _times_of_partition(partition: pd.DataFrame) -> Any:
+    return (_times(partition.index) or Times(np.empty(0), False)).values
+
+
 class Source:
     """The columns of a pandas DataFrame. The subclasses stand for other containers."""
 
     coords = xr.Coordinates()
     is_table = True
+    is_partitioned = False
 
     def __init__(self, data: Any) -> None:
         self.data = data
@@ -75,9 +97,13 @@ class Source:
         """
         return self
 
-    def distinct(self, name: Hashable) -> Column:
-        """A column of labels, with or without its repeats."""
+    def distinct(self, name: Hashable, most: int | None = None) -> Column:
+        """The labels in a column. Of more than `most`, it may leave some out."""
         return self.series(name).drop_duplicates()
+
+    def times(self, dim: Hashable) -> Times | None:
+        """The index along the rows, if it is one of time."""
+        return _times(self.data.index)
 
     def numbers(self, name: Hashable) -> xr.Variable:
         """A column of numbers, with NaN for what is missing."""
@@ -106,6 +132,8 @@ class _Partitioned(Source):
     All columns come from one set of partitions. Apart, each would be shuffled on its own.
     """
 
+    is_partitioned = True
+
     def __init__(self, data: Any, names: Sequence[Hashable]) -> None:
         for name in names:
             if name not in data.columns and (name is None or name != data.index.name):
@@ -129,11 +157,19 @@ class _Partitioned(Source):
     def dtype(self, name: Hashable) -> Any:
         return Source(self.data._meta).dtype(name)
 
-    def distinct(self, name: Hashable) -> Column:
+    def times(self, dim: Hashable) -> Times | None:
+        if (found := _times(self.data._meta.index)) is None:
+            return None
+        read = delayed(_times_of_partition, pure=True)
+        return found._replace(values=in_partitions(map(read, self._partitions), float))
+
+    def distinct(self, name: Hashable, most: int | None = None) -> Column:
         column = self.data[name] if name in self.data.columns else self.data.index.to_series()
-        if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.known:
+        if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.known and not most:
             return pd.Series([], dtype=column.dtype)
-        read = delayed(partial(_from_partition, name=name, convert=pd.Series.drop_duplicates))
+        read = delayed(
+            partial(_from_partition, name=name, convert=partial(_first_distinct, most=most))
+        )
         pieces = compute(*map(read, self._partitions))
         if isinstance(pieces[0].dtype, pd.CategoricalDtype):
             return pd.Series(pd.api.types.union_categoricals(pieces)).drop_duplicates()
@@ -147,7 +183,7 @@ class _Partitioned(Source):
         return {} if units is None else {"units": str(units)}
 
 
-def in_partitions(pieces: Iterable[Any], dtype: type = np.intp) -> Any:
+def in_partitions(pieces: Iterable[Any], dtype: Any = np.intp) -> Any:
     """A column of a dask DataFrame, from its delayed pieces."""
     return da.concatenate([da.from_delayed(each, (1,), dtype) for each in pieces])
 
@@ -186,12 +222,20 @@ class _Gridded(Source):
         meta: Array = np.empty((0,) * array.ndim, dtype)
         return xr.Variable(array.dims, split_units(array)[0].map_blocks(each, meta=meta))
 
-    def distinct(self, name: Hashable) -> Column:
+    def times(self, dim: Hashable) -> Times | None:
+        along = [each for each in self.data.coords.values() if each.dims == (dim,)]
+        along.sort(key=lambda each: each.name != dim)
+        found = (_times(pd.Index(each.values, name=each.name)) for each in along if not each.chunks)
+        return next(filter(None, found), Times(None, False) if dim == "time" else None)
+
+    def distinct(self, name: Hashable, most: int | None = None) -> Column:
         array = self._raw(name)
         if array.chunks is None:
             return super().distinct(name)
         chunks = split_units(array)[0].to_delayed().flat
-        return pd.Series(pd.concat(compute(*map(delayed(_distinct), chunks)))).drop_duplicates()
+        return pd.Series(
+            pd.concat(compute(*map(delayed(partial(_distinct, most=most)), chunks)))
+        ).drop_duplicates()
 
     def numbers(self, name: Hashable) -> xr.Variable:
         array = self._raw(name)
@@ -254,8 +298,12 @@ def _from_chunk(chunk: Array, convert: Convert) -> Array:
     return convert(to_column(chunk)).reshape(chunk.shape)
 
 
-def _distinct(chunk: Array) -> Column:
-    return to_column(chunk).dropna().drop_duplicates()
+def _distinct(chunk: Array, most: int | None) -> Column:
+    return _first_distinct(to_column(chunk).dropna(), most)
+
+
+def _first_distinct(column: Column, most: int | None) -> Column:
+    return column.drop_duplicates().iloc[:most]
 
 
 def column_names(data: Any) -> list[Hashable]:

@@ -93,15 +93,13 @@ class _Tally:
         return self.counter.spread_pole(counts.reshape(*counts.shape[:-1], *self.shape))
 
 
-def tally(data: Observations, counter: Counter, weighted: bool = True, places: Any = None) -> Any:
-    """A counter's results over the kept dims, then the groups. `places` come with the rows."""
+def tally(data: Observations, counter: Counter, weighted: bool = True) -> Any:
+    """A counter's results over the kept dims, then the groups."""
     lead, cells, bins = len(data.kept), math.prod(counter.shape), counter.bins
     data.check_size(cells, 1 if data.is_lazy else math.prod(data.shape[:lead]))
     has = {"group": data.groupers, "weights": weighted and data.weighted}
     roles = [role for role, present in has.items() if present]
     arrays = data.arrays[: len(bins) + len(roles)]
-    if places is not None:
-        roles, arrays = [*roles, "places"], [*arrays, places]
     shape = (*(each.labels.size for each in data.groupers), *counter.shape)
     job = _Tally(
         counter=counter,

@@ -132,7 +132,7 @@ class _KernelCall:
             position = [int(a + b) for a, b in zip_longest(start, worst, fillvalue=0)]
             subject = self.labels.of((*self.dims, *out.sizes), position)
             detail = f" {flags[worst]}" if out.dtype is object else ""
-            warn(f"{subject} {out.warning}{detail}{more}", out.category)
+            warn(f"{subject} {out.warning}".rstrip() + detail + more, out.category)
 
     def _name(self, start: Sequence[int], position: Sequence[Any]) -> str:
         return self.labels.of(self.dims, [a + b for a, b in zip(start, position, strict=True)])

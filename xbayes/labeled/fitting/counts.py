@@ -16,6 +16,8 @@ from xbayes.core.errors import raise_for_sample, warn
 from xbayes.core.likelihood.auto_knots import auto_breaks, circle_spans
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.samples import CellCounts, Samples
+from xbayes.core.rows.clusters import Dependence
+from xbayes.core.rows.effective_size import ClusteredSample
 from xbayes.core.space import geometry
 from xbayes.core.space.axis import Axes, Axis, shape_of
 from xbayes.core.space.knots import follow_cells
@@ -39,6 +41,11 @@ _DEFAULT_KNOTS = 10
 _LEAST_BLOCK, _LARGEST_BLOCK, _BLOCK_VALUES = 16, 256, 2**20
 """The samples that are fitted together, and their values at most. More make fewer calls of NumPy;
 fewer share the work more evenly among threads."""
+
+NO_CLUSTER = (
+    "has rows whose cluster= label is missing, or lies outside its edges. Drop those rows, or give "
+    "each a label of its own."
+)
 
 Tick = Callable[[int], object]
 """Reports so many finished samples, or with zero that work goes on."""
@@ -97,12 +104,15 @@ class CountReader:
 class SampleReader:
     """Turns blocks of counts, or of sums over rows, into samples like the `empty` ones.
 
-    If `sized`, each is scaled to its given size.
+    If `sized`, each is scaled to its given size. Under a `dependence`, a sample has values for each
+    slot, and is scaled to what it is worth: for its shape, or its moments if it `is_pooled`.
     """
 
     empty: Samples
     counts: CountReader | None
     sized: bool
+    dependence: Dependence | None = None
+    is_pooled: bool = False
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -117,11 +127,32 @@ class SampleReader:
 
     def __call__(self, block: Array, sizes: Array) -> tuple[Array, Samples]:
         """The same for a block of the stack."""
-        present, samples = self.present(flat(self.counts(block) if self.counts else block))
+        return self.with_clusters(block, sizes)[:2]
+
+    def with_clusters(
+        self, block: Array, sizes: Array
+    ) -> tuple[Array, Samples, list[ClusteredSample]]:
+        """The same, and under a dependence each of those samples by cluster."""
+        whole = block.sum(axis=1) if self.dependence else block
+        present, samples = self.present(self._values(whole))
+        factors = np.ones(len(samples))
         if self.sized:
             check_sample_size(sizes, present)
-            samples = samples.scaled(sizes[present] / samples.totals)
-        return present, samples
+            factors = sizes[present] / samples.totals
+        clustered = []
+        if self.dependence:
+            raise_for_sample(np.asarray(flat(block[:, -1]).any(axis=1)), NO_CLUSTER)
+            for row, factor in zip(np.flatnonzero(present), factors, strict=True):
+                slots = self.empty.with_values(
+                    factor * np.nan_to_num(self._values(block[row, :-1]))
+                )
+                clustered.append(ClusteredSample.of(slots, self.dependence))
+        if self.dependence in ("cluster", "serial"):
+            factors /= [each.of_moments if self.is_pooled else each.of_shape for each in clustered]
+        return present, samples.scaled(factors) if (factors != 1).any() else samples, clustered
+
+    def _values(self, block: Array) -> FloatArray:
+        return flat(self.counts(block) if self.counts else block)
 
 
 def as_clr(logs: FloatArray, axes: Axes) -> FloatArray:

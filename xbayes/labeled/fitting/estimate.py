@@ -17,6 +17,9 @@ from xbayes.core.likelihood import estimation
 from xbayes.core.likelihood.auto_knots import pooled_spans, span_count
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.penalty import INTERACTIONS
+from xbayes.core.likelihood.posterior import Resampling
+from xbayes.core.likelihood.samples import Samples
+from xbayes.core.rows.effective_size import ClusteredSample
 from xbayes.core.seeds import entropy, generator
 from xbayes.core.space.axis import Axes
 from xbayes.core.typing import Array, FloatArray
@@ -89,11 +92,19 @@ def estimate_observations(
     rows = Rows.of(table, variables, request, options.sample_size)
     spans = options.spans(rows.data.groups * math.prod(rows.data.shape[: len(rows.data.kept)]))
     knots = "auto" if options.knots is None and options.pools else options.knots
-    sizes = rows.sizes(options.sample_size, draws=bool(options.draws))
-    evidence = rows.evidence(rows.splines(knots, options.degree, spans), sizes)
+    splines, dependence = (
+        rows.splines(knots, options.degree, spans),
+        rows.dependence(options.draws > 0),
+    )
+    evidence = (
+        rows.by_slot(splines, dependence) if dependence else rows.evidence(splines, rows.sizes)
+    )
+    evidence = replace(evidence, read=replace(evidence.read, is_pooled=options.pools))
     clipped = "If rows are clipped to an end, give it an atom with atoms=."
     remedy = f"Use {rows.hints}." if rows.hints else clipped * (rows.outside == "clip")
-    return _fit(evidence, options, remedy)
+    fit = _fit(evidence, options, remedy)
+    was_chunked = evidence.stack.variable.chunks is not None and not rows.data.is_lazy
+    return fit.compute() if was_chunked else fit
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -118,7 +129,7 @@ class _Fits:
         matrix: Any = None,
     ) -> list[Array]:
         """The outputs for samples at these flat positions. A `prior` needs their design."""
-        present, samples = self.read(block, sizes)
+        present, samples, clustered = self.read.with_clusters(block, sizes)
         blanks: dict[type, Any] = {float: np.nan, bool: True, object: ""}
         results: dict[str, Array] = {
             name: np.full((len(block), *out.shape), blanks[out.dtype], out.dtype)
@@ -126,12 +137,14 @@ class _Fits:
         }
         results["converged"] &= present
         if present.any():
-            rngs = [generator(self.root, place) for place in places[present]] if self.draws else []
+            resamplings = (
+                self._resamplings(samples, clustered, places[present]) if self.draws else []
+            )
             if prior is None:
-                found = estimation.estimate(self.bases, samples, rngs, self.draws)
+                found = estimation.estimate(self.bases, samples, resamplings, self.draws)
             else:
-                found = prior.fit(samples, matrix[present], rngs, self.draws)
-            own = {
+                found = prior.fit(samples, matrix[present], resamplings, self.draws)
+            own: dict[str, Any] = {
                 "coefficients": as_clr(found.splines, self.result),
                 "edf": found.edf,
                 "weights": found.weights[:, : results["weights"].shape[1]],
@@ -142,10 +155,31 @@ class _Fits:
                 "misfit": verdicts.misfit_texts(samples, found, self.remedy),
                 "has_enough": verdicts.has_enough(samples.totals, len(self.result)) | bool(prior),
             }
+            if (dependence := self.read.dependence) and (
+                self.draws or (dependence == "cluster" and not prior)
+            ):
+                own["doubt"] = [each.clusters.doubt(dependence, each.of_mean) for each in clustered]
+            if dependence in ("cluster", "serial"):
+                own["sample_size"] = [each.worth for each in clustered]
             for name, values in own.items():
                 results[name][present] = values
         self.tick(len(block))
         return list(results.values())
+
+    def _resamplings(
+        self, samples: Samples, clustered: Sequence[ClusteredSample], places: Array
+    ) -> list[Resampling]:
+        """Clusters are reweighted, alike in all samples, unless they are too few."""
+        found = [Resampling(generator(self.root, place)) for place in places]
+        for i, each in enumerate(clustered if self.read.dependence != "suspected" else ()):
+            total = float(samples.totals[i])
+            reweighted = partial(each.reweighted, self.root, total=total)
+            found[i] = Resampling(
+                found[i].rng,
+                reweighted if each.clusters.can_resample else None,
+                max(total / each.worth, 1),
+            )
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,6 +263,7 @@ def _fit(
         "sample_size": NUMBER,
         "is_sound": verdicts.CONVERGED,
         "misfit": verdicts.MISFIT,
+        "doubt": verdicts.DOUBT,
         "has_enough": verdicts.enough_observations(len(space.parts)),
     }
     remedy = remedy or verdicts.remedy(options.knots, options.pools, math.prod(evidence.shape))

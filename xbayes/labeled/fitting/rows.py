@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -10,9 +10,12 @@ import numpy as np
 import xarray as xr
 
 from xbayes.aliases import AutoKnots, PerVariable
+from xbayes.core.errors import check_choice
 from xbayes.core.likelihood.samples import CellCounts, RowSums
+from xbayes.core.rows.clusters import SLOTS, Dependence
+from xbayes.core.rows.effective_size import WeightSummer, kish_sizes
 from xbayes.core.rows.row_sums import RowSummer
-from xbayes.core.space.axis import Axes
+from xbayes.core.space.axis import Axes, shape_of
 from xbayes.core.space.binning import Bins, Counter
 from xbayes.core.space.hints import warn_of_frequencies
 from xbayes.core.space.values import ValueReader
@@ -20,6 +23,9 @@ from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.histogram import space_of
 from xbayes.labeled.counting.observations import CountingRequest, Observations
 from xbayes.labeled.counting.tally import tally
+from xbayes.labeled.engine.apply import NUMBER, apply
+from xbayes.labeled.engine.graphs import RETAINED
+from xbayes.labeled.engine.sample_names import SampleNames
 from xbayes.labeled.fitting import advice
 from xbayes.labeled.fitting.counts import (
     CountReader,
@@ -28,7 +34,6 @@ from xbayes.labeled.fitting.counts import (
     check_cells,
     choose_splines,
 )
-from xbayes.labeled.fitting.effective_sizes import effective_sizes, size_word
 from xbayes.labeled.stack.coordinates import ROUNDING
 from xbayes.labeled.stack.stack import Stack
 
@@ -42,13 +47,22 @@ class Rows:
     bins: tuple[Bins, ...]
     outside: str
     hints: str
+    sample_size: Any
 
     @classmethod
     def of(
         cls, table: Any, variables: Sequence[Hashable], request: CountingRequest, sample_size: Any
     ) -> Self:
         """Choose the domain, and warn of options that the rows seem to need."""
-        data, word = Observations(table, variables, request), size_word(sample_size)
+        word = sample_size if isinstance(sample_size, str) else None
+        if word is not None:
+            check_choice(word, ("serial", "sum"), "sample_size")
+        if word == "serial" and request.cluster is not None:
+            raise ValueError(
+                "Give cluster= or sample_size='serial', not both. If each cluster is a series, "
+                "cluster= allows for that already."
+            )
+        data = Observations(table, variables, request)
         choice = GridChoice(data, adaptive=True, rows=word)
         bins = choice.for_all_groups()
         check_cells(tuple(each.axis for each in bins))
@@ -61,7 +75,7 @@ class Rows:
                     about[ROUNDING] = np.array([each.lattice.origin, each.lattice.step], float)
             if data.doubts_weights:
                 warn_of_frequencies(choice.survey.weights, advice.is_table(choice.survey))
-        return cls(data, choice, bins, request.outside, hints)
+        return cls(data, choice, bins, request.outside, hints, sample_size)
 
     def splines(
         self, knots: AutoKnots, degree: PerVariable[int], spans: Callable[[float], int]
@@ -81,9 +95,43 @@ class Rows:
         pairs = zip(self.data.names, self.choice.variables, strict=True)
         return [name for name, each in pairs if each.bins is not None or each.is_coarse]
 
-    def sizes(self, sample_size: Any, draws: bool = False) -> Any:
-        """What each sample is worth, or None if that is the sum of its weights."""
-        return effective_sizes(self.data, self.choice.whole(), sample_size, draws=draws)
+    @property
+    def sizes(self) -> Any:
+        """What each sample would be worth if its rows were independent, or None if that is the
+        sum of its weights."""
+        data, given = self.data, self.sample_size
+        if given is not None and not isinstance(given, str):
+            return given
+        if given == "sum" or not data.weighted:
+            return None
+        sums = tally(data, WeightSummer(self.choice.whole(), data.groups, data.request.quietly))
+        inputs = [xr.Variable((*data.count_dims, "xbayes sum"), sums)]
+        labels = SampleNames("The data", data.samples.coords)
+        return xr.DataArray(
+            apply(lambda a: [kish_sizes(a)], inputs, data.samples.dims, [NUMBER], labels)[0]
+        )
+
+    def dependence(self, infers: bool) -> Dependence | None:
+        """How the rows may depend on each other. It is suspected if a call `infers` from them."""
+        if self.data.request.cluster is not None:
+            return "cluster"
+        if self.sample_size is None:
+            return "suspected" if infers and self.data.times else None
+        return (
+            "serial" if isinstance(self.sample_size, str) and self.sample_size == "serial" else None
+        )
+
+    def by_slot(self, splines: Axes, dependence: Dependence) -> Evidence:
+        """The evidence, with sums for each slot. If those would be large, they are lazy."""
+        data, cells = self.data, tuple(each.axis for each in self.bins)
+        width = math.prod(shape_of(cells)) if self._counted else sum(RowSums.widths(cells, splines))
+        series = math.prod(data.shape[: len(data.kept)])
+        if not data.is_lazy and series > 1 and 8 * width * SLOTS * series * data.groups > RETAINED:
+            data = data.chunked()
+        codes, count = data.slots(dependence, SLOTS)
+        evidence = self.evidence(splines, self.sizes, data.in_groups(codes, count + 1))
+        stack = replace(evidence.stack, samples=data.samples)
+        return replace(evidence, stack=stack, read=replace(evidence.read, dependence=dependence))
 
     def evidence(
         self, splines: Axes, sizes: Any = None, data: Observations | None = None
@@ -107,5 +155,11 @@ class Rows:
         values = xr.Variable((*data.count_dims, *dims), tally(data, counter))
         values = values.transpose(*data.samples.dims, ...)
         stack = Stack(values, space, reader, data.samples, "The data", "")
-        stack = stack.with_history("observations", outside=self.outside, weighted=data.weighted)
-        return Evidence(stack, stack.per_sample(1 if sizes is None else sizes, "sample_size"), read)
+        stack = stack.with_history(
+            "observations",
+            outside=self.outside,
+            weighted=data.weighted,
+            **({} if (cluster := data.request.cluster) is None else {"cluster": cluster}),
+        )
+        each = replace(stack, samples=self.data.samples)
+        return Evidence(stack, each.per_sample(1 if sizes is None else sizes, "sample_size"), read)

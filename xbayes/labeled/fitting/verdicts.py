@@ -20,6 +20,9 @@ CONVERGED = Output(
 
 MISFIT = Output({}, object, warning="is missed by its fit:", category=FitWarning)
 
+DOUBT = Output({}, object, warning=" ")
+"""Why draws and tests may be too sure, as `Clusters.doubt` words it."""
+
 _SIMPLIFIED = (
     "it is sharper than the splines can follow, as heaps of ties and thin ridges are. So it was "
     f"fitted as {SIMPLE_SIZE:,} rows at most, with a part of them spread out, "

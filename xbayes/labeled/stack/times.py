@@ -24,6 +24,20 @@ def is_cftime(values: Any) -> bool:
     return values.dtype.kind == "O" and any(hasattr(each, "calendar") for each in values[:1])
 
 
+def in_years(index: Any) -> FloatArray | None:
+    """Dates as their year and a share of it that ascends, or None if they are no dates."""
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if is_cftime(index):
+        index = xr.CFTimeIndex(index)
+    elif not isinstance(index, pd.DatetimeIndex):
+        return None
+    hours = np.asarray(
+        index.hour + (index.minute + (index.second + index.microsecond / 1e6) / 60) / 60
+    )
+    return np.asarray(index.year + (index.dayofyear + hours / 24) / 368, float)
+
+
 def as_dates(values: Any) -> pd.DatetimeIndex:
     """Dates from text or from any type. Those of several zones come in UTC."""
     if pd.api.types.infer_dtype(values) not in ("date", "datetime", "datetime64"):

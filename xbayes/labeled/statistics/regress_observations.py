@@ -78,8 +78,8 @@ def regress_observations(
     splines = rows.splines(options.knots, options.degree, spans)
     if groups.are_blurred(numbers := groups.numbers()):
         numbers = groups.numbers(_directions(rows, splines, groups, numbers))
-    evidence = rows.evidence(splines, data=rows.data.in_groups(numbers))
-    sizes = rows.sizes(options.sample_size)
+    evidence = rows.evidence(splines, data=_in_groups(rows, numbers))
+    sizes = rows.sizes
     settings = {"permutations": flips, "seed": root, **options.settings}
     stack = evidence.stack.with_history("regress", formula=request.formula, **settings)
     stack = replace(stack, samples=rows.data.samples)
@@ -119,7 +119,7 @@ def _design(rows: Rows) -> FormulaDesign:
 def _directions(rows: Rows, splines: Axes, groups: Groups, numbers: Array) -> FloatArray:
     """The combinations of the columns that matter, in all the data. It computes lazy data."""
     quiet = replace(rows, outside=rows.data.request.quietly)
-    evidence = quiet.evidence(splines, data=rows.data.in_groups(numbers))
+    evidence = quiet.evidence(splines, data=_in_groups(rows, numbers))
     values = evidence.stack.variable.sum(rows.data.samples.dims).values
     kept, samples = evidence.read(values, np.ones(len(values)))
     return effect_directions(samples, group_means(groups.columns, numbers)[kept])
@@ -134,6 +134,12 @@ def _interaction_p_value(
         count = 1
     numbers, model = replace(groups, count=count).numbers(), copy.copy(design.model)
     model.matrix, model.complete = group_means(model.matrix, numbers), np.ones(count, bool)
-    counts = labeled_counts(rows.data.in_groups(numbers), rows.bins, rows.data.request.quietly)
+    counts = labeled_counts(_in_groups(rows, numbers), rows.bins, rows.data.request.quietly)
     of_groups = FormulaDesign({GROUP: count}, model, np.bincount(numbers + 1)[1:].astype(float))
     return effects.interaction_p_value(parse_stack(counts), of_groups, flips=flips, seed=root)
+
+
+def _in_groups(rows: Rows, numbers: Array) -> Any:
+    data = rows.data
+    codes = xr.Variable(data.over, numbers.reshape(data.shape[len(data.kept) :]))
+    return data.in_groups(codes, int(numbers.max()) + 1)

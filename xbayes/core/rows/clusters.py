@@ -1,0 +1,211 @@
+"""Rows that depend on each other within clusters, and what their sums say of that.
+
+Rows are summed by *slot*: one cluster or several, or a short stretch of a series. In a series,
+successive slots are joined to clusters that are long beside the autocorrelation.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Literal, Self
+
+import numpy as np
+import scipy
+
+from xbayes.core.integration.gauss_rules import group_sums
+from xbayes.core.seeds import uniforms
+from xbayes.core.typing import Array, FloatArray
+
+Dependence = Literal["cluster", "serial", "suspected"]
+"""Rows come in clusters or in a series, or are a series that is only checked for dependence."""
+
+SLOTS = 128
+"""More are less noisy, and each costs the memory of a sample's sums."""
+
+_BLOCKS = (8, 32)
+"""The fewest and the most clusters of a series. Between them, it has the 2/3 power of the rows that
+it is worth (Lazarus, Lewis, Stock and Watson 2018). More miss dependence, and fewer are noisy."""
+
+_CYCLE, _HARMONICS = 30.0, 3
+"""The chi-square that shows a cycle, and the harmonics that are then taken out."""
+
+_FEWEST, _FEWEST_EFFECTIVE, _SHORTEST = 10, 4.0, 20.0
+"""Inference needs so many clusters, worth so many equal ones, or a series worth so many rows."""
+
+_PLAINLY = 2.0
+"""The design effect from which rows that are taken as independent are worth a warning."""
+
+_DEGREES = 8
+"""Design effects are measured on polynomials up to this degree."""
+
+
+def rank_polynomials(counts: FloatArray) -> FloatArray:
+    """(cells, degrees): polynomials of the ranks, orthonormal under some counts, or else zero."""
+    shares = counts / counts.sum()
+    ranks = 2 * shares.cumsum() - shares - 1
+    values = np.polynomial.legendre.legvander(ranks, _DEGREES)
+    count = min(np.count_nonzero(shares), _DEGREES + 1)
+    triangle = np.linalg.qr(np.sqrt(shares)[:, None] * values[:, :count]).R
+    count = np.count_nonzero(np.minimum.accumulate(np.abs(np.diag(triangle))) > 1e-6)
+    scores = np.zeros_like(values)
+    scores[:, :count] = values[:, :count] @ np.linalg.inv(triangle[:count, :count])
+    return scores[:, 1:]
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """The clusters of one sample, or of one regression.
+
+    Attributes
+    ----------
+    sizes, members
+        The rows of each slot, and the number of its cluster.
+    cycles
+        (slots, waves): what repeats in a series, such as the seasons. It is not left to chance.
+    kept
+        The share of a sum's variance that the clusters show. The rest lies across their ends, or
+        was fitted.
+    """
+
+    sizes: FloatArray
+    members: Array
+    cycles: FloatArray
+    kept: float = 1.0
+
+    @classmethod
+    def of(cls, sizes: FloatArray) -> Self:
+        """Each slot is a cluster."""
+        return cls(sizes, np.arange(len(sizes)), np.empty((len(sizes), 0)))
+
+    @classmethod
+    def of_series(cls, sizes: FloatArray, residuals: FloatArray) -> Self:
+        """From each slot's sums of a few functions, which have mean 0 and variance 1 in a row."""
+        found = replace(cls.of(sizes), cycles=_cycles(sizes, residuals))
+        middles, blocks, total = (sizes.cumsum() - sizes / 2) / sizes.sum(), _BLOCKS[1], sizes.sum()
+        for _ in range(4):
+            found = replace(found, members=(middles * blocks).astype(int))
+            effect = max(found.variances(residuals).max() / total, 1)
+            blocks = min(blocks, max(round((total / effect) ** (2 / 3)), _BLOCKS[0]))
+        # That is what the blocks of an AR(1) miss.
+        return replace(
+            found, kept=1 / (1 + min((effect - 1 / effect) * found.count / total / 2, 1))
+        )
+
+    def summed(self, values: FloatArray) -> FloatArray:
+        """From a row for each slot to one for each cluster."""
+        return np.asarray(group_sums(values.T, self.members, self.members.max() + 1).T)
+
+    @cached_property
+    def totals(self) -> FloatArray:
+        """The rows of each cluster."""
+        return np.asarray(np.bincount(self.members, self.sizes), float)
+
+    @property
+    def count(self) -> int:
+        """The clusters that have rows."""
+        return int(np.count_nonzero(self.totals))
+
+    @property
+    def effective_count(self) -> float:
+        """The equal clusters that they are worth."""
+        return float(1 / ((self.totals / self.totals.sum()) ** 2).sum())
+
+    @property
+    def can_resample(self) -> bool:
+        """Whether there are enough to reweight."""
+        return self.effective_count >= _FEWEST_EFFECTIVE
+
+    @cached_property
+    def _fixed(self) -> FloatArray:
+        """An orthonormal basis of the mean and the cycles, for sums over the root of their rows."""
+        columns = np.column_stack([np.ones(len(self.sizes)), self.cycles])
+        return np.asarray(scipy.linalg.orth(np.sqrt(self.sizes)[:, None] * columns, 1e-3))
+
+    def variances(self, residuals: FloatArray) -> FloatArray:
+        """Those of the totals of some sums over the slots, with the leverage of Bell and
+        McCaffrey (2002)."""
+        roots, fixed = np.sqrt(self.sizes)[:, None], self._fixed
+        scaled = residuals / np.where(roots > 0, roots, 1)
+        sums = self.summed(roots * (scaled - fixed @ (fixed.T @ scaled)))
+        leverage = (self.summed(roots * fixed) ** 2).sum(axis=1) / np.maximum(self.totals, 1e-300)
+        return np.asarray(1 / np.maximum(1 - leverage, 1e-3) @ sums**2 / self.kept)
+
+    def weights(self, root: int, draws: Array, count: float | None = None) -> FloatArray:
+        """(draws, slots): a Bayesian bootstrap (Rubin 1981), widened to Student's t for an
+        effective `count` of clusters. Under one `root`, all samples give a slot like weights."""
+        count, slots = count or self.effective_count, len(self.sizes)
+        noise = scipy.special.ndtri(uniforms(root, draws * slots + np.arange(slots)[:, None]))
+        lengths = np.bincount(self.members, self.sizes > 0)
+        sums = self.summed(noise * (self.sizes > 0)[:, None])[lengths > 0]
+        freedom = max(count, _FEWEST_EFFECTIVE) - 1
+        student = (scipy.special.stdtrit(freedom, 0.95) / scipy.special.ndtri(0.95)) ** 2
+        shape = max(self.kept * freedom / (freedom + 1) / student - 1 / self.count, 0.1)
+        shares = scipy.special.ndtr(sums / np.sqrt(lengths[lengths > 0, None]))
+        each = np.ones((len(lengths), len(draws)))
+        each[lengths > 0] = scipy.special.gammaincinv(shape, shares) + 1e-9
+        return self._balanced(each[self.members].T)
+
+    def _balanced(self, weights: FloatArray) -> FloatArray:
+        """Weights raked to the total of the rows, and to their shares in each cycle."""
+        shares = self.sizes / self.sizes.sum()
+        weights = weights / (weights @ shares)[:, None]
+        columns = self._fixed / np.sqrt(np.where(shares > 0, shares, 1))[:, None]
+        for _ in range(3 * bool(self.cycles.size)):
+            gram = columns.T @ ((weights * shares)[:, :, None] * columns)
+            excess = ((weights - 1) * shares @ columns)[:, :, None]
+            change = np.linalg.solve(gram + 1e-3 * np.eye(len(columns.T)), excess)
+            weights = weights * np.exp(-(columns @ change)[:, :, 0].clip(-2, 2))
+        return np.asarray(weights)
+
+    def doubt(self, dependence: Dependence, effect: float) -> str:
+        """Why inference may fail, given the design effect of a mean. Empty if it should hold."""
+        if dependence == "suspected":
+            is_plain = bool(effect > _PLAINLY + 6 / np.sqrt(self.count))
+            return is_plain * (
+                f"has rows that resemble their neighbors in time, so that {effect:.0f} are worth "
+                "one. Draws and tests that take them as independent are too sure. Pass "
+                "sample_size='serial', or cluster=."
+            )
+        if dependence == "serial":
+            worth = self.sizes.sum() / max(effect, 1)
+            return bool(worth < _SHORTEST) * (
+                f"is a series that is worth only {worth:.0f} independent rows, so its draws and "
+                "tests are too sure. Use a longer record, or take out a trend with a formula."
+            )
+        return (self.count < _FEWEST or not self.can_resample) * (
+            f"has too few clusters: {self.count}, worth {self.effective_count:.1f} of equal size. "
+            f"Its smoothness, draws and tests are uncertain. Use {_FEWEST} or more, as by smaller "
+            "clusters that are still independent."
+        )
+
+
+@lru_cache(maxsize=4)
+def _waves(slots: int) -> tuple[FloatArray, FloatArray]:
+    """The angles a slot of the cycles that repeat about twice or more, and their waves."""
+    angles = np.arange(1.8, slots / 2, 1 / 16) * 2 * np.pi / slots
+    phases = angles[:, None] * np.arange(slots)
+    return angles, np.stack([np.cos(phases), np.sin(phases)], axis=1)
+
+
+def _cycles(sizes: FloatArray, residuals: FloatArray) -> FloatArray:
+    """The harmonics of the strongest cycle, if it stands out from an AR(1)."""
+    slots = np.flatnonzero(sizes)
+    none = np.empty((len(sizes), 0))
+    if len(slots) < 8 * _HARMONICS:
+        return none
+    means, (angles, waves) = residuals[slots] / sizes[slots, None], _waves(len(sizes))
+    means = (means - means.mean(axis=0))[:, means.std(axis=0) > 0]
+    if not means.size:
+        return none
+    waves = waves[:, :, slots] - waves[:, :, slots].mean(axis=2, keepdims=True)
+    sums = waves @ means
+    slopes = np.linalg.solve(waves @ waves.swapaxes(1, 2) + 1e-6 * np.eye(2), sums)
+    explained = (slopes * sums).sum(axis=1) / (means**2).sum(axis=0)
+    best, column = np.unravel_index(explained.argmax(), explained.shape)
+    fitted = slopes[best, :, column] @ waves[best]
+    left = means[:, column] - fitted
+    rho = np.clip(left[1:] @ left[:-1] / (left @ left + 1e-300), 0, 1)
+    signal, noise = (each[1:] - rho * each[:-1] for each in (fitted, left))
+    if signal @ signal < _CYCLE * noise.var():
+        return none
+    phases = np.outer(np.arange(len(sizes)), angles[best] * np.arange(1, _HARMONICS + 1))
+    return np.hstack([np.cos(phases), np.sin(phases)])
