@@ -22,6 +22,7 @@ LAYERS = [
     "labeled.questions",
     "labeled.operations",
     "labeled.counting",
+    "labeled.formulas",
     "labeled.stack",
     "labeled.engine",
     "aliases",

@@ -36,6 +36,7 @@ from xbayes.labeled.fitting import smooth_observations as smoothing
 from xbayes.labeled.fitting.counts import DEGREE, LikelihoodOptions
 from xbayes.labeled.fitting.smooth import DEFAULTS, SmoothingOptions
 from xbayes.labeled.statistics import regress_observations as regression
+from xbayes.labeled.statistics.regression_model import Inference
 
 
 class _Shared(TypedDict, total=False):
@@ -269,6 +270,7 @@ def regress_observations(
     degree: PerVariable[int] = DEGREE,
     sample_size: SampleSize = None,
     cluster: Cluster = None,
+    draws: int = 0,
     permutations: int = 999,
     seed: Seed = None,
     progress: bool | None = None,
@@ -316,9 +318,8 @@ def regress_observations(
     """
     given = with_like(locals(), regress_observations)
     request, options = options_of(CountingRequest, given), options_of(LikelihoodOptions, given)
-    return regression.regress_observations(
-        data, variables, request, options, permutations=permutations, seed=seed
-    )
+    inference = Inference.of(permutations, draws, seed, cluster)
+    return regression.regress_observations(data, variables, request, options, inference)
 
 
 @overload

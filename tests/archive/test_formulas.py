@@ -9,7 +9,8 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
-from xbayes.labeled.stack import formula as formulas
+from xbayes.labeled.formulas import parsing as formulas
+from xbayes.labeled.formulas.model import Model
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(
@@ -28,7 +29,7 @@ def model(text, frame=FRAME):
     stored = {
         name: xr.Variable("observation", np.asarray(frame[name])) for name in formula.covariates
     }
-    return formulas.Model(formula, stored, len(frame))
+    return Model(formula, stored, len(frame))
 
 
 @pytest.mark.parametrize(
@@ -55,7 +56,7 @@ def test_the_design_is_that_of_formulaic_and_nothing_is_evaluated(text, monkeypa
     with monkeypatch.context() as patched:
         patched.setattr(builtins, "eval", None)
         built = model(text)
-        some = built.at({name: FRAME[name].array[5:8] for name in FRAME}, 3)
+        some = built.at({name: FRAME[name].array[5:8] for name in FRAME}, 3)[0]
     assert built.terms == tuple(expected.columns)
     assert_allclose(built.matrix, expected.to_numpy(float), atol=1e-12)
     assert_allclose(some, expected.to_numpy(float)[5:8], atol=1e-12)

@@ -10,10 +10,17 @@ from numpy.testing import assert_allclose
 from scipy.linalg import orth
 
 from xbayes.core.statistics.copula import copula_moments
-from xbayes.core.statistics.effects import effect_p_values
+from xbayes.core.statistics.effects import EffectTest
 from xbayes.labeled.stack.parsing import parse_stack
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*least squares")
+
+
+def effect_p_values(responses, matrix, effects, *, weights=None, flips, seed):
+    test = EffectTest(
+        matrix, effects, np.ones(len(matrix)) if weights is None else weights, flips, seed
+    )
+    return test.p_values(*test.sums(responses, np.arange(len(matrix))))[0]
 
 
 def every_flip(responses, nuisance, columns):

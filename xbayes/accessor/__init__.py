@@ -9,7 +9,7 @@ from xbayes.accessor.estimation import Estimation
 from xbayes.accessor.geometry import Geometry
 from xbayes.accessor.models import Models
 from xbayes.accessor.questions import Questions
-from xbayes.accessor.rows import Rows
+from xbayes.accessor.rows import RowQuestions
 from xbayes.accessor.smoothing import Smoothing
 from xbayes.accessor.statistics import Statistics
 from xbayes.accessor.storage import Storage
@@ -35,7 +35,7 @@ class _Bayes(
     Smoothing[T],
     Estimation[T],
     Questions[T],
-    Rows[T],
+    RowQuestions[T],
     Geometry[T],
     Statistics[T],
     Storage[T],

@@ -1,11 +1,13 @@
 """What lets each method be written once, for arrays and Datasets."""
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, Self, TypeVar, cast
 
 import xarray as xr
 
+from xbayes.core.errors import warn
 from xbayes.labeled.engine.settings import methods_with_default_settings
+from xbayes.labeled.formulas.stored import is_model
 from xbayes.labeled.stack import datasets
 
 T = TypeVar("T", xr.DataArray, xr.Dataset)
@@ -25,6 +27,16 @@ class Base(Generic[T]):
     def _one(self) -> xr.DataArray:
         """The array, or the Dataset's only density variable."""
         return cast(xr.DataArray, datasets.only(self._obj))
+
+    @property
+    def _asked(self) -> Self:
+        """The same, for a question that only a density can answer."""
+        if is_model(self._obj):
+            warn(
+                "This is the result of a regression, and the terms of its beta are no densities. "
+                "Ask the question of .bayes.predict(...), or else of one variable, as .beta.bayes."
+            )
+        return self
 
     def _map(
         self,

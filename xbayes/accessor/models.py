@@ -8,7 +8,7 @@ from xbayes.accessor.base import Base
 from xbayes.aliases import LazyTable, Numbers, PerSample, Table
 from xbayes.labeled.stack import datasets
 from xbayes.labeled.stack.parsing import parse_stack
-from xbayes.labeled.statistics import likelihood_pca, pca, regression_model
+from xbayes.labeled.statistics import likelihood_pca, pca, prediction
 
 
 class Models(Base[xr.Dataset]):
@@ -40,7 +40,7 @@ class Models(Base[xr.Dataset]):
         >>> trend.bayes.predict(age=[33, 47]).dims
         ('age', 'weight_basis', 'height_basis')
         """
-        return regression_model.predict(self._obj, datasets.points(covariates, named))
+        return prediction.predict(self._obj, covariates, named)
 
     def project(
         self, densities: xr.DataArray | xr.Dataset, *, sample_size: PerSample | None = None

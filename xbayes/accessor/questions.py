@@ -55,7 +55,7 @@ class Questions(Base[T]):
         ('age', 'weight')
         """
         given = datasets.points(bounds, bounds_kwargs)
-        return self._map(probabilities.probability, given, keep_rest=False)
+        return self._asked._map(probabilities.probability, given, keep_rest=False)
 
     def expect(self, function: Callable[..., ArrayLike]) -> T:
         """The mean of a function of the variables. That of a condition is its probability.
@@ -74,7 +74,7 @@ class Questions(Base[T]):
         >>> obese.dims
         ('age',)
         """
-        return self._map(expectations.expect, function, keep_rest=False)
+        return self._asked._map(expectations.expect, function, keep_rest=False)
 
     def cdf(
         self, coords: Mapping[Any, Values] | pd.DataFrame | None = None, **coords_kwargs: Values
@@ -92,7 +92,9 @@ class Questions(Base[T]):
         >>> xr.DataArray([1, 2, 5], dims="x").bayes.cdf(x=[0.5, 1.5, 9]).values
         array([0.125, 0.375, 1.   ])
         """
-        return self._map(probabilities.cdf, datasets.points(coords, coords_kwargs), keep_rest=False)
+        return self._asked._map(
+            probabilities.cdf, datasets.points(coords, coords_kwargs), keep_rest=False
+        )
 
     def quantile(self, q: Values, name: Hashable | None = None) -> T:
         """Quantiles of one variable: the least values at which ``cdf`` reaches ``q``.
@@ -110,7 +112,7 @@ class Questions(Base[T]):
         >>> spline.sel(age=40).bayes.quantile([0.1, 0.5, 0.9], "height").round().values
         array([154., 167., 182.])
         """
-        return self._map(summaries.quantile, q, name, keep_rest=False)
+        return self._asked._map(summaries.quantile, q, name, keep_rest=False)
 
     def conditional(self, coords: Mapping[Any, Values] | None = None, **coords_kwargs: Values) -> T:
         """The density of one variable, given values of the other.
@@ -134,7 +136,7 @@ class Questions(Base[T]):
         ('age', 'height', 'weight_basis')
         """
         given = datasets.points(coords, coords_kwargs)
-        return self._map(conditional.conditional, given, keep_rest=False)
+        return self._asked._map(conditional.conditional, given, keep_rest=False)
 
     def truncate(self, bounds: Mapping[Any, Bounds] | None = None, **bounds_kwargs: Bounds) -> T:
         """The density given a box, on that box as its domain.
@@ -156,7 +158,7 @@ class Questions(Base[T]):
         array([0.5, 1. ])
         """
         given = datasets.points(bounds, bounds_kwargs)
-        return self._map(conditional.truncate, given, keep_rest=False)
+        return self._asked._map(conditional.truncate, given, keep_rest=False)
 
     def mode(self) -> xr.Dataset:
         """Where the density is highest in the variables' own units, atoms aside.
@@ -171,7 +173,7 @@ class Questions(Base[T]):
         >>> xr.DataArray([1, 5, 2], dims="x").bayes.mode().x.item()
         1.0
         """
-        return summaries.mode(self._one)
+        return summaries.mode(self._asked._one)
 
     def moments(self) -> xr.Dataset:
         """Means, standard deviations and the covariance, in the variables' own units.
@@ -192,7 +194,7 @@ class Questions(Base[T]):
         >>> list(spline.bayes.moments())
         ['mean_weight', 'mean_height', 'std_weight', 'std_height', 'covariance']
         """
-        return summaries.moments(self._one)
+        return summaries.moments(self._asked._one)
 
     def level(self, p: Values) -> T:
         """The density's value on the contour of the smallest region that holds ``p``.
@@ -220,7 +222,7 @@ class Questions(Base[T]):
         >>> xr.DataArray([1, 2, 5]).bayes.level([0.5, 0.8]).values
         array([0.625, 0.25 ])
         """
-        return self._map(summaries.level, p, keep_rest=False)
+        return self._asked._map(summaries.level, p, keep_rest=False)
 
     def contour(self, p: Values, *, vertices: int | None = None) -> xr.Dataset:
         """The line around the smallest region that holds ``p``.
@@ -249,7 +251,7 @@ class Questions(Base[T]):
         >>> spline.bayes.contour([0.3, 0.5]).weight.dims
         ('probability', 'age', 'vertex')
         """
-        return summaries.contour(self._one, p, vertices)
+        return summaries.contour(self._asked._one, p, vertices)
 
     def sample(self, n: int, seed: Seed = None) -> xr.Dataset:
         """Draw independent observations from each density, exactly and on no grid.
@@ -271,7 +273,7 @@ class Questions(Base[T]):
         >>> spline.bayes.sample(1000, seed=0).weight.sizes
         Frozen({'age': 13, 'observation': 1000})
         """
-        return sampling.sample(self._one, n, seed)
+        return sampling.sample(self._asked._one, n, seed)
 
     def rebin(self, bins: PerVariable[int | Numbers | None] | xr.DataArray | xr.Dataset) -> T:
         """The probabilities of other cells, as counts that sum to one.

@@ -7,7 +7,7 @@ from xbayes.aliases import GroupBy, Names, ObservationData, Seed
 from xbayes.labeled.questions import transforms
 
 
-class Rows(Base[T]):
+class RowQuestions(Base[T]):
     """Methods whose results line up with the rows of a table or a Dataset."""
 
     def coverage(self, data: ObservationData, by: GroupBy = None) -> xr.DataArray:
@@ -15,6 +15,9 @@ class Rows(Base[T]):
 
         It undoes ``level``. A row beyond the domain gets 1, and one with a missing value NaN. Every
         region holds the atoms, so a row on one gets the probability of all atoms.
+
+        On the result of a regression, each row meets the density at its own covariates. So it does
+        in ``log_density``, ``rosenblatt`` and its inverse.
 
         Parameters
         ----------
@@ -28,7 +31,8 @@ class Rows(Base[T]):
         Returns
         -------
         xarray.DataArray
-            With the coordinates of the rows and their ``by`` columns. A table runs along its index.
+            With the coordinates of the rows, their ``by`` columns and a model's covariates. A table
+            runs along its index.
 
         See Also
         --------
@@ -39,7 +43,29 @@ class Rows(Base[T]):
         >>> xr.DataArray([1, 2, 5], dims="x").bayes.coverage({"x": [2, 1, 0, 9]}).values
         array([0.625, 0.875, 1.   , 1.   ])
         """
-        return transforms.coverage(self._one, data, by)
+        return transforms.coverage(self._obj, data, by)
+
+    def log_density(self, data: ObservationData, by: GroupBy = None) -> xr.DataArray:
+        """The logarithm of the density at each row, in the variables' own units.
+
+        Its mean over rows that were held out scores a fit or a model. An atom counts by its
+        probability. A row beyond the domain gets −inf, with a warning.
+
+        Parameters
+        ----------
+        data, by
+            As in ``coverage``.
+
+        See Also
+        --------
+        evaluate : The density on a grid.
+
+        Examples
+        --------
+        >>> np.exp(xr.DataArray([1, 2, 5], dims="x").bayes.log_density({"x": [2, 0]})).values
+        array([0.625, 0.125])
+        """
+        return transforms.log_density(self._obj, data, by)
 
     def rosenblatt(
         self, data: ObservationData, by: GroupBy = None, order: Names = None, seed: Seed = None
@@ -74,7 +100,7 @@ class Rows(Base[T]):
         >>> spline.bayes.rosenblatt(people, by={"age": range(15, 81, 5)}).height.round(1).values
         array([0.9, 0.4])
         """
-        return transforms.rosenblatt(self._one, data, by, order, seed)
+        return transforms.rosenblatt(self._obj, data, by, order, seed)
 
     def inverse_rosenblatt(
         self, data: ObservationData, by: GroupBy = None, order: Names = None
@@ -99,4 +125,4 @@ class Rows(Base[T]):
         >>> xr.DataArray([1, 2, 5], dims="x").bayes.inverse_rosenblatt({"x": [0.25]}).x.values
         array([1.])
         """
-        return transforms.inverse_rosenblatt(self._one, data, by, order)
+        return transforms.inverse_rosenblatt(self._obj, data, by, order)

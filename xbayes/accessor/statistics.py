@@ -7,10 +7,20 @@ from typing import get_args
 import xarray as xr
 
 from xbayes.accessor.base import Base, T
-from xbayes.aliases import AutoKnots, Method, PerVariable, SampleDims, SampleSize, Seed, Weights
+from xbayes.aliases import (
+    AutoKnots,
+    Cluster,
+    Method,
+    PerVariable,
+    SampleDims,
+    SampleSize,
+    Seed,
+    Weights,
+)
 from xbayes.core.errors import check_choice
 from xbayes.labeled.fitting.counts import DEGREE, LikelihoodOptions
 from xbayes.labeled.statistics import dependence, likelihood_pca, likelihood_regress, pca, regress
+from xbayes.labeled.statistics.regression_model import Inference
 
 _Fit = Callable[..., xr.Dataset]
 
@@ -47,7 +57,7 @@ class Statistics(Base[T]):
         >>> round(wide.bayes.dependence().copula_deviance.item(), 3)
         0.444
         """
-        return dependence.dependence(self._one)
+        return dependence.dependence(self._asked._one)
 
     def test_independence(self, permutations: int = 999, seed: Seed = None) -> xr.Dataset:
         """Test each table of whole counts for independence.
@@ -101,6 +111,8 @@ class Statistics(Base[T]):
         degree: PerVariable[int] = DEGREE,
         sample_size: SampleSize = None,
         progress: bool | None = None,
+        cluster: Cluster = None,
+        draws: int = 0,
     ) -> xr.Dataset:
         """Regress the densities on their sample coordinates, by least squares by default.
 
@@ -174,9 +186,8 @@ class Statistics(Base[T]):
         """
         options = LikelihoodOptions(knots, degree, sample_size, progress)
         run = _by_method(method, options, regress.regress, likelihood_regress.regress)
-        return run(
-            self._one, formula, dim=dim, weights=weights, permutations=permutations, seed=seed
-        )
+        inference = Inference.of(permutations, draws, seed, cluster)
+        return run(self._one, formula, dim=dim, weights=weights, inference=inference)
 
     def pca(
         self,

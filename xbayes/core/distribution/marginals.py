@@ -188,7 +188,7 @@ def _of_splines(
 
 def marginal_densities(splines: Densities, variable: int, cells: Axis) -> FloatArray:
     """The arithmetic marginals at the nodes of some cells, normalized on them."""
-    turned = splines.turned(variable)
+    turned = splines.ordered([variable])
     logs = np.einsum("ij,nj...->ni...", turned.axes[0].basis(cells.unit_nodes), turned.logs)
     if rest := turned.axes[1:]:
         logs = log_integral(logs.reshape(-1, *logs.shape[2:]), rest).reshape(len(logs), -1)

@@ -11,8 +11,9 @@ import numpy as np
 
 from xbayes.core.distribution.marginals import Marginals
 from xbayes.core.distribution.sections import ask_each
+from xbayes.core.integration.gauss_rules import log_integral
 from xbayes.core.integration.patches import Densities
-from xbayes.core.space.axis import Axis, find_pole
+from xbayes.core.space.axis import Axes, Axis, find_pole
 from xbayes.core.space.binning import Bins, wrap
 from xbayes.core.typing import Array, FloatArray
 
@@ -118,11 +119,38 @@ def _in_turn(
 
 def _sections(densities: Densities, sample: Array, unit: FloatArray) -> Densities:
     """The conditional densities. An empty row of cells stands for the marginal."""
-    if densities.is_spline:
-        return densities.sections(sample, unit)
-    # A point on an edge counts to the cell above, however it is rounded.
-    sections = densities.sections(sample, np.where(unit < 1 - 1e-9, unit + 1e-12, unit))
-    if (empty := sections.logs.max(axis=1) == -np.inf).any():
+    sections = densities.sections(sample, unit)
+    if not densities.is_spline and (empty := sections.logs.max(axis=1) == -np.inf).any():
         marginals = Densities.of_masses(densities.masses.sum(axis=1), sections.axes)
         sections.logs[empty] = marginals.logs[sample[empty]]
     return sections
+
+
+def log_density_at(
+    densities: Densities, sample: Array, values: Sequence[FloatArray]
+) -> list[FloatArray]:
+    """In the variables' own units. An atom counts by its probability."""
+    axes, found = densities.axes, np.empty(len(sample))
+    units, is_inside, is_missing = located(axes, values)
+    for start in range(0, len(sample), _POINTS):
+        rest, own, some = densities, sample[start : start + _POINTS], slice(start, start + _POINTS)
+        for unit in units:
+            rest, own = rest.sections(own, unit[some]), np.arange(len(own))
+        found[some] = rest.logs
+    found -= log_integral(densities.logs, axes)[sample]
+    found += sum(np.log(axis.jacobian(unit)) for axis, unit in zip(axes, units, strict=True))
+    return [np.where(is_missing, np.nan, np.where(is_inside, found, -np.inf))]
+
+
+def located(axes: Axes, values: Sequence[FloatArray]) -> tuple[list[FloatArray], Array, Array]:
+    """The unit points of rows, whether each lies in the domain, and whether it lacks a value."""
+    values = [Bins(axis).snapped(own) for axis, own in zip(axes, values, strict=True)]
+    if (pole := find_pole(axes)) is not None:  # It needs no direction.
+        is_pole = axes[pole[0]].unit(values[pole[0]]) < 0
+        values[pole[1]] = np.where(is_pole, axes[pole[1]].breaks[0], values[pole[1]])
+    holds = [axis.holds(own) for axis, own in zip(axes, values, strict=True)]
+    units = [
+        np.where(h, a.unit(own), 0.5).clip(*a.unit_edges[[0, -1]])
+        for a, own, h in zip(axes, values, holds, strict=True)
+    ]
+    return units, np.asarray(np.all(holds, axis=0)), np.asarray(np.isnan(values).any(axis=0))

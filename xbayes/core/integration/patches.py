@@ -83,13 +83,18 @@ class Densities:
         step = block_size(self.axes)
         return [self[start : start + step] for start in range(0, max(len(self), 1), step)]
 
-    def turned(self, first: int) -> "Densities":
-        """The same with another variable first."""
-        axes = self.axes[first], *self.axes[:first], *self.axes[first + 1 :]
-        return Densities(np.ascontiguousarray(np.moveaxis(self.logs, first + 1, 1)), axes)
+    def ordered(self, first: Sequence[int]) -> "Densities":
+        """The same with these variables first."""
+        order = [*first, *(i for i in range(len(self.axes)) if i not in first)]
+        logs = np.ascontiguousarray(self.logs.transpose(0, *(i + 1 for i in order)))
+        return Densities(logs, tuple(self.axes[i] for i in order))
 
     def sections(self, sample: Array, unit: FloatArray) -> "Densities":
         """What is left of some samples at a unit point of the first variable for each."""
+        if (
+            not self.is_spline
+        ):  # A point on an edge counts to the cell above, however it is rounded.
+            unit = np.where(unit < 1 - 1e-9, unit + 1e-12, unit)
         columns, values = self.axes[0].local_basis(unit)
         rows = self.logs.reshape(len(self) * self.axes[0].size, -1)
         near = rows.take(columns + self.axes[0].size * sample[:, None], axis=0)

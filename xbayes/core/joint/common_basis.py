@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from xbayes.core.arrays.tensor import contract_each, flat
+from xbayes.core.joint.design_matrix import Standardized
 from xbayes.core.joint.linear import LinearLikelihood, SampleBatch
 from xbayes.core.joint.voids import Voids, find_voids
 from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis
@@ -16,7 +17,7 @@ from xbayes.core.likelihood.estimation import CAUTION, Problems
 from xbayes.core.likelihood.log_spline import Likelihood
 from xbayes.core.likelihood.penalty import Penalty, roughness_penalty
 from xbayes.core.likelihood.samples import Levels, Samples
-from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
+from xbayes.core.likelihood.search import FIRST_SIZE, ObjectiveOf, Progress, Search, batches
 from xbayes.core.likelihood.tails import point_masses
 from xbayes.core.statistics.copula import rank_scores
 from xbayes.core.typing import Array, FloatArray
@@ -37,10 +38,17 @@ of a spline, and costs noise."""
 _WIDENING, _NARROWEST = 1.5, 0.005
 """A start's variance over the mean one within the samples, and at least over that of all rows."""
 
+import os
+
+K = lambda k, d: float(os.environ.get(k, d))
+_LINE_ROUGHNESS, _POWER_SPREAD = K("LR", 0.3), K("PS", 0.25)
+"""The roughness that a smooth's straight column counts as, and how far the power of the roughness
+strays from one. More adapts to very smooth or rough effects, at the cost of noise."""
+
 _REFIT = 0.3
 """The share of the first barrier that a fit goes on with, once its false modes are found."""
 
-_COEFFICIENTS = 1000
+_COEFFICIENTS = int(K("CO", 1000))
 """A model grows to about so many shared coefficients. A step's time grows with their cube."""
 
 
@@ -130,27 +138,34 @@ class CommonBasis:
     ) -> Search:
         """The search for coefficients of these columns."""
 
+        objective, width = self.linear_objective(samples, columns, voids), columns.shape[1]
+        return Search(samples, objective, penalty, start, self.most(width), width, tick)
+
+    def linear_objective(
+        self, samples: Samples, columns: FloatArray, voids: Voids | None
+    ) -> ObjectiveOf:
+        """Their likelihood."""
+
         def objective(rows: Array, size: int, levels: Array) -> LinearLikelihood:
             parts = self.batches(samples, size, levels)
             return LinearLikelihood(
                 [voids.lifted(each) for each in parts] if voids else parts, columns
             )
 
-        width = columns.shape[1]
-        return Search(samples, objective, penalty, start, self.most(width), width, tick)
+        return objective
 
     def without_false_modes(
         self, samples: Samples, columns: FloatArray, penalty: Penalty, fit: Progress, tick: Tick
-    ) -> Progress:
+    ) -> tuple[Progress, Voids | None]:
         """A fit of these columns or, if it has false modes, one in which those count heavily."""
         splines = self.splines(columns @ fit.theta.reshape(self.size, -1).T)
         if not (voids := find_voids(samples, splines, fit.levels[0].max(axis=0).tolist())):
-            return fit
+            return fit, None
         totals = _REFIT * samples.totals.sum(keepdims=True)
         start = Progress.start(fit.theta, fit.parameters[:, :0], totals, fit.sizes[0], fit.levels)
         fixed = Penalty.fixed(penalty.precision(fit.parameters))
         search = self.linear_search(samples, columns, fixed, start, tick, voids)
-        return replace(search, most=fit.sizes[0], is_rough=True).finish()
+        return replace(search, most=fit.sizes[0], is_rough=True).finish(), voids
 
     def most(self, columns: int) -> int:
         """The functions that so many shared columns may grow to."""
@@ -196,6 +211,14 @@ class CommonBasis:
         """Which functions move a density, or weigh an atom."""
         return np.asarray(self.bases.orders[:, self.bases.sequence].sum(axis=0) == 1)
 
+    @cached_property
+    def is_shift(self) -> Array:
+        """Which of those are the line of a variable that is not periodic."""
+        shape = [axis.spline.size for axis in self.bases.axes]
+        places = np.array(np.unravel_index(self.bases.sequence, shape))
+        is_straight = np.array([[not axis.spline.periodic] for axis in self.bases.axes])
+        return np.asarray(self.is_line & ((places == 1) & is_straight).any(axis=0))
+
     def deviation_penalty(self, total: float) -> Penalty:
         """That of a difference between densities of so many rows. Two more weights, first, hold
         the marginals' lines and their parabolas, which are free in a density."""
@@ -211,22 +234,41 @@ class CommonBasis:
             tightness=scipy.linalg.block_diag(np.eye(2) / _MOMENTS_SPREAD**2, single.tightness),
         )
 
-    def design_penalty(self, effects: Sequence[int]) -> Penalty:
-        """That of an intercept and of columns that belong to these effects, counted from zero.
+    def design_penalty(self, design: Standardized) -> Penalty:
+        """That of an intercept and of the columns of a design.
 
-        The intercept and each effect have weights of their own, and each column a factor for
-        those of its effect.
+        The intercept and each effect have weights of their own, and each column a factor on those.
+        A smooth's are also multiplied by a power of their roughness.
         """
-        deviation = self.deviation_penalty(self.pooled.samples.totals[0])
-        terms = [self.pooled.penalty, *[deviation] * len(set(effects))]
-        scaled = np.eye(1 + len(effects))[:, 1:]
-        penalty = by_column(terms, [0, *(each + 1 for each in effects)], scaled, _COLUMN_SPREAD)
-        penalty.ridge[0, : 1 + len(effects)] = 1  # The likelihood does not see the constants.
+        deviation, count = (
+            self.deviation_penalty(self.pooled.samples.totals[0]),
+            len(design.effects),
+        )
+        terms = [self.pooled.penalty, *[deviation] * len(design.names)]
+        is_rough, is_smooth = design.roughness > 0, design.roughness >= 0
+        logs = np.log(np.where(is_rough, design.roughness, np.where(is_smooth, _LINE_ROUGHNESS, 1)))
+        of_smooth = design.effects[:, None] == np.unique(design.effects[is_smooth])
+        factors = np.hstack(
+            [np.eye(count)[:, ~is_rough | bool(K("ARD", 0))], of_smooth * logs[:, None]]
+        )
+        spreads = [_COLUMN_SPREAD] * (factors.shape[1] - of_smooth.shape[1]) + [
+            _POWER_SPREAD
+        ] * of_smooth.shape[1]
+        scaled = np.pad(factors, ((1, 0), (0, 0)))
+        penalty = by_column(terms, [0, *(design.effects + 1)], scaled, np.array(spreads))
+        factor, ridge = (each.reshape(self.size, -1) for each in (penalty.factor, penalty.ridge))
+        factor[:, 1:] *= np.exp(K("POW", 1) * logs)
+        free = np.ix_(self.is_shift, np.r_[False, design.is_plain])
+        factor[free], ridge[free] = 0, ridge[self.is_shift, :1]
+        ridge[0] = 1  # The likelihood does not see the constants.
         return penalty
 
 
 def by_column(
-    terms: Sequence[Penalty], of_column: Sequence[int], scaled: FloatArray, spread: float
+    terms: Sequence[Penalty],
+    of_column: Sequence[int],
+    scaled: FloatArray,
+    spread: FloatArray | float,
 ) -> Penalty:
     """One penalty over (function, column), with a term's for each column.
 

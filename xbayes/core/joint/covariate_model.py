@@ -1,75 +1,127 @@
-"""Regression by likelihood, with the samples as the units of its tests."""
+"""Regression by likelihood: the fit, and its draws."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from xbayes.core.joint.common_basis import CommonBasis, Tick, deviance, expected
-from xbayes.core.joint.design_matrix import Standardized, standardize
+from xbayes.core.joint.design_matrix import Standardized, Terms, standardize
+from xbayes.core.joint.dispersion import ORDERS, Dispersion, Units
 from xbayes.core.joint.linear import evaluate_each
+from xbayes.core.joint.voids import Voids
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.log_spline import Likelihood
-from xbayes.core.likelihood.penalty import Penalty
+from xbayes.core.likelihood.penalty import RELAXATION, Penalty
+from xbayes.core.likelihood.posterior import TRIES, Mode
 from xbayes.core.likelihood.samples import Levels, Samples
-from xbayes.core.likelihood.search import Progress, Search
-from xbayes.core.statistics.effects import effect_p_values
+from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
 from xbayes.core.typing import Array, FloatArray
 
 _PRIOR_OBSERVATIONS = 2.0
 """What holds a residual's means and variances, so that a single observation has one."""
 
+_REFITS, _MOVED = 3, 1.6
+"""A fit is repeated, so many times at most, while a dispersion changes by this factor."""
+
+_LEAST_KEPT = 0.5
+"""Clusters are reweighted if the fit leaves this share of their variance. Else data are drawn."""
+
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """A fit to samples in memory, or to groups of the samples of a larger stack."""
+    """A fit to groups of rows or of samples. `matrix` has each group's mean row of the design."""
 
     common: CommonBasis
+    units: Units
     samples: Samples
     matrix: FloatArray
-    effects: Sequence[str]
+    terms: Terms
     standardized: Standardized
-    precision: FloatArray
+    penalty: Penalty
     fit: Progress
+    dispersion: Dispersion | None = None
+    voids: Voids | None = None
 
     @classmethod
     def of(
-        cls,
-        bases: PenaltyBases,
-        samples: Samples,
-        matrix: FloatArray,
-        effects: Sequence[str],
-        tick: Tick,
+        cls, bases: PenaltyBases, units: Units, matrix: FloatArray, terms: Terms, tick: Tick
     ) -> Self:
         """Choose the smoothness, and fit."""
-        common = CommonBasis.of(bases, samples)
-        standardized = standardize(matrix, effects, samples.totals)
-        columns, penalty = standardized.columns(matrix), common.design_penalty(standardized.effects)
-        start = common.start(penalty, samples, columns)
-        fit = common.linear_search(samples, columns, penalty, start, tick).finish()
-        precision = penalty.precision(fit.parameters)
-        fit = common.without_false_modes(samples, columns, penalty, fit, tick)
-        return cls(common, samples, matrix, effects, standardized, precision, fit)
+        samples = units.by_group()
+        common, standardized = (
+            CommonBasis.of(bases, samples),
+            standardize(matrix, terms, samples.totals),
+        )
+        penalty = common.design_penalty(standardized)
+        start = common.start(penalty, samples, standardized.columns(matrix))
+        model = cls(common, units, samples, matrix, terms, standardized, penalty, start)._refitted(
+            tick
+        )
+        if units.dependence:
+            model = model._with_dispersion(tick)
+        fit, voids = common.without_false_modes(samples, model.columns, penalty, model.fit, tick)
+        return replace(
+            model,
+            voids=voids,
+            fit=replace(model.fit, theta=fit.theta, levels=fit.levels, converged=fit.converged),
+        )
+
+    def _refitted(self, tick: Tick) -> Self:
+        start = replace(self.fit, rounds=0 * self.fit.rounds, pace=self.fit.pace**0)
+        search = self.common.linear_search(self.samples, self.columns, self.penalty, start, tick)
+        return replace(self, fit=search.finish())
+
+    def _with_dispersion(self, tick: Tick) -> Self:
+        """Measure it, and choose the smoothness under it."""
+        model, effects = self, np.append(-1, self.standardized.effects)
+        orders = self.common.bases.orders[:, self.common.bases.sequence].sum(axis=0)
+        orders = (orders - 1).clip(-1, len(ORDERS) - 1)
+        shares = orders[:FIRST_SIZE] == np.arange(len(ORDERS))[:, None]
+        shares = shares / shares.sum(axis=1, keepdims=True).clip(1)
+        for refit in range(_REFITS + 1):
+            edf = shares @ model.by_function(model.fit.edf)[:FIRST_SIZE]
+            found = Dispersion.of(self.units, model.fitted, self.columns, effects, edf)
+            factors, old = found.factors[orders].reshape(1, -1), model.penalty.dispersion
+            has_moved = np.abs(np.log(factors / (1 if old is None else old))).max() > np.log(_MOVED)
+            if refit == _REFITS or not (has_moved and self.units.are_dependent):
+                break
+            model = replace(model, penalty=replace(self.penalty, dispersion=factors))._refitted(
+                tick
+            )
+        return replace(model, dispersion=found)
+
+    def by_function(self, values: FloatArray) -> FloatArray:
+        """A number for each coefficient, as (functions, columns)."""
+        return values.reshape(self.common.size, -1)
+
+    @cached_property
+    def columns(self) -> FloatArray:
+        """The standardized design."""
+        return self.standardized.columns(self.matrix)
+
+    @cached_property
+    def fitted(self) -> Samples:
+        """What it expects of each group."""
+        return self.expected_at(self.matrix)
+
+    def expected_at(self, matrix: FloatArray) -> Samples:
+        """The same, if the groups had these rows of the design."""
+        return expected(self.samples, self.common.splines(self.at(matrix)), self.fit.levels[0])
 
     @property
     def levels(self) -> Levels:
         """Those of a quadrature that suits every sample."""
         return list(self.fit.levels[0].max(axis=0).tolist())
 
-    @property
-    def coefficients(self) -> FloatArray:
-        """Those of each standardized column, in the common basis."""
-        return self.fit.theta.reshape(self.common.size, -1).T
-
     def at(self, matrix: FloatArray) -> FloatArray:
         """The coefficients for any rows of the design."""
-        return self.standardized.columns(matrix) @ self.coefficients
+        return self.standardized.columns(matrix) @ self.by_function(self.fit.theta).T
 
-    def splines(self, constant: FloatArray) -> FloatArray:
+    def splines(self, theta: FloatArray, constant: FloatArray) -> FloatArray:
         """B-spline coefficients for each column of the design, in which `constant` makes one."""
-        theta = self.standardized.transform @ self.coefficients
+        theta = self.standardized.transform @ theta.reshape(-1, self.columns.shape[1]).T
         first = self.common.splines(theta[:1])[0]
         return np.asarray(np.multiply.outer(constant, first) + self.common.differences(theta[1:]))
 
@@ -80,12 +132,13 @@ class Regression:
 
     def explained(self) -> float:
         """Cox and Snell's R² of rows, for each variable."""
-        common, whole = self.common, self.common.pooled.samples
-        batches = common.batches(self.samples, common.size, self.fit.levels[0])
-        gain = evaluate_each(batches, self.at(self.matrix)).value.sum()
-        pooled = common.likelihood(whole, common.size, common.pooled_fit.levels[0].tolist())
-        gain -= pooled.evaluate(common.pooled_fit.theta).value[0]
-        return float(-np.expm1(-2 * gain / whole.totals[0] / len(whole.cells)))
+        common, pooled, theta = self.common, self.common.pooled_fit, self.at(self.matrix)
+        parts = common.batches(
+            self.samples, common.size, np.maximum(self.fit.levels[0], pooled.levels)
+        )
+        null = np.broadcast_to(pooled.theta, theta.shape)
+        gain = (evaluate_each(parts, theta).value - evaluate_each(parts, null).value).sum()
+        return float(-np.expm1(-2 * gain / self.samples.totals.sum() / len(self.samples.cells)))
 
     def residuals(self, samples: Samples, theta: FloatArray) -> FloatArray:
         """Each sample's own smooth deviation from its coefficients `theta`."""
@@ -102,41 +155,62 @@ class Regression:
         penalty = Penalty.fixed(np.broadcast_to(precision, theta.shape))
         return Search(samples, likelihood, penalty, start, common.size).finish().theta
 
-    def p_values(self, flips: int, seed: int) -> tuple[FloatArray, FloatArray]:
-        """Those of each column and of each effect, by sign flips of the samples' residuals.
-
-        The residuals are moments of the pooled ranks, against a fit without the effect.
-        """
-        totals, matrix, effects = self.samples.totals, self.matrix, self.effects
-        observed = self.common.rank_moments(self.samples)
-        weights = totals / (totals + np.median(totals))
-        labels = [str(i) for i in range(len(effects))]
-        columns, terms = np.empty(len(effects)), []
-        for number, name in enumerate(dict.fromkeys(effects)):
-            moments = (observed - self.common.rank_moments(self._without(name)))[:, 1:]
-            test = partial(
-                effect_p_values, moments, matrix, weights=weights, flips=flips, seed=seed
-            )
-            terms.append(test(effects)[number])
-            own = np.array([each == name for each in effects])
-            columns[own] = test(labels)[own] if own.sum() > 1 else terms[-1]
-        return columns, np.array(terms)
-
-    def _without(self, name: str) -> Samples:
+    def without(self, name: str) -> Samples:
         """What the model expects without an effect. Without a constant, a uniform density."""
         common, samples, names = self.common, self.samples, self.standardized.names
         if name not in names:
             return expected(samples, np.zeros_like(samples.moments[:1]), self.levels)
         if len(names) == 1:
-            return self.common.null(samples)
-        kept: Array = np.array([-1, *self.standardized.effects]) != names.index(name)
-        columns = self.standardized.columns(self.matrix)[:, kept]
-        penalty = Penalty.fixed(self.precision.reshape(common.size, -1)[:, kept].reshape(1, -1))
+            return common.null(samples)
+        kept: Array = np.append(-1, self.standardized.effects) != names.index(name)
+        columns, precision = self.columns[:, kept], self.penalty.precision(self.fit.parameters)
+        penalty = Penalty.fixed(self.by_function(precision)[:, kept].reshape(1, -1))
         # Without the effect, the others' coefficients may make no sense where the data are.
         start = replace(
             common.start(penalty, samples, columns), sizes=self.fit.sizes, levels=self.fit.levels
         )
         search = common.linear_search(samples, columns, penalty, start, lambda: None)
         found = replace(search, most=self.fit.sizes[0]).finish()
-        theta = columns @ found.theta.reshape(common.size, -1).T
+        theta = columns @ self.by_function(found.theta).T
         return expected(samples, common.splines(theta), found.levels[0])
+
+    def draws(self, count: int, root: int, rng: np.random.Generator, tick: Tick) -> list[Progress]:
+        """Refits to random data. Clusters get their weights from the `root` alone."""
+        size, columns, first = self.fit.sizes[0], self.columns, np.arange(1)
+        penalty = self.penalty.take(first, width := size * columns.shape[1])
+        precision = penalty.weighted(self.fit.parameters) / RELAXATION + penalty.ridge
+        objective = self.common.linear_objective(self.samples, columns, self.voids)
+        mode = Mode.near(
+            self.fit.take(first, width), objective(first, size, self.fit.levels[0]), precision
+        )
+        scale = 1 if penalty.dispersion is None else np.sqrt(penalty.dispersion)
+        weights, found = self._cluster_weights(count, root), []
+        for number in range(count):
+            for _ in range(TRIES):
+                origins = mode.prior_means(1, rng, scale)
+                if weights is None:
+                    data, origins = self._resampled(mode, rng), origins + mode.fit.theta
+                else:
+                    data = self.units.by_group(weights[number, self.units.slots])
+                objective = self.common.linear_objective(data, columns, self.voids)
+                if (draw := mode.refits(data, objective, origins, columns.shape[1])).converged[0]:
+                    break
+            found.append(draw)
+            tick()
+        return found
+
+    def _cluster_weights(self, count: int, root: int) -> FloatArray | None:
+        if not (self.dispersion and self.units.are_dependent):
+            return None
+        clusters = self.dispersion.clusters
+        if not clusters.can_resample or clusters.kept < _LEAST_KEPT:
+            return None
+        return clusters.weights(root, np.arange(count), clusters.effective_count * clusters.kept)
+
+    def _resampled(self, mode: Mode, rng: np.random.Generator) -> Samples:
+        samples, values = self.samples, np.empty_like(self.samples.values)
+        factor = self.dispersion.of_mean if self.dispersion and self.units.are_dependent else 1
+        parts = batches(samples, np.arange(len(samples)), mode.fit.levels[0])
+        for (rows, _, levels), at in zip(parts, mode.at.points, strict=True):
+            values[rows] = samples.take(rows).resampled(at, levels, rng, max(factor, 1)).values
+        return samples.with_values(values + 1e-9 * samples.values)

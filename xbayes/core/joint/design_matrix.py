@@ -1,25 +1,45 @@
-"""A design matrix made ready for penalties, and groups of its similar rows."""
+"""A design matrix made ready for penalties."""
 
-import heapq
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Container, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
-from xbayes.core.integration.gauss_rules import group_sums
-from xbayes.core.likelihood.samples import Samples
 from xbayes.core.typing import Array, FloatArray
 
 _RANK = 1e-7
 """The least singular value of a term, beside its largest. Less keeps rounding as a column."""
 
-_BLUR = 2e-3
-"""The share of a column's variance that may lie within groups which know nothing of its effect."""
+_MOST_PLAIN = 12
+"""A category of more columns has levels enough to learn how far they differ, and is shrunk."""
 
-_FLOOR = 0.15
-"""The weight that a column has in the groups without any effect. More keeps the information on
-weak effects, and blurs strong ones."""
+
+_FAR = 0.25
+"""The share of a covariate's range from which a prediction lies far from the data."""
+
+
+class Terms(NamedTuple):
+    """Where the columns of a design come from.
+
+    Attributes
+    ----------
+    effects
+        For each column, the term of the formula that made it.
+    smooths
+        Runs of columns that are one smooth function, each with the matrix of its roughness.
+    curves
+        The effects that hold a basis of a given size.
+    """
+
+    effects: Sequence[str]
+    smooths: Sequence[tuple[slice, FloatArray]] = ()
+    curves: Container[str] = ()
+
+    @property
+    def names(self) -> list[str]:
+        """The effects, each once."""
+        return list(dict.fromkeys(self.effects))
 
 
 class Standardized(NamedTuple):
@@ -29,40 +49,72 @@ class Standardized(NamedTuple):
     ----------
     transform
         The design, with a column of ones before it, times this gives those columns.
-    effects
-        For each but the intercept, the number of its effect among those that vary.
-    names
-        Those effects.
+    effects, names
+        For each but the intercept, the number of its effect among those that vary; and those.
+    roughness
+        For the same columns: in a smooth, in multiples of the least that is not zero. Else NaN.
+    is_plain
+        Whether each is a line or a contrast, whose effect on the mean is not to be shrunk.
     """
 
     transform: FloatArray
-    effects: list[int]
+    effects: Array
     names: list[str]
+    roughness: FloatArray
+    is_plain: Array
+
+    @classmethod
+    def separate(cls, count: int) -> "Standardized":
+        """So many columns as they are, each an effect that may be shrunk."""
+        names, roughness = list(map(str, range(count))), np.full(count, np.nan)
+        return cls(np.eye(1 + count), np.arange(count), names, roughness, np.zeros(count, bool))
 
     def columns(self, matrix: FloatArray) -> FloatArray:
         """The standardized columns of any rows of the design."""
         return np.asarray(self.transform[0] + matrix @ self.transform[1:])
 
 
-def standardize(matrix: FloatArray, effects: Sequence[str], weights: FloatArray) -> Standardized:
+def standardize(matrix: FloatArray, terms: Terms, weights: FloatArray) -> Standardized:
     """Find the columns. The terms need not be of full rank, alone or together."""
-    shares = weights / weights.sum()
-    mean, blocks = shares @ matrix, [np.eye(1 + len(effects), 1)]
-    numbers: list[int] = []
-    names: list[str] = []
-    for name in dict.fromkeys(effects):
-        own = np.flatnonzero([each == name for each in effects])
-        centered = np.sqrt(shares)[:, None] * (matrix[:, own] - mean[own])
-        _, singular, vectors = np.linalg.svd(centered, full_matrices=False)
-        kept = singular > _RANK * singular[0] + 1e-12 * np.abs(mean[own]).max()
-        if kept.any():
-            block = np.zeros((1 + len(effects), kept.sum()))
-            block[1 + own] = vectors[kept].T / singular[kept]
+    shares, places = weights / weights.sum(), np.arange(len(terms.effects))
+    mean, blocks = shares @ matrix, [np.eye(1 + len(places), 1)]
+    centered, of_column = np.sqrt(shares)[:, None] * (matrix - mean), np.array(terms.effects)
+    effects, roughness, is_plain = list[str](), list[float](), list[bool]()
+    for name in terms.names:
+        smooths: list[Any] = [
+            each for each in terms.smooths if terms.effects[each[0].start] == name
+        ]
+        for own, form in smooths or [(of_column == name, None)]:
+            _, singular, vectors = np.linalg.svd(centered[:, own], full_matrices=False)
+            kept = singular > _RANK * singular[0] + 1e-12 * np.abs(mean[own]).max()
+            turn, rough = vectors[kept].T / singular[kept], np.full(kept.sum(), np.nan)
+            if form is not None and kept.any():
+                turn, rough = _by_roughness(centered[:, own], form)
+            block = np.zeros((1 + len(places), len(rough)))
+            block[1 + places[own]] = turn
             block[0] = -mean @ block[1:]
-            numbers += [len(names)] * block.shape[1]
-            names.append(name)
+            is_contrast = not smooths and name not in terms.curves and len(rough) <= _MOST_PLAIN
             blocks.append(block)
-    return Standardized(np.hstack(blocks), numbers, names)
+            effects += [name] * len(rough)
+            roughness += list(rough)
+            is_plain += list((rough == 0) | is_contrast)
+    names = list(dict.fromkeys(effects))
+    numbers = np.array(list(map(names.index, effects)), int)
+    return Standardized(
+        np.hstack(blocks), numbers, names, np.array(roughness), np.array(is_plain, bool)
+    )
+
+
+def _by_roughness(columns: FloatArray, form: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Orthonormal combinations in which a roughness is diagonal, from the smoothest on (Demmler and
+    Reinsch 1975). Where there are no rows, each is as smooth as can be."""
+    gram = columns.T @ columns
+    both = gram / np.trace(gram) + form / np.trace(form) + 1e-14 * np.eye(len(gram))
+    shares, vectors = scipy.linalg.eigh(gram / np.trace(gram), both)
+    shares, vectors = shares[shares > 1e-6][::-1], vectors[:, shares > 1e-6][:, ::-1]
+    roughness = np.where(shares < 1 - 1e-9, 1 / shares - 1, 0)
+    vectors /= np.sqrt(shares * np.trace(gram))
+    return vectors, roughness / roughness[roughness > 0].min(initial=np.inf)
 
 
 def constant_in(matrix: FloatArray) -> FloatArray | None:
@@ -74,64 +126,38 @@ def constant_in(matrix: FloatArray) -> FloatArray | None:
     return found if np.abs(matrix @ found - 1).max() < 1e-7 else None
 
 
-def similar_rows(columns: FloatArray, count: int) -> Array:
-    """Number the rows with `count` groups at most, by cutting the widest group in two each time.
+class SeenRegion(NamedTuple):
+    """Where some rows lie, with each column's range as its unit.
 
-    Groups of equal rows are cut too, into alternate rows, so that there are replicates.
+    Columns of two values are left out of the `tree`: a formula may combine levels anew.
     """
-    if len(columns) <= count:
-        return np.arange(len(columns))
 
-    def entry(rows: Array) -> tuple[float, int, int, Array]:
-        spread = (columns[rows].var(axis=0) * len(rows)).sum()
-        return -spread * (spread > 1e-12 * len(rows)), -len(rows), rows[0], rows
+    low: FloatArray
+    width: FloatArray
+    is_graded: Array
+    tree: Any
+    reach: float
 
-    heap = [entry(np.arange(len(columns)))]
-    while len(heap) < count:
-        spread, *_, rows = heapq.heappop(heap)
-        values = (
-            columns[rows, columns[rows].var(axis=0).argmax()]
-            if spread
-            else np.arange(len(rows)) % 2
+    @classmethod
+    def of(cls, rows: FloatArray) -> "SeenRegion":
+        """From the rows."""
+        low, width = rows.min(axis=0), np.maximum(np.ptp(rows, axis=0), 1e-300)
+        unit = (rows - low) / width
+        is_graded = ((unit > 0) & (unit < 1)).any(axis=0)
+        tree = scipy.spatial.KDTree(np.unique(np.c_[0 * unit[:, 0], unit[:, is_graded]], axis=0))
+        gaps = np.clip(tree.query(tree.data[:: tree.n // 200 + 1], [2], p=np.inf)[0], 0, 1)
+        return cls(low, width, is_graded, tree, max(_FAR, float(np.quantile(gaps, 0.9))))
+
+    def excess(self, rows: FloatArray) -> FloatArray:
+        """How far each of other rows lies beyond the ranges."""
+        beyond = np.maximum(self.low - rows, rows - self.low - self.width)
+        return np.asarray(
+            (np.minimum(beyond, 9 * self.width) / self.width * (self.width > 1e-300)).max(axis=1)
+            - 1e-9
         )
-        for part in (values <= values.mean(), values > values.mean()):
-            heapq.heappush(heap, entry(rows[part]))
-    groups = np.empty(len(columns), int)
-    for number, (*_, rows) in enumerate(sorted(heap, key=lambda each: each[2])):
-        groups[rows] = number
-    return groups
 
-
-def group_means(columns: FloatArray, groups: Array) -> FloatArray:
-    """Each group's mean row. Those of the group −1 are left out."""
-    sums = group_sums(columns.T, groups + 1, 0)[:, 1:].T
-    return np.asarray(sums / np.bincount(groups + 1)[1:, None])
-
-
-def is_blurred(columns: FloatArray, groups: Array) -> bool:
-    """Whether standardized columns vary within the groups by enough to widen their densities."""
-    return bool(((columns - group_means(columns, groups)[groups]) ** 2).mean(axis=0).max() > _BLUR)
-
-
-def effect_directions(samples: Samples, columns: FloatArray) -> FloatArray:
-    """A matrix from standardized columns to coordinates in which near rows have like densities.
-
-    They are the linear effects on each variable's place and spread, in units of what is left
-    unexplained, and then the columns themselves, at a small weight.
-    """
-    totals, directions = samples.totals[:, None], [_FLOOR * np.eye(columns.shape[1])]
-    for counts, cells in zip(samples.marginals, samples.cells, strict=True):
-        shares = counts.sum(axis=0) / totals.sum()
-        place = scipy.special.ndtri(np.clip(shares.cumsum() - shares / 2, 1e-9, 1 - 1e-9))
-        angle = 2 * np.pi * cells.unit_nodes
-        scores = np.stack(
-            [np.cos(angle), np.sin(angle)] if cells.periodic else [place, place**2], 1
-        )
-        scores -= shares @ scores
-        effects = np.linalg.lstsq(columns * np.sqrt(totals), counts @ scores / np.sqrt(totals))[0]
-        explained = totals[:, 0] @ (columns @ effects) ** 2 / totals.sum()
-        variance = shares @ scores**2
-        directions.append(
-            effects / np.sqrt(np.maximum(variance - explained, 1e-3 * variance) + 1e-12)
-        )
-    return np.hstack(directions)
+    def is_far(self, rows: FloatArray) -> Array:
+        """Whether it lies far from all that were seen, and farther than those from each other."""
+        unit = (rows - self.low)[:, self.is_graded] / self.width[self.is_graded]
+        distances = self.tree.query(np.c_[np.zeros(len(rows)), unit], eps=0.1, p=np.inf)[0]
+        return np.asarray(np.maximum(distances, self.excess(rows)) > 1.1 * self.reach)

@@ -6,6 +6,7 @@ import numpy as np
 
 from xbayes.core.arrays.tensor import contract_each, flat
 from xbayes.core.joint.common_basis import CommonBasis, Tick
+from xbayes.core.joint.design_matrix import Standardized
 from xbayes.core.joint.linear import Reparametrized, SampleBatch
 from xbayes.core.joint.voids import Voids, find_voids
 from xbayes.core.likelihood.basis import PenaltyBases
@@ -98,7 +99,7 @@ def fit_low_rank(
     weights = weights / weights.mean()
     weighted = samples.scaled(weights)
     common = CommonBasis.of(bases, weighted)
-    penalty = common.design_penalty(range(rank))
+    penalty = common.design_penalty(Standardized.separate(rank))
     scores = _standardized(_first_scores(common, samples, weights, rank), weights)[0]
     found, last = common.start(penalty, weighted, _with_ones(scores)), -np.inf
     for _ in range(_ROUNDS):
@@ -111,7 +112,7 @@ def fit_low_rank(
         if found.value[0] - last < _SETTLED * weighted.totals.sum():
             break
         last = found.value[0]
-    found = common.without_false_modes(weighted, _with_ones(scores), penalty, found, tick)
+    found = common.without_false_modes(weighted, _with_ones(scores), penalty, found, tick)[0]
     # The scores' prior is then the covariance that they have, which is all that a result keeps.
     functions, levels = found.theta.reshape(common.size, -1).T, found.levels[0]
     scores = _scores(samples, _splines(common, functions), levels, scores)

@@ -14,7 +14,7 @@ import scipy
 
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.joint.common_basis import CommonBasis, Tick, by_column
-from xbayes.core.joint.design_matrix import Standardized, standardize
+from xbayes.core.joint.design_matrix import Standardized, Terms, standardize
 from xbayes.core.joint.linear import (
     MixedLikelihood,
     Reparametrized,
@@ -92,16 +92,21 @@ class StackPrior:
         bases: PenaltyBases,
         samples: Samples,
         matrix: FloatArray,
-        effects: Sequence[str],
+        terms: Terms,
         tick: Tick,
     ) -> Self:
         """The prior of these samples, with a mean that is linear in the design."""
         common, count = CommonBasis.of(bases, samples), len(samples)
-        standardized = standardize(matrix, effects, np.sqrt(samples.totals))
+        standardized = standardize(matrix, terms, np.sqrt(samples.totals))
         columns = np.hstack([standardized.columns(matrix), np.eye(count)])
         shared, own = columns.shape[1] - count, common.deviation_penalty(np.median(samples.totals))
         is_line = common.is_line
-        penalty = _with_deviations(common.design_penalty(standardized.effects), own, is_line, count)
+        penalty = _with_deviations(
+            common.design_penalty(standardized._replace(is_plain=standardized.is_plain & False)),
+            own,
+            is_line,
+            count,
+        )
 
         def objective(rows: Array, size: int, levels: Array) -> MixedLikelihood:
             return MixedLikelihood(common.batches(samples, size, levels), columns, shared)
@@ -131,7 +136,7 @@ class StackPrior:
             beta_variance=variance[:shared] * (own.factor > 0),
             root=root,
             penalty=Penalty(
-                features=1.0 * 1.0 * np.stack([is_line, ~is_line], axis=1)[None],
+                features=1.0 * np.stack([is_line, ~is_line], axis=1)[None],
                 factor=precision[None],
                 ridge=np.zeros_like(own.ridge),
                 center=np.zeros(2),

@@ -48,7 +48,7 @@ _LEAST_CURVATURE = 0.4
 _LARGEST_LOG = 60
 """The largest log-penalty, short of overflow."""
 
-_RELAXATION = 2.0
+RELAXATION = 2.0
 """Draws divide the weights by this. More widens intervals past their level."""
 
 
@@ -71,6 +71,9 @@ class Penalty:
     freedom
         For each parameter, the degrees of freedom of a chi-square prior on its exponential. It
         makes the prior of the coefficients a Student's t.
+    dispersion
+        How many times as much each coefficient's score varies as independent rows would make it.
+        The prior's own precision is the penalty over that.
     """
 
     features: FloatArray
@@ -80,6 +83,7 @@ class Penalty:
     tightness: FloatArray
     freedom: FloatArray | float = 0.0
     origins: FloatArray | None = None
+    dispersion: FloatArray | None = None
 
     @classmethod
     def fixed(cls, precision: FloatArray, origins: FloatArray | None = None) -> Self:
@@ -94,7 +98,7 @@ class Penalty:
 
     def take(self, rows: Array, size: int | None = None) -> Self:
         """Some of the problems, with their first coefficients or all."""
-        names = "features", "factor", "ridge", "origins"
+        names = "features", "factor", "ridge", "origins", "dispersion"
         own: dict[str, Any] = {
             k: v[rows, :size] for k in names if (v := getattr(self, k)) is not None
         }
@@ -133,7 +137,7 @@ class Penalty:
         for _ in range(4):
             edf = ((known / (known + self.weighted(new)))[:, None] @ groups)[:, 0]
             new[:, :-1] += np.log(np.clip(edf, 1e-3, 1))
-        return np.asarray(self.weighted(new) / _RELAXATION * (1 - groups[:, :, free]) + self.ridge)
+        return np.asarray(self.weighted(new) / RELAXATION * (1 - groups[:, :, free]) + self.ridge)
 
     def improve(
         self, parameters: FloatArray, theta: FloatArray, variance: FloatArray, known: FloatArray
@@ -146,6 +150,7 @@ class Penalty:
         few scoring steps on the diagonal of the posterior, which cost no factorization.
         """
         known, pull = known + self.ridge, theta / variance
+        pull = pull if self.dispersion is None else pull / np.sqrt(self.dispersion)
         new, gains, across = parameters.copy(), [], self.features.swapaxes(1, 2)
         for _ in range(_INNER_STEPS):
             penalty = self.weighted(new)

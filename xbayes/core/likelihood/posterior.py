@@ -17,7 +17,7 @@ from xbayes.core.likelihood.newton import Posterior, Solver, climb, maximize, ne
 from xbayes.core.likelihood.objective import Evaluation, Objective
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.samples import Levels, Samples
-from xbayes.core.likelihood.search import Progress, Search, batches
+from xbayes.core.likelihood.search import ObjectiveOf, Progress, Search, batches
 from xbayes.core.likelihood.tails import Tails
 from xbayes.core.space.axis import shape_of
 from xbayes.core.typing import Array, FloatArray
@@ -25,7 +25,7 @@ from xbayes.core.typing import Array, FloatArray
 _BATCH = 50
 """The draws that are fitted together."""
 
-_TRIES = 5
+TRIES = 5
 """How often a draw is made, until one converges. Else a single draw could fail its sample."""
 
 _SHARED_STEPS = 12
@@ -79,7 +79,7 @@ class Mode:
     def refits(
         self,
         samples: Samples,
-        objective_of: Callable[[Array, int, Levels], Objective],
+        objective_of: ObjectiveOf,
         origins: FloatArray,
         columns: int = 1,
     ) -> Progress:
@@ -137,7 +137,7 @@ class SingleFits:
         objective = likelihood_of(sample, size, levels)
         mode = Mode.near(fits.take(0 * own), objective, self.precision[own, :size])
         fits.converged[:] = False
-        for _ in range(_TRIES):
+        for _ in range(TRIES):
             pending = np.flatnonzero(~fits.converged)
             for rows in np.split(pending, range(_BATCH, len(pending), _BATCH)):
                 origins = mode.prior_means(len(rows), rng, 1)

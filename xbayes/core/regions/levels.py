@@ -8,13 +8,12 @@ import numpy as np
 
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.distribution.marginals import TAIL
+from xbayes.core.distribution.transforms import located
 from xbayes.core.integration.gauss_rules import group_maximum
 from xbayes.core.integration.level_sets import mass_below
 from xbayes.core.integration.patches import Densities, for_valid_rows
 from xbayes.core.integration.roots import find_roots
 from xbayes.core.regions.heights import Heights, cell_heights
-from xbayes.core.space.axis import find_pole
-from xbayes.core.space.binning import Bins
 from xbayes.core.typing import Array, FloatArray
 
 _LAST_STEP = 1e-3
@@ -105,16 +104,9 @@ def _guesses(heights: Heights, outside: FloatArray) -> FloatArray:
 
 def coverage(densities: Densities, sample: Array, values: Sequence[FloatArray]) -> list[FloatArray]:
     """The probability of all places at which the density is at least what it is at each point."""
-    values = [Bins(a).snapped(own) for a, own in zip(densities.axes, values, strict=True)]
-    pairs = list(zip(densities.axes, values, strict=True))
-    is_missing = np.isnan(values).any(axis=0)
-    is_inside = np.all([axis.holds(own) for axis, own in pairs], axis=0)
-    units = [axis.unit(own) for axis, own in pairs]
+    units, is_inside, is_missing = located(densities.axes, values)
     at_atom = np.any([a.is_atom(u) for a, u in zip(densities.axes, units, strict=True)], axis=0)
-    if (pole := find_pole(densities.axes)) is not None:  # It needs no direction.
-        is_pole = (units[pole[0]] < 0) & (values[pole[0]] >= 0)
-        is_missing, is_inside = is_missing & ~is_pole, is_inside | is_pole
-    units = [np.nan_to_num(unit).clip(0, 1) for unit in units]
+    units = [unit.clip(0, 1) for unit in units]
     find = _spline_coverage if densities.is_spline else _grid_coverage
     found = np.where(is_inside, find(densities, sample, units, at_atom), 1)
     return [np.where(is_missing, np.nan, found)]

@@ -15,11 +15,12 @@ from xbayes.core.integration.gauss_rules import group_sums
 from xbayes.core.seeds import uniforms
 from xbayes.core.typing import Array, FloatArray
 
-Dependence = Literal["cluster", "serial", "suspected"]
-"""Rows come in clusters or in a series, or are a series that is only checked for dependence."""
+Dependence = Literal["cluster", "serial", "suspected", "samples"]
+"""Rows come in clusters; in a series; in a series that is only checked for dependence; or in the
+samples of a stack, of which each is a cluster."""
 
-SLOTS = 128
-"""More are less noisy, and each costs the memory of a sample's sums."""
+SLOTS, REGRESSION_SLOTS = 128, 64
+"""More are less noisy. Each costs the memory of a sample's sums, or of a regression's groups."""
 
 _BLOCKS = (8, 32)
 """The fewest and the most clusters of a series. Between them, it has the 2/3 power of the rows that
@@ -39,16 +40,17 @@ _DEGREES = 8
 
 
 def rank_polynomials(counts: FloatArray) -> FloatArray:
-    """(cells, degrees): polynomials of the ranks, orthonormal under some counts, or else zero."""
-    shares = counts / counts.sum()
-    ranks = 2 * shares.cumsum() - shares - 1
-    values = np.polynomial.legendre.legvander(ranks, _DEGREES)
-    count = min(np.count_nonzero(shares), _DEGREES + 1)
-    triangle = np.linalg.qr(np.sqrt(shares)[:, None] * values[:, :count]).R
-    count = np.count_nonzero(np.minimum.accumulate(np.abs(np.diag(triangle))) > 1e-6)
-    scores = np.zeros_like(values)
-    scores[:, :count] = values[:, :count] @ np.linalg.inv(triangle[:count, :count])
-    return scores[:, 1:]
+    """(..., cells, degrees): polynomials of the ranks, orthonormal under some counts, by Stieltjes'
+    recurrence. Those that too few cells cannot tell apart are zero."""
+    shares = counts / counts.sum(axis=-1, keepdims=True)
+    ranks, found = 2 * shares.cumsum(axis=-1) - shares - 1, [0 * shares, shares**0]
+    for _ in range(_DEGREES):
+        new = ranks * found[-1]
+        for old in found[-2:]:
+            new -= old * np.vecdot(shares * old, new)[..., None]
+        norm = np.sqrt(np.vecdot(shares * new, new))[..., None]
+        found.append(new / np.where(norm > 0.1, norm, np.inf))
+    return np.stack(found[2:], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +173,7 @@ class Clusters:
                 f"is a series that is worth only {worth:.0f} independent rows, so its draws and "
                 "tests are too sure. Use a longer record, or take out a trend with a formula."
             )
-        return (self.count < _FEWEST or not self.can_resample) * (
+        return (dependence == "cluster" and (self.count < _FEWEST or not self.can_resample)) * (
             f"has too few clusters: {self.count}, worth {self.effective_count:.1f} of equal size. "
             f"Its smoothness, draws and tests are uncertain. Use {_FEWEST} or more, as by smaller "
             "clusters that are still independent."

@@ -1,10 +1,11 @@
 """Tests of whole terms of a formula, such as all columns of a spline, on any response.
 
-The samples are the units. The statistic is the sum of squares that a term explains beyond the
-others. Its null distribution comes from flipping the sign of each sample's row in the term's
-columns, which are made orthonormal to the other terms before and after: the standardized sign
-flips of De Santis, Goeman, Hemerik, Davenport and Finos. Unlike permutations, flips leave each
-sample its own variance, and the variance of a density depends on its number of observations.
+The samples are the units, and those of a cluster share their signs. The statistic is the sum of
+squares that a term explains beyond the others. Its null distribution comes from flipping the sign
+of each sample's row in the term's columns, which are made orthonormal to the other terms before and
+after: the standardized sign flips of De Santis, Goeman, Hemerik, Davenport and Finos. Unlike
+permutations, flips leave each sample its own variance, and the variance of a density depends on its
+number of observations.
 """
 
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.seeds import mixed
@@ -19,6 +21,9 @@ from xbayes.core.typing import Array, FloatArray
 
 _SINGULAR = 1e-10
 """A relative size under which a direction counts as absent from a design."""
+
+_FAINTEST = 0.1
+"""A column of a smooth with less emphasis than this is left out of its test, which saves time."""
 
 _ROUNDING = 1e-20
 """A share of the fitted sum of squares that is rounding, and so no evidence."""
@@ -36,6 +41,10 @@ class EffectTest:
         For each column, the term of the formula that made it.
     weights
         Each sample's precision. Rows with weight 0 are left out.
+    clusters
+        The number of each sample's, if they depend on each other.
+    emphasis
+        A factor on what each column explains, within its effect.
     """
 
     matrix: FloatArray
@@ -43,6 +52,8 @@ class EffectTest:
     weights: FloatArray
     flips: int
     seed: int
+    clusters: Array | None = None
+    emphasis: FloatArray | None = None
 
     @property
     def names(self) -> list[str]:
@@ -71,10 +82,15 @@ class EffectTest:
         sums = np.zeros(self.sums_shape(responses.shape[1]))
         step = max(1, 16 * BLOCK // len(sums))
         for some in np.split(kept, range(step, len(kept), step)):
-            q, signs = self._factors[0][rows[some]], self._signs(rows[some])
+            own = rows[some] if self.clusters is None else self.clusters[rows[some]]
+            clusters, places = np.unique(own, return_inverse=True)
+            q, signs = self._factors[0][rows[some]], self._signs(clusters)
             both = np.hstack([q, np.sqrt(self.weights[rows[some]])[:, None] * responses[some]])
             for column, values in enumerate(q.T):
-                sums[:, column] += signs @ (values[:, None] * both)
+                by_cluster = scipy.sparse.csc_array(
+                    (values, places, np.arange(len(some) + 1)), (len(clusters), len(some))
+                )
+                sums[:, column] += signs @ (by_cluster @ both)
         return sums, len(kept)
 
     def p_values(
@@ -83,13 +99,14 @@ class EffectTest:
         count: float,
         groups: Sequence[slice] = (slice(None),),
         resolution: float = 0,
+        names: Sequence[str] = (),
     ) -> FloatArray:
-        """(1 + hits) / (1 + flips), for each group of features and each effect.
+        """(1 + hits) / (1 + flips), for each group of features and each effect, or those named.
 
         It is NaN for an effect that the others imply, and where no residual is left. An effect
         whose root mean square over the samples is under `resolution` is no evidence.
         """
-        result = np.full((len(groups), len(self.names)), np.nan)
+        result = np.full((len(groups), len(names := names or self.names)), np.nan)
         design, responses = np.split(sums, [sums.shape[1]], axis=2)
         values, vectors = np.linalg.eigh(design[0])
         seen = values > _SINGULAR
@@ -100,13 +117,16 @@ class EffectTest:
             return result
         rounding = _ROUNDING * (responses[0] ** 2).sum()
         rounding += resolution**2 * count * self.weights[self.weights > 0].mean()
-        for i, name in enumerate(self.names):
+        for i, name in enumerate(names):
             is_own = np.array([effect == name for effect in self.effects])
-            rank, vectors = _rank_and_basis(columns[:, ~is_own])
+            rank, vectors, _ = _rank_and_basis(columns[:, ~is_own])
             nuisance, rest = np.split(vectors, [rank], axis=1)
-            rank, vectors = _rank_and_basis(rest.T @ columns[:, is_own])
+            emphasis = np.ones(1) if self.emphasis is None else self.emphasis[is_own]
+            rank, vectors, factors = _rank_and_basis(rest.T @ columns[:, is_own] * emphasis)
             if not rank:
                 continue
+            factors = factors[:rank] / factors[0] if np.ptp(emphasis) else np.ones(rank)
+            rank = int(np.count_nonzero(factors > _FAINTEST))
             own, nuisance = (basis @ rest @ vectors[:, :rank]).T, basis @ nuisance
             absorbed = own @ design @ nuisance
             explained = own @ responses - absorbed @ (nuisance.T @ responses[0])
@@ -114,8 +134,8 @@ class EffectTest:
             # A flip that turns a column into one of the other terms counts against the effect.
             lost = left[:, 0] < np.sqrt(_SINGULAR)
             left[lost] = 1
-            squares = (axes.transpose(0, 2, 1) @ explained) ** 2
-            squares = np.einsum("bk,bkf->bf", 1 / left, squares)
+            white = axes / np.sqrt(left[:, None]) @ (axes.transpose(0, 2, 1) @ explained)
+            squares = factors[:rank] ** 2 @ white**2
             for j, group in enumerate(groups):
                 statistic = squares[:, group].sum(axis=1)
                 result[j, i] = np.mean(lost | (statistic + rounding >= statistic[0] * (1 - 1e-9)))
@@ -130,22 +150,8 @@ class EffectTest:
         return np.asarray(1.0 - 2.0 * bits.T)
 
 
-def _rank_and_basis(columns: FloatArray) -> tuple[int, FloatArray]:
-    """The rank, and an orthonormal basis of the whole space that starts with the columns' span."""
+def _rank_and_basis(columns: FloatArray) -> tuple[int, FloatArray, FloatArray]:
+    """The rank, an orthonormal basis of the whole space that starts with the columns' span, and
+    the singular values."""
     vectors, singular, _ = np.linalg.svd(columns)
-    return int((singular > _SINGULAR).sum()), vectors
-
-
-def effect_p_values(
-    responses: FloatArray,
-    matrix: FloatArray,
-    effects: Sequence[str],
-    *,
-    weights: FloatArray | None = None,
-    flips: int,
-    seed: int,
-) -> FloatArray:
-    """The p-value of each distinct effect, for (samples, features) in memory."""
-    weights = np.ones(len(matrix)) if weights is None else weights
-    test = EffectTest(matrix, effects, weights, flips, seed)
-    return np.asarray(test.p_values(*test.sums(responses, np.arange(len(matrix))))[0])
+    return int((singular > _SINGULAR).sum()), vectors, singular

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Final, get_args
 
 import numpy as np
@@ -15,12 +16,13 @@ from xbayes.core import limits
 from xbayes.core.errors import check_choice, listing, unknown_name_error
 from xbayes.core.rows.clusters import Dependence
 from xbayes.core.space.options import read_options
+from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
 from xbayes.labeled.counting.slots import Slots, cluster_slots, read_cluster, serial_slots
 from xbayes.labeled.counting.sources import ROW, Times, column_names, source_of
 from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.graphs import Dims, aligned
-from xbayes.labeled.stack import formula as formulas
+from xbayes.labeled.formulas import parsing as formulas
 from xbayes.labeled.stack.coordinates import START
 from xbayes.labeled.stack.quantities import has_units, plain_name, plain_numbers
 from xbayes.labeled.stack.space import as_names, per_variable
@@ -83,9 +85,13 @@ class Observations:
         self._covariates = self.formula.covariates if self.formula else ()
         if both := [name for name in names if name in self._covariates]:
             raise ValueError(f"{both[0]!r} is both a variable and in the formula. Use it once.")
-        source = source_of(
-            data, [*names, *(name for name, _ in by + self._cluster), *named, *self._covariates]
-        )
+        self.columns = [
+            *names,
+            *(name for name, _ in by + self._cluster),
+            *named,
+            *self._covariates,
+        ]
+        source = source_of(data, self.columns)
         self.stays_lazy = False
         if self.formula and (loaded := source.loaded()) is not source:
             source, self.stays_lazy = loaded, True
@@ -177,8 +183,23 @@ class Observations:
         """Those of the rows, if they lie along one dim with an index of time."""
         return self.source.times(self.over[0]) if len(self.over) == 1 else None
 
-    def slots(self, dependence: Dependence, count: int) -> Slots:
-        """Each row's cluster, or its stretch of its sample's rows that are present."""
+    def on_rows(self, values: Array) -> xr.Variable:
+        """Flat values for the rows that are counted over, with their dims."""
+        return xr.Variable(self.over, values.reshape(self.shape[len(self.kept) :]))
+
+    @cached_property
+    def row_weights(self) -> FloatArray:
+        """The weights of those rows if all series share them, and else ones."""
+        if not self.weighted or math.prod(self.arrays[-1].shape[: len(self.kept)]) > 1:
+            return np.ones(self.length)
+        weights = np.broadcast_to(
+            np.asarray(self.arrays[-1], float), (1,) * len(self.kept) + self.shape[len(self.kept) :]
+        )
+        # Counting refuses those that are negative or infinite.
+        return np.where((weights < 0) | np.isinf(weights), 1, np.nan_to_num(weights)).ravel()
+
+    def slots(self, dependence: Dependence, count: int, used: xr.Variable | None = None) -> Slots:
+        """Each row's cluster, or its stretch of its sample's rows that are present and `used`."""
         dims = self.kept + self.over
         if dependence == "cluster":
             found = cluster_slots(self.source, *self._cluster[0], count)
@@ -200,6 +221,8 @@ class Observations:
             groups = np.where(np.isnan(values), np.min_scalar_type(-self.groups).type(-1), groups)
         if self.weighted:
             groups = np.where(self.arrays[-1] > 0, groups, -1)
+        if used is not None:
+            groups = np.where(used.values, groups, -1)
         times = self.times or Times(None, False)
         slots = serial_slots(groups, *times, count, self.source.is_partitioned)
         sizes = dict(zip(dims, self.shape, strict=True))

@@ -64,6 +64,11 @@ class Output:
         """The shape for one sample."""
         return tuple(self.sizes.values())
 
+    @property
+    def blank(self) -> Any:
+        """The value of a sample without data, which gives no warning."""
+        return "" if self.dtype is object else self.dtype is bool or np.nan
+
 
 NUMBER = Output({})
 

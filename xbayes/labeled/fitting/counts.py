@@ -185,12 +185,6 @@ class Evidence:
         return [self.stack.variable.sizes[dim] for dim in self.stack.samples.dims]
 
     @property
-    def places(self) -> xr.Variable:
-        """The flat position of each sample."""
-        places = np.arange(math.prod(self.shape)).reshape(self.shape)
-        return xr.Variable(self.stack.samples.dims, places)
-
-    @property
     def step(self) -> int:
         """The samples in a block. A short stack still makes one for each thread."""
         count = math.prod(self.shape)

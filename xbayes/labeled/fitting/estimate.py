@@ -31,7 +31,7 @@ from xbayes.labeled.fitting.formula_design import FormulaDesign, build_design
 from xbayes.labeled.fitting.gathering import MODEL, Subsample
 from xbayes.labeled.fitting.rows import Rows
 from xbayes.labeled.stack.parsing import parse_stack
-from xbayes.labeled.stack.passes import Passes, by_column
+from xbayes.labeled.stack.passes import Passes, by_column, places_of
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack, with_description
 
@@ -130,9 +130,8 @@ class _Fits:
     ) -> list[Array]:
         """The outputs for samples at these flat positions. A `prior` needs their design."""
         present, samples, clustered = self.read.with_clusters(block, sizes)
-        blanks: dict[type, Any] = {float: np.nan, bool: True, object: ""}
         results: dict[str, Array] = {
-            name: np.full((len(block), *out.shape), blanks[out.dtype], out.dtype)
+            name: np.full((len(block), *out.shape), out.blank, out.dtype)
             for name, out in self.outputs.items()
         }
         results["converged"] &= present
@@ -206,7 +205,7 @@ class _Pooling:
         if len(samples) < 2:
             return [None]
         matrix, tick = model.matrix[rows[kept]], partial(self.fit.tick, 0)
-        return [StackPrior.learn(self.fit.bases, samples, matrix, model.effects, tick)]
+        return [StackPrior.learn(self.fit.bases, samples, matrix, model.structure, tick)]
 
     def _pooled(
         self, block: Array, sizes: Array, places: Array, prior: Array, rows: Array
@@ -285,7 +284,7 @@ def _fit(
             )
         else:
             whole = [replace(out, sizes=design.sizes | out.sizes) for out in wanted]
-            inputs = [stack.variable, evidence.sizes, evidence.places]
+            inputs = [stack.variable, evidence.sizes, places_of(stack)]
             found = by_column(stack, design.over, _Pooling(fit, design, step), inputs, whole)
     results = dict(zip(outputs, found, strict=True))
     fitted = stack.densities(results["coefficients"], "clr", space)

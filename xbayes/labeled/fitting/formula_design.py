@@ -1,23 +1,32 @@
 """A formula on the samples of a stack: what regression and pooling start from."""
 
 import math
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
-from xbayes.aliases import SampleDims, Weights
+from xbayes.aliases import Cluster, SampleDims, Weights
 from xbayes.core import limits
-from xbayes.core.errors import listing
+from xbayes.core.errors import listing, warn
 from xbayes.core.likelihood.search import FIRST_SIZE
-from xbayes.core.typing import FloatArray
+from xbayes.core.rows.clusters import Clusters
+from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.counting.groupers import groupers
+from xbayes.labeled.counting.slots import read_cluster
+from xbayes.labeled.counting.sources import source_of
 from xbayes.labeled.engine.graphs import Dims
+from xbayes.labeled.formulas import parsing as formulas
+from xbayes.labeled.formulas.covariates import stored
+from xbayes.labeled.formulas.model import Model
 from xbayes.labeled.operations.algebra import sample_weights
-from xbayes.labeled.stack import formula as formulas
-from xbayes.labeled.stack.formula_covariates import stored
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack
+
+_MANY_LEVELS = 90
+"""A term of more columns takes seconds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +39,14 @@ class FormulaDesign:
         The dims whose samples are the rows, in C order.
     weights
         One for each row, and 0 where a covariate is missing.
+    clusters
+        The number of each row's, if they are given.
     """
 
     sizes: dict[Hashable, int]
-    model: formulas.Model
+    model: Model
     weights: FloatArray
+    clusters: Array | None = None
 
     @property
     def over(self) -> Dims:
@@ -60,12 +72,26 @@ class FormulaDesign:
             limits.SHARED_COEFFICIENTS,
             f"coefficients ({columns:,} columns × {functions:,} functions)",
             32.0 * (columns * functions) ** 2,
-            "Use fewer columns, such as bs(x, df=5) in place of C(x).",
+            "Use fewer columns, such as s(x) in place of C(x), or a smaller k=.",
         )
+        name, levels = Counter(self.model.effects).most_common(1)[0]
+        if levels > _MANY_LEVELS and not self.model.smooths:
+            warn(
+                f"{name} has {levels} columns, and the time of a fit grows with their square. For "
+                "a "
+                "density of each level, xbayes.estimate_observations with by= and pool=True is "
+                "much quicker."
+            )
 
 
 def build_design(
-    stack: Stack, text: str, dim: SampleDims, weights: Weights, *, implies_dims: bool = False
+    stack: Stack,
+    text: str,
+    dim: SampleDims,
+    weights: Weights,
+    *,
+    implies_dims: bool = False,
+    cluster: Cluster = None,
 ) -> FormulaDesign:
     """Read a formula against the sample coordinates. Lazy covariates and weights are computed.
 
@@ -78,10 +104,35 @@ def build_design(
     if not implies_dims:
         stack.samples.reserve("term", "observation")
     covariates = {name: stored(coords[name], sizes) for name in names}
-    model = formulas.Model(formula, covariates, math.prod(sizes.values()))
+    model = Model(formula, covariates, math.prod(sizes.values()))
     along = replace(stack, samples=replace(stack.samples, dims=tuple(sizes)))
     values = sample_weights(along, weights).set_dims(sizes).values.ravel()
-    return FormulaDesign(sizes, model, values * model.complete)
+    values = values * model.complete
+    return FormulaDesign(sizes, model, values, _clusters(stack, cluster, sizes, values > 0))
+
+
+def _clusters(
+    stack: Stack, cluster: Cluster, sizes: dict[Hashable, int], used: Array
+) -> Array | None:
+    """Each sample's, from a coordinate."""
+    if not (given := read_cluster(cluster)):
+        return None
+    coords = stack.samples.coords.to_dataset()
+    (grouper,) = groupers(source_of(coords, [given[0][0]]), given)
+    if extra := [dim for dim in grouper.codes.dims if dim not in sizes]:
+        raise ValueError(
+            f"The clusters vary along {listing(extra)}, which is not regressed over. Add it to "
+            "dim=."
+        )
+    codes = grouper.codes.set_dims(sizes).values.ravel()
+    if (codes[used] < 0).any():
+        raise ValueError(
+            f"{stack.title} has samples whose cluster= label is missing, or lies outside its "
+            "edges. Drop those samples, or give each a label of its own."
+        )
+    if doubt := Clusters.of(np.bincount(codes[used]).astype(float)).doubt("cluster", 1):
+        warn(f"{stack.title} {doubt}")
+    return np.asarray(codes.clip(0))
 
 
 def _sample_dims(stack: Stack, dim: SampleDims, names: Sequence[str], implies_dims: bool) -> Dims:

@@ -17,6 +17,7 @@ from dask.base import tokenize
 from xbayes.core import limits, seeds
 from xbayes.core.integration.patches import Densities, block_size, for_valid_rows
 from xbayes.core.space.axis import Axes, shape_of
+from xbayes.core.space.densities import log_density
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.blas_threads import one_blas_thread
@@ -24,6 +25,7 @@ from xbayes.labeled.engine.graphs import capped, finest_chunks, in_chunks
 from xbayes.labeled.engine.settings import with_default_settings
 from xbayes.labeled.engine.shared import Shared, share
 from xbayes.labeled.engine.threads import run_all
+from xbayes.labeled.formulas.model import Model
 
 _ROWS, _ROWS_PER_GROUP = 2**16, 2**14
 """The rows of a block, or of each of its groups if that is more. Each block integrates its
@@ -34,23 +36,25 @@ densities anew, and takes some 100 bytes a row."""
 class RowKernel:
     """Calls `function` with densities, each row's number among them, and each variable's values.
 
-    The variable `first` comes first there, and in the outputs if there is one for each variable.
+    The variables come in their `order` there, and so in its outputs if there is one for each.
     With a `seed`, the function also gets a uniform number for each value. `check` is shown
-    the outputs of each chunk.
+    the outputs of each chunk. With a `model`, each group holds a clr for each of its terms, and the
+    columns go on with its covariates.
     """
 
     function: Callable[..., Sequence[FloatArray]]
     axes: Axes
     outputs: int
-    first: int = 0
+    order: Sequence[int] = ()
     seed: int | None = None
     check: Callable[[FloatArray], None] | None = None
+    model: Model | None = None
 
     def __call__(self, logs: Any, columns: Sequence[Any], shape: tuple[int, ...]) -> list[Any]:
         """The outputs, in the shape that the arrays broadcast to.
 
-        The columns are the variables and the group. `logs` then runs on over the groups and the
-        coefficients.
+        The columns are the variables, and last the group. `logs` then runs on over the groups and
+        the coefficients.
         """
         arrays, count = [logs, *columns], len(self.axes)
         if not any(isinstance(array, da.Array) for array in arrays):
@@ -75,9 +79,10 @@ class RowKernel:
         """The outputs for the chunk of the `whole` that begins at `start`, along a first axis."""
         lead = logs.shape[: len(whole)]
         shape = np.broadcast_shapes(lead, *(column.shape for column in columns))
-        groups = logs.shape[len(whole)]
+        terms, count = len(self.model.terms) if self.model else 1, len(self.axes)
+        groups = logs.shape[len(whole)] // terms
         columns = [np.broadcast_to(column, shape) for column in columns]
-        densities = Densities(logs.reshape(-1, *shape_of(self.axes)), self.axes)
+        logs = logs.reshape(-1, terms, math.prod(shape_of(self.axes)))
         result = np.full((self.outputs, math.prod(shape)), np.nan)
         # The rows of one place in the stack follow each other, since its dims come first.
         each = max(result.shape[1] // max(math.prod(lead), 1), 1)
@@ -85,20 +90,41 @@ class RowKernel:
         def run_block(block: tuple[int, int]) -> None:
             first, stop = block
             group = columns[-1].flat[first:stop]
-            rows = np.flatnonzero(group >= 0)
+            values = np.array([c.flat[first:stop] for c in columns[:-1]], float)
+            rows = np.flatnonzero((group >= 0) & ~np.isnan(values[count:]).any(axis=0))
             sample = (first + rows) // each * groups + group[rows]
+            sample, logs_of = self._densities(logs, sample, values[count:, rows])
             order = np.argsort(sample, kind="stable")
             rows, sample = rows[order], sample[order]
-            inputs = [[np.asarray(c.flat[first:stop], float)[rows] for c in columns[:-1]]]
+            inputs = [list(values[:count, rows])]
             if self.seed is not None:
                 inputs.append(self._noise(self.seed, first + rows, shape, start, whole))
-            result[:, first + rows] = self._by_block(densities, sample, inputs)
+            result[:, first + rows] = self._by_block(logs_of, sample, inputs)
 
         with one_blas_thread():
             run_all(run_block, _blocks(result.shape[1], each, groups))
         if self.check:
             self.check(result)
         return result.reshape(self.outputs, *shape)
+
+    def _densities(
+        self, logs: FloatArray, sample: Array, covariates: FloatArray
+    ) -> tuple[Array, Callable[[Array], FloatArray]]:
+        """The number of each row's density, and what gives some of those."""
+        if not self.model:
+            return sample, logs[:, 0].__getitem__
+        keys, numbers = np.unique(np.vstack([sample, covariates]).T, axis=0, return_inverse=True)
+        matrix, places = self.model.at_numbers(keys[:, 1:]), keys[:, 0].astype(int)
+        offset = log_density(np.zeros(shape_of(self.axes)), self.axes).ravel()
+
+        def predicted(some: Array) -> FloatArray:
+            found = np.empty((len(some), len(offset)))
+            for place in np.unique(places[some]):
+                own = places[some] == place
+                found[own] = matrix[some[own]] @ logs[place] + offset
+            return found
+
+        return numbers.ravel(), predicted
 
     def _noise(
         self,
@@ -116,22 +142,29 @@ class RowKernel:
         return [seeds.uniforms(seed, len(self.axes) * places + i) for i in range(len(self.axes))]
 
     def _by_block(
-        self, densities: Densities, sample: Array, inputs: Sequence[Sequence[FloatArray]]
+        self,
+        logs_of: Callable[[Array], FloatArray],
+        sample: Array,
+        inputs: Sequence[Sequence[FloatArray]],
     ) -> FloatArray:
         """For rows that ascend by sample."""
-        found, turn = np.full((self.outputs, len(sample)), np.nan), -1 if self.first else 1
+        found, order = (
+            np.full((self.outputs, len(sample)), np.nan),
+            self.order or range(len(self.axes)),
+        )
         edges = np.flatnonzero(np.diff(sample, prepend=-1, append=-1))
 
         def ask(block: Densities, first: int, some: Array) -> FloatArray:
             counts = np.diff(edges)[first + some]
             own = np.arange(len(some)).repeat(counts)
             rows = np.arange(len(own)) + (edges[first + some] - counts.cumsum() + counts)[own]
-            given = ([values[rows] for values in each[::turn]] for each in inputs)
-            found[:, rows] = self.function(block[some], own, *given)[::turn]
+            given = ([each[i][rows] for i in order] for each in inputs)
+            found[np.ix_(order[: self.outputs], rows)] = self.function(block[some], own, *given)
             return np.zeros(len(some))
 
         for first in range(0, len(edges) - 1, step := block_size(self.axes)):
-            block = densities[sample[edges[:-1][first : first + step]]].turned(self.first)
+            logs = logs_of(sample[edges[:-1][first : first + step]])
+            block = Densities(logs.reshape(-1, *shape_of(self.axes)), self.axes).ordered(order)
             for_valid_rows(partial(ask, block, first), (), block)
         return found
 

@@ -1,8 +1,9 @@
 """Matching rows of data to the samples of a stack."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -16,9 +17,15 @@ from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
 from xbayes.labeled.counting.sources import ROW, Source, column_names, source_of
 from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.graphs import aligned
+from xbayes.labeled.formulas.covariates import in_fitted_units
+from xbayes.labeled.formulas.model import Model
+from xbayes.labeled.formulas.stored import is_model, stored_model
+from xbayes.labeled.operations.transform import clr_of
 from xbayes.labeled.questions.row_kernels import RowKernel
+from xbayes.labeled.stack.datasets import only
+from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.quantities import Column, plain_numbers, units_of
-from xbayes.labeled.stack.space import Dimension, Space, own_name
+from xbayes.labeled.stack.space import Space, own_name
 from xbayes.labeled.stack.stack import Stack, indexer
 from xbayes.labeled.stack.times import in_zone_of
 from xbayes.labeled.stack.units import warn_of_units
@@ -37,23 +44,36 @@ class MatchedRows:
     grouped
         The sample dims that `by` names. They are renamed, since the rows may have them too.
     columns
-        Each variable, then the flat position among the `grouped` dims or −1.
+        Each variable, each covariate of the `model`, then the flat position among the `grouped`
+        dims or −1.
     coords
         Those of a result.
+    model
+        The design of a regression. `logs` are then its terms' clr, whose dim is the last grouped.
     """
 
     logs: xr.Variable
     grouped: tuple[Hashable, ...]
     columns: list[xr.Variable]
     coords: xr.Dataset
+    space: Space
+    model: Model | None
 
     @classmethod
-    def of(cls, stack: Stack, data: Any, by: Any, call: str, has_units: bool = True) -> Self:
+    def of(cls, densities: Any, data: Any, by: Any, call: str, has_units: bool = True) -> Self:
         """Read a table or a Dataset. Lazy labels of groups are computed, as in `histogram`."""
+        model = stored_model(densities) if is_model(densities) else None
+        stack = parse_stack(
+            densities["beta"].sel(term=list(model.terms)) if model else only(densities)
+        )
         space, by = stack.space, read_by(by)
         space.need_numbers(call)
-        source, columns = read_columns(space, data, by, has_units)
-        values = stack.ask(lambda each: [each.logs], [space.out], step=None)[0]
+        source, columns = read_columns(space, data, by, has_units, model)
+        values = (
+            clr_of(stack)
+            if model
+            else stack.ask(lambda each: [each.logs], [space.out], step=None)[0]
+        )
         dims = (*stack.samples.dims, *(f"xbayes {name}" for name in space.names))
         logs = xr.DataArray(values.data, stack.samples.coords, dims)
         group, grouped = xr.Variable((), 0), []
@@ -61,8 +81,13 @@ class MatchedRows:
             logs, place = _grouped(logs, grouper, stack)
             grouped.append(f"xbayes group {grouper.dim}")
             group = (group * logs.sizes[grouped[-1]] + place).where((group >= 0) & (place >= 0), -1)
-        taken = [*logs.dims, *space.names]
-        columns, coords = _along_rows(source, [*columns, group], [name for name, _ in by], taken)
+        if model:
+            logs, grouped = (
+                logs.drop_vars("term").rename(term="xbayes term"),
+                [*grouped, "xbayes term"],
+            )
+        names = [*(name for name, _ in by), *(model.covariates if model else ())]
+        columns, coords = _along_rows(source, [*columns, group], names, [*logs.dims, *space.names])
         sizes = {dim: size for column in columns for dim, size in column.sizes.items()}
         coords = coords.drop_dims(set(coords.dims) - set(sizes))
         for dim in sizes.keys() & set(logs.dims):
@@ -72,7 +97,9 @@ class MatchedRows:
         labels = [name for name in scalars if name in logs.coords and logs[name].ndim]
         coords = _without(coords, [*labels, *(set(logs.dims) - set(sizes))])
         own = _without(logs, [*coords.coords, *(set(sizes) - set(logs.dims))])
-        return cls(logs.variable, tuple(grouped), columns, coords.assign_coords(own.coords))
+        return cls(
+            logs.variable, tuple(grouped), columns, coords.assign_coords(own.coords), space, model
+        )
 
     def apply(self, kernel: RowKernel) -> list[xr.Variable]:
         """The outputs over the stack's own dims, then over those of the data."""
@@ -85,7 +112,9 @@ class MatchedRows:
             logs = logs.rechunk(dict.fromkeys(range(len(dims), logs.ndim), -1))
         groups = math.prod(self.logs.sizes[dim] for dim in self.grouped)
         logs = logs.reshape(*logs.shape[: len(dims)], groups, *shape_of(kernel.axes))
-        found = kernel(logs, [aligned(each, dims) for each in self.columns], (*sizes.values(),))
+        found = replace(kernel, model=self.model)(
+            logs, [aligned(each, dims) for each in self.columns], (*sizes.values(),)
+        )
         return [xr.Variable(dims, each).transpose(..., *theirs) for each in found]
 
     def dataset(self, variables: Mapping[str, xr.Variable]) -> xr.Dataset:
@@ -97,18 +126,33 @@ class MatchedRows:
 
 
 def read_columns(
-    space: Space, data: Any, by: Sequence[tuple[Hashable, Any]], has_units: bool = True
+    space: Space,
+    data: Any,
+    by: Sequence[tuple[Hashable, Any]],
+    has_units: bool = True,
+    model: Model | None = None,
 ) -> tuple[Source, list[xr.Variable]]:
-    """The data with their `by` columns, and each variable's values in the densities' units."""
-    known = column_names(data) or space.names
+    """The data with their `by` columns, and each variable's values in the densities' units. A
+    model's covariates follow."""
+    known, fitted = column_names(data) or space.names, model.covariates if model else {}
     names = [own_name(name, known, "column in the data called") for name in space.names]
     wanted = dict(zip(names, space.parts, strict=True)) if has_units else {}
-    source = source_of(_converted(data, wanted), [*names, *(name for name, _ in by)])
-    columns = {name: source.numbers(name) for name in names}
-    for name, part in wanted.items():
+    readers: dict[Hashable, Any] = {
+        name: partial(plain_numbers, units=part.about.get("units"), what=f"The data's {name!r}")
+        for name, part in wanted.items()
+    }
+    readers |= {name: partial(in_fitted_units, name, fitted=each) for name, each in fitted.items()}
+    source = source_of(_converted(data, readers), [*names, *(name for name, _ in by), *fitted])
+    columns = [source.numbers(name) for name in names]
+    for (name, part), column in zip(wanted.items(), columns, strict=False):
         warn_of_units(repr(name), source.about(name), part.about, "in the densities")
-        part.warn_of_turns(columns[name])
-    return source, list(columns.values())
+        part.warn_of_turns(column)
+    if model:
+        model.warn_of_left_edges()
+        columns += [
+            source.variable(name, partial(model.as_numbers, name), float) for name in fitted
+        ]
+    return source, columns
 
 
 def _without(labeled: _Labeled, names: Sequence[Hashable]) -> _Labeled:
@@ -120,13 +164,13 @@ def _without(labeled: _Labeled, names: Sequence[Hashable]) -> _Labeled:
     return labeled.drop_vars(names, errors="ignore")
 
 
-def _converted(data: Any, wanted: Mapping[Hashable, Dimension]) -> Any:
+def _converted(data: Any, readers: Mapping[Hashable, Callable[[Any], Any]]) -> Any:
     """The data, with quantities and durations as numbers in their variables' units."""
     if isinstance(data, xr.DataArray) and data.name is not None:
         data = data.to_dataset()
-    for name, part in wanted.items() if isinstance(data, Mapping | pd.DataFrame) else ():
+    for name, read in readers.items() if isinstance(data, Mapping | pd.DataFrame) else ():
         if name in data and units_of(data[name]):
-            numbers = plain_numbers(data[name], part.about.get("units"), f"The data's {name!r}")
+            numbers = read(data[name])
             data = (
                 data.copy(deep=False) if isinstance(data, xr.Dataset | pd.DataFrame) else {**data}
             )

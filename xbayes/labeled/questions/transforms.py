@@ -17,7 +17,6 @@ from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.questions.row_kernels import RowKernel
 from xbayes.labeled.questions.rows import MatchedRows
 from xbayes.labeled.stack import coordinates
-from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.space import Dimension, Space, as_names
 from xbayes.labeled.stack.stack import with_description
 
@@ -28,30 +27,48 @@ _LAST_RANK = 1e-14
 """A rank nearer to 1 has no digit left to say how far out its row lies."""
 
 
-def coverage(array: xr.DataArray, data: Any, by: Any) -> xr.DataArray:
+def coverage(densities: Any, data: Any, by: Any) -> xr.DataArray:
     """The probability of the smallest region that holds each row."""
-    stack = parse_stack(array)
-    rows = MatchedRows.of(stack, data, by, "coverage")
-    (values,) = rows.apply(RowKernel(levels.coverage, stack.space.axes, outputs=1))
+    rows = MatchedRows.of(densities, data, by, "coverage")
+    (values,) = rows.apply(RowKernel(levels.coverage, rows.space.axes, outputs=1))
     long_name = "probability of the smallest region that holds the row"
     return rows.dataset({"coverage": with_description(values, long_name)})["coverage"]
 
 
-def rosenblatt(array: xr.DataArray, data: Any, by: Any, order: Any, seed: Seed) -> xr.Dataset:
+def log_density(densities: Any, data: Any, by: Any) -> xr.DataArray:
+    """The logarithm of the density at each row, in the variables' own units."""
+    rows = MatchedRows.of(densities, data, by, "log_density")
+    (values,) = rows.apply(
+        RowKernel(transforms.log_density_at, rows.space.axes, 1, check=_warn_of_zeros)
+    )
+    long_name = f"logarithm of the density of {' and '.join(rows.space.names)}"
+    return rows.dataset({"log_density": with_description(values, long_name)})["log_density"]
+
+
+def _warn_of_zeros(logs: FloatArray) -> None:
+    if count := np.count_nonzero(logs == -np.inf):
+        warn(
+            f"{count:,} {'rows lie' if count > 1 else 'row lies'} beyond the domain or in an empty "
+            "cell, where the log-density is −inf. Fit with a domain= that holds all rows."
+        )
+
+
+def rosenblatt(densities: Any, data: Any, by: Any, order: Any, seed: Seed) -> xr.Dataset:
     """Uniform variables under the same names."""
-    stack = parse_stack(array)
-    space, first = stack.space, _first(stack.space, order)
-    rows = MatchedRows.of(stack, data, by, "rosenblatt")
+    rows = MatchedRows.of(densities, data, by, "rosenblatt")
+    space, order = rows.space, _positions(rows.space, order)
     is_random = seed is not None or any(axis.atom_count for axis in space.axes)
     root = seeds.entropy(seed) if is_random else 0
     roundings = {} if seed is None else {p.axis.name: _rounding(p) for p in space.parts}
     function = partial(transforms.rosenblatt, roundings=roundings)
     check = partial(_warn_of_ends, [None if a.periodic else a.name for a in space.axes])
-    kernel, ranks = RowKernel(function, space.axes, len(space.parts), first, root, check), {}
+    kernel, ranks = RowKernel(function, space.axes, len(space.parts), order, root, check), {}
     for i, (name, values) in enumerate(zip(space.names, rows.apply(kernel), strict=True)):
-        given = f" given {space.names[first]}" * (i != first)
-        ranks[name] = with_description(values, f"cumulative probability of {name}{given}")
-        ranks[name].attrs[_TURN] = int(i != first)
+        given = " and ".join(space.names[j] for j in order[: order.index(i)])
+        ranks[name] = with_description(
+            values, f"cumulative probability of {name}{given and ' given '}{given}"
+        )
+        ranks[name].attrs[_TURN] = order.index(i)
     return rows.dataset(ranks)
 
 
@@ -70,19 +87,18 @@ def _warn_of_ends(names: Sequence[str | None], ranks: FloatArray) -> None:
             )
 
 
-def inverse_rosenblatt(array: xr.DataArray, data: Any, by: Any, order: Any) -> xr.Dataset:
+def inverse_rosenblatt(densities: Any, data: Any, by: Any, order: Any) -> xr.Dataset:
     """The variables in their own units."""
-    stack = parse_stack(array)
-    space = stack.space
-    rows = MatchedRows.of(stack, data, by, "inverse_rosenblatt", has_units=False)
+    rows = MatchedRows.of(densities, data, by, "inverse_rosenblatt", has_units=False)
+    space = rows.space
     ranked = _ranked_order(space, data)
-    first = _first(space, ranked if order is None else order)
-    if ranked is not None and first != _first(space, ranked):
+    order = _positions(space, ranked if order is None else order)
+    if ranked is not None and order != _positions(space, ranked):
         warn(
             f"The ranks were taken in the order {listing(ranked)}, and order= gives another. That "
             "mixes up the variables' dependence. Leave order= out."
         )
-    found = rows.apply(RowKernel(_checked_inverse, space.axes, len(space.parts), first))
+    found = rows.apply(RowKernel(_checked_inverse, space.axes, len(space.parts), order))
     return rows.dataset(space.as_variables(found))
 
 
@@ -108,9 +124,9 @@ def _checked_inverse(
     return transforms.inverse_rosenblatt(densities, sample, shares)
 
 
-def _first(space: Space, order: Hashable | Sequence[Hashable]) -> int:
-    """The position of the variable that comes first."""
+def _positions(space: Space, order: Hashable | Sequence[Hashable]) -> list[int]:
+    """Those of the variables that are named, and then the others."""
     positions = [0] if order is None else [space.find(name) for name in as_names(order)]
     if not positions or len(set(positions)) < len(positions):
         raise ValueError(f"order is {order!r}. Name each of {listing(space.names)} once.")
-    return positions[0]
+    return list(dict.fromkeys([*positions, *range(len(space.parts))]))

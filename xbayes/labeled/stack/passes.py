@@ -132,11 +132,11 @@ def by_name(
     outputs: Mapping[str, Output],
     **options: Any,
 ) -> dict[str, xr.Variable]:
-    """Run a pass whose kernel names its results. What it leaves out is NaN, or a true flag."""
+    """Run a pass whose kernel names its results. What it leaves out is NaN, true or empty."""
 
     def in_order(*blocks: Any) -> list[Any]:
         found = kernel(*blocks)
-        return [found.get(name, out.dtype is bool or np.nan) for name, out in outputs.items()]
+        return [found.get(name, out.blank) for name, out in outputs.items()]
 
     return dict(zip(outputs, run(in_order, inputs, list(outputs.values()), **options), strict=True))
 
@@ -171,3 +171,11 @@ def subsample(
             xr.Variable([f"some of {d}" if d in over else d for d in each.dims], each.data)
         )
     return picked
+
+
+def places_of(stack: Stack, without: Dims = ()) -> xr.Variable:
+    """The flat position of each sample, or of each column of samples along some dims."""
+    sizes = {dim: stack.variable.sizes[dim] for dim in stack.samples.dims if dim not in without}
+    return xr.Variable(
+        tuple(sizes), np.arange(math.prod(sizes.values())).reshape(tuple(sizes.values()))
+    )

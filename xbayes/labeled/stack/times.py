@@ -35,7 +35,15 @@ def in_years(index: Any) -> FloatArray | None:
     hours = np.asarray(
         index.hour + (index.minute + (index.second + index.microsecond / 1e6) / 60) / 60
     )
-    return np.asarray(index.year + (index.dayofyear + hours / 24) / 368, float)
+    return np.asarray(
+        index.year
+        + (
+            getattr(index, "day_of_year" if hasattr(index, "day_of_year") else "dayofyear")
+            + hours / 24
+        )
+        / 368,
+        float,
+    )
 
 
 def as_dates(values: Any) -> pd.DatetimeIndex:

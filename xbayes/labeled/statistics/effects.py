@@ -11,16 +11,20 @@ import xarray as xr
 from xbayes.core import limits
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.tensor import flat
+from xbayes.core.errors import warn
+from xbayes.core.joint.covariate_tests import effect_test
 from xbayes.core.space import densities, geometry
 from xbayes.core.space.axis import shape_of
 from xbayes.core.statistics import common_interaction, copula
 from xbayes.core.statistics.effects import EffectTest
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
+from xbayes.labeled.engine.graphs import Dims
 from xbayes.labeled.fitting.formula_design import FormulaDesign
 from xbayes.labeled.operations.transform import clr_of
-from xbayes.labeled.stack.passes import Passes, by_column, subsample
+from xbayes.labeled.stack.passes import Passes, by_column, places_of, subsample
 from xbayes.labeled.stack.stack import Stack
+from xbayes.labeled.statistics.regression_model import Inference
 
 _POOLED = 200
 """The samples of a column that the common interaction is fitted to. More cost time and memory."""
@@ -29,29 +33,44 @@ _RESOLUTION = 2e-3
 """A change of rank correlation that cells and the common fit cause by themselves: no evidence."""
 
 
-def term_p_value(stack: Stack, design: FormulaDesign, *, flips: int, seed: int) -> xr.Variable:
+def of_design(design: FormulaDesign, inference: Inference) -> EffectTest:
+    """The test of a design's terms."""
+    model, flips, root = design.model, inference.flips, inference.root
+    return effect_test(model.matrix, model.structure, design.weights, design.clusters, flips, root)
+
+
+def warn_if_untestable(design: FormulaDesign, inference: Inference) -> None:
+    """Say why all p-values will be NaN."""
+    count, columns = np.count_nonzero(design.weights), len(of_design(design, inference).effects)
+    if inference.flips and count <= columns:
+        warn(
+            f"The tests take the samples as their units, and {count} are too few for {columns} "
+            "columns, so the p-values are NaN. To test by rows, use xbayes.regress_observations. "
+            "For no tests, pass permutations=0."
+        )
+
+
+def term_p_value(stack: Stack, over: Dims, test: EffectTest) -> xr.Variable:
     """Whether each effect changes the clr, along a last dim. Samples with NaN are left out."""
-    if not flips:
-        return _untested(stack, design)
+    if not test.flips:
+        return _untested(stack, over, test)
     size, whiten = math.prod(stack.space.out.shape), partial(geometry.whiten, axes=stack.space.axes)
-    test = _effect_test(design, size, flips, seed)
+    _check_size(test, size)
     analysis = partial(_flip, test=test, features=whiten, size=size)
-    return by_column(stack, design.over, analysis, [clr_of(stack)], [_each_effect(test)])[0]
+    return by_column(stack, over, analysis, [clr_of(stack)], [_each_effect(test)])[0]
 
 
-def interaction_p_value(
-    stack: Stack, design: FormulaDesign, *, flips: int, seed: int
-) -> xr.Variable:
+def interaction_p_value(stack: Stack, over: Dims, test: EffectTest) -> xr.Variable:
     """Whether each effect changes the dependence, along a last dim. Counts may have zeros.
 
     Shifting a density changes its interaction, unless it is Gaussian, and perturbing a marginal
     changes its copula. So an effect on the dependence must show in both: the larger p-value.
     """
     reader, axes = stack.reader, stack.space.axes
-    if not flips or len(axes) == 1:
-        return _untested(stack, design)
+    if not test.flips or len(axes) == 1:
+        return _untested(stack, over, test)
     cells, is_spline = tuple(map(densities.coarse_grid, axes)), stack.space.is_spline
-    test = _effect_test(design, 2 * copula.MOMENTS, flips, seed)
+    _check_size(test, 2 * copula.MOMENTS)
     points = [axis.unit_nodes for axis in cells]
     table = Output(dict(zip(("xbayes x", "xbayes y"), shape_of(cells), strict=True)))
     step = max(1, 8 * BLOCK // math.prod(table.shape))
@@ -87,24 +106,25 @@ def interaction_p_value(
 
     read = reader.clr if is_spline else reader.masses
     values = stack.apply(lambda block: [read(block)], [stack.space.out])[0]
-    inputs = [values, *subsample(stack, design.over, [values, design.rows], _POOLED)]
-    return by_column(stack, design.over, analysis, inputs, [_each_effect(test)])[0]
+    rows = places_of(stack, tuple(dim for dim in stack.samples.dims if dim not in over))
+    inputs = [values, *subsample(stack, over, [values, rows], _POOLED)]
+    return by_column(stack, over, analysis, inputs, [_each_effect(test)])[0]
 
 
-def _effect_test(design: FormulaDesign, features: int, flips: int, seed: int) -> EffectTest:
-    test = EffectTest(design.model.matrix, design.model.effects, design.weights, flips, seed)
+def _check_size(test: EffectTest, features: int) -> None:
     nbytes = 32.0 * math.prod(test.sums_shape(features))
-    limits.check_memory(nbytes, f"{flips:,} permutations", "Use fewer, or smooth the grids first.")
-    return test
+    limits.check_memory(
+        nbytes, f"{test.flips:,} permutations", "Use fewer, or smooth the grids first."
+    )
 
 
 def _each_effect(test: EffectTest) -> Output:
     return Output({"xbayes effect": len(test.names)})
 
 
-def _untested(stack: Stack, design: FormulaDesign) -> xr.Variable:
-    sizes = {d: stack.variable.sizes[d] for d in stack.samples.dims if d not in design.over}
-    sizes["xbayes effect"] = len(set(design.model.effects))
+def _untested(stack: Stack, over: Dims, test: EffectTest) -> xr.Variable:
+    sizes = {d: stack.variable.sizes[d] for d in stack.samples.dims if d not in over}
+    sizes["xbayes effect"] = len(test.names)
     result = xr.Variable(tuple(sizes), np.full(tuple(sizes.values()), np.nan))
     return result if stack.variable.chunks is None else result.chunk()
 

@@ -1,14 +1,14 @@
 """Density-on-scalar regression by least squares."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xbayes.aliases import SampleDims, Seed, Weights
+from xbayes.aliases import SampleDims, Weights
 from xbayes.core import limits
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.errors import FitWarning, SampleError
@@ -23,7 +23,7 @@ from xbayes.labeled.operations.transform import clr_of
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.passes import CONSISTENT, Passes, by_column, by_name, subsample
 from xbayes.labeled.statistics import effects
-from xbayes.labeled.statistics.regression_model import label_regression, read_permutations
+from xbayes.labeled.statistics.regression_model import Inference, label_regression
 
 _SOLVED = Output(
     {},
@@ -122,14 +122,21 @@ def regress(
     *,
     dim: SampleDims,
     weights: Weights,
-    permutations: int,
-    seed: Seed,
+    inference: Inference,
 ) -> xr.Dataset:
     """Least squares on the clr, with a test for each column and for each whole term."""
-    draws, root = read_permutations(permutations, seed)
-    stack = parse_stack(array).with_history("regress", formula=text, permutations=draws, seed=root)
-    design, surface = build_design(stack, text, dim, weights), stack.space.out
-    squares = Design(design.matrix, design.weights, design.model.terms, draws, root)
+    stack = parse_stack(array).with_history("regress", formula=text, **inference.settings)
+    design, surface = (
+        build_design(stack, text, dim, weights, cluster=inference.cluster),
+        stack.space.out,
+    )
+    if design.model.smooths or inference.draws:
+        raise ValueError(
+            f"{'draws=' if inference.draws else 's()'} needs a fit by likelihood. Use "
+            "method='likelihood' on the counts, or xbayes.regress_observations on the rows."
+        )
+    draws = inference.flips * (design.clusters is None)
+    squares = Design(design.matrix, design.weights, design.model.terms, draws, inference.root)
     if problem := squares.deficiency(design.weights > 0):
         raise ValueError(f"{stack.title} {problem}")
     count, columns = squares.matrix.shape
@@ -143,6 +150,13 @@ def regress(
     job = _Regression(squares, stack.reader, surface, outputs, design.over == stack.samples.dims)
     inputs = [clr_of(stack), *subsample(stack, design.over, [stack.variable, design.rows])]
     fit = by_name(partial(by_column, stack, design.over), job, inputs, outputs)
-    fit["term_p_value"] = effects.term_p_value(stack, design, flips=draws, seed=root)
-    fit["interaction_p_value"] = effects.interaction_p_value(stack, design, flips=draws, seed=root)
+    effects.warn_if_untestable(design, inference)
+    test = effects.of_design(design, inference)
+    fit["term_p_value"] = effects.term_p_value(stack, design.over, test)
+    fit["interaction_p_value"] = effects.interaction_p_value(stack, design.over, test)
+    if design.clusters is not None:  # Clusters cannot be permuted, so columns get sign flips too.
+        flipped = effects.term_p_value(
+            stack, design.over, replace(test, effects=design.model.terms)
+        )
+        fit["p_value"] = xr.Variable((*flipped.dims[:-1], "term"), flipped.data)
     return label_regression(stack, design, fit, stack.space, "variance")

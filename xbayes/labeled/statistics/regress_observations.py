@@ -1,6 +1,5 @@
 """Regression from rows: regression on groups of rows with nearly equal covariates."""
 
-import copy
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -10,53 +9,70 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbayes.aliases import Seed
+from xbayes.core.errors import raise_for_sample
 from xbayes.core.joint.covariate_model import Regression
-from xbayes.core.joint.design_matrix import effect_directions, group_means
+from xbayes.core.joint.covariate_tests import effect_test
+from xbayes.core.joint.design_matrix import Terms
+from xbayes.core.joint.dispersion import Units
 from xbayes.core.likelihood.auto_knots import shared_spans
 from xbayes.core.likelihood.basis import PenaltyBases
+from xbayes.core.rows.clusters import REGRESSION_SLOTS, Dependence
 from xbayes.core.space.axis import Axes
 from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.counting.frequencies import as_rows
 from xbayes.labeled.counting.histogram import labeled_counts
-from xbayes.labeled.counting.observations import GROUP, CountingRequest
+from xbayes.labeled.counting.observations import GROUP, CountingRequest, Observations
+from xbayes.labeled.counting.slots import Slots
 from xbayes.labeled.engine.apply import NUMBER
 from xbayes.labeled.engine.progress import progress_bar
-from xbayes.labeled.fitting.counts import LikelihoodOptions, SampleReader, Tick, no_tick
+from xbayes.labeled.fitting.counts import NO_CLUSTER, LikelihoodOptions, SampleReader, Tick, no_tick
 from xbayes.labeled.fitting.formula_design import FormulaDesign
 from xbayes.labeled.fitting.rows import Rows
-from xbayes.labeled.stack import formula as formulas
-from xbayes.labeled.stack.formula_covariates import stored
+from xbayes.labeled.formulas import parsing as formulas
+from xbayes.labeled.formulas.covariates import stored
+from xbayes.labeled.formulas.model import Model
 from xbayes.labeled.stack.parsing import parse_stack
-from xbayes.labeled.stack.passes import by_name
+from xbayes.labeled.stack.passes import by_name, places_of
 from xbayes.labeled.statistics import effects
-from xbayes.labeled.statistics.likelihood_regress import Groups, Report
-from xbayes.labeled.statistics.regression_model import label_regression, read_permutations
+from xbayes.labeled.statistics.groups import Groups
+from xbayes.labeled.statistics.regression_model import Inference, label_regression
+from xbayes.labeled.statistics.report import Report
 
 _ROWS_FOR_RANKS = 15
 """The rows of a group in which a dependence is measured. More blur it with the trend."""
 
+_CLUSTERS_FOR_RANKS, _GROUPS_IN_CLUSTER = {"cluster": 32, "serial": 16}, 12
+"""For that test, slots are joined to so many clusters, which have so many groups at most."""
+
 
 @dataclass(frozen=True, eq=False)
-class _Fit:
-    """Fits one column of groups, whose rows of the design are `matrix`."""
+class _RowRegression:
+    """Fits one column of units. Each has a group, whose row of the design is in `matrix`, and a
+    slot, which is −1 for rows without a cluster."""
 
     read: SampleReader
     bases: PenaltyBases
+    groups: Array
+    slots: Array
+    dependence: Dependence | None
     matrix: FloatArray
-    effects: Sequence[str]
+    examples: FloatArray
+    terms: Terms
     report: Report
     is_sized: bool
     tick: Tick
 
-    def __call__(self, block: Array, sizes: Array) -> dict[str, Any]:
-        kept, samples = self.read(block[0], sizes)
-        found = {}
+    def __call__(self, block: Array, sizes: Array, places: Array) -> dict[str, Any]:
+        (kept, sums), tick, found = self.read(block[0], sizes), partial(self.tick, 0), {}
+        raise_for_sample(self.slots[None, kept] < 0, NO_CLUSTER)
         if kept.any():
             if self.is_sized:
-                samples = samples.scaled(np.full(len(samples), sizes[0] / samples.totals.sum()))
-            tick = partial(self.tick, 0)
-            model = Regression.of(self.bases, samples, self.matrix[kept], self.effects, tick)
-            found = self.report(model) | {"r_squared": model.explained()}
+                sums = sums.scaled(np.full(len(sums), sizes[0] / sums.totals.sum()))
+            present, groups = np.unique(self.groups[kept], return_inverse=True)
+            units = Units(sums, groups, self.slots[kept], self.dependence)
+            model = Regression.of(self.bases, units, self.matrix[present], self.terms, tick)
+            found = self.report(model, self.examples[present], places[0], tick)
+            found["r_squared"] = model.explained()
         self.tick(1)
         return found
 
@@ -66,80 +82,132 @@ def regress_observations(
     variables: Sequence[Hashable],
     request: CountingRequest,
     options: LikelihoodOptions,
-    *,
-    permutations: int,
-    seed: Seed,
+    inference: Inference,
 ) -> xr.Dataset:
     """Maximize the penalized likelihood of all rows, with a clr that is linear in the design."""
-    flips, root = read_permutations(permutations, seed)
+    if isinstance(options.sample_size, str) and options.sample_size == "sum":
+        table, request = as_rows(table, variables, request)
     rows = Rows.of(table, variables, request, options.sample_size)
-    groups = Groups.of(design := _design(rows))
+    data, groups = rows.data, Groups.of(design := _design(rows.data, inference))
     spans = partial(shared_spans, samples=1, columns=len(design.model.terms))
     splines = rows.splines(options.knots, options.degree, spans)
     if groups.are_blurred(numbers := groups.numbers()):
-        numbers = groups.numbers(_directions(rows, splines, groups, numbers))
-    evidence = rows.evidence(splines, data=_in_groups(rows, numbers))
-    sizes = rows.sizes
-    settings = {"permutations": flips, "seed": root, **options.settings}
-    stack = evidence.stack.with_history("regress", formula=request.formula, **settings)
-    stack = replace(stack, samples=rows.data.samples)
-    report = Report.of(design, evidence.space, flips, root)
-    count = math.prod(evidence.shape[:-1])
+        numbers = _by_effects(rows, splines, groups, numbers)
+    dependence = rows.dependence(inference.flips > 0 or inference.draws > 0)
+    slots = dependence and data.slots(dependence, REGRESSION_SLOTS, data.on_rows(numbers) >= 0)
+    codes, unit_groups, unit_slots = _units(data.on_rows(numbers), groups.count, slots)
+    evidence, sizes = (
+        rows.evidence(splines, data=data.in_groups(codes, len(unit_groups))),
+        rows.sizes,
+    )
+    stack = evidence.stack.with_history(
+        "regress", formula=request.formula, **inference.settings | options.settings
+    )
+    stack, report = (
+        replace(stack, samples=data.samples),
+        Report.of(groups, evidence.space, inference),
+    )
+    is_lazy = data.is_lazy or data.stays_lazy
     with progress_bar(
-        count, "fits", False if rows.data.is_lazy or rows.data.stays_lazy else options.progress
+        math.prod(evidence.shape[:-1]), "fits", False if is_lazy else options.progress
     ) as bar:
-        kernel = _Fit(
+        kernel = _RowRegression(
             read=evidence.read,
             bases=evidence.bases,
-            matrix=group_means(design.model.matrix, numbers),
-            effects=design.model.effects,
+            groups=unit_groups,
+            slots=unit_slots,
+            dependence=dependence,
+            matrix=groups.means(numbers, data.row_weights),
+            examples=groups.examples(numbers),
+            terms=design.model.structure,
             report=report,
             is_sized=sizes is not None,
-            tick=no_tick if rows.data.is_lazy or rows.data.stays_lazy else bar.update,
+            tick=no_tick if stack.variable.chunks else bar.update,
         )
-        inputs = [stack.per_sample(1 if sizes is None else sizes, "sample_size")]
+        inputs = [stack.per_sample(1 if sizes is None else sizes, "sample_size"), places_of(stack)]
         outputs = {"r_squared": NUMBER, **report.outputs}
         fit = by_name(
             lambda k, i, o: stack.apply(k, o, *i, step=1, threads=True), kernel, inputs, outputs
         )
-    fit["interaction_p_value"] = _interaction_p_value(rows, design, groups, flips, root)
-    return label_regression(stack, design, fit, evidence.space, "variation, as Cox and Snell's R²,")
+    clusters = slots if dependence != "suspected" else None
+    fit["interaction_p_value"] = _interaction_p_value(rows, groups, inference, clusters, dependence)
+    result = label_regression(
+        stack, design, fit, evidence.space, "variation, as Cox and Snell's R²,"
+    )
+    return result if is_lazy else result.compute()
 
 
-def _design(rows: Rows) -> FormulaDesign:
+def _design(data: Observations, inference: Inference) -> FormulaDesign:
     """The formula on the rows. Lazy covariates are computed."""
-    columns, count = rows.data.covariates()
-    formula = rows.data.formula or formulas.parse(None, ())  # It refuses a missing formula.
-    rows.data.samples.reserve("term", "observation")
+    columns, count = data.covariates()
+    formula = data.formula or formulas.parse(None, ())  # It refuses a missing formula.
+    data.samples.reserve("term", "observation", *["draw"] * bool(inference.draws))
     covariates = {name: stored(each, each.sizes) for name, each in columns.items()}
-    model = formulas.Model(formula, covariates, count)
-    return FormulaDesign({"xbayes row": count}, model, model.complete.astype(float))
+    model = Model(formula, covariates, count)
+    return FormulaDesign(
+        {"xbayes row": count}, model, (model.complete & (data.row_weights > 0)).astype(float)
+    )
 
 
-def _directions(rows: Rows, splines: Axes, groups: Groups, numbers: Array) -> FloatArray:
-    """The combinations of the columns that matter, in all the data. It computes lazy data."""
-    quiet = replace(rows, outside=rows.data.request.quietly)
-    evidence = quiet.evidence(splines, data=_in_groups(rows, numbers))
-    values = evidence.stack.variable.sum(rows.data.samples.dims).values
+def _by_effects(rows: Rows, splines: Axes, groups: Groups, numbers: Array) -> Array:
+    """The groups along the combinations of the columns that matter. It computes lazy data."""
+    data, quiet = rows.data, replace(rows, outside=rows.data.request.quietly)
+    evidence = quiet.evidence(splines, data=data.in_groups(data.on_rows(numbers), groups.count))
+    values = evidence.stack.variable.sum(data.samples.dims).values
     kept, samples = evidence.read(values, np.ones(len(values)))
-    return effect_directions(samples, group_means(groups.columns, numbers)[kept])
+    return groups.by_effects(samples, groups.means(numbers, data.row_weights)[kept])
+
+
+def _units(
+    numbers: xr.Variable, count: int, slots: Slots | None
+) -> tuple[xr.Variable, Array, Array]:
+    """Each row's unit, and each unit's group and slot. Of lazy rows, all pairs of those are
+    units."""
+    if slots is None:
+        return numbers, np.arange(count), np.arange(count)
+    codes, known = (
+        (numbers * (slots.size + 1) + slots.codes).where(numbers >= 0, -1),
+        np.arange(count * (slots.size + 1)),
+    )
+    if codes.chunks is None:
+        is_used = np.bincount(codes.values.ravel() + 1, minlength=len(known) + 1)[1:] > 0
+        codes, known = (
+            codes.copy(data=np.append(is_used.cumsum() - 1, -1)[codes.values]),
+            known[is_used],
+        )
+    return codes, known // (slots.size + 1), (known + 1) % (slots.size + 1) - 1
 
 
 def _interaction_p_value(
-    rows: Rows, design: FormulaDesign, groups: Groups, flips: int, root: int
+    rows: Rows, groups: Groups, inference: Inference, slots: Slots | None, dependence: Any
 ) -> xr.Variable:
-    """The test of samples, on groups that are large enough to have ranks."""
-    count = int(np.clip(groups.used.sum() // _ROWS_FOR_RANKS, 1, groups.count))
-    if not flips or len(rows.bins) == 1:
-        count = 1
-    numbers, model = replace(groups, count=count).numbers(), copy.copy(design.model)
-    model.matrix, model.complete = group_means(model.matrix, numbers), np.ones(count, bool)
-    counts = labeled_counts(_in_groups(rows, numbers), rows.bins, rows.data.request.quietly)
-    of_groups = FormulaDesign({GROUP: count}, model, np.bincount(numbers + 1)[1:].astype(float))
-    return effects.interaction_p_value(parse_stack(counts), of_groups, flips=flips, seed=root)
-
-
-def _in_groups(rows: Rows, numbers: Array) -> Any:
-    data = rows.data
-    codes = xr.Variable(data.over, numbers.reshape(data.shape[len(data.kept) :]))
-    return data.in_groups(codes, int(numbers.max()) + 1)
+    """The test of samples, on groups that are large enough to have ranks, within each cluster."""
+    data, model = rows.data, groups.design.model
+    count = int(
+        np.clip(np.count_nonzero(groups.design.weights) // _ROWS_FOR_RANKS, 1, groups.count)
+    )
+    if not inference.flips or len(rows.bins) == 1:
+        count, slots = 1, None
+    if slots:
+        joined = min(slots.size, _CLUSTERS_FOR_RANKS[dependence])
+        slots = Slots(slots.codes * joined // slots.size, joined)
+        count = min(max(count // joined, len(model.terms)), _GROUPS_IN_CLUSTER, groups.count)
+    groups = replace(groups, count=count)
+    numbers = groups.numbers() if count > 1 else np.where(groups.design.weights > 0, 0, -1)
+    codes, unit_groups, clusters = _units(data.on_rows(numbers), count, slots)
+    counts = labeled_counts(data.in_groups(codes, len(clusters)), rows.bins, data.request.quietly)
+    matrix = groups.means(numbers, data.row_weights)[unit_groups]
+    weights = (
+        np.ones(len(clusters))
+        if slots
+        else np.bincount(numbers + 1, minlength=count + 1)[1:].astype(float)
+    )
+    test = effect_test(
+        matrix,
+        model.structure,
+        weights,
+        clusters + 1 if slots else None,
+        inference.flips,
+        inference.root,
+    )
+    return effects.interaction_p_value(parse_stack(counts), (GROUP,), test)

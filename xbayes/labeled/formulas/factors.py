@@ -14,7 +14,9 @@ import numpy as np
 import pandas as pd
 
 from xbayes.core import limits
-from xbayes.core.errors import listing, warn
+from xbayes.core.errors import listing, warn, whole_number
+from xbayes.core.joint.smooths import smooth_of
+from xbayes.core.typing import FloatArray
 
 _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -48,7 +50,7 @@ _BASES = {"bs", "cc", "cr", "cs", "poly"}
 _SCALINGS = {"center", "scale", "standardize"}
 _CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
 _CONTRAST_MEMBERS = {"treatment", "sum", "helmert", "diff", "poly", "SAS"}
-_FUNCTIONS = {"C", "I", "Q"} | _ELEMENTWISE | _BASES | _SCALINGS | _CONTRASTS
+_FUNCTIONS = {"C", "I", "Q", "s"} | _ELEMENTWISE | _BASES | _SCALINGS | _CONTRASTS
 
 _LABEL_LENGTH = 256
 """The characters in a quoted label. `np.where` repeats it for every sample."""
@@ -67,6 +69,18 @@ def covariates_in(node: ast.AST, known: Collection[object]) -> Iterator[str]:
             for child in ast.iter_child_nodes(node):
                 if child is not getattr(node, "func", None):
                     yield from covariates_in(child, known)
+
+
+def is_smooth(node: ast.expr) -> bool:
+    """Whether a factor is a call of s()."""
+    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == "s"
+
+
+def is_curve(node: ast.expr) -> bool:
+    """Whether a factor holds a basis of a given size, such as bs()."""
+    return any(
+        getattr(getattr(each, "func", None), "id", None) in _BASES for each in ast.walk(node)
+    )
 
 
 def _member(node: ast.expr) -> Any:
@@ -115,6 +129,31 @@ class Interpreter:
         values = np.asarray(values, float)
         return values if values.ndim else np.full(len(self._frame), values)
 
+    def smooth(self, call: Any) -> FloatArray:
+        """The points of an s(), as (rows, covariates). Its state gets the basis."""
+        text, state = ast.unparse(call), self._states.setdefault(call, {})
+        options = {each.arg: self._option(each.value, None) for each in call.keywords}
+        k, period = options.pop("k", None), options.pop("period", None)
+        if options or len(call.args) not in ((1, 2) if period is None else (1,)):
+            raise ValueError(
+                f"{text} is none of s(x), s(x, period=365) and s(x, y), with or without k=."
+            )
+        if period is not None and not (isinstance(period, int | float) and 0 < period < np.inf):
+            raise ValueError(f"The period of {text} is no positive number. Dates count in days.")
+        if k is not None and whole_number(k, f"k of {text}", len(call.args) + 1) > limits.KNOTS:
+            raise ValueError(f"{text} has k={k}. Use {limits.KNOTS:,} at most.")
+        columns = [_as_numbers(self(each)) for each in call.args]
+        if any(np.ndim(each) != 1 or each.dtype.kind not in "fiub" for each in columns):
+            raise ValueError(
+                f"{text} takes numbers or dates. For a category, write s(x) * category."
+            )
+        points = np.column_stack([np.asarray(each, float) for each in columns])
+        if not np.isfinite(points).all():
+            raise ValueError(f"{text} is not finite for some samples. Leave those out.")
+        if "smooth" not in state:
+            state["smooth"] = smooth_of(points, k, period, text)
+        return points
+
     def level_count(self, values: Any) -> int:
         """The number of levels of a factor that was computed here, or 0 if it is numerical."""
         return self._levels[id(values)][1] if id(values) in self._levels else len(_levels(values))
@@ -145,6 +184,8 @@ class Interpreter:
                     "formulaic takes exp10(x) for x**10. Write I(10**x) or I(x**10), whichever "
                     "you mean."
                 )
+            case ast.Call(ast.Name("s")):
+                raise ValueError("s() stands by itself in a term. Put arithmetic inside it.")
             case ast.Call(ast.Name("I"), [argument], []):
                 return self(argument)
             case ast.Call(ast.Name(name)) if name in _BASES | _SCALINGS | {"C"}:
@@ -242,12 +283,25 @@ class Interpreter:
             return factor
         self._reserve(_basis_size(name, options))
         state = self._states.setdefault(call, {})
+        if options.get("extrapolation", "raise" * (name == "bs")) == "raise" and state:
+            _check_range(ast.unparse(first), np.asarray(data, float), state)
         basis = function(np.asarray(data, float), **options, _state=state)
         if name in ("cc", "cr", "cs") and options.get("constraints") is None:
             # These columns sum to one, so the first must give way to an intercept.
             inside = options.get("extrapolation") != "zero"
             return FactorValues(basis, spans_intercept=inside, drop_field=1)
         return basis
+
+
+def _check_range(text: str, values: FloatArray, state: dict[str, Any]) -> None:
+    low, high = state.get("lower_bound", -np.inf), state.get("upper_bound", np.inf)
+    if len(beyond := values[(values < low) | (values > high)]):
+        raise ValueError(
+            f"{text!r} is {beyond[0]:.6g}, beyond the range of its spline, {low:.6g} to {high:.6g} "
+            f"(dates count in days). Fit s({text}) by likelihood or cr({text}, df=...), which go "
+            "on "
+            "as lines, or give bs wider bounds with lower_bound= and upper_bound=."
+        )
 
 
 def _levels(values: Any) -> Collection[Any]:

@@ -1,22 +1,15 @@
-"""From a formula and sample coordinates to a design matrix, for fitting and for predicting."""
+"""Reading a formula into its terms, within limits on its size."""
 
 import ast
 import math
 import re
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import pandas as pd
-import xarray as xr
-
 from xbayes.core import limits
-from xbayes.core.errors import listing, unknown_name_error
-from xbayes.core.typing import FloatArray
-from xbayes.labeled.stack.formula_covariates import read_fitted
-from xbayes.labeled.stack.formula_factors import Interpreter, column_count, covariates_in
+from xbayes.core.errors import unknown_name_error
+from xbayes.labeled.formulas.factors import covariates_in
 
 _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`""")
 _HIDDEN = re.compile(r"`?_xbayes_(\d+)_`?")
@@ -28,10 +21,7 @@ _LENGTH = 10_000
 _PRODUCTS = 30_000
 """The products of terms that formulaic forms to expand `*`, `:` and `**`."""
 
-_SUBSET_PAIRS = 40_000
-"""The pairs of subsets of each term's categorical factors, which formulaic compares to code it."""
-
-_COLUMNS = 2_500
+COLUMNS = 2_500
 """The columns before redundant ones are dropped, or two for each sample if that is more."""
 
 
@@ -116,7 +106,7 @@ def _expand(text: str) -> tuple[list[Any], dict[str, str]]:
 
     too_large = ValueError(
         f"The formula {text!r:.200} is too large: the limits are {_LENGTH:,} characters and "
-        f"{_COLUMNS:,} terms. Use fewer interactions."
+        f"{COLUMNS:,} terms. Use fewer interactions."
     )
     if len(text) > _LENGTH:
         raise too_large
@@ -142,7 +132,7 @@ def _expand(text: str) -> tuple[list[Any], dict[str, str]]:
     if _products(root) > _PRODUCTS:
         raise too_large
     terms = list(formulaic.Formula(list(parser.get_terms_from_ast(root, context={}).root)))
-    if len(terms) > _COLUMNS:
+    if len(terms) > COLUMNS:
         raise too_large
     return terms, typed
 
@@ -180,99 +170,3 @@ def _products(root: Any) -> float:
             break
         terms[id(node)] = products + (0 if symbol in (":", "**", "^") else sum(sizes))
     return work
-
-
-class Model:
-    """The design of the fitted samples, which fixes the knots, centers and levels.
-
-    Attributes
-    ----------
-    matrix
-        A row for each sample, of zeros if a covariate is missing.
-    complete
-        Whether each sample has all covariates.
-    terms
-        The name of each column, such as ``bs(age, df=4)[1]``.
-    effects
-        For each column, the formula's term that made it, such as ``bs(age, df=4)`` or
-        ``Intercept``.
-    """
-
-    def __init__(self, formula: Formula, covariates: Mapping[str, xr.Variable], count: int) -> None:
-        import formulaic
-
-        self.covariates, self.formula, self._count = covariates, formula, count
-        self._states: dict[ast.expr, dict[str, Any]] = {}
-        columns = {name: read_fitted(name, each) for name, each in covariates.items()}
-        frame = pd.DataFrame(columns, pd.RangeIndex(count))
-        self.complete = frame.notna().all(axis=1).to_numpy()
-        terms = formulaic.Formula(list(formula.terms), _ordering="none")
-        built = self._materialize(terms, frame[self.complete])
-        self._spec, self.terms = built.model_spec, tuple(str(name) for name in built.columns)
-        pairs = zip(formula.effects, self._spec.structure, strict=True)
-        self.effects = tuple(effect for effect, made in pairs for _ in made.columns)
-        if not self.terms:
-            raise ValueError("The formula has no terms. Use '1' for the mean alone.")
-        if len(self.terms) != len(self.effects):
-            raise ValueError(
-                f"Two columns of the design share a name among {listing(self.terms)}. Rename the "
-                "covariate."
-            )
-        self.matrix = np.zeros((count, len(self.terms)))
-        self.matrix[self.complete] = built.to_numpy(float)
-
-    def at(self, columns: Mapping[str, Any], count: int) -> FloatArray:
-        """The design at new values, which are read already. NaN where one is missing."""
-        frame = pd.DataFrame(columns, pd.RangeIndex(count))
-        complete = frame.notna().all(axis=1).to_numpy()
-        matrix = np.full((count, len(self.terms)), np.nan)
-        if complete.any():
-            matrix[complete] = self._materialize(self._spec, frame[complete]).to_numpy(float)
-        return matrix
-
-    def _materialize(self, spec: Any, frame: pd.DataFrame) -> Any:
-        """Compute the factors, and have formulaic code and multiply them."""
-        from formulaic.errors import DataMismatchWarning
-
-        frame = frame.reset_index(drop=True)
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("error", DataMismatchWarning)
-                factors = self._factors(frame)
-                built = spec.get_model_matrix(frame[[]], context=factors, na_action="ignore")
-                finite = np.isfinite(built.to_numpy(float)).all(axis=0)
-        except Exception as error:  # The transforms check few of their arguments.
-            raise ValueError(
-                f"The formula does not apply to these covariates: {error!s:.500}"
-            ) from None
-        if not finite.all():
-            raise ValueError(
-                f"The terms {listing(built.columns[~finite])} are not finite for some samples. "
-                "Change the formula, or leave those samples out."
-            )
-        return built
-
-    def _factors(self, frame: pd.DataFrame) -> dict[str, Any]:
-        """The values of all factors, if their design is within the limits."""
-
-        def check_columns(columns: int) -> None:
-            nbytes, remedy = 8.0 * len(frame) * columns, "Use fewer levels, knots or interactions."
-            limit = max(_COLUMNS, 2 * self._count)
-            limits.check_count(columns, limit, "columns of the design", nbytes, remedy)
-            limits.check_memory(3 * nbytes, f"A design with {columns:,} columns", remedy)
-
-        compute = Interpreter(frame, self._states, check_columns)
-        factors = {name: compute.factor(tree) for name, tree in self.formula.factors.items()}
-        levels = {name: compute.level_count(values) for name, values in factors.items()}
-        widths = {name: levels[name] or column_count(each) for name, each in factors.items()}
-        categorical = {name for name, each in factors.items() if levels[name] or _sums_to_one(each)}
-        terms = [[each.expr for each in term.factors] for term in self.formula.terms]
-        if sum(4 ** len(categorical.intersection(term)) for term in terms) > _SUBSET_PAIRS:
-            raise ValueError("Too many categorical factors interact. Join some into one.")
-        widths |= {name: max(widths[name], 2) for name in categorical}
-        check_columns(sum(math.prod(widths.get(name, 1) for name in term) for term in terms))
-        return factors
-
-
-def _sums_to_one(factor: Any) -> bool:
-    return getattr(getattr(factor, "__formulaic_metadata__", None), "spans_intercept", False)

@@ -1,0 +1,167 @@
+"""Whether a regression misses its own rows by enough to matter, and by more than chance."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from xbayes.core.joint.covariate_model import Regression
+from xbayes.core.joint.grouping import members
+from xbayes.core.likelihood.samples import Samples
+from xbayes.core.typing import Array, FloatArray
+
+_RANGES, _ROWS_IN_RANGE = 5, 200
+"""The ranges of the fitted location that are checked, if each has so many independent rows."""
+
+_SHARE, _SHARE_BY_CHANCE = 0.08, 2.6
+"""The share of a range's rows by which the fit must miss, and that times the root of the rows."""
+
+_LOG_RATIO, _STANDARD_ERRORS = 0.2, 4.0
+"""How far the logarithm of a standard deviation must be missed, and by how many standard errors."""
+
+_FAR_APART = 2.0
+"""Densities whose means spread by so many of their own deviations are hard for a linear clr."""
+
+_USED_UP, _WORTH_MORE = 0.6, 0.004
+"""A smooth needs more columns if its last quarter have so many degrees of freedom each, and gain
+so many nats a row."""
+
+_RANKS = np.linspace(0, 1, 51)
+
+
+class _Slack(NamedTuple):
+    """What excuses a miss: dependent rows, and the share of the rows that a mean has `fitted`."""
+
+    dispersion: float
+    fitted: float
+
+
+class _Spreads(NamedTuple):
+    """For each group: its rows besides atoms, their mean, and their variance."""
+
+    rows: FloatArray
+    mean: FloatArray
+    variance: FloatArray
+
+    @classmethod
+    def of(cls, samples: Samples, i: int) -> "_Spreads":
+        rows = samples.marginals[i][:, samples.cells[i].interval].sum(axis=1)
+        first, second, _ = samples.powers_of(i).T / np.maximum(rows, 1e-300)
+        return cls(
+            rows,
+            first + samples.cells[i].from_unit(np.array(0.5)),
+            np.maximum(second - first**2, 1e-300),
+        )
+
+
+def find_miss(model: Regression, examples: FloatArray, capped: Mapping[str, int]) -> str:
+    """The first miss and its remedy in words, or none.
+
+    `examples` has a row of the design from each group. Effects that are `capped` could have more
+    than their columns.
+    """
+    return next(_misses(model, examples, capped), "")
+
+
+def _misses(model: Regression, examples: FloatArray, capped: Mapping[str, int]) -> Iterator[str]:
+    yield from _used_up(model, capped)
+    factor = (
+        max(model.dispersion.factors[:2].max(), model.dispersion.of_mean) if model.dispersion else 1
+    )
+    totals, single = model.samples.totals, model.expected_at(examples)
+    slack = _Slack(factor, model.by_function(model.fit.edf)[1:].sum(axis=1).max() / totals.sum())
+    count = int(np.clip(totals.sum() / factor // _ROWS_IN_RANGE, 1, _RANGES))
+    for i, axis in enumerate(model.samples.cells):
+        seen, fit = _Spreads.of(model.samples, i), _Spreads.of(model.fitted, i)
+        order, ranges = np.argsort(fit.mean), np.empty(len(totals), int)
+        ranges[order] = (totals[order].cumsum() - totals[order] / 2) * count // totals.sum()
+        misses = [*_shares(model, i, ranges, slack)]
+        if not axis.periodic:
+            misses = [*_deviations(seen, fit, _Spreads.of(single, i).mean, ranges, slack), *misses]
+        for number, miss in misses:
+            means = fit.mean[ranges == number]
+            where = f", where its fitted mean is {means.min():.4g} to {means.max():.4g}" * (
+                not axis.periodic
+            )
+            are_apart = np.cov(fit.mean, aweights=totals, ddof=0) > _FAR_APART**2 * np.median(
+                fit.variance
+            )
+            yield f"for {axis.name!r}{where}, {miss}. {_remedy(axis.name, bool(are_apart), model)}"
+
+
+def _remedy(name: str, are_apart: bool, model: Regression) -> str:
+    freer = "an interaction" if model.terms.smooths else "s() for a number, or an interaction"
+    if are_apart:
+        return (
+            f"{name!r} moves by many times its spread. Fit its residuals from a trend, as from "
+            f"numpy.polyfit, and add that back; or give the formula {freer}."
+        )
+    return f"Give the formula {freer}, or try a scale= for {name!r}."
+
+
+def _shares(model: Regression, i: int, ranges: Array, slack: _Slack) -> Iterator[tuple[int, str]]:
+    """The rows' ranks under their own densities should be uniform."""
+    seen, fit = (
+        np.pad(each.marginals[i].cumsum(axis=1), ((0, 0), (1, 0)))
+        for each in (model.samples, model.fitted)
+    )
+    below = np.array([np.interp(_RANKS, f / f[-1], s) for s, f in zip(seen, fit, strict=True)])
+    below[:, 0], below[:, -1] = 0, seen[:, -1]
+    for number, own in enumerate(members(ranges, ranges.max() + 1) @ below):
+        gaps = own / max(own[-1], 1e-300) - _RANKS
+        if (
+            own[-1]
+            and np.ptp(gaps)
+            > max(_SHARE, _SHARE_BY_CHANCE * np.sqrt(slack.dispersion / own[-1])) + slack.fitted
+        ):
+            low, high = sorted([gaps.argmin(), gaps.argmax()])
+            share = (own[high] - own[low]) / own[-1]
+            yield (
+                number,
+                f"{share:.0%} of the rows lie between the fit's {_RANKS[low]:.0%} and "
+                f"{_RANKS[high]:.0%} quantiles",
+            )
+
+
+def _deviations(
+    seen: _Spreads, fit: _Spreads, single: FloatArray, ranges: Array, slack: _Slack
+) -> Iterator[tuple[int, str]]:
+    """The rows' squares around their own fitted means, in fitted variances. Within a group those
+    means differ, as that of a `single` row shows, and the group's spread includes that."""
+    blurs = seen.rows * (single - fit.mean) ** 2 / fit.variance
+    squares = seen.rows * (seen.variance + (seen.mean - fit.mean) ** 2) / fit.variance
+    for number in np.unique(ranges[seen.rows > 0]):
+        own = ranges == number
+        rows, data = seen.rows[own].sum(), squares[own].sum()
+        fitted = np.sqrt(np.average(fit.variance[own], weights=seen.rows[own]))
+        scatter = np.linalg.norm(squares[own] / data - seen.rows[own] / rows)
+        chance = _STANDARD_ERRORS * max(scatter / 2, np.sqrt(slack.dispersion / 2 / rows))
+        if (left := data - blurs[own].sum()) < data * np.exp(-4 * _LOG_RATIO):
+            yield (
+                number,
+                f"its standard deviation of {fitted:.3g} is widened by the trend within groups of "
+                "rows",
+            )
+        elif abs(np.log(left / rows)) / 2 > max(_LOG_RATIO, chance) + slack.fitted:
+            yield (
+                number,
+                f"the standard deviation is {fitted * np.sqrt(left / rows):.3g} in the data, and "
+                f"{fitted:.3g} in the fit",
+            )
+
+
+def _used_up(model: Regression, capped: Mapping[str, int]) -> Iterator[str]:
+    design, fit = model.standardized, model.fit
+    edf, theta, variance = (
+        model.by_function(each)[1 : fit.sizes[0], 1:] for each in (fit.edf, fit.theta, fit.variance)
+    )
+    for number, name in enumerate(design.names):
+        if name in capped:
+            own = design.effects == number
+            last = own & (design.roughness >= np.quantile(design.roughness[own], 0.75))
+            gains = (theta**2 / variance)[:, last].sum(axis=1) / 2 / model.samples.totals.sum()
+            if gains[edf[:, last].mean(axis=1) > _USED_UP].sum() > _WORTH_MORE:
+                yield (
+                    f"{name} uses up its {capped[name]} columns, and its effect may be rougher "
+                    f"than they can follow. Give it k={2 * capped[name]}."
+                )

@@ -1,0 +1,77 @@
+"""The tests of a regression's terms, by sign flips of its units or of their clusters."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xbayes.core.joint.covariate_model import Regression
+from xbayes.core.joint.design_matrix import Terms, standardize
+from xbayes.core.statistics.effects import EffectTest
+from xbayes.core.typing import Array, FloatArray
+
+_ROWS_FOR_COLUMN = 3
+"""A test keeps no more of the smooths' columns than one for so many rows of the design."""
+
+
+def effect_test(
+    matrix: FloatArray,
+    terms: Terms,
+    weights: FloatArray,
+    clusters: Array | None,
+    flips: int,
+    seed: int,
+) -> EffectTest:
+    """The test of these terms. A smooth enters by its smoothest columns, which count most."""
+    if not terms.smooths:
+        return EffectTest(matrix, terms.effects, weights, flips, seed, clusters)
+    design = standardize(matrix, terms, weights)
+    roughness, turned = design.roughness, design.columns(matrix)[:, 1:]
+    most = len(np.unique(matrix[weights > 0], axis=0)) // _ROWS_FOR_COLUMN
+    is_kept = roughness <= np.sort(roughness[roughness >= 0])[:most].max(initial=1)
+    columns, effects, emphasis = [], [], []
+    for name in terms.names:
+        is_own = is_kept & (np.array(design.names, object)[design.effects] == name)
+        columns.append(
+            turned[:, is_own] if is_own.any() else matrix[:, np.array(terms.effects) == name]
+        )
+        width = columns[-1].shape[1]
+        effects += [name] * width
+        emphasis += list((1 + roughness[is_own]) ** -0.25) if is_own.any() else [1] * width
+    return EffectTest(
+        np.hstack(columns), effects, weights, flips, seed, clusters, np.array(emphasis)
+    )
+
+
+def p_values(model: Regression, flips: int, seed: int) -> tuple[FloatArray, FloatArray]:
+    """Those of each column and of each effect. A smooth's columns have that of their effect.
+
+    The residuals are moments of the pooled ranks, against a fit without the effect.
+    """
+    units, terms, common = model.units, model.terms, model.common
+    sums, groups, clusters = model.samples, np.arange(len(model.samples)), None
+    if units.are_dependent and model.dispersion:
+        sums, groups, clusters = (
+            units.sums,
+            units.groups,
+            model.dispersion.clusters.members[units.slots],
+        )
+    labels = groups if clusters is None else clusters
+    sizes = np.bincount(labels, sums.totals)
+    weights = sums.totals / (sizes[labels] + np.median(sizes[sizes > 0]))
+    test = effect_test(model.matrix[groups], terms, weights, clusters, flips, seed)
+    each = replace(test, effects=list(map(str, range(len(test.effects)))))
+    observed, smooths = (
+        common.rank_moments(sums),
+        {terms.effects[own.start] for own, _ in terms.smooths},
+    )
+    of_columns, of_effects = np.empty(len(terms.effects)), []
+    for name in terms.names:
+        moments = (observed - common.rank_moments(model.without(name))[groups])[:, 1:]
+        flipped = test.sums(moments, np.arange(len(groups)))
+        of_effects.append(test.p_values(*flipped, names=[name]).item())
+        own = [str(i) for i, effect in enumerate(test.effects) if effect == name]
+        is_whole = len(own) == 1 or name in smooths
+        of_columns[np.array(terms.effects) == name] = (
+            of_effects[-1] if is_whole else each.p_values(*flipped, names=own)[0]
+        )
+    return of_columns, np.array(of_effects)

@@ -1,0 +1,95 @@
+"""Groups of similar rows of a design, which share a normalizing integral (Wood and others 2017)."""
+
+import heapq
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy
+
+from xbayes.core.likelihood.samples import Samples
+from xbayes.core.seeds import uniforms
+from xbayes.core.typing import Array, FloatArray
+
+_FLOOR = 0.15
+"""The weight that a column has in the groups without any effect. More keeps the information on
+weak effects, and blurs strong ones."""
+
+
+class Cuts(NamedTuple):
+    """A binary tree over the columns of some rows. Equal rows are parted at random, by their
+    positions, so that there are replicates.
+
+    Attributes
+    ----------
+    column, value, lower
+        For each node: what it cuts and where, and the first of its two children, or 0 for a leaf.
+    """
+
+    column: Array
+    value: FloatArray
+    lower: Array
+
+    @classmethod
+    def of(cls, columns: FloatArray, rows: Array, count: int) -> Self:
+        """Cut the widest group in two, until there are so many. There must be as many rows."""
+        columns, tree = _with_noise(columns, rows), np.zeros((3, 2 * count - 1))
+
+        def entry(node: int, some: Array) -> tuple[float, int, int, Array]:
+            spreads = columns[some].var(axis=0) * len(some)
+            return -spreads.sum(), node, int(spreads.argmax()), some
+
+        heap = [entry(0, np.arange(len(rows)))]
+        for lower in range(1, 2 * count - 1, 2):
+            _, node, column, some = heapq.heappop(heap)
+            values = columns[some, column]
+            is_upper = values > values.mean()
+            tree[:, node] = column, (values[is_upper].min() + values[~is_upper].max()) / 2, lower
+            heapq.heappush(heap, entry(lower, some[~is_upper]))
+            heapq.heappush(heap, entry(lower + 1, some[is_upper]))
+        return cls(tree[0].astype(int), tree[1], tree[2].astype(int))
+
+    def groups(self, columns: FloatArray, rows: Array) -> Array:
+        """The number of each row's leaf."""
+        columns, node = _with_noise(columns, rows), np.zeros(len(rows), int)
+        while len(going := np.flatnonzero(self.lower[node])):
+            at = node[going]
+            node[going] = self.lower[at] + (columns[going, self.column[at]] > self.value[at])
+        return np.asarray((self.lower == 0).cumsum()[node] - 1)
+
+
+def _with_noise(columns: FloatArray, rows: Array) -> FloatArray:
+    return np.column_stack([columns, 1e-5 * uniforms(0, rows)])
+
+
+def members(
+    groups: Array, count: int, weights: FloatArray | float = 1.0
+) -> "scipy.sparse.csc_array":
+    """The matrix that sums weighted rows by group."""
+    entries = np.broadcast_to(weights, len(groups)).astype(float)
+    return scipy.sparse.csc_array(
+        (entries, groups, np.arange(len(groups) + 1)), (count, len(groups))
+    )
+
+
+def effect_directions(samples: Samples, columns: FloatArray) -> FloatArray:
+    """A matrix from standardized columns to coordinates in which near rows have like densities.
+
+    They are the linear effects on each variable's place and spread, in units of what is left
+    unexplained, and then the columns themselves, at a small weight.
+    """
+    totals, directions = samples.totals[:, None], [_FLOOR * np.eye(columns.shape[1])]
+    for counts, cells in zip(samples.marginals, samples.cells, strict=True):
+        shares = counts.sum(axis=0) / totals.sum()
+        place = scipy.special.ndtri(np.clip(shares.cumsum() - shares / 2, 1e-9, 1 - 1e-9))
+        angle = 2 * np.pi * cells.unit_nodes
+        scores = np.stack(
+            [np.cos(angle), np.sin(angle)] if cells.periodic else [place, place**2], 1
+        )
+        scores -= shares @ scores
+        effects = np.linalg.lstsq(columns * np.sqrt(totals), counts @ scores / np.sqrt(totals))[0]
+        explained = totals[:, 0] @ (columns @ effects) ** 2 / totals.sum()
+        variance = shares @ scores**2
+        directions.append(
+            effects / np.sqrt(np.maximum(variance - explained, 1e-3 * variance) + 1e-12)
+        )
+    return np.hstack(directions)

@@ -1,0 +1,1 @@
+"""From a formula and its covariates to a design matrix."""

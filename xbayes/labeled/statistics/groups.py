@@ -1,0 +1,92 @@
+"""The groups of similar rows of a design, in which a regression by likelihood sums its data."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from xbayes.core.joint.design_matrix import Standardized, standardize
+from xbayes.core.joint.grouping import Cuts, effect_directions, members
+from xbayes.core.likelihood.samples import Samples
+from xbayes.core.seeds import mixed
+from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.fitting.formula_design import FormulaDesign
+from xbayes.labeled.stack.passes import spread_picks
+
+_GROUPS, _GROUPS_PER_COLUMN = 160, 4
+"""The groups of a longer design. More blur less, and cost time."""
+
+_PICKED = 20_000
+"""The rows that the groups' borders are drawn among."""
+
+_BLUR = 2e-3
+"""The share of a column's variance that may lie within groups which know nothing of its effect."""
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Forms `count` groups by standardized columns, as the `picked` rows show them.
+
+    A row of weight zero has the group −1. No step holds the whole design.
+    """
+
+    design: FormulaDesign
+    picked: Array
+    scaling: Standardized
+    count: int
+
+    @classmethod
+    def of(cls, design: FormulaDesign) -> Self:
+        """Insist on a design that a likelihood can be fitted with."""
+        used, model = np.flatnonzero(design.weights > 0), design.model
+        if not len(used):
+            raise ValueError("Nothing has a positive weight and all covariates of the formula.")
+        picked = np.union1d(
+            used[spread_picks(len(used), _PICKED)], np.intersect1d(model.typical, used)
+        )
+        scaling = standardize(model.rows(picked), model.structure, design.weights[picked])
+        # The rough columns of a smooth matter less.
+        factors = np.append(1, np.nan_to_num(scaling.roughness).clip(1) ** -0.25)
+        count = min(len(used), max(_GROUPS, _GROUPS_PER_COLUMN * len(model.terms)))
+        return cls(design, picked, scaling._replace(transform=scaling.transform * factors), count)
+
+    def numbers(self, directions: FloatArray | None = None) -> Array:
+        """The group of each row, by its columns or by these combinations of them."""
+        model, used = self.design.model, np.flatnonzero(self.design.weights > 0)
+        numbers, scaling = np.full(len(self.design.weights), -1), self.scaling
+        numbers[used] = np.arange(len(used))
+        if len(used) > self.count:
+            if directions is not None:
+                scaling = scaling._replace(transform=scaling.transform @ directions)
+            cuts = Cuts.of(scaling.columns(model.rows(self.picked)), self.picked, self.count)
+            for rows, matrix in model.chunks(used):
+                numbers[rows] = cuts.groups(scaling.columns(matrix), rows)
+        return numbers
+
+    def are_blurred(self, numbers: Array) -> bool:
+        """Whether the groups should be formed anew, by the columns that matter most."""
+        columns, own = (
+            self.scaling.columns(self.design.model.rows(self.picked)),
+            numbers[self.picked],
+        )
+        means = members(own, self.count, 1 / np.bincount(own)[own]) @ columns
+        return bool(((columns - means[own]) ** 2).mean(axis=0).max() > _BLUR)
+
+    def by_effects(self, samples: Samples, means: FloatArray) -> Array:
+        """Those new numbers, from the sums of some groups and their mean rows of the design."""
+        return self.numbers(effect_directions(samples, self.scaling.columns(means)))
+
+    def means(self, numbers: Array, weights: FloatArray) -> FloatArray:
+        """Each group's mean row of the design."""
+        chunks = self.design.model.chunks(np.flatnonzero(numbers >= 0))
+        sums = sum(
+            members(numbers[rows], self.count, weights[rows]) @ each for rows, each in chunks
+        )
+        totals = np.bincount(numbers + 1, weights, self.count + 1)[1:, None]
+        return np.asarray(sums / np.where(totals > 0, totals, 1))
+
+    def examples(self, numbers: Array) -> FloatArray:
+        """One row of the design from each group."""
+        rows, chosen = self.picked[np.argsort(mixed(self.picked))], np.zeros(self.count, int)
+        chosen[numbers[rows]] = rows
+        return self.design.model.rows(chosen)

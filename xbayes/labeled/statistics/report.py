@@ -1,0 +1,88 @@
+"""What a regression by likelihood says of its terms, from rows and from counts alike."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from xbayes.core import limits
+from xbayes.core.arrays.tensor import outer_sum, per_sample
+from xbayes.core.joint.common_basis import Tick
+from xbayes.core.joint.covariate_check import find_miss
+from xbayes.core.joint.covariate_model import Regression
+from xbayes.core.joint.covariate_tests import p_values
+from xbayes.core.joint.design_matrix import constant_in
+from xbayes.core.seeds import generator
+from xbayes.core.space import geometry
+from xbayes.core.space.axis import Axes
+from xbayes.core.typing import FloatArray
+from xbayes.labeled.engine.apply import Output
+from xbayes.labeled.fitting import verdicts
+from xbayes.labeled.stack.space import Space
+from xbayes.labeled.statistics.groups import Groups
+from xbayes.labeled.statistics.regression_model import Inference
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """Makes the `outputs` of a fitted model. `constant` combines the columns to a constant."""
+
+    constant: FloatArray
+    axes: Axes
+    inference: Inference
+    capped: Mapping[str, int]
+    outputs: dict[str, Output]
+
+    @classmethod
+    def of(cls, groups: Groups, space: Space, inference: Inference) -> Self:
+        """Insist on an intercept, and on a size that can be fitted."""
+        model, draws = groups.design.model, inference.draws
+        if (constant := constant_in(model.rows(groups.picked))) is None:
+            raise ValueError(
+                f"The formula {model.formula.text!r} has no intercept, so the density would "
+                "be uniform where its terms are zero. For a fit by likelihood, leave the "
+                "intercept in."
+            )
+        groups.design.check_size(space)
+        terms = {"term": len(model.terms)}
+        beta = Output(({"draw": draws} if draws else {}) | terms | space.out.sizes)
+        limits.check_memory(8.0 * math.prod(beta.shape), f"{draws:,} draws", "Use fewer.")
+        outputs = {
+            "beta": beta,
+            "statistic": Output(terms),
+            "p_value": Output(terms),
+            "term_p_value": Output({"xbayes effect": len(set(model.effects))}),
+            "converged": verdicts.CONVERGED,
+            "misfit": verdicts.MISFIT,
+            "doubt": verdicts.DOUBT,
+        }
+        return cls(constant, space.axes, inference, model.capped, outputs)
+
+    def __call__(
+        self, model: Regression, examples: FloatArray, place: int, tick: Tick
+    ) -> dict[str, Any]:
+        """For the model at this flat position, with a row of the design from each of its groups."""
+        flips, draws, root = self.inference.flips, self.inference.draws, self.inference.root
+        beta, dependence = self._beta(model, model.fit.theta), model.units.dependence
+        found = {
+            "beta": beta,
+            "statistic": geometry.inner(beta, beta, self.axes),
+            "converged": model.fit.converged[0],
+            "misfit": find_miss(model, examples, self.capped),
+        }
+        if flips:
+            found["p_value"], found["term_p_value"] = p_values(model, flips, root)
+        if draws:
+            drawn = model.draws(draws, root, generator(root, place), tick)
+            found["beta"] = np.array([self._beta(model, each.theta) for each in drawn])
+            found["converged"] &= all(each.converged[0] for each in drawn)
+        if dependence and model.dispersion and (flips or draws or dependence == "cluster"):
+            found["doubt"] = model.dispersion.clusters.doubt(dependence, model.dispersion.of_mean)
+        return found
+
+    def _beta(self, model: Regression, theta: FloatArray) -> FloatArray:
+        logs = model.splines(theta, self.constant)
+        offset = per_sample(self.constant, logs) * outer_sum([axis.offset for axis in self.axes])
+        return geometry.center(logs - offset, self.axes)
