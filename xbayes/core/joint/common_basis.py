@@ -38,18 +38,15 @@ of a spline, and costs noise."""
 _WIDENING, _NARROWEST = 1.5, 0.005
 """A start's variance over the mean one within the samples, and at least over that of all rows."""
 
-import os
-
-K = lambda k, d: float(os.environ.get(k, d))
-_LINE_ROUGHNESS, _POWER_SPREAD = K("LR", 0.3), K("PS", 0.25)
+_LINE_ROUGHNESS, _POWER_SPREAD = 0.3, 0.25
 """The roughness that a smooth's straight column counts as, and how far the power of the roughness
 strays from one. More adapts to very smooth or rough effects, at the cost of noise."""
 
 _REFIT = 0.3
 """The share of the first barrier that a fit goes on with, once its false modes are found."""
 
-_COEFFICIENTS = int(K("CO", 1000))
-"""A model grows to about so many shared coefficients. A step's time grows with their cube."""
+_COEFFICIENTS = 2400
+"""A model grows to about so many shared coefficients. More follow finer shapes, and cost time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -248,16 +245,14 @@ class CommonBasis:
         is_rough, is_smooth = design.roughness > 0, design.roughness >= 0
         logs = np.log(np.where(is_rough, design.roughness, np.where(is_smooth, _LINE_ROUGHNESS, 1)))
         of_smooth = design.effects[:, None] == np.unique(design.effects[is_smooth])
-        factors = np.hstack(
-            [np.eye(count)[:, ~is_rough | bool(K("ARD", 0))], of_smooth * logs[:, None]]
-        )
+        factors = np.hstack([np.eye(count)[:, ~is_rough], of_smooth * logs[:, None]])
         spreads = [_COLUMN_SPREAD] * (factors.shape[1] - of_smooth.shape[1]) + [
             _POWER_SPREAD
         ] * of_smooth.shape[1]
         scaled = np.pad(factors, ((1, 0), (0, 0)))
         penalty = by_column(terms, [0, *(design.effects + 1)], scaled, np.array(spreads))
         factor, ridge = (each.reshape(self.size, -1) for each in (penalty.factor, penalty.ridge))
-        factor[:, 1:] *= np.exp(K("POW", 1) * logs)
+        factor[:, 1:] *= np.exp(logs)
         free = np.ix_(self.is_shift, np.r_[False, design.is_plain])
         factor[free], ridge[free] = 0, ridge[self.is_shift, :1]
         ridge[0] = 1  # The likelihood does not see the constants.

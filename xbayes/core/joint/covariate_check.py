@@ -10,7 +10,7 @@ from xbayes.core.joint.grouping import members
 from xbayes.core.likelihood.samples import Samples
 from xbayes.core.typing import Array, FloatArray
 
-_RANGES, _ROWS_IN_RANGE = 5, 200
+_RANGES, _ROWS_IN_RANGE = 10, 200
 """The ranges of the fitted location that are checked, if each has so many independent rows."""
 
 _SHARE, _SHARE_BY_CHANCE = 0.08, 2.6
@@ -22,7 +22,7 @@ _LOG_RATIO, _STANDARD_ERRORS = 0.2, 4.0
 _FAR_APART = 2.0
 """Densities whose means spread by so many of their own deviations are hard for a linear clr."""
 
-_USED_UP, _WORTH_MORE = 0.6, 0.004
+_USED_UP, _WORTH_MORE = 0.6, 0.001
 """A smooth needs more columns if its last quarter have so many degrees of freedom each, and gain
 so many nats a row."""
 
@@ -66,7 +66,7 @@ def find_miss(model: Regression, examples: FloatArray, capped: Mapping[str, int]
 def _misses(model: Regression, examples: FloatArray, capped: Mapping[str, int]) -> Iterator[str]:
     yield from _used_up(model, capped)
     factor = (
-        max(model.dispersion.factors[:2].max(), model.dispersion.of_mean) if model.dispersion else 1
+        max(model.dispersion.factors.max(), model.dispersion.of_mean) if model.dispersion else 1
     )
     totals, single = model.samples.totals, model.expected_at(examples)
     slack = _Slack(factor, model.by_function(model.fit.edf)[1:].sum(axis=1).max() / totals.sum())

@@ -8,15 +8,15 @@ import numpy as np
 
 from xbayes.core.joint.common_basis import CommonBasis, Tick, deviance, expected
 from xbayes.core.joint.design_matrix import Standardized, Terms, standardize
-from xbayes.core.joint.dispersion import ORDERS, Dispersion, Units
+from xbayes.core.joint.dispersion import Dispersion, Units
 from xbayes.core.joint.linear import evaluate_each
 from xbayes.core.joint.voids import Voids
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.log_spline import Likelihood
-from xbayes.core.likelihood.penalty import RELAXATION, Penalty
+from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.posterior import TRIES, Mode
 from xbayes.core.likelihood.samples import Levels, Samples
-from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
+from xbayes.core.likelihood.search import Progress, Search, batches
 from xbayes.core.typing import Array, FloatArray
 
 _PRIOR_OBSERVATIONS = 2.0
@@ -76,14 +76,10 @@ class Regression:
     def _with_dispersion(self, tick: Tick) -> Self:
         """Measure it, and choose the smoothness under it."""
         model, effects = self, np.append(-1, self.standardized.effects)
-        orders = self.common.bases.orders[:, self.common.bases.sequence].sum(axis=0)
-        orders = (orders - 1).clip(-1, len(ORDERS) - 1)
-        shares = orders[:FIRST_SIZE] == np.arange(len(ORDERS))[:, None]
-        shares = shares / shares.sum(axis=1, keepdims=True).clip(1)
         for refit in range(_REFITS + 1):
-            edf = shares @ model.by_function(model.fit.edf)[:FIRST_SIZE]
+            edf = model.by_function(model.fit.edf)[1:].sum(axis=0) / len(self.samples.cells)
             found = Dispersion.of(self.units, model.fitted, self.columns, effects, edf)
-            factors, old = found.factors[orders].reshape(1, -1), model.penalty.dispersion
+            factors, old = np.tile(found.factors, (1, self.common.size)), model.penalty.dispersion
             has_moved = np.abs(np.log(factors / (1 if old is None else old))).max() > np.log(_MOVED)
             if refit == _REFITS or not (has_moved and self.units.are_dependent):
                 break
@@ -178,18 +174,24 @@ class Regression:
         """Refits to random data. Clusters get their weights from the `root` alone."""
         size, columns, first = self.fit.sizes[0], self.columns, np.arange(1)
         penalty = self.penalty.take(first, width := size * columns.shape[1])
-        precision = penalty.weighted(self.fit.parameters) / RELAXATION + penalty.ridge
+        orders = (
+            self.common.bases.orders[:, self.common.bases.sequence[:size]].sum(axis=0).clip(0, 3)
+        )
+        groups = orders[:, None] + 4 * np.append(0, self.standardized.effects + 1)
+        precision = penalty.relaxed(
+            self.fit.parameters, self.fit.variance[:, :width], groups.ravel()
+        )
         objective = self.common.linear_objective(self.samples, columns, self.voids)
         mode = Mode.near(
             self.fit.take(first, width), objective(first, size, self.fit.levels[0]), precision
         )
-        scale = 1 if penalty.dispersion is None else np.sqrt(penalty.dispersion)
-        weights, found = self._cluster_weights(count, root), []
+        weights, factors, of_mean = self._noise(count, root)
+        scale, found = np.sqrt(np.resize(factors, width)), []
         for number in range(count):
             for _ in range(TRIES):
                 origins = mode.prior_means(1, rng, scale)
                 if weights is None:
-                    data, origins = self._resampled(mode, rng), origins + mode.fit.theta
+                    data, origins = self._resampled(mode, rng, of_mean), origins + mode.fit.theta
                 else:
                     data = self.units.by_group(weights[number, self.units.slots])
                 objective = self.common.linear_objective(data, columns, self.voids)
@@ -199,18 +201,19 @@ class Regression:
             tick()
         return found
 
-    def _cluster_weights(self, count: int, root: int) -> FloatArray | None:
-        if not (self.dispersion and self.units.are_dependent):
-            return None
-        clusters = self.dispersion.clusters
-        if not clusters.can_resample or clusters.kept < _LEAST_KEPT:
-            return None
-        return clusters.weights(root, np.arange(count), clusters.effective_count * clusters.kept)
+    def _noise(self, count: int, root: int) -> tuple[FloatArray | None, FloatArray, float]:
+        """Each draw's weights of the slots, if clusters can be reweighted. Then the factors on the
+        variance of each column's prior, and on that of data which are drawn."""
+        if not (self.units.are_dependent and (own := self.dispersion)):
+            return None, np.ones(1), 1
+        clusters, widening = own.clusters, own.clusters.widening(own.count)
+        can_reweight = clusters.can_resample and clusters.kept >= _LEAST_KEPT
+        weights = clusters.weights(root, np.arange(count), own.count) if can_reweight else None
+        return weights, own.factors * widening, max(own.of_mean * widening, 1)
 
-    def _resampled(self, mode: Mode, rng: np.random.Generator) -> Samples:
+    def _resampled(self, mode: Mode, rng: np.random.Generator, factor: float) -> Samples:
         samples, values = self.samples, np.empty_like(self.samples.values)
-        factor = self.dispersion.of_mean if self.dispersion and self.units.are_dependent else 1
         parts = batches(samples, np.arange(len(samples)), mode.fit.levels[0])
         for (rows, _, levels), at in zip(parts, mode.at.points, strict=True):
-            values[rows] = samples.take(rows).resampled(at, levels, rng, max(factor, 1)).values
+            values[rows] = samples.take(rows).resampled(at, levels, rng, factor).values
         return samples.with_values(values + 1e-9 * samples.values)

@@ -64,6 +64,11 @@ def p_values(model: Regression, flips: int, seed: int) -> tuple[FloatArray, Floa
         common.rank_moments(sums),
         {terms.effects[own.start] for own, _ in terms.smooths},
     )
+    if model.dispersion and clusters is not None and model.dispersion.clusters.cycles.size:
+        # Seasons that the formula leaves out are no noise.
+        waves, roots = model.dispersion.clusters.cycles[units.slots], np.sqrt(sums.totals)[:, None]
+        left = observed - common.rank_moments(model.fitted)[groups]
+        observed = observed - waves @ np.linalg.lstsq(roots * waves, roots * left, 1e-3)[0]
     of_columns, of_effects = np.empty(len(terms.effects)), []
     for name in terms.names:
         moments = (observed - common.rank_moments(model.without(name))[groups])[:, 1:]

@@ -141,23 +141,19 @@ class SeenRegion(NamedTuple):
     @classmethod
     def of(cls, rows: FloatArray) -> "SeenRegion":
         """From the rows."""
-        low, width = rows.min(axis=0), np.maximum(np.ptp(rows, axis=0), 1e-300)
+        low, width = rows.min(axis=0), np.ptp(rows, axis=0)
+        width[width == 0] = np.inf
         unit = (rows - low) / width
         is_graded = ((unit > 0) & (unit < 1)).any(axis=0)
         tree = scipy.spatial.KDTree(np.unique(np.c_[0 * unit[:, 0], unit[:, is_graded]], axis=0))
         gaps = np.clip(tree.query(tree.data[:: tree.n // 200 + 1], [2], p=np.inf)[0], 0, 1)
         return cls(low, width, is_graded, tree, max(_FAR, float(np.quantile(gaps, 0.9))))
 
-    def excess(self, rows: FloatArray) -> FloatArray:
-        """How far each of other rows lies beyond the ranges."""
-        beyond = np.maximum(self.low - rows, rows - self.low - self.width)
-        return np.asarray(
-            (np.minimum(beyond, 9 * self.width) / self.width * (self.width > 1e-300)).max(axis=1)
-            - 1e-9
-        )
-
     def is_far(self, rows: FloatArray) -> Array:
         """Whether it lies far from all that were seen, and farther than those from each other."""
-        unit = (rows - self.low)[:, self.is_graded] / self.width[self.is_graded]
-        distances = self.tree.query(np.c_[np.zeros(len(rows)), unit], eps=0.1, p=np.inf)[0]
-        return np.asarray(np.maximum(distances, self.excess(rows)) > 1.1 * self.reach)
+        unit = (rows - self.low) / self.width
+        distances = self.tree.query(
+            np.c_[0 * unit[:, 0], unit[:, self.is_graded]], eps=0.1, p=np.inf
+        )[0]
+        beyond = np.abs(unit - 0.5).max(axis=1) - 0.5
+        return np.asarray(np.maximum(distances, beyond) > 1.1 * self.reach)

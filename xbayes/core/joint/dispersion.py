@@ -14,10 +14,6 @@ from xbayes.core.likelihood.samples import Samples
 from xbayes.core.rows.clusters import Clusters, Dependence, rank_polynomials
 from xbayes.core.typing import Array, FloatArray
 
-ORDERS = (slice(0, 1), slice(1, 2), slice(2, None))
-"""The degrees that share a dispersion: those of the place, of the spread, and of the finer
-shape."""
-
 _UNSEEN = 0.02
 """The share of independent noise that is added, for a fit that leaves no residuals."""
 
@@ -54,39 +50,49 @@ class Units:
 
 
 class Dispersion(NamedTuple):
-    """`factors` run over the `ORDERS` and the columns, and are at least one. `of_mean` is the
-    largest for a place, as it was measured."""
+    """The clusters, each column's factor of at least one, and the largest for a mean as measured.
+
+    An effect's factor is that of its place or its spread, since its finer functions would else
+    follow the noise in those. The intercept has no penalty on them, and takes that of its shape.
+    """
 
     clusters: Clusters
     factors: FloatArray
     of_mean: float
 
+    @property
+    def count(self) -> float:
+        """The equal clusters that are left to show the noise."""
+        return self.clusters.effective_count * self.clusters.kept
+
     @classmethod
     def of(
         cls, units: Units, fitted: Samples, columns: FloatArray, effects: Array, edf: FloatArray
     ) -> Self:
-        """From a fit with these degrees of freedom for each order and column, by effect."""
+        """From a fit whose columns belong to effects, and have so many degrees of freedom for each
+        variable. The first goes to the place, the second to the spread, the rest to the shape."""
         residuals, totals = units.residuals(fitted), units.sums.totals
         clusters = _clusters(units, residuals)
         of_unit = clusters.members[units.slots]
         own = [np.flatnonzero(of_unit == each) for each in np.unique(of_unit)]
-        rows = [columns[units.groups[each]].T for each in own]
-        grams = np.array([x * totals[each] @ x.T for x, each in zip(rows, own, strict=True)])
-        squares = sum(
-            np.tensordot(x, residuals[each], 1) ** 2 for x, each in zip(rows, own, strict=True)
-        )
+        pairs = [(columns[units.groups[each]].T, each) for each in own]
+        grams = np.array([x * totals[each] @ x.T for x, each in pairs])
+        squares = np.sum([np.tensordot(x, residuals[each], 1) ** 2 for x, each in pairs], axis=0)
+        seen = np.stack([squares[:, 0], squares[:, 1], squares[:, 2:].mean(axis=1)]).swapaxes(1, 2)
         same, whole = effects[:, None] == effects, np.einsum("cjj->j", grams)
-        left = np.array([_unexplained(grams, each) for each in edf])
-        seen = np.array([np.asarray(squares)[:, each].mean(axis=1).max(axis=1) for each in ORDERS])
-        factors = (
-            (seen / clusters.kept + _UNSEEN * whole) @ same / ((left + _UNSEEN * whole) @ same)
-        )
+        left = np.array([_unexplained(grams, each) for each in (edf, edf - 1, (edf - 2) / 6)])
+        ratios = ((seen / clusters.kept + _UNSEEN * whole) @ same).max(axis=1)
+        ratios /= (left + _UNSEEN * whole) @ same
         # Within twice its standard error of one, a factor is mere noise.
-        freedom = clusters.effective_count * (left / whole) @ same * [[1], [1], [6]]
-        is_plain = factors > 1 + 2 * np.sqrt(2 / np.maximum(freedom, 1))
-        kept = min(edf[0] @ (left[0] / whole) / edf[0].sum() / (1 - 1 / (clusters.count + 1e-9)), 1)
-        clusters = replace(clusters, kept=clusters.kept * max(kept, 1e-3))
-        return cls(clusters, np.where(is_plain, factors, 1), float(factors[0].max()))
+        freedom = clusters.effective_count * np.sqrt((left / whole) @ same) * [[1], [1], [6]]
+        plain = np.where(ratios > 1 + 2 * np.sqrt(2 / np.maximum(freedom, 1)), ratios, 1)
+        kept = np.average(left[0] / whole, weights=edf.clip(1e-9, 1)) / (
+            1 - 1 / (clusters.count + 1e-9)
+        )
+        clusters = replace(clusters, kept=clusters.kept * float(np.clip(kept, 1e-3, 1)))
+        return cls(
+            clusters, np.append(plain[2, 0], plain[:2, 1:].max(axis=0)), float(ratios[0].max())
+        )
 
 
 def _clusters(units: Units, residuals: FloatArray) -> Clusters:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -112,35 +112,17 @@ class LinearLikelihood:
             log_integral=at.log_integral[None],
         )
 
-    def information(self, at: Evaluation, barrier: FloatArray) -> FloatArray:
-        """The samples are one more axis of the quadrature, and the columns are its functions.
-
-        Each sample's own constant is then eliminated.
-        """
-        pairs, packed, sums = pair_products(self.columns.T), [], []
-        for rows, spline, weights in self._weights(at, barrier):
-            if len(rows) > len(pairs):
-                own = spline.packed_gram(np.tensordot(pairs[:, rows], weights, 1))
-            else:
-                own = spline.packed_gram(weights)
-                own = np.tensordot(pairs[:, rows], own, 1)
-            packed.append(own)
-            sums.append(spline.sums(weights) / np.sqrt(flat(weights).sum(axis=1, keepdims=True)))
-        gram = _by_columns(unpacked(reduce(np.add, packed), spline.packing))
-        means = flat(in_order(self.batches, sums)[:, :, None] * self.columns[:, None, :])
-        gram -= means.T @ means
-        return gram
-
     def invert(self, at: Evaluation, barrier: FloatArray, precision: FloatArray) -> Inverse:
         """Most coefficients are ruled by their penalty. Given the others, they are taken as
-        independent, and only the others are factored."""
-        matrix = self.information(at, barrier)[0]
-        is_free = np.diag(matrix) > _RULED * precision[0]
-        free, ruled, rows = np.flatnonzero(is_free), np.flatnonzero(~is_free), matrix[is_free]
-        block = rows.take(free, axis=1) + np.diag(precision[0, free])
-        root = inverse_cholesky(block[None])[0]
+        independent, and only the rows of the others are formed and factored."""
+        information, columns = self._information(at, barrier), self.columns
+        own = (np.einsum("nii->in", information) @ columns**2).ravel()
+        is_free = own > _RULED * precision[0]
+        free, ruled = np.flatnonzero(is_free), np.flatnonzero(~is_free)
+        rows = np.vstack([np.empty((0, len(own))), *_rows(information, columns, is_free)])
+        root = inverse_cholesky((rows.take(free, axis=1) + np.diag(precision[0, free]))[None])[0]
         coupling, diagonal = root @ rows.take(ruled, axis=1), np.empty_like(precision)
-        known = np.diag(matrix)[ruled] - np.einsum("ij,ij->j", coupling, coupling)
+        known = own[ruled] - np.einsum("ij,ij->j", coupling, coupling)
         diagonal[0, free] = np.einsum("ij,ij->j", root, root)
         diagonal[0, ruled] = 1 / (known.clip(0) + precision[0, ruled])
 
@@ -151,6 +133,15 @@ class LinearLikelihood:
             return product
 
         return Inverse(diagonal, times)
+
+    def _information(self, at: Evaluation, barrier: FloatArray) -> FloatArray:
+        """Each sample's, with its own constant eliminated."""
+        parts = []
+        for _, spline, weights in self._weights(at, barrier):
+            means = spline.sums(weights) / np.sqrt(flat(weights).sum(axis=1, keepdims=True))
+            parts.append(spline.gram(weights))
+            parts[-1] -= means[:, :, None] * means[:, None]
+        return in_order(self.batches, parts)
 
     def aliasing(self, at: Evaluation) -> FloatArray:
         """The worst of the samples', since one is enough to lead all astray."""
@@ -207,6 +198,14 @@ class MixedLikelihood(LinearLikelihood):
 
         diagonal = np.hstack([np.diag(of_beta).reshape(size, -1), variance.T])
         return Inverse(diagonal.reshape(1, -1), times)
+
+
+def _rows(information: FloatArray, columns: FloatArray, chosen: Array) -> Iterator[FloatArray]:
+    """Some rows of the information over (function, column), for one function at a time."""
+    for function, own in enumerate(chosen.reshape(-1, columns.shape[1])):
+        if own.any():
+            products = columns[:, own, None] * information[:, None, function]
+            yield (flat(products).T @ columns).reshape(own.sum(), -1)
 
 
 def _by_columns(matrices: FloatArray) -> FloatArray:

@@ -111,7 +111,7 @@ class StackPrior:
         def objective(rows: Array, size: int, levels: Array) -> MixedLikelihood:
             return MixedLikelihood(common.batches(samples, size, levels), columns, shared)
 
-        start, most = common.start(penalty, samples, columns), common.most(shared)
+        start, most = common.start(penalty, samples, columns), common.most(2 * shared)
         penalty = _centered_on(start, penalty, own, shared)
         search = Search(samples, objective, penalty, start, most, shared + count, tick)
         found = replace(search, is_rough=True).finish()

@@ -91,7 +91,9 @@ class Problems:
         def to_splines(rows: Array, theta: FloatArray) -> FloatArray:
             return self.take(rows).splines(theta)
 
-        precision = self.penalty.relaxed(found.parameters, found.variance, len(self.bases.axes))
+        groups = self.penalty.features[0, :, :-1].argmax(axis=1)
+        groups[groups == len(self.bases.axes)] = -1  # A correlation is left to the data.
+        precision = self.penalty.relaxed(found.parameters, found.variance, groups)
         return SingleFits(self.samples, self._likelihood_of, to_splines, precision, found, tails)
 
     @property

@@ -107,11 +107,7 @@ class LogSpline:
 
     def gram(self, weights: FloatArray) -> FloatArray:
         """Σ weight · f · g over the points, for the active functions f and g."""
-        return unpacked(self.packed_gram(weights), self.packing)
-
-    def packed_gram(self, weights: FloatArray) -> FloatArray:
-        """The same, packed."""
-        return contract_each(weights, self._pairs)
+        return unpacked(contract_each(weights, self._pairs), self._packing)
 
     @cached_property
     def _used(self) -> list[tuple[Array, Array]]:
@@ -125,8 +121,7 @@ class LogSpline:
         return [pair_products(each[..., used, :]) for each, (used, _) in pairs]
 
     @cached_property
-    def packing(self) -> Array:
-        """What unpacks it."""
+    def _packing(self) -> Array:
         return packing([places for _, places in self._used])
 
 

@@ -1,7 +1,7 @@
 """Newton's method for a penalized likelihood and its penalty's weights, on a batch of problems.
 
-A *round* factors the information once. It moves the weights, takes Newton's step, and then takes
-quasi-Newton steps on the same factors for as long as that is cheaper than new ones.
+A *round* factors the information once. It takes Newton's step, then quasi-Newton steps on the same
+factors for as long as that is cheaper than new ones, and last it moves the weights.
 """
 
 from collections.abc import Callable
@@ -22,12 +22,15 @@ each nat that counts are missed by. Less costs steps, and gains digits far below
 _ROUNDING = 1e-10
 """What rounding changes a log-likelihood by, for each row."""
 
-_FIRST_BARRIER, _BARRIER, _FADING = 0.3, 5.0, 0.1
-"""The barrier for each row at first, and then for each unit of the last promised gain. It falls to
-this share in a round at most. More saves shortenings, and costs rounds."""
+_FIRST_BARRIER, _BARRIER, _FADING = 0.3, 3.0, 0.1
+"""The barrier for each row at first, and then for each unit of the last promised gain. It changes
+by this factor in a round at most. More saves shortenings, and costs rounds."""
 
 _WEIGHT_ROUNDS = 40
 """The rounds in which the weights move. After them the problem stands still."""
+
+_FAR = 1000.0
+"""The weights wait while a step promises more than this."""
 
 _MOST_STEPS = 30
 """Those of a round."""
@@ -118,37 +121,54 @@ def maximize(
 def _round(
     objective: Objective, penalty: Penalty, now: Iterate, at: Evaluation
 ) -> tuple[Iterate, Evaluation]:
+    """Factor the information, climb, and move the weights, unless all that has settled."""
     precision = penalty.precision(now.parameters)
-    curvature = _Curvature.of(objective.invert(at, now.barrier, precision), precision)
-    edf = 1 - precision * curvature.inverse.diagonal
-    negligible = negligible_gain(edf, at, objective.totals)
-    now, left_to_weights = _move_weights(now, at, curvature, penalty)
-
-    precision = penalty.precision(now.parameters)
+    inverse = objective.invert(at, now.barrier, precision)
+    edf = 1 - precision * inverse.diagonal
+    negligible, steps = (
+        negligible_gain(edf, at, objective.totals),
+        1 + int(objective.factoring_cost),
+    )
     posterior = Posterior(objective, precision, penalty.mean)
-    steps = 1 + int(objective.factoring_cost)
-    top = climb(posterior, curvature.scaled_to(precision), now.theta, at, negligible, steps)
+    top = climb(posterior, inverse.times, now.theta, at, negligible, steps)
+    move, left_to_weights = _weights_move(now, top, inverse, precision, penalty)
 
     step_is_negligible = top.promised < negligible
-    weights_have_settled = left_to_weights < 1.5 * negligible
+    weights_have_settled = left_to_weights < negligible
     barrier_has_faded = now.barrier < negligible / _FADING
-    barrier = np.clip(
-        _BARRIER * top.promised,
-        _FADING * now.barrier,
-        2 * now.barrier / top.length.clip(0.3, 1),
-    )
+    converged = step_is_negligible & weights_have_settled & barrier_has_faded
+
+    # The pace is halved when the direction reverses (Wood and Fasiolo 2017).
+    reverses = dot_each(move + 0.3 * now.move, now.move) < 0
+    pace = np.where(reverses, now.pace / 2, np.minimum(1.3 * now.pace, 1))
     new = replace(
         now,
         theta=top.theta,
-        variance=curvature.inverse.diagonal,
+        parameters=now.parameters + (pace * ~converged)[:, None] * move,
+        variance=inverse.diagonal,
         edf=edf,
         aliasing=objective.aliasing(top.at),
         value=top.at.value,
-        barrier=barrier,
+        barrier=np.clip(_BARRIER * top.promised, _FADING * now.barrier, now.barrier / _FADING),
+        move=move,
+        pace=pace,
         rounds=now.rounds + 1,
-        converged=step_is_negligible & weights_have_settled & barrier_has_faded,
+        converged=converged,
     )
     return new, top.at
+
+
+def _weights_move(
+    now: Iterate, top: "Summit", inverse: Inverse, precision: FloatArray, penalty: Penalty
+) -> tuple[FloatArray, FloatArray]:
+    """That of the penalty's parameters, and twice the gain that they have left."""
+    is_free = now.rounds < _WEIGHT_ROUNDS
+    if not (is_free.any() and now.parameters.shape[1]):
+        return 0 * now.parameters, np.zeros(len(is_free))
+    total = 1 / inverse.diagonal
+    known = np.maximum(total - precision, 1e-9 * total)
+    move, left = penalty.improve(now.parameters, top.theta, inverse.diagonal, known)
+    return move * (is_free & (top.promised < _FAR))[:, None], left * is_free
 
 
 def negligible_gain(edf: FloatArray, at: Evaluation, totals: FloatArray) -> FloatArray:
@@ -160,42 +180,6 @@ def negligible_gain(edf: FloatArray, at: Evaluation, totals: FloatArray) -> Floa
 
 Solver = Callable[[FloatArray], FloatArray]
 """Turns each problem's gradient into a step."""
-
-
-class _Curvature(NamedTuple):
-    """The posterior's, under a precision. `known` is what the data add to each coefficient's."""
-
-    inverse: Inverse
-    precision: FloatArray
-    known: FloatArray
-
-    @classmethod
-    def of(cls, inverse: Inverse, precision: FloatArray) -> Self:
-        total = 1 / inverse.diagonal
-        return cls(inverse, precision, np.maximum(total - precision, 1e-9 * total))
-
-    def scaled_to(self, precision: FloatArray) -> Solver:
-        """Newton's step under new weights. Scaling both sides keeps it uphill."""
-        scale = np.sqrt((self.known + self.precision) / (self.known + precision))
-        return lambda gradient: scale * self.inverse.times(scale * gradient)
-
-
-def _move_weights(
-    now: Iterate, at: Evaluation, curvature: _Curvature, penalty: Penalty
-) -> tuple[Iterate, FloatArray]:
-    """Update the penalty's parameters. Returns twice the gain that they had left, too."""
-    is_free = now.rounds < _WEIGHT_ROUNDS
-    if not (is_free.any() and now.parameters.shape[1]):
-        return now, np.zeros(len(is_free))
-    gradient = at.gradient - curvature.precision * now.theta
-    step, variance = curvature.inverse.times(gradient), curvature.inverse.diagonal
-    move, left = penalty.improve(now.parameters, now.theta + step, variance, curvature.known)
-    move *= (is_free & (dot_each(step, gradient) < 1000))[:, None]
-    # The pace is halved when the direction reverses (Wood and Fasiolo 2017).
-    reverses = dot_each(move + 0.3 * now.move, now.move) < 0
-    pace = np.where(reverses, now.pace / 2, np.minimum(1.3 * now.pace, 1))
-    parameters = now.parameters + pace[:, None] * move
-    return replace(now, parameters=parameters, move=move, pace=pace), left * is_free
 
 
 class Posterior(NamedTuple):

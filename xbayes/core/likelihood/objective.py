@@ -84,7 +84,7 @@ class Inverse(NamedTuple):
 
 def factoring_cost(size: int, points: int) -> float:
     """About the evaluations on so many points that factoring a matrix of this size is worth."""
-    return float(size**2.5 / (24 * (points + 17_000)))
+    return float(size**2.5 / (12 * (points + 17_000)))
 
 
 class Objective(Protocol):

@@ -48,7 +48,7 @@ _LEAST_CURVATURE = 0.4
 _LARGEST_LOG = 60
 """The largest log-penalty, short of overflow."""
 
-RELAXATION = 2.0
+_RELAXATION = 2.0
 """Draws divide the weights by this. More widens intervals past their level."""
 
 
@@ -125,19 +125,22 @@ class Penalty:
         """Each coefficient's whole penalty."""
         return self.weighted(parameters) + self.ridge
 
-    def relaxed(self, parameters: FloatArray, variance: FloatArray, free: int) -> FloatArray:
+    def relaxed(self, parameters: FloatArray, variance: FloatArray, groups: Array) -> FloatArray:
         """The precisions for draws, which allow for the weights being estimates.
 
-        A group that was shrunk away is still uncertain: each keeps one degree of freedom, and the
-        group `free` has no penalty.
+        What was shrunk away is still uncertain, so each of these numbered groups of coefficients
+        keeps one degree of freedom. The group −1 has no penalty.
         """
+        weighted = self.weighted(parameters)
         total = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
-        known = np.maximum(total - self.weighted(parameters), 1e-9 * total + 1e-300)
-        groups, new = self.features[:, :, :-1] * (self.factor > 0)[:, :, None], parameters.copy()
+        known, members = (
+            np.maximum(total - weighted, 1e-9 * total + 1e-300),
+            1.0 * (groups[:, None] == np.unique(groups)),
+        )
         for _ in range(4):
-            edf = ((known / (known + self.weighted(new)))[:, None] @ groups)[:, 0]
-            new[:, :-1] += np.log(np.clip(edf, 1e-3, 1))
-        return np.asarray(self.weighted(new) / RELAXATION * (1 - groups[:, :, free]) + self.ridge)
+            edf = (known / (known + weighted) * (self.factor > 0)) @ members
+            weighted *= edf.clip(1e-3, 1) @ members.T
+        return np.asarray(weighted / _RELAXATION * (groups >= 0) + self.ridge)
 
     def improve(
         self, parameters: FloatArray, theta: FloatArray, variance: FloatArray, known: FloatArray

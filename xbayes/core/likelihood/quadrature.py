@@ -25,25 +25,26 @@ _LARGEST_DENSE = 2**17
 """Cells times points up to which a dense matrix integrates faster than a sparse one."""
 
 
-def _over_spans(knots: FloatArray, level: int, periodic: bool) -> tuple[FloatArray, Any]:
+def _over_spans(knots: FloatArray, level: int, periodic: bool) -> tuple[FloatArray, FloatArray]:
     """The trapezoid rule in a smooth map of the knots, and its weights as a matrix of one row.
 
     It resolves a narrow peak with half the points of a Gauss rule. Small factors on the weights
     make it exact for cubic splines, which mends the ends.
     """
-    steps = np.linspace(0, len(knots) - 1, (len(knots) - 1) * (_STEPS_PER_SPAN << level) + 1)
-    places = np.arange(len(knots))
-    slopes = scipy.interpolate.PchipInterpolator(places, knots)(places, 1)
+    gaps, steps = np.diff(knots), _STEPS_PER_SPAN << level
+    slopes = 2 / (1 / np.r_[gaps[-1], gaps] + 1 / np.r_[gaps, gaps[0]])  # Fritsch and Butland's
     slopes[[0, -1]] *= periodic  # The points crowd toward the ends, where a density can be steep.
-    curve = scipy.interpolate.CubicHermiteSpline(places, knots, slopes)
-    points, weights = curve(steps).clip(0, 1), curve(steps, 1) * steps[1]
+    t, first, last = np.arange(steps)[:, None] / steps, slopes[:-1] - gaps, slopes[1:] - gaps
+    points = knots[:-1] + t * (gaps + (1 - t) * (first * (1 - t) - last * t))
+    rates = gaps + first * (1 - t) * (1 - 3 * t) + last * t * (3 * t - 2)
+    points, weights = np.append(points.T, 1), np.append(rates.T, slopes[-1]) / steps
     weights[[0, -1]] = weights[[0, -1]] / 2 if periodic else np.diff(points)[[0, -1]] / 6
-    weights, padded = weights / weights.sum(), np.pad(knots, 3, "edge")
-    splines = scipy.interpolate.BSpline.design_matrix(points, padded, 3).toarray()
+    weights, padded = weights / weights.sum(), np.r_[0, 0, 0, knots, 1, 1, 1]
+    splines = scipy.interpolate.BSpline.construct_fast(padded, np.eye(len(knots) + 2), 3)(points)
     for _ in range(0 if periodic else 3):
         missing = (padded[4:] - padded[:-4]) / 4 - weights @ splines
         weights *= np.exp(splines @ np.linalg.solve(splines.T * weights @ splines, missing))
-    return points, scipy.sparse.csc_array(weights[None])
+    return points, weights[None]
 
 
 def _over_cells(
@@ -62,7 +63,7 @@ def _over_cells(
     cells = np.repeat(np.arange(len(panels)), panels)
     weights = np.outer((np.diff(edges) / panels)[cells], [1 / 6, 4 / 6, 1 / 6])
     columns = 2 * np.arange(len(cells))[:, None] + np.arange(3)
-    return points, scipy.sparse.csc_array((weights.ravel(), (cells.repeat(3), columns.ravel())))
+    return points, scipy.sparse.csr_array((weights.ravel(), (cells.repeat(3), columns.ravel())))
 
 
 def _are_fine(knots: FloatArray, edges: FloatArray, periodic: bool, share: float) -> bool:
@@ -114,6 +115,7 @@ class Rule:
     """
 
     def __init__(self, spline: Axis, cells: Axis | None, level: int) -> None:
+        matrix: Any
         if cells is None:
             inner, matrix = _over_spans(spline.unit_breaks, level, spline.periodic)
         else:
@@ -121,16 +123,20 @@ class Rule:
                 spline.unit_breaks, cells.unit_breaks, level, spline.periodic
             )
         if spline.periodic:
-            count = len(inner) - 1
-            seam = scipy.sparse.eye_array(count + 1, count) + scipy.sparse.eye_array(
-                count + 1, count, k=-count
+            count, eye = len(inner) - 1, scipy.sparse.eye_array
+            inner, matrix = (
+                inner[:-1],
+                matrix @ (eye(count + 1, count) + eye(count + 1, count, k=-count)),
             )
-            inner, matrix = inner[:-1], matrix @ seam
-        below, above = ([scipy.sparse.eye_array(1)] * (atom is not None) for atom in spline.atoms)
-        matrix = scipy.sparse.csr_array(scipy.sparse.block_diag([*below, matrix, *above]))
+        below, above = ([np.eye(1)] * (atom is not None) for atom in spline.atoms)
+        if spline.atom_count or cells is not None:
+            matrix = scipy.sparse.csr_array(
+                scipy.sparse.block_diag([*below, scipy.sparse.coo_array(matrix), *above])
+            )
+            matrix = matrix if np.prod(matrix.shape) > _LARGEST_DENSE else matrix.toarray()
         self.spline, self.points = spline, spline.with_atom_values(inner, (-0.5, 1.5))
         self.interval = slice(len(below), len(below) + len(inner))
-        self.integrals: Any = matrix if np.prod(matrix.shape) > _LARGEST_DENSE else matrix.toarray()
+        self.integrals: Any = matrix
         self.weights, self.widths = (np.asarray(matrix.sum(axis=i), float) for i in (0, 1))
         aliasing = _every_other(inner, spline.periodic) / self.weights[self.interval] - 1
         self.aliasing = spline.with_atom_values(aliasing, (0, 0))

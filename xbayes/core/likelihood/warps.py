@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xbayes.core.space.axis import Axis, gauss
+from xbayes.core.space.axis import Axis
 from xbayes.core.typing import Array, FloatArray
 
 _CENTERS, _BEYOND = 30, (0.03, 0.1, 0.3)
@@ -43,17 +43,22 @@ class Scores(NamedTuple):
     log_slope: FloatArray
 
 
-def _warped(points: FloatArray, warps: Iterable[FloatArray]) -> tuple[FloatArray, FloatArray]:
-    """Each warp's values, and the logarithm of its slope, which is one at its center.
+def _angles(points: FloatArray, center: FloatArray, width: FloatArray) -> FloatArray:
+    return np.asarray(np.arcsinh((points - center) / width))
 
-    `warps` has the centers, the widths and the powers, which broadcast against the points.
-    """
+
+def _warped(points: FloatArray, warps: Iterable[FloatArray]) -> FloatArray:
+    """Each warp's values. The centers, the widths and the powers broadcast against the points."""
     center, width, power = warps
-    offsets = (points - center) / width
-    lengths = np.sqrt(1 + offsets**2)
-    grown = np.exp(power * np.copysign(np.log(np.abs(offsets) + lengths), offsets))
-    shrunk = 1 / grown
-    return (grown - shrunk) * (width / power / 2), np.log((grown + shrunk) / (2 * lengths))
+    grown = np.exp(power * _angles(points, center, width))
+    return np.asarray((grown - 1 / grown) * (width / power / 2))
+
+
+def _log_slopes(points: FloatArray, warps: Iterable[FloatArray]) -> FloatArray:
+    """The logarithms of their slopes, which are one at their centers."""
+    center, width, power = warps
+    angles = _angles(points, center, width)
+    return np.asarray(np.log(np.cosh(power * angles) / np.cosh(angles)))
 
 
 class Warps:
@@ -73,20 +78,17 @@ class Warps:
         differs = widths > np.maximum(finest, np.abs(centers - 0.5) - 0.5) / 4
         grid = centers[differs, None, None], widths[differs, None, None], np.array(_POWERS)[:, None]
         self._warps = np.vstack([[0.5, 1, 1], np.reshape(np.broadcast_arrays(*grid), (3, -1)).T])
-        self._origin, points = origin, gauss(edges, 2)[0].reshape(-1, 2).T
-        (low, high), slopes = zip(*(_warped(each, grid) for each in points), strict=True)
-
-        def table(line: FloatArray, others: FloatArray) -> FloatArray:
-            return np.vstack([line, others.reshape(-1, len(line))])
-
-        self._means = table(points.mean(axis=0) - 0.5, (low + high) / 2)
-        self._log_slopes = table(0 * points[0], (slopes[0] + slopes[1]) / 2)
-        self._variances = table(points.var(axis=0), ((high - low) / 2) ** 2)
+        # Within a cell, a warp is taken as straight.
+        ends = np.vstack([edges - 0.5, _warped(edges, grid).reshape(-1, len(edges))])
+        rises, self._origin, self._grid = np.diff(ends, axis=1), origin, grid
+        self._means, self._variances = ends[:, 1:] - rises / 2, rises**2 / 12
+        self._log_slopes = np.log(np.maximum(rises, 1e-300) / np.diff(edges))
         self._squares = self._variances + self._means**2
 
     def followed_by(self, knots: FloatArray) -> "Warps":
         """Those that splines with these knots can follow."""
-        center, slopes = self._warps[:, :1], _warped(knots, self._warps.T[:, :, None])[1]
+        center = self._warps[:, :1]
+        slopes = np.vstack([0 * knots, _log_slopes(knots, self._grid).reshape(-1, len(knots))])
         # A log-slope is largest at the center, where it is zero.
         holds_center = (knots[:-1] < center) & (center < knots[1:])
         top = np.maximum(slopes[:, :-1], slopes[:, 1:]) * ~holds_center
@@ -105,7 +107,7 @@ class Warps:
 
     def at(self, points: FloatArray, chosen: Array) -> FloatArray:
         """The chosen warps at unit points."""
-        return _warped(points, self._warps[chosen].T[:, :, None])[0]
+        return _warped(points, self._warps[chosen].T[:, :, None])
 
     def _spreads(self, shares: FloatArray) -> tuple[FloatArray, FloatArray]:
         """For each sample and warp: the variance, and the mean log-slope."""
@@ -136,8 +138,8 @@ class Warps:
         mean = (shares * self._means[chosen]).sum(axis=1, keepdims=True)
         offsets = self._means[chosen] - mean
         std = np.sqrt((shares * (self._variances[chosen] + offsets**2)).sum(axis=1, keepdims=True))
-        values, log_slope = _warped(nodes, self._warps[chosen].T[:, :, None])
-        return Scores((values - mean) / std, log_slope)
+        log_slope = _log_slopes(nodes, self._warps[chosen].T[:, :, None])
+        return Scores((self.at(nodes, chosen) - mean) / std, log_slope)
 
 
 def warps_of(cells: Axis) -> Warps:

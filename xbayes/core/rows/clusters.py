@@ -22,9 +22,10 @@ samples of a stack, of which each is a cluster."""
 SLOTS, REGRESSION_SLOTS = 128, 64
 """More are less noisy. Each costs the memory of a sample's sums, or of a regression's groups."""
 
-_BLOCKS = (8, 32)
-"""The fewest and the most clusters of a series. Between them, it has the 2/3 power of the rows that
-it is worth (Lazarus, Lewis, Stock and Watson 2018). More miss dependence, and fewer are noisy."""
+_BLOCKS, _SHARE = (8, 32), 0.8
+"""The fewest and the most clusters of a series. Between them, it has this share of the 2/3 power of
+the rows that it is worth (Lazarus, Lewis, Stock and Watson 2018). More miss dependence, and fewer
+are noisy."""
 
 _CYCLE, _HARMONICS = 30.0, 3
 """The chi-square that shows a cycle, and the harmonics that are then taken out."""
@@ -83,10 +84,11 @@ class Clusters:
         """From each slot's sums of a few functions, which have mean 0 and variance 1 in a row."""
         found = replace(cls.of(sizes), cycles=_cycles(sizes, residuals))
         middles, blocks, total = (sizes.cumsum() - sizes / 2) / sizes.sum(), _BLOCKS[1], sizes.sum()
+        least = found.autoregressive_variances(residuals).max()
         for _ in range(4):
             found = replace(found, members=(middles * blocks).astype(int))
-            effect = max(found.variances(residuals).max() / total, 1)
-            blocks = min(blocks, max(round((total / effect) ** (2 / 3)), _BLOCKS[0]))
+            effect = max(found.variances(residuals).max() / total, least / total, 1)
+            blocks = min(blocks, max(round(_SHARE * (total / effect) ** (2 / 3)), _BLOCKS[0]))
         # That is what the blocks of an AR(1) miss.
         return replace(
             found, kept=1 / (1 + min((effect - 1 / effect) * found.count / total / 2, 1))
@@ -122,25 +124,42 @@ class Clusters:
         columns = np.column_stack([np.ones(len(self.sizes)), self.cycles])
         return np.asarray(scipy.linalg.orth(np.sqrt(self.sizes)[:, None] * columns, 1e-3))
 
+    def unexplained(self, sums: FloatArray) -> FloatArray:
+        """Sums over the slots, less their mean and their cycles."""
+        roots = np.sqrt(self.sizes)[:, None]
+        scaled = sums / np.where(roots > 0, roots, 1)
+        return np.asarray(roots * (scaled - self._fixed @ (self._fixed.T @ scaled)))
+
     def variances(self, residuals: FloatArray) -> FloatArray:
         """Those of the totals of some sums over the slots, with the leverage of Bell and
         McCaffrey (2002)."""
-        roots, fixed = np.sqrt(self.sizes)[:, None], self._fixed
-        scaled = residuals / np.where(roots > 0, roots, 1)
-        sums = self.summed(roots * (scaled - fixed @ (fixed.T @ scaled)))
-        leverage = (self.summed(roots * fixed) ** 2).sum(axis=1) / np.maximum(self.totals, 1e-300)
-        return np.asarray(1 / np.maximum(1 - leverage, 1e-3) @ sums**2 / self.kept)
+        leverage = (self.summed(np.sqrt(self.sizes)[:, None] * self._fixed) ** 2).sum(axis=1)
+        left = np.maximum(1 - leverage / np.maximum(self.totals, 1e-300), 1e-3)
+        return np.asarray(1 / left @ self.summed(self.unexplained(residuals)) ** 2 / self.kept)
+
+    def autoregressive_variances(self, residuals: FloatArray) -> FloatArray:
+        """The same if the slots' sums are an AR(1). A short series shows that better than
+        blocks."""
+        sums = self.unexplained(residuals)[self.sizes > 0]
+        squares = (sums**2).sum(axis=0)
+        rho = (sums[1:] * sums[:-1]).sum(axis=0) / (squares + 1e-300)
+        rho = np.clip(rho + (1 + 3 * rho) / len(sums), 0, 1 - 1 / len(sums))  # Kendall's bias
+        return np.asarray(squares * (1 + rho) / (1 - rho))
+
+    def widening(self, count: float | None = None) -> float:
+        """The factor on a variance that makes a 90% interval Student's, for an effective `count` of
+        clusters. The variance of skewed sums is known half as well as that of normal ones."""
+        freedom = max(((count or self.effective_count) - 1) / 2, _FEWEST_EFFECTIVE - 1)
+        return float(scipy.special.stdtrit(freedom, 0.95) / scipy.special.ndtri(0.95)) ** 2
 
     def weights(self, root: int, draws: Array, count: float | None = None) -> FloatArray:
-        """(draws, slots): a Bayesian bootstrap (Rubin 1981), widened to Student's t for an
-        effective `count` of clusters. Under one `root`, all samples give a slot like weights."""
+        """(draws, slots): a Bayesian bootstrap (Rubin 1981), widened so. Under one `root`, all
+        samples give a slot like weights."""
         count, slots = count or self.effective_count, len(self.sizes)
         noise = scipy.special.ndtri(uniforms(root, draws * slots + np.arange(slots)[:, None]))
         lengths = np.bincount(self.members, self.sizes > 0)
         sums = self.summed(noise * (self.sizes > 0)[:, None])[lengths > 0]
-        freedom = max(count, _FEWEST_EFFECTIVE) - 1
-        student = (scipy.special.stdtrit(freedom, 0.95) / scipy.special.ndtri(0.95)) ** 2
-        shape = max(self.kept * freedom / (freedom + 1) / student - 1 / self.count, 0.1)
+        shape = max(self.kept * (1 - 1 / count) / self.widening(count) - 1 / self.count, 0.1)
         shares = scipy.special.ndtr(sums / np.sqrt(lengths[lengths > 0, None]))
         each = np.ones((len(lengths), len(draws)))
         each[lengths > 0] = scipy.special.gammaincinv(shape, shares) + 1e-9

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xbayes.core.arrays.tensor import flat
 from xbayes.core.likelihood.samples import Samples
 from xbayes.core.rows.clusters import Clusters, Dependence, rank_polynomials
 from xbayes.core.space.binning import Block, Counter
@@ -63,8 +64,11 @@ class ClusteredSample(NamedTuple):
         sums = np.stack([each @ rank_polynomials(each.sum(axis=0)) for each in slots.marginals], 2)
         clusters = Clusters.of(slots.totals)
         if dependence != "cluster":
-            clusters = Clusters.of_series(slots.totals, sums[:, :2].reshape(len(sums), -1))
-        variances = clusters.variances(sums.reshape(len(sums), -1)).reshape(sums.shape[1:])
+            clusters = Clusters.of_series(slots.totals, flat(sums[:, :2]))
+        variances = clusters.variances(flat(sums)).reshape(sums.shape[1:])
+        if dependence != "cluster":
+            least = clusters.autoregressive_variances(flat(sums[:, :2])).reshape(2, -1)
+            variances[:2] = np.maximum(variances[:2], least)
         effects = np.where(sums.any(axis=0), variances / slots.totals.sum(), 1)
         moments = effects[:2].mean(axis=0).max()
         # Within twice its standard error of one, the effect on two functions is mere noise.

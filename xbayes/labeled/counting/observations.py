@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Final, get_args
 
@@ -21,7 +21,7 @@ from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
 from xbayes.labeled.counting.slots import Slots, cluster_slots, read_cluster, serial_slots
 from xbayes.labeled.counting.sources import ROW, Times, column_names, source_of
 from xbayes.labeled.engine import dask_array as da
-from xbayes.labeled.engine.graphs import Dims, aligned
+from xbayes.labeled.engine.graphs import RETAINED, Dims, aligned
 from xbayes.labeled.formulas import parsing as formulas
 from xbayes.labeled.stack.coordinates import START
 from xbayes.labeled.stack.quantities import has_units, plain_name, plain_numbers
@@ -244,11 +244,44 @@ class Observations:
         new.count_dims = (*self.count_dims, GROUP)
         return new
 
-    def chunked(self) -> "Observations":
-        """The same as dask arrays, so that their series are summed and fitted a few at a time."""
-        new = copy.copy(self)
-        new.arrays = [da.from_array(each, -1, name=False) for each in self.arrays]
-        new.is_lazy = True
+    def in_parts(self, nbytes: float) -> tuple[int, list["Observations"]]:
+        """The same as dask arrays, if their groups' sums, of so many bytes each, would be large.
+
+        Then a few series are summed and fitted at a time, and a few labels of the largest `by`.
+        Returns the axis of the sums along which the parts join.
+        """
+        lead, sizes = len(self.kept), [each.labels.size for each in self.groupers[:-1]]
+        if (
+            not self.samples.dims[1:]
+            or nbytes * self.groups * math.prod(self.shape[:lead]) <= RETAINED
+        ):
+            return 0, [self]
+        whole = copy.copy(self)
+        whole.arrays = [
+            a if isinstance(a, da.Array) else da.from_array(a, -1, name=False) for a in self.arrays
+        ]
+        whole.is_lazy = True
+        if not sizes:
+            return 0, [whole]
+        which = int(np.argmax(sizes))
+        step = max(int(RETAINED / nbytes / self.groups * sizes[which] / 4), 1)
+        return lead + which, [
+            whole._some_labels(which, slice(i, i + step)) for i in range(0, sizes[which], step)
+        ]
+
+    def _some_labels(self, which: int, some: slice) -> "Observations":
+        new, place = copy.copy(self), len(self.names)
+        new.groupers, new.arrays = [*self.groupers], [*self.arrays]
+        new.groupers[which] = replace(
+            self.groupers[which], labels=self.groupers[which].labels[some]
+        )
+        old = np.arange(self.groups).reshape([each.labels.size for each in self.groupers])
+        kept, numbers = (
+            old[(slice(None),) * which + (some,)].ravel(),
+            np.full(self.groups + 1, -1, np.int32),
+        )
+        numbers[kept], new.groups = np.arange(len(kept)), len(kept)
+        new.arrays[place] = self.arrays[place].map_blocks(numbers.take, dtype=numbers.dtype)
         return new
 
     def _group(self) -> xr.Variable:

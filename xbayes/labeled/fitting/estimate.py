@@ -29,7 +29,7 @@ from xbayes.labeled.fitting import verdicts
 from xbayes.labeled.fitting.counts import Counts, Evidence, SampleReader, Tick, as_clr, or_auto
 from xbayes.labeled.fitting.formula_design import FormulaDesign, build_design
 from xbayes.labeled.fitting.gathering import MODEL, Subsample
-from xbayes.labeled.fitting.rows import Rows
+from xbayes.labeled.fitting.rows import FitRows
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.passes import Passes, by_column, places_of
 from xbayes.labeled.stack.space import Space
@@ -89,7 +89,7 @@ def estimate_observations(
     table: Any, variables: Sequence[Hashable], request: CountingRequest, options: EstimateOptions
 ) -> xr.DataArray | xr.Dataset:
     """The same for each sample's rows."""
-    rows = Rows.of(table, variables, request, options.sample_size)
+    rows = FitRows.of(table, variables, request, options.sample_size)
     spans = options.spans(rows.data.groups * math.prod(rows.data.shape[: len(rows.data.kept)]))
     knots = "auto" if options.knots is None and options.pools else options.knots
     splines, dependence = (

@@ -15,7 +15,7 @@ from xbayes.core.likelihood.samples import CellCounts, RowSums
 from xbayes.core.rows.clusters import SLOTS, Dependence
 from xbayes.core.rows.effective_size import WeightSummer, kish_sizes
 from xbayes.core.rows.row_sums import RowSummer
-from xbayes.core.space.axis import Axes, shape_of
+from xbayes.core.space.axis import Axes
 from xbayes.core.space.binning import Bins, Counter
 from xbayes.core.space.hints import warn_of_frequencies
 from xbayes.core.space.values import ValueReader
@@ -24,7 +24,6 @@ from xbayes.labeled.counting.histogram import space_of
 from xbayes.labeled.counting.observations import CountingRequest, Observations
 from xbayes.labeled.counting.tally import tally
 from xbayes.labeled.engine.apply import NUMBER, apply
-from xbayes.labeled.engine.graphs import RETAINED
 from xbayes.labeled.engine.sample_names import SampleNames
 from xbayes.labeled.fitting import advice
 from xbayes.labeled.fitting.counts import (
@@ -39,7 +38,7 @@ from xbayes.labeled.stack.stack import Stack
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class FitRows:
     """Observations with their cells. `hints` are the options that they seem to need, as typed."""
 
     data: Observations
@@ -122,13 +121,8 @@ class Rows:
         )
 
     def by_slot(self, splines: Axes, dependence: Dependence) -> Evidence:
-        """The evidence, with sums for each slot. If those would be large, they are lazy."""
-        data, cells = self.data, tuple(each.axis for each in self.bins)
-        width = math.prod(shape_of(cells)) if self._counted else sum(RowSums.widths(cells, splines))
-        series = math.prod(data.shape[: len(data.kept)])
-        if not data.is_lazy and series > 1 and 8 * width * SLOTS * series * data.groups > RETAINED:
-            data = data.chunked()
-        codes, count = data.slots(dependence, SLOTS)
+        """The evidence, with sums for each slot."""
+        data, (codes, count) = self.data, self.data.slots(dependence, SLOTS)
         evidence = self.evidence(splines, self.sizes, data.in_groups(codes, count + 1))
         stack = replace(evidence.stack, samples=data.samples)
         return replace(evidence, stack=stack, read=replace(evidence.read, dependence=dependence))
@@ -138,7 +132,7 @@ class Rows:
     ) -> Evidence:
         """Sum the rows or, if a variable is in cells, count them.
 
-        `data` are the same rows in other groups.
+        `data` are the same rows in finer groups. If their sums would be large, those are lazy.
         """
         data, variables = data or self.data, self.choice.variables
         space = space_of(self.data, self.bins)
@@ -152,7 +146,13 @@ class Rows:
             counter = RowSummer(self.bins, data.groups, self.outside, splines=splines, steps=steps)
             sums = RowSums(space.axes, splines, np.empty((0, *counter.shape)))
             read = SampleReader(sums, None, sizes is not None)
-        values = xr.Variable((*data.count_dims, *dims), tally(data, counter))
+        axis, parts = (
+            (0, [data]) if data is self.data else data.in_parts(8.0 * math.prod(counter.shape))
+        )
+        each = [tally(part, replace(counter, groups=part.groups)) for part in parts]
+        values = xr.Variable(
+            (*data.count_dims, *dims), np.concatenate(each, axis) if each[1:] else each[0]
+        )
         values = values.transpose(*data.samples.dims, ...)
         stack = Stack(values, space, reader, data.samples, "The data", "")
         stack = stack.with_history(
@@ -161,5 +161,7 @@ class Rows:
             weighted=data.weighted,
             **({} if (cluster := data.request.cluster) is None else {"cluster": cluster}),
         )
-        each = replace(stack, samples=self.data.samples)
-        return Evidence(stack, each.per_sample(1 if sizes is None else sizes, "sample_size"), read)
+        sizes = replace(stack, samples=self.data.samples).per_sample(
+            1 if sizes is None else sizes, "sample_size"
+        )
+        return Evidence(stack, sizes, read)

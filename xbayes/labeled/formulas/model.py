@@ -71,6 +71,7 @@ class Model:
         columns = {name: read_fitted(name, each) for name, each in covariates.items()}
         frame = pd.DataFrame(columns, pd.RangeIndex(count))
         self._types: dict[Any, Any] = dict(frame.dtypes)
+        self._ranges = {k: (a.min(), a.max()) for k, a in frame.select_dtypes("number").items()}
         self.complete = frame.notna().all(axis=1).to_numpy()
         terms = formulaic.Formula(list(formula.terms), _ordering="none")
         built, self._compact = self._materialize(terms, frame[self.complete])
@@ -147,15 +148,16 @@ class Model:
         matrix = np.full((count, len(self.terms)), np.nan)
         if complete.any():
             compact = self._materialize(self._spec, frame[complete])[1]
-            matrix[complete], places = self._expanded(*compact), self._places_of(compact)
-            is_outside[complete] = self._seen.excess(places) > 0
-            if self._seen.is_far(places).any():
+            matrix[complete] = self._expanded(*compact)
+            if self._seen.is_far(self._places_of(compact)).any():
                 warn(
                     f"Some values of {listing(self.formula.covariates)} lie far from all that were "
                     "fitted, so their densities rest on the form of the formula, and on no data. "
                     "Nor can they leave the fit's domain=. Keep to the fitted values.",
                     FitWarning,
                 )
+        for name, ends in self._ranges.items():
+            is_outside |= complete & ~frame[name].between(*ends).to_numpy(bool, na_value=True)
         return matrix, is_outside
 
     def _places_of(self, compact: _Compact) -> FloatArray:

@@ -27,7 +27,7 @@ from xbayes.labeled.engine.apply import NUMBER
 from xbayes.labeled.engine.progress import progress_bar
 from xbayes.labeled.fitting.counts import NO_CLUSTER, LikelihoodOptions, SampleReader, Tick, no_tick
 from xbayes.labeled.fitting.formula_design import FormulaDesign
-from xbayes.labeled.fitting.rows import Rows
+from xbayes.labeled.fitting.rows import FitRows
 from xbayes.labeled.formulas import parsing as formulas
 from xbayes.labeled.formulas.covariates import stored
 from xbayes.labeled.formulas.model import Model
@@ -87,7 +87,7 @@ def regress_observations(
     """Maximize the penalized likelihood of all rows, with a clr that is linear in the design."""
     if isinstance(options.sample_size, str) and options.sample_size == "sum":
         table, request = as_rows(table, variables, request)
-    rows = Rows.of(table, variables, request, options.sample_size)
+    rows = FitRows.of(table, variables, request, options.sample_size)
     data, groups = rows.data, Groups.of(design := _design(rows.data, inference))
     spans = partial(shared_spans, samples=1, columns=len(design.model.terms))
     splines = rows.splines(options.knots, options.degree, spans)
@@ -149,7 +149,7 @@ def _design(data: Observations, inference: Inference) -> FormulaDesign:
     )
 
 
-def _by_effects(rows: Rows, splines: Axes, groups: Groups, numbers: Array) -> Array:
+def _by_effects(rows: FitRows, splines: Axes, groups: Groups, numbers: Array) -> Array:
     """The groups along the combinations of the columns that matter. It computes lazy data."""
     data, quiet = rows.data, replace(rows, outside=rows.data.request.quietly)
     evidence = quiet.evidence(splines, data=data.in_groups(data.on_rows(numbers), groups.count))
@@ -179,7 +179,7 @@ def _units(
 
 
 def _interaction_p_value(
-    rows: Rows, groups: Groups, inference: Inference, slots: Slots | None, dependence: Any
+    rows: FitRows, groups: Groups, inference: Inference, slots: Slots | None, dependence: Any
 ) -> xr.Variable:
     """The test of samples, on groups that are large enough to have ranks, within each cluster."""
     data, model = rows.data, groups.design.model
