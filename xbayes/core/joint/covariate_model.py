@@ -206,9 +206,11 @@ class Regression:
         variance of each column's prior, and on that of data which are drawn."""
         if not (self.units.are_dependent and (own := self.dispersion)):
             return None, np.ones(1), 1
-        clusters, widening = own.clusters, own.clusters.widening(own.count)
+        clusters, widening = own.clusters, own.clusters.widening(own.clusters.kept)
         can_reweight = clusters.can_resample and clusters.kept >= _LEAST_KEPT
-        weights = clusters.weights(root, np.arange(count), own.count) if can_reweight else None
+        weights = (
+            clusters.weights(root, np.arange(count), own.clusters.kept) if can_reweight else None
+        )
         return weights, own.factors * widening, max(own.of_mean * widening, 1)
 
     def _resampled(self, mode: Mode, rng: np.random.Generator, factor: float) -> Samples:

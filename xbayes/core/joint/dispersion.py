@@ -60,11 +60,6 @@ class Dispersion(NamedTuple):
     factors: FloatArray
     of_mean: float
 
-    @property
-    def count(self) -> float:
-        """The equal clusters that are left to show the noise."""
-        return self.clusters.effective_count * self.clusters.kept
-
     @classmethod
     def of(
         cls, units: Units, fitted: Samples, columns: FloatArray, effects: Array, edf: FloatArray

@@ -146,20 +146,25 @@ class Clusters:
         rho = np.clip(rho + (1 + 3 * rho) / len(sums), 0, 1 - 1 / len(sums))  # Kendall's bias
         return np.asarray(squares * (1 + rho) / (1 - rho))
 
-    def widening(self, count: float | None = None) -> float:
-        """The factor on a variance that makes a 90% interval Student's, for an effective `count` of
-        clusters. The variance of skewed sums is known half as well as that of normal ones."""
-        freedom = max(((count or self.effective_count) - 1) / 2, _FEWEST_EFFECTIVE - 1)
+    def widening(self, left: float = 1.0) -> float:
+        """The factor on a variance that makes a 90% interval Student's, if a fit has `left` this
+        share of the clusters.
+
+        A cluster's variance grows faster than its size, and that of skewed sums is known half as
+        well as that of normal ones.
+        """
+        count = left * (self.totals**1.5).sum() ** 2 / (self.totals**3).sum()
+        freedom = max((count - 1) / 2, _FEWEST_EFFECTIVE - 1)
         return float(scipy.special.stdtrit(freedom, 0.95) / scipy.special.ndtri(0.95)) ** 2
 
-    def weights(self, root: int, draws: Array, count: float | None = None) -> FloatArray:
+    def weights(self, root: int, draws: Array, left: float = 1.0) -> FloatArray:
         """(draws, slots): a Bayesian bootstrap (Rubin 1981), widened so. Under one `root`, all
         samples give a slot like weights."""
-        count, slots = count or self.effective_count, len(self.sizes)
+        count, slots = left * self.effective_count, len(self.sizes)
         noise = scipy.special.ndtri(uniforms(root, draws * slots + np.arange(slots)[:, None]))
         lengths = np.bincount(self.members, self.sizes > 0)
         sums = self.summed(noise * (self.sizes > 0)[:, None])[lengths > 0]
-        shape = max(self.kept * (1 - 1 / count) / self.widening(count) - 1 / self.count, 0.1)
+        shape = max(self.kept * (1 - 1 / count) / self.widening(left) - 1 / self.count, 0.1)
         shares = scipy.special.ndtr(sums / np.sqrt(lengths[lengths > 0, None]))
         each = np.ones((len(lengths), len(draws)))
         each[lengths > 0] = scipy.special.gammaincinv(shape, shares) + 1e-9
