@@ -6,6 +6,9 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+VARIABLES = 3
+"""Those of one density. The work grows as a power of their number."""
+
 CELLS = 10**8
 """Cells, or points of evaluation, in one density."""
 
@@ -17,6 +20,9 @@ DEGREE = 10
 
 DENSE_COEFFICIENTS = 2_500
 """Coefficients of one density where a fit solves a dense system."""
+
+SPLINE_COEFFICIENTS = 15_000
+"""Those of three variables in a fit by likelihood, which solves for the smoothest only."""
 
 SHARED_COEFFICIENTS = 8_000
 """Columns of a design times the functions that a fit by likelihood begins with."""

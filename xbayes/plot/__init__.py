@@ -10,6 +10,7 @@ import xarray as xr
 from xbayes.aliases import GroupBy, Numbers, ObservationData, PerSample, Seed
 from xbayes.labeled.engine.settings import methods_with_default_settings
 from xbayes.labeled.stack import datasets
+from xbayes.labeled.stack.parsing import density_dims
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,7 +55,7 @@ class Plot:
     @overload
     def __call__(
         self, kind: Kind | None = None, **kwargs: Any
-    ) -> QuadContourSet | QuadMesh | list[Line2D]: ...
+    ) -> QuadContourSet | QuadMesh | list[Line2D] | Figure: ...
 
     def __call__(
         self,
@@ -67,8 +68,8 @@ class Plot:
         rose: bool | None = None,
         compass: bool = False,
         **kwargs: Any,
-    ) -> Drawn:
-        """Draw filled contours, or lines for one variable.
+    ) -> Drawn | Figure:
+        """Draw filled contours, lines for one variable, or a corner plot for three.
 
         A clr gets a diverging color map centered on zero, and a density a sequential one. The
         first variable runs along x. Counts, unequal cells and tables are drawn cell by cell.
@@ -77,6 +78,8 @@ class Plot:
         A variable with a scale is drawn on it, and the density is that of the transformed
         variable, so that area on the page is probability. An atom is a strip or a bar beside the
         domain, labeled with its probability.
+
+        A corner plot shows one sample: the arithmetic marginal of each variable and of each pair.
 
         Parameters
         ----------
@@ -106,7 +109,7 @@ class Plot:
 
         Returns
         -------
-        The artist or the FacetGrid, as from xarray.
+        The artist or the FacetGrid, as from xarray. For a corner plot, the figure.
 
         References
         ----------
@@ -121,11 +124,13 @@ class Plot:
         [0.0, 0.5, 0.9]
         """
         _need_matplotlib()
+        from xbayes.plot.corner import corner
         from xbayes.plot.densities import draw
 
         shown: dict[str, Any] = {"probabilities": probabilities, "data": data, "by": by}
         array = datasets.only(self._obj)
-        return draw(array, kind, kwargs, fade=fade, rose=rose, compass=compass, **shown)
+        figure = corner if len(density_dims(array)) > 2 else draw
+        return figure(array, kind, kwargs, fade=fade, rose=rose, compass=compass, **shown)
 
     def decomposition(
         self,

@@ -123,6 +123,7 @@ def check(
     """The fit over the counts, the residuals, and both marginals."""
     array, shares = single(array, "plot.check"), read_probabilities(probabilities)
     fit = parse_stack(array)
+    fit.space.need_at_most_two("plot.check")
     counts = single(meshes.of_same_samples(counts, fit), "plot.check")
     if isinstance(sample_size, xr.DataArray):
         sample_size = sample_size.sel(

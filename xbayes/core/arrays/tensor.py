@@ -63,9 +63,9 @@ def sum_to_one(block: FloatArray) -> FloatArray:
     return np.asarray(block / per_sample(np.where(total > 0, total, np.nan), block))
 
 
-def margin(block: Array, keep: int) -> Array:
-    """Sum a block over every variable but one."""
-    total: Array = block.sum(axis=tuple(i for i in range(1, block.ndim) if i != keep + 1))
+def margin(block: Array, *keep: int) -> Array:
+    """Sum a block over every variable but some."""
+    total: Array = block.sum(axis=tuple(i for i in range(1, block.ndim) if i - 1 not in keep))
     return total
 
 

@@ -106,7 +106,7 @@ def _of_splines(
         own, surplus = shares[:, patches.group], np.exp(shares[0]) - np.exp(shares[1])
         patches = patches.with_logs(patches.logs + own.reshape(2, *[1] * len(edges), -1))
         masses = masses * np.exp(own)
-    if kind == "total_variation":
+    if kind == "total_variation" and len(edges) < 3:
         # It is the excess of g over f where g is the larger.
         ratio = patches.logs[0] - patches.logs[1]
         of_f, of_g = (

@@ -1,5 +1,6 @@
 """The distribution function of one variable as a piecewise polynomial, and its inverse."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple, Self
@@ -7,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.polynomial import polynomial
 
-from xbayes.core.arrays.tensor import margin
+from xbayes.core.arrays.tensor import contract, margin
 from xbayes.core.integration.gauss_rules import (
     ORDER,
     group_sums,
@@ -17,8 +18,8 @@ from xbayes.core.integration.gauss_rules import (
 )
 from xbayes.core.integration.patches import Densities, for_valid_rows, to_patches
 from xbayes.core.integration.roots import derivative, find_roots, horner
-from xbayes.core.space.axis import Axis, gauss_rule
-from xbayes.core.space.densities import normalize
+from xbayes.core.space.axis import Axes, Axis, gauss_rule, shape_of
+from xbayes.core.space.densities import normalize, refined
 from xbayes.core.typing import Array, FloatArray
 
 FINE_ORDER = 2 * ORDER
@@ -34,6 +35,9 @@ _ROUNDING = 1e-14
 _THIN, _LOST = 0.05, 0.5
 """A tail is cut off if, continued, it would hold less than this probability; with more, the end is
 a bound. That matters to a quantile if it is this share of the probability beyond it."""
+
+_PARTS = 3
+"""The spans of a marginal's spline for each of the joint one's. More follow it more closely."""
 
 _SHARES = ((0, 1), (-1, 1), (0, 100))
 
@@ -188,11 +192,34 @@ def _of_splines(
 
 def marginal_densities(splines: Densities, variable: int, cells: Axis) -> FloatArray:
     """The arithmetic marginals at the nodes of some cells, normalized on them."""
-    turned = splines.ordered([variable])
-    logs = np.einsum("ij,nj...->ni...", turned.axes[0].basis(cells.unit_nodes), turned.logs)
-    if rest := turned.axes[1:]:
-        logs = log_integral(logs.reshape(-1, *logs.shape[2:]), rest).reshape(len(logs), -1)
-    return normalize(logs, (cells,))
+    return normalize(_at_nodes(splines.ordered([variable]), (cells,)), (cells,))
+
+
+def marginal_axes(axes: Axes, keep: Sequence[int]) -> Axes:
+    """Those of `arithmetic_marginal`."""
+    return tuple(
+        refined(axes[i], _PARTS, axes[i].degree) if axes[i].degree else axes[i] for i in keep
+    )
+
+
+def arithmetic_marginal(densities: Densities, keep: Sequence[int]) -> Densities:
+    """The density of some variables. A spline's is no spline, and is interpolated by a finer
+    one."""
+    ordered, axes = densities.ordered(keep), marginal_axes(densities.axes, keep)
+    if not densities.is_spline:
+        return Densities.of_masses(margin(ordered.masses, *range(len(keep))), axes)
+    logs = _at_nodes(ordered, axes)
+    return Densities(contract(logs, [np.linalg.inv(a.basis(a.unit_nodes)) for a in axes]), axes)
+
+
+def _at_nodes(splines: Densities, axes: Axes) -> FloatArray:
+    """The log-densities of the first variables, at the nodes of other bases for them."""
+    rest, pairs = splines.axes[len(axes) :], zip(splines.axes, axes, strict=False)
+    factors = [own.basis(new.unit_nodes) for own, new in pairs] + [np.ones(a.size) for a in rest]
+    logs = contract(splines.logs, factors)
+    if rest:
+        logs = log_integral(logs.reshape(-1, *shape_of(rest)), rest)
+    return logs.reshape(len(splines), *shape_of(axes))
 
 
 def quantiles(densities: Densities, variable: int, q: FloatArray) -> tuple[FloatArray, Array]:

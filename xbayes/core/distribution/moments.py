@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -22,7 +23,7 @@ _NO_DIRECTION = 1e-7
 
 @dataclass(frozen=True)
 class Moments:
-    """`mean` and `std` have a row for each variable. One variable has NaN for `covariance`."""
+    """`mean` and `std` have a row for each variable. `covariance` has one for each pair."""
 
     mean: FloatArray
     std: FloatArray
@@ -32,8 +33,9 @@ class Moments:
 def moments(densities: Densities) -> Moments:
     """The first two moments. Those of a periodic variable are circular, and leave out a pole."""
     ndim = len(densities.axes)
-    found = for_valid_rows(lambda rows: _moments(densities[rows]), (2 * ndim + 1,), densities).T
-    return Moments(found[:ndim], found[ndim:-1], found[-1])
+    shape = (2 * ndim + math.comb(ndim, 2),)
+    found = for_valid_rows(lambda rows: _moments(densities[rows]), shape, densities).T
+    return Moments(*np.split(found, [ndim, 2 * ndim]))
 
 
 def _extent(axis: Axis) -> float:
@@ -56,7 +58,8 @@ def _moments(densities: Densities) -> FloatArray:
     heaviest = heaviest[np.cumsum(np.bincount(patches.group, minlength=count)) - 1]
     middles = (patches.lower[:, heaviest] + patches.upper[:, heaviest]) / 2
     origins = [axis.from_unit(middle) for axis, middle in zip(axes, middles, strict=True)]
-    sums = np.zeros((3 * len(axes) + 1, count))
+    pairs = list(combinations(range(len(axes)), 2))
+    sums = np.zeros((3 * len(axes) + len(pairs), count))
     for some, masses in node_masses(patches, count, orders):
         terms, values = [], []
         for i, axis in enumerate(axes):
@@ -69,19 +72,25 @@ def _moments(densities: Densities) -> FloatArray:
                 first, second = np.sin(angles), 2 * np.sin(angles / 2) ** 2
                 own = own if pole is None else own * (some.lower[pole[0]] >= 0)
             terms += [own.sum(axis=0), (own * first).sum(axis=0), (own * second).sum(axis=0)]
-        if len(axes) == 2:
-            terms.append((np.einsum("ijn,jn->in", masses, values[1]) * values[0]).sum(axis=0))
+        for i, j in pairs:
+            others = tuple(set(range(len(axes))) - {i, j})
+            own = masses.sum(axis=others) if others else masses
+            terms.append((np.einsum("ijn,jn->in", own, values[j]) * values[i]).sum(axis=0))
         for total, term in zip(sums, terms, strict=False):
             total += np.bincount(some.group, term, count)
+    sums, products = np.split(sums, [3 * len(axes)])
     with np.errstate(divide="ignore", invalid="ignore"):
-        first, second = sums[1:-1:3] / sums[:-1:3], sums[2:-1:3] / sums[:-1:3]
+        first, second = sums[1::3] / sums[::3], sums[2::3] / sums[::3]
         means, stds = first + origins, np.sqrt(np.maximum(second - first**2, 0))
         for i, axis in enumerate(axes):
             if axis.periodic:
                 means[i], stds[i] = _circular(axis, origins[i], first[i], 1 - second[i])
-    paired = len(axes) == 2 and not any(axis.periodic for axis in axes)
-    covariance = sums[-1] / sums[0] - first.prod(axis=0) if paired else np.full(count, np.nan)
-    return np.column_stack([*means, *stds, covariance])
+    first[[axis.periodic for axis in axes]] = np.nan
+    covariances = [
+        each / sums[3 * i].clip(1e-300) - first[i] * first[j]
+        for (i, j), each in zip(pairs, products, strict=True)
+    ]
+    return np.column_stack([*means, *stds, *covariances])
 
 
 def _circular(

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from xbayes.core.arrays.tensor import flat, per_sample
-from xbayes.core.space.axis import Axes, find_pole
+from xbayes.core.space.axis import Axes, find_pole, pole_row
 from xbayes.core.typing import FloatArray
 
 
@@ -30,17 +30,14 @@ def compare(
     uniform = np.array([generator.random(counts.shape[1:]) for generator in generators])
     pole = find_pole(cells)
 
-    def at_pole(values: FloatArray) -> FloatArray:
-        return values[:, 0] if pole and pole[0] == 0 else values[:, :, 0]
-
     if pole:
         log_p, counts = log_p.copy(), counts.copy()
-        at_pole(counts)[:, 0] = at_pole(counts).sum(axis=1)
-        at_pole(log_p)[:, 0] = scipy.special.logsumexp(at_pole(log_p), axis=1)
-        at_pole(counts)[:, 1:], at_pole(log_p)[:, 1:] = 0, -np.inf
+        numbers, logs = pole_row(counts, pole), pole_row(log_p, pole)
+        numbers[..., 0], logs[..., 0] = numbers.sum(axis=-1), scipy.special.logsumexp(logs, axis=-1)
+        numbers[..., 1:], logs[..., 1:] = 0, -np.inf
     residual = _quantile_residuals(counts, size, log_p, uniform)
     if pole:
-        at_pole(residual)[:, 1:] = at_pole(residual)[:, :1]
+        pole_row(residual, pole)[..., 1:] = pole_row(residual, pole)[..., :1]
     terms = counts * np.where((counts == 0) & (log_p == -np.inf), 0, log_p)
     distance = flat(np.abs(counts / size - np.exp(log_p))).sum(axis=1) / 2
     return Comparison(expected, residual, flat(terms).sum(axis=1), distance)

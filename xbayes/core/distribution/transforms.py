@@ -1,5 +1,5 @@
 """Rosenblatt's transform (1952) and its inverse: a marginal's distribution function, and then that
-of the other variable given the first.
+of each other variable given those before it.
 
 Points come in a row, each with the number of its sample.
 """
@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from xbayes.core.distribution.marginals import Marginals
+from xbayes.core.distribution.marginals import Marginals, arithmetic_marginal
 from xbayes.core.distribution.sections import ask_each
 from xbayes.core.integration.gauss_rules import log_integral
 from xbayes.core.integration.patches import Densities
@@ -96,13 +96,17 @@ def _in_turn(
     """For each variable, its distribution function given the earlier ones, or with True its
     inverse. The caller adds its unit points to the list that comes with it."""
     units: list[FloatArray] = []
-    marginals = Marginals.of(densities, 0)
+    joint = [densities]
+    if len(densities.axes) > 2:
+        joint.insert(0, arithmetic_marginal(densities, [0, 1]))
+    marginals = Marginals.of(joint[0], 0)
 
     def first(rows: Array, given: FloatArray, is_inverse: bool) -> FloatArray:
         return (marginals.quantile if is_inverse else marginals.cdf)(sample[rows], given)
 
-    def second(rows: Array, given: FloatArray, is_inverse: bool) -> FloatArray:
-        return ask_each(_sections(densities, sample[rows], units[0][rows]), given, is_inverse)
+    def later(rows: Array, given: FloatArray, is_inverse: bool) -> FloatArray:
+        sections = _sections(joint[len(units) - 1], sample[rows], [each[rows] for each in units])
+        return ask_each(sections, given, is_inverse)
 
     def in_blocks(
         ask: Callable[..., FloatArray], given: FloatArray, is_inverse: bool
@@ -113,16 +117,15 @@ def _in_turn(
             found[rows] = ask(rows, given[rows], is_inverse)
         return found
 
-    for ask in (first, second)[: len(densities.axes)]:
+    for ask in first, *[later] * (len(densities.axes) - 1):
         yield partial(in_blocks, ask), units
 
 
-def _sections(densities: Densities, sample: Array, unit: FloatArray) -> Densities:
-    """The conditional densities. An empty row of cells stands for the marginal."""
-    sections = densities.sections(sample, unit)
+def _sections(densities: Densities, sample: Array, units: Sequence[FloatArray]) -> Densities:
+    """The conditional densities of the last variable. Empty cells stand for its marginal."""
+    sections = densities.at(sample, units)
     if not densities.is_spline and (empty := sections.logs.max(axis=1) == -np.inf).any():
-        marginals = Densities.of_masses(densities.masses.sum(axis=1), sections.axes)
-        sections.logs[empty] = marginals.logs[sample[empty]]
+        sections.logs[empty] = arithmetic_marginal(densities, [len(units)]).logs[sample[empty]]
     return sections
 
 
@@ -133,10 +136,8 @@ def log_density_at(
     axes, found = densities.axes, np.empty(len(sample))
     units, is_inside, is_missing = located(axes, values)
     for start in range(0, len(sample), _POINTS):
-        rest, own, some = densities, sample[start : start + _POINTS], slice(start, start + _POINTS)
-        for unit in units:
-            rest, own = rest.sections(own, unit[some]), np.arange(len(own))
-        found[some] = rest.logs
+        some = slice(start, start + _POINTS)
+        found[some] = densities.at(sample[some], [unit[some] for unit in units]).logs
     found -= log_integral(densities.logs, axes)[sample]
     found += sum(np.log(axis.jacobian(unit)) for axis, unit in zip(axes, units, strict=True))
     return [np.where(is_missing, np.nan, np.where(is_inside, found, -np.inf))]

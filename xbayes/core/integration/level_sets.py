@@ -14,9 +14,11 @@ from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.integration.gauss_rules import (
     LEAST_LOG,
     ORDER,
+    at_nodes,
     group_maximum,
     group_sums,
     log_masses,
+    node_weights,
 )
 from xbayes.core.integration.patches import Patches, along, from_bernstein, halve_until
 from xbayes.core.integration.roots import derivative, horner
@@ -37,6 +39,14 @@ _FLAT = 1e-9
 
 _LEAST_SHARE = 1e-7
 """A patch with less than this of the heaviest on a contour is not halved, whatever it holds."""
+
+
+_HEAVIEST, _LEVEL = 2e-3, 0.05
+"""Among fine points, a patch holds this share at most of about the mass below it, unless its height
+varies by less than so many nats. Less is more accurate, and takes more patches."""
+
+_STEP, _STEPS = 0.002, 5000
+"""Their masses are summed in so many steps of the root of the depth below the peak."""
 
 
 class MassBelow(NamedTuple):
@@ -92,6 +102,29 @@ def mass_below(patches: Patches, masses: FloatArray, thresholds: FloatArray) -> 
         mass += found.mass
         slope += found.slope
     return MassBelow(mass.reshape(thresholds.shape), slope.reshape(thresholds.shape))
+
+
+def masses_by_height(patches: Patches, least: float) -> tuple[FloatArray, FloatArray]:
+    """For one density of any number of variables: heights that ascend, and the mass below each.
+
+    They are those of fine Gauss points, and good to about a percent of a mass down to `least`.
+    """
+    top, orders = patches.highest[-1].max(), [ORDER] * len(patches.lower)
+
+    def too_coarse(some: Patches) -> Array:
+        mass = some.mean[0] + some.log_area
+        outside = np.maximum(some.highest[-1] - top, np.log(least))
+        return np.asarray(
+            (mass > outside + np.log(_HEAVIEST)) & (some.ranges(some.logs[-1]) > _LEVEL)
+        )
+
+    patches = patches.select(patches.highest[0] + patches.log_area > np.log(least * _LEAST_SHARE))
+    masses, weights = np.zeros(_STEPS), node_weights(orders)[..., None]
+    for some, values in at_nodes(halve_until(patches, too_coarse), orders):
+        steps = (np.sqrt((top - values[-1]).clip(0)) / _STEP).clip(0, _STEPS - 1).astype(int)
+        own = np.exp(np.maximum(values[0] + some.log_area, LEAST_LOG)) * weights
+        masses += np.bincount(steps.ravel(), own.ravel(), _STEPS)
+    return top - (_STEP * np.arange(_STEPS)[::-1]) ** 2, masses[::-1].cumsum()
 
 
 def _slopes(height: FloatArray) -> FloatArray:

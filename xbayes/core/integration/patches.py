@@ -30,7 +30,7 @@ _MOST_HALVINGS = 45
 """Past this, the two sides of a patch are hardly different floats."""
 
 _TOO_NARROW = (
-    "A spline has too narrow a ridge to integrate, so its result is NaN. Fit the difference of the "
+    "A spline has too narrow a ridge to integrate, so its result is NaN. Fit the difference of "
     "two variables in place of one of them."
 )
 
@@ -89,8 +89,12 @@ class Densities:
         logs = np.ascontiguousarray(self.logs.transpose(0, *(i + 1 for i in order)))
         return Densities(logs, tuple(self.axes[i] for i in order))
 
-    def sections(self, sample: Array, unit: FloatArray) -> "Densities":
-        """What is left of some samples at a unit point of the first variable for each."""
+    def at(self, sample: Array, units: Sequence[FloatArray]) -> "Densities":
+        """What is left of some samples at unit points of the first variables, one for each."""
+        rest = self._sections(sample, units[0])
+        return rest.at(np.arange(len(sample)), units[1:]) if units[1:] else rest
+
+    def _sections(self, sample: Array, unit: FloatArray) -> "Densities":
         if (
             not self.is_spline
         ):  # A point on an edge counts to the cell above, however it is rounded.
@@ -102,9 +106,11 @@ class Densities:
         return Densities(logs.reshape(len(unit), *self.logs.shape[2:]), self.axes[1:])
 
 
-def block_size(axes: Axes, cuts: Sequence[int] = (0, 0)) -> int:
+def block_size(axes: Axes, cuts: Sequence[int] = ()) -> int:
     """The number of samples in a block, if each axis is cut at so many more places."""
-    pieces = math.prod(len(axis.unit_edges) + n for axis, n in zip(axes, cuts, strict=False))
+    pieces = math.prod(
+        len(a.unit_edges) + n for a, n in zip(axes, cuts or [0] * len(axes), strict=True)
+    )
     return max(1, (1 if axes[0].degree else 8) * _BLOCK_PATCHES // max(pieces, 16))
 
 

@@ -12,6 +12,9 @@ _COUNTS = ((1.0, 2.7, 4.0, 5.0, 6.0), (7, 14, 20, 24, 26))
 _SHARED_SPANS, _LEAST_SPANS = 1200, 5
 """The spans times the columns of a design, and the spans that even the largest one gets."""
 
+_OF_THREE = 0.7
+"""The share of those that each of three variables gets. The time grows with its cube."""
+
 _CIRCLE = 18
 """The spans around a circle. With fewer, a fit depends on where the knots happen to lie."""
 
@@ -39,6 +42,11 @@ def shared_spans(observations: float, samples: int, columns: int) -> int:
     """Functions that all samples share are smoother than one density of as many observations."""
     most = max(_LEAST_SPANS, _SHARED_SPANS // columns)
     return min(span_count(max(observations * samples / 100, 25)), most)
+
+
+def spans_of_three(spans: int) -> int:
+    """Those of each of three variables, where each of two would get so many."""
+    return max(round(_OF_THREE * spans), _LEAST_SPANS)
 
 
 def circle_spans(cells: Axis) -> int:

@@ -36,9 +36,9 @@ match, and the interaction pays for it."""
 _LOOSENING, _TIGHTEST = 0.25, 0.9999
 """The share of 1 − ρ² that it takes from the sample's correlation ρ, and the largest ρ."""
 
-_MARGINAL_HEAD_START = 0.35
-"""In the sequence of functions, a marginal one's rank counts by this factor. Marginals see all rows
-in one dimension, and so carry more detail than the interaction."""
+_HEAD_STARTS = 0, 0.35, 1, 1.5
+"""In the sequence of functions, the rank of one that varies along so many variables counts by this
+factor. Marginals see all rows in one dimension, and so carry more detail than an interaction."""
 
 
 class AxisBasis(NamedTuple):
@@ -53,7 +53,7 @@ class AxisBasis(NamedTuple):
     extent
         Each function's mean square over the whole domain.
     terms
-        The coefficients of 1, z, z² and the warp's log-slope in this basis.
+        The coefficients of 1, z, z², the warp's log-slope, and 1 beside a pole.
     """
 
     vectors: FloatArray
@@ -63,7 +63,8 @@ class AxisBasis(NamedTuple):
 
 
 class AxisBases:
-    """Makes the bases of one variable. At a `pole`, only the atom's own function is not zero."""
+    """Makes the bases of one variable. At a `pole`, the atom's own function is one on the interval
+    and zero at the atom. It stands for the constant in products that vary with the direction."""
 
     def __init__(self, cells: Axis, spline: Axis, pole: bool) -> None:
         self.cells, self.spline, self.pole = cells, spline, pole
@@ -110,13 +111,19 @@ class AxisBases:
         vectors[:, self.spline.interval, :size] = self._interpolate @ values
         for column, row in enumerate(np.delete(np.arange(self.spline.size), self.spline.interval)):
             vectors[:, row, size + column] = 1
-            vectors[:, row, 0] = 0 if self.pole and row == 0 else values[:, 0, 0]
+            vectors[:, row, 0] = values[:, 0, 0]
         atoms = (0, self.spline.atom_count)
+        own = np.pad(rotation.swapaxes(1, 2) @ weighted, ((0, 0), atoms, (0, 0)))[
+            :, :, [0, 1, 2, 3, 0]
+        ]
+        if self.pole:
+            vectors[:, :, size] = vectors[:, :, 0] * (np.arange(self.spline.size) > 0)
+            own[:, [0, size], 4] = own[:, [size, 0], 4]
         return AxisBasis(
             vectors,
             roughness,
             np.pad((spacing[:, None] @ values**2)[:, 0], ((0, 0), atoms), constant_values=1),
-            np.pad(rotation.swapaxes(1, 2) @ weighted, ((0, 0), atoms, (0, 0))),
+            own,
         )
 
     def _on_circle(self, shares: FloatArray) -> tuple[list[FloatArray], FloatArray]:
@@ -153,10 +160,14 @@ class PenaltyBasis:
     """The products of one basis for each variable. Coefficients in it are flat."""
 
     factors: Sequence[AxisBasis]
+    direction: int | None
+    """The variable that a pole has none of."""
 
     def take(self, rows: Array) -> "PenaltyBasis":
         """Some of the samples."""
-        return PenaltyBasis([AxisBasis(*(each[rows] for each in f)) for f in self.factors])
+        return PenaltyBasis(
+            [AxisBasis(*(each[rows] for each in f)) for f in self.factors], self.direction
+        )
 
     def splines(self, theta: FloatArray) -> FloatArray:
         """B-spline coefficients."""
@@ -164,7 +175,8 @@ class PenaltyBasis:
         return contract_each(theta.reshape(-1, *(each.shape[1] for each in vectors)), vectors)
 
     def _term(self, which: dict[int, int]) -> FloatArray:
-        return outer_each([f.terms[:, :, which.get(i, 0)] for i, f in enumerate(self.factors)])
+        one = 4 if self.direction in which else 0
+        return outer_each([f.terms[:, :, which.get(i, one)] for i, f in enumerate(self.factors)])
 
     @property
     def jacobian(self) -> FloatArray:
@@ -198,6 +210,9 @@ class PenaltyBasis:
         correlation = means.clip(-_TIGHTEST, _TIGHTEST)
         correlation *= 1 - _LOOSENING * (1 - correlation**2)
         np.einsum("nii->ni", correlation)[...] = 1
+        # Three correlations, each loosened by itself, need not fit together.
+        lacking = (1 - _TIGHTEST - np.linalg.eigvalsh(correlation)[:, :1, None]).clip(0)
+        correlation = (correlation + 2 * lacking * np.eye(count)) / (1 + 2 * lacking)
         return np.asarray(correlation)
 
     def gaussian(self, precision: FloatArray) -> FloatArray:
@@ -222,13 +237,14 @@ class PenaltyBases:
         self.axes = [AxisBases(c, s, pole is not None and i == pole[0]) for i, (c, s) in pairs]
         index = np.indices([spline.size for spline in splines]).reshape(len(cells), -1)
         ranks = np.array([axis.ranks[i] for axis, i in zip(self.axes, index, strict=True)])
-        is_marginal = (ranks > 0).sum(axis=0) <= 1
-        keys = (ranks**1.5).sum(axis=0) * np.where(is_marginal, _MARGINAL_HEAD_START, 1)
-        self.orders, self.sequence = np.minimum(ranks, FREE), np.argsort(keys, kind="stable")
+        is_kept, self.direction = np.ones(ranks.shape[1], bool), pole and pole[1]
         if pole is not None:
-            atom = splines[pole[0]].size - splines[pole[0]].atom_count
-            varies = (index[pole[0]] == atom) & (index[pole[1]] > 0)
-            self.sequence = self.sequence[~varies[self.sequence]]
+            radial, varies = index[pole[0]], index[pole[1]] > 0
+            ranks[pole[0], varies & (radial == splines[pole[0]].interval.stop - 1)] = 0
+            is_kept = ~varies | (radial > 0)
+        keys = (ranks**1.5).sum(axis=0) * np.take(_HEAD_STARTS, (ranks > 0).sum(axis=0))
+        order, self.orders = np.argsort(keys, kind="stable"), np.minimum(ranks, FREE)
+        self.sequence = order[is_kept[order]]
 
     def scattered(self, theta: FloatArray) -> FloatArray:
         """From coefficients of the first functions in the sequence to those of all products."""
@@ -251,5 +267,6 @@ class PenaltyBases:
     def make(self, marginals: Sequence[FloatArray], warps: Array) -> PenaltyBasis:
         """The basis of each sample, under a warp for each variable."""
         return PenaltyBasis(
-            [axis.make(marginals[i], warps[:, i]) for i, axis in enumerate(self.axes)]
+            [axis.make(marginals[i], warps[:, i]) for i, axis in enumerate(self.axes)],
+            self.direction,
         )

@@ -9,10 +9,10 @@ import numpy as np
 from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis
 from xbayes.core.likelihood.goodness_of_fit import find_misses
 from xbayes.core.likelihood.log_spline import Likelihood
-from xbayes.core.likelihood.penalty import Penalty, roughness_penalty
+from xbayes.core.likelihood.penalty import Penalty, penalty_groups, roughness_penalty
 from xbayes.core.likelihood.posterior import Resampling, SingleFits
 from xbayes.core.likelihood.samples import Levels, Samples
-from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
+from xbayes.core.likelihood.search import FIRST_SIZE, MOST_SIZE, Progress, Search, batches
 from xbayes.core.likelihood.tails import Tails
 from xbayes.core.typing import Array, FloatArray
 
@@ -60,7 +60,7 @@ class Problems:
         penalty = roughness_penalty(bases, basis, samples.totals)
         precision = CAUTION * np.linalg.inv(basis.correlation(samples.moments))
         theta = basis.gaussian(precision)[:, bases.sequence]
-        parameters = penalty.start(samples.totals, theta, group=count)
+        parameters = penalty.start(samples.totals, theta, _bilinear(count))
         start = Progress.start(
             theta, parameters, samples.totals, min(FIRST_SIZE, theta.shape[1]), [0] * count
         )
@@ -92,7 +92,7 @@ class Problems:
             return self.take(rows).splines(theta)
 
         groups = self.penalty.features[0, :, :-1].argmax(axis=1)
-        groups[groups == len(self.bases.axes)] = -1  # A correlation is left to the data.
+        groups[np.isin(groups, _bilinear(len(self.bases.axes)))] = -1  # These are left to the data.
         precision = self.penalty.relaxed(found.parameters, found.variance, groups)
         return SingleFits(self.samples, self._likelihood_of, to_splines, precision, found, tails)
 
@@ -100,12 +100,21 @@ class Problems:
     def search(self) -> Search:
         """The search for the fits."""
         return Search(
-            self.samples, self.likelihood, self.penalty, self.start, len(self.bases.sequence)
+            self.samples,
+            self.likelihood,
+            self.penalty,
+            self.start,
+            min(len(self.bases.sequence), MOST_SIZE),
         )
 
     def splines(self, theta: FloatArray) -> FloatArray:
         """The B-spline coefficients of log-densities."""
         return self.basis.splines(self.mean + self.bases.scattered(theta))
+
+
+def _bilinear(count: int) -> list[int]:
+    """The groups of the penalty that hold the correlations."""
+    return [i for i, (kind, _) in enumerate(penalty_groups(count)) if kind == "bilinear"]
 
 
 def estimate(

@@ -1,10 +1,11 @@
 """Whether a fit misses its own data by enough to matter, and by more than chance."""
 
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 
-from xbayes.core.arrays.tensor import contract_each, per_sample
+from xbayes.core.arrays.tensor import contract_each, margin, per_sample
 from xbayes.core.likelihood.samples import RowSums, Samples
 from xbayes.core.typing import Array, FloatArray
 
@@ -97,14 +98,17 @@ def _kurtosis(seen: Samples, i: int) -> FloatArray:
     return np.asarray(np.maximum(kurtosis, 3))
 
 
-def _correlation(samples: Samples) -> FloatArray:
+def _correlation(samples: Samples, pair: tuple[int, int]) -> FloatArray:
     """Pearson's, on the variables' scales. The moments hold it, since a parabola is a spline."""
-    nodes = [axis.unit_nodes for axis in samples.splines]
+    axes, shares = (
+        [samples.splines[i] for i in pair],
+        samples.moments / per_sample(samples.totals, samples.moments),
+    )
     factors = [
-        np.linalg.solve(axis.basis(at), np.vander(at - 0.5, 3, increasing=True)).T
-        for axis, at in zip(samples.splines, nodes, strict=True)
+        np.linalg.solve(a.basis(a.unit_nodes), np.vander(a.unit_nodes - 0.5, 3, increasing=True)).T
+        for a in axes
     ]
-    means = contract_each(samples.moments / per_sample(samples.totals, samples.moments), factors)
+    means = contract_each(margin(shares, *pair), factors)
     x, y = means[:, 1, 0], means[:, 0, 1]
     return np.asarray(
         (means[:, 1, 1] - x * y) / np.sqrt((means[:, 2, 0] - x**2) * (means[:, 0, 2] - y**2))
@@ -112,13 +116,12 @@ def _correlation(samples: Samples) -> FloatArray:
 
 
 def _correlations(seen: Samples, expected: Samples) -> Iterator[tuple[int, str]]:
-    if len(seen.cells) != 2 or any(axis.periodic for axis in seen.cells):
-        return
-    with np.errstate(divide="ignore", invalid="ignore"):
-        data, fit = _correlation(seen), _correlation(expected)
-        gap = np.abs(np.arctanh(data * (1 - 1e-6)) - np.arctanh(fit * (1 - 1e-6)))
-        kurtosis = np.maximum(_kurtosis(seen, 0), _kurtosis(seen, 1))
-        chance = _STANDARD_ERRORS * np.sqrt(kurtosis / 3 / (seen.totals - 3))
-    what = "the correlation of " + " and ".join(repr(axis.name) for axis in seen.cells)
-    for row in _rows(gap > _LOG_RATIO + chance):
-        yield (row, f"{what} is {data[row]:.4f} in the data, and {fit[row]:.4f} in the fit")
+    for pair in combinations([i for i, axis in enumerate(seen.cells) if not axis.periodic], 2):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            data, fit = _correlation(seen, pair), _correlation(expected, pair)
+            gap = np.abs(np.arctanh(data * (1 - 1e-6)) - np.arctanh(fit * (1 - 1e-6)))
+            kurtosis = np.maximum(*(_kurtosis(seen, i) for i in pair))
+            chance = _STANDARD_ERRORS * np.sqrt(kurtosis / 3 / (seen.totals - 3))
+        what = "the correlation of " + " and ".join(repr(seen.cells[i].name) for i in pair)
+        for row in _rows(gap > _LOG_RATIO + chance):
+            yield row, f"{what} is {data[row]:.4f} in the data, and {fit[row]:.4f} in the fit"

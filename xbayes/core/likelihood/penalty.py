@@ -1,8 +1,8 @@
 """A diagonal penalty whose weights maximize Laplace's approximation of the marginal likelihood.
 
 A coefficient's penalty is w · roughnessᵖ, so its logarithm is linear in a few parameters: the
-log w of each group of functions, and p. The groups are each marginal; xy; the other products of
-lines and parabolas; and the rest of the interaction.
+log w of each group of functions, and p. The groups are each marginal and, for each
+interaction: the product of lines; the other products of lines and parabolas; and the rest.
 """
 
 from dataclasses import dataclass, replace
@@ -12,9 +12,8 @@ import numpy as np
 
 from xbayes.core.arrays.tensor import outer_each
 from xbayes.core.likelihood.basis import FREE, PenaltyBases, PenaltyBasis
+from xbayes.core.space.geometry import subsets
 from xbayes.core.typing import Array, FloatArray
-
-INTERACTIONS = ("bilinear", "quadratic", "interaction")
 
 _GAUSSIAN_DEPTH, _OTHER_DEPTH = 1000.0, 300.0
 """A fixed ridge lets each term of a Gaussian, and each other term, have about this root mean square
@@ -104,16 +103,16 @@ class Penalty:
         }
         return replace(self, **own)
 
-    def start(self, totals: FloatArray, theta: FloatArray, group: int) -> FloatArray:
-        """Parameters to start from, with one group's weight where it suits these coefficients.
+    def start(self, totals: FloatArray, theta: FloatArray, groups: list[int]) -> FloatArray:
+        """Parameters to start from, with some groups' weights where they suit these coefficients.
 
-        From a stiffer start, other groups could take over its part, and keep it. A large sample
+        From a stiffer start, other groups could take over their part, and keep it. A large sample
         starts stiff, or its first steps would wander where only the prior decides.
         """
         start = np.tile(self.center, (len(totals), 1))
         start[:, :-1] += np.log(np.maximum(totals / _RIDGE_SIZE, 1))[:, None]
-        squares = (self.features[:, :, group] * theta**2).sum(axis=1)
-        start[:, group] = -np.log(squares + np.exp(-start[:, group]))
+        squares = (theta[:, None] ** 2 @ self.features[:, :, groups])[:, 0]
+        start[:, groups] = -np.log(squares + np.exp(-start[:, groups]))
         return start
 
     def weighted(self, parameters: FloatArray) -> FloatArray:
@@ -178,40 +177,56 @@ def _at_most(steps: FloatArray, size: float) -> FloatArray:
     return np.asarray(steps / np.maximum(1, np.abs(steps).max(axis=1, keepdims=True) / size))
 
 
+Group = tuple[str, tuple[int, ...]]
+"""The kind of some functions, and the variables that they vary along."""
+
+
+def penalty_groups(count: int) -> list[Group]:
+    """Those of so many variables. Three have no Gaussian term together."""
+    kinds = ["marginal"], ["bilinear", "quadratic", "interaction"], ["quadratic", "interaction"]
+    return [(kind, own) for own in subsets(count) for kind in kinds[len(own) - 1]]
+
+
+def _ties(groups: list[Group]) -> FloatArray:
+    """The combinations of the parameters that have a prior, in its standard deviations."""
+    *each, exponent = np.eye(len(groups) + 1)
+    unit, rows = dict(zip(groups, each, strict=True)), [exponent / _EXPONENT_SPREAD]
+    for kind, own in groups:
+        if kind != "quadratic":
+            rows.append(unit[kind, own] / _VAGUE)
+        if kind == "interaction":
+            marginals = np.mean([unit["marginal", (i,)] for i in own], axis=0)
+            rows.append((unit["quadratic", own] - unit[kind, own]) / _QUADRATIC_TIE)
+            rows.append((marginals - unit[kind, own]) / _MARGINAL_TIE)
+    return np.array(rows)
+
+
 def roughness_penalty(bases: PenaltyBases, basis: PenaltyBasis, totals: FloatArray) -> Penalty:
     """The penalty of single densities. Its parameters are the groups' log-weights, then p.
 
     The coefficients are in the order of `bases.sequence`.
     """
-    orders, count = bases.orders[:, bases.sequence], len(bases.axes)
+    orders, groups = bases.orders[:, bases.sequence], penalty_groups(len(bases.axes))
     marginal, low = (orders > 0).sum(axis=0) <= 1, (orders < FREE).all(axis=0)
     gaussian = orders.sum(axis=0) <= 2
-    group = np.select(
-        [marginal, gaussian, low], [orders.argmax(axis=0), count, count + 1], count + 2
+    kinds = np.select(
+        [marginal, gaussian, low], ["marginal", "bilinear", "quadratic"], "interaction"
     )
+    varies, size = 2 ** np.arange(len(orders)) @ (orders > 0), len(groups)
+    members = [(kinds == kind) & (varies.clip(1) == sum(2**i for i in own)) for kind, own in groups]
     pairs = zip(basis.factors, bases.axes, strict=True)
     roughness = outer_each(
         [f.roughness + _LOW_ORDERS[axis.ranks.clip(0, FREE)] for f, axis in pairs], np.add
     )
-    size = count + len(INTERACTIONS)
-    features = np.empty((len(totals), size + 1, len(group)))
-    features[:, :size] = np.eye(size)[:, group]
+    features = np.empty((len(totals), size + 1, len(kinds)))
+    features[:, :size] = members
     features[:, size] = np.log(np.where(gaussian, 1, roughness[:, bases.sequence]))
     penalized = ~(marginal & low)
     ridge = outer_each([factor.extent for factor in basis.factors])[:, bases.sequence]
     ridge = ridge / np.where(gaussian, _GAUSSIAN_DEPTH, _OTHER_DEPTH) ** 2
     ridge *= np.maximum(totals / _RIDGE_SIZE, 1)[:, None]
     ridge[:, 0] = 0
-    # Each row is a combination of the parameters, in standard deviations of their prior.
-    unit = np.eye(size + 1)
-    rows = np.array(
-        [
-            *unit[[*range(count + 1), count + 2]] / _VAGUE,
-            (unit[count + 1] - unit[count + 2]) / _QUADRATIC_TIE,
-            (unit[:count].mean(axis=0) - unit[count + 2]) / _MARGINAL_TIE,
-            unit[size] / _EXPONENT_SPREAD,
-        ]
-    )
+    rows = _ties(groups)
     return Penalty(
         features=features.swapaxes(1, 2),
         factor=np.broadcast_to(1.0 * penalized, ridge.shape),

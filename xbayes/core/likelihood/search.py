@@ -14,9 +14,9 @@ from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.samples import Levels, RowSums, Samples
 from xbayes.core.typing import Array, FloatArray
 
-FIRST_SIZE, _GROWTH = 36, 1.65
-"""The functions that a fit starts with, and the factor by which they grow. A round's time grows
-with the cube of their number."""
+FIRST_SIZE, _GROWTH, MOST_SIZE = 36, 1.65, 2500
+"""The functions that a fit starts with, the factor by which they grow, and their end. A round's
+time grows with the cube of their number."""
 
 _FULL, _CHEAP, _GAUSSIAN = 0.4, 190, 7.0
 """A fit grows while its functions have so many degrees of freedom each. Growing to fewer than so
@@ -42,8 +42,8 @@ _SHARE_OF_MISFIT = 0.003
 _ALIASED = 10.0
 """Counts need no check if half the points err by less than so many times what is allowed."""
 
-_MOST_POINTS = 2**17
-"""A quadrature with more points is not refined."""
+_MOST_POINTS = 2**17, 2**17, 2**21
+"""A quadrature of one, two and three variables is not refined if it has more points."""
 
 _BATCH_VALUES = 2**20
 """The points and matrix entries of a batch. Large batches make few calls of NumPy, and so leave
@@ -201,7 +201,9 @@ class Search:
         each = np.reshape(levels, (-1, len(self.samples.cells)))
         distinct, places = np.unique(each, axis=0, return_inverse=True)
         points = np.array([_point_count(self.samples, own) for own in distinct.tolist()])
-        can = (points <= _MOST_POINTS) & (distinct.max(axis=1) < self.samples.finest_level)
+        can = (points <= _MOST_POINTS[each.shape[1] - 1]) & (
+            distinct.max(axis=1) < self.samples.finest_level
+        )
         return np.asarray(can[places].reshape(*np.shape(levels)[:-1], 1))
 
     def _quadrature_errors(

@@ -120,11 +120,9 @@ class Heights:
 
     def at(self, sample: Array, units: Sequence[FloatArray]) -> FloatArray:
         """The heights at a row of unit points, each with the number of its sample."""
-        rest, own, stretch = self.densities, sample, np.zeros(len(sample))
-        for axis, unit, floors in zip(rest.axes, units, self.floors, strict=True):
-            rest, own = rest.sections(own, unit), np.arange(len(sample))
-            stretch += log_stretch(axis, unit, floors[sample])
-        return rest.logs + stretch
+        each = zip(self.densities.axes, units, self.floors, strict=True)
+        stretch = sum(log_stretch(axis, unit, floors[sample]) for axis, unit, floors in each)
+        return np.asarray(self.densities.at(sample, units).logs + stretch)
 
     def peaks(self) -> tuple[FloatArray, FloatArray]:
         """Each sample's largest height and its unit point, by branch and bound.

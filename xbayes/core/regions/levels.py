@@ -1,7 +1,7 @@
 """The smallest region that holds a probability: the density on its boundary, and the way back."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from xbayes.core.arrays.tensor import flat
 from xbayes.core.distribution.marginals import TAIL
 from xbayes.core.distribution.transforms import located
 from xbayes.core.integration.gauss_rules import group_maximum
-from xbayes.core.integration.level_sets import mass_below
+from xbayes.core.integration.level_sets import mass_below, masses_by_height
 from xbayes.core.integration.patches import Densities, for_valid_rows
 from xbayes.core.integration.roots import find_roots
 from xbayes.core.regions.heights import Heights, cell_heights
@@ -28,6 +28,9 @@ _APART, _HALVINGS = 64, 16
 _ERROR, _RELATIVE_ERROR, _NEGLIGIBLE = 5e-5, 1e-3, 1e-11
 """A step is halved once more if it misses its middle by so much, or by this share of the mass
 outside, unless that is negligible. What is left is about a tenth."""
+
+_TAIL_OF_THREE = 1e-6
+"""The mass outside down to which the coverage of three variables is accurate relative to that."""
 
 _POINTS = 2**13
 """Points at a time. More leave the cache."""
@@ -73,6 +76,9 @@ def grid_levels(grids: Densities, p: FloatArray) -> FloatArray:
 def spline_levels(heights: Heights, p: FloatArray) -> FloatArray:
     """By Newton's method on the log of the mass outside, which for a Gaussian is linear."""
     patches, outside = heights.patches, (1 - p).ravel()
+    if len(heights.densities.axes) > 2:
+        tables = zip(_tables(heights, tails_of(p)), 1 - p, strict=True)
+        return np.array([np.interp(own, below, at, right=np.nan) for (at, below), own in tables])
     low = -group_maximum(-patches.lowest[-1], patches.group, len(p)).repeat(p.shape[1])
     high = group_maximum(patches.highest[-1], patches.group, len(p)).repeat(p.shape[1])
 
@@ -86,6 +92,12 @@ def spline_levels(heights: Heights, p: FloatArray) -> FloatArray:
 
     start = _guesses(heights, 1 - p).ravel()
     return find_roots(excess, start, low, high, _LAST_STEP).reshape(p.shape)
+
+
+def _tables(heights: Heights, tails: FloatArray) -> Iterator[tuple[FloatArray, FloatArray]]:
+    """Each sample's masses below heights. Contours of three variables are not followed."""
+    for sample, tail in enumerate(tails):
+        yield masses_by_height(heights.patches.select(heights.patches.group == sample), tail)
 
 
 def _guesses(heights: Heights, outside: FloatArray) -> FloatArray:
@@ -148,19 +160,26 @@ def _spline_coverage(
 ) -> FloatArray:
     """From a table of the mass outside. Against the root of the depth below the peak, its logarithm
     is smooth but at other modes, saddles and the domain's edges."""
-    heights, keys = Heights.of(splines, TAIL), np.empty(len(sample))
-    peaks = heights.peaks()[0]
+    heights = Heights.of(splines, TAIL if len(splines.axes) < 3 else _TAIL_OF_THREE)
+    own = np.empty(len(sample))
     for start in range(0, len(sample), _POINTS):
         some = slice(start, start + _POINTS)
-        depth = peaks[sample[some]] - heights.at(sample[some], [unit[some] for unit in units])
-        radii = np.sqrt(depth.clip(0) * ~at_atom[some]).clip(1.01 * _RADII[0], 0.99 * _RADII[-1])
-        keys[some] = _APART * sample[some] + radii
-    table = _tabulate(heights, peaks, np.sort(keys))
-    first = table.keys.searchsorted(keys, "right") - 1
+        own[some] = heights.at(sample[some], [unit[some] for unit in units])
+    own[at_atom] = np.inf
+    if len(splines.axes) > 2:
+        for number, (at, below) in enumerate(
+            _tables(heights, np.full(len(splines), _TAIL_OF_THREE))
+        ):
+            own[sample == number] = np.interp(own[sample == number], at, below)
+        outside = own
+    else:
+        peaks = heights.peaks()[0]
+        radii = np.sqrt((peaks[sample] - own).clip(0)).clip(1.01 * _RADII[0], 0.99 * _RADII[-1])
+        table = _tabulate(heights, peaks, np.sort(keys := _APART * sample + radii))
+        first = table.keys.searchsorted(keys, "right") - 1
+        outside = table.outside(keys, first, first + 1)
     beside_atoms = np.bincount(heights.patches.group, heights.masses, len(splines))[sample]
-    return np.asarray(
-        1 - np.where(at_atom, beside_atoms, table.outside(keys, first, first + 1)).clip(0, 1)
-    )
+    return np.asarray(1 - np.where(at_atom, beside_atoms, outside).clip(0, 1))
 
 
 def _tabulate(heights: Heights, peaks: FloatArray, wanted: FloatArray) -> _Table:

@@ -8,7 +8,7 @@ import scipy
 
 from xbayes.core.arrays.tensor import outer_each
 from xbayes.core.likelihood.samples import RowSums, powers
-from xbayes.core.space.axis import Axes, Axis
+from xbayes.core.space.axis import Axes, Axis, pole_row
 from xbayes.core.space.binning import Block, Counter
 from xbayes.core.typing import Array, FloatArray
 
@@ -71,7 +71,8 @@ class RowSummer(Counter):
             view = RowSums(cells, self.splines, sums.reshape(-1, sums.shape[-1]))
             calm = view.marginals[radial][:, :1]
             circle, arcs = self.splines[angular], cells[angular].unit_widths
-            np.moveaxis(view.moments, radial + 1, 0)[0] = calm * circle.unit_widths
+            row = pole_row(view.moments, self.pole)
+            row[...] = row.sum(axis=-1, keepdims=True) * circle.unit_widths
             view.marginals[angular][...] += calm * (arcs - np.eye(1, len(arcs)))
             view.powers[:, angular, :1] -= calm
         return sums

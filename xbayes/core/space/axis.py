@@ -426,6 +426,13 @@ def find_pole(axes: Axes) -> tuple[int, int] | None:
     """
     radial = [i for i, axis in enumerate(axes) if axis.atoms[0] == 0]
     angular = [i for i, axis in enumerate(axes) if axis.periodic]
+    if len(radial) * len(angular) > 1:
+        names = ", ".join(repr(axes[i].name) for i in sorted(radial + angular))
+        raise ValueError(
+            "An atom at 0 beside a periodic variable is a pole, which has no direction, and it is "
+            f"not clear which two of {names} make one. Add 1 to a variable that is no radius, and "
+            "give it the atom 1; or leave one period out."
+        )
     return (radial[0], angular[0]) if radial and angular else None
 
 

@@ -11,13 +11,14 @@ from xbayes.core.space.axis import Axes, Axis, subdivide
 from xbayes.core.space.reference import carry_reference
 from xbayes.core.typing import FloatArray
 
-_GRID_CELLS = 100
-"""The least number of cells on which a spline is shown. More look smoother, and take memory."""
+_GRID_CELLS = 100, 100, 48
+"""The least number of cells on which a spline of one, two and three variables is shown. More look
+smoother, and take memory."""
 
 _CELLS_PER_KNOT = 4
 """What keeps that grid finer than a spline with many knots."""
 
-_COARSE_CELLS = 48
+_COARSE_CELLS = 48, 48, 24
 """The least number on which splines are compared. More resolve sharper peaks, and cost more."""
 
 
@@ -26,19 +27,26 @@ def log_density(clr: FloatArray, axes: Axes) -> FloatArray:
     return clr + outer_sum([axis.offset for axis in axes])
 
 
-def default_grid(spline: Axis) -> Axis:
+def default_grid(spline: Axis, variables: int = 1) -> Axis:
     """Cells on which to show a spline: equal on its scale if its knots are, else following them."""
-    count = max(_GRID_CELLS, _CELLS_PER_KNOT * len(spline.breaks))
+    count = max(_GRID_CELLS[variables - 1], _CELLS_PER_KNOT * len(spline.breaks))
     breaks = spline.equal_breaks(count + 1) if spline.is_even else _graded_breaks(spline, count)
     return carry_reference(spline, spline.with_breaks(breaks))
 
 
-def coarse_grid(axis: Axis) -> Axis:
+def coarse_grid(axes: Axes) -> Axes:
     """Cells for comparisons that need few digits: a grid's own, or equal parts of each span."""
-    if not axis.degree:
-        return axis
-    parts = max(2, math.ceil(_COARSE_CELLS / (len(axis.breaks) - 1)))
-    return axis.with_breaks(axis.from_unit(subdivide(axis.unit_breaks, parts)))
+    if not axes[0].degree:
+        return axes
+    cells = _COARSE_CELLS[len(axes) - 1]
+    return tuple(refined(a, max(2, math.ceil(cells / (len(a.breaks) - 1))), 0) for a in axes)
+
+
+def refined(axis: Axis, parts: int, degree: int) -> Axis:
+    """A basis with each span cut into equal parts."""
+    breaks = axis.from_unit(subdivide(axis.unit_breaks, parts))
+    breaks[::parts] = axis.breaks
+    return axis.with_breaks(breaks, degree)
 
 
 def _graded_breaks(spline: Axis, count: int) -> FloatArray:

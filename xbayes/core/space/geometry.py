@@ -1,7 +1,8 @@
 """The geometry of the Bayes space, on clr values of grids and splines alike."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Container, Iterable
+from itertools import combinations
 
 import numpy as np
 import scipy
@@ -14,40 +15,33 @@ _ROUNDING = 1e-12
 """A clr whose root mean square is smaller is the neutral element, up to rounding."""
 
 
-class Parts(NamedTuple):
-    """The orthogonal decomposition of a block of clr."""
-
-    marginals: list[FloatArray]
-    independent: FloatArray
-    interaction: FloatArray
-
-
 def center(logs: Array, axes: Axes) -> FloatArray:
     """Subtract each sample's mean under the reference."""
     mean = flat(logs) @ outer([axis.shares for axis in axes]).ravel()
     return np.asarray(logs - per_sample(mean, logs))
 
 
-def marginal(clr: FloatArray, axes: Axes, keep: int) -> FloatArray:
-    """Average a clr over every axis but one: the geometric marginal f_X.
-
-    The other axes stay, with length one.
-    """
-    means = [np.ones(1) if i == keep else axis.shares[None] for i, axis in enumerate(axes)]
+def marginal(clr: FloatArray, axes: Axes, keep: Container[int]) -> FloatArray:
+    """Average a clr over the other axes: the geometric marginal f_X. They stay, with length one."""
+    means = [np.ones(1) if i in keep else axis.shares[None] for i, axis in enumerate(axes)]
     return contract(clr, means)
 
 
-def split(clr: FloatArray, axes: Axes, integral: bool = False) -> Parts:
-    """The marginals, the independent part and the interaction.
+def subsets(count: int) -> list[tuple[int, ...]]:
+    """Those of so many variables: each one, each pair, and so on."""
+    return [each for size in range(count) for each in combinations(range(count), size + 1)]
 
-    With `integral` the marginals are integrals over the other axes, not means.
-    """
-    marginals = [marginal(clr, axes, keep) for keep in range(len(axes))]
-    if integral:
-        total = math.prod(axis.total for axis in axes)
-        marginals = [m * (total / axis.total) for m, axis in zip(marginals, axes, strict=True)]
-    independent = sum(marginals[1:], marginals[0])
-    return Parts([flat(m) for m in marginals], independent, clr - independent)
+
+def split(clr: FloatArray, axes: Axes, integral: bool = False) -> dict[tuple[int, ...], FloatArray]:
+    """The part of each of the `subsets`: its marginal, less the parts within it (Genest, Hron and
+    Nešlehová 2023). With `integral` the marginals are integrals over the other axes, not means."""
+    parts: dict[tuple[int, ...], FloatArray] = {}
+    for own in subsets(len(axes)):
+        total = math.prod(axis.total for i, axis in enumerate(axes) if integral and i not in own)
+        within = [part for other, part in parts.items() if set(other) < set(own)]
+        whole = clr if len(own) == len(axes) else marginal(clr, axes, own) * total
+        parts[own] = whole - sum(within[1:], within[0]) if within else whole
+    return parts
 
 
 def whiten(clr: FloatArray, axes: Axes) -> FloatArray:
@@ -78,13 +72,18 @@ def norm(clr: FloatArray, axes: Axes) -> FloatArray:
     return np.sqrt(inner(clr, clr, axes))
 
 
-def deviance(clr: FloatArray, parts: Parts, axes: Axes) -> dict[str, FloatArray]:
+def part_norms(parts: Iterable[FloatArray], axes: Axes) -> list[FloatArray]:
+    """Those of parts that are constant along some axes."""
+    return [norm(np.broadcast_to(each, (len(each), *shape_of(axes))), axes) for each in parts]
+
+
+def deviance(clr: FloatArray, independent: FloatArray, axes: Axes) -> dict[str, FloatArray]:
     """The norms of each density and of its two parts, and the paper's Δ² and R²."""
-    whole, joint = norm(clr, axes), norm(parts.interaction, axes)
+    whole, joint = norm(clr, axes), norm(clr - independent, axes)
     neutral = whole <= _ROUNDING * math.sqrt(math.prod(axis.total for axis in axes))
     return {
         "norm": whole,
-        "norm_independent": norm(parts.independent, axes),
+        "norm_independent": norm(independent, axes),
         "norm_interaction": joint,
         "deviance": joint**2,
         "relative_deviance": (joint / np.where(neutral, np.nan, whole)) ** 2,

@@ -1,15 +1,23 @@
-"""Measures of dependence between two variables."""
+"""Measures of dependence between two variables, and between each two of three."""
 
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import polynomial
 
 from xbayes.core.arrays.tensor import contract, flat, outer, per_sample
-from xbayes.core.distribution.marginals import to_integral
-from xbayes.core.integration.gauss_rules import resolve
+from xbayes.core.distribution.marginals import arithmetic_marginal, to_integral
+from xbayes.core.integration.gauss_rules import (
+    LEAST_LOG,
+    ORDER,
+    at_nodes,
+    node_weights,
+    normalized,
+    resolve,
+)
 from xbayes.core.integration.patches import (
     Densities,
     TooManyPatchesError,
@@ -88,9 +96,52 @@ def dependence(block: Array, reader: ValueReader) -> Measures:
     if axes[0].degree == 0:
         variables = [_Variable(axis, axis.unit_nodes, 1) for axis in axes]
         return _measures(reader.masses(block), _clr_or_nan(block, reader), *variables)
-    blocks, shape = Densities.read(reader, block).blocks(), (len(Measures._fields),)
-    found = [for_valid_rows(partial(_of_splines, each), shape, each) for each in blocks]
-    return Measures(*np.concatenate(found).T)
+    return Measures(*_of_all(Densities.read(reader, block)).T)
+
+
+def pairwise(block: Array, reader: ValueReader) -> list[FloatArray]:
+    """The measures of each pair of three variables, then its information given the third."""
+    whole, found = Densities.read(reader, block), []
+    pairs = {pair: arithmetic_marginal(whole, pair) for pair in combinations(range(3), 2)}
+    joint, of_pairs = _mean_logs(whole), {pair: _mean_logs(each) for pair, each in pairs.items()}
+    for pair, own in pairs.items():
+        (third,) = set(range(3)) - set(pair)
+        if own.is_spline:
+            measures = _of_all(own).T
+        else:
+            logs = np.where(np.isinf(own.logs), np.nan, own.logs)
+            measures = np.array(
+                _measures(own.masses, logs, *(_Variable(a, a.unit_nodes, 1) for a in own.axes))
+            )
+        others = sum(each for other, each in of_pairs.items() if other != pair)
+        given = joint + _mean_logs(arithmetic_marginal(whole, [third])) - others
+        found.append([*measures, np.maximum(given, 0)])
+    return list(np.transpose(found, (1, 2, 0)))
+
+
+def _mean_logs(densities: Densities) -> FloatArray:
+    """Minus each one's entropy, in the unit coordinates."""
+
+    def integrate(block: Densities, rows: Array) -> FloatArray:
+        patches = normalized(resolve(to_patches([block[rows]]), len(rows)), len(rows))[0]
+        orders, total = [ORDER if block.is_spline else 1] * len(block.axes), np.zeros(len(rows))
+        for some, (logs,) in at_nodes(patches, orders):
+            terms = logs * np.exp(np.maximum(logs + some.log_area, LEAST_LOG))
+            total += np.bincount(
+                some.group, np.tensordot(node_weights(orders), terms, len(orders)), len(rows)
+            )
+        return total
+
+    return np.concatenate(
+        [for_valid_rows(partial(integrate, each), (), each) for each in densities.blocks()]
+    )
+
+
+def _of_all(splines: Densities) -> FloatArray:
+    shape = (len(Measures._fields),)
+    return np.concatenate(
+        [for_valid_rows(partial(_of_splines, each), shape, each) for each in splines.blocks()]
+    )
 
 
 def _of_splines(splines: Densities, rows: Array) -> FloatArray:

@@ -31,7 +31,7 @@ def contradicts(
     if kept.sum() < 2:
         return False
     clr, fitted, weights = clr[kept], fitted[kept], weights[kept] / weights[kept].sum()
-    axes, cells = reader.axes, tuple(map(densities.coarse_grid, reader.axes))
+    axes, cells = reader.axes, densities.coarse_grid(reader.axes)
     own = densities.masses(clr, axes, cells) if axes[0].degree else reader.masses(values[kept])
     masses = flat(own)
     missed = np.abs(masses - flat(densities.masses(fitted, axes, cells))).sum(axis=1) / 2

@@ -59,8 +59,5 @@ class Principal:
 
 
 def part_squares(clr: FloatArray, axes: Axes) -> FloatArray:
-    """The squared norms of each marginal and of the interaction, along a last axis."""
-    marginals = [geometry.marginal(clr, axes, keep) for keep in range(len(axes))]
-    parts = [np.broadcast_to(each, clr.shape) for each in marginals]
-    parts += [clr - sum(parts)] * (len(axes) > 1)
-    return np.stack([geometry.inner(part, part, axes) for part in parts], axis=-1)
+    """The squared norms of the orthogonal parts, along a last axis."""
+    return np.stack(geometry.part_norms(geometry.split(clr, axes).values(), axes), axis=-1) ** 2

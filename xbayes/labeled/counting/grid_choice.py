@@ -34,9 +34,18 @@ class GridChoice:
 
     def __init__(self, data: Observations, adaptive: bool = False, rows: str | None = None) -> None:
         bins = data.request.bins
-        if len(data.names) == 2 and isinstance(bins, list | tuple) and len(bins) == 2:
+        if (
+            isinstance(bins, list | tuple)
+            and len(bins) == len(data.names) > 1
+            and (
+                len(bins) == 2
+                or np.ndim(bins[0])
+                or all(isinstance(n, int) and n > 1 for n in bins)
+            )
+        ):
             raise ValueError(
-                "bins has two entries, which could be two edges or one for each variable. Use a "
+                f"bins has {'two' if len(bins) == 2 else 'three'} entries, which could be edges "
+                "or one for each variable. Use a "
                 f"dict, as in bins={{{data.names[0]!r}: 10, {data.names[1]!r}: 20}}."
             )
         given = data.per_variable(bins, "bins", None if adaptive else DEFAULT_RULE)
@@ -119,6 +128,14 @@ class GridChoice:
         """The cells, with these numbers of them where they are equal."""
         pairs = zip(self.variables, shape, strict=True)
         return tuple(each.in_cells(self._edges(each, size)) for each, size in pairs)
+
+    def coarsened(self, bins: Sequence[Bins], most: int) -> tuple[Bins, ...]:
+        """The same with neighbors joined, to so many cells at most."""
+        edges = (each.axis.breaks for each in bins)
+        kept = (
+            e[np.unique(np.linspace(0, len(e) - 1, most + 1).round().astype(int))] for e in edges
+        )
+        return tuple(map(VariableCells.in_cells, self.variables, kept))
 
     def marginals(self, bins: Sequence[Bins]) -> tuple[float, list[FloatArray]]:
         """The size of a typical observation's sample, and the surveyed counts of each variable."""

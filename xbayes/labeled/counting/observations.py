@@ -72,9 +72,10 @@ class Observations:
 
     def __init__(self, data: Any, names: Sequence[Hashable], request: CountingRequest) -> None:
         check_choice(request.outside, get_args(Outside), "option for outside")
-        if not 1 <= len(names) <= 2 or not all(map(_is_name, names)):
+        if not 1 <= len(names) <= limits.VARIABLES or not all(map(_is_name, names)):
             raise ValueError(
-                "Name one or two variables, as in histogram(data, 'weight', 'height')."
+                "Name one or two variables, or three at most, as in histogram(data, 'weight', "
+                "'height'). A further one can be a covariate of regress_observations."
             )
         names, by = [plain_name(name) for name in names], read_by(request.by)
         dim, weights, self._cluster = request.dim, request.weights, read_cluster(request.cluster)
@@ -299,8 +300,9 @@ class Observations:
                 f"{twice[0]!r} would name two dims of the counts. Use it once: as a variable, in "
                 "by=, or as a dim that is kept."
             )
-        if self.names[0] in self.names[1:]:
-            raise ValueError(f"Both variables are {self.names[0]!r}. Name two different ones.")
+        if len(set(self.names)) < len(self.names):
+            name = max(self.names, key=self.names.count)
+            raise ValueError(f"Both variables are {name!r}. Name different ones.")
         kept = coords.to_dataset()
         kept = kept.drop_dims([dim for dim in kept.dims if dim not in self.kept]).drop_encoding()
         labels = {grouper.dim: grouper.labels for grouper in self.groupers}

@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from itertools import permutations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -125,9 +126,9 @@ class _Surveyor:
             np.any([at_atom(array, atom, noise) for atom in own.atoms], axis=0)
             for array, own, noise in zip(arrays, self.options, self.noise, strict=False)
         ]
-        for i, (own, other) in enumerate(zip(self.options, self.options[::-1], strict=True)):
-            if own.period is not None and 0 in other.atoms:
-                hidden[i] = at_atom(arrays[1 - i], 0, self.noise[1 - i])
+        for i, j in permutations(range(len(self.options)), 2):
+            if self.options[i].period is not None and 0 in self.options[j].atoms:
+                hidden[i] = at_atom(arrays[j], 0, self.noise[j])
                 present[i] |= hidden[i]
         complete = np.logical_and.reduce(present)
         if self.grouped:

@@ -57,7 +57,7 @@ class _Tally:
         for i, each in enumerate(self.counter.bins):
             warn_of_noise(each, columns[i])
             if each.axis.periodic:
-                is_calm = bool(self.counter.pole) and columns[1 - i] == 0
+                is_calm = columns[pole[0]] == 0 if (pole := self.counter.pole) else False
                 warn_of_codes(each.axis, np.where(is_calm, np.nan, columns[i]))
         if self.doubts_weights and weights is not None:
             warn_of_frequencies(weights)

@@ -13,7 +13,7 @@ from xbayes.aliases import AutoKnots, PerVariable, SampleSize
 from xbayes.core import limits
 from xbayes.core.arrays.tensor import flat, outer_sum
 from xbayes.core.errors import raise_for_sample, warn
-from xbayes.core.likelihood.auto_knots import auto_breaks, circle_spans
+from xbayes.core.likelihood.auto_knots import auto_breaks, circle_spans, spans_of_three
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.samples import CellCounts, Samples
 from xbayes.core.rows.clusters import Dependence
@@ -296,12 +296,14 @@ def choose_splines(
         if wrong := [chosen[name] for name in words if chosen[name] != "auto"]:
             raise ValueError(f"knots is {wrong[0]!r}. Give 'auto', a number, or breakpoints.")
         size, marginals = survey()
+        count = spans(size) if len(marginals) < 3 else spans_of_three(spans(size))
         for axis, marginal in zip(space.axes, marginals, strict=True):
             if axis.name in words:
-                chosen[axis.name] = auto_breaks(axis, marginal, spans(size), axis.name in counted)
+                chosen[axis.name] = auto_breaks(axis, marginal, count, axis.name in counted)
     splines = spline_axes(space, chosen, space.per_variable(degree, DEGREE), _default_knots)
     size, what = math.prod(shape_of(splines)), "coefficients in a likelihood fit"
-    limits.check_count(size, limits.DENSE_COEFFICIENTS, what, 32.0 * size**2, "Use fewer knots.")
+    most = limits.DENSE_COEFFICIENTS if len(splines) < 3 else limits.SPLINE_COEFFICIENTS
+    limits.check_count(size, most, what, 32.0 * size**2, "Use fewer knots.")
     return splines
 
 

@@ -16,7 +16,7 @@ from xbayes.core.joint.pooling import LEARNED_FROM, StackPrior
 from xbayes.core.likelihood import estimation
 from xbayes.core.likelihood.auto_knots import pooled_spans, span_count
 from xbayes.core.likelihood.basis import PenaltyBases
-from xbayes.core.likelihood.penalty import INTERACTIONS
+from xbayes.core.likelihood.penalty import penalty_groups
 from xbayes.core.likelihood.posterior import Resampling
 from xbayes.core.likelihood.samples import Samples
 from xbayes.core.rows.effective_size import ClusteredSample
@@ -146,7 +146,7 @@ class _Fits:
             own: dict[str, Any] = {
                 "coefficients": as_clr(found.splines, self.result),
                 "edf": found.edf,
-                "weights": found.weights[:, : results["weights"].shape[1]],
+                "weights": found.weights,
                 "log_likelihood": found.log_likelihood,
                 "converged": found.converged,
                 "sample_size": samples.totals,
@@ -247,7 +247,10 @@ def _fit(
     stack = stack.with_history("estimate", knots=options.knots, degree=options.degree, **given)
     limits.check_memory(8.0 * math.prod(space.out.shape) * draws, f"{draws:,} draws", "Use fewer.")
 
-    groups = [f"marginal_{name}" for name in space.names] + [*INTERACTIONS] * (len(space.parts) > 1)
+    groups = [
+        kind + (space.suffix(own) if own[1:] else f"_{space.names[own[0]]}")
+        for kind, own in penalty_groups(len(space.parts))
+    ]
     parts = xr.Variable("penalty", np.array(groups, object), {"long_name": "penalized part"})
     coords = {"penalty": parts} if options.full else {}
     if draws:

@@ -36,6 +36,9 @@ from xbayes.labeled.fitting.counts import (
 from xbayes.labeled.stack.coordinates import ROUNDING
 from xbayes.labeled.stack.stack import Stack
 
+_CELLS_OF_THREE = 40
+"""Those of a continuous variable, where three are counted in cells. More cost time."""
+
 
 @dataclass(frozen=True, eq=False)
 class FitRows:
@@ -64,6 +67,13 @@ class FitRows:
         data = Observations(table, variables, request)
         choice = GridChoice(data, adaptive=True, rows=word)
         bins = choice.for_all_groups()
+        if len(bins) > 2 and any(v.bins is not None or v.is_coarse for v in choice.variables):
+            pairs = zip(
+                choice.variables, bins, choice.coarsened(bins, _CELLS_OF_THREE), strict=True
+            )
+            bins = tuple(
+                few if v.bins is None and not v.is_coarse else all_ for v, all_, few in pairs
+            )
         check_cells(tuple(each.axis for each in bins))
         hints, data.doubts_weights = "", data.weighted and sample_size is None
         if data.is_surveyed:

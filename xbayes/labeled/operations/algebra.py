@@ -33,7 +33,7 @@ def _pairwise(
 ) -> tuple[Stack, xr.Variable]:
     """Call a function on blocks of two clr and their axes. Without `out` it gives a clr.
 
-    The stack describes the result. A density of one variable is constant along the other.
+    The stack describes the result. A density of one variable is constant along the others.
     """
     first, second = parse_pair(f, g, what := "The other density")
     space = _common(first.space, second.space)
@@ -68,14 +68,18 @@ def _common(f: Space, g: Space) -> Space:
         if part.dim in parts:
             _check_same(part, parts[part.dim])
     more = tuple(part for part in g.parts if part.dim not in f.dims)
-    if len(f.parts) + len(more) > 2:
+    # Three variables are those of one density, or else a pair and another.
+    is_joint = any(p.position == 2 for p in f.parts + more) or len(more) == len(g.parts)
+    if len(f.parts) + len(more) > 2 + is_joint:
         raise ValueError(
             f"The operands are densities of different variables: {listing(f.names)} and "
             f"{listing(g.names)}. Rename the dims of one."
         )
     if not more:
         return f
-    union = g.parts if len(g.parts) == 2 else sorted(f.parts + more, key=lambda p: p.position)
+    union = g.parts if len(g.parts) == len(f.parts + more) else f.parts + more
+    if len(union) == 2 or len({part.position for part in union}) == len(union):
+        union = tuple(sorted(union, key=lambda part: part.position))
     return Space(tuple(replace(part, position=i) for i, part in enumerate(union)))
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xbayes.aliases import Outside
 from xbayes.core.errors import check_choice, listing, warn
+from xbayes.core.limits import VARIABLES
 from xbayes.core.space.values import is_whole
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.observations import DEFAULT_OUTSIDE
@@ -46,7 +47,7 @@ def from_boost_histogram(
     histogram
         With a storage of counts or weights, not of means.
     *variables
-        The names of one or two axes. By default, those that are no categories. All others become
+        The names of up to three axes. By default, those that are no categories. All others become
         sample dims, labeled by their categories or by the start of each bin.
     outside : {"warn", "drop", "clip", "raise"}
         What becomes of the entries in flow bins. "clip" adds them to the variables' outer cells.
@@ -77,9 +78,10 @@ def from_boost_histogram(
         raise ValueError("Two axes of the histogram have the same name. Give each its own.")
     numeric = [name for name, axis in axes.items() if _edges(axis) is not None]
     names = [str(own_name(name, list(axes), "axis")) for name in variables] or numeric
-    if not 1 <= len(names) <= 2:
+    if not 1 <= len(names) <= VARIABLES:
         raise ValueError(
-            f"A density has one or two variables. Name them from {listing(axes)}, as in "
+            "A density has one or two variables, or three at most. Name them from "
+            f"{listing(axes)}, as in "
             f"from_boost_histogram(histogram, {listing(list(axes)[-2:])})."
         )
     values, variances = _inside(histogram, axes, names, outside), histogram.variances()

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xbayes.core.arrays.tensor import outer_sum, per_sample
 from xbayes.core.errors import check_choice, listing
+from xbayes.core.limits import VARIABLES
 from xbayes.core.space import reference as measures
 from xbayes.core.space.axis import Axis
 from xbayes.core.space.values import EMPTY_CELL
@@ -113,14 +114,18 @@ def _check_meaning(
 
 def _choose_dims(array: xr.DataArray, dims: Any, edges: Any) -> dict[Hashable, str | None]:
     marked = coordinates.marked(array)
-    if dims is None and not marked and isinstance(edges, Mapping) and len(edges) == 2:
+    if dims is None and not marked and isinstance(edges, Mapping) and 2 <= len(edges) <= VARIABLES:
         dims = list(edges)
     if dims is None:
         # Edges are the remedy for cells that have lost their supports.
-        return marked if edges is not None and 1 <= len(marked) <= 2 else density_dims(array)
+        return (
+            marked if edges is not None and 1 <= len(marked) <= VARIABLES else density_dims(array)
+        )
     names = [own_name(dim, array.dims, "dim") for dim in as_names(dims)]
-    if not 1 <= len(set(names)) == len(names) <= 2:
-        raise ValueError(f"dims are {listing(names)}. Name one or two different dims.")
+    if not 1 <= len(set(names)) == len(names) <= VARIABLES:
+        raise ValueError(
+            f"dims are {listing(names)}. Name one or two different dims, or three at most."
+        )
     for dim, stem in marked.items():
         if dim not in names and coordinates.is_basis(stem or dim):
             raise coordinates.broken(dim, "it cannot become a sample dim", stem)

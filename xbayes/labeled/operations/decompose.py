@@ -30,32 +30,48 @@ def norm_units(space: Space, power: int) -> str | None:
     return "1" if power == 0 or units == "1" else units if power == 2 else None
 
 
+def part_names(space: Space) -> list[str]:
+    """Those of the orthogonal parts, in the order of `geometry.split`."""
+    return [
+        f"interaction{space.suffix(own)}" if own[1:] else f"marginal_{space.names[own[0]]}"
+        for own in geometry.subsets(len(space.parts))
+    ]
+
+
 def decompose(array: xr.DataArray, marginals: str, surfaces: bool) -> xr.Dataset:
     """The norms of the parts of each density and, with `surfaces`, the parts themselves."""
     check_choice(marginals, ("mean", "integral"), "marginals")
     stack = parse_stack(array)
-    space, reader = stack.space, stack.reader
-    space.need_two("The decomposition")
-
-    def kernel(block: Array) -> list[FloatArray]:
-        clr = reader.clr(block)
-        parts = geometry.split(clr, reader.axes, integral=marginals == "integral")
-        norms = geometry.deviance(clr, parts, reader.axes)
-        pieces = [*parts.marginals, parts.independent, parts.interaction] if surfaces else []
-        return [norms[name] for name in _NUMBERS] + pieces
-
-    layout = {
-        f"marginal_{name}": (f"clr of the geometric marginal of {name}", space.select(i))
-        for i, name in enumerate(space.names)
-    }
+    space, reader, count = stack.space, stack.reader, len(stack.space.parts)
+    space.need_several("The decomposition")
+    if marginals == "integral":
+        space.need_at_most_two("marginals='integral'")
+    numbers, layout = dict(_NUMBERS), {}
+    for name, own in zip(part_names(space), geometry.subsets(count), strict=True):
+        what = "interaction" if own[1:] else "geometric marginal"
+        what += f" of {' and '.join(space.select(*own).names)}"
+        layout[name] = f"clr of the {what}", space.select(*own)
+        numbers |= {f"norm_{name}": (f"norm of the {what}", 1)} if count > 2 else {}
+    names = list(layout)
+    layout.pop("interaction", None)
     layout["independent"] = "clr of the independent part", space
     layout["interaction"] = "clr of the interaction", space
-    layout = layout if surfaces else {}
-    outputs = [NUMBER] * len(_NUMBERS) + [where.out for _, where in layout.values()]
-    results = iter(stack.apply(kernel, outputs))
+    outputs = {name: where.out for name, (_, where) in layout.items() if surfaces}
+
+    def kernel(block: Array) -> list[FloatArray]:
+        clr, axes = reader.clr(block), reader.axes
+        parts = list(geometry.split(clr, axes, integral=marginals == "integral").values())
+        independent = sum(parts[1:count], parts[0])
+        norms = [*geometry.deviance(clr, independent, axes).values()]
+        norms += geometry.part_norms(parts[: len(numbers) - len(norms)], axes)
+        found = {"interaction": clr - independent} if count > 2 else {}
+        found |= dict(zip(names, parts, strict=True), independent=independent)
+        return norms + [found[name].reshape(len(clr), *out.shape) for name, out in outputs.items()]
+
+    results = iter(stack.apply(kernel, [NUMBER] * len(numbers) + list(outputs.values())))
     variables: dict[Hashable, xr.Variable] = {}
-    for name, (long_name, power) in _NUMBERS.items():
+    for name, (long_name, power) in numbers.items():
         variables[name] = with_description(next(results), long_name, norm_units(space, power))
-    for name, (long_name, where) in layout.items():
-        variables[name] = stack.tag(next(results), "clr", long_name, where)
+    for name in outputs:
+        variables[name] = stack.tag(next(results), "clr", *layout[name])
     return stack.dataset(variables)

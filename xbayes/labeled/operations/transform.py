@@ -1,5 +1,6 @@
 """One density in, one density out: the clr, its inverse, zeros and marginals."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -7,11 +8,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbayes.core.arrays.tensor import flat, margin
-from xbayes.core.distribution.marginals import marginal_densities
+from xbayes.core.arrays.tensor import flat, outer, outer_sum
+from xbayes.core.distribution.marginals import (
+    arithmetic_marginal,
+    marginal_axes,
+    marginal_densities,
+)
 from xbayes.core.errors import check_choice
 from xbayes.core.integration.patches import Densities
 from xbayes.core.space import densities, geometry, zeros
+from xbayes.core.space.axis import shape_of
+from xbayes.core.space.reference import carry_reference
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.stack import coordinates
@@ -50,7 +57,7 @@ def grid_of(space: Space) -> Space:
     """A grid's own cells, or the default grid of a spline."""
     if not space.is_spline:
         return space
-    return space.with_basis([densities.default_grid(axis) for axis in space.axes])
+    return space.with_basis([densities.default_grid(axis, len(space.parts)) for axis in space.axes])
 
 
 def density(array: xr.DataArray) -> xr.DataArray:
@@ -68,24 +75,60 @@ def density(array: xr.DataArray) -> xr.DataArray:
     return stack.densities(stack.apply(kernel, outputs)[0], "density", grid)
 
 
-def marginal(array: xr.DataArray, name: Any, mean: str) -> xr.DataArray:
-    """The geometric or arithmetic marginal density of one variable."""
+def marginal(array: xr.DataArray, names: Any, mean: str) -> xr.DataArray:
+    """The geometric or arithmetic marginal of some variables. That of one lies on a grid."""
     check_choice(mean, ("geometric", "arithmetic"), "mean")
     stack = parse_stack(array)
-    reader, axes, keep = stack.reader, stack.space.axes, stack.space.find(name)
-    grid = grid_of(stack.space.select(keep))
-    cells = grid.axes[0]
+    reader, axes = stack.reader, stack.space.axes
+    keep = [
+        stack.space.find(name) for name in (names if isinstance(names, list | tuple) else [names])
+    ]
+    if not 0 < len(keep) == len(set(keep)):
+        raise ValueError(f"The marginal is of {names!r}. Name one variable, or different ones.")
+    if len(keep) > 1 or not stack.space.is_spline:
+        result = in_own_form(stack, keep, mean)
+    else:
+        grid = grid_of(stack.space.select(*keep))
+
+        def kernel(block: Array) -> list[FloatArray]:
+            if mean == "geometric":
+                logs = flat(geometry.marginal(reader.clr(block), axes, keep))
+                return [densities.density(logs, (axes[keep[0]],), grid.axes)]
+            return [marginal_densities(Densities.read(reader, block), keep[0], *grid.axes)]
+
+        result = stack.densities(stack.apply(kernel, [grid.out])[0], "density", grid)
+    what = "clr of the " * (len(keep) > 1 and stack.space.is_spline)
+    of = " and ".join(stack.space.names[i] for i in keep)
+    return result.assign_attrs(long_name=f"{what}{mean} marginal density of {of}")
+
+
+def in_own_form(stack: Stack, keep: Sequence[int], mean: str) -> xr.DataArray:
+    """A spline's marginal as a spline, and a grid's as a density on its cells."""
+    reader, axes, space = stack.reader, stack.space.axes, stack.space.select(*keep)
+    positions = sorted(part.position for part in space.parts)
+    space = Space(
+        tuple(replace(p, position=i) for p, i in zip(space.parts, positions, strict=True))
+    )
+    if space.is_spline and mean == "arithmetic":
+        space = space.with_basis(list(map(carry_reference, space.axes, marginal_axes(axes, keep))))
+    own = space.axes
 
     def kernel(block: Array) -> list[FloatArray]:
         if mean == "geometric":
-            logs = flat(geometry.marginal(reader.clr(block), axes, keep))
-            return [densities.density(logs, (axes[keep],), (cells,))]
-        if axes[0].degree:
-            return [marginal_densities(Densities.read(reader, block), keep, cells)]
-        return [margin(reader.masses(block), keep) / cells.widths]
+            clr = np.moveaxis(
+                geometry.marginal(reader.clr(block), axes, keep),
+                np.add(keep, 1),
+                range(1, len(keep) + 1),
+            )
+            clr = clr.reshape(len(block), *shape_of(own))
+            return [clr if own[0].degree else densities.density(clr, own, own)]
+        found = arithmetic_marginal(Densities.read(reader, block), keep)
+        if found.is_spline:
+            return [geometry.center(found.logs - outer_sum([axis.offset for axis in own]), own)]
+        return [found.masses / outer([axis.widths for axis in own])]
 
-    result = stack.densities(stack.apply(kernel, [grid.out])[0], "density", grid)
-    return result.assign_attrs(long_name=f"{mean} marginal density of {cells.name}")
+    values = stack.apply(kernel, [space.out])[0]
+    return stack.densities(values, "clr" if space.is_spline else "density", space)
 
 
 def replace_zeros(

@@ -29,8 +29,8 @@ from xbayes.labeled.stack.stack import Stack, with_description
 
 Geometry = Literal["bayes", "hellinger"]
 
-_FEATURE_POINTS = {1: 1000, 2: 100}
-"""Points along each of one or two variables. More resolve narrower peaks, in more features."""
+_FEATURE_POINTS = {1: 1000, 2: 100, 3: 50}
+"""Points along each variable, by their number. More resolve narrower peaks, in more features."""
 
 _DIVERGENCE_NAMES = {
     "hellinger": "Hellinger distance",

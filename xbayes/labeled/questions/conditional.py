@@ -1,7 +1,8 @@
-"""The density of one variable given the other, and of both given a box."""
+"""The density of some variables given the others, and of all given a box."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,10 +10,12 @@ import xarray as xr
 from xbayes.core.arrays.tensor import contract, outer, outer_sum, sum_to_one
 from xbayes.core.errors import listing
 from xbayes.core.integration.patches import Densities, block_size
+from xbayes.core.space.axis import Axis, shape_of
 from xbayes.core.space.binning import Bins
 from xbayes.core.space.geometry import center
 from xbayes.core.space.truncation import restriction, truncated
 from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.operations.transform import in_own_form
 from xbayes.labeled.questions.points import Points, by_position, read_points
 from xbayes.labeled.questions.probabilities import read_pair
 from xbayes.labeled.stack.coordinates import SECTOR
@@ -21,43 +24,75 @@ from xbayes.labeled.stack.space import Dimension, Space
 
 
 def conditional(array: xr.DataArray, coords: Mapping[Hashable, object]) -> xr.DataArray:
-    """A spline's section at each value, or a grid's row of cells that holds it."""
+    """A spline's section at each value, or a grid's cells that hold it."""
     stack = parse_stack(array)
     reader, space = stack.reader, stack.space
-    space.need_two("conditional")
-    if len(coords) != 1:
+    space.need_several("conditional")
+    given = by_position(space, coords, "conditional")
+    if not (given and (left := [i for i in range(len(space.parts)) if i not in given])):
         raise ValueError(
-            f"conditional needs values of one of {listing(space.names)}, as in "
-            f".bayes.conditional({space.names[1]}=[...]). It gives the density of the other."
+            "conditional needs values of one of "
+            f"{listing(space.names)}{' or of two' * (len(space.parts) > 2)}, as in "
+            f".bayes.conditional({space.names[1]}=[...]). It gives the density of the rest."
         )
-    ((given, values),) = by_position(space, coords, "conditional").items()
-    part, rest = space.parts[given], space.select(1 - given)
-    axis, other = part.axis, rest.axes[0]
-    if isinstance(values, slice) or (
-        isinstance(values, tuple | list) and any(v is None for v in values)
-    ):
-        raise ValueError(
-            f"conditional takes values of {axis.name!r}, but {values!r} is a range. For the "
-            f"density within it, use .bayes.truncate({axis.name}=...)."
+    if ranges := {space.names[i]: each for i, each in given.items() if _is_range(each)}:
+        return _within(
+            array, space, ranges, {space.names[i]: v for i, v in given.items() if not _is_range(v)}
         )
-    points = Points.of(stack, [(part, read_points(part, values))])
+    parts, rest = space.select(*given).parts, space.select(*left)
+    points = Points.of(
+        stack, list(zip(parts, map(read_points, parts, given.values()), strict=True))
+    )
     points.joined.samples.reserve(*rest.dims)
+    axes, others, order = [part.axis for part in parts], rest.axes, np.add([-1, *given, *left], 1)
 
     def kernel(block: Array, places: list[FloatArray]) -> FloatArray:
-        if axis.degree:
-            # The given variable's reference is a constant factor in each section.
-            sections = axis.design_matrix(places[0]) @ np.moveaxis(reader.clr(block), given + 1, 1)
-            return center(sections.reshape(-1, other.size), (other,))
-        masses = np.moveaxis(reader.masses(block), given + 1, 1)
-        cells = Bins(axis).locate(places[0]).clip(0, axis.size - 1)
-        rows = np.take_along_axis(masses, cells[..., None], axis=1)
-        totals = rows.sum(axis=2, keepdims=True)
-        known = (totals > 0) & axis.holds(places[0])[..., None]
-        return np.asarray(rows / np.where(known, totals, np.nan) / other.widths)
+        # The reference of a given variable is a constant factor in each section.
+        values = (reader.clr(block) if others[0].degree else reader.masses(block)).transpose(order)
+        values = values.reshape(len(block), 1, -1)
+        for axis, at in zip(axes, places, strict=True):
+            values = values.reshape(*values.shape[:2], axis.size, -1)
+            values = (_picking(axis, at)[:, :, None] @ values)[:, :, 0]
+        values = values.reshape(-1, *shape_of(others))
+        return (
+            center(values, others)
+            if others[0].degree
+            else sum_to_one(values) / outer([a.widths for a in others])
+        )
 
     sections = points.apply(kernel, rest.out, block_size(space.axes))
-    result = points.joined.densities(sections, "clr" if axis.degree else "density", rest)
-    return points.label(result, part, 0)
+    result = points.joined.densities(sections, "clr" if space.is_spline else "density", rest)
+    for position, part in enumerate(parts):
+        result = points.label(result, part, position)
+    return result
+
+
+def _picking(axis: Axis, values: FloatArray) -> FloatArray:
+    """The basis functions at some values, or one for the cell of each. NaN outside the domain."""
+    if axis.degree:
+        return axis.design_matrix(values)
+    is_own = Bins(axis).locate(values).clip(0, axis.size - 1)[..., None] == np.arange(axis.size)
+    return np.where(axis.holds(values)[..., None], is_own, np.nan)
+
+
+def _is_range(values: object) -> bool:
+    is_open = isinstance(values, tuple | list) and any(each is None for each in values)
+    return is_open or isinstance(values, slice)
+
+
+def _within(
+    array: xr.DataArray, space: Space, ranges: dict[Any, Any], points: dict[Any, Any]
+) -> xr.DataArray:
+    """Given that some variables lie in ranges."""
+    if len(space.parts) == 2:
+        ((name, values),) = ranges.items()
+        raise ValueError(
+            f"conditional takes values of {name!r}, but {values!r} is a range. For the "
+            f"density within it, use .bayes.truncate({name}=...)."
+        )
+    keep = [i for i, name in enumerate(space.names) if name not in ranges]
+    rest = in_own_form(parse_stack(truncate(array, ranges)), keep, "arithmetic")
+    return conditional(rest, points) if points else rest
 
 
 def truncate(array: xr.DataArray, bounds: Mapping[Hashable, object]) -> xr.DataArray:

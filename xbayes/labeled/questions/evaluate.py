@@ -44,7 +44,9 @@ def evaluate(
     if any(orders) and kind != "clr":
         raise ValueError("Derivatives are those of the clr. Use kind='clr', or no derivative.")
     pairs = zip(space.parts, space.per_variable(coords), strict=True)
-    given = [_default_points(part) if each is None else each for part, each in pairs]
+    given = [
+        _default_points(part, len(space.parts)) if each is None else each for part, each in pairs
+    ]
     points = list(map(read_points, space.parts, given))
     on_grid = all(p.dims in ((), (name,)) for p, name in zip(points, space.names, strict=True))
     if on_grid and not set(space.names) & set(stack.samples.dims):
@@ -59,8 +61,8 @@ def evaluate(
     return result
 
 
-def _default_points(part: Dimension) -> xr.DataArray:
-    grid = Space((part.with_basis(default_grid(part.axis).with_reference("uniform")),))
+def _default_points(part: Dimension, variables: int) -> xr.DataArray:
+    grid = Space((part.with_basis(default_grid(part.axis, variables).with_reference("uniform")),))
     return xr.Dataset(coords=grid.coords)[part.axis.name]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,7 @@ def contour(array: xr.DataArray, p: object, vertices: int | None) -> xr.Dataset:
     stack = parse_stack(array)
     space = stack.space
     space.need_numbers("contour")
+    space.need_at_most_two("contour")
     stack.samples.reserve("vertex")
     default = _VERTICES if len(space.parts) > 1 else 3 * (space.axes[0].size // 2 + 1)
     size = whole_number(default if vertices is None else vertices, "vertices", 2)
@@ -163,7 +165,7 @@ def moments(array: xr.DataArray) -> xr.Dataset:
 
     def kernel(densities: Densities) -> list[FloatArray]:
         found = moment_kernel.moments(densities)
-        return [*found.mean, *found.std, found.covariance][: len(described)]
+        return [*found.mean, *found.std, *found.covariance]
 
     pairs = zip(described.items(), stack.ask(kernel, [NUMBER] * len(described)), strict=True)
     return stack.dataset({name: xr.Variable(v.dims, v.data, about) for (name, about), v in pairs})
@@ -177,7 +179,11 @@ def _describe_moments(space: Space) -> dict[str, dict[str, Any]]:
             text = f"{'circular ' * part.axis.periodic}{long} of {part.axis.name}"
             units = part.units if short == "mean" else coordinates.of_difference(part.units)
             described[f"{short}_{part.axis.name}"] = {"long_name": text, **units}
-    if len(space.parts) == 2:
-        text = f"covariance of {' and '.join(space.names)}"
-        described["covariance"] = {"long_name": text, "units": space.units([1, 1])}
+    for pair in combinations(range(len(space.parts)), 2):
+        own = space.select(*pair)
+        text = f"covariance of {' and '.join(own.names)}"
+        described[f"covariance{space.suffix(pair)}"] = {
+            "long_name": text,
+            "units": own.units([1, 1]),
+        }
     return described

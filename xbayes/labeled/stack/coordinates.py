@@ -19,8 +19,8 @@ from xbayes.core.space.axis import Axis
 from xbayes.core.space.options import AxisOptions, read_options
 from xbayes.core.typing import Array, FloatArray
 
-FORMAT, NEWEST_FORMAT = 1, 2
-"""The format of results with ordinary axes, and of those with a scale, a period or atoms."""
+FORMAT, OPTIONS_FORMAT, NEWEST_FORMAT = 1, 2, 3
+"""The format of results with ordinary axes; with a scale, a period or atoms; of three variables."""
 
 BASIS = "_basis"
 
@@ -107,13 +107,21 @@ def marks_on(obj: Labeled, stem: str | None) -> list[str]:
 def format_of(obj: Labeled) -> int:
     """The format that an array or a Dataset needs."""
     marks = (obj.coords.variables[f"{s}_axis_{m}"] for s in stems(obj) for m in marks_on(obj, s))
-    return NEWEST_FORMAT if any(mark.ndim for mark in marks) else FORMAT
+    if len(stems(obj)) > 2:
+        dims, arrays = (
+            set(marked(obj)),
+            obj.variables.values() if isinstance(obj, xr.Dataset) else [obj.variable],
+        )
+        if any(len(dims.intersection(each.dims)) > 2 for each in arrays):
+            return NEWEST_FORMAT
+    return OPTIONS_FORMAT if any(mark.ndim for mark in marks) else FORMAT
 
 
 def format_attrs(axes: Sequence[Axis]) -> dict[str, int | str]:
     """The format of some axes and, to check their coordinates against, the marks they have."""
     marks = " ".join(sorted(mark for axis in axes for mark in option_marks(axis)))
-    return {VERSION: NEWEST_FORMAT, OPTIONS: marks} if marks else {VERSION: FORMAT}
+    version = NEWEST_FORMAT if len(axes) > 2 else OPTIONS_FORMAT if marks else FORMAT
+    return {VERSION: version, OPTIONS: marks} if marks else {VERSION: version}
 
 
 def index_of(axis: Axis) -> FloatArray:

@@ -91,10 +91,10 @@ def density_dims(array: xr.DataArray) -> dict[Hashable, str | None]:
         return dict.fromkeys("xy")
     if not found and array.ndim <= 2:
         found = dict.fromkeys(array.dims)
-    if not 1 <= len(found) <= 2:
+    if not 1 <= len(found) <= limits.VARIABLES:
         raise ValueError(
             f"It is not clear which dims of {title(array)} ({listing(array.dims)}) are the "
-            "variables of the density. Name one or two, as in "
+            "variables of the density. Name one or two, or three at most, as in "
             f".bayes.declare(dims={_likely_dims(array)})."
         )
     return found
@@ -122,6 +122,12 @@ def read_space(
     count = math.prod(array.sizes[dim] for dim in found)
     remedy = "Check which dims are the variables, or use fewer cells."
     limits.check_cells(count, "values in one density", remedy)
+    positions = [
+        attrs_of(array, f"{s}_lower").get(coordinates.POSITION, i)
+        for i, s in enumerate(found.values())
+    ]
+    # Some of a density's variables keep their places in it.
+    positions = positions if (np.diff(positions) > 0).all() else list(range(len(found)))
     for i, (dim, stem) in enumerate(found.items()):
         if array.sizes[dim] == 0:
             raise broken(dim, "nothing is left, as when different axes are combined", stem)
@@ -139,8 +145,7 @@ def read_space(
         about |= {"units": cells.units} if cells.units else {}
         if stem and about.get("long_name") == stem.removesuffix(coordinates.BASIS):
             del about["long_name"]  # It was only the dim's name, which may have changed.
-        stored = attrs_of(array, f"{stem}_lower").get(coordinates.POSITION, i)
-        parts.append(Dimension(dim, axis, about, stored if len(found) == 1 else i, cells.labels))
+        parts.append(Dimension(dim, axis, about, positions[i], cells.labels))
         if (np.diff(order) < 0).any():
             orders[dim] = order
     space = Space(tuple(parts))

@@ -123,9 +123,13 @@ class Space:
             each.attrs.pop(coordinates.ROUNDING, None)
         return variables
 
-    def select(self, i: int) -> "Space":
-        """The space of one variable."""
-        return Space((self.parts[i],))
+    def select(self, *positions: int) -> "Space":
+        """The space of some variables."""
+        return Space(tuple(self.parts[i] for i in positions))
+
+    def suffix(self, positions: Sequence[int]) -> str:
+        """The end of a name that is about some of three variables, as in "covariance_x_z"."""
+        return "".join(f"_{self.names[i]}" for i in positions) * (len(self.parts) > 2)
 
     def with_basis(self, axes: Sequence[Axis]) -> "Space":
         """The same variables on other grids or bases."""
@@ -157,13 +161,28 @@ class Space:
             for part, each in zip(self.parts, self.per_variable(value), strict=True)
         ]
 
-    def need_two(self, operation: str) -> None:
-        """Insist on a bivariate density."""
-        if len(self.parts) != 2:
+    def need_several(self, operation: str) -> None:
+        """Insist on a joint density."""
+        if len(self.parts) == 1:
             raise ValueError(
                 f"{operation} needs a density of two variables, but this has only "
                 f"{listing(self.names)}. Use it on the joint density."
             )
+
+    def need_at_most_two(self, operation: str) -> None:
+        """Insist on what can lie in a plane."""
+        if len(self.parts) > 2:
+            *pair, third = self.names
+            raise ValueError(
+                f"{operation} is for two variables, but this density has {listing(self.names)}. "
+                f"Take .bayes.conditional({third}=...) or .bayes.marginal({pair}, 'arithmetic') "
+                "first, or count two of them."
+            )
+
+    def need_two(self, operation: str) -> None:
+        """Insist on a bivariate density."""
+        self.need_several(operation)
+        self.need_at_most_two(operation)
 
     def need_grid(self, operation: str) -> None:
         """Insist on values in cells."""

@@ -1,6 +1,8 @@
 """Measures and a test of the dependence between two variables."""
 
+from dataclasses import replace
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 import xarray as xr
@@ -12,7 +14,7 @@ from xbayes.core.space.values import is_whole
 from xbayes.core.statistics import dependence as measures
 from xbayes.core.statistics import independence
 from xbayes.core.typing import Array, FloatArray
-from xbayes.labeled.engine.apply import NUMBER
+from xbayes.labeled.engine.apply import NUMBER, Output
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.stack import with_description
 
@@ -22,17 +24,31 @@ _MEASURES = {
     "kendall": "Kendall's rank correlation",
     "mutual_information": "mutual information in nats",
     "copula_deviance": "Δ² under the sample's own marginals",
+    "conditional_information": "mutual information given the third variable, in nats",
 }
 
 
 def dependence(array: xr.DataArray) -> xr.Dataset:
-    """Five measures of dependence."""
+    """Five measures of dependence, and for three variables a sixth."""
     stack = parse_stack(array)
-    stack.space.need_two("dependence")
-    kernel = partial(measures.dependence, reader=stack.reader)
-    results = stack.apply(kernel, [NUMBER] * len(_MEASURES))
-    pairs = zip(measures.Measures._fields, results, strict=True)
-    return stack.dataset({name: with_description(each, _MEASURES[name]) for name, each in pairs})
+    space, names = stack.space, list(measures.Measures._fields)
+    space.need_several("dependence")
+    if len(space.parts) == 2:
+        results = stack.apply(
+            partial(measures.dependence, reader=stack.reader), [NUMBER] * len(names)
+        )
+    else:
+        pairs = np.array(list(map("_".join, combinations(space.names, 2))), object)
+        samples = stack.samples.assign(
+            {"pair": ("pair", pairs, {"long_name": "pair of variables"})}
+        )
+        stack, names = replace(stack, samples=samples), [*names, "conditional_information"]
+        results = stack.apply(
+            partial(measures.pairwise, reader=stack.reader), [Output({"pair": 3})] * len(names)
+        )
+    return stack.dataset(
+        {n: with_description(each, _MEASURES[n]) for n, each in zip(names, results, strict=True)}
+    )
 
 
 def test_independence(array: xr.DataArray, permutations: int, seed: Seed) -> xr.Dataset:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import xarray as xr
 
 from xbayes.core import limits
 from xbayes.core.arrays.blocks import BLOCK
-from xbayes.core.arrays.tensor import flat
+from xbayes.core.arrays.tensor import flat, margin
 from xbayes.core.errors import warn
 from xbayes.core.joint.covariate_tests import effect_test
 from xbayes.core.space import densities, geometry
@@ -69,40 +70,48 @@ def interaction_p_value(stack: Stack, over: Dims, test: EffectTest) -> xr.Variab
     reader, axes = stack.reader, stack.space.axes
     if not test.flips or len(axes) == 1:
         return _untested(stack, over, test)
-    cells, is_spline = tuple(map(densities.coarse_grid, axes)), stack.space.is_spline
-    _check_size(test, 2 * copula.MOMENTS)
-    points = [axis.unit_nodes for axis in cells]
-    table = Output(dict(zip(("xbayes x", "xbayes y"), shape_of(cells), strict=True)))
-    step = max(1, 8 * BLOCK // math.prod(table.shape))
+    cells, is_spline = densities.coarse_grid(axes), stack.space.is_spline
+    pairs, points = list(combinations(range(len(axes)), 2)), [axis.unit_nodes for axis in cells]
+    planes, size = [(cells[i], cells[j]) for i, j in pairs], len(pairs) * copula.MOMENTS
+    _check_size(test, 2 * size)
+    tables = [Output({f"xbayes cell {i}": cells[i].size for i in pair}) for pair in pairs]
+    step = max(1, 8 * BLOCK // math.prod(shape_of(cells)))
 
-    def masses_of(block: FloatArray) -> FloatArray:
+    def masses_of(block: FloatArray) -> list[FloatArray]:
+        """Those of each pair."""
         masses = densities.masses(block, axes, cells) if is_spline else block
-        return copula.without_pole(masses, cells, points)
+        masses = copula.without_pole(masses, cells, points)
+        return [margin(masses, *pair) for pair in pairs]
 
     def pool(some: FloatArray, rows: Array) -> list[Any]:
-        masses, weights = masses_of(some.reshape(-1, *shape_of(axes))), test.weights[rows.ravel()]
-        kept = ~np.isnan(flat(masses)[:, 0]) & (weights > 0)
+        each, weights = masses_of(some.reshape(-1, *shape_of(axes))), test.weights[rows.ravel()]
+        kept = ~np.isnan(flat(each[0])[:, 0]) & (weights > 0)
         if not kept.any():
-            return [np.nan, np.nan]
-        masses, weights = masses[kept], weights[kept] / weights[kept].sum()
-        mean = weights @ copula.copula_moments(masses, cells)
-        return [common_interaction.fit_interaction(masses, weights), mean]
+            return [np.nan] * (1 + len(pairs))
+        each, weights = [masses[kept] for masses in each], weights[kept] / weights[kept].sum()
+        mean = weights @ np.hstack(list(map(copula.copula_moments, each, planes)))
+        return [mean, *(common_interaction.fit_interaction(masses, weights) for masses in each)]
 
-    def features(block: FloatArray, interaction: FloatArray, mean: FloatArray) -> FloatArray:
+    def features(block: FloatArray, mean: FloatArray, *interactions: FloatArray) -> FloatArray:
         rows = []
         for start in range(0, len(block), step):
-            masses = masses_of(block[start : start + step])
-            common = common_interaction.with_own_marginals(interaction[0], masses)
-            own, expected = copula.copula_moments(masses, cells, np.stack([masses, common]))
+            found = []
+            for masses, plane, interaction in zip(
+                masses_of(block[start : start + step]), planes, interactions, strict=True
+            ):
+                common = common_interaction.with_own_marginals(interaction[0], masses)
+                found.append(copula.copula_moments(masses, plane, np.stack([masses, common])))
+            own, expected = np.concatenate(found, axis=2)
             # With the mean, an intercept is tested against independence.
             rows.append(np.hstack([own, own - expected + mean[0]]))
         return np.vstack(rows)
 
     def analysis(passes: Passes, values: xr.Variable, *some: xr.Variable) -> list[xr.Variable]:
-        pooled = passes.once(pool, some, [table, Output({"xbayes moment": copula.MOMENTS})])
-        groups = slice(copula.MOMENTS), slice(copula.MOMENTS, None)
-        flip = partial(_flip, test=test, features=features, size=2 * copula.MOMENTS)
-        return flip(passes, values, *pooled, groups=groups, resolution=_RESOLUTION)
+        pooled = passes.once(pool, some, [Output({"xbayes moment": size}), *tables])
+        flip = partial(_flip, test=test, features=features, size=2 * size)
+        return flip(
+            passes, values, *pooled, groups=(slice(size), slice(size, None)), resolution=_RESOLUTION
+        )
 
     read = reader.clr if is_spline else reader.masses
     values = stack.apply(lambda block: [read(block)], [stack.space.out])[0]

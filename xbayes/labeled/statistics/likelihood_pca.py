@@ -46,7 +46,7 @@ _REMEDY = (
 
 
 @dataclass(frozen=True, eq=False)
-class _Analysis:
+class _LowRankPasses:
     """The passes of a PCA: fit some samples, score all, and turn the model to its main axes."""
 
     read: SampleReader
@@ -148,7 +148,7 @@ def pca(
     outputs["misfit"] = replace(verdicts.MISFIT, sizes=sizes)
     inputs = [stack.variable, counts.sizes, algebra.sample_weights(stack, weights)]
     with evidence.progress(options.progress) as tick:
-        job = _Analysis(
+        job = _LowRankPasses(
             evidence.read, evidence.bases, space, rank, samples, evidence.step, tick, shared
         )
         fit = by_name(partial(by_column, stack, tuple(sizes)), job, inputs, outputs)

@@ -22,7 +22,7 @@ from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.operations import algebra
 from xbayes.labeled.operations.declare import declare
-from xbayes.labeled.operations.decompose import norm_units
+from xbayes.labeled.operations.decompose import norm_units, part_names
 from xbayes.labeled.operations.transform import clr, clr_of, linear_combination
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.passes import CONSISTENT, Passes, by_column, by_name, subsample
@@ -39,11 +39,6 @@ _NUMBERS = {
     "explained_deviance": ("share of the deviance that the model explains", 0),
 }
 """The long name of each result that is no surface, and the power of the norm's units in its own."""
-
-
-def part_names(space: Space) -> list[str]:
-    """The labels of "part", in the order of `part_squares`."""
-    return [f"marginal_{name}" for name in space.names] + ["interaction"] * (len(space.parts) > 1)
 
 
 def analyzed_sizes(stack: Stack, dim: SampleDims) -> dict[Hashable, int]:
@@ -115,7 +110,7 @@ def label_pca(stack: Stack, fit: Mapping[str, xr.Variable], space: Space) -> xr.
     return stack.dataset(variables, space)
 
 
-class _Analysis:
+class _PcaPasses:
     """The passes of a PCA. `few` says that there are fewer samples than coordinates."""
 
     def __init__(self, reader: ValueReader, space: Space, count: int, few: bool) -> None:
@@ -184,7 +179,7 @@ def pca(
     samples, size = math.prod(sizes.values()), math.prod(space.out.shape)
     nbytes = 32.0 * size * min(samples, size)
     limits.check_memory(nbytes, f"PCA of {size:,} values", "Smooth the grids first.")
-    job = _Analysis(stack.reader, space, count, samples < size)
+    job = _PcaPasses(stack.reader, space, count, samples < size)
     each = algebra.sample_weights(stack, weights)
     inputs = [clr_of(stack), each, *subsample(stack, tuple(sizes), [stack.variable, each])]
     outputs = job.outputs | {"scores": Output(sizes | job.each.sizes)}

@@ -126,7 +126,7 @@ def _checked(
 
 def _end_heights(clr: FloatArray, axes: Axes) -> FloatArray:
     """Each marginal's density at its two ends, over its peak. Zero on a circle, and by an atom."""
-    cells, found = tuple(map(densities.coarse_grid, axes)), []
+    cells, found = densities.coarse_grid(axes), []
     masses = densities.masses(clr, axes, cells)
     for i, axis in enumerate(cells):
         heights = (margin(masses, i) / axis.unit_widths)[:, axis.interval]

@@ -41,6 +41,9 @@ from xbayes.labeled.statistics.report import Report
 _ROWS_FOR_RANKS = 15
 """The rows of a group in which a dependence is measured. More blur it with the trend."""
 
+_CELLS_OF_THREE = 24
+"""The cells of each of three variables in that test. More cost memory."""
+
 _CLUSTERS_FOR_RANKS, _GROUPS_IN_CLUSTER = {"cluster": 32, "serial": 16}, 12
 """For that test, slots are joined to so many clusters, which have so many groups at most."""
 
@@ -195,7 +198,8 @@ def _interaction_p_value(
     groups = replace(groups, count=count)
     numbers = groups.numbers() if count > 1 else np.where(groups.design.weights > 0, 0, -1)
     codes, unit_groups, clusters = _units(data.on_rows(numbers), count, slots)
-    counts = labeled_counts(data.in_groups(codes, len(clusters)), rows.bins, data.request.quietly)
+    bins = rows.bins if len(rows.bins) < 3 else rows.choice.coarsened(rows.bins, _CELLS_OF_THREE)
+    counts = labeled_counts(data.in_groups(codes, len(clusters)), bins, data.request.quietly)
     matrix = groups.means(numbers, data.row_weights)[unit_groups]
     weights = (
         np.ones(len(clusters))
