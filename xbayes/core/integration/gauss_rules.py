@@ -24,8 +24,12 @@ from xbayes.core.typing import Array, FloatArray
 ORDER = 6
 """Gauss points along a patch. More allow larger patches, and make each cost more."""
 
-_TOLERANCE = 1e-7
-"""The bound on a patch's error, as a share of its group's mass. True errors are far smaller."""
+_TOLERANCE = 1e-7, 1e-7, 1e-4
+"""The bound on a patch's error, as a share of its group's mass, by the number of variables. True
+errors are far smaller."""
+
+_FLOOR_OF_THREE = math.log(1e-7)
+"""The least `floor` for three variables. A lower one resolves empty space, in too many patches."""
 
 _ELLIPSES = np.array([2.0, 3, 4.5, 7, 12, 30, 200])
 """The sizes of the Bernstein ellipses on which the error is bounded. More give a closer bound."""
@@ -75,6 +79,7 @@ def resolve(
     """
     if not any(patches.degrees):
         return patches
+    floor = floor if len(patches.lower) < 3 else np.maximum(floor, _FLOOR_OF_THREE)
     least = np.full((len(patches.logs), samples, cells), -np.inf)
 
     def too_coarse(some: Patches) -> Array:
@@ -83,7 +88,7 @@ def resolve(
             np.maximum.at(known.reshape(-1), some.group, found)
         scale = np.maximum(least + depth, least.max(axis=2, keepdims=True) + floor)
         share = some.highest + some.log_area - scale.reshape(len(least), -1)[:, some.group]
-        allowed = math.log(_TOLERANCE) - np.minimum(share, 0)
+        allowed = math.log(_TOLERANCE[len(some.lower) - 1]) - np.minimum(share, 0)
         errors = (_log_error(some, i, 2 * order) for i in range(len(some.lower)))
         return np.array([(error > allowed).any(axis=0) for error in errors])
 

@@ -12,7 +12,7 @@ from xbayes.core.likelihood.log_spline import Likelihood
 from xbayes.core.likelihood.penalty import Penalty, penalty_groups, roughness_penalty
 from xbayes.core.likelihood.posterior import Resampling, SingleFits
 from xbayes.core.likelihood.samples import Levels, Samples
-from xbayes.core.likelihood.search import FIRST_SIZE, MOST_SIZE, Progress, Search, batches
+from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
 from xbayes.core.likelihood.tails import Tails
 from xbayes.core.typing import Array, FloatArray
 
@@ -25,6 +25,9 @@ _WORTH_ON_EQUAL_KNOTS = 0.2
 _EDF_COST = 2.0
 """The nats that a degree of freedom costs in the choice between two warps. Akaike's 1 is too
 little, since the weights are fitted too."""
+
+_MOST_OF_THREE = 900
+"""The functions that a fit of three variables may grow to. More follow a thin sheet, and slowly."""
 
 CAUTION = 0.9
 """A start's precision over its sample's. From a narrow one, steps overshoot."""
@@ -99,13 +102,9 @@ class Problems:
     @property
     def search(self) -> Search:
         """The search for the fits."""
-        return Search(
-            self.samples,
-            self.likelihood,
-            self.penalty,
-            self.start,
-            min(len(self.bases.sequence), MOST_SIZE),
-        )
+        most = len(self.bases.sequence)
+        most = most if len(self.bases.axes) < 3 else min(most, _MOST_OF_THREE)
+        return Search(self.samples, self.likelihood, self.penalty, self.start, most)
 
     def splines(self, theta: FloatArray) -> FloatArray:
         """The B-spline coefficients of log-densities."""

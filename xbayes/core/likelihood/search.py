@@ -14,8 +14,8 @@ from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.samples import Levels, RowSums, Samples
 from xbayes.core.typing import Array, FloatArray
 
-FIRST_SIZE, _GROWTH, MOST_SIZE = 36, 1.65, 2500
-"""The functions that a fit starts with, the factor by which they grow, and their end. A round's
+FIRST_SIZE, _GROWTH = 36, 1.65
+"""The functions that a fit starts with, and the factor by which they grow. A round's
 time grows with the cube of their number."""
 
 _FULL, _CHEAP, _GAUSSIAN = 0.4, 190, 7.0
@@ -38,6 +38,9 @@ bounds, and before a fit is finished. Less sends more fits to a finer one."""
 
 _SHARE_OF_MISFIT = 0.003
 """What is added to that for each nat a row that counts are missed by."""
+
+_RETREATS = 0.0, 0.3, 0.6, 0.85
+"""The shares of its way that a fit may keep, if it has hidden mass between the points."""
 
 _ALIASED = 10.0
 """Counts need no check if half the points err by less than so many times what is allowed."""
@@ -170,14 +173,23 @@ class Search:
 
         found.levels[rows[needs_points]] += errors[needs_points] > 1
         found.sizes[rows[needs_functions & ~needs_points]] = self._grown(batch.size)
-        for name in ("theta", "parameters", "barrier"):
-            lost = rows[has_hidden_its_mass]
-            getattr(found, name)[lost] = getattr(self.start, name)[lost]
+        for row in rows[has_hidden_its_mass]:
+            self._retreat(found, np.array([row]))
         is_changed = needs_points | needs_functions
         found.converged[rows[is_changed | is_unresolved]] = False
         found.rounds[rows[is_changed]], found.pace[rows[is_changed]] = 0, 1
         found.move[rows[is_changed]] = 0
         return np.asarray(rows[is_changed | (~fits.converged & (fits.rounds < _MOST_ROUNDS))])
+
+    def _retreat(self, found: Progress, row: Array) -> None:
+        """Take a fit back toward its start, as far as its new quadrature finds that better."""
+        size, origin = found.sizes[row[0]], self.start.theta[row]
+        objective = self.objective_of(row, size, found.levels[row[0]].tolist())
+        trials = [origin + share * (found.theta[row] - origin) for share in _RETREATS]
+        found.theta[row] = max(
+            trials, key=lambda t: objective.evaluate(t[:, : size * self.columns]).value[0]
+        )
+        found.barrier[row] = self.start.barrier[row]
 
     def _needs_functions(self, fits: Iterate) -> Array:
         """Whether each fit has too few, in one of its columns."""
