@@ -26,6 +26,10 @@ _EDF_COST = 2.0
 """The nats that a degree of freedom costs in the choice between two warps. Akaike's 1 is too
 little, since the weights are fitted too."""
 
+_CLOSE_OF_THREE = 0.05
+"""The first functions say little of three variables. So rival fits of those are both finished if
+they lie within so many nats a row. More costs time."""
+
 _MOST_OF_THREE = 900
 """The functions that a fit of three variables may grow to. More follow a thin sheet, and slowly."""
 
@@ -144,9 +148,14 @@ def _estimate(
     resamplings: Sequence[Resampling],
     draws: int,
 ) -> Estimates:
-    """The stages of a fit."""
-    problems, begun = _with_best_warps(bases, samples)
-    found = problems.search.finish(begun)
+    """The stages of a fit. `samples` may be simplified `originals`."""
+    problems, owners = _with_rival_warps(bases, samples)
+    found = problems.search.begin()
+    kept = _leaders(problems, found, owners, _CLOSE_OF_THREE * (len(bases.axes) > 2))
+    problems, owners = problems.take(kept), owners[kept]
+    found = problems.search.finish(found.take(kept))
+    kept = _leaders(problems, found, owners, 0)
+    problems, found = problems.take(kept), found.take(kept)
     splines, tails = problems.splines(found.theta), Tails(originals.marginals)
     log_likelihood, misses = lower_and_check(splines, originals, found.levels, tails)
     if draws:
@@ -162,24 +171,33 @@ def _estimate(
     )
 
 
-def _with_best_warps(bases: PenaltyBases, samples: Samples) -> tuple[Problems, Progress]:
-    """Begin each fit without a warp and with a plausible one, and keep the better."""
+def _with_rival_warps(bases: PenaltyBases, samples: Samples) -> tuple[Problems, Array]:
+    """Each sample without a warp, and next with one if that is plausible. Also whose they are."""
     warps, gains = bases.best_warps(samples.marginals)
     least = np.where(
         [axis.is_even for axis in samples.splines], _WORTH_ON_EQUAL_KNOTS, _WORTH_TRYING
     )
     warps *= gains > least + _CHANCE / samples.totals[:, None]
-    best, both = np.arange(len(samples)), np.flatnonzero(warps.any(axis=1))
-    problems = Problems.of(bases, samples.take(np.r_[best, both]), np.r_[0 * warps, warps[both]])
-    found = problems.search.begin()
-    if len(both):
-        # The warp stays unless it loses on two quadratures: either fit may have fooled the first.
-        rivals, size = np.r_[both, len(best) : len(found.sizes)], found.sizes[0]
-        finer = problems.likelihood(rivals, size, [1] * len(bases.axes))
-        values = np.stack([found.value[rivals], finer.evaluate(found.theta[rivals, :size]).value])
-        first, second = np.split(values - _EDF_COST * found.edf[rivals].sum(axis=1), 2, axis=1)
-        best[both] = np.where((first > second).all(axis=0), both, rivals[len(both) :])
-    return problems.take(best), found.take(best)
+    owners = np.arange(len(samples)).repeat(1 + warps.any(axis=1))
+    is_second = np.diff(owners, prepend=-1) == 0
+    return Problems.of(bases, samples.take(owners), warps[owners] * is_second[:, None]), owners
+
+
+def _leaders(problems: Problems, found: Progress, owners: Array, close: float) -> Array:
+    """The fits that go on. Of two rivals that is one, unless their scores are so `close` a row.
+
+    The warp stays unless it loses on two quadratures: either fit may have fooled the first.
+    """
+    is_kept, warped = np.ones(len(owners), bool), np.flatnonzero(np.diff(owners) == 0) + 1
+    scores, finer = np.tile(found.value, (2, 1)), found.levels.clip(1)
+    for batch in batches(problems.samples, np.r_[warped - 1, warped], finer, found.sizes):
+        scores[1, batch.rows] = (
+            problems.likelihood(*batch).evaluate(found.theta[batch.rows, : batch.size]).value
+        )
+    scores -= _EDF_COST * found.edf.sum(axis=1)
+    lead = (scores[:, warped] - scores[:, warped - 1]).max(axis=0) / problems.samples.totals[warped]
+    is_kept[warped], is_kept[warped - 1] = lead >= -close, lead < close
+    return np.flatnonzero(is_kept)
 
 
 def lower_and_check(
