@@ -88,7 +88,11 @@ def test_shared_coefficients_have_the_derivatives_of_the_sum():
         at.gradient, differences(lambda t: likelihood.evaluate(t).value, theta), atol=1e-5
     )
     hessian = differences(lambda t: likelihood.evaluate(t).gradient, theta)
-    assert_allclose(likelihood.information(at, np.zeros(1)), -hessian, atol=1e-4)
+    inverse = likelihood.invert(at, np.zeros(1), np.full_like(theta, 1e-3))
+    columns = np.vstack([inverse.times(unit[None]) for unit in np.eye(2 * SIZE)[2:]])[:, 2:]
+    assert_allclose(
+        np.linalg.inv(columns) - 1e-3 * np.eye(2 * SIZE - 2), -hessian[0, 2:, 2:], atol=1e-4
+    )
 
 
 def test_leaving_out_what_the_penalty_rules_hardly_changes_the_inverse():

@@ -62,7 +62,7 @@ def test_what_is_no_density_is_refused():
     cube = bh.Histogram(axis, axis, axis).fill(X, Y, X)
     assert_array_equal(xbayes.from_boost_histogram(cube, "y", "z").x, [0, 25, 50, 75])
     with pytest.raises(ValueError, match="Name them from 'x', 'y', 'z'"):
-        xbayes.from_boost_histogram(cube)
+        xbayes.from_boost_histogram(bh.Histogram(axis, axis, axis, axis))
     for other in (bh.Histogram(axis, storage=bh.storage.Mean()), np.histogram(X)):
         with pytest.raises(ValueError, match="holds counts or weights"):
             xbayes.from_boost_histogram(other)

@@ -35,12 +35,19 @@ _COLUMN_SPREAD = 2.0
 """How far a column's log-weight strays from its term's. More finds a plain trend among the columns
 of a spline, and costs noise."""
 
-_WIDENING, _NARROWEST = 1.5, 0.005
+_WIDENING, _NARROWEST = 1.5, 1e-4
 """A start's variance over the mean one within the samples, and at least over that of all rows."""
 
 _LINE_ROUGHNESS, _POWER_SPREAD = 0.3, 0.25
 """The roughness that a smooth's straight column counts as, and how far the power of the roughness
 strays from one. More adapts to very smooth or rough effects, at the cost of noise."""
+
+_SPAN = 6.0
+"""About the standard deviations of all rows that a quadrature's points are spread over."""
+
+_SHARED_RIDGE = 0.01
+"""The factor on the ridge of the Gaussian terms, since samples may be far narrower than their
+stack. Less lets a fit to ties run on for longer."""
 
 _REFIT = 0.3
 """The share of the first barrier that a fit goes on with, once its false modes are found."""
@@ -188,7 +195,12 @@ class CommonBasis:
 
         parameters = penalty.center[None].copy()
         parameters[:, : first.parameters.shape[1]] = first.parameters[:, : len(penalty.center)]
-        levels = np.tile(samples.coarsest_levels, (1, len(samples), 1))
+        # Points that lie several deviations apart would let a spike pass for a fit.
+        counts = [len(rule.points) for rule in samples.rules(samples.coarsest_levels)]
+        steps = _SPAN / np.multiply(counts, np.diag(np.linalg.inv(precision)) ** 0.5)
+        levels = np.tile(
+            np.log2(steps).clip(0, 3).astype(int) + samples.coarsest_levels, (1, len(samples), 1)
+        )
         return Progress.start(theta, parameters, totals.sum(axis=0), first.sizes[0], levels)
 
     def rank_moments(self, samples: Samples) -> FloatArray:
@@ -253,6 +265,7 @@ class CommonBasis:
         penalty = by_column(terms, [0, *(design.effects + 1)], scaled, np.array(spreads))
         factor, ridge = (each.reshape(self.size, -1) for each in (penalty.factor, penalty.ridge))
         factor[:, 1:] *= np.exp(logs)
+        ridge[self.bases.orders[:, self.bases.sequence].sum(axis=0) <= 2, 0] *= _SHARED_RIDGE
         free = np.ix_(self.is_shift, np.r_[False, design.is_plain])
         factor[free], ridge[free] = 0, ridge[self.is_shift, :1]
         ridge[0] = 1  # The likelihood does not see the constants.

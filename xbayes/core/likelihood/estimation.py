@@ -26,7 +26,7 @@ _EDF_COST = 2.0
 """The nats that a degree of freedom costs in the choice between two warps. Akaike's 1 is too
 little, since the weights are fitted too."""
 
-_CLOSE_OF_THREE = 0.05
+_CLOSE_OF_THREE = 0.2
 """The first functions say little of three variables. So rival fits of those are both finished if
 they lie within so many nats a row. More costs time."""
 

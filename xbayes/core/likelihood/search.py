@@ -36,6 +36,7 @@ _QUADRATURE_ERROR, _ERROR_BOUNDS, _ROUGH_ERROR = 0.05, (1e-4, 1e-2), 0.05
 """How far the logarithms of two quadratures may differ: over the root of the rows, within these
 bounds, and before a fit is finished. Less sends more fits to a finer one."""
 
+_STUCK = 20
 _SHARE_OF_MISFIT = 0.003
 """What is added to that for each nat a row that counts are missed by."""
 
@@ -200,7 +201,7 @@ class Search:
         is_full = edf.mean(axis=1) > margin * full
         is_cut = edf[:, round((1 - _LAST_SHARE) * size) :].max(axis=1) > margin * _NEEDED
         is_near = (
-            fits.converged | (fits.barrier < _NEAR * fits.edf.sum(axis=1)) | (fits.rounds > 20)
+            fits.converged | (fits.barrier < _NEAR * fits.edf.sum(axis=1)) | (fits.rounds > _STUCK)
         )
         return np.asarray((is_full | is_cut).any(axis=1) & is_near & (size < self.most))
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -114,12 +115,19 @@ def _guesses(heights: Heights, outside: FloatArray) -> FloatArray:
     return guesses
 
 
-def coverage(densities: Densities, sample: Array, values: Sequence[FloatArray]) -> list[FloatArray]:
-    """The probability of all places at which the density is at least what it is at each point."""
+def coverage(
+    densities: Densities, sample: Array, values: Sequence[FloatArray], are_few: bool = False
+) -> list[FloatArray]:
+    """The probability of all places at which the density is at least what it is at each point.
+
+    If each sample's points `are_few`, a table would cost more than they do.
+    """
     units, is_inside, is_missing = located(densities.axes, values)
     at_atom = np.any([a.is_atom(u) for a, u in zip(densities.axes, units, strict=True)], axis=0)
     units = [unit.clip(0, 1) for unit in units]
-    find = _spline_coverage if densities.is_spline else _grid_coverage
+    find: Any = (
+        partial(_spline_coverage, are_few=are_few) if densities.is_spline else _grid_coverage
+    )
     found = np.where(is_inside, find(densities, sample, units, at_atom), 1)
     return [np.where(is_missing, np.nan, found)]
 
@@ -156,7 +164,7 @@ class _Table(NamedTuple):
 
 
 def _spline_coverage(
-    splines: Densities, sample: Array, units: Sequence[FloatArray], at_atom: Array
+    splines: Densities, sample: Array, units: Sequence[FloatArray], at_atom: Array, are_few: bool
 ) -> FloatArray:
     """From a table of the mass outside. Against the root of the depth below the peak, its logarithm
     is smooth but at other modes, saddles and the domain's edges."""
@@ -172,6 +180,9 @@ def _spline_coverage(
         ):
             own[sample == number] = np.interp(own[sample == number], at, below)
         outside = own
+    elif are_few and len(splines.axes) == 1:
+        pieces = (slice(start, start + _POINTS) for start in range(0, len(sample), _POINTS))
+        outside = np.concatenate([_below(heights, sample[some], own[some])[0] for some in pieces])
     else:
         peaks = heights.peaks()[0]
         radii = np.sqrt((peaks[sample] - own).clip(0)).clip(1.01 * _RADII[0], 0.99 * _RADII[-1])
@@ -204,7 +215,7 @@ def _tabulate(heights: Heights, peaks: FloatArray, wanted: FloatArray) -> _Table
             np.abs(table.outside(quarter, at - 1, at + 1) - table.outside(quarter, at - 1, at)),
         )
         most = np.minimum(_ERROR, _RELATIVE_ERROR * np.exp(table.logs[at]) + 10 * _NEGLIGIBLE)
-        rough = error > most
+        rough = error > most * (0.1 if len(heights.densities.axes) == 1 else 1)  # Those are cheap.
         lower, upper = np.r_[lower[rough], middle[rough]], np.r_[middle[rough], upper[rough]]
     return table
 
@@ -212,11 +223,16 @@ def _tabulate(heights: Heights, peaks: FloatArray, wanted: FloatArray) -> _Table
 def _entries(heights: Heights, peaks: FloatArray, keys: FloatArray) -> _Table:
     """At keys that ascend."""
     sample, radii = (keys // _APART).astype(int), keys % _APART
-    column = np.arange(len(keys)) - np.searchsorted(sample, sample)
-    thresholds = np.full((len(peaks), column.max() + 1), np.nan)
-    thresholds[sample, column] = peaks[sample] - radii**2
-    mass, slope = (
-        a[sample, column] for a in mass_below(heights.patches, heights.masses, thresholds)
-    )
+    mass, slope = _below(heights, sample, peaks[sample] - radii**2)
     mass += _NEGLIGIBLE
     return _Table(keys, np.log(mass), -2 * radii * slope / mass)
+
+
+def _below(heights: Heights, sample: Array, levels: FloatArray) -> list[FloatArray]:
+    """The mass below some heights and its slope, for samples that ascend."""
+    column = np.arange(len(sample)) - np.searchsorted(sample, sample)
+    thresholds = np.full((len(heights.densities), column.max() + 1), np.nan)
+    thresholds[sample, column] = levels
+    return [
+        each[sample, column] for each in mass_below(heights.patches, heights.masses, thresholds)
+    ]

@@ -71,8 +71,8 @@ class ClusteredSample(NamedTuple):
             variances[:2] = np.maximum(variances[:2], least)
         effects = np.where(sums.any(axis=0), variances / slots.totals.sum(), 1)
         moments = effects[:2].mean(axis=0).max()
-        # Within twice its standard error of one, the effect on two functions is mere noise.
-        moments = moments if moments > 1 + 2 / np.sqrt(clusters.count) else 1
+        # Within three standard errors of one, the effect on two functions is mere noise.
+        moments = moments if moments > 1 + 3 / np.sqrt(clusters.count) else 1
         return cls(slots, clusters, effects[0].max(), moments, max(effects[2:].mean(), 1))
 
     @property

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xbayes.core.errors import warn
+from xbayes.core.errors import FitWarning, warn
 from xbayes.core.space.hints import Hint, described, find_hints, find_noise, typed_options
 from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.rounding import without_blur
@@ -11,6 +11,9 @@ from xbayes.labeled.counting.variable_cells import VariableCells
 
 _LARGE_STEP, _LEAST_IN_STEP = 0.1, 20
 """The share and the number of the rows in one step from which it matters where in it one asks."""
+
+_CLIPPED = 0.02
+"""The share of the rows from which clipping matters."""
 
 _AS_IT_IS = "With scale='linear', a variable is taken as it is."
 
@@ -56,6 +59,21 @@ def warn_of_steps(choice: GridChoice) -> None:
             )
     if seen:
         warn(f"{' '.join(seen)} A density spreads each value over its step. {_AS_IT_IS}")
+
+
+def warn_of_clipping(choice: GridChoice) -> None:
+    """Rows that are clipped to an end without an atom make a spike there."""
+    for each in choice.variables:
+        values, (low, high), atoms = each.values, each.domain, each.options.atoms
+        beyond = [values < low, values > high]
+        share = sum(own.mean() for own, atom in zip(beyond, atoms, strict=True) if atom is None)
+        if share > _CLIPPED and not each.options.period and each.bins is None:
+            warn(
+                f"{share:.0%} of {each.name!r} is clipped to an end, where a smooth density makes "
+                "a "
+                "spike of it. Widen the domain, or give it an atom with atoms=.",
+                FitWarning,
+            )
 
 
 def is_table(survey: Survey) -> bool:

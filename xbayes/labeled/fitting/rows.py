@@ -79,6 +79,8 @@ class FitRows:
         if data.is_surveyed:
             hints = advice.suggest_options(choice)
             advice.warn_of_steps(choice)
+            if request.outside == "clip":
+                advice.warn_of_clipping(choice)
             for each, about in zip(choice.variables, data.about, strict=True):
                 if each.lattice:
                     about[ROUNDING] = np.array([each.lattice.origin, each.lattice.step], float)

@@ -30,7 +30,8 @@ _LAST_RANK = 1e-14
 def coverage(densities: Any, data: Any, by: Any) -> xr.DataArray:
     """The probability of the smallest region that holds each row."""
     rows = MatchedRows.of(densities, data, by, "coverage")
-    (values,) = rows.apply(RowKernel(levels.coverage, rows.space.axes, outputs=1))
+    function = partial(levels.coverage, are_few=rows.model is not None)
+    (values,) = rows.apply(RowKernel(function, rows.space.axes, outputs=1))
     long_name = "probability of the smallest region that holds the row"
     return rows.dataset({"coverage": with_description(values, long_name)})["coverage"]
 
