@@ -102,7 +102,7 @@ def histogram(
     data : DataFrame, Dataset or dict of arrays
         A table of pandas, polars, pyarrow or dask, a structured array, or an xarray Dataset.
     *variables
-        The names of one or two variables.
+        The names of one, two or three variables.
     by : name, {name: edges}, or a list of those, optional
         Each becomes a sample dim. Groups between edges are ``[a, b)`` and labeled by ``a``;
         observations outside them are skipped. On a Dataset, ``"time.month"`` works too.
@@ -198,8 +198,7 @@ def estimate_observations(
     less is the density's ``cdf`` at 1.5.
 
     Lazy data give lazy fits. They are read once beforehand, unless ``bins``, ``domain`` and
-    ``knots`` are all given. With ``draws`` or ``sample_size="serial"``, a lazy ``by`` variable and
-    the lengths of a lazy table are computed too.
+    ``knots`` are all given. The labels of a lazy ``cluster`` are computed too.
 
     Parameters
     ----------
@@ -216,9 +215,13 @@ def estimate_observations(
         A weight for each observation. Unless ``sample_size`` is given, each sample counts as
         Kish's effective number of observations, (Σw)² / Σw².
     sample_size : float, DataArray, "serial" or "sum", optional
-        The independent observations that each sample is worth. With ``"serial"`` the rows are in
-        time order, along ``dim`` or in the table, and it comes from each sample's autocorrelation.
-        With ``"sum"`` the weights are frequencies.
+        The independent observations that each sample is worth. With ``"sum"`` the weights are
+        frequencies. With ``"serial"`` each sample is a series, in the order of a time index or
+        coordinate if there is one, and blocks of its successive rows are clusters.
+    cluster : name or {name: edges}, optional
+        Rows that share this label may depend on each other, as those of a school or a
+        ``"time.year"`` do. The smoothness, pooling and draws allow for that. Clusters may cut
+        across the samples, whose draws then vary together. It takes ten or more.
     knots, degree, pool, formula, draws, seed, progress, full
         As in :meth:`~xarray.DataArray.bayes.estimate`, but knots are "auto" unless given,
         also for a variable that a dict leaves out.
@@ -277,11 +280,12 @@ def regress_observations(
 ) -> xr.Dataset:
     """Estimate the density of an observation, given its covariates.
 
-    The covariates are columns, continuous or not, and need no bins. The tests take the rows as
-    independent. A row that lacks a covariate is left out.
+    The covariates are columns, continuous or not, and need no bins. A row that lacks one is left
+    out. A model that misses its own rows gives a :class:`FitWarning`.
 
-    Lazy data give a lazy result. The covariates are computed, and the variables are read
-    beforehand: once, or twice for several continuous covariates.
+    Lazy data give a lazy result. A table's columns are loaded. Of a Dataset, the covariates are
+    computed, and the variables are read beforehand: once, or twice for a smooth or for several
+    continuous covariates.
 
     Parameters
     ----------
@@ -292,16 +296,19 @@ def regress_observations(
     by, dim
         As in :func:`histogram`. Each group, and each label of the dims that are kept, gets a
         regression of its own.
-    knots, degree, sample_size, progress
-        As in :func:`estimate_observations`.
-    permutations, seed
-        For the tests by sign flips. With 0, the p-values are NaN.
+    knots, degree, sample_size, cluster, progress
+        As in :func:`estimate_observations`. The tests follow ``cluster`` and ``"serial"`` too.
+    draws : int
+        Give ``beta`` so many approximate posterior draws, along ``draw``. ``predict`` keeps them.
+    permutations : int
+        The sign flips of the tests. With 0, the p-values are NaN.
+    seed : int or numpy.random.Generator, optional
 
     Returns
     -------
     xarray.Dataset
         As from :meth:`~xarray.DataArray.bayes.regress`, without ``fitted`` and ``residual``. Its
-        ``.bayes.predict`` takes new covariates. ``r_squared`` is Cox and Snell's, for each
+        ``.bayes.predict`` takes new covariates, and ``.bayes.rosenblatt`` whole rows. ``r_squared`` is Cox and Snell's, for each
         variable: the usual one, if the data are normal with a constant variance.
 
     See Also
@@ -312,9 +319,10 @@ def regress_observations(
     Examples
     --------
     >>> children = xbayes.tutorial.nhanes().query("age < 20")
-    >>> model = xbayes.regress_observations(children, "height", formula="bs(age, df=5)", seed=0)
-    >>> round(model.bayes.predict(age=7).bayes.quantile(0.5).item())
-    126
+    >>> model = xbayes.regress_observations(children, "height", formula="s(age)", seed=0)
+    >>> median = model.bayes.predict(age=7).bayes.quantile(0.5).item()
+    >>> abs(median - float(children.query("age == 7").height.median())) < 1.5
+    True
     """
     given = with_like(locals(), regress_observations)
     request, options = options_of(CountingRequest, given), options_of(LikelihoodOptions, given)

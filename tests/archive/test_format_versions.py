@@ -92,3 +92,13 @@ def test_a_file_that_lost_the_mark_of_an_axis_is_refused(tmp_path, lost):
     xr.load_dataset(DATA / "format-2.nc").drop_vars(lost).to_netcdf(tmp_path / "a.nc")
     with pytest.raises(ValueError, match="scale, period or atom"):
         xbayes.open_archive(tmp_path / "a.nc")
+
+
+def test_format_3_keeps_opening_and_is_for_three_variables_alone(tmp_path):
+    expected, stored = json.loads((DATA / "format-3.json").read_text()), load(DATA / "format-3.nc")
+    points = {key: xr.DataArray(each, dims="point") for key, each in expected["points"].items()}
+    assert_allclose(stored.coefficients.bayes.evaluate(points), expected["clr"], atol=1e-12)
+    pair = stored.coefficients.bayes.marginal(["weight", "height"])
+    for result, version in (stored, 3), (pair, 1), (stored.coefficients.bayes.norm(), 1):
+        result.bayes.save(tmp_path / "a.nc")
+        assert load(tmp_path / "a.nc").attrs["xbayes_format"] == version

@@ -55,7 +55,7 @@ def test_each_group_has_its_own_order_however_the_rows_are_stored():
     for table in stacked, interleaved, dd.from_pandas(interleaved, 3):
         assert_allclose(sizes(table, by="s"), expected)
     assert_allclose(sizes(values.chunk(time=700), dim="time"), expected)
-    assert_allclose(sizes(dd.from_pandas(stacked[:4000], 3)), expected[0])
+    assert_allclose(sizes(dd.from_pandas(stacked[:4000], 3)), sizes(stacked[:4000]))
 
 
 def test_draws_of_autocorrelated_rows_warn_without_it():

@@ -20,21 +20,27 @@ class Geometry(Base[T]):
         Parameters
         ----------
         marginals : {"mean", "integral"}
-            "mean" averages the clr over the other variable, and the parts are orthogonal under
+            "mean" averages the clr over the other variables, and the parts are orthogonal under
             every reference. "integral" integrates it, as the paper's section 4 does under the
-            Lebesgue measure; those parts are not orthogonal.
+            Lebesgue measure; those parts are not orthogonal. It is for two variables.
 
         Returns
         -------
         xarray.Dataset
             The numbers of ``deviance``, and as clr on the input's grid or basis:
             ``marginal_<name>`` for each variable, their sum ``independent``, and
-            ``interaction``.
+            ``interaction``. For three variables that is the sum of ``interaction_x_y``,
+            ``interaction_x_z``, ``interaction_y_z`` and ``interaction_x_y_z``, by their names.
+            Each of the seven parts then has its ``norm_…``.
 
         References
         ----------
         Hron, Machalová and Menafoglio, "Bivariate densities in Bayes spaces: orthogonal
         decomposition and spline representation", arXiv:2012.12948, section 3.
+
+        Genest, Hron and Nešlehová (2023), "Orthogonal decomposition of multivariate densities in
+        Bayes spaces and relation with their copula-based representation", Journal of Multivariate
+        Analysis 198, 105228.
 
         Examples
         --------

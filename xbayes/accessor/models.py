@@ -19,13 +19,15 @@ class Models(Base[xr.Dataset]):
     ) -> xr.DataArray:
         """Predict the density at new covariates, from a result of ``regress``.
 
-        It warns if a covariate's labels are the left edges of groups, as from ``by={name: edges}``.
+        It warns far from the fitted covariates, and if a prediction piles up at an end of the
+        domain. It also warns if a covariate's labels are the left edges of groups, as from ``by={name: edges}``.
 
         Parameters
         ----------
         covariates, **named
             A value for each coordinate in the formula. 1-D arrays span a grid; DataArrays that
-            share a dim, or the rows of a table, are points. Quantities are converted, and dates
+            share a dim, or the rows of a table, are points. A table's index labels them, and its
+            other columns are ignored. Quantities are converted, and dates
             may be text. What is masked or missing gives NaN.
 
         Returns

@@ -70,7 +70,7 @@ class RowQuestions(Base[T]):
     def rosenblatt(
         self, data: ObservationData, by: GroupBy = None, order: Names = None, seed: Seed = None
     ) -> xr.Dataset:
-        """Turn rows into uniform variables: the first one's cdf, and the second's given the first.
+        """Turn rows into uniform variables: each one's cdf, given those before it.
 
         Rows that come from the density give independent ones. A row beyond the domain gets 0 or 1,
         with a warning, and a missing value NaN.

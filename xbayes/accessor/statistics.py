@@ -29,7 +29,7 @@ class Statistics(Base[T]):
     """Methods that summarize densities, or compare them across samples."""
 
     def dependence(self) -> xr.Dataset:
-        """Measures of the dependence between the two variables.
+        """Measures of the dependence between the two variables, or between each two of three.
 
         On a grid, cells are tied classes and empty cells stay empty, so the ranks equal SciPy's
         ``spearmanr`` and tau-b on the binned values. On a spline they are the continuous
@@ -46,6 +46,9 @@ class Statistics(Base[T]):
             hardly occur together, and can double with the domain: to compare samples, prefer
             ``mutual_information`` or the ranks. It alone needs a logarithm, so it is NaN for
             shares with zeros, and fills the empty cells of counts: call ``estimate`` first.
+
+            For three variables they run along ``pair``, and ``conditional_information`` is the
+            pair's mutual information given the third.
 
         See Also
         --------
@@ -118,23 +121,23 @@ class Statistics(Base[T]):
 
         For counts, use ``method="likelihood"``: it fits a spline for the density of an observation
         given the covariates, and counts each sample only where it has data. Samples, not
-        observations, are the units of its tests by sign flips. Lazy counts
-        give a lazy result, in a few passes; automatic knots read them once beforehand.
+        observations, are the units of its tests by sign flips, and its smoothness allows for
+        samples that differ by more than their counts explain. Lazy counts give a lazy result, in a few passes; automatic knots read them once beforehand.
 
         Least squares on the clr suits densities that fill their domain. Each column of the design
         gets a Freedman-Lane permutation test of T² = ‖β‖², and each whole term a test by sign
         flips. It warns if the fitted densities contradict the input, as when the samples lie in
         different places.
 
-        Each test is given all other terms. Samples that are NaN, or lack a covariate, are left out.
+        A test asks what a term adds to the others. Samples that are NaN, or lack a covariate, are left out.
         Lazy covariates and weights are computed.
 
         Parameters
         ----------
         formula : str
-            The right-hand side, for formulaic: ``"age + sex"``, ``"bs(age, df=4) * sex"``, or
-            for a cycle ``"cc(month, df=4, lower_bound=1, upper_bound=13)"``.
-            Dates count in days from the earliest.
+            The right-hand side, for formulaic: ``"age + sex"`` or ``"bs(age, df=4) * sex"``. By
+            likelihood, ``s(age)``, ``s(day, period=365)`` and ``s(east, north)`` choose their own
+            smoothness, within ``k=`` columns. Dates count in days from the earliest.
         dim : name or list of names, optional
             The dims whose samples are the observations, by default those of the covariates.
             Each label of the other sample dims gets a regression of its own.
@@ -147,6 +150,11 @@ class Statistics(Base[T]):
         method : {"least_squares", "likelihood"}
         knots, degree, sample_size, progress
             For ``"likelihood"``, as in ``estimate``. The knots are ``"auto"`` by default.
+        cluster : name or {name: edges}, optional
+            A coordinate. Samples that share its label may depend on each other, and share their
+            signs in every test.
+        draws : int
+            For ``"likelihood"``: give ``beta`` so many approximate posterior draws, along ``draw``.
 
         Returns
         -------
@@ -160,7 +168,8 @@ class Statistics(Base[T]):
             ``term_p_value`` and ``interaction_p_value`` run over ``effect``, the formula's terms
             as typed. The second asks whether a term changes the dependence: both the interaction
             and the copula, so that neither a shift nor a change of the marginals counts. It is
-            NaN for one variable.
+            NaN for one variable, and for three it asks of the pairs. The columns of a smooth have
+            the p-value of their term.
 
         See Also
         --------
@@ -233,7 +242,7 @@ class Statistics(Base[T]):
         xarray.Dataset
             ``center`` and ``components`` as clr; ``scores``, ``explained_variance`` (ddof 1) and
             ``explained_variance_ratio`` over ``component``, counted from 1. ``part_variance``
-            splits the total variance among the marginals and the interaction, and ``part_share``
+            splits the total variance among the orthogonal parts of ``decompose``, and ``part_share``
             each component.
             By likelihood, the variances are those within the model, so their ratios add up to 1
             however little it explains. ``explained_deviance`` says how much: a share of the

@@ -171,16 +171,17 @@ class Transforms(Base[T]):
         """
         return self._map(transform.density)
 
-    def marginal(self, name: Hashable, mean: Literal["geometric", "arithmetic"] = "geometric") -> T:
-        """The marginal of one variable: geometric by default, the usual one with "arithmetic".
+    def marginal(self, name: Names, mean: Literal["geometric", "arithmetic"] = "geometric") -> T:
+        """The marginal of some variables: geometric by default, the usual one with "arithmetic".
 
         The geometric one counts regions without data fully: in NHANES it can make women heavier
-        than men. A spline's marginal comes on the grid of ``density``.
+        than men. A spline's marginal of one variable comes on the grid of ``density``, and that
+        of two as a spline.
 
         Parameters
         ----------
         name
-            The variable to keep.
+            The variable to keep, or a list of two.
         mean : {"geometric", "arithmetic"}
             "geometric" averages the log-density, as ``decompose`` does, and is not how the variable
             is distributed. "arithmetic" is, and for it empty cells stay empty.

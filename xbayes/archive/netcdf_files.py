@@ -19,7 +19,7 @@ import xarray as xr
 from xarray.backends import CachingFileManager, NetCDF4DataStore
 
 from xbayes.archive.contents import Contents
-from xbayes.archive.sources import BEST_RATIO, ArchiveError, Source, Stamp, replaced
+from xbayes.archive.sources import BEST_RATIO, ArchiveError, ArchiveSource, Stamp, replaced
 from xbayes.labeled.engine import dask_array as da
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -40,7 +40,7 @@ _LOCK = inspect.signature(NetCDF4DataStore).parameters["lock"].default
 """The lock under which xarray calls netCDF and HDF5, which are not safe for threads."""
 
 
-class NetCDFSource(Source):
+class NetCDFSource(ArchiveSource):
     """A netCDF file at a path, or in memory."""
 
     def __init__(self, file: Path | bytes, title: str) -> None:

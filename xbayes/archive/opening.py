@@ -20,7 +20,7 @@ from xbayes.archive.contents import Contents
 from xbayes.archive.encoding import decode
 from xbayes.archive.netcdf_files import NetCDFSource
 from xbayes.archive.parts import combine
-from xbayes.archive.sources import ArchiveError, Source, zarr_metadata
+from xbayes.archive.sources import ArchiveError, ArchiveSource, zarr_metadata
 from xbayes.core.errors import listing, unknown_name_error
 from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.settings import with_default_settings
@@ -88,7 +88,7 @@ def open_archive(
     return dataset
 
 
-def _close(sources: list[Source]) -> None:
+def _close(sources: list[ArchiveSource]) -> None:
     for source in sources:
         source.close()
 
@@ -118,7 +118,7 @@ def _files(path: Any) -> tuple[list[Any], bool]:
     return [path], False
 
 
-def source_of(file: Path | IO[bytes]) -> Source:
+def source_of(file: Path | IO[bytes]) -> ArchiveSource:
     """The reader for a file, a folder or a file object."""
     if not isinstance(file, Path):
         if not isinstance(file.read(0), bytes):
@@ -142,7 +142,7 @@ def source_of(file: Path | IO[bytes]) -> Source:
     return ZarrSource(file.resolve(), repr(str(file)))
 
 
-def read(source: Source, group: str = "") -> xr.Dataset:
+def read(source: ArchiveSource, group: str = "") -> xr.Dataset:
     """A group of an archive, checked and decoded, with numbers that are read when they are used."""
     stored = _stored(source, group)
     all_attrs = [stored.attrs, *(variable.attrs for variable in stored.variables.values())]
@@ -162,7 +162,7 @@ def read(source: Source, group: str = "") -> xr.Dataset:
     return dataset
 
 
-def _no_archive(source: Source, group: str) -> ValueError:
+def _no_archive(source: ArchiveSource, group: str) -> ValueError:
     if below := [name for name in source.groups() if not group or name.startswith(f"{group}/")]:
         return ValueError(
             f"{source.title} has its data in the groups {listing(below[:20])}. Open one, as in "
@@ -186,7 +186,7 @@ def _blaming(message: str) -> Iterator[None]:
         raise ValueError(f"{message} {detail:.600}") from error
 
 
-def _stored(source: Source, group: str) -> Contents:
+def _stored(source: ArchiveSource, group: str) -> Contents:
     """A group as it is stored, with the indexes that it inherits as a node of a DataTree."""
     if group and group not in source.groups():
         raise unknown_name_error(group, source.groups(), f"group in {source.title} called")

@@ -49,7 +49,7 @@ class Stamp(NamedTuple):
         return self.host != other.host or self.inode == other.inode
 
 
-class Source(AbstractDataStore):
+class ArchiveSource(AbstractDataStore):
     """An archive as it is stored. It can be pickled, for the workers of a cluster.
 
     `title` is its name in messages, and `identity` is what dask tells archives apart by.
@@ -115,7 +115,7 @@ def replaced(title: str) -> ArchiveError:
 
 
 class _CheckedArray(BackendArray):
-    def __init__(self, source: Source, variable: xr.Variable) -> None:
+    def __init__(self, source: ArchiveSource, variable: xr.Variable) -> None:
         self.source, self.variable = source, variable
         self.shape, self.dtype = variable.shape, variable.dtype
 

@@ -14,7 +14,7 @@ import xarray as xr
 from xarray.backends import ZarrStore
 
 from xbayes.archive.contents import Contents
-from xbayes.archive.sources import BEST_RATIO, FILES, Source, Stamp, replaced, zarr_metadata
+from xbayes.archive.sources import BEST_RATIO, FILES, ArchiveSource, Stamp, replaced, zarr_metadata
 
 try:
     import zarr
@@ -46,7 +46,7 @@ class _WholeStore(LocalStore):
         return content
 
 
-class ZarrSource(Source):
+class ZarrSource(ArchiveSource):
     """A Zarr store in a folder."""
 
     fault = "is a damaged or incomplete Zarr store"

@@ -16,7 +16,7 @@ from xarray.plot import FacetGrid
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.typing import Array
 from xbayes.plot.meshes import Mesh
-from xbayes.plot.rows import Rows
+from xbayes.plot.rows import PlottedRows
 from xbayes.plot.variables import dress_rose
 
 Drawn: TypeAlias = "FacetGrid[xr.DataArray] | QuadContourSet | QuadMesh | list[Line2D]"
@@ -37,7 +37,7 @@ class View:
     """
 
     cells: Array
-    rows: Rows | None = None
+    rows: PlottedRows | None = None
     earlier: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     def extent(self, mesh: Mesh, which: int, samples: Array) -> tuple[float, float]:

@@ -1,21 +1,19 @@
 """Observations over their densities: dots on a map, and a rug under a curve."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.base import compute
 
-from xbayes.core.errors import unknown_name_error
+from xbayes.core.errors import listing
 from xbayes.core.typing import Array, FloatArray
-from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
 from xbayes.labeled.counting.sources import column_names
-from xbayes.labeled.questions.rows import read_columns
+from xbayes.labeled.questions.rows import MatchedRows
+from xbayes.labeled.stack.passes import places_of
 from xbayes.labeled.stack.stack import Stack
-from xbayes.labeled.stack.times import in_zone_of
 from xbayes.plot.variables import PlotVariable
 
 _ALL_DRAWN = 3000
@@ -32,7 +30,7 @@ _RUG_HEIGHT = 0.03
 
 
 @dataclass(frozen=True)
-class Rows:
+class PlottedRows:
     """For each sample, its rows as fractions of each variable's domain. An atom is ±infinity."""
 
     fractions: list[FloatArray]
@@ -63,75 +61,39 @@ class Rows:
         ax.scatter(*variable.pair(places, heights), 30, transform=transform, **style)
 
 
-def read_rows(data: Any, by: Any, stack: Stack, variables: Sequence[PlotVariable]) -> Rows:
+def read_rows(data: Any, by: Any, stack: Stack, variables: Sequence[PlotVariable]) -> PlottedRows:
     """Give each sample its rows. Along a dim that the data know nothing of, all get the same."""
     stack.space.need_numbers("data=")
-    known, by = column_names(data), read_by(by)
-    data, shared = _aligned(data, stack)
-    source, columns = read_columns(stack.space, data, by)
-    groups = [*shared, *groupers(source, by)]
-    sizes = {dim: stack.variable.sizes[dim] for dim in stack.samples.dims}
-    used = {dim for group in groups for dim in _labels(stack, group).dims}
-    if loose := [dim for dim in sizes if dim in known and dim not in used and sizes[dim] > 1]:
+    sizes, known = (
+        {dim: stack.variable.sizes[dim] for dim in stack.samples.dims},
+        column_names(data),
+    )
+    if isinstance(data, xr.Dataset | xr.DataArray):
+        data = _at_labels(data, stack.samples.coords)
+    numbers = places_of(stack).set_dims(sizes | dict.fromkeys(stack.space.dims, 1))
+    rows = MatchedRows.with_values(stack, numbers, data, by, expects_all=False)
+    theirs = {dim for column in rows.columns for dim in column.dims}
+    if loose := [d for d in rows.logs.dims if d in known and d not in theirs and sizes[d] > 1]:
         raise ValueError(
             f"Each {loose[0]!r} needs its own rows. Give by= as for the counts: by={loose[0]!r}, "
             f"or by={{{loose[0]!r}: edges}}."
         )
-
-    # One number stands for all of a row's groups, and for all of a sample's.
-    of_rows, of_samples = xr.Variable((), 0), xr.Variable((), 0)
-    for group in groups:
-        labels, base = _labels(stack, group), group.labels.size + 2
-        places = in_zone_of(group.labels, labels.attrs).get_indexer(pd.Index(labels.values.ravel()))
-        if (places < 0).all():
-            raise ValueError(
-                f"No row has one of the figure's labels of {group.dim!r}. Give the same by= as "
-                "for the counts."
-            )
-        of_rows = of_rows * base + (group.codes + 1)
-        places = np.where(places < 0, base - 1, places + 1).reshape(labels.shape)
-        of_samples = of_samples * base + xr.Variable(labels.dims, places)
-    columns = [of_rows, *columns]
-    shape = {dim: size for column in columns for dim, size in column.sizes.items()}
-    keys, *values = map(np.ravel, compute(*(column.set_dims(shape).data for column in columns)))
-    keys = np.broadcast_to(keys, values[0].shape)
-    fractions = []
-    for key in of_samples.set_dims(sizes).values.flat:
-        own = keys == key
-        pairs = zip(variables, values, strict=True)
-        fractions.append(_thinned(np.column_stack([v.fraction_of(x[own]) for v, x in pairs])))
-    return Rows(fractions)
+    samples, *values = rows.flat()
+    fractions = np.column_stack(
+        [each.fraction_of(own) for each, own in zip(variables, values, strict=True)]
+    )
+    return PlottedRows([_thinned(fractions[samples == each]) for each in range(numbers.size)])
 
 
-def _aligned(data: Any, stack: Stack) -> tuple[Any, list[Grouper]]:
-    """A Dataset's part at the stack's labels, and a grouper for each dim that both still have."""
-    if not isinstance(data, xr.Dataset | xr.DataArray):
-        return data, []
-    coords, shared = stack.samples.coords, []
-    for dim in set(data.dims) & {*coords, *stack.samples.dims}:
-        if dim in coords and dim in data.indexes and set(coords[dim].dims) <= {dim}:
-            try:
-                data = data.sel({dim: coords[dim].values})
-            except KeyError:
-                raise ValueError(
-                    f"The data lack some of the labels along {dim!r}. Select the same from both."
-                ) from None
-        if dim in stack.samples.dims:
-            if data.sizes[dim] != stack.variable.sizes[dim]:
-                raise ValueError(f"The data have another length along {dim!r}. Give both labels.")
-            places = xr.Variable((dim,), np.arange(data.sizes[dim]))
-            shared.append(Grouper(dim, places, places))
-    return data, shared
-
-
-def _labels(stack: Stack, group: Grouper) -> xr.Variable:
-    """Each sample's label for a grouper. That of a shared dim is its place."""
-    if group.labels is group.codes:
-        return group.labels
-    known: list[Hashable] = list(stack.samples.coords)
-    if group.dim not in known:
-        raise unknown_name_error(group.dim, known, "sample coordinate for by= called")
-    return stack.samples.coords[group.dim].variable
+def _at_labels(data: Any, coords: xr.Coordinates) -> Any:
+    """A Dataset's part at the labels of the samples that were picked for a figure."""
+    labels = {k: v.values for k, v in coords.items() if k in data.indexes and set(v.dims) <= {k}}
+    try:
+        return data.sel(labels)
+    except KeyError:
+        raise ValueError(
+            f"The data lack some of the labels along {listing(labels)}. Select the same from both."
+        ) from None
 
 
 def _thinned(fractions: FloatArray) -> FloatArray:

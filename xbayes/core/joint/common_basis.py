@@ -13,7 +13,7 @@ from xbayes.core.joint.design_matrix import Standardized
 from xbayes.core.joint.linear import LinearLikelihood, SampleBatch
 from xbayes.core.joint.voids import Voids, find_voids
 from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis
-from xbayes.core.likelihood.estimation import CAUTION, Problems
+from xbayes.core.likelihood.estimation import Problems
 from xbayes.core.likelihood.log_spline import Likelihood
 from xbayes.core.likelihood.penalty import Penalty, roughness_penalty
 from xbayes.core.likelihood.samples import Levels, Samples
@@ -25,7 +25,7 @@ from xbayes.core.typing import Array, FloatArray
 Tick = Callable[[], object]
 """Reports that work goes on."""
 
-_WORTH_WARPING = 0.015
+_WORTH_WARPING = 0.04
 """The nats a row that a warp must gain within the samples. Less bends a mere truncation."""
 
 _MOMENTS_START, _MOMENTS_SPREAD = -4.0, 10.0
@@ -188,7 +188,7 @@ class CommonBasis:
         if (free := totals.sum() - min(len(samples), columns.shape[1])) < 1:
             values = values**0  # Single rows show no spread.
         values = values * max(_WIDENING, totals.sum() / max(free, 1))
-        precision = CAUTION * vectors / values.clip(_NARROWEST, 1) @ vectors.T
+        precision = vectors / values.clip(_NARROWEST, 1) @ vectors.T
         theta = effects @ precision @ lines
         theta[0] += basis.gaussian(precision[None])[0]
         theta = theta[:, self.bases.sequence].T.reshape(1, -1)

@@ -34,7 +34,7 @@ class _ScoreLikelihood(Reparametrized):
 
     @property
     def factoring_cost(self) -> float:
-        return 0
+        return len(self.directions)
 
     def evaluate(self, theta: FloatArray) -> Evaluation:
         at = self.samples.evaluate(theta @ self.directions)

@@ -40,7 +40,7 @@ _FREEDOM = np.array([1.0, 4.0])
 """The Student prior's degrees of freedom, for a sample's place and for its shape. More pool harder,
 and widen a sample that lies apart."""
 
-_EM_STEPS, _SHRINKAGE = 15, 8.0
+_EM_STEPS, _SHRINKAGE = 15, 4.0
 """The steps that learn the covariance of the first functions, and the samples that its diagonal
 start counts as. Less lets each sample's noise widen the prior in its own direction."""
 
@@ -52,7 +52,7 @@ _WIDTHS_DIFFER = 0.3
 """The share by which the samples' precisions are first taken to differ. With less, that weight
 vanishes before the fits are near, and does not return."""
 
-_DRAW_WIDENING = 2.0
+_DRAW_WIDENING = 2.5
 """Draws widen the prior's variance by this, since it was learned from the same rows. Less lets
 intervals fall short where the samples differ by about their noise."""
 

@@ -71,7 +71,7 @@ def diagonalize(basis: FloatArray, roughness: FloatArray) -> Factor | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class PenaltyTerms:
     """The diagonal solution, with one row for each λ.
 
     With μ = y · multiplier, the constraint's Lagrange multiplier, the coefficients are
@@ -158,7 +158,7 @@ class Spectrum:
             rest[close] = _squares(flat(values[close] - fitted))
         return rest
 
-    def terms(self, stiffness: FloatArray) -> Terms:
+    def terms(self, stiffness: FloatArray) -> PenaltyTerms:
         """What the fit needs at each of several λ."""
         penalty = stiffness[:, None] * self.rough
         diagonal = self.fit + penalty
@@ -169,9 +169,9 @@ class Spectrum:
         divisor = (1 - edf / self.cells) ** 2 * self.cells
         divisor[edf > self.cells - 1e-9] = np.nan
         gain, loss, multiplier = self._root / diagonal, penalty / diagonal, offset / norm
-        return Terms(gain, shift, multiplier, offset, loss, edf, divisor)
+        return PenaltyTerms(gain, shift, multiplier, offset, loss, edf, divisor)
 
-    def coefficients(self, y: FloatArray, terms: Terms) -> FloatArray:
+    def coefficients(self, y: FloatArray, terms: PenaltyTerms) -> FloatArray:
         """B-spline coefficients, at one λ or at one for each sample, in a reused buffer."""
         rotated, result = scratch("rotated", y.shape), scratch("coefficients", y.shape)
         np.multiply(y, terms.gain, out=rotated)

@@ -11,7 +11,7 @@ import numpy as np
 from xbayes.core import limits
 from xbayes.core.arrays.tensor import flat, outer
 from xbayes.core.errors import SampleError, raise_for_sample
-from xbayes.core.least_squares.diagonal_form import Spectrum, Terms, diagonalize
+from xbayes.core.least_squares.diagonal_form import PenaltyTerms, Spectrum, diagonalize
 from xbayes.core.least_squares.gcv_search import best_stiffness
 from xbayes.core.space import knots
 from xbayes.core.space.axis import Axes, shape_of
@@ -173,7 +173,7 @@ class Smoother:
             edf[part.rows] = np.where(np.isnan(part.y[:, :1]), np.nan, terms.edf)
         return Curves(gcv, edf)
 
-    def _terms(self, part: Projection, stiffness: FloatArray, keep: bool = True) -> Terms:
+    def _terms(self, part: Projection, stiffness: FloatArray, keep: bool = True) -> PenaltyTerms:
         if (stiffness == 0).any() and (part.spectrum.fit == 0).any():
             first = 0 if isinstance(part.rows, slice) else int(part.rows[0])
             raise SampleError(first, _UNDETERMINED)
@@ -182,7 +182,7 @@ class Smoother:
 
 
 @lru_cache(maxsize=4)
-def terms_at(spectrum: Spectrum, stiffness: bytes) -> Terms:
+def terms_at(spectrum: Spectrum, stiffness: bytes) -> PenaltyTerms:
     """`Spectrum.terms`, computed once for all blocks of a stack."""
     return spectrum.terms(np.frombuffer(stiffness))
 

@@ -33,9 +33,6 @@ they lie within so many nats a row. More costs time."""
 _MOST_OF_THREE = 900
 """The functions that a fit of three variables may grow to. More follow a thin sheet, and slowly."""
 
-CAUTION = 0.9
-"""A start's precision over its sample's. From a narrow one, steps overshoot."""
-
 
 class Estimates(NamedTuple):
     """B-spline coefficients of the log-densities, and diagnostics, for each sample."""
@@ -65,7 +62,7 @@ class Problems:
         """Under a warp for each sample and variable."""
         basis, count = bases.make(samples.marginals, warps), len(bases.axes)
         penalty = roughness_penalty(bases, basis, samples.totals)
-        precision = CAUTION * np.linalg.inv(basis.correlation(samples.moments))
+        precision = np.linalg.inv(basis.correlation(samples.moments)).astype(float)
         theta = basis.gaussian(precision)[:, bases.sequence]
         parameters = penalty.start(samples.totals, theta, _bilinear(count))
         start = Progress.start(

@@ -26,12 +26,6 @@ _FIRST_BARRIER, _BARRIER, _FADING = 0.3, 3.0, 0.1
 """The barrier for each row at first, and then for each unit of the last promised gain. It changes
 by this factor in a round at most. More saves shortenings, and costs rounds."""
 
-_WEIGHT_ROUNDS = 40
-"""The rounds in which the weights move. After them the problem stands still."""
-
-_FAR = 1000.0
-"""The weights wait while a step promises more than this."""
-
 _MOST_STEPS = 30
 """Those of a round."""
 
@@ -162,13 +156,11 @@ def _weights_move(
     now: Iterate, top: "Summit", inverse: Inverse, precision: FloatArray, penalty: Penalty
 ) -> tuple[FloatArray, FloatArray]:
     """That of the penalty's parameters, and twice the gain that they have left."""
-    is_free = now.rounds < _WEIGHT_ROUNDS
-    if not (is_free.any() and now.parameters.shape[1]):
-        return 0 * now.parameters, np.zeros(len(is_free))
+    if not now.parameters.shape[1]:
+        return now.parameters, np.zeros(len(precision))
     total = 1 / inverse.diagonal
     known = np.maximum(total - precision, 1e-9 * total)
-    move, left = penalty.improve(now.parameters, top.theta, inverse.diagonal, known)
-    return move * (is_free & (top.promised < _FAR))[:, None], left * is_free
+    return penalty.improve(now.parameters, top.theta, inverse.diagonal, known)
 
 
 def negligible_gain(edf: FloatArray, at: Evaluation, totals: FloatArray) -> FloatArray:

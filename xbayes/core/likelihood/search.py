@@ -36,10 +36,6 @@ _QUADRATURE_ERROR, _ERROR_BOUNDS, _ROUGH_ERROR = 0.05, (1e-4, 1e-2), 0.05
 """How far the logarithms of two quadratures may differ: over the root of the rows, within these
 bounds, and before a fit is finished. Less sends more fits to a finer one."""
 
-_STUCK = 20
-_SHARE_OF_MISFIT = 0.003
-"""What is added to that for each nat a row that counts are missed by."""
-
 _RETREATS = 0.0, 0.3, 0.6, 0.85
 """The shares of its way that a fit may keep, if it has hidden mass between the points."""
 
@@ -200,9 +196,7 @@ class Search:
         full = max(_FULL * min(self._grown(size) * self.columns / _CHEAP, 1) ** 2, _GAUSSIAN / size)
         is_full = edf.mean(axis=1) > margin * full
         is_cut = edf[:, round((1 - _LAST_SHARE) * size) :].max(axis=1) > margin * _NEEDED
-        is_near = (
-            fits.converged | (fits.barrier < _NEAR * fits.edf.sum(axis=1)) | (fits.rounds > _STUCK)
-        )
+        is_near = fits.converged | (fits.barrier < _NEAR * fits.edf.sum(axis=1))
         return np.asarray((is_full | is_cut).any(axis=1) & is_near & (size < self.most))
 
     def _grown(self, size: int) -> int:
@@ -237,14 +231,13 @@ class Search:
             each[checked] for each in (batch.rows, fits.theta, is_last, allowed, totals)
         )
         coarse = self.objective_of(rows, batch.size, batch.levels).evaluate(theta)
-        slack = _SHARE_OF_MISFIT * np.minimum(coarse.misfit / totals, 1)
         for i, more in enumerate(np.eye(errors.shape[-1], dtype=int)):
             finer = self.objective_of(rows, batch.size, (batch.levels + more).tolist())
             fine = finer.evaluate(theta)
             error = np.abs(fine.log_integral - coarse.log_integral)
             # The errors of single cells cancel in the integral, and show in the misfit.
-            gap = np.abs(fine.misfit - coarse.misfit) / (1 + totals * (allowed**2 + slack))
-            errors[checked, ..., i] = np.maximum(error / (allowed + slack), gap * is_last)
+            gap = np.abs(fine.misfit - coarse.misfit) / (1 + totals * allowed**2)
+            errors[checked, ..., i] = np.maximum(error / allowed, gap * is_last)
         return errors
 
 

@@ -12,7 +12,7 @@ from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.observations import CountingRequest, Observations
 from xbayes.labeled.counting.tally import tally
 from xbayes.labeled.stack.space import Dimension, Space
-from xbayes.labeled.stack.stack import Samples, Stack
+from xbayes.labeled.stack.stack import SampleCoords, Stack
 
 
 def space_of(data: Observations, bins: Sequence[Bins]) -> Space:
@@ -25,7 +25,7 @@ def counts_stack(
     data: Observations,
     bins: Sequence[Bins],
     values: Any,
-    samples: Samples,
+    samples: SampleCoords,
     dims: Sequence[Hashable],
 ) -> Stack:
     """Label counts whose leading axes are `dims`."""

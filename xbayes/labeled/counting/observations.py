@@ -26,7 +26,7 @@ from xbayes.labeled.formulas import parsing as formulas
 from xbayes.labeled.stack.coordinates import START
 from xbayes.labeled.stack.quantities import has_units, plain_name, plain_numbers
 from xbayes.labeled.stack.space import as_names, per_variable
-from xbayes.labeled.stack.stack import Samples
+from xbayes.labeled.stack.stack import SampleCoords
 from xbayes.labeled.stack.units import warn_of_units
 
 DEFAULT_RULE: Final = "sturges"
@@ -241,7 +241,7 @@ class Observations:
         new.groups = self.groups * labels.size
         place, group = len(self.names), aligned(new._group(), self.kept + self.over)
         new.arrays = [*self.arrays[:place], group, *self.arrays[place + bool(self.groupers) :]]
-        new.samples = Samples((*self.samples.dims, GROUP), self.samples.coords)
+        new.samples = SampleCoords((*self.samples.dims, GROUP), self.samples.coords)
         new.count_dims = (*self.count_dims, GROUP)
         return new
 
@@ -293,7 +293,7 @@ class Observations:
             group = joint.where((group >= 0) & (other.codes >= 0), -1)
         return group
 
-    def _samples(self, coords: xr.Coordinates) -> Samples:
+    def _samples(self, coords: xr.Coordinates) -> SampleCoords:
         dims = tuple(grouper.dim for grouper in self.groupers) + self.kept
         if twice := [name for name in dims if [*map(str, dims), *self.names].count(str(name)) > 1]:
             raise ValueError(
@@ -307,7 +307,7 @@ class Observations:
         kept = kept.drop_dims([dim for dim in kept.dims if dim not in self.kept]).drop_encoding()
         labels = {grouper.dim: grouper.labels for grouper in self.groupers}
         kept = kept.drop_vars([*labels, *self.names], errors="ignore")
-        return Samples(dims, kept.assign_coords(labels).coords)
+        return SampleCoords(dims, kept.assign_coords(labels).coords)
 
 
 def _is_name(value: object) -> bool:

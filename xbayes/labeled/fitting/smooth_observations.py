@@ -18,7 +18,7 @@ from xbayes.labeled.engine.sample_names import SampleNames
 from xbayes.labeled.fitting import advice
 from xbayes.labeled.fitting.smooth import Fit, SmoothingOptions, package, solve
 from xbayes.labeled.stack.quantities import unmasked
-from xbayes.labeled.stack.stack import Samples
+from xbayes.labeled.stack.stack import SampleCoords
 
 
 def smooth_observations(
@@ -51,7 +51,7 @@ def smooth_observations(
         values = _values_of(data, i) if choice.needs_values else None
         grids.setdefault(tuple(choice.shape(totals[i], values)), []).append(int(i))
 
-    stacks, inner = [], Samples(("xbayes group",), xr.Coordinates())
+    stacks, inner = [], SampleCoords(("xbayes group",), xr.Coordinates())
     for sizes, members in grids.items():
         counter = Counter(choice.grid(sizes), data.groups, request.quietly)
         counts = tally(data, counter).reshape(-1, *counter.shape)[members]

@@ -9,9 +9,9 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.base import compute
 
 from xbayes.core.errors import unknown_name_error, warn
-from xbayes.core.space.axis import shape_of
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
 from xbayes.labeled.counting.sources import ROW, Source, column_names, source_of
@@ -66,19 +66,35 @@ class MatchedRows:
         stack = parse_stack(
             densities["beta"].sel(term=list(model.terms)) if model else only(densities)
         )
-        space, by = stack.space, read_by(by)
-        space.need_numbers(call)
-        source, columns = read_columns(space, data, by, has_units, model)
+        stack.space.need_numbers(call)
         values = (
             clr_of(stack)
             if model
-            else stack.ask(lambda each: [each.logs], [space.out], step=None)[0]
+            else stack.ask(lambda each: [each.logs], [stack.space.out], step=None)[0]
         )
+        return cls.with_values(stack, values, data, by, has_units=has_units, model=model)
+
+    @classmethod
+    def with_values(
+        cls,
+        stack: Stack,
+        values: xr.Variable,
+        data: Any,
+        by: Any,
+        *,
+        has_units: bool = True,
+        model: Model | None = None,
+        expects_all: bool = True,
+    ) -> Self:
+        """The same with any values for `logs`. It warns of rows without a sample if it
+        `expects_all`."""
+        space, by = stack.space, read_by(by)
+        source, columns = _read_columns(space, data, by, has_units, model)
         dims = (*stack.samples.dims, *(f"xbayes {name}" for name in space.names))
         logs = xr.DataArray(values.data, stack.samples.coords, dims)
         group, grouped = xr.Variable((), 0), []
         for grouper in groupers(source, by):
-            logs, place = _grouped(logs, grouper, stack)
+            logs, place = _grouped(logs, grouper, stack, expects_all)
             grouped.append(f"xbayes group {grouper.dim}")
             group = (group * logs.sizes[grouped[-1]] + place).where((group >= 0) & (place >= 0), -1)
         if model:
@@ -91,7 +107,7 @@ class MatchedRows:
         sizes = {dim: size for column in columns for dim, size in column.sizes.items()}
         coords = coords.drop_dims(set(coords.dims) - set(sizes))
         for dim in sizes.keys() & set(logs.dims):
-            logs = _aligned(logs, dim, sizes[dim], coords.indexes.get(dim))
+            logs = _aligned(logs, dim, sizes[dim], coords.indexes.get(dim), expects_all)
         # The rows' coordinates come first, unless the stack's dim or labels need a name.
         scalars = [name for name in coords.coords if not coords[name].ndim]
         labels = [name for name in scalars if name in logs.coords and logs[name].ndim]
@@ -101,21 +117,40 @@ class MatchedRows:
             logs.variable, tuple(grouped), columns, coords.assign_coords(own.coords), space, model
         )
 
-    def apply(self, kernel: RowKernel) -> list[xr.Variable]:
-        """The outputs over the stack's own dims, then over those of the data."""
-        theirs = {dim: size for column in self.columns for dim, size in column.sizes.items()}
-        samples = self.logs.dims[: -len(kernel.axes)]
-        sizes = {dim: self.logs.sizes[dim] for dim in samples if dim not in self.grouped} | theirs
-        dims = tuple(sizes)
-        logs = aligned(self.logs, dims + self.grouped)
+    def _arrays(self) -> tuple[dict[Hashable, int], Any, list[Any]]:
+        """The dims of a result, and on them `logs` with one axis of groups, and the columns."""
+        theirs, count = (
+            {dim: n for each in self.columns for dim, n in each.sizes.items()},
+            len(self.space.parts),
+        )
+        own = {
+            dim: self.logs.sizes[dim] for dim in self.logs.dims[:-count] if dim not in self.grouped
+        }
+        logs = aligned(self.logs, (dims := tuple(own | theirs)) + self.grouped)
         if isinstance(logs, da.Array):
             logs = logs.rechunk(dict.fromkeys(range(len(dims), logs.ndim), -1))
         groups = math.prod(self.logs.sizes[dim] for dim in self.grouped)
-        logs = logs.reshape(*logs.shape[: len(dims)], groups, *shape_of(kernel.axes))
-        found = replace(kernel, model=self.model)(
-            logs, [aligned(each, dims) for each in self.columns], (*sizes.values(),)
+        logs = logs.reshape(*logs.shape[: len(dims)], groups, *logs.shape[-count:])
+        return own | theirs, logs, [aligned(each, dims) for each in self.columns]
+
+    def apply(self, kernel: RowKernel) -> list[xr.Variable]:
+        """The outputs over the stack's own dims, then over those of the data."""
+        sizes, logs, columns = self._arrays()
+        found = replace(kernel, model=self.model)(logs, columns, tuple(sizes.values()))
+        theirs = dict.fromkeys(dim for column in self.columns for dim in column.dims)
+        return [xr.Variable(tuple(sizes), each).transpose(..., *theirs) for each in found]
+
+    def flat(self) -> list[Array]:
+        """Where `logs` has one number a sample: that of each pair of a row and its sample, or NaN,
+        and then its variables, in memory."""
+        sizes, logs, columns = self._arrays()
+        *columns, group = compute(*columns)
+        logs = np.broadcast_to(
+            logs.reshape(logs.shape[: len(sizes) + 1]), (*sizes.values(), logs.shape[len(sizes)])
         )
-        return [xr.Variable(dims, each).transpose(..., *theirs) for each in found]
+        group = np.broadcast_to(group, logs.shape[:-1])
+        found = np.where(group < 0, np.nan, np.take_along_axis(logs, group[..., None], -1)[..., 0])
+        return [each.ravel() for each in np.broadcast_arrays(found, *columns)]
 
     def dataset(self, variables: Mapping[str, xr.Variable]) -> xr.Dataset:
         """Results with the coordinates of the rows."""
@@ -125,7 +160,7 @@ class MatchedRows:
         return _without(self.coords, list(variables)).assign(variables)
 
 
-def read_columns(
+def _read_columns(
     space: Space,
     data: Any,
     by: Sequence[tuple[Hashable, Any]],
@@ -180,24 +215,32 @@ def _converted(data: Any, readers: Mapping[Hashable, Callable[[Any], Any]]) -> A
     return data
 
 
-def _grouped(logs: xr.DataArray, by: Grouper, stack: Stack) -> tuple[xr.DataArray, xr.Variable]:
+def _grouped(
+    logs: xr.DataArray, by: Grouper, stack: Stack, warns: bool
+) -> tuple[xr.DataArray, xr.Variable]:
     """The densities with a group's dim renamed, and each row's place along it or −1."""
+    if by.dim not in logs.dims and by.dim in logs.coords and logs[by.dim].ndim == 1:
+        logs = logs.swap_dims({logs[by.dim].dims[0]: by.dim})
     if by.dim not in logs.dims:
         if by.dim not in logs.coords or logs[by.dim].ndim:
-            raise unknown_name_error(by.dim, stack.samples.dims, "sample dim for by= called")
+            raise unknown_name_error(
+                by.dim, stack.samples.dims, "sample coordinate or sample dim for by= called"
+            )
         logs = logs.expand_dims(by.dim)
     labels = in_zone_of(by.labels, logs[by.dim].attrs)
-    places = np.append(_places(logs.get_index(by.dim), labels, by.dim, by.codes), -1)
+    places = np.append(_places(logs.get_index(by.dim), labels, by.dim, warns, by.codes), -1)
     codes, is_lazy = by.codes.data, by.codes.chunks is not None
     found = codes.map_blocks(places.take, dtype=places.dtype) if is_lazy else places[codes]
     logs = logs.drop_vars([name for name, each in logs.coords.items() if by.dim in each.dims])
     return logs.rename({by.dim: f"xbayes group {by.dim}"}), xr.Variable(by.codes.dims, found)
 
 
-def _aligned(logs: xr.DataArray, dim: Hashable, size: int, labels: Any) -> xr.DataArray:
+def _aligned(
+    logs: xr.DataArray, dim: Hashable, size: int, labels: Any, warns: bool
+) -> xr.DataArray:
     """The densities in the order of the rows, along a dim that they share."""
     if labels is not None and dim in logs.indexes:
-        places = _places(logs.indexes[dim], labels, dim)
+        places = _places(logs.indexes[dim], labels, dim, warns)
         if logs.indexes[dim].equals(labels):
             return logs
         by_place = _without(logs, [dim]).assign_coords({dim: np.arange(logs.sizes[dim])})
@@ -211,7 +254,11 @@ def _aligned(logs: xr.DataArray, dim: Hashable, size: int, labels: Any) -> xr.Da
 
 
 def _places(
-    known: "pd.Index[Any]", labels: "pd.Index[Any]", dim: Hashable, codes: xr.Variable | None = None
+    known: "pd.Index[Any]",
+    labels: "pd.Index[Any]",
+    dim: Hashable,
+    warns: bool,
+    codes: xr.Variable | None = None,
 ) -> Array:
     """Where the data's labels are among the stack's, or −1. `codes` shows which are in use."""
     if known.equals(labels):
@@ -225,8 +272,11 @@ def _places(
         problem = f"The densities lack labels of the data along {dim!r}, as {_first(unknown)}."
         remedy = "Select the rows that have a density, or give by= as in the fit, with its edges."
         if (places < 0).all():
-            raise ValueError(f"{problem} Theirs begin with {_first(known)}. {remedy}")
-        warn(f"{problem} Those rows are NaN. {remedy}")
+            raise ValueError(
+                f"No row has a density. {problem} Theirs begin with {_first(known)}. {remedy}"
+            )
+        if warns:
+            warn(f"{problem} Those rows are NaN. {remedy}")
     return np.asarray(places)
 
 

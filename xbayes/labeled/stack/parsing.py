@@ -18,7 +18,7 @@ from xbayes.labeled.stack.cells import CF_BOUNDS, NO_REQUEST, CellRequest, Cells
 from xbayes.labeled.stack.coordinates import attrs_of, broken
 from xbayes.labeled.stack.quantities import split_units
 from xbayes.labeled.stack.space import Dimension, Space
-from xbayes.labeled.stack.stack import Samples, Stack, match
+from xbayes.labeled.stack.stack import SampleCoords, Stack, match
 
 KINDS = ("counts", "density", "clr")
 VALUES = "values"
@@ -189,12 +189,12 @@ def _check_together(
             )
 
 
-def _samples(array: xr.DataArray, space: Space) -> Samples:
+def _samples(array: xr.DataArray, space: Space) -> SampleCoords:
     """The sample dims, with the coordinates that do not depend on a density dim."""
     coords = array.coords.to_dataset().drop_dims(space.dims, errors="ignore")
     coords = coords.drop_vars([name for name in coords.coords if str(name).startswith(CF_BOUNDS)])
     dims = tuple(dim for dim in array.dims if dim not in space.dims)
-    return Samples(dims, coords.drop_encoding().coords)
+    return SampleCoords(dims, coords.drop_encoding().coords)
 
 
 def was_stored_as_integers(array: xr.DataArray) -> bool:

@@ -24,18 +24,18 @@ from xbayes.labeled.stack.space import Space, as_names, own_name
 
 
 @dataclass(frozen=True)
-class Samples:
+class SampleCoords:
     """Sample dims and their coordinates."""
 
     dims: Dims
     coords: xr.Coordinates
 
-    def without(self, dims: Dims) -> "Samples":
+    def without(self, dims: Dims) -> "SampleCoords":
         """What is left after a reduction."""
         coords = self.coords.to_dataset().drop_dims(dims, errors="ignore").coords
-        return Samples(tuple(dim for dim in self.dims if dim not in dims), coords)
+        return SampleCoords(tuple(dim for dim in self.dims if dim not in dims), coords)
 
-    def assign(self, coords: Mapping[Any, Any]) -> "Samples":
+    def assign(self, coords: Mapping[Any, Any]) -> "SampleCoords":
         """Add or replace coordinates."""
         self.reserve(*coords)
         return replace(self, coords=self.coords.to_dataset().assign_coords(coords).coords)
@@ -49,7 +49,7 @@ class Samples:
 
     def join(
         self, other: xr.DataArray, sizes: Mapping[Hashable, int], what: str
-    ) -> tuple["Samples", xr.DataArray]:
+    ) -> tuple["SampleCoords", xr.DataArray]:
         """Broadcast with another array, which comes back in the order of these labels.
 
         Coordinates that the two do not share the values of are dropped, as in arithmetic.
@@ -68,7 +68,9 @@ class Samples:
         dims = self.dims + tuple(dim for dim in other.dims if dim not in self.dims)
         scalars = [dim for dim in dims if dim in ours.coords and ours[dim].ndim == 0]
         theirs = theirs.drop_vars([d for d in dims if d in theirs.coords and theirs[d].ndim == 0])
-        return Samples(dims, ours.drop_vars(scalars).assign_coords(theirs.coords).coords), other
+        return SampleCoords(
+            dims, ours.drop_vars(scalars).assign_coords(theirs.coords).coords
+        ), other
 
     def pick(self, dims: Any) -> Dims:
         """Check the names of sample dims. None stands for all."""
@@ -86,7 +88,7 @@ class Stack:
     variable: xr.Variable
     space: Space
     reader: ValueReader
-    samples: Samples
+    samples: SampleCoords
     title: str
     history: str
     weighted: bool = False

@@ -96,7 +96,7 @@ def regress_observations(
     splines = rows.splines(options.knots, options.degree, spans)
     if groups.are_blurred(numbers := groups.numbers()):
         numbers = _by_effects(rows, splines, groups, numbers)
-    dependence = rows.dependence(inference.flips > 0 or inference.draws > 0)
+    dependence = rows.dependence(infers=True)  # Its check of the fit allows for a series too.
     slots = dependence and data.slots(dependence, REGRESSION_SLOTS, data.on_rows(numbers) >= 0)
     codes, unit_groups, unit_slots = _units(data.on_rows(numbers), groups.count, slots)
     evidence, sizes = (
