@@ -1,6 +1,6 @@
 """The likelihood methods beside an earlier commit, in one run: CPU time, and held-out accuracy.
 
-Usage: python benchmarks/release.py [--commit 877bec9] [part ...]
+Usage: python benchmarks/release.py [--commit 101a66d] [part ...]
 
 Each version runs the same jobs in a process of its own, on one thread.
 """
@@ -38,6 +38,26 @@ def seconds(job, repeats=1):
         job()
         times.append(time.process_time() - start)
     return min(times)
+
+
+def single():
+    """One default fit of rows that no cache has seen."""
+    rng = np.random.default_rng(0)
+
+    def fit(shape, size):
+        xbayes.estimate_observations(
+            dict(zip("xy", shape(*rng.normal(size=(2, size))), strict=True)), "x", "y"
+        )
+
+    yield "2,000 ordinary rows", seconds(partial(fit, lambda a, b: (a, a + b), 2000), repeats=9)
+    yield (
+        "2,000 skewed rows",
+        seconds(partial(fit, lambda a, b: (np.exp(a / 2), a + b), 2000), repeats=9),
+    )
+    yield (
+        "10,000 rows of a thin ridge",
+        seconds(partial(fit, lambda a, b: (a, np.tanh(2 * a) + 0.08 * b), 10_000), repeats=3),
+    )
 
 
 def rows():
@@ -92,8 +112,7 @@ def tables():
 
 def speedups(old, new, least):
     for name in old:
-        goal = least[name] if isinstance(least, dict) else least
-        report(f"{name}: times as fast (now {new[name]:.2g} s)", old[name] / new[name], least=goal)
+        report(f"{name}: times as fast (now {new[name]:.2g} s)", old[name] / new[name], least=least)
 
 
 def ratios(old, new, most):
@@ -109,11 +128,8 @@ def gains(old, new):
 
 
 PARTS = {
-    rows: partial(speedups, least=6),
-    counts: partial(speedups, least=1.5),
-    models: partial(
-        speedups, least={"the README's pooled call": 5, "regress, 150 samples and ten columns": 3}
-    ),
+    single: partial(speedups, least=2),
+    **dict.fromkeys((rows, counts, models), partial(speedups, least=1)),
     divergences: partial(ratios, most=1.03),
     ridges: partial(ratios, most=1.5),
     tables: gains,
@@ -130,7 +146,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in PARTS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
-    parser.add_argument("--commit", default="877bec9", help="the earlier version")
+    parser.add_argument("--commit", default="101a66d", help="the earlier version")
     parser.add_argument("--here", action="store_true", help="print one part's raw figures")
     arguments = parser.parse_args()
     if arguments.here:

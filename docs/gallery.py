@@ -7,8 +7,8 @@ from pathlib import Path
 DOCS = Path(__file__).parent
 PICTURES = {
     "centiles": ("recipes", 0),
-    "contour": ("recipes", 1),
-    "adjustment": ("recipes", 2),
+    "contour": ("recipes", 4),
+    "adjustment": ("recipes", 5),
     "roses": ("figures", 4),
     "decomposition": ("bayes-space", 1),
 }

@@ -308,8 +308,9 @@ def regress_observations(
     -------
     xarray.Dataset
         As from :meth:`~xarray.DataArray.bayes.regress`, without ``fitted`` and ``residual``. Its
-        ``.bayes.predict`` takes new covariates, and ``.bayes.rosenblatt`` whole rows. ``r_squared`` is Cox and Snell's, for each
-        variable: the usual one, if the data are normal with a constant variance.
+        ``.bayes.predict`` takes new covariates, and ``.bayes.rosenblatt`` whole rows. ``r_squared``
+        is Cox and Snell's, for each variable: the usual one, if the data are normal with a constant
+        variance.
 
     See Also
     --------

@@ -20,7 +20,8 @@ class Models(Base[xr.Dataset]):
         """Predict the density at new covariates, from a result of ``regress``.
 
         It warns far from the fitted covariates, and if a prediction piles up at an end of the
-        domain. It also warns if a covariate's labels are the left edges of groups, as from ``by={name: edges}``.
+        domain. It also warns if a covariate's labels are the left edges of groups, as from
+        ``by={name: edges}``.
 
         Parameters
         ----------

@@ -115,7 +115,7 @@ class Questions(Base[T]):
         return self._asked._map(summaries.quantile, q, name, keep_rest=False)
 
     def conditional(self, coords: Mapping[Any, Values] | None = None, **coords_kwargs: Values) -> T:
-        """The density of one variable, given values of the other.
+        """The density of some variables, given values of the others.
 
         A spline gives a spline. A grid gives the density in the row of cells that holds each value.
         The result is NaN outside the domain, and for an empty row.
@@ -123,8 +123,9 @@ class Questions(Base[T]):
         Parameters
         ----------
         coords, **coords_kwargs
-            The values of one variable. A sequence becomes a sample dim with its name, and a
-            DataArray broadcasts against the samples.
+            The values of one variable, or of two among three. A sequence becomes a sample dim with
+            its name, and a DataArray broadcasts against the samples. Among three, a ``slice`` is
+            a range.
 
         See Also
         --------
@@ -182,8 +183,9 @@ class Questions(Base[T]):
         -------
         xarray.Dataset
             ``mean_<name>`` and ``std_<name>`` for each variable, and ``covariance`` if there are
-            two. A periodic variable has its mean direction and its circular standard deviation
-            √(−2 log R), both without a pole, and NaN for the covariance.
+            two; for three, ``covariance_x_y`` and so on. A periodic variable has its mean direction
+            and its circular standard deviation √(−2 log R), both without a pole, and NaN for the
+            covariance.
 
         References
         ----------

@@ -122,15 +122,16 @@ class Statistics(Base[T]):
         For counts, use ``method="likelihood"``: it fits a spline for the density of an observation
         given the covariates, and counts each sample only where it has data. Samples, not
         observations, are the units of its tests by sign flips, and its smoothness allows for
-        samples that differ by more than their counts explain. Lazy counts give a lazy result, in a few passes; automatic knots read them once beforehand.
+        samples that differ by more than their counts explain. Lazy counts give a lazy result, in a
+        few passes; automatic knots read them once beforehand.
 
         Least squares on the clr suits densities that fill their domain. Each column of the design
         gets a Freedman-Lane permutation test of T² = ‖β‖², and each whole term a test by sign
         flips. It warns if the fitted densities contradict the input, as when the samples lie in
         different places.
 
-        A test asks what a term adds to the others. Samples that are NaN, or lack a covariate, are left out.
-        Lazy covariates and weights are computed.
+        A test asks what a term adds to the others. Samples that are NaN, or lack a covariate, are
+        left out. Lazy covariates and weights are computed.
 
         Parameters
         ----------
@@ -242,11 +243,10 @@ class Statistics(Base[T]):
         xarray.Dataset
             ``center`` and ``components`` as clr; ``scores``, ``explained_variance`` (ddof 1) and
             ``explained_variance_ratio`` over ``component``, counted from 1. ``part_variance``
-            splits the total variance among the orthogonal parts of ``decompose``, and ``part_share``
-            each component.
-            By likelihood, the variances are those within the model, so their ratios add up to 1
-            however little it explains. ``explained_deviance`` says how much: a share of the
-            deviance of one density for all, counting noise included.
+            splits the total variance among the orthogonal parts of ``decompose``, and
+            ``part_share`` each component. By likelihood, the variances are those within the model,
+            so their ratios add up to 1 however little it explains. ``explained_deviance`` says how
+            much: a share of the deviance of one density for all, counting noise included.
 
         See Also
         --------

@@ -1,6 +1,6 @@
 """Describing densities, and going between their forms."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, Literal
 

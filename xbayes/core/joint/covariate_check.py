@@ -97,7 +97,10 @@ def _remedy(name: str, are_apart: bool, model: Regression) -> str:
             f"numpy.polyfit, and add that back; or give the formula {freer}."
         )
     dependent = " If the rows depend on each other, pass cluster= or sample_size='serial'."
-    return f"Give the formula {freer}, or try a scale= for {name!r}.{dependent * (not model.dispersion)}"
+    return (
+        f"Give the formula {freer}, or try a scale= for "
+        f"{name!r}.{dependent * (not model.dispersion)}"
+    )
 
 
 def _shares(model: Regression, i: int, ranges: Array, slack: _Slack) -> Iterator[tuple[int, str]]:

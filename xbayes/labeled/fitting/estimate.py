@@ -100,7 +100,9 @@ def estimate_observations(
         rows.by_slot(splines, dependence) if dependence else rows.evidence(splines, rows.sizes)
     )
     evidence = replace(evidence, read=replace(evidence.read, is_pooled=options.pools))
-    clipped = "If rows are clipped to an end, give it an atom with atoms=." * (rows.outside == "clip")
+    clipped = "If rows are clipped to an end, give it an atom with atoms=." * (
+        rows.outside == "clip"
+    )
     fit = _fit(evidence, options, f"Use {rows.hints}." if rows.hints else clipped)
     was_chunked = evidence.stack.variable.chunks is not None and not rows.data.is_lazy
     return fit.compute() if was_chunked else fit
