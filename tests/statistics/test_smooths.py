@@ -60,6 +60,27 @@ def test_a_smooth_that_uses_up_its_columns_names_a_k_that_mends_it():
     assert error("s(a, k=32)", np.sin(26 * ROWS.a)) < 0.12
 
 
+def test_so_does_one_that_is_far_too_smooth_to_see_its_effect():
+    with pytest.warns(FitWarning, match=r"uses up its 20 columns.*k=40"):
+        assert error("s(a)", np.sin(90 * ROWS.a)) > 0.6
+    assert error("s(a, k=40)", np.sin(90 * ROWS.a)) < 0.2
+
+
+def test_one_that_needs_all_its_columns_and_no_more_is_silent():
+    assert error("s(a)", np.sin(36 * ROWS.a)) < 0.12
+
+
+def test_draws_of_a_curve_put_no_mass_where_only_other_ages_lie():
+    rows = xbayes.tutorial.nhanes().query("age < 20")
+    model = regress_observations(
+        rows, "height", formula="s(age) * sex", draws=60, permutations=0, seed=0
+    )
+    far = model.bayes.predict(sex="female", age=[2, 19]).bayes
+    assert far.probability(height=(130, None)).sel(age=2).max() < 1e-4
+    assert far.probability(height=(None, 120)).sel(age=19).max() < 1e-4
+    assert far.probability(height=(200, None)).sel(age=19).max() < 1e-3
+
+
 def test_cells_of_a_grid_borrow_from_their_neighbors():
     at = np.linspace(0, 1, 12)
     mean = 2 * np.sin(4 * at)[:, None] * np.cos(3 * at)

@@ -160,11 +160,12 @@ class CommonBasis:
 
     def without_false_modes(
         self, samples: Samples, columns: FloatArray, penalty: Penalty, fit: Progress, tick: Tick
-    ) -> tuple[Progress, Voids | None]:
+    ) -> tuple[Progress, Voids]:
         """A fit of these columns or, if it has false modes, one in which those count heavily."""
         splines = self.splines(columns @ fit.theta.reshape(self.size, -1).T)
-        if not (voids := find_voids(samples, splines, fit.levels[0].max(axis=0).tolist())):
-            return fit, None
+        voids = find_voids(samples, splines, fit.levels[0].max(axis=0).tolist())
+        if not len(voids.rows):
+            return fit, voids
         totals = _REFIT * samples.totals.sum(keepdims=True)
         start = Progress.start(fit.theta, fit.parameters[:, :0], totals, fit.sizes[0], fit.levels)
         fixed = Penalty.fixed(penalty.precision(fit.parameters))

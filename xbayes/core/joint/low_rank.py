@@ -51,7 +51,8 @@ def fit_scores(samples: Samples, splines: FloatArray, levels: Levels) -> FloatAr
     `splines` has the B-spline coefficients of the center, and then of the directions.
     """
     scores = _scores(samples, splines, levels)
-    if voids := find_voids(samples, np.tensordot(_with_ones(scores), splines, 1), levels):
+    voids = find_voids(samples, np.tensordot(_with_ones(scores), splines, 1), levels)
+    if len(voids.rows):
         scores[voids.rows] = _scores(samples.take(voids.rows), splines, levels, voids=voids)
     return scores
 

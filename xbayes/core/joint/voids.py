@@ -39,14 +39,19 @@ class Voids(NamedTuple):
         """The likelihood in which that mass counts so."""
         rows, spline = batch.rows, batch.likelihood.spline
         lifts = [
-            np.array([np.interp(rule.points, points, lift[row]) for row in rows])
+            _interpolated(lift[rows], np.interp(rule.points, points, np.arange(len(points))))
             for rule, points, lift in zip(spline.rules, self.points, self.lifts, strict=True)
         ]
         return SampleBatch(rows, replace(batch.likelihood, spline=replace(spline, lifts=lifts)))
 
 
-def find_voids(samples: Samples, splines: FloatArray, levels: Levels) -> Voids | None:
-    """Those of these fits, unless none has a false mode."""
+def _interpolated(values: FloatArray, places: FloatArray) -> FloatArray:
+    below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
+    return np.asarray(values[:, below] + (places - below) * (values[:, above] - values[:, below]))
+
+
+def find_voids(samples: Samples, splines: FloatArray, levels: Levels) -> Voids:
+    """Those of these fits."""
     rules, lifts, false = samples.rules(levels), [], np.zeros(len(samples))
     parts = batches(samples, np.arange(len(samples)), np.tile(levels, (len(samples), 1)))
     masses = (point_masses(splines[rows], rules) for rows, _, _ in parts)
@@ -59,15 +64,18 @@ def find_voids(samples: Samples, splines: FloatArray, levels: Levels) -> Voids |
             line = rule.points[rule.interval], logs[:, rule.interval], cells.unit_breaks, seen
             lifts[-1][:, rule.interval] = _rises(*line, way=1) + _rises(*line, way=-1)
         false += (own * (lifts[-1] > 0)).sum(axis=1)
-    rows = np.flatnonzero(false > _FALSE_MASS)
-    return Voids([rule.points for rule in rules], lifts, rows) if len(rows) else None
+    return Voids([rule.points for rule in rules], lifts, np.flatnonzero(false > _FALSE_MASS))
 
 
 def _rises(
     points: FloatArray, logs: FloatArray, edges: FloatArray, seen: Array, way: int
 ) -> FloatArray:
-    """How far log-densities have risen from a valley beyond the last cell that is `seen`."""
+    """How far log-densities have risen from a valley beyond the last cell that is `seen`.
+
+    What lies two valleys deep counts as risen already, since a draw may rise there.
+    """
     end = edges[::-way][seen[:, ::-way].argmax(axis=1), None]
     logs = (logs - logs.max(axis=1, keepdims=True)) * (way * points >= way * end)
     lowest = np.minimum.accumulate(logs[:, ::way], axis=1)[:, ::way]
-    return np.asarray(np.clip(logs - lowest, 0, _VALLEY) * (lowest < -_VALLEY))
+    rises = np.maximum(logs, -2 * _VALLEY) - lowest
+    return np.asarray(np.clip(rises, 0, _VALLEY) * (lowest < -_VALLEY))

@@ -224,7 +224,7 @@ def _grouped(
     if by.dim not in logs.dims:
         if by.dim not in logs.coords or logs[by.dim].ndim:
             raise unknown_name_error(
-                by.dim, stack.samples.dims, "sample coordinate or sample dim for by= called"
+                by.dim, stack.samples.dims, "sample dim or sample coordinate for by= called"
             )
         logs = logs.expand_dims(by.dim)
     labels = in_zone_of(by.labels, logs[by.dim].attrs)
