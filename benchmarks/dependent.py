@@ -32,13 +32,16 @@ def clusters(count, rng):
 
 
 def series(length, rho, period, rng):
-    """The same in time. A cycle holds half of the variance, and has normal quantiles too."""
+    """The same in time. A cycle holds half of the variance, and has normal quantiles too.
+
+    The labels are eight blocks: a t-test on more of them rejects up to 10% of true hypotheses.
+    """
     noise = signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], rng.normal(size=(2, length + 500)))
     values, times = noise[:, 500:], np.arange(length)
     if period:
         wave = np.sin(2 * np.pi * times / period + 1)
         values = (values + stats.norm.ppf((stats.rankdata(wave) - 0.5) / length)) / np.sqrt(2)
-    return values, times * 16 // length, {"sample_size": "serial"}
+    return values, times * 8 // length, {"sample_size": "serial"}
 
 
 CASES = {

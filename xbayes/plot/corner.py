@@ -59,4 +59,4 @@ def _key(figure: Figure, regions: Any) -> None:
     bar = figure.colorbar(
         regions, cax=ax.inset_axes((0.1, 0.1, 0.08, 0.8)), format=lambda p, _: f"{100 * p:g}%"
     )
-    bar.set_label("probability within the region")
+    bar.set_label("probability within")

@@ -7,13 +7,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 
 from xbayes.core.errors import warn
 from xbayes.core.space.binning import SPREAD_RULES, Bins, rule_count, wrap
 from xbayes.core.space.options import AxisOptions
 from xbayes.core.typing import FloatArray
 from xbayes.labeled.counting import default_domain
-from xbayes.labeled.counting.following_cells import EQUAL_CELLS, following_edges
 from xbayes.labeled.counting.rounding import Lattice, find_lattice
 from xbayes.labeled.counting.survey import Marginal, Survey
 
@@ -31,6 +31,12 @@ _DIVISOR_RANGE = 1.4
 
 _BULK_RATIO = 10
 """The range over that of the middle 90% from which equal cells are worth a warning."""
+
+_EQUAL_CELLS, _QUANTILES = 32, 48
+"""Cells that follow the data are cut by equal steps and by quantiles. More cost memory."""
+
+_TAIL_POWER = 0.4
+"""The quantiles are equal steps of a Beta(a, a) distribution. A smaller a serves the tails."""
 
 Ends = tuple[float, float]
 
@@ -119,7 +125,7 @@ class VariableCells:
         if self.bins is None:
             marginal = self.marginal(self.bounds)
             held = default_domain.without_outliers(marginal, float(low), float(high))
-            self._check_resolved(np.linspace(*held, EQUAL_CELLS + 1))
+            self._check_resolved(np.linspace(*held, _EQUAL_CELLS + 1))
             ends = default_domain.with_margins(marginal, *held, self.serial)
             return self._short_of_atoms(ends, held)
         self._warn_of_outliers(low, high)
@@ -221,10 +227,10 @@ class VariableCells:
         squares, free = ((marginal.values - means[samples]) ** 2).sum(), len(samples) - len(means)
         return bool(self.step**2 * free > _COARSE**2 * squares)
 
-    def following_edges(self) -> FloatArray:
+    def _following_edges(self) -> FloatArray:
         """Edges that follow the data."""
-        self._check_resolved(np.linspace(*self.domain, EQUAL_CELLS + 1))
-        edges = following_edges(self.marginal(self.domain), self.domain)
+        self._check_resolved(np.linspace(*self.domain, _EQUAL_CELLS + 1))
+        edges = _following_edges(self.marginal(self.domain), self.domain)
         if len(edges) < 4:
             raise ValueError(
                 f"{self.name!r} takes fewer than three values in its domain, too few to show a "
@@ -301,3 +307,31 @@ def _nearest_divisor(steps: int, count: int) -> int:
     near = range(math.ceil(count / _DIVISOR_RANGE), int(count * _DIVISOR_RANGE) + 1)
     divisors = (n for n in near if steps % n == 0)
     return min(divisors, key=lambda n: abs(math.log(n / count)), default=min(count, steps))
+
+
+def _following_edges(marginal: Marginal, domain: tuple[float, float]) -> FloatArray:
+    """Edges that follow the data. They place the knots, and hold a fit against its rows. Those of
+    a rounded variable lie midway between its values."""
+    scale, lattice = marginal.scale, marginal.lattice
+    if lattice and np.ptp(domain) <= (_EQUAL_CELLS + _QUANTILES) * lattice.step:
+        return lattice.snap(np.linspace(*domain, 2 * (_EQUAL_CELLS + _QUANTILES)))
+    values, (start, end) = np.sort(scale.forward(marginal.values)), scale.forward(np.array(domain))
+    edges = np.linspace(start, end, _EQUAL_CELLS + 1)
+    if len(values):
+        levels = scipy.special.betaincinv(
+            _TAIL_POWER, _TAIL_POWER, np.linspace(0, 1, min(_QUANTILES, len(values) // 3) + 2)
+        )
+        ranks = np.rint(levels * len(values)).astype(int)
+        # Edges lie in the gaps between values, and the outermost just beyond them.
+        reach = 1e-3 * np.ptp(values[[len(values) // 4, len(values) * 3 // 4]])
+        padded = np.r_[values[0] - reach, values, values[-1] + reach]
+        quantiles = np.unique((padded[ranks] + padded[ranks + 1]) / 2)
+        # An equal step is needed only where the quantiles are far apart.
+        far = np.abs(edges[:, None] - quantiles).min(axis=1) > (end - start) / _EQUAL_CELLS / 2
+        edges = np.union1d(edges[far], quantiles)
+    least = 1e-7 * (end - start) + 16 * np.spacing(max(abs(start), abs(end)))
+    inner = edges[
+        (np.diff(edges, prepend=start) > least) & (edges > start + least) & (edges < end - least)
+    ]
+    edges = np.r_[domain[0], scale.inverse(inner), domain[1]]
+    return edges if lattice is None else lattice.snap(edges)

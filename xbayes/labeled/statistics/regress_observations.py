@@ -19,7 +19,6 @@ from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.rows.clusters import REGRESSION_SLOTS, Dependence
 from xbayes.core.space.axis import Axes
 from xbayes.core.typing import Array, FloatArray
-from xbayes.labeled.counting.frequencies import as_rows
 from xbayes.labeled.counting.histogram import labeled_counts
 from xbayes.labeled.counting.observations import GROUP, CountingRequest, Observations
 from xbayes.labeled.counting.slots import Slots
@@ -37,6 +36,9 @@ from xbayes.labeled.statistics import effects
 from xbayes.labeled.statistics.groups import Groups
 from xbayes.labeled.statistics.regression_model import Inference, label_regression
 from xbayes.labeled.statistics.report import Report
+
+_MOST_ROWS = 2**21
+"""Larger frequencies are shared among so many rows, which each stand for several."""
 
 _ROWS_FOR_RANKS = 15
 """The rows of a group in which a dependence is measured. More blur it with the trend."""
@@ -89,7 +91,7 @@ def regress_observations(
 ) -> xr.Dataset:
     """Maximize the penalized likelihood of all rows, with a clr that is linear in the design."""
     if isinstance(options.sample_size, str) and options.sample_size == "sum":
-        table, request = as_rows(table, variables, request)
+        table, request = _as_rows(table, variables, request)
     rows = FitRows.of(table, variables, request, options.sample_size)
     data, groups = rows.data, Groups.of(design := _design(rows.data, inference))
     spans = partial(shared_spans, samples=1, columns=len(design.model.terms))
@@ -215,3 +217,26 @@ def _interaction_p_value(
         inference.root,
     )
     return effects.interaction_p_value(parse_stack(counts), (GROUP,), test)
+
+
+def _as_rows(
+    table: Any, variables: Sequence[Hashable], request: CountingRequest
+) -> tuple[Any, CountingRequest]:
+    """Each row as often as its weight says, with what is left of that weight.
+
+    Weights that differ among the series of a Dataset stay as they are.
+    """
+    data = Observations(table, variables, request)
+    weights, source = data.row_weights, data.source.data
+    if len(data.over) > 1 or (weights == 1).all() or not weights.any():
+        return table, request
+    copies = (
+        np.ceil(weights * min(_MOST_ROWS / weights.sum(), 1) - 1e-9).clip(weights > 0).astype(int)
+    )
+    index, left = np.arange(len(weights)).repeat(copies), (weights / copies.clip(1)).repeat(copies)
+    if isinstance(source, xr.Dataset):
+        rows, left = source.isel({data.over[0]: index}), xr.DataArray(left, dims=data.over)
+        return rows.chunk() if data.stays_lazy else rows, replace(request, weights=left)
+    return source[[name for name in source if name in data.columns]].iloc[index], replace(
+        request, weights=left
+    )
