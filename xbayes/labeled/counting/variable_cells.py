@@ -227,7 +227,7 @@ class VariableCells:
         squares, free = ((marginal.values - means[samples]) ** 2).sum(), len(samples) - len(means)
         return bool(self.step**2 * free > _COARSE**2 * squares)
 
-    def _following_edges(self) -> FloatArray:
+    def following_edges(self) -> FloatArray:
         """Edges that follow the data."""
         self._check_resolved(np.linspace(*self.domain, _EQUAL_CELLS + 1))
         edges = _following_edges(self.marginal(self.domain), self.domain)
