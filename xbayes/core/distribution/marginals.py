@@ -9,6 +9,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from xbayes.core.arrays.tensor import contract, margin
+from xbayes.core.errors import FitWarning, warn
 from xbayes.core.integration.gauss_rules import (
     ORDER,
     group_sums,
@@ -36,8 +37,12 @@ _THIN, _LOST = 0.05, 0.5
 """A tail is cut off if, continued, it would hold less than this probability; with more, the end is
 a bound. That matters to a quantile if it is this share of the probability beyond it."""
 
-_PARTS = 3
-"""The spans of a marginal's spline for each of the joint one's. More follow it more closely."""
+_PARTS = 3, 10
+"""The spans of the marginal of one variable and of two, for each of the joint spline's. A thin
+sheet leaves sharp folds in the second."""
+
+_GAINED = 0.005
+"""The share by which interpolation may change a pair's mass."""
 
 _SHARES = ((0, 1), (-1, 1), (0, 100))
 
@@ -197,9 +202,8 @@ def marginal_densities(splines: Densities, variable: int, cells: Axis) -> FloatA
 
 def marginal_axes(axes: Axes, keep: Sequence[int]) -> Axes:
     """Those of `arithmetic_marginal`."""
-    return tuple(
-        refined(axes[i], _PARTS, axes[i].degree) if axes[i].degree else axes[i] for i in keep
-    )
+    parts = _PARTS[len(keep) > 1]
+    return tuple(refined(a, parts, a.degree) if (a := axes[i]).degree else a for i in keep)
 
 
 def arithmetic_marginal(densities: Densities, keep: Sequence[int]) -> Densities:
@@ -209,7 +213,18 @@ def arithmetic_marginal(densities: Densities, keep: Sequence[int]) -> Densities:
     if not densities.is_spline:
         return Densities.of_masses(margin(ordered.masses, *range(len(keep))), axes)
     logs = _at_nodes(ordered, axes)
-    return Densities(contract(logs, [np.linalg.inv(a.basis(a.unit_nodes)) for a in axes]), axes)
+    logs = contract(logs, [np.linalg.inv(a.basis(a.unit_nodes)) for a in axes])
+    if len(keep) == 2:
+        gained = log_integral(logs, axes) - log_integral(densities.logs, densities.axes)
+        if (np.abs(gained) > _GAINED).any():
+            warn(
+                f"The marginal of {axes[0].name!r} and {axes[1].name!r} is sharper than a spline "
+                "can "
+                f"follow, and misplaces {-np.expm1(-np.nanmax(np.abs(gained))):.1%} of its mass. "
+                "Fit those two alone.",
+                FitWarning,
+            )
+    return Densities(logs, axes)
 
 
 def _at_nodes(splines: Densities, axes: Axes) -> FloatArray:

@@ -109,18 +109,21 @@ def masses_by_height(patches: Patches, least: float) -> tuple[FloatArray, FloatA
 
     They are those of fine Gauss points, and good to about a percent of a mass down to `least`.
     """
-    top, orders = patches.highest[-1].max(), [ORDER] * len(patches.lower)
+    patches = patches.select(patches.highest[0] + patches.log_area > np.log(least * _LEAST_SHARE))
+    rough = _summed_by_height(patches)
 
     def too_coarse(some: Patches) -> Array:
-        mass = some.mean[0] + some.log_area
-        outside = np.maximum(some.highest[-1] - top, np.log(least))
-        return np.asarray(
-            (mass > outside + np.log(_HEAVIEST)) & (some.ranges(some.logs[-1]) > _LEVEL)
-        )
+        below = np.maximum(np.interp(some.highest[-1], *rough), least)
+        is_heavy = some.mean[0] + some.log_area > np.log(_HEAVIEST * below)
+        return np.asarray(is_heavy & (some.ranges(some.logs[-1]) > _LEVEL))
 
-    patches = patches.select(patches.highest[0] + patches.log_area > np.log(least * _LEAST_SHARE))
+    return _summed_by_height(halve_until(patches, too_coarse))
+
+
+def _summed_by_height(patches: Patches) -> tuple[FloatArray, FloatArray]:
+    top, orders = patches.highest[-1].max(), [ORDER] * len(patches.lower)
     masses, weights = np.zeros(_STEPS), node_weights(orders)[..., None]
-    for some, values in at_nodes(halve_until(patches, too_coarse), orders):
+    for some, values in at_nodes(patches, orders):
         steps = (np.sqrt((top - values[-1]).clip(0)) / _STEP).clip(0, _STEPS - 1).astype(int)
         own = np.exp(np.maximum(values[0] + some.log_area, LEAST_LOG)) * weights
         masses += np.bincount(steps.ravel(), own.ravel(), _STEPS)

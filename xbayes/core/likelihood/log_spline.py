@@ -107,18 +107,24 @@ class LogSpline:
 
     def gram(self, weights: FloatArray) -> FloatArray:
         """Σ weight · f · g over the points, for the active functions f and g."""
+        weights = weights.transpose(0, *(self._order + 1))
         return unpacked(contract_each(weights, self._pairs), self._packing)
 
     @cached_property
+    def _order(self) -> Array:
+        """The variables by falling number of points, which keeps partial sums small."""
+        return np.argsort([-each.shape[-1] for each in self.functions], kind="stable")
+
+    @cached_property
     def _used(self) -> list[tuple[Array, Array]]:
-        """For each variable, the functions in use and each active product's place among them."""
+        """In that order: the functions in use, and each active product's place among them."""
         places = np.unravel_index(self.active, [each.shape[-2] for each in self.functions])
-        return [np.unique(each, return_inverse=True) for each in places]
+        return [np.unique(places[i], return_inverse=True) for i in self._order]
 
     @cached_property
     def _pairs(self) -> list[FloatArray]:
-        pairs = zip(self.functions, self._used, strict=True)
-        return [pair_products(each[..., used, :]) for each, (used, _) in pairs]
+        pairs = zip(self._order, self._used, strict=True)
+        return [pair_products(self.functions[i][..., used, :]) for i, (used, _) in pairs]
 
     @cached_property
     def _packing(self) -> Array:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -18,16 +19,20 @@ FIRST_SIZE, _GROWTH = 36, 1.65
 """The functions that a fit starts with, and the factor by which they grow. A round's
 time grows with the cube of their number."""
 
-_FULL, _CHEAP, _GAUSSIAN = 0.4, 190, 7.0
-"""A fit grows while its functions have so many degrees of freedom each. Growing to fewer than so
-many coefficients costs little, and takes less, but more in all than a Gaussian has."""
+_FULL, _CHEAP = 0.4, 190
+"""A fit grows while its functions have `_FULL` degrees of freedom each. Where it would grow to less
+than `_CHEAP` coefficients, that falls with the square of their number."""
+
+_GAUSSIAN = 7.0
+"""A fit with no more degrees of freedom in all is about a Gaussian, and is not full."""
 
 _LAST_SHARE, _NEEDED = 0.4, 0.6
-"""It also grows while one of this last share of them has so many, as a marginal's may."""
+"""A fit also grows while a function in the `_LAST_SHARE` has the `_NEEDED` degrees of freedom, as
+one of a marginal may."""
 
 _PLAINLY, _NEAR = 1.6, 100.0
-"""With so many times that, it grows without waiting to converge, once the barrier is below so much
-for each degree of freedom. A larger barrier passes for information."""
+"""With `_PLAINLY` times those bounds, a fit grows without waiting to converge, once its barrier is
+below `_NEAR` for each degree of freedom. A larger barrier passes for information."""
 
 _ROUNDS, _MOST_ROUNDS = 6, 120
 """The rounds between two reviews, and those after which a fit has failed."""
@@ -35,6 +40,16 @@ _ROUNDS, _MOST_ROUNDS = 6, 120
 _QUADRATURE_ERROR, _ERROR_BOUNDS, _ROUGH_ERROR = 0.05, (1e-4, 1e-2), 0.05
 """How far the logarithms of two quadratures may differ: over the root of the rows, within these
 bounds, and before a fit is finished. Less sends more fits to a finer one."""
+
+_UNSOUND, _HIDDEN = 0.01, 1.0
+"""The errors from which a fit cannot be used, and from which it has hidden mass between points."""
+
+_NEARLY = 0.05
+"""The nats a row that a fit may give up, to stay with what its finest quadrature resolves."""
+
+_CHECKED = 50
+"""From so many functions on, the quadrature is checked before they grow. More saves checks, and
+lets a fit build on hidden mass."""
 
 _RETREATS = 0.0, 0.3, 0.6, 0.85
 """The shares of its way that a fit may keep, if it has hidden mass between the points."""
@@ -78,6 +93,10 @@ class Progress(Iterate):
         levels = np.tile(levels, (len(theta), 1)) if np.ndim(levels) == 1 else np.array(levels)
         first = vars(Iterate.first(theta, parameters, totals))
         return cls(**first, sizes=np.full(len(theta), size), levels=levels)
+
+    def restart(self, rows: Array) -> None:
+        """Let some problems go on from where they stand, with all their rounds."""
+        self.converged[rows], self.rounds[rows], self.pace[rows], self.move[rows] = False, 0, 1, 0
 
 
 class Batch(NamedTuple):
@@ -131,18 +150,22 @@ class Search:
 
     def finish(self, begun: Progress | None = None) -> Progress:
         """Go on until each fit converges, with enough functions and points, or fails."""
-        pending = np.arange(len(self.start.sizes))
+        pending, sound = np.arange(len(self.start.sizes)), self.start.theta.copy()
         found = (begun or self.start).take(pending)
-        pending = self.review(found, pending) if begun else pending
+        pending = self.review(found, pending, sound) if begun else pending
         while len(pending):
             for batch in self._batches(found, pending):
                 self._advance(found, batch)
-            pending = self.review(found, pending)
+            pending = self.review(found, pending, sound)
         return found
 
-    def review(self, found: Progress, rows: Array) -> Array:
-        """Give some fits the points that they need, or else the functions. Returns who goes on."""
-        return np.concatenate([self._review(found, each) for each in self._batches(found, rows)])
+    def review(self, found: Progress, rows: Array, sound: FloatArray) -> Array:
+        """Give some fits the points that they need, or else the functions. Returns who goes on.
+
+        `sound` keeps the last coefficients of each that a finer quadrature has confirmed.
+        """
+        parts = self._batches(found, rows)
+        return np.concatenate([self._review(found, each, sound) for each in parts])
 
     def _batches(self, found: Progress, rows: Array) -> Iterator[Batch]:
         return batches(self.samples, rows, found.levels, found.sizes)
@@ -158,35 +181,57 @@ class Search:
             batch.rows, maximize(objective, penalty, found.take(batch.rows, width), _ROUNDS, pause)
         )
 
-    def _review(self, found: Progress, batch: Batch) -> Array:
+    def _review(self, found: Progress, batch: Batch, sound: FloatArray) -> Array:
         rows, fits = batch.rows, found.take(batch.rows, batch.size * self.columns)
         needs_functions = self._needs_functions(fits)
         is_last = fits.converged & ~needs_functions & (not self.is_rough)
-        errors = self._quadrature_errors(batch, fits, needs_functions, is_last)
-        is_unresolved = _worst(errors) > 1
-        errors *= self._can_refine(batch.levels)
-        needs_points = _worst(errors) > 1
-        has_hidden_its_mass = _worst(errors) * np.where(is_last, _ERROR_BOUNDS[1], _ROUGH_ERROR) > 1
+        nats, excess = self._quadrature_errors(batch, fits, needs_functions, is_last)
+        error, lacks = _worst(nats), (excess > 1) & self._can_refine(batch.levels)
 
-        found.levels[rows[needs_points]] += errors[needs_points] > 1
-        found.sizes[rows[needs_functions & ~needs_points]] = self._grown(batch.size)
-        for row in rows[has_hidden_its_mass]:
-            self._retreat(found, np.array([row]))
+        is_sound = error <= _UNSOUND
+        needs_points = _worst(excess * self._can_refine(batch.levels)) > 1
+        has_hidden_its_mass = needs_points & (error > _HIDDEN)
+        has_outrun_the_points = is_last & ~needs_points & (error > _UNSOUND)
         is_changed = needs_points | needs_functions
-        found.converged[rows[is_changed | is_unresolved]] = False
-        found.rounds[rows[is_changed]], found.pace[rows[is_changed]] = 0, 1
-        found.move[rows[is_changed]] = 0
-        return np.asarray(rows[is_changed | (~fits.converged & (fits.rounds < _MOST_ROUNDS))])
+        has_rounds_left = ~fits.converged & (fits.rounds < _MOST_ROUNDS)
 
-    def _retreat(self, found: Progress, row: Array) -> None:
-        """Take a fit back toward its start, as far as its new quadrature finds that better."""
-        size, origin = found.sizes[row[0]], self.start.theta[row]
+        sound[rows[is_sound]] = found.theta[rows[is_sound]]
+        found.levels[rows[needs_points]] += lacks[needs_points]
+        found.sizes[rows[needs_functions & ~needs_points]] = self._grown(batch.size)
+        found.restart(rows[is_changed])
+        for row in rows[has_hidden_its_mass, None]:
+            self._retreat(found, row, sound[row])
+        for row in rows[has_outrun_the_points, None]:
+            self._settle(found, row, sound[row])
+        return np.asarray(rows[is_changed | has_rounds_left])
+
+    def _value(self, found: Progress, row: Array, theta: FloatArray) -> float:
+        """The log-likelihood of other coefficients for one fit."""
+        size = found.sizes[row[0]]
         objective = self.objective_of(row, size, found.levels[row[0]].tolist())
-        trials = [origin + share * (found.theta[row] - origin) for share in _RETREATS]
-        found.theta[row] = max(
-            trials, key=lambda t: objective.evaluate(t[:, : size * self.columns]).value[0]
-        )
+        return float(objective.evaluate(theta[:, : size * self.columns]).value[0])
+
+    def _retreat(self, found: Progress, row: Array, sound: FloatArray) -> None:
+        """Take a fit back, as far as its new quadrature finds that better."""
+        trials = [sound + share * (found.theta[row] - sound) for share in _RETREATS]
+        found.theta[row] = max(trials, key=partial(self._value, found, row))
         found.barrier[row] = self.start.barrier[row]
+
+    def _settle(self, found: Progress, row: Array, sound: FloatArray) -> None:
+        """Take a fit back until it is sound. It has failed if that loses much."""
+        (batch,), way, no = self._batches(found, row), found.theta[row] - sound, np.zeros(1, bool)
+        for share in reversed(_RETREATS):
+            found.theta[row] = sound + share * way
+            fit = found.take(row, batch.size * self.columns)
+            if not _worst(self._quadrature_errors(batch, fit, no, no)[0]) > _UNSOUND:
+                break
+        value = self._value(found, row, found.theta[row])
+        found.converged[row] = found.value[row] - value < _NEARLY * self._totals[row].sum()
+        found.value[row] = value
+
+    @property
+    def _totals(self) -> FloatArray:
+        return self.samples.totals.reshape(self.start.levels.shape[:-1])
 
     def _needs_functions(self, fits: Iterate) -> Array:
         """Whether each fit has too few, in one of its columns."""
@@ -216,16 +261,18 @@ class Search:
     def _quadrature_errors(
         self, batch: Batch, fits: Iterate, will_grow: Array, is_last: Array
     ) -> FloatArray:
-        """What twice the points of each variable would change, over what is allowed."""
-        errors = np.zeros((len(batch.rows), *np.shape(batch.levels)))
-        totals = self.samples.totals.reshape(self.start.levels.shape[:-1])[batch.rows]
+        """What twice the points of each variable would change: the nats a row, and that or a change
+        of the counts' misfit over what is allowed. NaN where it needs no check."""
+        errors = np.full((2, len(batch.rows), *np.shape(batch.levels)), np.nan)
+        totals = self._totals[batch.rows]
         is_last = per_sample(is_last, totals)
         allowed = np.clip(_QUADRATURE_ERROR / np.sqrt(totals), *_ERROR_BOUNDS)
         allowed = np.where(is_last, allowed, _ROUGH_ERROR)
         # Rows, or a prior's random mean, can hide mass between the points and leave no trace.
         can_hide = isinstance(self.samples, RowSums) or self.penalty.mean.any()
+        can_wait = will_grow & (batch.size < _CHECKED)
         is_aliased = fits.aliasing > _ALIASED * flat(allowed).mean(axis=1)
-        if not (checked := is_aliased | (can_hide & ~will_grow)).any():
+        if not (checked := is_aliased | (can_hide & ~can_wait)).any():
             return errors
         rows, theta, is_last, allowed, totals = (
             each[checked] for each in (batch.rows, fits.theta, is_last, allowed, totals)
@@ -237,7 +284,8 @@ class Search:
             error = np.abs(fine.log_integral - coarse.log_integral)
             # The errors of single cells cancel in the integral, and show in the misfit.
             gap = np.abs(fine.misfit - coarse.misfit) / (1 + totals * allowed**2)
-            errors[checked, ..., i] = np.maximum(error / allowed, gap * is_last)
+            errors[0, checked, ..., i] = error
+            errors[1, checked, ..., i] = np.maximum(error / allowed, gap * is_last)
         return errors
 
 

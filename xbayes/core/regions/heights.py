@@ -22,11 +22,9 @@ from xbayes.core.integration.patches import (
 from xbayes.core.space.axis import Axis
 from xbayes.core.typing import Array, FloatArray
 
-_JACOBIAN_ERROR = 1e-5
-"""How closely cubic pieces follow the logarithm of a scale's Jacobian. Less takes more pieces."""
-
-_JACOBIAN_HALVINGS = 20
-"""The pieces stop short of a singularity, as that of a square root at 0, by so many halvings."""
+_JACOBIAN, _JACOBIAN_OF_THREE = (1e-5, 20), (1e-3, 7)
+"""How closely cubic pieces follow the logarithm of a scale's Jacobian, and the halvings after which
+they stop short of a singularity, as that of a square root at 0."""
 
 _NEAR_POLE, _FALSE_POLE = 1e-3, 0.02
 """A domain that starts within this share of its end feels that singularity. With less than this
@@ -61,7 +59,7 @@ def _floors(densities: Densities, variable: int) -> FloatArray:
     axis, count = densities.axes[variable], len(densities)
     if axis.scale.name != "sqrt" or axis.breaks[0] > _NEAR_POLE * axis.breaks[-1]:
         return np.zeros(count)
-    edges = _jacobian_edges(axis)
+    edges = _jacobian_edges(axis, *_JACOBIAN)
     edges = edges[(edges >= 0) & (edges <= 1)]
     below = Marginals.of(densities, variable).cdf(
         np.arange(count).repeat(len(edges)), np.tile(edges, count)
@@ -100,7 +98,9 @@ class Heights:
         axes, count = densities.axes, len(densities)
         linear = all(axis.scale.name == "linear" for axis in axes)
         degree = max(1 if linear else 3, *(axis.degree for axis in axes))
-        patches = to_patches([densities], [_jacobian_edges(a)[None] for a in axes], degree=degree)
+        limits = _JACOBIAN if len(axes) < 3 else _JACOBIAN_OF_THREE
+        edges = [_jacobian_edges(axis, *limits)[None] for axis in axes]
+        patches = to_patches([densities], edges, degree=degree)
         patches = resolve(patches, count, depth=np.log(tail).reshape(-1, 1))
         patches, (masses,), (totals,) = normalized(patches, count)
         if any(axis.atom_count for axis in axes):
@@ -155,14 +155,14 @@ class Heights:
 
 
 @lru_cache(maxsize=16)
-def _jacobian_edges(axis: Axis) -> FloatArray:
+def _jacobian_edges(axis: Axis, error: float, halvings: int) -> FloatArray:
     """Unit edges between which the logarithm of the Jacobian is a cubic, near enough."""
     edges, (points, inverse) = axis.unit_edges, interpolation(3)
     at_middle = bernstein(3, np.array(0.5)) @ inverse
-    for _ in range(_JACOBIAN_HALVINGS):
+    for _ in range(halvings):
         middles = (edges[:-1] + edges[1:]) / 2
         logs = np.log(axis.jacobian(edges[:-1] + points[:, None] * np.diff(edges)))
-        coarse = np.abs(at_middle @ logs - np.log(axis.jacobian(middles))) > _JACOBIAN_ERROR
+        coarse = np.abs(at_middle @ logs - np.log(axis.jacobian(middles))) > error
         if not coarse.any():
             break
         edges = np.union1d(edges, middles[coarse])
