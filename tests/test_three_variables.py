@@ -245,3 +245,25 @@ def test_a_corner_plot_has_each_pair_under_its_marginals_with_the_rows_on_it(nor
     at, heights = panels[0].lines[0].get_data()
     assert_allclose(heights, stats.norm.pdf(at), atol=0.02)
     plt.close(figure)
+
+
+@pytest.fixture(scope="module")
+def sheet():
+    """Skewed variables, of which the third is nearly a curved function of the others."""
+    u, v, noise = np.random.default_rng(0).normal(size=(3, 4000))
+    x, y = np.exp(0.5 * u), np.exp(0.3 * u + 0.4 * v)
+    rows = pd.DataFrame({"x": x, "y": y, "z": np.sqrt(x * y) * np.exp(0.05 * noise)})
+    return rows, estimate_observations(rows, *"xyz", scale={"x": "log"}).bayes
+
+
+def test_regions_of_a_skewed_sheet_hold_their_share_of_the_rows(sheet):
+    rows, fit = sheet
+    assert stats.kstest(fit.coverage(rows), "uniform").statistic < 0.05
+
+
+def test_a_pair_marginal_of_a_skewed_sheet_has_its_probabilities(sheet):
+    rows, fit = sheet
+    at = {"x": rows.x.median(), "z": rows.z.median()}
+    pair = fit.marginal(["x", "z"], "arithmetic").bayes.cdf(**at)
+    assert_allclose(pair, fit.probability({k: (None, v) for k, v in at.items()}), atol=1e-3)
+    assert_allclose(pair, ((rows.x < at["x"]) & (rows.z < at["z"])).mean(), atol=0.015)

@@ -49,3 +49,13 @@ def test_a_group_of_another_shape_in_the_same_place_keeps_that_shape():
     values = rng.normal(size=(40, 300))
     values[0] = rng.choice([-0.95, 0.95], 300) + 0.3 * values[0]
     assert pooled(values).bayes.probability(x=(-0.3, 0.3))[0] < 0.05
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_groups_may_lie_along_one_diagonal_and_their_rows_along_the_other(seed):
+    rng = np.random.default_rng(seed)
+    place, (u, v) = rng.normal(0, 3, (10, 1)), rng.normal(size=(2, 10, 8))
+    data = xr.Dataset({"x": (("g", "i"), u + place), "y": (("g", "i"), u + v - place)})
+    found = xbayes.estimate_observations(data, "x", "y", dim="i", pool=True).bayes.moments()
+    assert 0.7 < found.std_x.median() < 1.3
+    assert 0.4 < (found.covariance_x_y / found.std_x / found.std_y).median() < 0.9

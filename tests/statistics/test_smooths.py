@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import xbayes
 from xbayes import DataWarning, FitWarning, regress_observations
@@ -118,3 +119,30 @@ def test_a_category_of_many_levels_points_to_pooling():
     rows = ROWS.assign(level=(ROWS.index % 100).astype(str))
     with pytest.warns(DataWarning, match="pool=True"):
         regress_observations(rows, "noise", formula="level", permutations=0)
+
+
+def test_spring_and_autumn_are_told_apart_beside_a_trend():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"year": np.arange(60).repeat(365), "day": np.tile(np.arange(365), 60)})
+    angle = 2 * np.pi * rows.day / 365
+    law = stats.norm(20 * np.cos(angle) + 0.03 * rows.year, 3 * np.exp(0.4 * np.sin(2 * angle)))
+    rows["x"] = law.rvs(random_state=rng)
+    model = regress_observations(rows, "x", formula="year + s(day, period=365)", permutations=0)
+    assert (law.logpdf(rows.x) - model.bayes.log_density(rows)).mean() < 0.005
+
+
+def gap_to_least_squares(seed):
+    """In standard errors of the slope."""
+    rng = np.random.default_rng(seed)
+    rows = pd.DataFrame({"t": rng.random(20_000), "a": rng.random(20_000)})
+    rows["site"] = rng.choice(list("pqr"), len(rows))
+    known = np.c_[rows.t, np.sin(2 * np.pi * rows.a), pd.get_dummies(rows.site)].astype(float)
+    rows["x"] = known @ [0.1, 3, 0, 2, 4] + rng.normal(size=len(rows))
+    model = regress_observations(rows, "x", formula="t + s(a, period=1) + site", permutations=0)
+    ends = [model.bayes.predict(rows[:300].assign(t=t)).bayes.moments().mean_x for t in (0, 1)]
+    slope, error = np.linalg.lstsq(known, rows.x)[0][0], (12 / len(rows)) ** 0.5
+    return ((ends[1] - ends[0]).mean().item() - slope) / error
+
+
+def test_a_weak_trend_beside_a_smooth_and_a_category_is_that_of_least_squares():
+    assert np.sqrt(np.mean([gap_to_least_squares(seed) ** 2 for seed in range(5)])) < 0.6

@@ -12,7 +12,7 @@ from xbayes.core.arrays.tensor import contract_each, flat
 from xbayes.core.joint.design_matrix import Standardized
 from xbayes.core.joint.linear import LinearLikelihood, SampleBatch
 from xbayes.core.joint.voids import Voids, find_voids
-from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis
+from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis, loose_precision
 from xbayes.core.likelihood.estimation import Problems
 from xbayes.core.likelihood.log_spline import Likelihood
 from xbayes.core.likelihood.penalty import Penalty, roughness_penalty
@@ -185,11 +185,13 @@ class CommonBasis:
         effects = np.linalg.solve(gram, columns.T @ basis.moments(samples.moments) @ lines.T)
         between = (weighted @ effects).T @ (columns @ effects) / totals.sum()
         within = basis.correlation(self.pooled.samples.moments)[0] - between
-        values, vectors = np.linalg.eigh(within)
         if (free := totals.sum() - min(len(samples), columns.shape[1])) < 1:
-            values = values**0  # Single rows show no spread.
-        values = values * max(_WIDENING, totals.sum() / max(free, 1))
-        precision = vectors / values.clip(_NARROWEST, 1) @ vectors.T
+            within = np.eye(len(within))  # Single rows show no spread.
+        within *= max(_WIDENING, totals.sum() / max(free, 1))
+        variances = np.diag(within).clip(_NARROWEST)
+        np.fill_diagonal(within, variances)
+        narrowing = variances.clip(1) ** 0.5
+        precision = loose_precision(within[None])[0] * np.outer(narrowing, narrowing)
         theta = effects @ precision @ lines
         theta[0] += basis.gaussian(precision[None])[0]
         theta = theta[:, self.bases.sequence].T.reshape(1, -1)

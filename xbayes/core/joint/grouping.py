@@ -6,11 +6,12 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
+from xbayes.core.joint.design_matrix import Standardized
 from xbayes.core.likelihood.samples import Samples
 from xbayes.core.seeds import uniforms
 from xbayes.core.typing import Array, FloatArray
 
-_FLOOR = 0.15
+_FLOOR = 0.3
 """The weight that a column has in the groups without any effect. More keeps the information on
 weak effects, and blurs strong ones."""
 
@@ -71,13 +72,14 @@ def members(
     )
 
 
-def effect_directions(samples: Samples, columns: FloatArray) -> FloatArray:
+def effect_directions(samples: Samples, columns: FloatArray, design: Standardized) -> FloatArray:
     """A matrix from standardized columns to coordinates in which near rows have like densities.
 
     They are the linear effects on each variable's place and spread, in units of what is left
-    unexplained, and then the columns themselves, at a small weight.
+    unexplained, and then the columns themselves, at a small weight. Those of a curve get more as
+    its effect is strong. Else spring and autumn would share groups, and neither be fitted.
     """
-    totals, directions = samples.totals[:, None], [_FLOOR * np.eye(columns.shape[1])]
+    totals, directions = samples.totals[:, None], []
     for counts, cells in zip(samples.marginals, samples.cells, strict=True):
         shares = counts.sum(axis=0) / totals.sum()
         place = scipy.special.ndtri(np.clip(shares.cumsum() - shares / 2, 1e-9, 1 - 1e-9))
@@ -92,4 +94,9 @@ def effect_directions(samples: Samples, columns: FloatArray) -> FloatArray:
         directions.append(
             effects / np.sqrt(np.maximum(variance - explained, 1e-3 * variance) + 1e-12)
         )
-    return np.hstack(directions)
+    effects, weights = np.hstack(directions), np.full(columns.shape[1], _FLOOR)
+    for number in np.unique(design.effects[~design.is_plain]):
+        own = np.append(False, design.effects == number)
+        strength = np.linalg.norm(np.sqrt(totals / totals.sum()) * columns[:, own] @ effects[own])
+        weights[own] = max(_FLOOR, float(strength))
+    return np.hstack([np.diag(weights), effects])

@@ -121,7 +121,7 @@ def smooth_of(points: FloatArray, columns: int | None, period: float | None, tex
             f"{text} has only {len(distinct)} distinct values. Use a plain term or a category."
         )
     if distinct.ndim == 2:
-        chosen = _farthest(distinct, (columns or _SURFACE_COLUMNS) + 1)
+        chosen = farthest(distinct, (columns or _SURFACE_COLUMNS) + 1)
         return Surface(distinct[chosen], len(chosen) < len(distinct))
     count = min((columns or (_CYCLE_COLUMNS if period else _CURVE_COLUMNS)) + 1, len(distinct))
     if period:
@@ -133,13 +133,13 @@ def smooth_of(points: FloatArray, columns: int | None, period: float | None, tex
     return Curve(distinct if count == len(distinct) else knots, count < len(distinct), None)
 
 
-def _farthest(points: FloatArray, count: int) -> Array:
+def farthest(points: FloatArray, count: int) -> Array:
     """Points that cover the others: each is the farthest from those before it."""
     chosen, distances = [0], np.full(len(points), np.inf)
     while len(chosen) < min(count, len(points)):
         distances = np.minimum(distances, ((points - points[chosen[-1]]) ** 2).sum(axis=1))
         chosen.append(int(distances.argmax()))
-    return np.array(chosen)
+    return np.array(list(dict.fromkeys(chosen)))
 
 
 def joint_roughness(smooths: Sequence[Smooth]) -> FloatArray:

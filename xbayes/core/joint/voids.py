@@ -10,16 +10,22 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from xbayes.core.arrays.tensor import margin
+from xbayes.core.arrays.tensor import contract_each, outer_sum
 from xbayes.core.joint.linear import SampleBatch
+from xbayes.core.likelihood.log_spline import exponential
+from xbayes.core.likelihood.quadrature import Rules
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import batches
-from xbayes.core.likelihood.tails import point_masses
 from xbayes.core.typing import Array, FloatArray
 
 _VALLEY = 8.0
 """What rises beyond a valley of so many nats below the peak counts up to as many more."""
+
+_DEEP_SHARE = 0.7
+"""Beyond twice that depth, a tail counts as risen by this share of the rest, since a draw may rise
+there. With all of it, the void would weigh as much as its rim, and bend the fit."""
 
 _FALSE_MASS = 1e-5
 """The probability beyond such a valley that calls for another fit. Less matters to no variance."""
@@ -54,28 +60,37 @@ def find_voids(samples: Samples, splines: FloatArray, levels: Levels) -> Voids:
     """Those of these fits."""
     rules, lifts, false = samples.rules(levels), [], np.zeros(len(samples))
     parts = batches(samples, np.arange(len(samples)), np.tile(levels, (len(samples), 1)))
-    masses = (point_masses(splines[rows], rules) for rows, _, _ in parts)
-    marginals = zip(*([margin(each, i) for i in range(len(rules))] for each in masses), strict=True)
+    marginals = zip(*(_log_marginals(splines[rows], rules) for rows, _, _ in parts), strict=True)
     for i, own in enumerate(map(np.concatenate, marginals)):
         rule, cells = rules[i], samples.cells[i]
         lifts.append(np.zeros(own.shape))
         if not cells.periodic:
-            logs, seen = np.log(own / rule.weights), samples.marginals[i][:, cells.interval] > 0
+            logs, seen = own - np.log(rule.weights), samples.marginals[i][:, cells.interval] > 0
             line = rule.points[rule.interval], logs[:, rule.interval], cells.unit_breaks, seen
             lifts[-1][:, rule.interval] = _rises(*line, way=1) + _rises(*line, way=-1)
-        false += (own * (lifts[-1] > 0)).sum(axis=1)
+        false += (np.exp(own) * (lifts[-1] > 0)).sum(axis=1)
     return Voids([rule.points for rule in rules], lifts, np.flatnonzero(false > _FALSE_MASS))
+
+
+def _log_marginals(splines: FloatArray, rules: Rules) -> list[FloatArray]:
+    """The log-probabilities of each variable's points, however small."""
+    logs = contract_each(splines, [rule.basis for rule in rules])
+    logs += outer_sum([np.log(rule.weights) for rule in rules])
+    variables = set(range(1, logs.ndim))
+    marginals = []
+    for others in (tuple(variables - {i}) for i in sorted(variables)):
+        peaks = logs.max(axis=others, keepdims=True)
+        sums = exponential(logs - peaks).sum(axis=others)
+        marginals.append(scipy.special.log_softmax(np.log(sums) + peaks.squeeze(others), axis=1))
+    return marginals
 
 
 def _rises(
     points: FloatArray, logs: FloatArray, edges: FloatArray, seen: Array, way: int
 ) -> FloatArray:
-    """How far log-densities have risen from a valley beyond the last cell that is `seen`.
-
-    What lies two valleys deep counts as risen already, since a draw may rise there.
-    """
+    """How far log-densities have risen from a valley beyond the last cell that is `seen`."""
     end = edges[::-way][seen[:, ::-way].argmax(axis=1), None]
     logs = (logs - logs.max(axis=1, keepdims=True)) * (way * points >= way * end)
     lowest = np.minimum.accumulate(logs[:, ::way], axis=1)[:, ::way]
-    rises = np.maximum(logs, -2 * _VALLEY) - lowest
-    return np.asarray(np.clip(rises, 0, _VALLEY) * (lowest < -_VALLEY))
+    rises = np.clip(logs - lowest, 0, _VALLEY) * (lowest < -_VALLEY)
+    return np.asarray(np.maximum(rises, -_DEEP_SHARE * (lowest + 2 * _VALLEY)))

@@ -204,20 +204,29 @@ class PenaltyBasis:
         return np.stack([self._term({i: 2} if i == j else {i: 1, j: 1}) for i, j in pairs], axis=1)
 
     def correlation(self, of_splines: FloatArray) -> FloatArray:
-        """The correlation matrix of z that these sums of B-splines show, somewhat loosened."""
+        """The correlation matrix of z that these sums of B-splines show."""
         sums, count = self.products @ self.moments(of_splines)[:, :, None], len(self.factors)
         means = sums.reshape(-1, count, count) / flat(of_splines).sum(axis=1)[:, None, None]
-        correlation = means.clip(-_TIGHTEST, _TIGHTEST)
-        correlation *= 1 - _LOOSENING * (1 - correlation**2)
-        np.einsum("nii->ni", correlation)[...] = 1
-        # Three correlations, each loosened by itself, need not fit together.
-        lacking = (1 - _TIGHTEST - np.linalg.eigvalsh(correlation)[:, :1, None]).clip(0)
-        correlation = (correlation + 2 * lacking * np.eye(count)) / (1 + 2 * lacking)
-        return np.asarray(correlation)
+        np.einsum("nii->ni", means)[...] = 1
+        return np.asarray(means)
 
     def gaussian(self, precision: FloatArray) -> FloatArray:
         """A start, less the prior mean: a centered Gaussian in z."""
         return np.asarray(-(flat(precision)[:, None] @ self.products)[:, 0] / 2)
+
+
+def loose_precision(covariance: FloatArray) -> FloatArray:
+    """The inverses of some covariance matrices, with their correlations loosened for a start."""
+    spreads = np.einsum("nii->ni", covariance)[:, None] ** 0.5
+    scales, identity = spreads * spreads.swapaxes(1, 2), np.eye(spreads.shape[2])
+    correlation = (covariance / scales).clip(-_TIGHTEST, _TIGHTEST)
+    correlation *= 1 - _LOOSENING * (1 - correlation**2)
+    np.einsum("nii->ni", correlation)[...] = 1
+    # Three correlations, each loosened by itself, need not fit together.
+    lacking = (1 - _TIGHTEST - np.linalg.eigvalsh(correlation)[:, :1, None]).clip(0)
+    return np.asarray(
+        np.linalg.inv((correlation + 2 * lacking * identity) / (1 + 2 * lacking)) / scales
+    )
 
 
 class PenaltyBases:

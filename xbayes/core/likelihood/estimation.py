@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis
+from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis, loose_precision
 from xbayes.core.likelihood.goodness_of_fit import find_misses
 from xbayes.core.likelihood.log_spline import Likelihood
 from xbayes.core.likelihood.penalty import Penalty, penalty_groups, roughness_penalty
@@ -62,7 +62,7 @@ class Problems:
         """Under a warp for each sample and variable."""
         basis, count = bases.make(samples.marginals, warps), len(bases.axes)
         penalty = roughness_penalty(bases, basis, samples.totals)
-        precision = np.linalg.inv(basis.correlation(samples.moments)).astype(float)
+        precision = loose_precision(basis.correlation(samples.moments))
         theta = basis.gaussian(precision)[:, bases.sequence]
         parameters = penalty.start(samples.totals, theta, _bilinear(count))
         start = Progress.start(

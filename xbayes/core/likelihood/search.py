@@ -191,7 +191,7 @@ class Search:
         is_sound = error <= _UNSOUND
         needs_points = _worst(excess * self._can_refine(batch.levels)) > 1
         has_hidden_its_mass = needs_points & (error > _HIDDEN)
-        has_outrun_the_points = is_last & ~needs_points & (error > _UNSOUND)
+        has_outrun_the_points = is_last & ~needs_points & (_worst(excess) > 1)
         is_changed = needs_points | needs_functions
         has_rounds_left = ~fits.converged & (fits.rounds < _MOST_ROUNDS)
 
@@ -201,8 +201,11 @@ class Search:
         found.restart(rows[is_changed])
         for row in rows[has_hidden_its_mass, None]:
             self._retreat(found, row, sound[row])
-        for row in rows[has_outrun_the_points, None]:
-            self._settle(found, row, sound[row])
+        if isinstance(self.samples, RowSums):
+            for row in rows[has_outrun_the_points & ~is_sound, None]:
+                self._settle(found, row, sound[row])
+        else:  # Counts lose less by being simplified, and a sound integral can hide wrong cells.
+            found.converged[rows[has_outrun_the_points]] = False
         return np.asarray(rows[is_changed | has_rounds_left])
 
     def _value(self, found: Progress, row: Array, theta: FloatArray) -> float:

@@ -7,17 +7,21 @@ import numpy as np
 
 from xbayes.core.joint.design_matrix import Standardized, standardize
 from xbayes.core.joint.grouping import Cuts, effect_directions, members
+from xbayes.core.joint.smooths import farthest
 from xbayes.core.likelihood.samples import Samples
 from xbayes.core.seeds import mixed
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.fitting.formula_design import FormulaDesign
 from xbayes.labeled.stack.passes import spread_picks
 
-_GROUPS, _GROUPS_PER_COLUMN = 160, 4
-"""The groups of a longer design. More blur less, and cost time."""
+_GROUPS, _GROUPS_PER_COLUMN = (160, 160, 240, 320, 400), 4
+"""The groups of a longer design, by its number of covariates. More blur less, and cost time."""
 
 _PICKED = 20_000
 """The rows that the groups' borders are drawn among."""
+
+_FOR_OUTERMOST = 8
+"""One of so many groups is a single outermost row. More hold the ends better, and blur the rest."""
 
 _BLUR = 2e-3
 """The share of a column's variance that may lie within groups which know nothing of its effect."""
@@ -45,19 +49,20 @@ class Groups:
             used[spread_picks(len(used), _PICKED)], np.intersect1d(model.typical, used)
         )
         scaling = standardize(model.rows(picked), model.structure, design.weights[picked])
-        # The rough columns of a smooth matter less.
-        factors = np.append(1, np.nan_to_num(scaling.roughness).clip(1) ** -0.25)
-        count = min(len(used), max(_GROUPS, _GROUPS_PER_COLUMN * len(model.terms)))
+        # Each effect counts alike, and the rough columns of a smooth matter less.
+        shares = np.nan_to_num(scaling.roughness).clip(1) ** -0.5
+        shares /= np.bincount(scaling.effects, shares)[scaling.effects]
+        factors = np.sqrt(np.append(1, shares))
+        least = _GROUPS[min(len(model.covariates), len(_GROUPS) - 1)]
+        count = min(len(used), max(least, _GROUPS_PER_COLUMN * len(model.terms)))
         return cls(design, picked, scaling._replace(transform=scaling.transform * factors), count)
 
-    def numbers(self, directions: FloatArray | None = None) -> Array:
-        """The group of each row, by its columns or by these combinations of them."""
+    def numbers(self) -> Array:
+        """The group of each row, by its columns."""
         model, used = self.design.model, np.flatnonzero(self.design.weights > 0)
         numbers, scaling = np.full(len(self.design.weights), -1), self.scaling
         numbers[used] = np.arange(len(used))
         if len(used) > self.count:
-            if directions is not None:
-                scaling = scaling._replace(transform=scaling.transform @ directions)
             cuts = Cuts.of(scaling.columns(model.rows(self.picked)), self.picked, self.count)
             for rows, matrix in model.chunks(used):
                 numbers[rows] = cuts.groups(scaling.columns(matrix), rows)
@@ -73,8 +78,25 @@ class Groups:
         return bool(((columns - means[own]) ** 2).mean(axis=0).max() > _BLUR)
 
     def by_effects(self, samples: Samples, means: FloatArray) -> Array:
-        """Those new numbers, from the sums of some groups and their mean rows of the design."""
-        return self.numbers(effect_directions(samples, self.scaling.columns(means)))
+        """Those new numbers, from the sums of some groups and their mean rows of the design.
+
+        The outermost rows are groups of their own. No mean of a group lies so far out, and a
+        density that nothing holds there can leave for an end of the domain.
+        """
+        scaling, picked = self.scaling, self.picked
+        directions = effect_directions(samples, scaling.columns(means), scaling)
+        outer = picked[
+            farthest(scaling.columns(self.design.model.rows(picked)), self.count // _FOR_OUTERMOST)
+        ]
+        inner = Groups(
+            self.design,
+            np.setdiff1d(picked, outer),
+            scaling._replace(transform=scaling.transform @ directions),
+            self.count - len(outer),
+        )
+        numbers = inner.numbers()
+        numbers[outer] = inner.count + np.arange(len(outer))
+        return numbers
 
     def means(self, numbers: Array, weights: FloatArray) -> FloatArray:
         """Each group's mean row of the design."""
