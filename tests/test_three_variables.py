@@ -151,7 +151,7 @@ def test_calms_keep_their_share_and_their_temperature_in_any_order(order):
 
 
 def test_what_is_too_much_or_ambiguous_is_refused():
-    with pytest.raises(ValueError, match="three at most"):
+    with pytest.raises(ValueError, match="one to three"):
         estimate_observations(ROWS, *"xyzg")
     with pytest.raises(ValueError, match=r"would need .* [GT]B"):
         xbayes.histogram(ROWS.assign(g=range(2000)), *"xyz", by="g", bins=400)

@@ -105,7 +105,7 @@ def histogram(
         The names of one, two or three variables.
     by : name, {name: edges}, or a list of those, optional
         Each becomes a sample dim. Groups between edges are ``[a, b)`` and labeled by ``a``;
-        observations outside them are skipped. On a Dataset, ``"time.month"`` works too.
+        observations outside them are skipped. A part of a date, as ``"time.month"``, works too.
     dim : name or list of names, optional
         The dims of a Dataset to count over, by default all. The others are kept.
     bins : int, edges, name of a NumPy rule, or a dict of those by variable

@@ -41,3 +41,14 @@ def test_a_heap_of_nines_is_named_as_a_code(code):
     values = np.r_[np.random.default_rng(0).uniform(0, 30, 1000), [code] * 40]
     with pytest.warns(xbayes.DataWarning, match=f"at {code} .if that is a code"):
         xbayes.estimate_observations({"x": values}, "x")
+
+
+def test_dry_days_that_are_taken_for_a_pole_name_a_way_to_keep_their_direction():
+    rng, options = np.random.default_rng(0), {"period": {"wind": 360}, "scale": {"rain": "sqrt"}}
+    rain, wind = rng.gamma(2, 3, 2000) * (rng.random(2000) < 0.5), rng.normal(90, 30, 2000) % 360
+    rows = {"rain": rain, "wind": wind}
+    with pytest.warns(xbayes.DataWarning, match="lose their periodic value.*clip 'rain'"):
+        xbayes.estimate_observations(rows, "rain", "wind", atoms={"rain": 0}, **options)
+    rows["rain"] = rain.clip(0.05)
+    fit = xbayes.estimate_observations(rows, "rain", "wind", atoms={"rain": 0.05}, **options)
+    assert abs(fit.bayes.probability(wind=(60, 120)) - 0.683) < 0.03

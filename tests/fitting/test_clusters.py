@@ -5,6 +5,7 @@ import warnings
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -171,3 +172,40 @@ def test_counts_that_differ_by_more_than_chance_do_not_bend_a_curve():
     model = counts.bayes.regress("bs(t, df=16)", method="likelihood", permutations=0)
     # Least squares on the samples' means would leave this much, without the factor.
     assert model.fitted.bayes.moments().mean_x.std() < 0.7 * np.sqrt(16 / 40) * 0.5
+
+
+def dated():
+    time = pd.date_range("2000", periods=1461 * 3, tz="Europe/Paris")
+    return pd.DataFrame({"time": time, "x": series(0.7, len(time))})
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda rows: rows,
+        lambda rows: rows.set_index("time"),
+        lambda rows: dd.from_pandas(rows, 3),
+        lambda rows: dd.from_pandas(rows.set_index("time"), 3),
+        pl.from_pandas,
+    ],
+)
+def test_a_table_takes_parts_of_its_dates_as_a_dataset_does(form):
+    rows, options = dated(), {"by": "time.season", "cluster": "time.year", "draws": 2, "seed": 0}
+    data = xr.Dataset({"x": ("time", rows.x)}, {"time": rows.time.dt.tz_localize(None).values})
+    found = estimate_observations(form(rows), "x", **options)
+    assert found.season.values.tolist() == ["DJF", "JJA", "MAM", "SON"]
+    assert_allclose(found, estimate_observations(data, "x", **options), atol=1e-6)
+
+
+def test_a_part_of_what_is_no_date_is_refused():
+    with pytest.raises(ValueError, match="'school' holds no dates with a 'year'"):
+        estimate_observations(pupils(), "x", cluster="school.year")
+
+
+@pytest.mark.parametrize("form", [pd.DataFrame, pl.from_pandas])
+def test_a_series_whose_rows_are_not_in_the_order_of_its_dates_warns(form):
+    estimate_observations(form(pd.concat([dated()[::-1]] * 2)), "x", sample_size="serial")
+    with pytest.warns(DataWarning, match="not that of 'time'. Sort"):
+        estimate_observations(
+            form(dated().sample(frac=1, random_state=0)), "x", sample_size="serial"
+        )

@@ -58,4 +58,4 @@ def test_groups_may_lie_along_one_diagonal_and_their_rows_along_the_other(seed):
     data = xr.Dataset({"x": (("g", "i"), u + place), "y": (("g", "i"), u + v - place)})
     found = xbayes.estimate_observations(data, "x", "y", dim="i", pool=True).bayes.moments()
     assert 0.7 < found.std_x.median() < 1.3
-    assert 0.4 < (found.covariance_x_y / found.std_x / found.std_y).median() < 0.9
+    assert 0.4 < (found.covariance / found.std_x / found.std_y).median() < 0.9

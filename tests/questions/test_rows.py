@@ -278,3 +278,10 @@ def test_a_lazy_grid_gives_the_eager_result_whatever_the_chunks(
     monkeypatch.setattr(matching, "_ROWS", 600)
     monkeypatch.setattr(matching, "_ROWS_PER_GROUP", 100)
     xr.testing.assert_allclose(ask(fit, data), eager, rtol=1e-9)
+
+
+def test_rows_of_a_shuffled_dask_frame_keep_their_index():
+    rows = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 2)), columns=["x", "y"])
+    rows = rows.assign(k=rows.index % 7).rename_axis("id")
+    found = gaussian().bayes.log_density(dd.from_pandas(rows, 4).shuffle("k")).compute()
+    assert_allclose(found.sortby("id"), gaussian().bayes.log_density(rows))

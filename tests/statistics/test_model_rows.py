@@ -1,5 +1,7 @@
 """A model answers for rows, and says when it misses them."""
 
+import warnings
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -123,3 +125,12 @@ def test_a_model_is_no_density_and_two_samples_are_no_test(model):
     model.beta.bayes.quantile(0.5)
     with pytest.warns(DataWarning, match="regress_observations"):
         xbayes.histogram(ROWS, "x", by="sex").bayes.regress("sex", method="likelihood")
+
+
+def test_new_rows_among_many_covariates_are_not_far_from_the_fitted_ones():
+    rng, names = np.random.default_rng(0), list("abcdefgh")
+    rows = pd.DataFrame(rng.random((3000, 8)), columns=names).assign(x=rng.normal(size=3000))
+    formula = " + ".join(names)
+    model = xbayes.regress_observations(rows[:2000], "x", formula=formula, permutations=0)
+    with warnings.catch_warnings(action="error"):
+        assert abs(model.bayes.log_density(rows[2000:]).mean() + 1.419) < 0.07

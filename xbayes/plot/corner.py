@@ -21,7 +21,7 @@ def corner(array: xr.DataArray, kind: str | None, options: dict[str, Any], **sho
     space = parse_stack(array).space
     asked = [key for key in _OF_ONE_PANEL if options.get(key) is not None]
     for what in asked + ["rose"] * bool(shown["rose"]) + ["kind"] * (kind not in (None, "density")):
-        space.need_at_most_two(f"A figure with this {what}=")
+        space.need_at_most_two(f"A figure with {what}=")
     stack = parse_stack(single(array, "A corner plot"))
     figure = plt.figure(figsize=options.pop("figsize", (8, 7.5)), layout="constrained")
     axs: dict[tuple[int, ...], Any] = {}

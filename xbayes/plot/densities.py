@@ -119,7 +119,7 @@ def single(array: xr.DataArray, figure: str) -> xr.DataArray:
     if many := [dim for dim in stack.samples.dims if array.sizes[dim] != 1]:
         raise ValueError(
             f"{figure} shows one density, but there are samples along {listing(many)}. Pick one "
-            "with .sel(), or take their .bayes.mean()."
+            "with .sel(), or take their .bayes.mixture()."
         )
     return array.squeeze(stack.samples.dims).compute()
 

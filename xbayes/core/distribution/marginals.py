@@ -219,9 +219,8 @@ def arithmetic_marginal(densities: Densities, keep: Sequence[int]) -> Densities:
         if (np.abs(gained) > _GAINED).any():
             warn(
                 f"The marginal of {axes[0].name!r} and {axes[1].name!r} is sharper than a spline "
-                "can "
-                f"follow, and misplaces {-np.expm1(-np.nanmax(np.abs(gained))):.1%} of its mass. "
-                "Fit those two alone.",
+                f"can follow, and misplaces {-np.expm1(-np.nanmax(np.abs(gained))):.1%} of its "
+                "mass. Fit those two alone.",
                 FitWarning,
             )
     return Densities(logs, axes)

@@ -98,8 +98,8 @@ def _remedy(name: str, are_apart: bool, model: Regression) -> str:
     freer = "an interaction" if model.terms.smooths else "s() for a number, or an interaction"
     if are_apart:
         return (
-            f"{name!r} moves by many times its spread. Fit its residuals from a trend, as from "
-            f"numpy.polyfit, and add that back; or give the formula {freer}."
+            f"{name!r} moves by many times its spread. Fit its residuals from a trend or a surface "
+            f"by least squares, and add that back; or give the formula {freer}."
         )
     dependent = " If the rows depend on each other, pass cluster= or sample_size='serial'."
     return (

@@ -147,7 +147,7 @@ class SeenRegion(NamedTuple):
         is_graded = ((unit > 0) & (unit < 1)).any(axis=0)
         tree = scipy.spatial.KDTree(np.unique(np.c_[0 * unit[:, 0], unit[:, is_graded]], axis=0))
         gaps = np.clip(tree.query(tree.data[:: tree.n // 200 + 1], [2], p=np.inf)[0], 0, 1)
-        return cls(low, width, is_graded, tree, max(_FAR, float(np.quantile(gaps, 0.9))))
+        return cls(low, width, is_graded, tree, max(_FAR, 1.4 * float(np.quantile(gaps, 0.9))))
 
     def is_far(self, rows: FloatArray) -> Array:
         """Whether it lies far from all that were seen, and farther than those from each other."""

@@ -11,9 +11,9 @@ from xbayes.core.likelihood.samples import Samples
 from xbayes.core.seeds import uniforms
 from xbayes.core.typing import Array, FloatArray
 
-_FLOOR = 0.3
-"""The weight that a column has in the groups without any effect. More keeps the information on
-weak effects, and blurs strong ones."""
+_FLOOR, _FLOORS = 0.3, 0.9
+"""The weight that a term has in the groups without any effect, and the most that all terms have.
+More keeps the information on weak effects, and blurs strong ones."""
 
 
 class Cuts(NamedTuple):
@@ -94,9 +94,10 @@ def effect_directions(samples: Samples, columns: FloatArray, design: Standardize
         directions.append(
             effects / np.sqrt(np.maximum(variance - explained, 1e-3 * variance) + 1e-12)
         )
-    effects, weights = np.hstack(directions), np.full(columns.shape[1], _FLOOR)
+    floor = min(_FLOOR, _FLOORS / max(len(design.names), 1))
+    effects, weights = np.hstack(directions), np.full(columns.shape[1], floor)
     for number in np.unique(design.effects[~design.is_plain]):
         own = np.append(False, design.effects == number)
         strength = np.linalg.norm(np.sqrt(totals / totals.sum()) * columns[:, own] @ effects[own])
-        weights[own] = max(_FLOOR, float(strength))
+        weights[own] = max(floor, float(strength))
     return np.hstack([np.diag(weights), effects])

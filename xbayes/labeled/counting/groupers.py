@@ -59,8 +59,7 @@ def groupers(source: Source, by: Sequence[tuple[Hashable, Any]]) -> list[Grouper
         index, codes = _by_label(source, name) if edges is None else _by_edges(source, name, edges)
         labels, attrs = _storable(index, source.dtype(name))
         # A component of a date, such as "time.month", names its dim as in xarray.
-        virtual = not source.is_table and name not in source.data.variables
-        dim = str(name).rpartition(".")[2] if virtual else str(name)
+        dim = str(name).rpartition(".")[2] if source.is_date_part(name) else str(name)
         about = {"long_name": dim, **source.about(name), **attrs}
         if labels.dtype.kind not in "fiu":
             about = {key: each for key, each in about.items() if key not in UNITS}

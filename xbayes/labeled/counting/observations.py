@@ -74,7 +74,7 @@ class Observations:
         check_choice(request.outside, get_args(Outside), "option for outside")
         if not 1 <= len(names) <= limits.VARIABLES or not all(map(_is_name, names)):
             raise ValueError(
-                "Name one or two variables, or three at most, as in histogram(data, 'weight', "
+                "Name one to three variables, as in histogram(data, 'weight', "
                 "'height'). A further one can be a covariate of regress_observations."
             )
         names, by = [plain_name(name) for name in names], read_by(request.by)
@@ -302,7 +302,7 @@ class Observations:
             )
         if len(set(self.names)) < len(self.names):
             name = max(self.names, key=self.names.count)
-            raise ValueError(f"Both variables are {name!r}. Name different ones.")
+            raise ValueError(f"Two variables are both {name!r}. Name different ones.")
         kept = coords.to_dataset()
         kept = kept.drop_dims([dim for dim in kept.dims if dim not in self.kept]).drop_encoding()
         labels = {grouper.dim: grouper.labels for grouper in self.groupers}

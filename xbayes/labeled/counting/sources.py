@@ -18,10 +18,13 @@ from xbayes.labeled.counting.columns import to_numbers
 from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.stack import times
 from xbayes.labeled.stack.coordinates import UNITS
-from xbayes.labeled.stack.quantities import Column, native_table, split_units, to_column
+from xbayes.labeled.stack.quantities import Column, native_table, split_units, to_column, typed
 from xbayes.labeled.stack.stack import match
 
 ROW = "xbayes row"
+
+_TURNS = 0.25
+"""Dates are out of order if this share of their steps goes each way. Stacked series turn rarely."""
 
 Convert = Callable[[Column], Array]
 
@@ -71,7 +74,12 @@ class Source:
             raise ValueError(f"Several columns are named {name!r}. Rename all but one.")
         if name is not None and name in frame.index.names:
             return pd.Series(frame.index.get_level_values(name))
-        raise unknown_name_error(name, [*frame.columns, *filter(None, frame.index.names)], "column")
+        known = [*frame.columns, *filter(None, frame.index.names)]
+        return _date_part(to_column(self._raw(*_read_for([name], known))), str(name))
+
+    def is_date_part(self, name: Hashable) -> bool:
+        """Whether the name is one like "time.month", and no column's own."""
+        return name not in self.data and name not in column_names(self.data)
 
     def series(self, name: Hashable) -> Column:
         """A column, or a level of the index."""
@@ -135,9 +143,7 @@ class _Partitioned(Source):
     is_partitioned = True
 
     def __init__(self, data: Any, names: Sequence[Hashable]) -> None:
-        for name in names:
-            if name not in data.columns and (name is None or name != data.index.name):
-                raise unknown_name_error(name, data.columns, "column")
+        names = _read_for(names, column_names(data))
         super().__init__(data[[name for name in names if name in data.columns]])
         self._partitions = self.data.to_delayed()
 
@@ -165,7 +171,8 @@ class _Partitioned(Source):
 
     def distinct(self, name: Hashable, most: int | None = None) -> Column:
         column = self.data[name] if name in self.data.columns else self.data.index.to_series()
-        if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.known and not most:
+        is_listed = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.known
+        if is_listed and not (most or self.is_date_part(name)):
             return pd.Series([], dtype=column.dtype)
         read = delayed(
             partial(_from_partition, name=name, convert=partial(_first_distinct, most=most))
@@ -286,7 +293,7 @@ class _Chunked(_Gridded):
         return xr.Variable(ROW, values).chunk(self.data.chunksizes)
 
     def about(self, name: Hashable) -> dict[str, Any]:
-        units = split_units(self._arrays[name])[1]
+        units = split_units(self._arrays.get(name))[1]
         return {} if units is None else {"units": units}
 
 
@@ -334,7 +341,7 @@ def source_of(data: Any, names: Sequence[Hashable]) -> Source:
     if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
         if data and all(isinstance(each, xr.DataArray) for each in data.values()):
             return _Gridded(xr.Dataset(data), names)
-        return _from_arrays({name: data[name] for name in _checked(names, list(data))})
+        return _from_arrays({name: data[name] for name in _read_for(names, list(data))})
     if isinstance(data, xr.Dataset):
         return _Gridded(data, names)
     if isinstance(data, pd.DataFrame):
@@ -342,14 +349,14 @@ def source_of(data: Any, names: Sequence[Hashable]) -> Source:
     if _is_partitioned(data) and data.ndim == 2:
         return _Partitioned(data, names)
     if isinstance(data, np.ndarray) and data.dtype.names:
-        return _from_arrays({name: data[str(name)] for name in _checked(names, data.dtype.names)})
+        return _from_arrays({name: data[str(name)] for name in _read_for(names, data.dtype.names)})
     if (frame := native_table(data)) is None:
         raise ValueError(
             f"Cannot read observations from a {type(data).__name__}. Give a DataFrame, a Dataset "
             "or a dict of arrays, and the names of the variables."
         )
     # One query gives all columns, since a second may give the rows in another order.
-    frame = frame.select(*map(str, _checked(names, frame.collect_schema().names())))
+    frame = frame.select(*map(str, _read_for(names, frame.collect_schema().names())))
     table = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
     return _from_arrays({name: to_column(table[name]) for name in table.columns})
 
@@ -359,11 +366,42 @@ def _is_partitioned(data: object) -> bool:
     return frames is not None and isinstance(data, frames.DataFrame | frames.Series)
 
 
-def _checked(names: Sequence[Hashable], known: Sequence[Hashable]) -> Sequence[Hashable]:
-    for name in names:
-        if name not in known:
+def _read_for(names: Sequence[Hashable], known: Sequence[Hashable]) -> list[Hashable]:
+    """The columns that these names need, as "time.month" needs "time"."""
+    columns = [name if name in known else str(name).rpartition(".")[0] for name in names]
+    for name, column in zip(names, columns, strict=True):
+        if column not in known or (column == "" and name != column):
             raise unknown_name_error(name, known, "column")
-    return names
+    return list(dict.fromkeys(columns))
+
+
+def _date_part(column: Column, name: str) -> Column:
+    whole, _, part = name.rpartition(".")
+    dates = typed(column)
+    dates = dates.dt.tz_localize(None) if dates.dtype.kind == "M" else dates
+    try:
+        return pd.Series(getattr(xr.DataArray(dates.to_numpy()).dt, part).values).where(
+            dates.notna().to_numpy()
+        )
+    except (AttributeError, TypeError):
+        raise ValueError(
+            f"There is no column {name!r}, and {whole!r} holds no dates with a {part!r}. Assign "
+            "it as a column."
+        ) from None
+
+
+def unsorted_dates(data: Any) -> list[Hashable]:
+    """The date columns of a table in memory, if its rows follow none of them."""
+    columns: dict[Hashable, Any] = {}
+    if isinstance(data, pd.DataFrame):
+        columns = dict(data.select_dtypes(["datetime", "datetimetz"]).items())
+    elif not is_dask_collection(data) and isinstance(frame := native_table(data), nw.DataFrame):
+        columns = {
+            k: frame[k] for k, kind in frame.schema.items() if kind in (nw.Date, nw.Datetime)
+        }
+    steps = [typed(to_column(each)).diff().dt.total_seconds() for each in columns.values()]
+    follows = any(min((each > 0).mean(), (each < 0).mean()) < _TURNS for each in steps)
+    return [] if follows else list(columns)
 
 
 def _from_arrays(arrays: Mapping[Hashable, Any]) -> Source:

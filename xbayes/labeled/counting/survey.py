@@ -47,6 +47,8 @@ class Survey:
         A number for the series and the group of each observation.
     total
         The number of all complete observations.
+    aimed
+        The number of those at a pole that have a direction, which is not the code 0 or a full turn.
     noise
         For each variable, the distance from an atom within which values count to it.
     """
@@ -56,6 +58,7 @@ class Survey:
     weights: FloatArray
     samples: Array
     total: int
+    aimed: int
     noise: list[float]
 
     def values(self, i: int) -> FloatArray:
@@ -106,6 +109,7 @@ class _Part(NamedTuple):
     arrays: list[Array]
     positions: Array
     total: int
+    aimed: int
 
 
 @dataclass(frozen=True)
@@ -126,9 +130,11 @@ class _Surveyor:
             np.any([at_atom(array, atom, noise) for atom in own.atoms], axis=0)
             for array, own, noise in zip(arrays, self.options, self.noise, strict=False)
         ]
+        aimed = np.zeros(arrays[0].shape, bool)
         for i, j in permutations(range(len(self.options)), 2):
-            if self.options[i].period is not None and 0 in self.options[j].atoms:
+            if (period := self.options[i].period) is not None and 0 in self.options[j].atoms:
                 hidden[i] = at_atom(arrays[j], 0, self.noise[j])
+                aimed |= hidden[i] & (arrays[i] != 0) & (np.abs(arrays[i]) < period)
                 present[i] |= hidden[i]
         complete = np.logical_and.reduce(present)
         if self.grouped:
@@ -152,7 +158,8 @@ class _Surveyor:
         local = np.flatnonzero(complete)
         kept = local[self._chosen(positions.ravel()[local])]
         at = np.unravel_index(kept, complete.shape)
-        return _Part(ranges, [array[at] for array in arrays], positions.ravel()[kept], len(local))
+        some = [array[at] for array in arrays]
+        return _Part(ranges, some, positions.ravel()[kept], len(local), (aimed & complete).sum())
 
     def merge(self, *given: _Part | None) -> _Part | None:
         if not (parts := [part for part in given if part is not None]):
@@ -162,8 +169,9 @@ class _Surveyor:
         positions = np.concatenate([part.positions for part in parts])
         kept = self._chosen(positions)
         arrays = zip(*(part.arrays for part in parts), strict=True)
-        total = sum(part.total for part in parts)
-        return _Part(ranges, [np.concatenate(a)[kept] for a in arrays], positions[kept], total)
+        total, aimed = sum(part.total for part in parts), sum(part.aimed for part in parts)
+        some = [np.concatenate(each)[kept] for each in arrays]
+        return _Part(ranges, some, positions[kept], total, aimed)
 
     def _chosen(self, positions: Array) -> Array | slice:
         """Those whose position has the least hash: a bottom-k sample, which merges exactly."""
@@ -195,7 +203,7 @@ def _survey(data: Observations, most: int, noise: list[float]) -> Survey:
     )
     nothing = np.empty(0, int)
     whole = whole or _Part(
-        [(np.nan, np.nan)] * len(noise), [nothing] * len(data.arrays), nothing, 0
+        [(np.nan, np.nan)] * len(noise), [nothing] * len(data.arrays), nothing, 0, 0
     )
     order, count = np.argsort(whole.positions, kind="stable"), len(data.names)
     arrays = [array[order] for array in whole.arrays]
@@ -206,6 +214,7 @@ def _survey(data: Observations, most: int, noise: list[float]) -> Survey:
         weights=arrays[-1].astype(float) if data.weighted else np.ones(len(order)),
         samples=series * data.groups + (arrays[count] if data.groupers else 0),
         total=whole.total,
+        aimed=whole.aimed,
         noise=noise,
     )
 

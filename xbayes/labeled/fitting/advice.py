@@ -15,6 +15,9 @@ _LARGE_STEP, _LEAST_IN_STEP = 0.1, 20
 _CLIPPED = 0.02
 """The share of the rows from which clipping matters."""
 
+_AIMED = 0.25
+"""The share of the rows that may lose their direction at a pole, as calms on a stuck vane do."""
+
 _AS_IT_IS = "With scale='linear', a variable is taken as it is."
 
 
@@ -61,6 +64,17 @@ def warn_of_steps(choice: GridChoice) -> None:
         warn(f"{' '.join(seen)} A density spreads each value over its step. {_AS_IT_IS}")
 
 
+def warn_of_pole(choice: GridChoice) -> None:
+    """An atom at 0 beside a period is a pole, also where it is meant for dry days."""
+    if (share := choice.survey.aimed / max(choice.survey.total, 1)) > _AIMED:
+        name = next(each.name for each in choice.variables if 0 in each.options.atoms)
+        warn(
+            f"{share:.0%} of the rows lose their periodic value, since an atom of {name!r} at 0 "
+            f"is taken for the center of a rose. To keep it, move the atom: clip {name!r} from "
+            "below at half its resolution, and give that value in atoms=."
+        )
+
+
 def warn_of_clipping(choice: GridChoice) -> None:
     """Rows that are clipped to an end without an atom make a spike there."""
     for each in choice.variables:
@@ -70,8 +84,7 @@ def warn_of_clipping(choice: GridChoice) -> None:
         if share > _CLIPPED and not each.options.period and each.bins is None:
             warn(
                 f"{share:.0%} of {each.name!r} is clipped to an end, where a smooth density makes "
-                "a "
-                "spike of it. Widen the domain, or give it an atom with atoms=.",
+                "a spike of it. Widen the domain, or give it an atom with atoms=.",
                 FitWarning,
             )
 

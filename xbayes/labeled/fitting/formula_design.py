@@ -78,8 +78,7 @@ class FormulaDesign:
         if levels > _MANY_LEVELS and not self.model.smooths:
             warn(
                 f"{name} has {levels} columns, and the time of a fit grows with their square. For "
-                "a "
-                "density of each level, xbayes.estimate_observations with by= and pool=True is "
+                "a density of each level, xbayes.estimate_observations with by= and pool=True is "
                 "much quicker."
             )
 

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xbayes.aliases import AutoKnots, PerVariable
-from xbayes.core.errors import check_choice
+from xbayes.core.errors import check_choice, listing, warn
 from xbayes.core.likelihood.samples import CellCounts, RowSums
 from xbayes.core.rows.clusters import SLOTS, Dependence
 from xbayes.core.rows.effective_size import WeightSummer, kish_sizes
@@ -22,6 +22,7 @@ from xbayes.core.space.values import ValueReader
 from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.histogram import space_of
 from xbayes.labeled.counting.observations import CountingRequest, Observations
+from xbayes.labeled.counting.sources import unsorted_dates
 from xbayes.labeled.counting.tally import tally
 from xbayes.labeled.engine.apply import NUMBER, apply
 from xbayes.labeled.engine.sample_names import SampleNames
@@ -65,6 +66,11 @@ class FitRows:
                 "cluster= allows for that already."
             )
         data = Observations(table, variables, request)
+        if word == "serial" and not data.times and (dates := unsorted_dates(table)):
+            warn(
+                f"sample_size='serial' takes the rows in their order, which is not that of "
+                f"{listing(dates)}. Sort them by their time, or make it the index."
+            )
         choice = GridChoice(data, adaptive=True, rows=word)
         bins = choice.for_all_groups()
         if len(bins) > 2 and any(v.bins is not None or v.is_coarse for v in choice.variables):
@@ -79,6 +85,7 @@ class FitRows:
         if data.is_surveyed:
             hints = advice.suggest_options(choice)
             advice.warn_of_steps(choice)
+            advice.warn_of_pole(choice)
             if request.outside == "clip":
                 advice.warn_of_clipping(choice)
             for each, about in zip(choice.variables, data.about, strict=True):

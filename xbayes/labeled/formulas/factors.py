@@ -299,8 +299,7 @@ def _check_range(text: str, values: FloatArray, state: dict[str, Any]) -> None:
         raise ValueError(
             f"{text!r} is {beyond[0]:.6g}, beyond the range of its spline, {low:.6g} to {high:.6g} "
             f"(dates count in days). Fit s({text}) by likelihood or cr({text}, df=...), which go "
-            "on "
-            "as lines, or give bs wider bounds with lower_bound= and upper_bound=."
+            "on as lines, or give bs wider bounds with lower_bound= and upper_bound=."
         )
 
 

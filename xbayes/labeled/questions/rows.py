@@ -310,6 +310,8 @@ def _along_rows(
         return xr.Variable([dim][: ROW in column.dims], values)
 
     # Lazy labels stay in the graph of their rows, which may come in no order twice.
+    if source.is_partitioned and data.index.name not in (None, dim, *taken):
+        by = [*by, data.index.name]
     types = {name: _labels(pd.Series([], dtype=source.dtype(name))).dtype for name in by}
     named = {
         name: along(source.variable(name, _labels, types[name]))

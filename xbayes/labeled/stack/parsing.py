@@ -94,7 +94,7 @@ def density_dims(array: xr.DataArray) -> dict[Hashable, str | None]:
     if not 1 <= len(found) <= limits.VARIABLES:
         raise ValueError(
             f"It is not clear which dims of {title(array)} ({listing(array.dims)}) are the "
-            "variables of the density. Name one or two, or three at most, as in "
+            "variables of the density. Name one to three, as in "
             f".bayes.declare(dims={_likely_dims(array)})."
         )
     return found
