@@ -59,3 +59,13 @@ def test_groups_may_lie_along_one_diagonal_and_their_rows_along_the_other(seed):
     found = xbayes.estimate_observations(data, "x", "y", dim="i", pool=True).bayes.moments()
     assert 0.7 < found.std_x.median() < 1.3
     assert 0.4 < (found.covariance / found.std_x / found.std_y).median() < 0.9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_small_groups_may_lie_far_apart_along_a_line(seed):
+    rng = np.random.default_rng(seed)
+    place, (u, v) = np.array([[-12], [1], [11]]), rng.normal(size=(2, 3, 8))
+    data = xr.Dataset({"x": (("g", "i"), u + place), "y": (("g", "i"), v + 0.8 * place)})
+    found = xbayes.estimate_observations(data, "x", "y", dim="i", pool=True).bayes.moments()
+    assert 0.7 < found.std_x.median() / u.std(axis=1, ddof=1).mean() < 1.3
+    assert abs(found.mean_y - data.y.mean("i")).max() < 0.5

@@ -184,13 +184,14 @@ class CommonBasis:
         gram = columns.T @ weighted + 1e-3 * np.diag(np.arange(columns.shape[1]) > 0)
         effects = np.linalg.solve(gram, columns.T @ basis.moments(samples.moments) @ lines.T)
         between = (weighted @ effects).T @ (columns @ effects) / totals.sum()
-        within = basis.correlation(self.pooled.samples.moments)[0] - between
+        within = basis.covariance(self.pooled.samples.moments)[0] - between
+        # The spline of z² is not quite the square of z's. A negative variance shows by how much.
+        within += np.eye(len(within)) * max(-2 * np.linalg.eigvalsh(within)[0], 0)
         if (free := totals.sum() - min(len(samples), columns.shape[1])) < 1:
             within = np.eye(len(within))  # Single rows show no spread.
         within *= max(_WIDENING, totals.sum() / max(free, 1))
-        variances = np.diag(within).clip(_NARROWEST)
-        np.fill_diagonal(within, variances)
-        narrowing = variances.clip(1) ** 0.5
+        within += _NARROWEST * np.eye(len(within))
+        narrowing = np.diag(within).clip(1) ** 0.5
         precision = loose_precision(within[None])[0] * np.outer(narrowing, narrowing)
         theta = effects @ precision @ lines
         theta[0] += basis.gaussian(precision[None])[0]

@@ -24,7 +24,7 @@ _VALLEY = 8.0
 """What rises beyond a valley of so many nats below the peak counts up to as many more."""
 
 _DEEP_SHARE = 0.7
-"""Beyond twice that depth, a tail counts as risen by this share of the rest, since a draw may rise
+"""Below twice that depth, a tail counts as risen by this share of the rest, since a draw may rise
 there. With all of it, the void would weigh as much as its rim, and bend the fit."""
 
 _FALSE_MASS = 1e-5
@@ -93,4 +93,4 @@ def _rises(
     logs = (logs - logs.max(axis=1, keepdims=True)) * (way * points >= way * end)
     lowest = np.minimum.accumulate(logs[:, ::way], axis=1)[:, ::way]
     rises = np.clip(logs - lowest, 0, _VALLEY) * (lowest < -_VALLEY)
-    return np.asarray(np.maximum(rises, -_DEEP_SHARE * (lowest + 2 * _VALLEY)))
+    return np.asarray(np.maximum(rises, -_DEEP_SHARE * (logs + 2 * _VALLEY)))

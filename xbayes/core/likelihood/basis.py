@@ -203,11 +203,10 @@ class PenaltyBasis:
         pairs = np.ndindex(len(self.factors), len(self.factors))
         return np.stack([self._term({i: 2} if i == j else {i: 1, j: 1}) for i, j in pairs], axis=1)
 
-    def correlation(self, of_splines: FloatArray) -> FloatArray:
-        """The correlation matrix of z that these sums of B-splines show."""
+    def covariance(self, of_splines: FloatArray) -> FloatArray:
+        """The mean products of z that these sums of B-splines show. Its mean is about zero."""
         sums, count = self.products @ self.moments(of_splines)[:, :, None], len(self.factors)
         means = sums.reshape(-1, count, count) / flat(of_splines).sum(axis=1)[:, None, None]
-        np.einsum("nii->ni", means)[...] = 1
         return np.asarray(means)
 
     def gaussian(self, precision: FloatArray) -> FloatArray:

@@ -62,8 +62,8 @@ class Problems:
         """Under a warp for each sample and variable."""
         basis, count = bases.make(samples.marginals, warps), len(bases.axes)
         penalty = roughness_penalty(bases, basis, samples.totals)
-        precision = loose_precision(basis.correlation(samples.moments))
-        theta = basis.gaussian(precision)[:, bases.sequence]
+        correlation = np.where(np.eye(count), 1, basis.covariance(samples.moments))
+        theta = basis.gaussian(loose_precision(correlation))[:, bases.sequence]
         parameters = penalty.start(samples.totals, theta, _bilinear(count))
         start = Progress.start(
             theta, parameters, samples.totals, min(FIRST_SIZE, theta.shape[1]), [0] * count

@@ -42,7 +42,7 @@ class LogSpline:
     active
         The products whose coefficients θ is added to. The first is the constant.
     lifts
-        For each variable, if any: the nats that are added to η at each sample's points.
+        For each variable, if any: nats at each sample's points. The largest is added to η.
     """
 
     rules: Rules
@@ -77,7 +77,7 @@ class LogSpline:
         tensor = coefficients.reshape(-1, *(each.shape[-2] for each in self.functions))
         logs = contract_each(tensor, [each.swapaxes(-1, -2) for each in self.functions])
         if self.lifts:
-            logs += outer_each(self.lifts, np.add).reshape(logs.shape)
+            logs += outer_each(self.lifts, np.maximum).reshape(logs.shape)
         peak = flat(logs).max(axis=1)
         logs -= per_sample(peak, logs)
         return logs, peak
