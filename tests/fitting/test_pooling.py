@@ -69,3 +69,13 @@ def test_a_few_small_groups_may_lie_far_apart_along_a_line(seed):
     found = xbayes.estimate_observations(data, "x", "y", dim="i", pool=True).bayes.moments()
     assert 0.7 < found.std_x.median() / u.std(axis=1, ddof=1).mean() < 1.3
     assert abs(found.mean_y - data.y.mean("i")).max() < 0.5
+
+
+@pytest.mark.parametrize(("groups", "seed"), [(3, 3), (3, 7), (10, 6)])
+def test_groups_of_five_rows_may_be_far_narrower_than_the_cells(groups, seed):
+    rng = np.random.default_rng(seed)
+    place = rng.normal(0, 30, (2, groups, 1))[0]
+    u, v = rng.normal(size=(2, groups, 5))
+    data = xr.Dataset({"x": (("g", "i"), u + place), "y": (("g", "i"), v + 0.8 * place)})
+    found = xbayes.estimate_observations(data, "x", "y", dim="i", pool=True).bayes.moments()
+    assert 0.7 < found.std_x.median() / np.sqrt(u.var(axis=1, ddof=1).mean()) < 1.3

@@ -25,8 +25,9 @@ from xbayes.core.typing import Array, FloatArray
 Tick = Callable[[], object]
 """Reports that work goes on."""
 
-_WORTH_WARPING = 0.04
-"""The nats a row that a warp must gain within the samples. Less bends a mere truncation."""
+_WORTH_WARPING, _BY_CHANCE = 0.04, 3.0
+"""The nats a row that a warp must gain within the samples, and those beyond that in all. Less bends
+a mere truncation, or follows the widths that a few small samples have by chance."""
 
 _MOMENTS_START, _MOMENTS_SPREAD = -4.0, 10.0
 """The prior of the log-weight with which samples may differ in their means and variances."""
@@ -75,10 +76,11 @@ class CommonBasis:
     def of(cls, bases: PenaltyBases, samples: Samples) -> Self:
         """The basis for these samples, under the warps that make each of them most normal."""
         warps = np.zeros((1, len(bases.axes)), int)
+        least = _WORTH_WARPING + _BY_CHANCE / samples.totals.sum()
         for i, (axis, marginal) in enumerate(zip(bases.axes, samples.marginals, strict=True)):
             if axis.warps is not None:
                 gains = axis.warps.shared_gains(axis.shares(marginal), samples.totals)
-                warps[0, i] = gains.argmax() * (gains.max() > _WORTH_WARPING)
+                warps[0, i] = gains.argmax() * (gains.max() > least)
         whole = samples.with_values(samples.values.sum(axis=0, keepdims=True))
         return cls(bases, Problems.of(bases, whole, warps))
 

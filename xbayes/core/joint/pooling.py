@@ -114,7 +114,7 @@ class StackPrior:
         start, most = common.start(penalty, samples, columns), common.most(2 * shared)
         penalty = _centered_on(start, penalty, own, shared)
         search = Search(samples, objective, penalty, start, most, shared + count, tick)
-        found = replace(search, is_rough=True).finish()
+        found = replace(search, is_rough=True).resolved().finish()
         theta, variance = (
             each.reshape(common.size, -1).T for each in (found.theta, found.variance)
         )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -41,8 +41,9 @@ _QUADRATURE_ERROR, _ERROR_BOUNDS, _ROUGH_ERROR = 0.05, (1e-4, 1e-2), 0.05
 """How far the logarithms of two quadratures may differ: over the root of the rows, within these
 bounds, and before a fit is finished. Less sends more fits to a finer one."""
 
-_UNSOUND, _HIDDEN = 0.01, 1.0
-"""The errors from which a fit cannot be used, and from which it has hidden mass between points."""
+_UNSOUND, _BLIND, _HIDDEN = 0.01, 0.3, 1.0
+"""The errors from which a fit cannot be used, from which a start would turn into a spike, and from
+which a fit has hidden mass between points."""
 
 _NEARLY = 0.05
 """The nats a row that a fit may give up, to stay with what its finest quadrature resolves."""
@@ -139,6 +140,19 @@ class Search:
     columns: int = 1
     tick: Callable[[], object] = lambda: None
     is_rough: bool = False
+
+    def resolved(self) -> Self:
+        """The same search, from a quadrature that roughly resolves its start."""
+        everyone = np.arange(len(self.start.sizes))
+        found, pending = self.start.take(everyone), everyone
+        while len(pending):
+            before = found.levels.copy()
+            for batch in self._batches(found, pending):
+                fits = found.take(batch.rows, batch.size * self.columns)
+                nats, _ = self._quadrature_errors(batch, fits, fits.converged, fits.converged)
+                found.levels[batch.rows] += (nats > _BLIND) & self._can_refine(batch.levels)
+            pending = everyone[flat(found.levels > before).any(axis=1)]
+        return replace(self, start=found)
 
     def begin(self) -> Progress:
         """Take the first few rounds."""

@@ -25,6 +25,10 @@ _BORROWED_EXPONENT, _SPARED = 4.0, 1.5
 """A borrowed tail falls as this power of its scale's slope, once that has fallen by so many times
 since the last row. On a log scale, a fit of the sample alone would end near there."""
 
+_SHOULDER = 1.0
+"""A borrowed tail begins no less than so many nats below the peak. A few rows may lie far closer
+together than their fit's width, and to cut it there would move its mean."""
+
 _TOLERATED = 0.3
 """The nats by which a tail that does fall may lie above that law."""
 
@@ -77,6 +81,7 @@ class Tails(NamedTuple):
             edges=cells.unit_breaks,
             counts=counts[:, cells.interval],
             stretch=-np.log(cells.jacobian(points.clip(1e-9))) * self.is_borrowed,
+            is_borrowed=self.is_borrowed,
         )
         drops = np.zeros((len(masses), spline.size))
         drops[:, spline.interval] = side.drops() + side.mirrored().drops()[:, ::-1]
@@ -106,6 +111,7 @@ class _Side(NamedTuple):
     edges: FloatArray
     counts: FloatArray
     stretch: FloatArray
+    is_borrowed: bool
 
     def mirrored(self) -> "_Side":
         return _Side(
@@ -116,6 +122,7 @@ class _Side(NamedTuple):
             edges=-self.edges[::-1],
             counts=self.counts[:, ::-1],
             stretch=self.stretch[::-1],
+            is_borrowed=self.is_borrowed,
         )
 
     def drops(self) -> FloatArray:
@@ -124,6 +131,9 @@ class _Side(NamedTuple):
         median = centers[(below >= below[:, -1:] / 2).argmax(axis=1), None]
         end = self.edges[::-1][(self.counts[:, ::-1] > 0).argmax(axis=1), None]
         beyond = (self.points[:-1] >= end - 1e-12) & (self.logs[:, :-1] > 0.9 * DEEPEST)
+        if self.is_borrowed:
+            beyond &= self.logs[:, :-1] < self.logs.max(axis=1, keepdims=True) - _SHOULDER
+            beyond = np.logical_or.accumulate(beyond, axis=1) & (self.logs[:, :-1] > 0.9 * DEEPEST)
         rise = np.diff(self.logs, axis=1)
         reach = np.diff(np.log(np.maximum(self.points, end) - median), axis=1)
         steepest = np.maximum.accumulate(beyond * -rise / np.maximum(reach, 1e-100), axis=1)

@@ -130,7 +130,9 @@ class Warps:
         squares = np.log1p(free[:, None] * variances / typical)
         fits = (free @ log_slopes - (free + _ALIKE) @ squares / 2) / free.sum()
         fits -= np.log(typical) / 2
-        return np.asarray(fits - fits[0])
+        # A sample within one cell shows that cell's width, which a warp could even out.
+        blur = np.add.reduceat(shares, self._starts, axis=1) @ self._variances[0] / variances[:, 0]
+        return np.asarray((fits - fits[0]) * (1 - free @ blur / free.sum()))
 
     def scores(self, shares: FloatArray, chosen: Array, nodes: FloatArray) -> Scores:
         """The chosen warps, standardized for these shares of the interval's cells."""
