@@ -79,3 +79,14 @@ def test_groups_of_five_rows_may_be_far_narrower_than_the_cells(groups, seed):
     data = xr.Dataset({"x": (("g", "i"), u + place), "y": (("g", "i"), v + 0.8 * place)})
     found = xbayes.estimate_observations(data, "x", "y", dim="i", pool=True).bayes.moments()
     assert 0.7 < found.std_x.median() / np.sqrt(u.var(axis=1, ddof=1).mean()) < 1.3
+
+
+def test_groups_that_no_quadrature_resolves_are_refused_with_a_remedy():
+    rng = np.random.default_rng(6)
+    place = rng.normal(0, 30, (2, 3, 1))[0]
+    u, v = rng.normal(size=(2, 3, 5))
+    data = xr.Dataset({"x": (("g", "i"), u + place), "y": (("g", "i"), v + 0.8 * place)})
+    with pytest.raises(ValueError, match="Subtract each sample's mean"):
+        xbayes.estimate_observations(data, "x", "y", dim="i", pool=True)
+    found = xbayes.estimate_observations(data - data.mean("i"), "x", "y", dim="i", pool=True)
+    assert 0.7 < found.bayes.moments().std_x.median() < 1.3

@@ -115,6 +115,11 @@ class StackPrior:
         penalty = _centered_on(start, penalty, own, shared)
         search = Search(samples, objective, penalty, start, most, shared + count, tick)
         found = replace(search, is_rough=True).resolved().finish()
+        if not found.converged[0] and not found.barrier[0] < start.barrier[0]:
+            raise ValueError(
+                "The samples are too narrow for their common domain to be pooled. Subtract each "
+                "sample's mean from its rows first, or fit them without pool=."
+            )
         theta, variance = (
             each.reshape(common.size, -1).T for each in (found.theta, found.variance)
         )
