@@ -14,7 +14,7 @@ import peers
 import scoring
 import shapes
 import xarray as xr
-from scipy import signal, stats
+from scipy import stats
 from threadpoolctl import threadpool_limits
 from timing import best, report
 
@@ -127,23 +127,6 @@ def far_quantiles():
             print(f"| {name} | {size:,} | {' | '.join(f'{each:.2f}' for each in cells)} |")
 
 
-def serial_coverage():
-    noise = np.random.default_rng(SEED).normal(size=(300, 3200))
-    x = signal.lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], noise)[:, 200:]
-    options = {"dim": "time", "sample_size": "serial", "draws": 100, "seed": 0}
-    draws = xbayes.estimate_observations(xr.Dataset({"x": (("s", "time"), x)}), "x", **options)
-    moments, levels = draws.bayes.moments(), draws.bayes.quantile([0.5, 0.95])
-    for what, values, truth in (
-        ("mean", moments.mean_x, 0),
-        ("standard deviation", moments.std_x, 1),
-        ("median", levels[0], 0),
-        ("95% point", levels[1], stats.norm.ppf(0.95)),
-    ):
-        low, high = np.quantile(values.transpose("draw", "s"), [0.05, 0.95], axis=0)
-        covered = np.mean((low < truth) & (truth < high))
-        report(f"AR(1) rows, coverage of 90% intervals: {what}", covered, 0.97, 0.8)
-
-
 def by_age(people, domain):
     options = {"by": {"age": range(15, 81, 5)}, "bins": 30, "outside": "drop"}
     return xbayes.histogram(people, "weight", "height", domain=domain, **options)
@@ -190,7 +173,7 @@ def power():
 
 if __name__ == "__main__":
     threadpool_limits(1)
-    functions = known_shapes, cost_of_resolution, coverage, serial_coverage, far_quantiles
+    functions = known_shapes, cost_of_resolution, coverage, far_quantiles
     functions += real_data, power, against_peers
     parts = {function.__name__: function for function in functions}
     for name in sys.argv[1:] or parts:

@@ -20,7 +20,9 @@ SEEN, NEW = 2000, 10_000
 
 MEANS = {
     "s(a)": lambda a, b: (np.sin(6 * a), np.exp(0.6 * a - 0.8)),
+    # Not additive in the log-density, which holds the mean over the variance.
     "s(a) + s(b)": lambda a, b: (np.sin(6 * a) + 2 * (b - 0.5) ** 2, np.exp(0.5 * b - 0.6)),
+    "s(b) + s(a)": lambda a, b: (np.sin(6 * a) + 2 * (b - 0.5) ** 2, 0.7),
     "s(a, b)": lambda a, b: (np.sin(4 * a) * np.cos(4 * b), np.exp(0.4 * a - 0.6)),
 }
 NOISES = {

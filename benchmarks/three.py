@@ -116,7 +116,7 @@ def kernel(seen, new):
 
 def vine(seen, new):
     """Its default copulas, with its own kernel estimates of the margins."""
-    margins = [pv.Kde1d() for _ in seen.T]
+    margins = [pv.core.Kde1d() for _ in seen.T]
     for margin, values in zip(margins, seen.T, strict=True):
         margin.fit(values)
     ranks = np.column_stack([m.cdf(x) for m, x in zip(margins, new.T, strict=True)]).clip(

@@ -25,6 +25,10 @@ _PRIOR_OBSERVATIONS = 2.0
 _REFITS, _MOVED = 3, 1.6
 """A fit is repeated, so many times at most, while a dispersion changes by this factor."""
 
+_CAUTION = 20.0
+"""The barrier of a draw's steps, for each degree of freedom. A step may fill the void of any group,
+so with less, small samples take twice the evaluations."""
+
 _LEAST_KEPT = 0.5
 """Clusters are reweighted if the fit leaves this share of their variance. Else data are drawn."""
 
@@ -182,9 +186,8 @@ class Regression:
             self.fit.parameters, self.fit.variance[:, :width], groups.ravel()
         )
         objective = self.common.linear_objective(self.samples, columns, self.voids)
-        mode = Mode.near(
-            self.fit.take(first, width), objective(first, size, self.fit.levels[0]), precision
-        )
+        seen = objective(first, size, self.fit.levels[0])
+        mode = Mode.near(self.fit.take(first, width), seen, precision, _CAUTION)
         weights, factors, of_mean = self._noise(count, root)
         scale, found = np.sqrt(np.resize(factors, width)), []
         for number in range(count):

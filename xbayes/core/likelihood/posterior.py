@@ -55,14 +55,16 @@ class Mode:
     negligible: FloatArray
 
     @classmethod
-    def near(cls, fit: Progress, objective: Objective, precision: FloatArray) -> Self:
-        """From a fit under a similar penalty."""
+    def near(
+        cls, fit: Progress, objective: Objective, precision: FloatArray, caution: float = 1.0
+    ) -> Self:
+        """From a fit under a similar penalty. The barrier is `caution` for each of its edf."""
         empty = fit.parameters[:, :0]
         start = replace(fit, parameters=empty, move=empty, barrier=fit.edf.sum(axis=1))
         found = maximize(objective, Penalty.fixed(precision), start, _SHARED_STEPS)
         start.put(np.arange(1), found)
         at = objective.evaluate(found.theta)
-        inverse = objective.invert(at, found.edf.sum(axis=1), precision)
+        inverse = objective.invert(at, caution * found.edf.sum(axis=1), precision)
         return cls(
             start, at, precision, inverse.times, negligible_gain(found.edf, at, objective.totals)
         )
