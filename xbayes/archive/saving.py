@@ -1,5 +1,6 @@
 """Writing an archive beside its target, and putting it in place in one step."""
 
+import atexit
 import ctypes
 import os
 import secrets
@@ -78,18 +79,18 @@ def _check_target(target: Path, zarr: bool) -> None:
 
 @contextmanager
 def _beside(target: Path) -> Iterator[Path]:
-    """A path in a new folder next to the target, so that it gets ordinary permissions.
-
-    Tasks that outlive an error cannot write there once the folder is gone.
-    """
+    """A path in a new folder next to the target, so that it gets ordinary permissions."""
     folder = Path(
         tempfile.mkdtemp(prefix=f".{target.name[:100]}.", suffix=".tmp", dir=target.parent)
     )
     try:
         folder.chmod(stat.S_IMODE(target.parent.stat().st_mode) | stat.S_IRWXU)
         yield folder / "new"
+    except BaseException:
+        # A late Zarr task makes the folders that it needs. At exit, its thread has been joined.
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        raise
     finally:
-        # A late Zarr task makes the folders that it needs, so one sweep may not be enough.
         for _ in range(5):
             shutil.rmtree(folder, ignore_errors=True)
 
