@@ -267,3 +267,14 @@ def test_a_pair_marginal_of_a_skewed_sheet_has_its_probabilities(sheet):
     pair = fit.marginal(["x", "z"], "arithmetic").bayes.cdf(**at)
     assert_allclose(pair, fit.probability({k: (None, v) for k, v in at.items()}), atol=1e-3)
     assert_allclose(pair, ((rows.x < at["x"]) & (rows.z < at["z"])).mean(), atol=0.015)
+
+
+def test_groups_whose_rows_lie_on_a_line_get_a_wide_fit():
+    rows = np.random.default_rng(0).normal(size=(3, 220))
+    groups = np.r_[np.arange(200) // 100, 2 + np.arange(20) // 2]
+    with pytest.warns(xbayes.FitWarning, match="fewer than 18"):
+        fits = xbayes.estimate_observations(
+            dict(zip("xyz", rows, strict=True), g=groups), *"xyz", by="g", full=True
+        )
+    assert fits.converged.all()
+    assert abs(fits.coefficients.bayes.dependence().pearson).max() < 0.999

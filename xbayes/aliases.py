@@ -25,7 +25,7 @@ Numbers: TypeAlias = Sequence[float] | NDArray[Any]
 PerSample: TypeAlias = xr.DataArray | ArrayLike
 """One number for all samples, or one for each."""
 
-SampleSize: TypeAlias = PerSample | Literal["serial", "sum"] | None
+SampleSize: TypeAlias = PerSample | Literal["serial", "sum", "independent"] | None
 """The independent observations that each sample is worth, or how to find their number."""
 
 Weights: TypeAlias = str | PerSample | None

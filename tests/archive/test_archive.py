@@ -196,7 +196,7 @@ def test_foreign_damaged_and_newer_files_each_say_so(spline, tmp_path):
     cases = {
         "not an xbayes archive": xr.DataArray([1.0], name="t"),
         "damaged knots": spline.assign_coords(weight_basis_upper=spline.weight_basis_upper + 1),
-        "version 4, newer": spline.assign_attrs(xbayes_format=4),
+        "version 5, newer": spline.assign_attrs(xbayes_format=5),
     }
     for message, array in cases.items():
         array.to_netcdf(tmp_path / "a.nc")

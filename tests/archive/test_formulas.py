@@ -135,7 +135,10 @@ def test_predict_notices_covariates_that_are_not_the_fitted_ones(spline, tmp_pat
     source = spline.assign_coords(dose=("age", dose), age=spline.age / 7)
     result = source.bayes.regress("center(age) + C(dose, Poly)", permutations=0)
     reordered = result.fitted_dose.assign_attrs(levels=["high", "mid", "low"]).variable
-    for changed in (result.isel(observation=slice(9)), result.assign_coords(fitted_dose=reordered)):
+    for changed in (
+        result.isel(fitted_quartile=slice(3)),
+        result.assign_coords(fitted_dose=reordered),
+    ):
         with pytest.raises(ValueError, match="have changed"):
             changed.bayes.predict(age=5, dose="low")
     result.drop_vars("dose").to_netcdf(

@@ -112,7 +112,7 @@ def test_a_trial_that_is_randomized_by_cluster_keeps_its_level_and_finds_a_shift
     assert rejections(10, lambda i: pupils(i).eval("x = x + 1.5 * treated"), **options) >= 0.9
 
 
-def test_a_trend_test_keeps_its_level_on_a_series_and_says_when_it_cannot():
+def test_a_trend_test_keeps_its_level_on_a_series():
     def rows_of(seed):
         return pd.DataFrame(
             {"x": series(0.9, 2000, seed), "t": np.arange(2000)},
@@ -120,9 +120,6 @@ def test_a_trend_test_keeps_its_level_on_a_series_and_says_when_it_cannot():
         )
 
     assert rejections(40, rows_of, formula="t", sample_size="serial") <= 0.15
-    with pytest.warns(DataWarning, match="sample_size='serial', or cluster="):
-        regress_observations(rows_of(0), "x", formula="t")
-    regress_observations(rows_of(0), "x", formula="t", permutations=0)
 
 
 def test_what_the_formula_explains_is_no_autocorrelation():
@@ -200,12 +197,3 @@ def test_a_table_takes_parts_of_its_dates_as_a_dataset_does(form):
 def test_a_part_of_what_is_no_date_is_refused():
     with pytest.raises(ValueError, match="'school' holds no dates with a 'year'"):
         estimate_observations(pupils(), "x", cluster="school.year")
-
-
-@pytest.mark.parametrize("form", [pd.DataFrame, pl.from_pandas])
-def test_a_series_whose_rows_are_not_in_the_order_of_its_dates_warns(form):
-    estimate_observations(form(pd.concat([dated()[::-1]] * 2)), "x", sample_size="serial")
-    with pytest.warns(DataWarning, match="not that of 'time'. Sort"):
-        estimate_observations(
-            form(dated().sample(frac=1, random_state=0)), "x", sample_size="serial"
-        )

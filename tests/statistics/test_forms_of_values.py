@@ -201,8 +201,8 @@ def test_edges_without_a_zone_take_that_of_the_data(lazy):
     by = {"t": times.tz_localize(None)}
     counts = xbayes.histogram(dd.from_pandas(table, 2) if lazy else table, "x", by=by, **options)
     fit = counts.bayes.regress("t", permutations=0)
-    with pytest.warns(xbayes.DataWarning, match="left edges"):
-        assert_allclose(fit.bayes.predict(t=times[:3]), fit.fitted, atol=1e-9)
+    middles = times[:3] + pd.Timedelta(minutes=30)
+    assert_allclose(fit.bayes.predict(t=middles), fit.fitted, atol=1e-9)
 
 
 def test_times_that_name_no_zone_are_utc_and_say_so_beside_zoned_ones():
@@ -239,7 +239,7 @@ def test_categories_from_parquet_backed_by_arrow_group(tmp_path, lazy):
     assert counts.sum("x").to_series().to_dict() == {"a": 1, "b": 2}
 
 
-def test_predict_warns_that_labels_are_left_edges_and_the_midpoints_mend_it():
+def test_a_range_enters_a_formula_by_its_middle():
     age = RNG.uniform(0, 6, 6000)
     rows = pd.DataFrame({"age": age, "x": RNG.normal(age, 2), "years": age.astype(int)})
     rows["band"] = pd.cut(rows.age, range(7))
@@ -250,10 +250,10 @@ def test_predict_warns_that_labels_are_left_edges_and_the_midpoints_mend_it():
         return fit.bayes.predict({counts.dims[0]: 3}).bayes.moments().mean_x
 
     counts = xbayes.histogram(rows, "x", by={"age": range(7)}, **options)
-    for each in (counts, xbayes.histogram(rows, "x", by="band", **options)):
-        with pytest.warns(xbayes.DataWarning, match="left edges.*regress_observations"):
-            assert_allclose(mean_at_3(each, each.dims[0]), 3.5, atol=0.15)
+    uneven = xbayes.histogram(rows, "x", by={"age": [0, 1, 3, 4, 6]}, **options)
     with warnings.catch_warnings(action="error", category=xbayes.DataWarning):
+        for each in counts, counts[1:], uneven, xbayes.histogram(rows, "x", by="band", **options):
+            assert_allclose(mean_at_3(each, each.dims[0]), 3, atol=0.15)
         assert_allclose(mean_at_3(counts.assign_coords(age=counts.age + 0.5), "age"), 3, atol=0.15)
         mean_at_3(counts, "C(age)")
         mean_at_3(xbayes.histogram(rows, "x", by={"years": range(7)}, **options), "years")

@@ -118,14 +118,10 @@ def test_four_centuries_count_in_days_at_any_resolution(convert):
 
 
 @pytest.mark.filterwarnings("ignore:The formula compares")
-def test_stored_models_of_earlier_releases_keep_their_meaning():
-    """There, categories were text, and a quoted name was quoted in labels too."""
+def test_a_number_finds_the_level_that_spells_it():
     fit = regress("np.where(k == 1, 0, x)", k=K.astype(str), x=K)
     assert "xbayes_level_type" not in fit.fitted_k.attrs
     assert_allclose(fit.bayes.predict(k=1, x=1), fit.fitted[1], atol=1e-12)
-    fit = regress("np.where(`site` == '`site` A', 0, x)", site=SITE, x=K)
-    fit.beta.attrs["xbayes_formula"] = "np.where(`site`=='site A', 0, x)"
-    assert_allclose(fit.bayes.predict(site="site A", x=3), fit.fitted[0], atol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Dependence, tests, regression and PCA."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import get_args
 
@@ -194,9 +195,11 @@ class Statistics(Base[T]):
         >>> trend.term.values, trend.p_value.sel(term="age").item() < 0.05
         (array(['Intercept', 'age'], dtype=object), True)
         """
+        inference = Inference.of(permutations, draws, seed, cluster)
+        if isinstance(sample_size, str) and sample_size == "independent":
+            inference, sample_size = replace(inference, is_independent=True), None
         options = LikelihoodOptions(knots, degree, sample_size, progress)
         run = _by_method(method, options, regress.regress, likelihood_regress.regress)
-        inference = Inference.of(permutations, draws, seed, cluster)
         return run(self._one, formula, dim=dim, weights=weights, inference=inference)
 
     def pca(

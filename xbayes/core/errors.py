@@ -77,10 +77,14 @@ def check_choice(value: object, choices: Collection[str], what: str) -> None:
         raise unknown_name_error(value, choices, what)
 
 
-def whole_number(value: object, what: str, least: int) -> int:
-    """Insist that an option is an integer of at least `least`."""
+def whole_number(value: object, what: str, least: int, most: int | None = None) -> int:
+    """Insist that an option is an integer from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{what} is {value!r}. Use a whole number of at least {least}.")
+    if most is not None and int(value) > most:
+        raise ValueError(
+            f"{what} is {int(value):,}, which would take too long. Use {most:,} at most."
+        )
     return int(value)
 
 

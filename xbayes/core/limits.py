@@ -12,6 +12,12 @@ VARIABLES = 3
 CELLS = 10**8
 """Cells, or points of evaluation, in one density."""
 
+GROUPS = 200_000
+"""Groups of `by`, unless there is a row for every two. More are nearly all empty."""
+
+PERMUTATIONS = 10**6
+"""Those of a test. More change no conclusion."""
+
 KNOTS = 1_000
 """Breakpoints on one axis."""
 

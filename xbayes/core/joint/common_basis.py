@@ -17,7 +17,7 @@ from xbayes.core.likelihood.estimation import Problems
 from xbayes.core.likelihood.log_spline import Likelihood
 from xbayes.core.likelihood.penalty import Penalty, roughness_penalty
 from xbayes.core.likelihood.samples import Levels, Samples
-from xbayes.core.likelihood.search import FIRST_SIZE, ObjectiveOf, Progress, Search, batches
+from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
 from xbayes.core.likelihood.tails import point_masses
 from xbayes.core.statistics.copula import rank_scores
 from xbayes.core.typing import Array, FloatArray
@@ -149,7 +149,7 @@ class CommonBasis:
 
     def linear_objective(
         self, samples: Samples, columns: FloatArray, voids: Voids | None
-    ) -> ObjectiveOf:
+    ) -> Callable[[Array, int, Array], LinearLikelihood]:
         """Their likelihood."""
 
         def objective(rows: Array, size: int, levels: Array) -> LinearLikelihood:

@@ -6,9 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from xbayes.core.arrays.tensor import flat
 from xbayes.core.joint.common_basis import CommonBasis, Tick, deviance, expected
 from xbayes.core.joint.design_matrix import Standardized, Terms, standardize
 from xbayes.core.joint.dispersion import Dispersion, Units
+from xbayes.core.joint.grouping import members
 from xbayes.core.joint.linear import evaluate_each
 from xbayes.core.joint.voids import Voids
 from xbayes.core.likelihood.basis import PenaltyBases
@@ -17,6 +19,7 @@ from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.posterior import TRIES, Mode
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import Progress, Search, batches
+from xbayes.core.rows.carriers import FEWEST, Carriers, fewest_carriers
 from xbayes.core.typing import Array, FloatArray
 
 _PRIOR_OBSERVATIONS = 2.0
@@ -90,7 +93,34 @@ class Regression:
             model = replace(model, penalty=replace(self.penalty, dispersion=factors))._refitted(
                 tick
             )
-        return replace(model, dispersion=found)
+        blocks = self.units.in_blocks(model.fitted)
+        if blocks is not self.units:
+            found = Dispersion.of(blocks, model.fitted, self.columns, effects, edf)
+        return replace(model, units=blocks, dispersion=found)
+
+    @property
+    def follows_clusters(self) -> bool:
+        """Whether draws and tests do."""
+        if self.units.dependence == "suspected" and self.dispersion:
+            return self.dispersion.clusters.is_plain(self.dispersion.of_mean)
+        return self.units.are_dependent
+
+    def _rows_by_cluster(self, dispersion: Dispersion) -> FloatArray:
+        """(groups, clusters)."""
+        clusters = dispersion.clusters.members[self.units.slots]
+        rows = np.zeros((len(self.samples), clusters.max() + 1))
+        np.add.at(rows, (self.units.groups, clusters), self.units.sums.totals)
+        return rows
+
+    def thinly_carried(self) -> dict[str, int]:
+        """The plain effects that rest on too few clusters somewhere, with the number of those."""
+        if not self.dispersion:
+            return {}
+        rows, design, found = self._rows_by_cluster(self.dispersion), self.standardized, {}
+        for number in np.unique(design.effects[design.is_plain]):
+            own = np.append(True, (design.effects == number) & design.is_plain)
+            found[design.names[number]] = fewest_carriers(self.columns[:, own], rows)
+        return {name: count for name, count in found.items() if count < FEWEST}
 
     def by_function(self, values: FloatArray) -> FloatArray:
         """A number for each coefficient, as (functions, columns)."""
@@ -202,12 +232,47 @@ class Regression:
                     break
             found.append(draw)
             tick()
+        if weights is not None and self.dispersion:
+            information = seen.information(mode.at, np.zeros(1))
+            for draw, shift in zip(
+                found, self._further_shifts(self.dispersion, weights, information), strict=True
+            ):
+                draw.theta[0] += shift.ravel()
         return found
+
+    def _further_shifts(
+        self, dispersion: Dispersion, weights: FloatArray, information: FloatArray
+    ) -> FloatArray:
+        """(draws, functions, columns): what stretches the plain effects that few clusters carry.
+
+        A draw's own shift is one scoring step for the lines, from its weights of the slots.
+        """
+        units, common, clusters = self.units, self.common, dispersion.clusters
+        is_plain = np.append(True, self.standardized.is_plain)
+        lines = np.flatnonzero(common.is_line[: information.shape[1]])
+        carriers = Carriers.of(self.columns[:, is_plain], self._rows_by_cluster(dispersion))
+        white = self.columns[:, is_plain] @ carriers.directions
+
+        def sums_of(samples: Samples) -> FloatArray:
+            return common.basis.moments(samples.moments)[:, common.bases.sequence[lines]]
+
+        means = sums_of(self.fitted) / self.fitted.totals[:, None]
+        residuals = sums_of(units.sums) - units.sums.totals[:, None] * means[units.groups]
+        by_unit = flat(residuals[:, :, None] * white[units.groups, None])
+        scores = (weights - 1) @ (members(units.slots, weights.shape[1]) @ by_unit)
+        own = information[:, lines][:, :, lines]
+        hessian = np.einsum("gab,gi,gj->aibj", own, white, white, optimize=True)
+        steps = scores @ np.linalg.pinv(hessian.reshape(scores.shape[1], -1), 1e-9, hermitian=True)
+        further = carriers.stretches(clusters.gamma_shape(clusters.kept)) - 1
+        steps = steps.reshape(len(weights), len(lines), -1) * further
+        shifts = np.zeros((len(weights), information.shape[1], len(is_plain)))
+        shifts[:, lines[:, None], np.flatnonzero(is_plain)] = steps @ carriers.directions.T
+        return shifts
 
     def _noise(self, count: int, root: int) -> tuple[FloatArray | None, FloatArray, float]:
         """Each draw's weights of the slots, if clusters can be reweighted. Then the factors on the
         variance of each column's prior, and on that of data which are drawn."""
-        if not (self.units.are_dependent and (own := self.dispersion)):
+        if not (self.follows_clusters and (own := self.dispersion)):
             return None, np.ones(1), 1
         clusters, widening = own.clusters, own.clusters.widening(own.clusters.kept)
         can_reweight = clusters.can_resample and clusters.kept >= _LEAST_KEPT

@@ -1,6 +1,7 @@
 """The tests of a regression's terms, by sign flips of its units or of their clusters."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +21,11 @@ def effect_test(
     clusters: Array | None,
     flips: int,
     seed: int,
+    slots: Array | None = None,
 ) -> EffectTest:
     """The test of these terms. A smooth enters by its smoothest columns, which count most."""
     if not terms.smooths:
-        return EffectTest(matrix, terms.effects, weights, flips, seed, clusters)
+        return EffectTest(matrix, terms.effects, weights, flips, seed, clusters, slots=slots)
     design = standardize(matrix, terms, weights)
     roughness, turned = design.roughness, design.columns(matrix)[:, 1:]
     most = len(np.unique(matrix[weights > 0], axis=0)) // _ROWS_FOR_COLUMN
@@ -38,18 +40,26 @@ def effect_test(
         effects += [name] * width
         emphasis += list((1 + roughness[is_own]) ** -0.25) if is_own.any() else [1] * width
     return EffectTest(
-        np.hstack(columns), effects, weights, flips, seed, clusters, np.array(emphasis)
+        np.hstack(columns), effects, weights, flips, seed, clusters, np.array(emphasis), slots
     )
 
 
-def p_values(model: Regression, flips: int, seed: int) -> tuple[FloatArray, FloatArray]:
-    """Those of each column and of each effect. A smooth's columns have that of their effect.
+class PValues(NamedTuple):
+    """Those of each column and of each effect, and the effects that cannot be tested."""
+
+    of_columns: FloatArray
+    of_effects: FloatArray
+    untestable: list[str]
+
+
+def p_values(model: Regression, flips: int, seed: int) -> PValues:
+    """A smooth's columns have the p-value of their effect.
 
     The residuals are moments of the pooled ranks, against a fit without the effect.
     """
     units, terms, common = model.units, model.terms, model.common
     sums, groups, clusters = model.samples, np.arange(len(model.samples)), None
-    if units.are_dependent and model.dispersion:
+    if model.follows_clusters and model.dispersion:
         sums, groups, clusters = (
             units.sums,
             units.groups,
@@ -75,8 +85,8 @@ def p_values(model: Regression, flips: int, seed: int) -> tuple[FloatArray, Floa
         flipped = test.sums(moments, np.arange(len(groups)))
         of_effects.append(test.p_values(*flipped, names=[name]).item())
         own = [str(i) for i, effect in enumerate(test.effects) if effect == name]
-        is_whole = len(own) == 1 or name in smooths
+        is_whole = len(own) == 1 or name in smooths or name in test.untestable
         of_columns[np.array(terms.effects) == name] = (
             of_effects[-1] if is_whole else each.p_values(*flipped, names=own)[0]
         )
-    return of_columns, np.array(of_effects)
+    return PValues(of_columns, np.array(of_effects), test.untestable)

@@ -15,10 +15,6 @@ _MOST_PLAIN = 12
 """A category of more columns has levels enough to learn how far they differ, and is shrunk."""
 
 
-_FAR = 0.25
-"""The share of a covariate's range from which a prediction lies far from the data."""
-
-
 class Terms(NamedTuple):
     """Where the columns of a design come from.
 
@@ -114,6 +110,9 @@ def _by_roughness(columns: FloatArray, form: FloatArray) -> tuple[FloatArray, Fl
     shares, vectors = shares[shares > 1e-6][::-1], vectors[:, shares > 1e-6][:, ::-1]
     roughness = np.where(shares < 1 - 1e-9, 1 / shares - 1, 0)
     vectors /= np.sqrt(shares * np.trace(gram))
+    # Any rotation of the straight ones is as good. Rounding, and so a unit, must not choose it.
+    straight = vectors[:, roughness == 0]
+    vectors[:, roughness == 0] = straight @ np.linalg.qr(straight.T, "complete")[0]
     return vectors, roughness / roughness[roughness > 0].min(initial=np.inf)
 
 
@@ -124,36 +123,3 @@ def constant_in(matrix: FloatArray) -> FloatArray | None:
         return np.eye(1, matrix.shape[1], int(ones[0])).ravel()
     found = np.linalg.lstsq(matrix / lengths, np.ones(len(matrix)), rcond=_RANK)[0] / lengths
     return found if np.abs(matrix @ found - 1).max() < 1e-7 else None
-
-
-class SeenRegion(NamedTuple):
-    """Where some rows lie, with each column's range as its unit.
-
-    Columns of two values are left out of the `tree`: a formula may combine levels anew.
-    """
-
-    low: FloatArray
-    width: FloatArray
-    is_graded: Array
-    tree: Any
-    reach: float
-
-    @classmethod
-    def of(cls, rows: FloatArray) -> "SeenRegion":
-        """From the rows."""
-        low, width = rows.min(axis=0), np.ptp(rows, axis=0)
-        width[width == 0] = np.inf
-        unit = (rows - low) / width
-        is_graded = ((unit > 0) & (unit < 1)).any(axis=0)
-        tree = scipy.spatial.KDTree(np.unique(np.c_[0 * unit[:, 0], unit[:, is_graded]], axis=0))
-        gaps = np.clip(tree.query(tree.data[:: tree.n // 200 + 1], [2], p=np.inf)[0], 0, 1)
-        return cls(low, width, is_graded, tree, max(_FAR, 1.4 * float(np.quantile(gaps, 0.9))))
-
-    def is_far(self, rows: FloatArray) -> Array:
-        """Whether it lies far from all that were seen, and farther than those from each other."""
-        unit = (rows - self.low) / self.width
-        distances = self.tree.query(
-            np.c_[0 * unit[:, 0], unit[:, self.is_graded]], eps=0.1, p=np.inf
-        )[0]
-        beyond = np.abs(unit - 0.5).max(axis=1) - 0.5
-        return np.asarray(np.maximum(distances, beyond) > 1.1 * self.reach)

@@ -9,9 +9,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from xbayes.core.arrays.tensor import flat
 from xbayes.core.joint.grouping import members
 from xbayes.core.likelihood.samples import Samples
-from xbayes.core.rows.clusters import Clusters, Dependence, rank_polynomials
+from xbayes.core.rows.clusters import Clusters, Dependence, blocks_of_samples, rank_polynomials
 from xbayes.core.typing import Array, FloatArray
 
 _UNSEEN = 0.02
@@ -22,13 +23,15 @@ _UNSEEN = 0.02
 class Units:
     """The `sums` over rows that share a group of covariates and a slot, in the order of the groups.
 
-    Without a `dependence`, each group is one unit.
+    Without a `dependence`, each group is one unit. Samples that are dated have `times`: the
+    short stretch of the series that each unit lies in.
     """
 
     sums: Samples
     groups: Array
     slots: Array
     dependence: Dependence | None
+    times: Array | None = None
 
     def by_group(self, weights: FloatArray | float = 1.0) -> Samples:
         """The sums of the groups, with a weight for each unit."""
@@ -37,8 +40,18 @@ class Units:
 
     @property
     def are_dependent(self) -> bool:
-        """Whether the fit and its tests allow for clusters."""
+        """Whether the fit's smoothness allows for clusters."""
         return self.dependence not in (None, "suspected")
+
+    def in_blocks(self, fitted: Samples) -> "Units":
+        """With blocks of time as the slots, if these samples are plainly autocorrelated."""
+        if self.times is None:
+            return self
+        residuals, slots = flat(self.residuals(fitted)[:, :2]), self.times.max() + 1
+        by_slot = members(self.times, slots) @ residuals
+        if not (blocks := blocks_of_samples(by_slot, (residuals**2).sum(), len(residuals))):
+            return self
+        return replace(self, slots=self.times * blocks // slots)
 
     def residuals(self, fitted: Samples) -> FloatArray:
         """(units, degrees, variables): sums with the mean 0 and the variance 1 a row."""

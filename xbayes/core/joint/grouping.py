@@ -37,7 +37,8 @@ class Cuts(NamedTuple):
 
         def entry(node: int, some: Array) -> tuple[float, int, int, Array]:
             spreads = columns[some].var(axis=0) * len(some)
-            return -spreads.sum(), node, int(spreads.argmax()), some
+            spreads = spreads.astype(np.float32)  # Rounding must not break a tie.
+            return -float(spreads.sum()), node, int(spreads.argmax()), some
 
         heap = [entry(0, np.arange(len(rows)))]
         for lower in range(1, 2 * count - 1, 2):

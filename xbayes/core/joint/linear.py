@@ -115,7 +115,7 @@ class LinearLikelihood:
     def invert(self, at: Evaluation, barrier: FloatArray, precision: FloatArray) -> Inverse:
         """Most coefficients are ruled by their penalty. Given the others, they are taken as
         independent, and only the rows of the others are formed and factored."""
-        information, columns = self._information(at, barrier), self.columns
+        information, columns = self.information(at, barrier), self.columns
         own = (np.einsum("nii->in", information) @ columns**2).ravel()
         is_free = own > _RULED * precision[0]
         free, ruled = np.flatnonzero(is_free), np.flatnonzero(~is_free)
@@ -134,7 +134,7 @@ class LinearLikelihood:
 
         return Inverse(diagonal, times)
 
-    def _information(self, at: Evaluation, barrier: FloatArray) -> FloatArray:
+    def information(self, at: Evaluation, barrier: FloatArray) -> FloatArray:
         """Each sample's, with its own constant eliminated."""
         parts = []
         for _, spline, weights in self._weights(at, barrier):

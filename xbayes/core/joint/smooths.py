@@ -1,17 +1,18 @@
 """The functions of one covariate or two that a smooth term chooses from, and their roughness.
 
-Each basis is cardinal: a function is one at its own knot, and zero at the others. Stored models
-rebuild it from their covariates, so the knots and their default number must never change.
+Each basis is cardinal: a function is one at its own knot, and zero at the others.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 import scipy
 
+from xbayes.core.seeds import mixed
 from xbayes.core.typing import Array, FloatArray
 
 _CURVE_COLUMNS, _CYCLE_COLUMNS, _SURFACE_COLUMNS = 20, 15, 80
@@ -34,6 +35,11 @@ class Smooth:
 
     knots: FloatArray
     is_capped: bool
+
+    @property
+    def fields(self) -> list[Any]:
+        """The arguments that make it again."""
+        return [getattr(self, each.name) for each in fields(self)]
 
     @property
     def size(self) -> int:
@@ -85,12 +91,17 @@ class Curve(Smooth):
         return np.asarray(middles.T @ (weights * middles) + rises.T @ (weights * rises) / 12)
 
 
+@dataclass(frozen=True, eq=False)
 class Surface(Smooth):
-    """Thin-plate splines (Duchon 1977)."""
+    """Thin-plate splines (Duchon 1977), in which each covariate counts in its own `spread`."""
+
+    spreads: FloatArray
 
     def _radial(self, points: FloatArray) -> FloatArray:
-        center, unit = self.knots.mean(axis=0), np.ptp(self.knots, axis=0).max()
-        at, knots = (points - center) / unit, (self.knots - center) / unit
+        center = self.knots.mean(axis=0)
+        units = self.spreads * np.ptp(self.knots / self.spreads, axis=0).max()
+        at = (points - center) / units
+        knots = (self.knots - center) / units
         squares = scipy.spatial.distance.cdist(at, knots, "sqeuclidean")
         return np.hstack([squares * np.log(squares + 1e-300), np.ones((len(at), 1)), at])
 
@@ -107,27 +118,41 @@ class Surface(Smooth):
         return self._inverse[: len(self.knots)]
 
 
-def smooth_of(points: FloatArray, columns: int | None, period: float | None, text: str) -> Smooth:
+def smooth_of(points: FloatArray, columns: int | None, period: float | None) -> Smooth:
     """The basis for these (rows, covariates), with so many columns at most."""
-    # A model whose covariates were stored as float32 gets the same knots.
-    if len(points) and (np.ptp(points, axis=0) > 1e-3 * np.abs(points).max(axis=0)).all():
-        points = points.astype(np.float32).astype(float)
     if points.shape[1] == 2:
-        distinct = np.unique(points[:: len(points) // _CANDIDATES + 1], axis=0)
-    else:
-        distinct = np.unique(points % period if period else points)
-    if len(distinct) < points.shape[1] + 2:
-        raise ValueError(
-            f"{text} has only {len(distinct)} distinct values. Use a plain term or a category."
-        )
-    if distinct.ndim == 2:
-        chosen = farthest(distinct, (columns or _SURFACE_COLUMNS) + 1)
-        return Surface(distinct[chosen], len(chosen) < len(distinct))
-    count = min((columns or (_CYCLE_COLUMNS if period else _CURVE_COLUMNS)) + 1, len(distinct))
+        return _surface_of(points, columns or _SURFACE_COLUMNS)
+    return curve_of(points[:, 0], columns or (_CYCLE_COLUMNS if period else _CURVE_COLUMNS), period)
+
+
+def distinct_points(points: FloatArray, period: float | None = None) -> FloatArray:
+    """Each of some (rows, covariates) once, in ascending order."""
+    if points.shape[1] == 1:
+        return np.unique(points % period if period else points)[:, None]
+    pairs = np.unique(points[:, 0] + 1j * points[:, 1])
+    return np.column_stack([pairs.real, pairs.imag])
+
+
+def _surface_of(points: FloatArray, columns: int) -> Surface:
+    distinct = distinct_points(points)
+    spreads = distinct.std(axis=0)
+    spreads[spreads == 0] = 1
+    picked = np.sort(np.argsort(mixed(np.arange(len(distinct))))[:_CANDIDATES])
+    candidates = distinct[picked]
+    # Rounding lets the ties of a regular grid fall alike in any units.
+    standardized = ((candidates - candidates[0]) / spreads).round(7)
+    chosen = farthest(standardized, columns + 1)
+    return Surface(candidates[chosen], len(chosen) < len(distinct), spreads)
+
+
+def curve_of(values: FloatArray, columns: int, period: float | None) -> Curve:
+    """The basis for one covariate. Stored models of format 3 rest on these knots."""
+    distinct = distinct_points(values[:, None], period)[:, 0]
+    count = min(columns + 1, len(distinct))
     if period:
         return Curve(distinct[0] + np.arange(count) * period / count, count < len(distinct), period)
     # Knots follow the distinct values and the rows alike.
-    shares = np.searchsorted(np.sort(points[:, 0]), distinct) / len(points)
+    shares = np.searchsorted(np.sort(values), distinct) / len(values)
     shares = (shares / shares[-1] + np.linspace(0, 1, len(distinct))) / 2
     knots = np.interp(np.linspace(0, 1, count), shares, distinct)
     return Curve(distinct if count == len(distinct) else knots, count < len(distinct), None)

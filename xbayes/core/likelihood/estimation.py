@@ -1,7 +1,7 @@
 """Penalized likelihood estimates of single densities, with the smoothness chosen from the data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -62,7 +62,8 @@ class Problems:
         """Under a warp for each sample and variable."""
         basis, count = bases.make(samples.marginals, warps), len(bases.axes)
         penalty = roughness_penalty(bases, basis, samples.totals)
-        correlation = np.where(np.eye(count), 1, basis.covariance(samples.moments))
+        covariance = basis.covariance(samples.moments) * (samples.spread < 1)
+        correlation = np.where(np.eye(count), 1, covariance)
         theta = basis.gaussian(loose_precision(correlation))[:, bases.sequence]
         parameters = penalty.start(samples.totals, theta, _bilinear(count))
         start = Progress.start(
@@ -124,7 +125,13 @@ def estimate(
 
     One that fails is simplified, and fitted again.
     """
-    found = _estimate(bases, samples, samples, resamplings, draws)
+    is_flat = samples.totals < len(bases.axes) + 0.5
+    if is_flat.any() and not is_flat.all():
+        return _in_two_parts(bases, samples, resamplings, draws, is_flat)
+    # So few rows lie on a point, a line or a plane, where the likelihood has no maximum.
+    # Each is spread over its B-splines.
+    fitted = replace(samples, spread=1.0) if is_flat.all() else samples
+    found = _estimate(bases, fitted, samples, resamplings, draws)
     if len(rows := np.flatnonzero(~found.converged)):
         failed, own = (
             samples.take(rows),
@@ -136,6 +143,23 @@ def estimate(
             old[rows] = new
         found.simplified[rows] = True
     return found
+
+
+def _in_two_parts(
+    bases: PenaltyBases,
+    samples: Samples,
+    resamplings: Sequence[Resampling],
+    draws: int,
+    mask: Array,
+) -> Estimates:
+    """Fit the samples under a mask apart from the others."""
+    parts = np.flatnonzero(mask), np.flatnonzero(~mask)
+    found = [
+        estimate(bases, samples.take(rows), [resamplings[int(i)] for i in rows if draws], draws)
+        for rows in parts
+    ]
+    order = np.argsort(np.concatenate(parts))
+    return Estimates._make(np.concatenate(each)[order] for each in zip(*found, strict=True))
 
 
 def _estimate(

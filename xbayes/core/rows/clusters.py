@@ -16,8 +16,8 @@ from xbayes.core.seeds import uniforms
 from xbayes.core.typing import Array, FloatArray
 
 Dependence = Literal["cluster", "serial", "suspected", "samples"]
-"""Rows come in clusters; in a series; in a series that is only checked for dependence; or in the
-samples of a stack, of which each is a cluster."""
+"""Rows come in clusters; in a series; in a suspected series, which only draws and tests follow,
+and only if its dependence is plain; or in the samples of a stack, of which each is a cluster."""
 
 SLOTS, REGRESSION_SLOTS = 128, 64
 """More are less noisy. Each costs the memory of a sample's sums, or of a regression's groups."""
@@ -30,11 +30,12 @@ are noisy."""
 _CYCLE, _HARMONICS = 30.0, 3
 """The chi-square that shows a cycle, and the harmonics that are then taken out."""
 
-_FEWEST, _FEWEST_EFFECTIVE, _SHORTEST = 10, 4.0, 20.0
-"""Inference needs so many clusters, worth so many equal ones, or a series worth so many rows."""
+_FEWEST_EFFECTIVE = 4.0
+"""Clusters can be reweighted if they are worth so many equal ones."""
 
-_PLAINLY = 2.0
-"""The design effect from which rows that are taken as independent are worth a warning."""
+_PLAINLY = 3.0
+"""A series of samples is dependent if its design effect exceeds one by this, over the root of its
+slots. Less costs power by chance; more lets tests reject too often."""
 
 _DEGREES = 8
 """Design effects are measured on polynomials up to this degree."""
@@ -88,7 +89,7 @@ class Clusters:
         for _ in range(4):
             found = replace(found, members=(middles * blocks).astype(int))
             effect = max(found.variances(residuals).max() / total, least / total, 1)
-            blocks = min(blocks, max(round(_SHARE * (total / effect) ** (2 / 3)), _BLOCKS[0]))
+            blocks = min(blocks, _block_count(total / effect))
         # That is what the blocks of an AR(1) miss.
         return replace(
             found, kept=1 / (1 + min((effect - 1 / effect) * found.count / total / 2, 1))
@@ -157,17 +158,21 @@ class Clusters:
         freedom = max((count - 1) / 2, _FEWEST_EFFECTIVE - 1)
         return float(scipy.special.stdtrit(freedom, 0.95) / scipy.special.ndtri(0.95)) ** 2
 
+    def gamma_shape(self, left: float) -> float:
+        """That of the `weights`."""
+        unbiased = self.kept * (1 - 1 / (left * self.effective_count))
+        return max(unbiased / self.widening(left) - 1 / self.count, 0.1)
+
     def weights(self, root: int, draws: Array, left: float = 1.0) -> FloatArray:
         """(draws, slots): a Bayesian bootstrap (Rubin 1981), widened so. Under one `root`, all
         samples give a slot like weights."""
-        count, slots = left * self.effective_count, len(self.sizes)
+        slots = len(self.sizes)
         noise = scipy.special.ndtri(uniforms(root, draws * slots + np.arange(slots)[:, None]))
         lengths = np.bincount(self.members, self.sizes > 0)
         sums = self.summed(noise * (self.sizes > 0)[:, None])[lengths > 0]
-        shape = max(self.kept * (1 - 1 / count) / self.widening(left) - 1 / self.count, 0.1)
         shares = scipy.special.ndtr(sums / np.sqrt(lengths[lengths > 0, None]))
         each = np.ones((len(lengths), len(draws)))
-        each[lengths > 0] = scipy.special.gammaincinv(shape, shares) + 1e-9
+        each[lengths > 0] = scipy.special.gammaincinv(self.gamma_shape(left), shares) + 1e-9
         return self._balanced(each[self.members].T)
 
     def _balanced(self, weights: FloatArray) -> FloatArray:
@@ -182,26 +187,30 @@ class Clusters:
             weights = weights * np.exp(-(columns @ change)[:, :, 0].clip(-2, 2))
         return np.asarray(weights)
 
-    def doubt(self, dependence: Dependence, effect: float) -> str:
-        """Why inference may fail, given the design effect of a mean. Empty if it should hold."""
-        if dependence == "suspected":
-            is_plain = bool(effect > _PLAINLY + 6 / np.sqrt(self.count))
-            return is_plain * (
-                f"has rows that resemble their neighbors in time, so that {effect:.0f} are worth "
-                "one. Draws and tests that take them as independent are too sure. Pass "
-                "sample_size='serial', or cluster=."
-            )
-        if dependence == "serial":
-            worth = self.sizes.sum() / max(effect, 1)
-            return bool(worth < _SHORTEST) * (
-                f"is a series that is worth only {worth:.0f} independent rows, so its draws and "
-                "tests are too sure. Use a longer record, or take out a trend with a formula."
-            )
-        return (dependence == "cluster" and (self.count < _FEWEST or not self.can_resample)) * (
-            f"has too few clusters: {self.count}, worth {self.effective_count:.1f} of equal size. "
-            f"Its smoothness, draws and tests are uncertain. Use {_FEWEST} or more, as by smaller "
-            "clusters that are still independent."
-        )
+    def is_plain(self, effect: float) -> bool:
+        """Whether a design effect exceeds one by more than twice its standard error."""
+        return bool(effect > 1 + 2 * np.sqrt(2 / self.count))
+
+
+def _block_count(worth: float) -> int:
+    """The clusters of a series that is worth so many independent rows."""
+    return int(np.clip(round(_SHARE * worth ** (2 / 3)), *_BLOCKS))
+
+
+def blocks_of_samples(residuals: FloatArray, squares: float, count: int) -> int:
+    """The blocks that a series of `count` samples needs, or 0 if it is not plainly autocorrelated.
+
+    `residuals` are summed over successive slots, and `squares` over the single samples. The
+    dependence shows within the slots, and from one slot to the next.
+    """
+    residuals = residuals[residuals.any(axis=1)]
+    slots, of_slots = len(residuals), (residuals**2).sum()
+    if slots < 2 * _BLOCKS[0] or not squares > 0:
+        return 0
+    rho = (residuals[1:] * residuals[:-1]).sum() / of_slots
+    rho = np.clip(rho + (2 + 4 * rho) / slots, 0, 1 - 1 / slots)  # The bias after a trend is fitted
+    effect = of_slots / squares * (1 + rho) / (1 - rho)
+    return _block_count(count / effect) if effect > 1 + _PLAINLY / np.sqrt(slots) else 0
 
 
 @lru_cache(maxsize=4)

@@ -30,7 +30,7 @@ _FEW_BEYOND = 0.1
 
 _PERIODS = {"360": 360.0, "2 * np.pi": 2 * math.pi, "24": 24.0}
 
-_SEAM_WIDTH, _SEAM_SHARE, _SEAM_RATIO = 0.09, 0.002, 4
+_SEAM_WIDTH, _SEAM_SHARE, _SEAM_RATIO = 0.09, 0.012, 4
 """Within this share of a period of either end, a circle has this share of its observations, and
 at most so many times as many at one end as at the other. Looser bounds take tails for angles."""
 

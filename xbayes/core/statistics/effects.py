@@ -11,11 +11,15 @@ number of observations.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy
 
 from xbayes.core.arrays.blocks import BLOCK
+from xbayes.core.integration.gauss_rules import group_sums
+from xbayes.core.rows.carriers import absorbs_clusters
+from xbayes.core.rows.clusters import blocks_of_samples
 from xbayes.core.seeds import mixed
 from xbayes.core.typing import Array, FloatArray
 
@@ -45,6 +49,8 @@ class EffectTest:
         The number of each sample's, if they depend on each other.
     emphasis
         A factor on what each column explains, within its effect.
+    slots
+        If the samples are a series, the short stretch of time that each lies in.
     """
 
     matrix: FloatArray
@@ -54,11 +60,24 @@ class EffectTest:
     seed: int
     clusters: Array | None = None
     emphasis: FloatArray | None = None
+    slots: Array | None = None
 
     @property
     def names(self) -> list[str]:
         """The effects, each once, in the order of the p-values."""
         return list(dict.fromkeys(self.effects))
+
+    @cached_property
+    def untestable(self) -> list[str]:
+        """The effects that give each cluster a mean of its own. No flip can tell them from it."""
+        if self.clusters is None:
+            return []
+        matrix, effects = np.nan_to_num(self.matrix), np.array(self.effects)
+        return [
+            name
+            for name in self.names
+            if absorbs_clusters(matrix[:, effects == name], self.weights, self.clusters)
+        ]
 
     @cached_property
     def _factors(self) -> tuple[FloatArray, FloatArray]:
@@ -72,20 +91,56 @@ class EffectTest:
         columns = min(self.matrix.shape)
         return self.flips + 1, columns, columns + features
 
-    def sums(self, responses: FloatArray, rows: Array) -> tuple[FloatArray, int]:
+    def _kept(self, responses: FloatArray, rows: Array) -> Array:
+        return np.flatnonzero(~np.isnan(responses).any(axis=1) & (self.weights[rows] > 0))
+
+    def _weighted(self, responses: FloatArray, rows: Array) -> FloatArray:
+        """[Q, Y] for some samples."""
+        return np.hstack([self._factors[0][rows], np.sqrt(self.weights[rows])[:, None] * responses])
+
+    @cached_property
+    def slot_count(self) -> int:
+        """The stretches of a series."""
+        return 0 if self.slots is None else int(self.slots.max()) + 1
+
+    def series_sums(self, responses: FloatArray, rows: Array, slots: Array) -> list[Any]:
+        """What `block_count` takes, for samples in these slots. All pieces add up."""
+        kept = self._kept(responses, rows)
+        both = self._weighted(responses[kept], rows[kept])
+        q, weighted = np.split(both, [min(self.matrix.shape)], axis=1)
+        by_slot = group_sums(both.T, slots[kept], self.slot_count).T
+        return [by_slot, q.T @ both, (weighted**2).sum(), len(kept)]
+
+    def block_count(
+        self, by_slot: FloatArray, products: FloatArray, squares: float, count: float
+    ) -> int:
+        """The blocks that the residuals of a series call for, or 0 for none."""
+        gram, moments = np.split(products, [len(products)], axis=1)
+        slopes = np.linalg.lstsq(gram, moments, _SINGULAR)[0]
+        residuals = by_slot[:, len(gram) :] - by_slot[:, : len(gram)] @ slopes
+        left = squares - (slopes * moments).sum()
+        return blocks_of_samples(residuals, left * (left > _SINGULAR * squares), int(count))
+
+    def _clusters_of(self, rows: Array, blocks: int) -> Array:
+        if blocks and self.slots is not None:
+            return np.asarray(self.slots[rows] * blocks // self.slot_count)
+        return rows if self.clusters is None else self.clusters[rows]
+
+    def sums(self, responses: FloatArray, rows: Array, blocks: int = 0) -> tuple[FloatArray, int]:
         """Qᵀ S [Q, Y] for no flip and for each flip S, and the number of samples in it.
 
         `rows` are the positions in the design of these responses, (samples, features), of which
-        those with NaN are left out. The results of all pieces add up.
+        those with NaN are left out. The results of all pieces add up. With `blocks`, a series is
+        cut into so many clusters.
         """
-        kept = np.flatnonzero(~np.isnan(responses).any(axis=1) & (self.weights[rows] > 0))
+        kept = self._kept(responses, rows)
         sums = np.zeros(self.sums_shape(responses.shape[1]))
         step = max(1, 16 * BLOCK // len(sums))
         for some in np.split(kept, range(step, len(kept), step)):
-            own = rows[some] if self.clusters is None else self.clusters[rows[some]]
+            own = self._clusters_of(rows[some], blocks)
             clusters, places = np.unique(own, return_inverse=True)
             q, signs = self._factors[0][rows[some]], self._signs(clusters)
-            both = np.hstack([q, np.sqrt(self.weights[rows[some]])[:, None] * responses[some]])
+            both = self._weighted(responses[some], rows[some])
             for column, values in enumerate(q.T):
                 by_cluster = scipy.sparse.csc_array(
                     (values, places, np.arange(len(some) + 1)), (len(clusters), len(some))
@@ -103,8 +158,9 @@ class EffectTest:
     ) -> FloatArray:
         """(1 + hits) / (1 + flips), for each group of features and each effect, or those named.
 
-        It is NaN for an effect that the others imply, and where no residual is left. An effect
-        whose root mean square over the samples is under `resolution` is no evidence.
+        It is NaN for an effect that the others imply or that is `untestable`, and where no
+        residual is left. An effect whose root mean square over the samples is under `resolution`
+        is no evidence.
         """
         result = np.full((len(groups), len(names := names or self.names)), np.nan)
         design, responses = np.split(sums, [sums.shape[1]], axis=2)
@@ -123,7 +179,7 @@ class EffectTest:
             nuisance, rest = np.split(vectors, [rank], axis=1)
             emphasis = np.ones(1) if self.emphasis is None else self.emphasis[is_own]
             rank, vectors, factors = _rank_and_basis(rest.T @ columns[:, is_own] * emphasis)
-            if not rank:
+            if not rank or name in self.untestable:
                 continue
             factors = factors[:rank] / factors[0] if np.ptp(emphasis) else np.ones(rank)
             rank = int(np.count_nonzero(factors > _FAINTEST))

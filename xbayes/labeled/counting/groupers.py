@@ -17,8 +17,10 @@ from xbayes.labeled.counting.columns import to_numbers
 from xbayes.labeled.counting.sources import Source
 from xbayes.labeled.stack import times
 from xbayes.labeled.stack.coordinates import UNITS
+from xbayes.labeled.stack.labels import each_number_once, label_codes, warn_of_spellings
 from xbayes.labeled.stack.quantities import (
     LEFT_EDGES,
+    RIGHT_EDGES,
     SECONDS,
     Column,
     as_durations,
@@ -73,38 +75,31 @@ def _by_label(source: Source, name: Hashable) -> tuple["pd.Index[Any]", xr.Varia
         index = column.cat.categories
     else:
         try:
-            index = pd.Index(column.dropna()).sort_values()
+            index = each_number_once(pd.Index(column.dropna()).sort_values())
         except TypeError:
             raise ValueError(
                 f"{name!r} mixes labels of different types. Convert it, as with .astype(str)."
             ) from None
-    plain = isinstance(column.dtype, np.dtype) and column.dtype.kind != "O"
-    return index, source.variable(name, partial(label_codes, index, plain), np.intp)
-
-
-def label_codes(index: "pd.Index[Any]", plain: bool, values: Column) -> Array:
-    """Each value's place among labels, or −1. `plain` says that those have a type of NumPy."""
-    if plain and isinstance(values.dtype, np.dtype):
-        return np.asarray(index.get_indexer(pd.Index(values)))
-    places, labels = pd.factorize(values)
-    known: Array = np.append(index.get_indexer(pd.Index(np.asarray(labels, object))), -1)
-    return known[places]
+    warn_of_spellings(name, index)
+    return index, source.variable(name, partial(label_codes, index, name), np.intp)
 
 
 def _storable(index: "pd.Index[Any]", dtype: Any) -> tuple[Array, dict[str, Any]]:
     """Labels as netCDF can hold them, and their attrs: ranges by their start, times as local."""
-    are_ranges = False
     if isinstance(index, pd.IntervalIndex):
+        labels, attrs = _storable(index.left, dtype)
         # Whole numbers in steps of one equal their labels.
-        exact = dtype.kind in "iu" and (index.length == 1).all() and not (index.left % 1).any()
-        index, are_ranges = index.left, not exact
+        if dtype.kind in "iu" and (index.length == 1).all() and not (index.left % 1).any():
+            return labels, attrs
+        ends = _storable(index.right, dtype)[0]
+        return labels, attrs | {LEFT_EDGES: edge_numbers(labels), RIGHT_EDGES: edge_numbers(ends)}
     if not isinstance(index.dtype, np.dtype) or index.dtype.kind == "O":
         index = pd.Index(index.tolist(), tupleize_cols=False)
     labels, attrs = np.asarray(index), dict[str, Any]()
     if (dates := typed(pd.Series(index))).dtype.kind == "M":
         labels = times.local_labels(pd.DatetimeIndex(dates))
         attrs |= times.zone_attrs(dates.dt.tz or getattr(dtype, "tz", None))
-    return labels, attrs | ({LEFT_EDGES: edge_numbers(labels)} if are_ranges else {})
+    return labels, attrs
 
 
 def _by_edges(source: Source, name: Hashable, edges: Any) -> tuple["pd.Index[Any]", xr.Variable]:

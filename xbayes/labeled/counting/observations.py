@@ -18,8 +18,9 @@ from xbayes.core.rows.clusters import Dependence
 from xbayes.core.space.options import read_options
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
+from xbayes.labeled.counting.row_times import Times, date_columns, in_years
 from xbayes.labeled.counting.slots import Slots, cluster_slots, read_cluster, serial_slots
-from xbayes.labeled.counting.sources import ROW, Times, column_names, source_of
+from xbayes.labeled.counting.sources import ROW, column_names, source_of
 from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.graphs import RETAINED, Dims, aligned
 from xbayes.labeled.formulas import parsing as formulas
@@ -70,7 +71,10 @@ class Observations:
     doubts_weights = False
     """Whether counting is to warn of weights that look like frequencies."""
 
-    def __init__(self, data: Any, names: Sequence[Hashable], request: CountingRequest) -> None:
+    def __init__(
+        self, data: Any, names: Sequence[Hashable], request: CountingRequest, dated: bool = False
+    ) -> None:
+        """If they are to be `dated`, the table's column of dates is read too, if it has one."""
         check_choice(request.outside, get_args(Outside), "option for outside")
         if not 1 <= len(names) <= limits.VARIABLES or not all(map(_is_name, names)):
             raise ValueError(
@@ -86,7 +90,10 @@ class Observations:
         self._covariates = self.formula.covariates if self.formula else ()
         if both := [name for name in names if name in self._covariates]:
             raise ValueError(f"{both[0]!r} is both a variable and in the formula. Use it once.")
+        dates = date_columns(data) if dated else []
+        self._dates = dates if len(dates) == 1 else []
         self.columns = [
+            *self._dates,
             *names,
             *(name for name, _ in by + self._cluster),
             *named,
@@ -112,7 +119,14 @@ class Observations:
                 f"{empty[0]!r} has no labels: it is empty, or all missing. Group by another."
             )
         self.groups = math.prod(grouper.labels.size for grouper in self.groupers)
-        self.check_size(1)
+        limits.check_count(
+            self.groups,
+            max(limits.GROUPS, 2 * max(each.size for each in variables)),
+            f"groups of {listing(each.dim for each in self.groupers)}",
+            8.0 * self.groups,
+            "Group a continuous column between edges, with by={name: edges}, or make it a "
+            "covariate of xbayes.regress_observations.",
+        )
         if self.groupers:
             variables.append(self._group())
         if self.weighted:
@@ -179,10 +193,17 @@ class Observations:
             columns[name] = array
         return columns, self.length
 
-    @property
-    def times(self) -> Times | None:
-        """Those of the rows, if they lie along one dim with an index of time."""
-        return self.source.times(self.over[0]) if len(self.over) == 1 else None
+    @cached_property
+    def times(self) -> tuple[Hashable, Times] | None:
+        """The dim along which the rows follow each other in time, and their times there."""
+        for dim in self.over:
+            if found := self.source.times(dim):
+                return dim, found
+        for name in self._dates:
+            years = self.source.variable(name, in_years, float)
+            if years.dims[0] in self.over:
+                return years.dims[0], Times(years.data, True)
+        return ("time", Times(None, False)) if "time" in self.over else None
 
     def on_rows(self, values: Array) -> xr.Variable:
         """Flat values for the rows that are counted over, with their dims."""
@@ -210,11 +231,15 @@ class Observations:
                     "label for each row."
                 )
             return found
+        dim, times = self.times or (None, Times(None, False))
         if len(self.over) != 1:
-            raise ValueError(
-                f"sample_size='serial' needs the rows in one order, but they lie along "
-                f"{listing(self.over)}. Give one dim, or .stack() them with time last."
-            )
+            if dim is None:
+                raise ValueError(
+                    f"sample_size='serial' needs the rows in one order, but they lie along "
+                    f"{listing(self.over)}, and none has times. Give one dim, or a time coordinate."
+                )
+            everyone = np.zeros(self.shape[dims.index(dim)], int)
+            return Slots(xr.Variable((dim,), serial_slots(everyone, *times, count, False)), count)
         groups = self.arrays[len(self.names)] if self.groupers else 0
         # At a pole a row needs no direction.
         needed = [a for a, own in zip(self.arrays, self.options, strict=False) if not own.period]
@@ -224,7 +249,6 @@ class Observations:
             groups = np.where(self.arrays[-1] > 0, groups, -1)
         if used is not None:
             groups = np.where(used.values, groups, -1)
-        times = self.times or Times(None, False)
         slots = serial_slots(groups, *times, count, self.source.is_partitioned)
         sizes = dict(zip(dims, self.shape, strict=True))
         return Slots(

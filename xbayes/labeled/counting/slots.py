@@ -9,14 +9,24 @@ import pandas as pd
 import xarray as xr
 from dask.delayed import delayed
 
+from xbayes.core.seeds import mixed
 from xbayes.core.typing import Array, FloatArray
-from xbayes.labeled.counting.groupers import groupers, label_codes, read_by
+from xbayes.labeled.counting.groupers import groupers, read_by
 from xbayes.labeled.counting.sources import Source, in_partitions
 from xbayes.labeled.engine import dask_array as da
+from xbayes.labeled.stack.labels import each_number_once, indexer, label_codes, warn_of_spellings
 from xbayes.labeled.stack.quantities import Column
 
 _YEARS = 16
 """A record of so many years has each as a slot, which leaves the seasons out of its noise."""
+
+
+class Census(NamedTuple):
+    """The name and the number of the clusters, and the label of the largest in each slot."""
+
+    name: Hashable
+    count: int  # type: ignore[assignment]
+    largest: dict[int, Any]
 
 
 class Slots(NamedTuple):
@@ -24,6 +34,7 @@ class Slots(NamedTuple):
 
     codes: xr.Variable
     size: int
+    census: Census | None = None
 
 
 def read_cluster(cluster: Any) -> list[tuple[Hashable, Any]]:
@@ -37,27 +48,52 @@ def read_cluster(cluster: Any) -> list[tuple[Hashable, Any]]:
 
 
 def cluster_slots(source: Source, name: Hashable, edges: Any, most: int) -> Slots:
-    """One slot for each cluster or, if they are too many, by a hash of its label."""
+    """One slot for each cluster. If they are too many they share slots, by their labels' order."""
     if edges is not None:
         (grouper,) = groupers(source, [(name, edges)])
-        count = min(grouper.labels.size, most)
-        return Slots((grouper.codes % count).where(grouper.codes >= 0, count), count)
-    if len(labels := source.distinct(name, most + 2).dropna()) > most or not len(labels):
-        return Slots(source.variable(name, partial(_hashed, count=most), np.intp), most)
-    index = pd.Index(sorted(labels.tolist(), key=_text), dtype=object)
-    codes = source.variable(name, partial(label_codes, index, False), np.intp)
-    return Slots(codes % (len(index) + 1), len(index))
+        return _in_slots(grouper.codes, grouper.labels.size, most)
+    labels, sizes = _cluster_sizes(source, name)
+    warn_of_spellings(name, labels)
+    ranks = source.variable(name, partial(label_codes, labels, name), np.intp)
+    slots = _in_slots(ranks, len(labels), most)
+    by_size = np.argsort(sizes, kind="stable")[-most:]
+    largest = dict(zip(slot_of(by_size, most).tolist(), labels[by_size].tolist(), strict=True))
+    return slots._replace(census=Census(name, len(labels), largest))
 
 
-def _text(label: Any) -> str:
-    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+def slot_of(ranks: Any, most: int) -> Any:
+    """Clusters are dealt to the slots in turn. Each round starts anywhere, so no pattern aligns."""
+    starts = (mixed(ranks // most) % most).astype(np.intp)
+    return (ranks + starts) % most
 
 
-def _hashed(column: Column, count: int) -> Array:
-    places, labels = pd.factorize(column)
-    keys = np.asarray(labels)
-    keys = keys + 0.0 if keys.dtype.kind in "fiu" else np.array(list(map(str, keys)), object)
-    return np.append(pd.util.hash_array(keys) % count, np.uint64(count)).astype(np.intp)[places]
+def _in_slots(ranks: xr.Variable, count: int, most: int) -> Slots:
+    size = min(max(count, 1), most)
+    codes = ranks.copy(data=slot_of(ranks.data, most))
+    return Slots(codes.where(ranks >= 0, size), size)
+
+
+def _cluster_sizes(source: Source, name: Hashable) -> tuple["pd.Index[Any]", FloatArray]:
+    """The labels in an order that does not depend on their type, and the rows of each."""
+    pieces = source.pieces(name, _counted)
+    seen = pd.Index([label for labels, _ in pieces for label in labels], tupleize_cols=False)
+    labels = each_number_once(_in_order(seen.unique()))
+    counts = np.concatenate([counts for _, counts in pieces])
+    return labels, np.bincount(indexer(labels, seen), counts, len(labels)).astype(float)
+
+
+def _counted(column: Column) -> tuple[list[Any], Array]:
+    codes, labels = pd.factorize(column)
+    return labels.tolist(), np.bincount(codes + 1, minlength=len(labels) + 1)[1:]
+
+
+def _in_order(labels: "pd.Index[Any]") -> "pd.Index[Any]":
+    """Text that spells numbers is in their order."""
+    if labels.dtype.kind != "O":
+        return labels.sort_values()
+    texts = np.array([str(label) for label in labels], str)
+    numbers = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").to_numpy()
+    return labels[np.lexsort([texts, numbers])]
 
 
 def serial_slots(groups: Any, times: Any, is_dated: bool, count: int, is_partitioned: bool) -> Any:
@@ -90,7 +126,13 @@ def _stretches(groups: Array, times: FloatArray | None, is_dated: bool, count: i
         rows = rows[np.argsort(groups[series][rows], kind="stable")]
         group = groups[series][rows].astype(np.intp)
         sizes = np.bincount(group)
-        found = (np.arange(len(rows)) - (sizes.cumsum() - sizes)[group]) * count // sizes[group]
+        places = np.arange(len(rows))
+        if times is not None:  # Rows of one time stay together, whatever their order.
+            is_tied = (np.diff(times[rows], prepend=np.nan) == 0) & (
+                np.diff(group, prepend=-1) == 0
+            )
+            places = np.maximum.accumulate(np.where(is_tied, 0, places))
+        found = (places - (sizes.cumsum() - sizes)[group]) * count // sizes[group]
         if is_dated and times is not None and len(rows) and not np.isnan(times).any():
             years = (times[rows] - np.floor(times[in_time[0]])).astype(int)
             span = max(int(times[in_time[-1]]) - int(times[in_time[0]]) + 1, count)

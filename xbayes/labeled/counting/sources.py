@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -15,38 +15,15 @@ from dask.delayed import delayed
 from xbayes.core.errors import unknown_name_error
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.columns import to_numbers
+from xbayes.labeled.counting.row_times import Times, times_of_index
 from xbayes.labeled.engine import dask_array as da
-from xbayes.labeled.stack import times
 from xbayes.labeled.stack.coordinates import UNITS
 from xbayes.labeled.stack.quantities import Column, native_table, split_units, to_column, typed
 from xbayes.labeled.stack.stack import match
 
 ROW = "xbayes row"
 
-_TURNS = 0.25
-"""Dates are out of order if this share of their steps goes each way. Stacked series turn rarely."""
-
 Convert = Callable[[Column], Array]
-
-
-class Times(NamedTuple):
-    """Numbers that ascend in time, or None if the rows do. Dates count in years."""
-
-    values: Any
-    is_dated: bool
-
-
-def _times(index: "pd.Index[Any]") -> Times | None:
-    for level in map(index.get_level_values, range(index.nlevels)):
-        if (years := times.in_years(level)) is not None:
-            return Times(years, True)
-        if level.dtype.kind == "m" or (level.name == "time" and level.dtype.kind in "fiu"):
-            return Times(np.asarray(level).astype(float), False)
-    return None
-
-
-def _times_of_partition(partition: pd.DataFrame) -> Any:
-    return (_times(partition.index) or Times(np.empty(0), False)).values
 
 
 class Source:
@@ -105,13 +82,24 @@ class Source:
         """
         return self
 
-    def distinct(self, name: Hashable, most: int | None = None) -> Column:
-        """The labels in a column. Of more than `most`, it may leave some out."""
-        return self.series(name).drop_duplicates()
+    def pieces(self, name: Hashable, summarize: Callable[[Column], Any]) -> Sequence[Any]:
+        """A summary of each chunk of a column. It computes lazy data."""
+        return [summarize(self.series(name))]
+
+    def distinct(self, name: Hashable) -> Column:
+        """The labels in a column."""
+        pieces = self.pieces(name, pd.Series.drop_duplicates)
+        if len(pieces) == 1:
+            return pd.Series(pieces[0])
+        if isinstance(pieces[0].dtype, pd.CategoricalDtype):
+            return pd.Series(pd.api.types.union_categoricals(list(pieces))).drop_duplicates()
+        present = [each.dropna() for each in pieces]
+        filled = [each for each in present if len(each)] or present
+        return pd.Series(pd.concat(filled, ignore_index=True)).drop_duplicates()
 
     def times(self, dim: Hashable) -> Times | None:
         """The index along the rows, if it is one of time."""
-        return _times(self.data.index)
+        return times_of_index(self.data.index)
 
     def numbers(self, name: Hashable) -> xr.Variable:
         """A column of numbers, with NaN for what is missing."""
@@ -164,23 +152,21 @@ class _Partitioned(Source):
         return Source(self.data._meta).dtype(name)
 
     def times(self, dim: Hashable) -> Times | None:
-        if (found := _times(self.data._meta.index)) is None:
+        if (found := times_of_index(self.data._meta_nonempty.index)) is None:
             return None
         read = delayed(_times_of_partition, pure=True)
         return found._replace(values=in_partitions(map(read, self._partitions), float))
 
-    def distinct(self, name: Hashable, most: int | None = None) -> Column:
+    def pieces(self, name: Hashable, summarize: Callable[[Column], Any]) -> Sequence[Any]:
+        read = delayed(partial(_from_partition, name=name, convert=summarize))
+        return list(compute(*map(read, self._partitions)))
+
+    def distinct(self, name: Hashable) -> Column:
         column = self.data[name] if name in self.data.columns else self.data.index.to_series()
         is_listed = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.known
-        if is_listed and not (most or self.is_date_part(name)):
+        if is_listed and not self.is_date_part(name):
             return pd.Series([], dtype=column.dtype)
-        read = delayed(
-            partial(_from_partition, name=name, convert=partial(_first_distinct, most=most))
-        )
-        pieces = compute(*map(read, self._partitions))
-        if isinstance(pieces[0].dtype, pd.CategoricalDtype):
-            return pd.Series(pd.api.types.union_categoricals(pieces)).drop_duplicates()
-        return pd.Series(pd.concat(pieces, ignore_index=True)).drop_duplicates()
+        return super().distinct(name)
 
     def given(self, values: Any, what: str) -> xr.Variable:
         raise ValueError(f"{what} must name a column of a dask DataFrame.")
@@ -196,7 +182,15 @@ def in_partitions(pieces: Iterable[Any], dtype: Any = np.intp) -> Any:
 
 
 def _from_partition(partition: pd.DataFrame, name: Hashable, convert: Callable[..., Any]) -> Any:
-    return convert(Source(partition).series(name))
+    # Tasks share a partition, and pandas fills the hash table of its names at the first lookup.
+    private = partition.copy(deep=False)
+    private.columns = partition.columns.copy(deep=True)
+    return convert(Source(private).series(name))
+
+
+def _times_of_partition(partition: pd.DataFrame) -> Any:
+    found = times_of_index(partition.index)
+    return np.full(len(partition), np.nan) if found is None else found.values
 
 
 class _Gridded(Source):
@@ -232,17 +226,19 @@ class _Gridded(Source):
     def times(self, dim: Hashable) -> Times | None:
         along = [each for each in self.data.coords.values() if each.dims == (dim,)]
         along.sort(key=lambda each: each.name != dim)
-        found = (_times(pd.Index(each.values, name=each.name)) for each in along if not each.chunks)
-        return next(filter(None, found), Times(None, False) if dim == "time" else None)
+        for coordinate in along:
+            if coordinate.chunks is None or coordinate.dtype.kind == "M":
+                index = pd.Index(to_column(coordinate), name=coordinate.name, tupleize_cols=False)
+                if found := times_of_index(index):
+                    return found
+        return None
 
-    def distinct(self, name: Hashable, most: int | None = None) -> Column:
+    def pieces(self, name: Hashable, summarize: Callable[[Column], Any]) -> Sequence[Any]:
         array = self._raw(name)
         if array.chunks is None:
-            return super().distinct(name)
-        chunks = split_units(array)[0].to_delayed().flat
-        return pd.Series(
-            pd.concat(compute(*map(delayed(partial(_distinct, most=most)), chunks)))
-        ).drop_duplicates()
+            return super().pieces(name, summarize)
+        read = delayed(partial(_summary_of_chunk, summarize=summarize))
+        return list(compute(*map(read, split_units(array)[0].to_delayed().flat)))
 
     def numbers(self, name: Hashable) -> xr.Variable:
         array = self._raw(name)
@@ -305,12 +301,8 @@ def _from_chunk(chunk: Array, convert: Convert) -> Array:
     return convert(to_column(chunk)).reshape(chunk.shape)
 
 
-def _distinct(chunk: Array, most: int | None) -> Column:
-    return _first_distinct(to_column(chunk).dropna(), most)
-
-
-def _first_distinct(column: Column, most: int | None) -> Column:
-    return column.drop_duplicates().iloc[:most]
+def _summary_of_chunk(chunk: Array, summarize: Callable[[Column], Any]) -> Any:
+    return summarize(to_column(chunk))
 
 
 def column_names(data: Any) -> list[Hashable]:
@@ -388,20 +380,6 @@ def _date_part(column: Column, name: str) -> Column:
             f"There is no column {name!r}, and {whole!r} holds no dates with a {part!r}. Assign "
             "it as a column."
         ) from None
-
-
-def unsorted_dates(data: Any) -> list[Hashable]:
-    """The date columns of a table in memory, if its rows follow none of them."""
-    columns: dict[Hashable, Any] = {}
-    if isinstance(data, pd.DataFrame):
-        columns = dict(data.select_dtypes(["datetime", "datetimetz"]).items())
-    elif not is_dask_collection(data) and isinstance(frame := native_table(data), nw.DataFrame):
-        columns = {
-            k: frame[k] for k, kind in frame.schema.items() if kind in (nw.Date, nw.Datetime)
-        }
-    steps = [typed(to_column(each)).diff().dt.total_seconds() for each in columns.values()]
-    follows = any(min((each > 0).mean(), (each < 0).mean()) < _TURNS for each in steps)
-    return [] if follows else list(columns)
 
 
 def _from_arrays(arrays: Mapping[Hashable, Any]) -> Source:

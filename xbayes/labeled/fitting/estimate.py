@@ -19,6 +19,7 @@ from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.penalty import penalty_groups
 from xbayes.core.likelihood.posterior import Resampling
 from xbayes.core.likelihood.samples import Samples
+from xbayes.core.rows.clusters import SLOTS
 from xbayes.core.rows.effective_size import ClusteredSample
 from xbayes.core.seeds import entropy, generator
 from xbayes.core.space.axis import Axes
@@ -27,6 +28,7 @@ from xbayes.labeled.counting.observations import CountingRequest
 from xbayes.labeled.engine.apply import NUMBER, Output
 from xbayes.labeled.fitting import verdicts
 from xbayes.labeled.fitting.counts import Counts, Evidence, SampleReader, Tick, as_clr, or_auto
+from xbayes.labeled.fitting.doubts import Doubts
 from xbayes.labeled.fitting.formula_design import FormulaDesign, build_design
 from xbayes.labeled.fitting.gathering import MODEL, Subsample
 from xbayes.labeled.fitting.rows import FitRows
@@ -82,28 +84,26 @@ def estimate(array: xr.DataArray, **given: Any) -> xr.DataArray | xr.Dataset:
     counts = Counts.of(stack, options.sample_size, "estimate")
     knots = or_auto(stack.space, options.knots) if options.pools else options.knots
     spans = options.spans(stack.variable.size // math.prod(stack.space.out.shape))
-    return _fit(counts.evidence(knots, options.degree, spans), options)
+    return _fit(counts.evidence(knots, options.degree, spans), options, Doubts(None))
 
 
 def estimate_observations(
     table: Any, variables: Sequence[Hashable], request: CountingRequest, options: EstimateOptions
 ) -> xr.DataArray | xr.Dataset:
     """The same for each sample's rows."""
-    rows = FitRows.of(table, variables, request, options.sample_size)
+    rows = FitRows.of(table, variables, request, options.sample_size, options.draws > 0)
     spans = options.spans(rows.data.groups * math.prod(rows.data.shape[: len(rows.data.kept)]))
     knots = "auto" if options.knots is None and options.pools else options.knots
-    splines, dependence = (
-        rows.splines(knots, options.degree, spans),
-        rows.dependence(options.draws > 0),
-    )
-    evidence = (
-        rows.by_slot(splines, dependence) if dependence else rows.evidence(splines, rows.sizes)
-    )
+    splines = rows.splines(knots, options.degree, spans)
+    slots = rows.data.slots(rows.dependence, SLOTS) if rows.dependence else None
+    evidence = rows.by_slot(splines, slots) if slots else rows.evidence(splines, rows.sizes)
     evidence = replace(evidence, read=replace(evidence.read, is_pooled=options.pools))
     clipped = "If rows are clipped to an end, give it an atom with atoms=." * (
         rows.outside == "clip"
     )
-    fit = _fit(evidence, options, f"Use {rows.hints}." if rows.hints else clipped)
+    fit = _fit(
+        evidence, options, rows.doubts(slots), f"Use {rows.hints}." if rows.hints else clipped
+    )
     was_chunked = evidence.stack.variable.chunks is not None and not rows.data.is_lazy
     return fit.compute() if was_chunked else fit
 
@@ -119,6 +119,7 @@ class _Fits:
     draws: int
     root: int
     remedy: str
+    doubts: Doubts
     tick: Tick
 
     def __call__(
@@ -155,10 +156,10 @@ class _Fits:
                 "misfit": verdicts.misfit_texts(samples, found, self.remedy),
                 "has_enough": verdicts.has_enough(samples.totals, len(self.result)) | bool(prior),
             }
-            if (dependence := self.read.dependence) and (
-                self.draws or (dependence == "cluster" and not prior)
-            ):
-                own["doubt"] = [each.clusters.doubt(dependence, each.of_mean) for each in clustered]
+            dependence = self.read.dependence
+            is_borrowed = dependence == "cluster" and prior and not self.draws
+            if dependence and not is_borrowed:
+                own["doubt"] = [self.doubts(each.clusters, each.of_mean) for each in clustered]
             if dependence in ("cluster", "serial"):
                 own["sample_size"] = [each.worth for each in clustered]
             for name, values in own.items():
@@ -171,7 +172,9 @@ class _Fits:
     ) -> list[Resampling]:
         """Clusters are reweighted, alike in all samples, unless they are too few."""
         found = [Resampling(generator(self.root, place)) for place in places]
-        for i, each in enumerate(clustered if self.read.dependence != "suspected" else ()):
+        for i, each in enumerate(clustered):
+            if self.read.dependence == "suspected" and not each.clusters.is_plain(each.of_mean):
+                continue
             total = float(samples.totals[i])
             reweighted = partial(each.reweighted, self.root, total=total)
             found[i] = Resampling(
@@ -233,7 +236,7 @@ def _pooling_design(stack: Stack, space: Space, options: EstimateOptions) -> For
 
 
 def _fit(
-    evidence: Evidence, options: EstimateOptions, remedy: str = ""
+    evidence: Evidence, options: EstimateOptions, doubts: Doubts, remedy: str = ""
 ) -> xr.DataArray | xr.Dataset:
     stack, space, draws = evidence.stack, evidence.space, int(options.draws)
     design, root = _pooling_design(stack, space, options), entropy(options.seed) if draws else 0
@@ -279,6 +282,7 @@ def _fit(
             draws=draws,
             root=root,
             remedy=remedy,
+            doubts=doubts,
             tick=tick,
         )
         wanted, step = list(outputs.values()), 1 if draws else evidence.step

@@ -6,21 +6,25 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xbayes.aliases import Cluster, SampleDims, Weights
 from xbayes.core import limits
 from xbayes.core.errors import listing, warn
 from xbayes.core.likelihood.search import FIRST_SIZE
-from xbayes.core.rows.clusters import Clusters
+from xbayes.core.rows.clusters import SLOTS, Clusters
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.groupers import groupers
-from xbayes.labeled.counting.slots import read_cluster
+from xbayes.labeled.counting.row_times import times_of_index
+from xbayes.labeled.counting.slots import read_cluster, serial_slots
 from xbayes.labeled.counting.sources import source_of
 from xbayes.labeled.engine.graphs import Dims
+from xbayes.labeled.fitting.doubts import Doubts
 from xbayes.labeled.formulas import parsing as formulas
-from xbayes.labeled.formulas.covariates import stored
+from xbayes.labeled.formulas.covariates import at_middles, stored
 from xbayes.labeled.formulas.model import Model
+from xbayes.labeled.formulas.screening import screen
 from xbayes.labeled.operations.algebra import sample_weights
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack
@@ -41,12 +45,15 @@ class FormulaDesign:
         One for each row, and 0 where a covariate is missing.
     clusters
         The number of each row's, if they are given.
+    times
+        If the rows are dated and may depend on their neighbors, each one's stretch of the series.
     """
 
     sizes: dict[Hashable, int]
     model: Model
     weights: FloatArray
     clusters: Array | None = None
+    times: Array | None = None
 
     @property
     def over(self) -> Dims:
@@ -91,23 +98,43 @@ def build_design(
     *,
     implies_dims: bool = False,
     cluster: Cluster = None,
+    dated: bool = False,
 ) -> FormulaDesign:
     """Read a formula against the sample coordinates. Lazy covariates and weights are computed.
 
-    With `implies_dims`, the covariates' dims join those given.
+    With `implies_dims`, the covariates' dims join those given. If the samples are to be `dated`,
+    their times are looked for.
     """
     coords = stack.samples.coords
     formula = formulas.parse(text, list(coords))
     names = formula.covariates
     sizes = {d: stack.variable.sizes[d] for d in _sample_dims(stack, dim, names, implies_dims)}
     if not implies_dims:
-        stack.samples.reserve("term", "observation")
-    covariates = {name: stored(coords[name], sizes) for name in names}
+        stack.samples.reserve("term")
+    covariates = {}
+    for name in names:
+        labels = at_middles(coords[name]) if formula.takes_as_number(name) else coords[name]
+        covariates[name] = stored(labels, sizes)
+    screen(formula, covariates)
     model = Model(formula, covariates, math.prod(sizes.values()))
     along = replace(stack, samples=replace(stack.samples, dims=tuple(sizes)))
     values = sample_weights(along, weights).set_dims(sizes).values.ravel()
     values = values * model.complete
-    return FormulaDesign(sizes, model, values, _clusters(stack, cluster, sizes, values > 0))
+    clusters = _clusters(stack, cluster, sizes, values > 0)
+    return FormulaDesign(sizes, model, values, clusters, _times(stack, sizes) if dated else None)
+
+
+def _times(stack: Stack, sizes: dict[Hashable, int]) -> Array | None:
+    """Each sample's stretch of time, from a coordinate of dates, or one called time or year."""
+    for name, coordinate in stack.samples.coords.items():
+        if coordinate.ndim == 1 and coordinate.dims[0] in sizes and coordinate.chunks is None:
+            index = pd.Index(coordinate.values, name="time" if name == "year" else name)
+            if found := times_of_index(index):
+                everyone = np.zeros(len(index), int)
+                slots = serial_slots(everyone, found.values, False, SLOTS, False)
+                slots = np.unique(slots, return_inverse=True)[1]
+                return np.ravel(xr.Variable(coordinate.dims, slots).set_dims(sizes).values)
+    return None
 
 
 def _clusters(
@@ -129,7 +156,7 @@ def _clusters(
             f"{stack.title} has samples whose cluster= label is missing, or lies outside its "
             "edges. Drop those samples, or give each a label of its own."
         )
-    if doubt := Clusters.of(np.bincount(codes[used]).astype(float)).doubt("cluster", 1):
+    if doubt := Doubts("cluster")(Clusters.of(np.bincount(codes[used]).astype(float)), 1):
         warn(f"{stack.title} {doubt}")
     return np.asarray(codes.clip(0))
 

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xbayes.aliases import AutoKnots, PerVariable
-from xbayes.core.errors import check_choice, listing, warn
+from xbayes.core.errors import check_choice
 from xbayes.core.likelihood.samples import CellCounts, RowSums
-from xbayes.core.rows.clusters import SLOTS, Dependence
+from xbayes.core.rows.clusters import Dependence
 from xbayes.core.rows.effective_size import WeightSummer, kish_sizes
 from xbayes.core.rows.row_sums import RowSummer
 from xbayes.core.space.axis import Axes
@@ -22,7 +22,7 @@ from xbayes.core.space.values import ValueReader
 from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.histogram import space_of
 from xbayes.labeled.counting.observations import CountingRequest, Observations
-from xbayes.labeled.counting.sources import unsorted_dates
+from xbayes.labeled.counting.slots import Slots
 from xbayes.labeled.counting.tally import tally
 from xbayes.labeled.engine.apply import NUMBER, apply
 from xbayes.labeled.engine.sample_names import SampleNames
@@ -34,6 +34,7 @@ from xbayes.labeled.fitting.counts import (
     check_cells,
     choose_splines,
 )
+from xbayes.labeled.fitting.doubts import Doubts
 from xbayes.labeled.stack.coordinates import ROUNDING
 from xbayes.labeled.stack.stack import Stack
 
@@ -51,26 +52,28 @@ class FitRows:
     outside: str
     hints: str
     sample_size: Any
+    infers: bool
 
     @classmethod
     def of(
-        cls, table: Any, variables: Sequence[Hashable], request: CountingRequest, sample_size: Any
+        cls,
+        table: Any,
+        variables: Sequence[Hashable],
+        request: CountingRequest,
+        sample_size: Any,
+        infers: bool,
     ) -> Self:
-        """Choose the domain, and warn of options that the rows seem to need."""
+        """Choose the domain. A call that `infers` from the rows looks for their times."""
         word = sample_size if isinstance(sample_size, str) else None
         if word is not None:
-            check_choice(word, ("serial", "sum"), "sample_size")
+            check_choice(word, ("serial", "sum", "independent"), "sample_size")
         if word == "serial" and request.cluster is not None:
             raise ValueError(
                 "Give cluster= or sample_size='serial', not both. If each cluster is a series, "
                 "cluster= allows for that already."
             )
-        data = Observations(table, variables, request)
-        if word == "serial" and not data.times and (dates := unsorted_dates(table)):
-            warn(
-                f"sample_size='serial' takes the rows in their order, which is not that of "
-                f"{listing(dates)}. Sort them by their time, or make it the index."
-            )
+        suspects = infers and sample_size is None and request.cluster is None
+        data = Observations(table, variables, request, dated=suspects or word == "serial")
         choice = GridChoice(data, adaptive=True, rows=word)
         bins = choice.for_all_groups()
         if len(bins) > 2 and any(v.bins is not None or v.is_coarse for v in choice.variables):
@@ -81,7 +84,10 @@ class FitRows:
                 few if v.bins is None and not v.is_coarse else all_ for v, all_, few in pairs
             )
         check_cells(tuple(each.axis for each in bins))
-        hints, data.doubts_weights = "", data.weighted and sample_size is None
+        hints, data.doubts_weights = (
+            "",
+            data.weighted and (sample_size is None or word == "independent"),
+        )
         if data.is_surveyed:
             hints = advice.suggest_options(choice)
             advice.warn_of_steps(choice)
@@ -93,7 +99,7 @@ class FitRows:
                     about[ROUNDING] = np.array([each.lattice.origin, each.lattice.step], float)
             if data.doubts_weights:
                 warn_of_frequencies(choice.survey.weights, advice.is_table(choice.survey))
-        return cls(data, choice, bins, request.outside, hints, sample_size)
+        return cls(data, choice, bins, request.outside, hints, sample_size, infers)
 
     def splines(
         self, knots: AutoKnots, degree: PerVariable[int], spans: Callable[[float], int]
@@ -129,22 +135,30 @@ class FitRows:
             apply(lambda a: [kish_sizes(a)], inputs, data.samples.dims, [NUMBER], labels)[0]
         )
 
-    def dependence(self, infers: bool) -> Dependence | None:
-        """How the rows may depend on each other. It is suspected if a call `infers` from them."""
+    @property
+    def dependence(self) -> Dependence | None:
+        """How the rows may depend on each other."""
         if self.data.request.cluster is not None:
             return "cluster"
-        if self.sample_size is None:
-            return "suspected" if infers and self.data.times else None
-        return (
-            "serial" if isinstance(self.sample_size, str) and self.sample_size == "serial" else None
-        )
+        if isinstance(self.sample_size, str) and self.sample_size == "serial":
+            return "serial"
+        if self.sample_size is None and self.infers and self.data.times:
+            return "suspected"
+        return None
 
-    def by_slot(self, splines: Axes, dependence: Dependence) -> Evidence:
+    def doubts(self, slots: Slots | None) -> Doubts:
+        """What words the warnings about that dependence."""
+        has_times = self.dependence == "serial" and self.data.times is not None
+        return Doubts(self.dependence, self.infers, has_times, slots.census if slots else None)
+
+    def by_slot(self, splines: Axes, slots: Slots) -> Evidence:
         """The evidence, with sums for each slot."""
-        data, (codes, count) = self.data, self.data.slots(dependence, SLOTS)
-        evidence = self.evidence(splines, self.sizes, data.in_groups(codes, count + 1))
-        stack = replace(evidence.stack, samples=data.samples)
-        return replace(evidence, stack=stack, read=replace(evidence.read, dependence=dependence))
+        evidence = self.evidence(
+            splines, self.sizes, self.data.in_groups(slots.codes, slots.size + 1)
+        )
+        stack = replace(evidence.stack, samples=self.data.samples)
+        read = replace(evidence.read, dependence=self.dependence)
+        return replace(evidence, stack=stack, read=read)
 
     def evidence(
         self, splines: Axes, sizes: Any = None, data: Observations | None = None

@@ -21,7 +21,7 @@ CONVERGED = Output(
 MISFIT = Output({}, object, warning="is missed by its fit:", category=FitWarning)
 
 DOUBT = Output({}, object, warning=" ")
-"""Why draws and tests may be too sure, as `Clusters.doubt` words it."""
+"""Why draws and tests may be too sure, as `Doubts` words it."""
 
 _SIMPLIFIED = (
     "it is sharper than the splines can follow, as heaps of ties and thin ridges are. So it was "

@@ -11,11 +11,12 @@ import xarray as xr
 from xbayes.core.errors import unknown_name_error, warn
 from xbayes.core.typing import Array
 from xbayes.labeled.stack import times
+from xbayes.labeled.stack.labels import as_known
 from xbayes.labeled.stack.quantities import (
     LEFT_EDGES,
+    RIGHT_EDGES,
     Column,
     as_durations,
-    as_known,
     edge_numbers,
     plain_numbers,
     split_units,
@@ -25,16 +26,23 @@ from xbayes.labeled.stack.quantities import (
 
 # Plain "units" would have netCDF's readers turn days into durations.
 _LEVELS, _LEVEL_TYPE, _UNITS = "levels", "xbayes_level_type", "xbayes_units"
-_CHECKSUM, _OWN_ZONE = "xbayes_checksum", "xbayes_own_zone"
+CHECKSUM, _OWN_ZONE = "xbayes_checksum", "xbayes_own_zone"
 
 _LEVEL_TYPES: dict[str, Any] = {"integer": int, "floating": float, "boolean": "True".__eq__}
 """The way back from the text of levels that are numbers."""
 
 
+QUARTILE = "fitted_quartile"
+"""The dim of a covariate's least value, its three quartiles, and its greatest value."""
+
+TYPICAL = 2
+"""The place of the median along it, or of the most frequent level."""
+
+
 def stored(coordinate: xr.DataArray, sizes: Mapping[Any, int]) -> xr.Variable:
     """A covariate for each sample, flat, in a form that netCDF returns unchanged."""
     name, column = str(coordinate.name), typed(to_column(coordinate))
-    attrs = {k: v for k, v in coordinate.attrs.items() if k in (times.ZONE, LEFT_EDGES)}
+    attrs = {k: v for k, v in coordinate.attrs.items() if k == times.ZONE}
     attrs["long_name"] = f"{name} of the fitted samples"
     if units := split_units(coordinate)[1] or coordinate.attrs.get("units"):
         attrs[_UNITS] = units
@@ -55,8 +63,29 @@ def stored(coordinate: xr.DataArray, sizes: Mapping[Any, int]) -> xr.Variable:
         values = column.to_numpy()
     spread = xr.Variable(coordinate.dims, values.reshape(coordinate.shape)).set_dims(sizes)
     covariate = xr.Variable("observation", spread.values.ravel(), attrs)
-    covariate.attrs[_CHECKSUM] = _checksum(read_fitted(name, covariate))
+    covariate.attrs[CHECKSUM] = _checksum(read_fitted(name, covariate))
     return covariate
+
+
+def quartiles(name: str, fitted: xr.Variable, complete: Array) -> xr.Variable:
+    """What a result keeps of a covariate: its type, its range, and the quartiles of the rows that
+    are `complete`."""
+    column = read_fitted(name, fitted)
+    attrs = fitted.attrs | {"long_name": f"range and quartiles of the fitted {name}"}
+    numbers = pd.Series(getattr(column, "codes", column)).to_numpy(float, na_value=np.nan)
+    rows = np.flatnonzero(complete)
+    ranks = np.rint(np.linspace(0, len(rows) - 1, 5)).astype(int)
+    picked = rows[np.argpartition(numbers[rows], ranks)[ranks]]
+    if isinstance(column, pd.Categorical):
+        attrs.setdefault(_LEVELS, column.categories.tolist())
+        codes = column.codes[rows]
+        picked[TYPICAL] = rows[np.argmax(codes == np.bincount(codes).argmax())]
+    else:  # Dates count from the earliest, also if its row is not complete.
+        picked[[0, -1]] = np.nanargmin(numbers), np.nanargmax(numbers)
+    del attrs[CHECKSUM]
+    found = xr.Variable(QUARTILE, fitted.values[picked], attrs)
+    found.attrs[CHECKSUM] = _checksum(read_fitted(name, found))
+    return found
 
 
 def read_fitted(name: str, fitted: xr.Variable) -> Any:
@@ -64,10 +93,10 @@ def read_fitted(name: str, fitted: xr.Variable) -> Any:
     attrs = {key: each for key, each in fitted.attrs.items() if key != _OWN_ZONE}
     own = xr.Variable(fitted.dims, fitted.values, attrs)
     column = read(name, own.values, own)
-    if _CHECKSUM in fitted.attrs and str(fitted.attrs[_CHECKSUM]) != _checksum(column):
+    if CHECKSUM in fitted.attrs and str(fitted.attrs[CHECKSUM]) != _checksum(column):
         raise ValueError(
-            f"The fitted values of {name!r} have changed, and with them the formula's knots, "
-            "centers or levels. Use the whole result, as regress returned it, or fit again."
+            f"The fitted values of {name!r} have changed, and with them the formula's ranges "
+            "or levels. Use the whole result, as regress returned it, or fit again."
         )
     return column
 
@@ -86,10 +115,27 @@ def in_fitted_units(name: str, values: Any, fitted: xr.Variable) -> Any:
     return as_durations(values, repr(name)) if fitted.dtype.kind == "m" else values
 
 
-def has_left_edges(fitted: xr.Variable) -> bool:
-    """Whether the values are still the labels that counting gave to ranges."""
-    edges = fitted.attrs.get(LEFT_EDGES)
-    return edges is not None and bool(np.isin(edge_numbers(fitted.values), edges).any())
+def at_middles(labels: xr.DataArray) -> xr.DataArray:
+    """The middle of each range, if these are still the left edges that counting gave to ranges."""
+    if LEFT_EDGES not in labels.attrs or labels.dtype.kind not in "fiumM":
+        return labels
+    own, left = edge_numbers(labels.values), np.atleast_1d(labels.attrs[LEFT_EDGES])
+    # After joining parts, the attrs are those of the first.
+    if not (np.isin(own, left).all() or np.isin(left, own).all()):
+        return labels
+    given = dict(zip(left, np.atleast_1d(labels.attrs.get(RIGHT_EDGES, ())), strict=False))
+    starts = np.union1d(own, left)
+    following = np.append(starts[1:], 2 * starts[-1] - starts[-2:][0])
+    ends = np.array([given.get(start, end) for start, end in zip(starts, following, strict=True)])
+    halves = ((ends - starts) / 2)[np.searchsorted(starts, own)]
+    if np.isinf(halves).any():
+        raise ValueError(
+            f"A group of {labels.name!r} is open-ended, and has no middle to enter the formula "
+            "by. Give finite edges, or give the groups their typical values with assign_coords."
+        )
+    if labels.dtype.kind in "mM":
+        halves = halves.astype("m8[s]")
+    return labels.copy(data=labels.values + halves)
 
 
 def read(name: str, values: Any, fitted: xr.Variable) -> Any:

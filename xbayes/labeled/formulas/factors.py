@@ -14,9 +14,11 @@ import numpy as np
 import pandas as pd
 
 from xbayes.core import limits
-from xbayes.core.errors import listing, warn, whole_number
-from xbayes.core.joint.smooths import smooth_of
+from xbayes.core.errors import listing, unknown_name_error, warn, whole_number
+from xbayes.core.joint.smooths import Smooth, distinct_points
 from xbayes.core.typing import FloatArray
+from xbayes.labeled.formulas.description import States
+from xbayes.labeled.stack.labels import indexer
 
 _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -54,6 +56,10 @@ _FUNCTIONS = {"C", "I", "Q", "s"} | _ELEMENTWISE | _BASES | _SCALINGS | _CONTRAS
 
 _LABEL_LENGTH = 256
 """The characters in a quoted label. `np.where` repeats it for every sample."""
+
+
+ChooseSmooth = Callable[[FloatArray, int | None, float | None], Smooth]
+"""Gives the basis for some points, with its k and its period."""
 
 
 def covariates_in(node: ast.AST, known: Collection[object]) -> Iterator[str]:
@@ -106,7 +112,9 @@ class Interpreter:
     Parameters
     ----------
     states
-        The knots and centers of each call. The fitted samples fill it, and predictions reuse it.
+        The knots, centers and levels of each call. The fitted samples fill it.
+    choose_smooth
+        For the fitted samples. Without it, all states must be there.
     check_columns
         Is told the number of columns made so far, before more are made.
     """
@@ -114,16 +122,41 @@ class Interpreter:
     def __init__(
         self,
         frame: pd.DataFrame,
-        states: dict[ast.expr, dict[str, Any]],
+        states: States,
+        choose_smooth: ChooseSmooth | None,
         check_columns: Callable[[int], None],
     ) -> None:
         self._frame, self._states, self._check_columns = frame, states, check_columns
+        self._choose_smooth = choose_smooth
         self._columns = 0
         self._levels: dict[int, tuple[Any, int]] = {}
+        self._categories: dict[int, Any] = {}
+
+    def _state(self, node: ast.expr) -> dict[str, Any]:
+        text = ast.unparse(node)
+        if self._choose_smooth is None and text not in self._states:
+            raise ValueError(f"the model's design lacks {text}. Fit again.")
+        return self._states.setdefault(text, {})
+
+    def _with_levels(self, node: ast.expr, values: Any) -> "pd.Series[Any]":
+        """Values as categories, with the levels that the fitted samples had."""
+        given, state = pd.Categorical(values), self._state(node)
+        levels = pd.Index(state.setdefault("levels", given.categories.tolist()))
+        codes = np.append(indexer(levels, given.categories), -1)[given.codes]
+        if (codes < 0).any():
+            unknown = np.asarray(given).tolist()[codes.argmin()]
+            raise unknown_name_error(unknown, levels, f"level of {ast.unparse(node)} called")
+        return pd.Series(pd.Categorical.from_codes(codes, levels))
+
+    def codes(self, values: Any) -> Any:
+        """The number of each row's level, in a factor that has a `level_count`."""
+        return self._categories.get(id(values), values).cat.codes
 
     def factor(self, tree: ast.expr) -> Any:
         """The values of a whole factor. Numbers are floats, whose products do not overflow."""
         values = self(tree)
+        if len(_levels(values)) and id(values) not in self._levels:
+            return self._with_levels(tree, values)
         if self.level_count(values) or isinstance(values, dict) or hasattr(values, "__wrapped__"):
             return values
         values = np.asarray(values, float)
@@ -131,7 +164,10 @@ class Interpreter:
 
     def smooth(self, call: Any) -> FloatArray:
         """The points of an s(), as (rows, covariates). Its state gets the basis."""
-        text, state = ast.unparse(call), self._states.setdefault(call, {})
+        text, state = ast.unparse(call), self._state(call)
+        if by := [ast.unparse(each.value) for each in call.keywords if each.arg == "by"]:
+            plain = ast.Call(call.func, call.args, [k for k in call.keywords if k.arg != "by"])
+            raise ValueError(f"s() takes no by=. Write {ast.unparse(plain)} * {by[0]}.")
         options = {each.arg: self._option(each.value, None) for each in call.keywords}
         k, period = options.pop("k", None), options.pop("period", None)
         if options or len(call.args) not in ((1, 2) if period is None else (1,)):
@@ -150,8 +186,12 @@ class Interpreter:
         points = np.column_stack([np.asarray(each, float) for each in columns])
         if not np.isfinite(points).all():
             raise ValueError(f"{text} is not finite for some samples. Leave those out.")
-        if "smooth" not in state:
-            state["smooth"] = smooth_of(points, k, period, text)
+        if self._choose_smooth:
+            if (count := len(distinct_points(points, period))) < len(columns) + 2:
+                raise ValueError(
+                    f"{text} has only {count} distinct values. Use a plain term or a category."
+                )
+            state["smooth"] = self._choose_smooth(points, k, period)
         return points
 
     def level_count(self, values: Any) -> int:
@@ -272,17 +312,19 @@ class Interpreter:
             if any(isinstance(each, list) for each in options.values()):
                 raise ValueError(f"The options of {name} are single numbers.")
             self._reserve(column_count(data))
-            return function(data, **options, _state=self._states.setdefault(call, {}))
+            return function(data, **options, _state=self._state(call))
         if isinstance(data, dict) or np.ndim(data) != 1:
             raise ValueError(f"{name} takes one covariate, not {ast.unparse(first)!r}.")
         if name == "C":
+            data = self._with_levels(call, data)
             factor = function(data, **options)
+            self._categories[id(factor)] = data
             sizes = [*np.shape(options.get("levels", ())), *np.shape(options.get("contrasts", ()))]
-            count = max(self.level_count(data), pd.Series(data).nunique(), *sizes)
+            count = max([self.level_count(data), *sizes])
             self._levels[id(factor)] = factor, count
             return factor
         self._reserve(_basis_size(name, options))
-        state = self._states.setdefault(call, {})
+        state = self._state(call)
         if options.get("extrapolation", "raise" * (name == "bs")) == "raise" and state:
             _check_range(ast.unparse(first), np.asarray(data, float), state)
         basis = function(np.asarray(data, float), **options, _state=state)

@@ -15,11 +15,20 @@ import xarray as xr
 from xbayes.core import limits
 from xbayes.core.arrays.tensor import outer_each
 from xbayes.core.errors import FitWarning, listing, warn
-from xbayes.core.joint.design_matrix import SeenRegion, Terms
-from xbayes.core.joint.smooths import Smooth, joint_roughness
+from xbayes.core.joint.design_matrix import Terms
+from xbayes.core.joint.smooths import Smooth, joint_roughness, smooth_of
+from xbayes.core.joint.support import Support
 from xbayes.core.typing import Array, FloatArray
-from xbayes.labeled.formulas.covariates import has_left_edges, read, read_fitted
-from xbayes.labeled.formulas.factors import Interpreter, column_count, is_curve, is_smooth
+from xbayes.labeled.formulas.covariates import TYPICAL, read, read_fitted
+from xbayes.labeled.formulas.description import Description, States
+from xbayes.labeled.formulas.factors import (
+    ChooseSmooth,
+    Interpreter,
+    column_count,
+    covariates_in,
+    is_curve,
+    is_smooth,
+)
 from xbayes.labeled.formulas.parsing import COLUMNS, Formula
 from xbayes.labeled.stack.passes import spread_picks
 from xbayes.labeled.stack.quantities import Column
@@ -34,19 +43,41 @@ _CHUNK_VALUES = 2**21
 _TYPICAL = 20_000
 """The samples that stand for all."""
 
+_JOINTLY = 3
+"""Up to so many numbers are looked at together for holes, also if they do not interact."""
+
+_BEYOND = 0.05
+"""A value lies outside the fitted range by this share of it. Chance leaves the very ends empty."""
+
 _FILTERS = threading.Lock()
 """Threads take turns to change the filters of warnings."""
 
 
 class _Compact(NamedTuple):
-    """A design in which each smooth is a factor of one, and the points of those smooths."""
+    """A design in which each smooth is a factor of one, and the points of those smooths.
+
+    `places` has each factor's coordinates for the `Support`: levels, values, or covariates.
+    """
 
     columns: FloatArray
     points: Mapping[str, FloatArray]
+    places: Mapping[str, Array]
+
+
+class NewRows(NamedTuple):
+    """The design at new values and their places, which are NaN where a value is missing, and which
+    lie outside the fitted ranges."""
+
+    matrix: FloatArray
+    places: FloatArray
+    is_outside: Array
 
 
 class Model:
     """The design of the fitted samples, which fixes the knots, centers and levels.
+
+    With a stored `description`, the covariates are their quartiles and `count` is the number of
+    terms. Such a model only predicts.
 
     Attributes
     ----------
@@ -63,23 +94,39 @@ class Model:
         The effects with a smooth that could have more columns, and its k.
     """
 
-    def __init__(self, formula: Formula, covariates: Mapping[str, xr.Variable], count: int) -> None:
+    def __init__(
+        self,
+        formula: Formula,
+        covariates: Mapping[str, xr.Variable],
+        count: int,
+        *,
+        description: Description | None = None,
+        choose_smooth: ChooseSmooth = smooth_of,
+    ) -> None:
         import formulaic
 
         self.covariates, self.formula, self._count = covariates, formula, count
-        self._states: dict[ast.expr, dict[str, Any]] = {}
+        self._stored = description
+        self._states: States = description.states if description else {}
         columns = {name: read_fitted(name, each) for name, each in covariates.items()}
-        frame = pd.DataFrame(columns, pd.RangeIndex(count))
+        frame = pd.DataFrame(columns, pd.RangeIndex(5 if description else count))
         self._types: dict[Any, Any] = dict(frame.dtypes)
         self._ranges = {k: (a.min(), a.max()) for k, a in frame.select_dtypes("number").items()}
         self.complete = frame.notna().all(axis=1).to_numpy()
         terms = formulaic.Formula(list(formula.terms), _ordering="none")
-        built, self._compact = self._materialize(terms, frame[self.complete])
+        if description:
+            built, self._compact = self._materialize(terms, frame.iloc[[TYPICAL]], is_dummy=True)
+        else:
+            built, self._compact = self._materialize(terms, frame[self.complete], choose_smooth)
         self._spec, self._places = built.model_spec, self.complete.cumsum() - 1
         self.smooths: dict[str, Smooth] = {
-            name: self._states[formula.factors[name]]["smooth"] for name in self._compact.points
+            name: self._smooth(name) for name in self._compact.points
         }
         self._describe([str(name) for name in built.columns])
+
+    def _smooth(self, factor: str) -> Smooth:
+        smooth: Smooth = self._states[ast.unparse(self.formula.factors[factor])]["smooth"]
+        return smooth
 
     def _describe(self, names: list[str]) -> None:
         """Name the columns. Each of formulaic's stands for the product of its term's smooths."""
@@ -119,7 +166,7 @@ class Model:
     def rows(self, index: Array) -> FloatArray:
         """Some rows of it."""
         matrix, complete = np.zeros((len(index), len(self.terms))), self.complete[index]
-        places, (columns, points) = self._places[index[complete]], self._compact
+        places, (columns, points, _) = self._places[index[complete]], self._compact
         matrix[complete] = self._expanded(
             columns[places], {k: a[places] for k, a in points.items()}
         )
@@ -140,38 +187,67 @@ class Model:
         ends = np.concatenate([end for each in both for end in (each.argmin(0), each.argmax(0))])
         return np.asarray(rows[np.union1d(spread_picks(len(rows), _TYPICAL), ends)])
 
-    def at(self, columns: Mapping[str, Any], count: int) -> tuple[FloatArray, Array]:
-        """The design at new values, which are read already, or NaN where one is missing; and which
-        lie outside the fitted ranges. It warns of those that lie far from all fitted ones."""
-        frame = pd.DataFrame(columns, pd.RangeIndex(count))
-        complete, is_outside = frame.notna().all(axis=1).to_numpy(), np.zeros(count, bool)
-        matrix = np.full((count, len(self.terms)), np.nan)
-        if complete.any():
-            compact = self._materialize(self._spec, frame[complete])[1]
-            matrix[complete] = self._expanded(*compact)
-            if self._seen.is_far(self._places_of(compact)).any():
-                warn(
-                    f"Some values of {listing(self.formula.covariates)} lie far from all that were "
-                    "fitted, so their densities rest on the form of the formula, and on no data. "
-                    "Nor can they leave the fit's domain=. Keep to the fitted values.",
-                    FitWarning,
-                )
-        for name, ends in self._ranges.items():
-            is_outside |= complete & ~frame[name].between(*ends).to_numpy(bool, na_value=True)
-        return matrix, is_outside
+    @cached_property
+    def description(self) -> Description:
+        """What predictions need of the fitted samples."""
+        if self._stored:
+            return self._stored
+        center = self.rows(self.typical).mean(axis=0)
+        return Description(self._states, self._support(), center)
 
-    def _places_of(self, compact: _Compact) -> FloatArray:
-        """What the design depends on, besides cycles."""
-        open_ones = [
-            a
-            for name, a in compact.points.items()
-            if not getattr(self.smooths[name], "period", None)
-        ]
-        return np.hstack([compact.columns, *open_ones])
+    def _support(self) -> Support:
+        places = self._compact.places
+        owners = [name for name, own in places.items() for _ in own.T]
+        is_level = np.array([places[name].dtype.kind == "i" for name in owners], bool)
+        names = [{factor.expr for factor in term.factors} for term in self.formula.terms]
+        sets = [frozenset(i for i, name in enumerate(owners) if name in own) for own in names]
+        if np.count_nonzero(~is_level) <= _JOINTLY:
+            sets.append(frozenset(np.flatnonzero(~is_level).tolist()))
+        largest = [own for own in dict.fromkeys(sets) if not any(own < other for other in sets)]
+        return Support.of(_joined(self._compact), is_level, [sorted(own) for own in largest])
 
     @cached_property
-    def _seen(self) -> SeenRegion:
-        return SeenRegion.of(self._places_of(self._compact)[self._places[self.typical]])
+    def support_cells(self) -> Array:
+        """(tables, samples): each one's cell among those of all tables, or −1."""
+        support = self.description.support
+        cells, first = np.full((len(support.tables), self._count), -1, np.int32), 0
+        for i, own in enumerate(support.cells_of(_joined(self._compact))):
+            cells[i, self.complete] = first + own
+            first += len(support.tables[i].cells)
+        return cells
+
+    def at(self, columns: Mapping[str, Any], count: int) -> NewRows:
+        """The design at new values, which are read already."""
+        frame = pd.DataFrame(columns, pd.RangeIndex(count))
+        complete = frame.notna().all(axis=1).to_numpy()
+        matrix = np.full((count, len(self.terms)), np.nan)
+        places = np.full((count, len(self.description.support.low)), np.nan)
+        if complete.any():
+            compact = self._materialize(self._spec, frame[complete])[1]
+            matrix[complete] = self._expanded(compact.columns, compact.points)
+            places[complete] = _joined(compact)
+        is_outside = np.zeros(count, bool)
+        for name, (low, high) in self._ranges.items():
+            margin = _BEYOND * (float(high) - float(low))
+            is_within = frame[name].between(low - margin, high + margin)
+            is_outside |= complete & ~is_within.to_numpy(bool, na_value=True)
+        return NewRows(matrix, places, is_outside)
+
+    def rests_on_rows(self, places: FloatArray, is_held: Array) -> Array:
+        """Whether the levels at each place have rows, in a sample whose rows lie in these cells
+        of the support. It warns of places far from all its rows."""
+        rests = np.asarray(~np.isnan(places).any(axis=1) & is_held.any())
+        verdict = self.description.support.judge(places[rests], is_held)
+        if verdict.is_far.any():
+            warn(
+                f"Some values of {listing(self.formula.covariates)} lie far from all that were "
+                "fitted, or from all of their own level or group. So their densities rest on the "
+                "form of the formula, and on no data. Nor can they leave the fit's domain=. Keep "
+                "to the fitted values.",
+                FitWarning,
+            )
+        rests[rests] = ~verdict.is_absent
+        return rests
 
     def as_numbers(self, name: str, column: Column) -> FloatArray:
         """New values of a covariate as floats, for `at_numbers`. A level is its position."""
@@ -180,7 +256,7 @@ class Model:
             values = values.cat.codes.where(values.notna())
         return np.asarray(values.to_numpy(float, na_value=np.nan))
 
-    def at_numbers(self, numbers: FloatArray) -> FloatArray:
+    def at_numbers(self, numbers: FloatArray) -> NewRows:
         """The design for (rows, covariates), of which none is missing."""
         columns = {}
         for (name, dtype), values in zip(self._types.items(), numbers.T, strict=True):
@@ -191,18 +267,7 @@ class Model:
             elif dtype.kind == "f" and (values.astype(dtype) == values).all():
                 values = values.astype(dtype)
             columns[name] = values
-        return self.at(columns, len(numbers))[0]
-
-    def warn_of_left_edges(self) -> None:
-        """For predictions from groups that were labeled so."""
-        for name, fitted in self.covariates.items():
-            if has_left_edges(fitted) and self.formula.takes_as_number(name):
-                warn(
-                    f"The groups of {name!r} were fitted at their labels, which are the left edges "
-                    "of ranges, so each prediction is for the range that starts at its value. To "
-                    "predict at the value itself, use xbayes.regress_observations, or give the "
-                    "groups their midpoints with assign_coords before regress."
-                )
+        return self.at(columns, len(numbers))
 
     def _expanded(self, columns: FloatArray, points: Mapping[str, FloatArray]) -> FloatArray:
         if not points:
@@ -213,15 +278,22 @@ class Model:
             [outer_each([one[:, None], *map(bases.__getitem__, own)]) for one, own in pairs]
         )
 
-    def _materialize(self, spec: Any, frame: pd.DataFrame) -> tuple[Any, _Compact]:
-        """Compute the factors, and have formulaic code and multiply them."""
+    def _materialize(
+        self,
+        spec: Any,
+        frame: pd.DataFrame,
+        choose_smooth: ChooseSmooth | None = None,
+        is_dummy: bool = False,
+    ) -> tuple[Any, _Compact]:
+        """Compute the factors, and have formulaic code and multiply them. Of a frame that
+        `is_dummy`, only the names of the columns count."""
         from formulaic.errors import DataMismatchWarning
 
         frame = frame.reset_index(drop=True)
         try:
             with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
-                factors, points = self._factors(frame)
+                factors, points, places = self._factors(frame, choose_smooth)
                 built = spec.get_model_matrix(frame[[]], context=factors, na_action="ignore")
                 columns = built.to_numpy(float)
                 finite = np.isfinite(columns).all(axis=0)
@@ -229,15 +301,17 @@ class Model:
             raise ValueError(
                 f"The formula does not apply to these covariates: {error!s:.500}"
             ) from None
-        if not finite.all():
+        if not (finite.all() or is_dummy):
             raise ValueError(
                 f"The terms {listing(built.columns[~finite])} are not finite for some samples. "
                 "Change the formula, or leave those samples out."
             )
-        return built, _Compact(columns, points)
+        return built, _Compact(columns, points, places)
 
-    def _factors(self, frame: pd.DataFrame) -> tuple[dict[str, Any], dict[str, FloatArray]]:
-        """The values of all factors and the points of the smooths, if they are within limits."""
+    def _factors(
+        self, frame: pd.DataFrame, choose_smooth: ChooseSmooth | None
+    ) -> tuple[dict[str, Any], dict[str, FloatArray], dict[str, Array]]:
+        """The factors' values, the smooths' points and all places, if they are within limits."""
 
         def check_columns(columns: int) -> None:
             nbytes, remedy = 8.0 * len(frame) * columns, "Use fewer levels, knots or interactions."
@@ -245,7 +319,7 @@ class Model:
             limits.check_count(columns, limit, "columns of the design", nbytes, remedy)
             limits.check_memory(3 * nbytes, f"A design with {columns:,} columns", remedy)
 
-        compute = Interpreter(frame, self._states, check_columns)
+        compute = Interpreter(frame, self._states, choose_smooth, check_columns)
         trees, ones = self.formula.factors, np.ones(len(frame))
         points = {name: compute.smooth(tree) for name, tree in trees.items() if is_smooth(tree)}
         factors = {k: ones if k in points else compute.factor(tree) for k, tree in trees.items()}
@@ -257,11 +331,29 @@ class Model:
             raise ValueError("Too many categorical factors interact. Join some into one.")
         widths |= {name: max(widths[name], 2) for name in categorical}
         check_columns(sum(math.prod(widths.get(name, 1) for name in term) for term in terms))
-        widths |= {name: self._states[trees[name]]["smooth"].size for name in points}
+        widths |= {name: self._smooth(name).size for name in points}
         total = sum(math.prod(widths.get(name, 1) for name in term) for term in terms)
         limit, remedy = max(COLUMNS, 2 * self._count * (not points)), "Give each s() a smaller k=."
         limits.check_count(total, limit, "columns of the design", 8.0 * total * len(frame), remedy)
-        return factors, points
+        places: dict[str, Array] = {}
+        for name, values in factors.items():
+            if name in points:
+                if not getattr(self._smooth(name), "period", None):  # A cycle has no far end.
+                    places[name] = points[name]
+            elif levels[name]:
+                places[name] = np.asarray(compute.codes(values), int)[:, None]
+            elif is_curve(trees[name]):
+                used = dict.fromkeys(covariates_in(trees[name], list(frame)))
+                numbers = [each for each in used if each in self._ranges]
+                places[name] = frame[numbers].to_numpy(float)
+            else:
+                places[name] = np.asarray(values, float).reshape(len(frame), -1)
+        return factors, points, places
+
+
+def _joined(compact: _Compact) -> FloatArray:
+    """All places as (rows, coordinates)."""
+    return np.hstack([np.empty((len(compact.columns), 0)), *compact.places.values()])
 
 
 def _sums_to_one(factor: Any) -> bool:

@@ -1,15 +1,24 @@
-"""The design of a regression, rebuilt from the Dataset that holds its result."""
+"""The design of a regression in the Dataset that holds its result, and the way back."""
 
-from contextlib import suppress
+import zlib
+from collections.abc import Hashable
 
+import numpy as np
 import xarray as xr
 
 from xbayes.core.errors import listing
+from xbayes.labeled.formulas import migrations
 from xbayes.labeled.formulas import parsing as formulas
+from xbayes.labeled.formulas.covariates import CHECKSUM, QUARTILE, quartiles
+from xbayes.labeled.formulas.description import Description
 from xbayes.labeled.formulas.model import Model
+from xbayes.labeled.stack.coordinates import DESIGN
 
 FORMULA, FITTED = "xbayes_formula", "fitted_"
-"""The attr with the formula, and the start of the name of each covariate's fitted values."""
+"""The attr with the formula, and the start of the name of each covariate's quartiles."""
+
+SUPPORT, CELL = "support", "support_cell"
+"""The variable that says in which cells of the design's support a sample has rows, and its dim."""
 
 
 def is_model(result: object) -> bool:
@@ -21,28 +30,61 @@ def is_model(result: object) -> bool:
     )
 
 
+def design_coords(model: Model) -> dict[Hashable, xr.Variable]:
+    """The coordinates from which `stored_model` makes the design again."""
+    text = model.description.to_json()
+    attrs = {
+        "long_name": "knots, levels and support of the formula, as JSON",
+        CHECKSUM: f"{zlib.crc32(text.encode()):08x}",
+    }
+    coords: dict[Hashable, xr.Variable] = {
+        f"{FITTED}{name}": quartiles(name, values, model.complete)
+        for name, values in model.covariates.items()
+    }
+    return coords | {DESIGN: xr.Variable(f"{DESIGN}_text", np.array([text], object), attrs)}
+
+
 def stored_model(result: xr.Dataset) -> Model:
     """The design that it was fitted with."""
     if not is_model(result):
         raise ValueError(
             "predict needs the Dataset that .bayes.regress() returned, with its attrs."
         )
+    text = (result.attrs | result["beta"].attrs)[FORMULA]
     # Plain `to_netcdf` makes a data variable of a coordinate with a space in its name.
-    stored = {str(k): each for k, each in result.variables.items() if str(k).startswith(FITTED)}
-    known = {name.removeprefix(FITTED): each for name, each in stored.items()}
+    known = {
+        str(name).removeprefix(FITTED): each
+        for name, each in result.variables.items()
+        if str(name).startswith(FITTED)
+    }
     terms = sorted(result["term"].values.tolist()) if "term" in result.dims else []
-
-    def build(text: str) -> Model:
+    if DESIGN in result.variables or QUARTILE in result.dims:
         formula = formulas.parse(text, known)
-        fitted = {name: known[name] for name in formula.covariates}
-        return Model(formula, fitted, result.sizes.get("observation", 1))
-
-    model = build(text := (result.attrs | result["beta"].attrs)[FORMULA])
-    if sorted(model.terms) != terms and "`" in text:
-        with suppress(ValueError, SyntaxError):
-            model = build(formulas.as_formulaic_reads(text))
+        covariates = {name: known[name] for name in formula.covariates}
+        model = Model(formula, covariates, len(terms), description=_description(result))
+    else:
+        model = migrations.model_of_rows(text, known, terms)
     if sorted(model.terms) != terms:
         raise ValueError(
             f"predict needs all the terms: {listing(model.terms)}. Use the whole result."
         )
     return model
+
+
+def _description(result: xr.Dataset) -> Description:
+    if DESIGN not in result.variables or result[DESIGN].size != 1:
+        raise ValueError(
+            f"The model has lost its {DESIGN!r}, or has those of several fits. Use the whole "
+            "result, as regress returned it, and predict from each fit before you join them."
+        )
+    return Description.from_json(result[DESIGN].values.item())
+
+
+def stored_support(result: xr.Dataset, model: Model) -> xr.DataArray:
+    """For each sample, the cells that hold its rows. By least squares, all samples hold all."""
+    size = model.description.support.size
+    if SUPPORT not in result:
+        return xr.DataArray(np.ones(size, bool), dims=CELL)
+    if result.sizes.get(CELL) != size:
+        raise ValueError(f"predict needs all of {CELL!r}. Use the whole result.")
+    return result[SUPPORT] > 0

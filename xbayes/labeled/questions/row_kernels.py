@@ -38,8 +38,8 @@ class RowKernel:
 
     The variables come in their `order` there, and so in its outputs if there is one for each.
     With a `seed`, the function also gets a uniform number for each value. `check` is shown
-    the outputs of each chunk. With a `model`, each group holds a clr for each of its terms, and the
-    columns go on with its covariates.
+    the outputs of each chunk. With a `model`, each group holds the clr of its terms and then its
+    support, and the columns go on with its covariates.
     """
 
     function: Callable[..., Sequence[FloatArray]]
@@ -79,10 +79,9 @@ class RowKernel:
         """The outputs for the chunk of the `whole` that begins at `start`, along a first axis."""
         lead = logs.shape[: len(whole)]
         shape = np.broadcast_shapes(lead, *(column.shape for column in columns))
-        terms, count = len(self.model.terms) if self.model else 1, len(self.axes)
-        groups = logs.shape[len(whole)] // terms
+        count, groups = len(self.axes), logs.shape[len(whole)]
         columns = [np.broadcast_to(column, shape) for column in columns]
-        logs = logs.reshape(-1, terms, math.prod(shape_of(self.axes)))
+        logs = logs.reshape(-1, math.prod(logs.shape[-count:]))
         result = np.full((self.outputs, math.prod(shape)), np.nan)
         # The rows of one place in the stack follow each other, since its dims come first.
         each = max(result.shape[1] // max(math.prod(lead), 1), 1)
@@ -112,16 +111,21 @@ class RowKernel:
     ) -> tuple[Array, Callable[[Array], FloatArray]]:
         """The number of each row's density, and what gives some of those."""
         if not self.model:
-            return sample, logs[:, 0].__getitem__
+            return sample, logs.__getitem__
         keys, numbers = np.unique(np.vstack([sample, covariates]).T, axis=0, return_inverse=True)
-        matrix, places = self.model.at_numbers(keys[:, 1:]), keys[:, 0].astype(int)
+        at, owners = self.model.at_numbers(keys[:, 1:]), keys[:, 0].astype(int)
         offset = log_density(np.zeros(shape_of(self.axes)), self.axes).ravel()
+        beta, support = np.split(logs, [len(self.model.terms) * len(offset)], axis=1)
+        distinct, firsts = np.unique(owners, return_index=True)
+        for owner, own in zip(distinct, np.split(np.arange(len(keys)), firsts[1:]), strict=False):
+            rests = self.model.rests_on_rows(at.places[own], support[owner] > 0)
+            at.matrix[own[~rests]] = np.nan
 
         def predicted(some: Array) -> FloatArray:
             found = np.empty((len(some), len(offset)))
-            for place in np.unique(places[some]):
-                own = places[some] == place
-                found[own] = matrix[some[own]] @ logs[place] + offset
+            for owner in np.unique(owners[some]):
+                own = owners[some] == owner
+                found[own] = at.matrix[some[own]] @ beta[owner].reshape(-1, len(offset)) + offset
             return found
 
         return numbers.ravel(), predicted

@@ -11,22 +11,25 @@ import pandas as pd
 import xarray as xr
 from dask.base import compute
 
+from xbayes.core.arrays.tensor import flat
 from xbayes.core.errors import unknown_name_error, warn
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
 from xbayes.labeled.counting.sources import ROW, Source, column_names, source_of
 from xbayes.labeled.engine import dask_array as da
+from xbayes.labeled.engine.apply import Output, apply
 from xbayes.labeled.engine.graphs import aligned
 from xbayes.labeled.formulas.covariates import in_fitted_units
 from xbayes.labeled.formulas.model import Model
-from xbayes.labeled.formulas.stored import is_model, stored_model
+from xbayes.labeled.formulas.stored import CELL, is_model, stored_model, stored_support
 from xbayes.labeled.operations.transform import clr_of
 from xbayes.labeled.questions.row_kernels import RowKernel
 from xbayes.labeled.stack.datasets import only
+from xbayes.labeled.stack.labels import indexer
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.quantities import Column, plain_numbers, units_of
 from xbayes.labeled.stack.space import Space, own_name
-from xbayes.labeled.stack.stack import Stack, indexer
+from xbayes.labeled.stack.stack import Stack
 from xbayes.labeled.stack.times import in_zone_of
 from xbayes.labeled.stack.units import warn_of_units
 
@@ -49,7 +52,7 @@ class MatchedRows:
     coords
         Those of a result.
     model
-        The design of a regression. `logs` are then its terms' clr, whose dim is the last grouped.
+        The design of a regression. `logs` are then as `_parameters` gives them.
     """
 
     logs: xr.Variable
@@ -62,16 +65,13 @@ class MatchedRows:
     @classmethod
     def of(cls, densities: Any, data: Any, by: Any, call: str, has_units: bool = True) -> Self:
         """Read a table or a Dataset. Lazy labels of groups are computed, as in `histogram`."""
-        model = stored_model(densities) if is_model(densities) else None
-        stack = parse_stack(
-            densities["beta"].sel(term=list(model.terms)) if model else only(densities)
-        )
-        stack.space.need_numbers(call)
-        values = (
-            clr_of(stack)
-            if model
-            else stack.ask(lambda each: [each.logs], [stack.space.out], step=None)[0]
-        )
+        if is_model(densities):
+            model = stored_model(densities)
+            stack, values = _parameters(densities, model)
+        else:
+            model, stack = None, parse_stack(only(densities))
+            stack.space.need_numbers(call)
+            values = stack.ask(lambda each: [each.logs], [stack.space.out], step=None)[0]
         return cls.with_values(stack, values, data, by, has_units=has_units, model=model)
 
     @classmethod
@@ -97,11 +97,6 @@ class MatchedRows:
             logs, place = _grouped(logs, grouper, stack, expects_all)
             grouped.append(f"xbayes group {grouper.dim}")
             group = (group * logs.sizes[grouped[-1]] + place).where((group >= 0) & (place >= 0), -1)
-        if model:
-            logs, grouped = (
-                logs.drop_vars("term").rename(term="xbayes term"),
-                [*grouped, "xbayes term"],
-            )
         names = [*(name for name, _ in by), *(model.covariates if model else ())]
         columns, coords = _along_rows(source, [*columns, group], names, [*logs.dims, *space.names])
         sizes = {dim: size for column in columns for dim, size in column.sizes.items()}
@@ -160,6 +155,23 @@ class MatchedRows:
         return _without(self.coords, list(variables)).assign(variables)
 
 
+def _parameters(result: xr.Dataset, model: Model) -> tuple[Stack, xr.Variable]:
+    """A regression's samples, each with one vector: its terms' clr, and then its support."""
+    stack = parse_stack(result["beta"].sel(term=list(model.terms)))
+    stack.space.need_numbers("A question of rows")
+    samples, support = stack.samples.without(("term",)), stored_support(result, model).variable
+    beta = clr_of(stack).transpose(*samples.dims, "term", ...)
+    size = math.prod(beta.shape[len(samples.dims) :]) + support.sizes[CELL]
+    shape = (size, *[1] * (len(stack.space.parts) - 1))
+
+    def kernel(beta: Array, support: Array) -> list[Array]:
+        return [np.hstack([flat(beta), support]).reshape(-1, *shape)]
+
+    out = Output(dict(zip(stack.space.dims, shape, strict=True)))
+    (values,) = apply(kernel, [beta, support], samples.dims, [out], stack.labels)
+    return replace(stack, samples=samples), values
+
+
 def _read_columns(
     space: Space,
     data: Any,
@@ -183,7 +195,6 @@ def _read_columns(
         warn_of_units(repr(name), source.about(name), part.about, "in the densities")
         part.warn_of_turns(column)
     if model:
-        model.warn_of_left_edges()
         columns += [
             source.variable(name, partial(model.as_numbers, name), float) for name in fitted
         ]

@@ -19,8 +19,12 @@ from xbayes.core.space.axis import Axis
 from xbayes.core.space.options import AxisOptions, read_options
 from xbayes.core.typing import Array, FloatArray
 
-FORMAT, OPTIONS_FORMAT, NEWEST_FORMAT = 1, 2, 3
-"""The format of results with ordinary axes; with a scale, a period or atoms; of three variables."""
+FORMAT, OPTIONS_FORMAT, FORMAT_OF_THREE, NEWEST_FORMAT = 1, 2, 3, 4
+"""The format of results with ordinary axes; with a scale, a period or atoms; of three variables;
+and with the design of a regression."""
+
+DESIGN = "xbayes_design"
+"""The coordinate that holds such a design."""
 
 BASIS = "_basis"
 
@@ -106,6 +110,8 @@ def marks_on(obj: Labeled, stem: str | None) -> list[str]:
 
 def format_of(obj: Labeled) -> int:
     """The format that an array or a Dataset needs."""
+    if DESIGN in obj.coords:
+        return NEWEST_FORMAT
     marks = (obj.coords.variables[f"{s}_axis_{m}"] for s in stems(obj) for m in marks_on(obj, s))
     if len(stems(obj)) > 2:
         dims, arrays = (
@@ -113,14 +119,14 @@ def format_of(obj: Labeled) -> int:
             obj.variables.values() if isinstance(obj, xr.Dataset) else [obj.variable],
         )
         if any(len(dims.intersection(each.dims)) > 2 for each in arrays):
-            return NEWEST_FORMAT
+            return FORMAT_OF_THREE
     return OPTIONS_FORMAT if any(mark.ndim for mark in marks) else FORMAT
 
 
 def format_attrs(axes: Sequence[Axis]) -> dict[str, int | str]:
     """The format of some axes and, to check their coordinates against, the marks they have."""
     marks = " ".join(sorted(mark for axis in axes for mark in option_marks(axis)))
-    version = NEWEST_FORMAT if len(axes) > 2 else OPTIONS_FORMAT if marks else FORMAT
+    version = FORMAT_OF_THREE if len(axes) > 2 else OPTIONS_FORMAT if marks else FORMAT
     return {VERSION: version, OPTIONS: marks} if marks else {VERSION: version}
 
 

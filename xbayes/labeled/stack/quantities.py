@@ -21,8 +21,8 @@ from xbayes.labeled.stack.units import same_units, with_operators
 
 Column: TypeAlias = "pd.Series[Any]"
 
-LEFT_EDGES = "xbayes_left_edges"
-"""The attribute of labels that stand for ranges. It lists them, so that new labels are noticed."""
+LEFT_EDGES, RIGHT_EDGES = "xbayes_left_edges", "xbayes_right_edges"
+"""The attrs of labels that stand for ranges. They list those, so that new labels are noticed."""
 
 _FOR_PANDAS: dict[str, type] = {"e": np.float32, "g": np.float64, "S": object}
 """What stands in for float16, long double and bytes, which pandas cannot index."""
@@ -245,16 +245,3 @@ def unmasked(chunk: Array) -> Array:
     if np.ma.is_masked(chunk):
         return np.asarray(np.where(np.ma.getmaskarray(chunk), np.nan, np.ma.getdata(chunk)))
     return np.asarray(chunk)
-
-
-def as_known(values: Array, known: Array) -> Array:
-    """Numbers, with each replaced by the known one that it equals but for rounding to float32."""
-    known, values = np.unique(known).astype(float), values.astype(float)
-    with np.errstate(over="ignore"):
-        keys, wanted = (each.astype(np.float32).astype(float) for each in (known, values))
-    if not len(known):
-        return values
-    at = np.searchsorted(keys, wanted).clip(max=len(known) - 1)
-    # One of the two must be what float32 holds. Whole numbers are meant as they are.
-    is_rounded = (keys[at] == wanted) & ((values == wanted) | (known[at] == wanted))
-    return np.where(is_rounded & (wanted % 1 != 0) & ~np.isin(values, known), known[at], values)

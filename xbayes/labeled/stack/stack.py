@@ -14,12 +14,12 @@ from xbayes.core import limits
 from xbayes.core.errors import listing
 from xbayes.core.integration.patches import Densities, block_size
 from xbayes.core.space.values import ValueReader
-from xbayes.core.typing import Array
 from xbayes.labeled.engine.apply import Kernel, Output, apply
 from xbayes.labeled.engine.graphs import Dims
 from xbayes.labeled.engine.sample_names import SampleNames
 from xbayes.labeled.stack import coordinates
-from xbayes.labeled.stack.quantities import as_known, plain_name, split_units, unmasked
+from xbayes.labeled.stack.labels import indexer
+from xbayes.labeled.stack.quantities import plain_name, split_units, unmasked
 from xbayes.labeled.stack.space import Space, as_names, own_name
 
 
@@ -229,13 +229,6 @@ def match(
                 "both, as with xarray.align, or rename one dim to get all pairs."
             )
     return array
-
-
-def indexer(known: "pd.Index[Any]", labels: "pd.Index[Any]") -> Array:
-    """Where labels are among distinct known ones, or −1."""
-    if known.dtype.kind == labels.dtype.kind == "f":
-        labels = pd.Index(as_known(labels.to_numpy(), known.to_numpy()))
-    return np.asarray(known.get_indexer(labels))
 
 
 def with_description(values: xr.Variable, long_name: str, units: str | None = "1") -> xr.Variable:

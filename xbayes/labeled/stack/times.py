@@ -24,26 +24,13 @@ def is_cftime(values: Any) -> bool:
     return values.dtype.kind == "O" and any(hasattr(each, "calendar") for each in values[:1])
 
 
-def in_years(index: Any) -> FloatArray | None:
-    """Dates as their year and a share of it that ascends, or None if they are no dates."""
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    if is_cftime(index):
-        index = xr.CFTimeIndex(index)
-    elif not isinstance(index, pd.DatetimeIndex):
-        return None
-    hours = np.asarray(
-        index.hour + (index.minute + (index.second + index.microsecond / 1e6) / 60) / 60
-    )
-    return np.asarray(
-        index.year
-        + (
-            getattr(index, "day_of_year" if hasattr(index, "day_of_year") else "dayofyear")
-            + hours / 24
-        )
-        / 368,
-        float,
-    )
+def in_years(dates: pd.DatetimeIndex | xr.CFTimeIndex) -> FloatArray:
+    """Dates as their year and a share of it that ascends."""
+    index: Any = dates
+    seconds = index.second + index.microsecond / 1e6
+    hours = index.hour + index.minute / 60 + seconds / 3600
+    days = index.day_of_year if hasattr(index, "day_of_year") else index.dayofyear
+    return np.asarray(index.year + (days + hours / 24) / 368, float)
 
 
 def as_dates(values: Any) -> pd.DatetimeIndex:

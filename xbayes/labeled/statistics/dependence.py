@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xbayes.aliases import Seed
+from xbayes.core import limits
 from xbayes.core.errors import raise_for_sample, warn, whole_number
 from xbayes.core.seeds import entropy, generator
 from xbayes.core.space.values import is_whole
@@ -53,7 +54,7 @@ def dependence(array: xr.DataArray) -> xr.Dataset:
 
 def test_independence(array: xr.DataArray, permutations: int, seed: Seed) -> xr.Dataset:
     """The statistic and p-value of each table of counts."""
-    draws, root = whole_number(permutations, "permutations", 1), entropy(seed)
+    draws, root = whole_number(permutations, "permutations", 1, limits.PERMUTATIONS), entropy(seed)
     stack = parse_stack(array).with_history("test_independence", permutations=draws, seed=root)
     stack.space.need_two("test_independence")
     reader = stack.reader

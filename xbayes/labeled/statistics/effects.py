@@ -34,10 +34,15 @@ _RESOLUTION = 2e-3
 """A change of rank correlation that cells and the common fit cause by themselves: no evidence."""
 
 
+_BLOCKS = Output({}, int)
+
+
 def of_design(design: FormulaDesign, inference: Inference) -> EffectTest:
     """The test of a design's terms."""
     model, flips, root = design.model, inference.flips, inference.root
-    return effect_test(model.matrix, model.structure, design.weights, design.clusters, flips, root)
+    return effect_test(
+        model.matrix, model.structure, design.weights, design.clusters, flips, root, design.times
+    )
 
 
 def warn_if_untestable(design: FormulaDesign, inference: Inference) -> None:
@@ -51,14 +56,15 @@ def warn_if_untestable(design: FormulaDesign, inference: Inference) -> None:
         )
 
 
-def term_p_value(stack: Stack, over: Dims, test: EffectTest) -> xr.Variable:
-    """Whether each effect changes the clr, along a last dim. Samples with NaN are left out."""
+def term_p_value(stack: Stack, over: Dims, test: EffectTest) -> list[xr.Variable]:
+    """Whether each effect changes the clr, along a last dim, and the blocks that a series was cut
+    into. Samples with NaN are left out."""
     if not test.flips:
-        return _untested(stack, over, test)
+        return [_untested(stack, over, test), xr.Variable((), 0)]
     size, whiten = math.prod(stack.space.out.shape), partial(geometry.whiten, axes=stack.space.axes)
     _check_size(test, size)
     analysis = partial(_flip, test=test, features=whiten, size=size)
-    return by_column(stack, over, analysis, [clr_of(stack)], [_each_effect(test)])[0]
+    return by_column(stack, over, analysis, [clr_of(stack)], [_each_effect(test), _BLOCKS])
 
 
 def interaction_p_value(stack: Stack, over: Dims, test: EffectTest) -> xr.Variable:
@@ -111,7 +117,7 @@ def interaction_p_value(stack: Stack, over: Dims, test: EffectTest) -> xr.Variab
         flip = partial(_flip, test=test, features=features, size=2 * size)
         return flip(
             passes, values, *pooled, groups=(slice(size), slice(size, None)), resolution=_RESOLUTION
-        )
+        )[:1]
 
     read = reader.clr if is_spline else reader.masses
     values = stack.apply(lambda block: [read(block)], [stack.space.out])[0]
@@ -147,10 +153,25 @@ def _flip(
     groups: Sequence[slice] = (slice(None),),
     resolution: float = 0,
 ) -> list[xr.Variable]:
-    """Test `size` features of the inputs, and give the largest p-value of their groups."""
+    """Test `size` features of the inputs. It gives the largest p-value of their groups, and the
+    blocks that a series was cut into."""
+    _, columns, width = test.sums_shape(size)
+    blocks = xr.Variable((), 0)
+    if (slots := test.slots) is not None:
 
-    def add(*blocks: Array) -> Sequence[Any]:
-        return test.sums(features(*blocks[:-1]), blocks[-1] % len(test.weights))
+        def gather(*blocks: Array) -> Sequence[Any]:
+            rows = blocks[-1] % len(test.weights)
+            return test.series_sums(features(*blocks[:-1]), rows, slots[rows])
+
+        by_slot = {"xbayes slot": test.slot_count, "xbayes sum": width}
+        products = {"xbayes column": columns, "xbayes sum": width}
+        wanted = [Output(each, summed=True) for each in (by_slot, products, {}, {})]
+        series = passes.samples(gather, inputs, wanted, second_pass=len(inputs) > 1)
+        (blocks,) = passes.once(lambda *sums: [test.block_count(*sums)], series, [_BLOCKS])
+
+    def add(*arrays: Array) -> Sequence[Any]:
+        *values, blocks, places = arrays
+        return test.sums(features(*values), places % len(test.weights), int(blocks[0]))
 
     def conclude(sums: FloatArray, count: FloatArray) -> list[FloatArray]:
         return [test.p_values(sums, float(count), groups, resolution).max(axis=0)]
@@ -158,5 +179,6 @@ def _flip(
     dims = "xbayes flip", "xbayes column", "xbayes sum"
     sums = Output(dict(zip(dims, test.sums_shape(size), strict=True)), summed=True)
     outputs = [sums, Output({}, summed=True)]
-    totals = passes.samples(add, inputs, outputs, second_pass=len(inputs) > 1)
-    return passes.once(conclude, totals, [_each_effect(test)])
+    is_second = len(inputs) > 1 or slots is not None
+    totals = passes.samples(add, [*inputs, blocks], outputs, second_pass=is_second)
+    return [*passes.once(conclude, totals, [_each_effect(test)]), blocks]

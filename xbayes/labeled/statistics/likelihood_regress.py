@@ -16,6 +16,7 @@ from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.rows.clusters import REGRESSION_SLOTS
 from xbayes.core.space import geometry
 from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.counting.slots import slot_of
 from xbayes.labeled.engine.apply import NUMBER, Output
 from xbayes.labeled.fitting.counts import (
     Counts,
@@ -25,8 +26,10 @@ from xbayes.labeled.fitting.counts import (
     as_clr,
     or_auto,
 )
+from xbayes.labeled.fitting.doubts import Doubts
 from xbayes.labeled.fitting.formula_design import FormulaDesign, build_design
 from xbayes.labeled.fitting.gathering import MODEL
+from xbayes.labeled.formulas.stored import CELL, SUPPORT
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.passes import Passes, by_column, by_name, places_of
 from xbayes.labeled.stack.space import Space
@@ -69,10 +72,11 @@ class _CountRegression:
         terms = {"xbayes term": len(self.design.model.terms)}
         outputs = [Output(units | each, summed=True) for each in (self.read.sizes, terms)]
         numbers, own = (xr.Variable("xbayes row", each) for each in self._with_units(self.numbers))
-        sums = passes.samples(self._sum, [values, sizes, own], outputs)
+        outputs.append(Output({CELL: self.design.model.description.support.size}, summed=True))
+        *sums, support = passes.samples(self._sum, [values, sizes, own], outputs)
         if self.groups.are_blurred(self.numbers):
             numbers, own = passes.once(self._regroup, sums, [Output(dict(own.sizes), int)] * 2)
-            sums = passes.samples(self._sum, [values, sizes, own], outputs, second_pass=True)
+            *sums, _ = passes.samples(self._sum, [values, sizes, own], outputs, second_pass=True)
         fit = passes.once(self._fit, [*sums, numbers, own], [MODEL])[0]
         outputs = [self.space.out, self.space.out, *[replace(NUMBER, summed=True)] * 2]
         each = partial(replace(passes, step=self.step).samples, second_pass=True)
@@ -80,6 +84,7 @@ class _CountRegression:
         found = {
             "fitted": fitted,
             "residual": residual,
+            SUPPORT: support,
             "r_squared": 1 - left / null.where(null > 0),
         }
         return found | by_name(
@@ -88,12 +93,17 @@ class _CountRegression:
 
     @property
     def _slots(self) -> Array | None:
-        """Clusters share a slot if they are too many for the memory."""
+        """Clusters share a slot if they are too many for the memory, as dated samples do."""
+        if (times := self.design.times) is not None:
+            count = int(times.max()) + 1
+            return np.asarray(times * min(REGRESSION_SLOTS, count) // count)
         clusters, is_each_alone = (
             self.design.clusters,
             self.numbers.max() + 1 == (self.numbers >= 0).sum(),
         )
-        return clusters if clusters is None or is_each_alone else clusters % REGRESSION_SLOTS
+        return (
+            clusters if clusters is None or is_each_alone else slot_of(clusters, REGRESSION_SLOTS)
+        )
 
     @property
     def _unit_count(self) -> int:
@@ -111,9 +121,12 @@ class _CountRegression:
         present, samples = self.read(block, sizes)
         rows = places[present] % len(self.weights)
         summing = members(units[0, rows].clip(0), self._unit_count, self.weights[rows])
+        model = self.design.model
+        cells = model.support_cells[:, rows[self.weights[rows] > 0]]
         return [
             summing @ samples.values,
-            summing @ (samples.totals[:, None] * self.design.model.rows(rows)),
+            summing @ (samples.totals[:, None] * model.rows(rows)),
+            np.bincount(cells.ravel(), minlength=model.description.support.size).astype(float),
         ]
 
     def _regroup(self, values: FloatArray, matrix: FloatArray) -> list[Array]:
@@ -130,7 +143,12 @@ class _CountRegression:
         rows[own] = np.arange(len(own))
         rows = rows[:-1][kept]
         present, groups = np.unique(numbers[rows], return_inverse=True)
-        units = Units(sums, groups, groups if self._slots is None else self._slots[rows], "samples")
+        units = Units(sums, groups, groups, "samples")
+        if (slots := self._slots) is not None:
+            is_dated = self.design.times is not None
+            units = (
+                replace(units, times=slots[rows]) if is_dated else replace(units, slots=slots[rows])
+            )
         summing = members(groups, len(present))
         means = summing @ matrix[kept] / (summing @ sums.totals)[:, None]
         model = Regression.of(
@@ -174,14 +192,17 @@ def regress(
     stack = parse_stack(array).with_history("regress", formula=text, **settings)
     stack.samples.reserve(*["draw"] * bool(inference.draws))
     counts = Counts.of(stack, options.sample_size, "regress(method='likelihood')")
-    design = build_design(stack, text, dim, weights, cluster=inference.cluster)
+    design = build_design(
+        stack, text, dim, weights, cluster=inference.cluster, dated=inference.suspects_series
+    )
     groups, used = Groups.of(design), design.weights[design.weights > 0]
     spans = partial(shared_spans, samples=len(used), columns=len(design.model.terms))
     evidence = counts.evidence(or_auto(stack.space, options.knots), options.degree, spans)
-    report = Report.of(groups, space := evidence.space, inference)
+    report = Report.of(groups, space := evidence.space, inference, Doubts(None))
     effects.warn_if_untestable(design, inference)
     each = Output(design.sizes | space.out.sizes)
     outputs = {"fitted": each, "residual": each, "r_squared": NUMBER, **report.outputs}
+    outputs[SUPPORT] = Output({CELL: design.model.description.support.size})
     with evidence.progress(options.progress) as tick:
         job = _CountRegression(
             read=evidence.read,

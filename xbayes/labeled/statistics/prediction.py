@@ -15,9 +15,10 @@ from xbayes.core.space import densities
 from xbayes.core.space.axis import Axes
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.sources import column_names
-from xbayes.labeled.engine.apply import Output
+from xbayes.labeled.engine.apply import Output, apply
 from xbayes.labeled.formulas import covariates
-from xbayes.labeled.formulas.stored import stored_model
+from xbayes.labeled.formulas.model import Model, NewRows
+from xbayes.labeled.formulas.stored import CELL, stored_model, stored_support
 from xbayes.labeled.operations.transform import linear_combination
 from xbayes.labeled.questions.points import FEWER_POINTS, along
 from xbayes.labeled.stack import datasets
@@ -27,6 +28,9 @@ from xbayes.labeled.stack.quantities import as_data, split_units, to_column
 _PILED, _THIN = 0.1, 0.02
 """A marginal piles up at an end if it has this share of its peak there, and under the second
 share at the typical covariates."""
+
+_JUDGED = 2**24
+"""The predictions times the cells of the support that are judged together."""
 
 _PILES_UP = Output(
     {},
@@ -54,7 +58,6 @@ def predict(result: xr.Dataset, given: Any, named: Mapping[str, Any]) -> xr.Data
         fitted = model.covariates[name]
         each = covariates.in_fitted_units(name, each, fitted)
         arrays[name], columns[name] = _as_array(name, each), covariates.read(name, each, fitted)
-    model.warn_of_left_edges()
     rows = [
         xr.DataArray(np.arange(a.size).reshape(a.shape), a.coords, a.dims) for a in arrays.values()
     ]
@@ -64,20 +67,17 @@ def predict(result: xr.Dataset, given: Any, named: Mapping[str, Any]) -> xr.Data
     nbytes = 8.0 * like.size * (held / terms + 3 * terms)
     limits.check_memory(nbytes, f"{like.size:,} predictions", FEWER_POINTS)
     pairs = zip(columns.items(), rows, strict=True)
-    matrix, is_outside = model.at(
-        {name: each[row.values.ravel()] for (name, each), row in pairs}, like.size
-    )
-    factors = xr.DataArray(matrix.reshape(*like.shape, terms), like.coords, (*like.dims, "term"))
+    at = model.at({name: each[row.values.ravel()] for (name, each), row in pairs}, like.size)
+    factors = xr.DataArray(at.matrix.reshape(*like.shape, terms), like.coords, (*like.dims, "term"))
     new = {
         name: a.variable.to_base_variable() for name, a in arrays.items() if name not in like.coords
     }
     factors = factors.assign_coords(term=list(model.terms)).assign_coords(new)
     prediction = linear_combination(beta, factors, "term")
-    if is_outside.any():
-        center = factors.isel(dict.fromkeys(like.dims, 0), drop=True).copy(
-            data=model.rows(model.typical).mean(axis=0)
-        )
-        outside = xr.Variable(like.dims, is_outside.reshape(like.shape))
+    prediction = _on_support(prediction, result, model, at, like)
+    if at.is_outside.any():
+        center = xr.DataArray(model.description.center, {"term": list(model.terms)})
+        outside = xr.Variable(like.dims, at.is_outside.reshape(like.shape))
         prediction = _checked(prediction, linear_combination(beta, center, "term"), outside)
     return prediction.assign_attrs(long_name="clr of the predicted density")
 
@@ -105,23 +105,46 @@ def _covariates(given: Any, names: Sequence[str]) -> dict[Any, Any]:
     return {name: xr.DataArray(as_data(each), labels, [dim]) for name, each in columns.items()}
 
 
+def _on_support(
+    prediction: xr.DataArray, result: xr.Dataset, model: Model, at: NewRows, like: xr.DataArray
+) -> xr.DataArray:
+    """The same, with NaN for the levels that a sample has no rows of."""
+    stack, support = parse_stack(prediction), stored_support(result, model)
+    places = xr.Variable(
+        (*like.dims, "xbayes place"), at.places.reshape(*like.shape, len(at.places.T))
+    )
+    held = stack.samples.join(support, stack.variable.sizes, "The support")[1].variable
+
+    def kernel(places: FloatArray, held: Array) -> list[Array]:
+        rests, keys = np.empty(len(places), bool), [row.tobytes() for row in np.packbits(held, 1)]
+        for rows in pd.Series(keys, dtype=object).groupby(keys).indices.values():
+            rests[rows] = model.rests_on_rows(places[rows], held[rows[0]])
+        return [rests]
+
+    dims = tuple(dim for dim in stack.samples.dims if dim in places.dims + held.dims)
+    step = max(_JUDGED // held.sizes[CELL], 1)
+    (rests,) = apply(kernel, [places, held], dims, [Output({}, bool)], stack.labels, step=step)
+    return prediction.copy(data=prediction.variable.where(rests).transpose(*prediction.dims).data)
+
+
 def _checked(
     prediction: xr.DataArray, center: xr.DataArray, is_outside: xr.Variable
 ) -> xr.DataArray:
-    """The same, which warns as it is computed if it piles up at an end."""
+    """The same, which warns as it is computed if it piles up at an end. One draw alone may."""
     stack = parse_stack(prediction)
     axes = stack.space.axes
 
-    def kernel(block: FloatArray, typical: FloatArray, outside: Array) -> list[Array]:
+    def kernel(block: FloatArray, mean: FloatArray, typical: Array, outside: Array) -> list[Array]:
+        is_piled = _end_heights(mean[outside], axes) > _PILED
+        is_thin = _end_heights(typical[outside], axes) < _THIN
         is_fine = ~outside
-        piled = (_end_heights(block[outside], axes) > _PILED) & (
-            _end_heights(typical[outside], axes) < _THIN
-        )
-        is_fine[outside] = ~piled.any(axis=1)
+        is_fine[outside] = ~(is_piled & is_thin).any(axis=1)
         return [block, is_fine]
 
-    outputs, others = [stack.space.out, _PILES_UP], (parse_stack(center).variable, is_outside)
-    return prediction.copy(data=stack.apply(kernel, outputs, *others, step=16)[0].data)
+    both = stack.variable, parse_stack(center).variable
+    means = [each.mean("draw") if "draw" in each.dims else each for each in both]
+    checked = stack.apply(kernel, [stack.space.out, _PILES_UP], *means, is_outside, step=16)[0]
+    return prediction.copy(data=checked.data)
 
 
 def _end_heights(clr: FloatArray, axes: Axes) -> FloatArray:

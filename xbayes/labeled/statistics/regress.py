@@ -11,13 +11,14 @@ import xarray as xr
 from xbayes.aliases import SampleDims, Weights
 from xbayes.core import limits
 from xbayes.core.arrays.tensor import flat
-from xbayes.core.errors import FitWarning, SampleError
+from xbayes.core.errors import FitWarning, SampleError, warn
 from xbayes.core.space import geometry
 from xbayes.core.space.values import ValueReader
 from xbayes.core.statistics.misfit import contradicts
 from xbayes.core.statistics.regression import SHUFFLE_UP_TO, Design
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER, Output
+from xbayes.labeled.fitting.doubts import of_untestable
 from xbayes.labeled.fitting.formula_design import build_design
 from xbayes.labeled.operations.transform import clr_of
 from xbayes.labeled.stack.parsing import parse_stack
@@ -127,7 +128,9 @@ def regress(
     """Least squares on the clr, with a test for each column and for each whole term."""
     stack = parse_stack(array).with_history("regress", formula=text, **inference.settings)
     design, surface = (
-        build_design(stack, text, dim, weights, cluster=inference.cluster),
+        build_design(
+            stack, text, dim, weights, cluster=inference.cluster, dated=inference.suspects_series
+        ),
         stack.space.out,
     )
     if design.model.smooths or inference.draws:
@@ -152,11 +155,17 @@ def regress(
     fit = by_name(partial(by_column, stack, design.over), job, inputs, outputs)
     effects.warn_if_untestable(design, inference)
     test = effects.of_design(design, inference)
-    fit["term_p_value"] = effects.term_p_value(stack, design.over, test)
+    fit["term_p_value"], blocks = effects.term_p_value(stack, design.over, test)
     fit["interaction_p_value"] = effects.interaction_p_value(stack, design.over, test)
-    if design.clusters is not None:  # Clusters cannot be permuted, so columns get sign flips too.
-        flipped = effects.term_p_value(
-            stack, design.over, replace(test, effects=design.model.terms)
+    if design.clusters is not None or design.times is not None:
+        # Clusters and blocks cannot be permuted, so their columns get sign flips too.
+        each_column = replace(test, effects=design.model.terms)
+        flipped = effects.term_p_value(stack, design.over, each_column)[0]
+        flipped = xr.Variable((*flipped.dims[:-1], "term"), flipped.data)
+        flipped = flipped.where(
+            xr.Variable("term", ~np.isin(design.model.effects, test.untestable))
         )
-        fit["p_value"] = xr.Variable((*flipped.dims[:-1], "term"), flipped.data)
+        fit["p_value"] = flipped.where((blocks > 0) | (design.times is None), fit["p_value"])
+    if inference.flips and test.untestable:
+        warn(f"{stack.title} {of_untestable(test.untestable)}")
     return label_regression(stack, design, fit, stack.space, "variance")

@@ -18,11 +18,13 @@ from xbayes.core.likelihood.auto_knots import shared_spans
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.rows.clusters import REGRESSION_SLOTS, Dependence
 from xbayes.core.space.axis import Axes
+from xbayes.core.space.binning import Counter
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.histogram import labeled_counts
 from xbayes.labeled.counting.observations import GROUP, CountingRequest, Observations
 from xbayes.labeled.counting.slots import Slots
-from xbayes.labeled.engine.apply import NUMBER
+from xbayes.labeled.counting.tally import tally
+from xbayes.labeled.engine.apply import NUMBER, Output
 from xbayes.labeled.engine.progress import progress_bar
 from xbayes.labeled.fitting.counts import NO_CLUSTER, LikelihoodOptions, SampleReader, Tick, no_tick
 from xbayes.labeled.fitting.formula_design import FormulaDesign
@@ -30,6 +32,8 @@ from xbayes.labeled.fitting.rows import FitRows
 from xbayes.labeled.formulas import parsing as formulas
 from xbayes.labeled.formulas.covariates import stored
 from xbayes.labeled.formulas.model import Model
+from xbayes.labeled.formulas.screening import screen
+from xbayes.labeled.formulas.stored import CELL, SUPPORT
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.passes import by_name, places_of
 from xbayes.labeled.statistics import effects
@@ -78,6 +82,7 @@ class _RowRegression:
             model = Regression.of(self.bases, units, self.matrix[present], self.terms, tick)
             found = self.report(model, self.examples[present], places[0], tick)
             found["r_squared"] = model.explained()
+            found["follows_clusters"] = model.follows_clusters
         self.tick(1)
         return found
 
@@ -92,13 +97,13 @@ def regress_observations(
     """Maximize the penalized likelihood of all rows, with a clr that is linear in the design."""
     if isinstance(options.sample_size, str) and options.sample_size == "sum":
         table, request = _as_rows(table, variables, request)
-    rows = FitRows.of(table, variables, request, options.sample_size)
+    rows = FitRows.of(table, variables, request, options.sample_size, infers=True)
     data, groups = rows.data, Groups.of(design := _design(rows.data, inference))
     spans = partial(shared_spans, samples=1, columns=len(design.model.terms))
     splines = rows.splines(options.knots, options.degree, spans)
     if groups.are_blurred(numbers := groups.numbers()):
         numbers = _by_effects(rows, splines, groups, numbers)
-    dependence = rows.dependence(infers=True)  # Its check of the fit allows for a series too.
+    dependence = rows.dependence  # Its check of the fit allows for a series too.
     slots = dependence and data.slots(dependence, REGRESSION_SLOTS, data.on_rows(numbers) >= 0)
     codes, unit_groups, unit_slots = _units(data.on_rows(numbers), groups.count, slots)
     evidence, sizes = (
@@ -110,7 +115,7 @@ def regress_observations(
     )
     stack, report = (
         replace(stack, samples=data.samples),
-        Report.of(groups, evidence.space, inference),
+        Report.of(groups, evidence.space, inference, rows.doubts(slots)),
     )
     is_lazy = data.is_lazy or data.stays_lazy
     with progress_bar(
@@ -130,12 +135,19 @@ def regress_observations(
             tick=no_tick if stack.variable.chunks else bar.update,
         )
         inputs = [stack.per_sample(1 if sizes is None else sizes, "sample_size"), places_of(stack)]
-        outputs = {"r_squared": NUMBER, **report.outputs}
+        outputs = {"r_squared": NUMBER, "follows_clusters": Output({}, bool), **report.outputs}
         fit = by_name(
             lambda k, i, o: stack.apply(k, o, *i, step=1, threads=True), kernel, inputs, outputs
         )
-    clusters = slots if dependence != "suspected" else None
-    fit["interaction_p_value"] = _interaction_p_value(rows, groups, inference, clusters, dependence)
+    is_suspected = dependence == "suspected"
+    tested = _interaction_p_value(
+        rows, groups, inference, None if is_suspected else slots, dependence
+    )
+    if is_suspected and inference.flips and len(rows.bins) > 1:
+        in_blocks = _interaction_p_value(rows, groups, inference, slots, "serial")
+        tested = in_blocks.where(fit["follows_clusters"], tested)
+    fit["interaction_p_value"] = tested
+    fit[SUPPORT] = _support(rows, design.model)
     result = label_regression(
         stack, design, fit, evidence.space, "variation, as Cox and Snell's R²,"
     )
@@ -146,12 +158,25 @@ def _design(data: Observations, inference: Inference) -> FormulaDesign:
     """The formula on the rows. Lazy covariates are computed."""
     columns, count = data.covariates()
     formula = data.formula or formulas.parse(None, ())  # It refuses a missing formula.
-    data.samples.reserve("term", "observation", *["draw"] * bool(inference.draws))
+    data.samples.reserve("term", *["draw"] * bool(inference.draws))
     covariates = {name: stored(each, each.sizes) for name, each in columns.items()}
+    screen(formula, covariates)
     model = Model(formula, covariates, count)
     return FormulaDesign(
         {"xbayes row": count}, model, (model.complete & (data.row_weights > 0)).astype(float)
     )
+
+
+def _support(rows: FitRows, model: Model) -> xr.Variable:
+    """Each sample's rows in each cell of the support."""
+    data, counts, first = rows.data, [], 0
+    for table, cells in zip(model.description.support.tables, model.support_cells, strict=True):
+        own = data.in_groups(data.on_rows((cells - first).clip(-1)), len(table.cells))
+        counter = Counter(rows.choice.whole(), own.groups, data.request.quietly)
+        counts.append(tally(own, counter).sum(axis=tuple(range(-len(rows.bins), 0))))
+        first += len(table.cells)
+    found = xr.Variable((*data.count_dims, CELL), np.concatenate(counts, axis=-1))
+    return found.transpose(*data.samples.dims, ...)
 
 
 def _by_effects(rows: FitRows, splines: Axes, groups: Groups, numbers: Array) -> Array:

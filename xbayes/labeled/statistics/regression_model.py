@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 
 from xbayes.aliases import Cluster, Seed
+from xbayes.core import limits
 from xbayes.core.errors import whole_number
 from xbayes.core.seeds import entropy
 from xbayes.labeled.fitting.formula_design import FormulaDesign
-from xbayes.labeled.formulas.stored import FITTED, FORMULA
+from xbayes.labeled.formulas.stored import CELL, FORMULA, SUPPORT, design_coords
 from xbayes.labeled.operations.decompose import norm_units
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack, with_description
@@ -30,21 +31,28 @@ _LONG_NAMES = {
 
 @dataclass(frozen=True)
 class Inference:
-    """The sign flips and the draws that are asked for, their seed, and the clusters' label."""
+    """The sign flips and the draws that are asked for, their seed, and the clusters' label.
+
+    `is_independent` says that dated samples count as independent.
+    """
 
     flips: int
     draws: int
     root: int
     cluster: Cluster
+    is_independent: bool = False
 
     @classmethod
     def of(cls, permutations: int, draws: int, seed: Seed, cluster: Cluster) -> "Inference":
         """Without any randomness no seed is drawn, so that equal calls are equal."""
-        flips, draws = (
-            whole_number(permutations, "permutations", 0),
-            whole_number(draws, "draws", 0),
-        )
+        flips = whole_number(permutations, "permutations", 0, limits.PERMUTATIONS)
+        draws = whole_number(draws, "draws", 0)
         return cls(flips, draws, entropy(seed) if flips or draws else 0, cluster)
+
+    @property
+    def suspects_series(self) -> bool:
+        """Whether draws and tests are to look for autocorrelation."""
+        return bool(self.flips or self.draws) and self.cluster is None and not self.is_independent
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -70,7 +78,7 @@ def label_regression(
     )
     coords = {
         "term": ("term", terms, {"long_name": "term of the formula"}),
-        **{f"{FITTED}{name}": values for name, values in model.covariates.items()},
+        **design_coords(model),
         effect: (effect, effects, {"long_name": "whole term of the formula"}),
     }
     if draws := "draw" not in samples.dims and fit["beta"].sizes.get("draw"):
@@ -85,5 +93,10 @@ def label_regression(
         else:
             units = norm_units(space, 2) if name == "statistic" else "1"
             variables[name] = with_description(values, text, units)
+    if SUPPORT in fit:
+        is_held = xr.Variable((*fit[SUPPORT].dims[:-1], CELL), fit[SUPPORT].data > 0)
+        variables[SUPPORT] = with_description(
+            is_held, "whether a cell of covariates has rows", None
+        )
     variables["beta"].attrs[FORMULA] = model.formula.text
     return stack.dataset(variables, space).assign_attrs({FORMULA: model.formula.text})

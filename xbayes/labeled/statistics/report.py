@@ -20,6 +20,7 @@ from xbayes.core.space.axis import Axes
 from xbayes.core.typing import FloatArray
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.fitting import verdicts
+from xbayes.labeled.fitting.doubts import Doubts, of_thinly_carried, of_untestable
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.statistics.groups import Groups
 from xbayes.labeled.statistics.regression_model import Inference
@@ -34,9 +35,10 @@ class Report:
     inference: Inference
     capped: Mapping[str, int]
     outputs: dict[str, Output]
+    doubts: Doubts
 
     @classmethod
-    def of(cls, groups: Groups, space: Space, inference: Inference) -> Self:
+    def of(cls, groups: Groups, space: Space, inference: Inference, doubts: Doubts) -> Self:
         """Insist on an intercept, and on a size that can be fitted."""
         model, draws = groups.design.model, inference.draws
         if (constant := constant_in(model.rows(groups.picked))) is None:
@@ -58,28 +60,34 @@ class Report:
             "misfit": verdicts.MISFIT,
             "doubt": verdicts.DOUBT,
         }
-        return cls(constant, space.axes, inference, model.capped, outputs)
+        return cls(constant, space.axes, inference, model.capped, outputs, doubts)
 
     def __call__(
         self, model: Regression, examples: FloatArray, place: int, tick: Tick
     ) -> dict[str, Any]:
         """For the model at this flat position, with a row of the design from each of its groups."""
         flips, draws, root = self.inference.flips, self.inference.draws, self.inference.root
-        beta, dependence = self._beta(model, model.fit.theta), model.units.dependence
+        beta = self._beta(model, model.fit.theta)
         found = {
             "beta": beta,
             "statistic": geometry.inner(beta, beta, self.axes),
             "converged": model.fit.converged[0],
             "misfit": find_miss(model, examples, self.capped),
         }
+        untestable: list[str] = []
         if flips:
-            found["p_value"], found["term_p_value"] = p_values(model, flips, root)
+            found["p_value"], found["term_p_value"], untestable = p_values(model, flips, root)
         if draws:
             drawn = model.draws(draws, root, generator(root, place), tick)
             found["beta"] = np.array([self._beta(model, each.theta) for each in drawn])
             found["converged"] &= all(each.converged[0] for each in drawn)
-        if dependence and model.dispersion and (flips or draws or dependence == "cluster"):
-            found["doubt"] = model.dispersion.clusters.doubt(dependence, model.dispersion.of_mean)
+        if model.dispersion:
+            found["doubt"] = self.doubts(model.dispersion.clusters, model.dispersion.of_mean)
+        if self.inference.cluster is not None and (flips or draws) and not found["doubt"]:
+            if untestable:
+                found["doubt"] = of_untestable(untestable)
+            elif thin := model.thinly_carried():
+                found["doubt"] = of_thinly_carried(thin)
         return found
 
     def _beta(self, model: Regression, theta: FloatArray) -> FloatArray:
