@@ -3,6 +3,7 @@
 import threading
 
 import dask
+import numpy as np
 import pytest
 from literal import gaussian_counts
 from numpy.testing import assert_array_equal
@@ -22,6 +23,13 @@ def test_jobs_run_side_by_side():
     with dask.config.set(num_workers=2):
         run_all(lambda _: both.wait(), range(2))
     assert not both.broken
+
+
+def test_jobs_have_the_callers_error_settings():
+    seen = []
+    with dask.config.set(num_workers=2), np.errstate(divide="raise"):
+        run_all(lambda _: seen.append(np.geterr()["divide"]), range(4))
+    assert seen == ["raise"] * 4
 
 
 @pytest.mark.parametrize("scheduler", ["sync", "threads"])

@@ -2,6 +2,8 @@
 
 import traceback
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import partial
 from typing import Any
 
@@ -36,9 +38,11 @@ def run_all(function: Callable[[Any], object], jobs: Sequence[Any]) -> None:
         except Exception as error:
             errors[number] = error
 
-    graph = {("xbayes job", i): (partial(attempt, i),) for i in range(len(jobs))}
+    # The context holds NumPy's error settings. A thread starts with an empty one.
+    tasks = [partial(copy_context().run, attempt, number) for number in range(len(jobs))]
+    graph = {("xbayes job", number): (task,) for number, task in enumerate(tasks)}
     # The jobs write into shared arrays, so they cannot go to a pool in the user's config.
-    with dask.threaded.ContextAwareThreadPoolExecutor(thread_count()) as pool:
+    with ThreadPoolExecutor(thread_count()) as pool:
         dask.threaded.get(graph, list(graph), pool=pool, callbacks=[])
     if errors:
         raise errors[min(errors)]
