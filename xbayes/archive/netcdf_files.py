@@ -7,6 +7,7 @@ import mmap
 import os
 import re
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, BinaryIO
@@ -21,6 +22,7 @@ from xarray.backends import CachingFileManager, NetCDF4DataStore
 from xbayes.archive.contents import Contents
 from xbayes.archive.sources import BEST_RATIO, ArchiveError, ArchiveSource, Stamp, replaced
 from xbayes.labeled.engine import dask_array as da
+from xbayes.labeled.engine.threads import thread_count
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -235,9 +237,12 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
         scheduler: Any = dask.base.get_scheduler() if arrays else None
         if hasattr(client := getattr(scheduler, "__self__", None), "gather"):
             _gather_into(client, arrays, targets)
+        elif scheduler is dask.local.get_sync:
+            da.store(arrays, targets, lock=False, scheduler="sync")
         elif arrays:
-            serial = scheduler is dask.local.get_sync
-            da.store(arrays, targets, lock=False, scheduler="sync" if serial else "threads")
+            # If a task fails, the others must end before the file closes, or HDF5 crashes.
+            with ThreadPoolExecutor(thread_count()) as pool:
+                da.store(arrays, targets, lock=False, scheduler="threads", pool=pool)
 
 
 def _gather_into(client: Any, arrays: list[Any], targets: list[Any]) -> None:
