@@ -2,18 +2,21 @@
 
 import json
 import re
+import shutil
 from pathlib import Path
 
 import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from numpy.testing import assert_allclose
 
 import xbayes
 
 DATA = Path(__file__).parents[1] / "data"
 EXPECTED = json.loads((DATA / "format-2.json").read_text())
+IS_ZARR_3_0 = zarr.__version__.startswith("3.0.")
 
 
 def load(path):
@@ -80,6 +83,32 @@ def test_netcdf4_and_scipy_suffice(by_the_manual, tmp_path, options, degree, poi
     assert_allclose(ratio / ratio[:, :1], 1, rtol=1e-10)
 
 
+@pytest.mark.parametrize("names", ["x", "xy", "xyz"])
+@pytest.mark.parametrize("samples_last", [False, True])
+def test_the_manual_reads_any_number_of_variables(by_the_manual, tmp_path, names, samples_last):
+    rng = np.random.default_rng(0)
+    data = dict(zip("xyz", rng.beta([2, 3, 4], 3, (3000, 3)).T, strict=True))
+    data["s"] = np.arange(3000) % 2
+    counts = xbayes.histogram(data, *names, by="s", bins=6, domain=(0, 1))
+    fit = counts.bayes.estimate(3)
+    fit = fit.transpose(..., "s") if samples_last else fit
+    fit.bayes.save(path := tmp_path / "a.nc")
+    point = dict(zip(names, [0.2, 0.5, 0.7], strict=False))
+    clr, _ = by_the_manual(path, fit.name, *point.values())
+    assert_allclose(clr, fit.bayes.evaluate(point), atol=1e-12)
+    with pytest.raises(ValueError, match="one value for each"):
+        by_the_manual(path, fit.name, *point.values(), 0.5)
+
+
+def test_the_manual_reads_format_3(by_the_manual):
+    expected = json.loads((DATA / "format-3.json").read_text())
+    points = zip(*expected["points"].values(), strict=True)
+    read = [by_the_manual(DATA / "format-3.nc", "coefficients", *point)[0] for point in points]
+    assert_allclose(np.transpose(read), expected["clr"], atol=1e-12)
+    with pytest.raises(ValueError, match="one value for each"):
+        by_the_manual(DATA / "format-3.nc", "coefficients", 70, 170)
+
+
 def test_only_results_with_such_an_axis_are_format_2(tmp_path):
     stored = load(DATA / "format-2.nc")
     for result, version in [(stored.wind, 2), (stored.wind.bayes.norm(), 1)]:
@@ -102,3 +131,26 @@ def test_format_3_keeps_opening_and_is_for_three_variables_alone(tmp_path):
     for result, version in (stored, 3), (pair, 1), (stored.coefficients.bayes.norm(), 1):
         result.bayes.save(tmp_path / "a.nc")
         assert load(tmp_path / "a.nc").attrs["xbayes_format"] == version
+
+
+@pytest.fixture
+def fixed_length_text(tmp_path):
+    """A store with the types `null_terminated_bytes` and `fixed_length_utf32` of zarr 3.1."""
+    shutil.unpack_archive(DATA / "fixed-length-text.zarr.zip", tmp_path / "a.zarr")
+    return tmp_path / "a.zarr"
+
+
+@pytest.mark.skipif(IS_ZARR_3_0, reason="Zarr 3.0 lacks these types.")
+def test_a_store_with_text_of_fixed_length_keeps_opening(fixed_length_text):
+    stored = load(fixed_length_text)
+    assert stored.site.values.tolist() == ["Brno", "Plzeň"]
+    assert stored.note.values.tolist() == ["a", "čb"]
+    assert stored.code.values.tolist() == [b"a", b"\xff"]
+    assert stored.sex == "f"
+    assert stored.counts.values.tolist() == [[1, 0], [0, 2]]
+
+
+@pytest.mark.skipif(not IS_ZARR_3_0, reason="Later releases have these types.")
+def test_a_store_with_a_type_of_a_later_zarr_is_not_called_damaged(fixed_length_text):
+    with pytest.raises(ValueError, match="the release of zarr that wrote it"):
+        xbayes.open_archive(fixed_length_text)

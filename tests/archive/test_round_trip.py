@@ -2,6 +2,7 @@
 
 import datetime
 import enum
+import json
 import os
 import tempfile
 from decimal import Decimal
@@ -131,17 +132,32 @@ def test_any_names_labels_and_attributes_come_back(suffix, names, kinds, attrs, 
     assert_comes_back(source, suffix, {} if lazy else None)
 
 
-@both_formats
-def test_every_type_of_label_comes_back_as_an_index_a_covariate_and_a_scalar(suffix):
+def with_every_type_of_label():
     coords = {}
     for kind, each in LABELS.items():
         coords[kind] = xr.Variable([kind], each)
         coords |= {f"{kind} 1": xr.Variable("s", each), f"{kind} 0": xr.Variable("s", each)[0]}
     coords |= {dtype: ("s", np.array([0.1, 2, np.nan], dtype)) for dtype in ("f2", ">f8")}
-    source = COUNTS.to_dataset().assign_coords(coords)
-    stored = assert_comes_back(source, suffix, {})
+    return COUNTS.to_dataset().assign_coords(coords)
+
+
+@both_formats
+def test_every_type_of_label_comes_back_as_an_index_a_covariate_and_a_scalar(suffix):
+    stored = assert_comes_back(with_every_type_of_label(), suffix, {})
+    assert stored["bytes 1"].dtype == "S1"
     for kind in ("zone", "named offset", "dateutil zone"):
         assert [t.hour for t in stored.indexes[kind]] == [0, 0, 0]
+
+
+def test_a_store_holds_only_the_types_that_zarr_specifies(tmp_path):
+    source = with_every_type_of_label().assign_coords(none=np.array([], str))
+    source.bayes.save(tmp_path / "a.zarr")
+    nodes = [json.loads(file.read_text("utf-8")) for file in tmp_path.glob("a.zarr/*/zarr.json")]
+    integers = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+    types = {str(node["data_type"]) for node in nodes}
+    assert types - integers - {"bool", "float32", "float64"} == {"string"}
+    plain = xr.open_zarr(tmp_path / "a.zarr", decode_times=False)
+    assert plain.text.values.tolist() == LABELS["text"]
 
 
 @both_formats

@@ -22,11 +22,12 @@ _TIME_KEYS = ("units", "calendar")
 _NUMBERS = {"integer": np.int64, "floating": np.float64, "boolean": np.bool_}
 
 
-def encode(variable: xr.Variable, characters: bool) -> xr.Variable:
+def encode(variable: xr.Variable, zarr: bool) -> xr.Variable:
     """The variable in a storable type, with no encoding but that of text.
 
-    Text is stored as Unicode, or with `characters` as bytes. CF asks that of an index, and HDF5
-    can crash on strings of variable length in a file that is opened twice.
+    In netCDF, text has a fixed length. CF asks that of an index, and HDF5 can crash on strings of
+    variable length in a file that is opened twice. Zarr specifies no type of fixed length, and none
+    for bytes, so both become its `string`.
     """
     data, kind, note = variable.data, variable.dtype.kind, {}
     encoding: dict[str, Any] = {}
@@ -34,12 +35,15 @@ def encode(variable: xr.Variable, characters: bool) -> xr.Variable:
         raise ValueError("its values are a quantity, whose units would be lost")
     if is_time(variable):
         note = _time_note(data)
-    elif kind in "OUT":
+    elif kind in "OUT" or (kind == "S" and zarr):
         data, note = _from_objects(np.asarray(data).astype(object))
-        if data.dtype.kind == "O":
-            data, encoding = data.astype(str), {"dtype": "S1"} if characters else {}
-    elif variable.dtype == "S1" and not characters:
-        data = data.astype("S2")  # xarray would join single characters into one word.
+        if kind == "S":
+            note["bytes"] = True
+        if data.dtype.kind == "O" and zarr:
+            data = data.astype(np.dtypes.StringDType())
+        elif data.dtype.kind == "O":
+            data = data.astype(str)
+            encoding = {"dtype": "S1"}
     elif kind == "f" and variable.dtype.itemsize == 2:
         data, note = data.astype(np.float32), {"dtype": "float16"}
     elif kind not in "fiubcS" or (kind == "f" and variable.dtype.itemsize > 8):
@@ -135,7 +139,7 @@ def decode(variable: xr.Variable, is_index: bool) -> xr.Variable:
     """Undo `encode`."""
     note = _note(variable)
     is_text = variable.dtype.kind in "OT" and not is_time(variable)
-    if not note and (is_index or not is_text):
+    if not note and not is_text:
         return variable
     attrs = {key: value for key, value in variable.attrs.items() if key != VALUES}
     values = variable.values
@@ -147,7 +151,11 @@ def decode(variable: xr.Variable, is_index: bool) -> xr.Variable:
         values = _objects([each or note["missing"] for each in values.ravel().tolist()], values)
     elif "scalar" in note and values.ndim == 0 and values.item() == _legible(note["scalar"]):
         values = _objects([note["scalar"]], values)
+    elif is_text and is_index:
+        values = values.astype(object)
     elif is_text and all(isinstance(each, str) for each in values.flat):
         values = values.astype(object).astype(str)
+    if "bytes" in note:
+        values = values.astype(bytes)
     encoding = variable.encoding if is_time(variable) else {}
     return xr.Variable(variable.dims, values, attrs, encoding, fastpath=True)

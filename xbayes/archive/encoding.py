@@ -54,8 +54,7 @@ def encode(dataset: xr.Dataset, zarr: bool) -> xr.Dataset:
     bounds = {attributes.bounds_of(variable) for variable in contents.variables.values()}
     for name, variable in contents.variables.items():
         with storing(repr(name)):
-            characters = not zarr or variable.dims == (name,)
-            contents.variables[name] = array_types.encode(variable, characters)
+            contents.variables[name] = array_types.encode(variable, zarr)
         _describe(name, contents.variables[name], name in bounds)
     for name, variable in contents.variables.items():
         if name in dataset.variables and name not in bounds and _holds_dates(variable):

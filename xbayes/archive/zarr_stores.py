@@ -14,7 +14,15 @@ import xarray as xr
 from xarray.backends import ZarrStore
 
 from xbayes.archive.contents import Contents
-from xbayes.archive.sources import BEST_RATIO, FILES, ArchiveSource, Stamp, replaced, zarr_metadata
+from xbayes.archive.sources import (
+    BEST_RATIO,
+    FILES,
+    ArchiveError,
+    ArchiveSource,
+    Stamp,
+    replaced,
+    zarr_metadata,
+)
 
 try:
     import zarr
@@ -25,6 +33,9 @@ except ImportError:
 
 _SMALL_BYTES = 2**22
 """An array of this size costs little to read, whatever its codec makes of it."""
+
+_UNKNOWN_TYPE = ("Invalid Zarr format 3 data_type", "Invalid type: []")
+"""What zarr 3.0 says of later releases' text of fixed length, and what those say of its bytes."""
 
 
 @contextmanager
@@ -62,6 +73,15 @@ class ZarrSource(ArchiveSource):
             self._group = zarr.open_group(self._store, mode="r", use_consolidated=False)
         if self._group.attrs.get(FILES) == -1:
             raise self.damaged()
+
+    def damaged(self, detail: str = "") -> ArchiveError:
+        if not detail.startswith(_UNKNOWN_TYPE):
+            return super().damaged(detail)
+        return ArchiveError(
+            f"{self.title} has a data type that zarr {zarr.__version__} cannot read ({detail}). "
+            "Zarr 3.0 and 3.1 differ in their types for text. Open it with the release of zarr "
+            "that wrote it, and store it with .bayes.save(), which writes a type that both read."
+        )
 
     def groups(self) -> list[str]:
         with self.reading(), _quiet():
