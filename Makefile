@@ -1,7 +1,7 @@
 # Each target sets up its virtual environment, with the extra in its name or those listed below.
 PYTHON ?= python3
 
-.PHONY: demo test test-newer lint docs gallery bench clean
+.PHONY: demo test test-newer test-oldest lint docs gallery bench clean
 .PRECIOUS: .venv-%/installed
 
 demo: .venv-plot/installed
@@ -15,6 +15,11 @@ test: .venv-test/installed
 NEWER_PYTHON ?= python3.13
 test-newer: .venv-newer/installed
 	.venv-newer/bin/python -m pytest tests/archive tests/engine
+
+# The lowest versions that pyproject.toml allows.
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/python -m pytest tests/archive tests/engine \
+		tests/test_examples.py::test_the_readme_runs_and_the_format_page_reads_its_archive
 
 lint: .venv-tools/installed
 	.venv-tools/bin/ruff check .
@@ -46,4 +51,12 @@ EXTRA = $*
 .venv-%/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
 	.venv-$*/bin/python -m pip install --quiet --no-compile --editable ".[$(EXTRA)]"
+	touch $@
+
+# Wheels only, so that a newer Python gets the lowest versions that were built for it.
+.venv-oldest/installed: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet uv
+	.venv-oldest/bin/python -m uv pip install --quiet --resolution lowest-direct \
+		--only-binary :all: --no-binary xbayes --editable ".[test]"
 	touch $@

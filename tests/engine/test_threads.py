@@ -44,7 +44,7 @@ def test_fits_and_errors_do_not_depend_on_the_threads():
         with dask.config.set(num_workers=workers):
             fits.append(counts.bayes.estimate(5))
             with pytest.raises(ValueError, match=r"s\[7\].*whole counts"):
-                (counts + 0.5 * (counts.s % 25 == 7)).bayes.estimate(5)
+                (counts + 0.5 * (counts.s % 25 == 7)).assign_attrs(counts.attrs).bayes.estimate(5)
     assert_array_equal(*fits)
 
 
