@@ -43,9 +43,23 @@ def _lapack(name: str) -> Callable[..., None]:
     return ctypes.CFUNCTYPE(None)(pointer(capsule, label(capsule)))
 
 
+@cache
+def _lapack_integer() -> type[ctypes.c_int32] | type[ctypes.c_int64]:
+    """The type of LAPACK's integers. Its signatures may hide it behind an alias.
+
+    LAPACK writes its version over 64 bits that are all set. With 32 it leaves half of them.
+    """
+    major, minor, patch = (ctypes.c_int64(-1) for _ in range(3))
+    _lapack("ilaver")(ctypes.byref(major), ctypes.byref(minor), ctypes.byref(patch))
+    return ctypes.c_int64 if 0 <= major.value < 2**31 else ctypes.c_int32
+
+
 def _invert_large(matrix: FloatArray) -> None:
-    m, diagonal, status = np.ascontiguousarray(matrix), np.diag(matrix).copy(), ctypes.c_int()
-    size = ctypes.byref(ctypes.c_int(len(m)))
+    m = np.ascontiguousarray(matrix)
+    diagonal = np.diag(matrix).copy()
+    integer = _lapack_integer()
+    status = integer()
+    size = ctypes.byref(integer(len(m)))
     arguments = size, ctypes.c_void_p(m.ctypes.data), size, ctypes.byref(status)
     # Fortran's upper triangle is the lower one here.
     _lapack("dpotrf")(b"U", *arguments)
