@@ -1,8 +1,9 @@
 """The mean of a user's function of the variables."""
 
 import inspect
+import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,12 @@ _FEWER = 4
 _PROBES = 4096
 """The points at which a function is tried. More notice a smaller change of a threshold."""
 
+_MISMATCH = re.compile(
+    "could not be broadcast|cannot be broadcast|Lengths must match|applied function returned data"
+    "|must have the same length as the number of data dim|conflicting sizes|size of dimension"
+)
+"""What NumPy, pandas and xarray say of arrays whose shapes do not match."""
+
 _UNCHANGED = Output(
     {},
     bool,
@@ -43,7 +50,12 @@ class _Checked:
     taken: dict[str, int]
 
     def __call__(self, values: Sequence[FloatArray]) -> Array:
-        found = self.function(**{name: values[i] for name, i in self.taken.items()})
+        try:
+            found = self.function(**{name: values[i] for name, i in self.taken.items()})
+        except ValueError as error:
+            if not _MISMATCH.search(str(error)):
+                raise
+            raise _shapes_error(list(self.taken), error) from error
         found, shape = unmasked(np.asanyarray(found)), values[0].shape
         if found.shape != shape or found.dtype.kind not in "biuf":
             raise ValueError(
@@ -52,6 +64,23 @@ class _Checked:
                 "expect once for each quantity."
             )
         return found
+
+    def gives(self, expected: Array, points: Sequence[FloatArray]) -> bool:
+        """Whether it has these values at these points."""
+        with np.errstate(all="ignore"):
+            return np.allclose(self(points), expected, 1e-9, 0, equal_nan=True)
+
+
+def _shapes_error(names: Sequence[str], cause: ValueError) -> ValueError:
+    name = names[0] if names else "x"
+    reason = str(cause).splitlines()[0].rstrip(". ")
+    return ValueError(
+        "The function of expect gets the same points for all samples, and combines them with an "
+        f"array of another shape, such as a DataArray with a value for each sample ({reason}). For "
+        f"each sample's own threshold, use .bayes.probability({name}=(thresholds, None)) or "
+        f".bayes.cdf({name}=thresholds). For another function, select one sample at a time, and "
+        "give its value as a number, as in t=thresholds.sel(...).item()."
+    )
 
 
 def _taken(function: Callable[..., Any], names: Sequence[str]) -> dict[str, int]:
@@ -75,18 +104,21 @@ def expect(array: xr.DataArray, function: Callable[..., Any]) -> xr.DataArray:
     stack = parse_stack(array)
     space = stack.space
     space.need_numbers("expect")
-    taken = _taken(function, space.names)
-    checked = _Checked(function if array.chunks is None else snapshot(function), taken)
+    checked = _Checked(function, _taken(function, space.names))
     points = [
         axis.from_unit(each) for axis, each in zip(space.axes, _probes(space.axes), strict=True)
     ]
     with np.errstate(all="ignore"):
         tried = checked(points)
         bands = None if tried.dtype.kind == "f" else find_bands(space.axes, checked)
+    if array.chunks is not None:
+        copied = replace(checked, function=snapshot(function))
+        # A copy differs if the function asks for the identity of a list or an array.
+        if copied.gives(tried, points):
+            checked = copied
 
     def kernel(densities: Densities) -> list[Array]:
-        with np.errstate(all="ignore"):
-            is_same = np.allclose(checked(points), tried, 1e-9, 0, equal_nan=True)
+        is_same = checked.gives(tried, points)
         return [expectations(densities, checked, bands), np.full(len(densities), is_same)]
 
     step = max(1, block_size(space.axes) // _FEWER)
