@@ -12,6 +12,15 @@ _SLIVER = 1e-9
 """A break within this share of the domain from a bound is that bound, but for rounding."""
 
 
+def only_value(axis: Axis, low: float, high: float) -> float | None:
+    """The one value in a closed interval: both its ends, or an atom without any of the domain."""
+    if low == high:
+        return low
+    if max(low, axis.breaks[0]) < min(high, axis.breaks[-1]):
+        return None
+    return next((atom for atom in axis.atoms if atom is not None and low <= atom <= high), None)
+
+
 def truncated(axis: Axis, low: float, high: float) -> Axis:
     """The part of an axis in a closed interval. A sector runs upward, past the seam too."""
     name, breaks, given = axis.name, axis.breaks, f"({low:g}, {high:g})"
@@ -27,11 +36,17 @@ def truncated(axis: Axis, low: float, high: float) -> Axis:
         atom if atom is not None and low <= atom <= high else None for atom in axis.atoms
     )
     low, high = max(low, breaks[0]), min(high, breaks[-1])
+    if not low < high and (atom := last if first is None else first) is not None:
+        raise ValueError(
+            f"The bounds {given} hold only the atom {atom:g} of {name!r}, and leave nothing of its "
+            f"domain. For the density of the other variables there, use .bayes.conditional({name}="
+            f"{atom:g}), and for its share .bayes.probability({name}=({atom:g}, {atom:g}))."
+        )
     if not low < high:
         raise ValueError(
             f"The bounds {given} leave nothing of the domain of {name!r}, {axis.breaks[0]:g} to "
-            f"{axis.breaks[-1]:g}. Widen them. For the other variable's density at one value or "
-            f"atom, use .bayes.conditional({name}=...)."
+            f"{axis.breaks[-1]:g}. Widen them. For the other variable's density at one value, "
+            f"use .bayes.conditional({name}=...)."
         )
     places, ends = axis.scale.forward(breaks), axis.scale.forward(np.array([low, high]))
     inner = np.minimum(places - ends[0], ends[1] - places) > _SLIVER * axis.length

@@ -13,7 +13,7 @@ from xbayes.core.integration.patches import Densities, block_size
 from xbayes.core.space.axis import Axis, shape_of
 from xbayes.core.space.binning import Bins
 from xbayes.core.space.geometry import center
-from xbayes.core.space.truncation import restriction, truncated
+from xbayes.core.space.truncation import only_value, restriction, truncated
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.operations.transform import in_own_form
 from xbayes.labeled.questions.points import Points, by_position, read_points
@@ -35,6 +35,7 @@ def conditional(array: xr.DataArray, coords: Mapping[Hashable, object]) -> xr.Da
             f"{listing(space.names)}{' or of two' * (len(space.parts) > 2)}, as in "
             f".bayes.conditional({space.names[1]}=[...]). It gives the density of the rest."
         )
+    given = {i: _simplified(space.parts[i], values) for i, values in given.items()}
     if ranges := {space.names[i]: each for i, each in given.items() if _is_range(each)}:
         return _within(
             array, space, ranges, {space.names[i]: v for i, v in given.items() if not _is_range(v)}
@@ -78,6 +79,18 @@ def _picking(axis: Axis, values: FloatArray) -> FloatArray:
 def _is_range(values: object) -> bool:
     is_open = isinstance(values, tuple | list) and any(each is None for each in values)
     return is_open or isinstance(values, slice)
+
+
+def _simplified(part: Dimension, values: object) -> object:
+    """A range that holds a single value, such as an atom, is that value."""
+    if not _is_range(values):
+        return values
+    ends = zip(read_pair(part.axis, values), (-np.inf, np.inf), strict=True)
+    low, high = (read_points(part, far if end is None else end) for end, far in ends)
+    if low.size != 1 or high.size != 1:
+        return values
+    value = only_value(part.axis, low.values.item(), high.values.item())
+    return values if value is None else value
 
 
 def _within(
