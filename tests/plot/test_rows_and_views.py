@@ -143,3 +143,55 @@ def test_directions_are_drawn_from_where_they_start():
         assert_allclose(dots(line.axes)[:, 0], data["to"])
     labels = counts.bayes.plot(size=2)[0].axes.get_xticklabels()
     assert labels[6].get_text() == "−90"
+
+
+@pytest.mark.parametrize("form", [pd.DataFrame, xr.Dataset, lambda t: dd.from_pandas(t, 3)])
+def test_the_areas_of_dots_follow_the_weights(form):
+    rows = ROWS.assign(w=np.r_[0, np.nan, ROWS.age[2:]])
+    counts = xbayes.histogram(rows, "x", "y", by="sex", weights="w")
+    facets = counts.bayes.plot(col="sex", x="y", data=form(rows), by="sex", weights="w")
+    for ax, sex in zip(facets.axs.flat, "fm", strict=True):
+        own = rows.query(f"sex == '{sex}' and w > 0")
+        areas = marks(ax)[0].get_sizes()
+        assert_allclose(dots(ax), own[["y", "x"]])
+        assert_allclose(areas / areas.sum(), own.w / own.w.sum())
+
+
+def test_a_corner_plot_weighs_its_dots_and_rugs():
+    figure = xbayes.histogram(ROWS, "x", "y", "age", bins=4).bayes.plot(data=ROWS, weights="age")
+    relative = ROWS.age / ROWS.age.mean()
+    for ax in figure.axes[:3]:
+        areas = marks(ax)[0].get_sizes()
+        assert_allclose(areas / areas.mean(), relative)
+    for ax in figure.axes[3:]:
+        # Marks that lie on each other multiply their transparencies.
+        ink = np.log1p(-marks(ax)[0].get_facecolor()[:, 3])
+        assert_allclose(ink / ink.mean(), relative)
+
+
+def test_thinned_dots_have_the_weights_of_their_places():
+    x, y = np.random.default_rng(0).random((2, 50_000))
+    data = {"x": x, "y": y, "w": 1 + x}
+    ax = xbayes.histogram(data, "x", "y").bayes.plot(data=data, weights="w").axes
+    ratios = marks(ax)[0].get_sizes() / (1 + dots(ax)[:, 0])
+    assert_allclose(ratios, ratios.mean(), rtol=1 / 70)
+
+
+def test_a_curve_without_rows_has_an_empty_rug():
+    data = ROWS.assign(w=1.0 * (ROWS.sex == "f"))
+    lines = xbayes.histogram(ROWS, "x", by="sex").bayes.plot(data=data, by="sex", weights="w")
+    assert [len(rug.get_offsets()) for rug in marks(lines[0].axes)] == [120, 0]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"weights": "age"}, "Give those rows too"),
+        ({"data": ROWS, "weights": ROWS.age}, "name of their column"),
+        ({"data": ROWS, "weights": "mass"}, "column in the data called"),
+        ({"data": ROWS.assign(w=-1), "weights": "w"}, "negative"),
+    ],
+)
+def test_weights_that_cannot_be_drawn_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        xbayes.histogram(ROWS, "x").bayes.plot(**options)

@@ -64,6 +64,7 @@ class Plot:
         probabilities: float | Numbers | None = None,
         data: ObservationData | None = None,
         by: GroupBy | None = None,
+        weights: Hashable | None = None,
         fade: bool | xr.DataArray | xr.Dataset | None = None,
         rose: bool | None = None,
         compass: bool = False,
@@ -94,6 +95,9 @@ class Plot:
         by : name, {name: edges}, or a list of those, optional
             Which sample each row belongs to, as in :func:`xbayes.histogram`. Dims that a Dataset
             shares with the densities align by themselves.
+        weights : name, optional
+            The column of `data` that holds the rows' weights. A dot's area is proportional to its
+            weight, and a heavier mark of a rug is darker. Rows without weight are left out.
         fade : bool or DataArray, optional
             Whether all is pale outside the region that holds 99.9%, and leaves the color scale
             alone. By default it is for a clr that falls toward the edges, as a fit does. For an
@@ -127,10 +131,19 @@ class Plot:
         from xbayes.plot.corner import corner
         from xbayes.plot.densities import draw
 
-        shown: dict[str, Any] = {"probabilities": probabilities, "data": data, "by": by}
+        shown: dict[str, Any] = {"data": data, "by": by, "weights": weights}
         array = datasets.only(self._obj)
         figure = corner if len(density_dims(array)) > 2 else draw
-        return figure(array, kind, kwargs, fade=fade, rose=rose, compass=compass, **shown)
+        return figure(
+            array,
+            kind,
+            kwargs,
+            fade=fade,
+            rose=rose,
+            compass=compass,
+            probabilities=probabilities,
+            **shown,
+        )
 
     def decomposition(
         self,

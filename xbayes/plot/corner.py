@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from xbayes.labeled.operations.transform import in_own_form
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.plot.densities import draw, single
-from xbayes.plot.text import short
+from xbayes.plot.text import title_of, with_literal_labels
 
 _OF_ONE_PANEL = ("ax", "col", "row", "hue", "x", "y", "size", "aspect", "col_wrap")
 
@@ -47,8 +47,7 @@ def corner(array: xr.DataArray, kind: str | None, options: dict[str, Any], **sho
         ends = np.array([getattr(ax, f"get_{side}lim")() for ax, side in sides])
         for ax, side in sides:
             getattr(ax, f"set_{side}lim")(ends.min(), ends.max())
-    labels = stack.samples.coords.items()
-    figure.suptitle(", ".join(f"{name} = {short(each.values[()])}" for name, each in labels))
+    figure.suptitle(title_of(with_literal_labels(xr.DataArray(0, stack.samples.coords))))
     return figure
 
 

@@ -17,7 +17,7 @@ from xbayes.plot.frames import Drawn, Marks, View
 from xbayes.plot.lines import draw_lines
 from xbayes.plot.maps import draw_map, draw_regions
 from xbayes.plot.rows import read_rows
-from xbayes.plot.text import literal_name, short
+from xbayes.plot.text import literal_name
 
 _VISIBLE_REGION = 0.99
 """The least region that stays in view of a curve or of colors. More leaves a rose smaller."""
@@ -48,6 +48,7 @@ def draw(
     probabilities: float | Numbers | None,
     data: Any,
     by: Any,
+    weights: Hashable | None,
     fade: fading.Fade,
     rose: bool | None,
     compass: bool,
@@ -60,6 +61,8 @@ def draw(
     check_choice(kind, ("clr", "density", "counts"), "kind")
     if by is not None and data is None:
         raise ValueError("by groups the rows of data=. Give those too, or use col= for facets.")
+    if weights is not None and data is None:
+        raise ValueError("weights names a column of data=. Give those rows too, or leave it out.")
     facets = _facets(stack, options)
     variables = meshes.lay_out(stack, options, rose)
     mesh = meshes.read_mesh(stack, variables, [*facets.values()], kind == "counts" or bool(shares))
@@ -68,7 +71,7 @@ def draw(
 
     is_effect = kind == "clr" and is_clr and fading.is_effect(array)
     fit = kind == "clr" and is_clr and not is_effect
-    rows = None if data is None else read_rows(data, by, stack, mesh.variables)
+    rows = None if data is None else read_rows(data, by, weights, stack, mesh.variables)
     shown = mesh.region(max(shares if regions else [*shares, _VISIBLE_REGION]))
     view = View(shown | is_effect, rows, frames.earlier_limits(options))
     apart = any(options.get(key, True) is not True for key in ("sharex", "sharey"))
@@ -122,9 +125,3 @@ def single(array: xr.DataArray, figure: str) -> xr.DataArray:
             "with .sel(), or take their .bayes.mixture()."
         )
     return array.squeeze(stack.samples.dims).compute()
-
-
-def title_of(mesh: meshes.Mesh) -> str:
-    """The labels of a mesh's only sample."""
-    labels = mesh.samples.coords.items()
-    return ", ".join(f"{name} = {short(coord.values[()])}" for name, coord in labels)

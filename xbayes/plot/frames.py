@@ -17,6 +17,7 @@ from xbayes.core.arrays.tensor import flat
 from xbayes.core.typing import Array
 from xbayes.plot.meshes import Mesh
 from xbayes.plot.rows import PlottedRows
+from xbayes.plot.ticks import lower_label
 from xbayes.plot.variables import dress_rose
 
 Drawn: TypeAlias = "FacetGrid[xr.DataArray] | QuadContourSet | QuadMesh | list[Line2D]"
@@ -190,9 +191,10 @@ def finish(drawn: Any, mesh: Mesh, marks: Marks, options: Mapping[str, Any]) -> 
         whole = variable.cells.periodic or variable.part.labels is not None
         if marks.view and not whole and options.get(f"{variable.side}lim") is None:
             _fit_view(drawn, mesh, marks.view, i)
+    for ax in panels(drawn, mesh):
+        lower_label(ax.xaxis)
     if isinstance(drawn, FacetGrid):
         if mesh.is_rose:
             for title in filter(None, drawn.row_labels):
                 title.xy = title.xyann = (1.16, 0.5)  # Beyond the labels of the angles.
-        if marks.view or not all(v.is_plain and v.part.labels is None for v in mesh.variables):
-            call_xarray(drawn.fig.tight_layout, {"w_pad": 2.5 if mesh.is_rose else None})
+        call_xarray(drawn.fig.tight_layout, {"w_pad": 2.5 if mesh.is_rose else None})

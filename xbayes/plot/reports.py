@@ -19,11 +19,13 @@ from xbayes.labeled.questions import comparisons
 from xbayes.labeled.stack import datasets
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.plot import colors, fading, meshes
-from xbayes.plot.densities import read_probabilities, single, title_of
+from xbayes.plot.densities import read_probabilities, single
 from xbayes.plot.frames import Marks, View
 from xbayes.plot.lines import draw_lines
 from xbayes.plot.maps import draw_map, outline
 from xbayes.plot.meshes import Layer, Mesh
+from xbayes.plot.text import title_of
+from xbayes.plot.ticks import lower_label
 from xbayes.plot.variables import PlotVariable
 
 _FIT_CELLS = 120
@@ -105,7 +107,7 @@ def decomposition(
     if data is not None and not fading.on_data(data).all():
         note = f"Pale: outside the region that holds {fading.DATA_REGION:.1%} of the probability"
         figure.supxlabel(note, size="small", color="0.35")
-    figure.suptitle(title_of(mesh))
+    figure.suptitle(title_of(mesh.samples))
     return figure
 
 
@@ -166,7 +168,7 @@ def check(
             _shrink_labels(ax, title="" if i else "Marginals")
     first.set_title("Counts and fit")
     second.set_title(f"Residuals, total variation {checked.total_variation.item():.2f}")
-    figure.suptitle(title_of(observed))
+    figure.suptitle(title_of(observed.samples))
     return figure
 
 
@@ -198,3 +200,4 @@ def _residual_points(ax: Any, observed: Mesh, residual: Layer) -> None:
     ax.plot(variable.centers, residual.values[0], "o", color="black", markersize=3)
     ax.set(xlabel=ax.figure.axes[0].get_xlabel(), ylabel=residual.long_name)
     variable.mark(ax, {})
+    lower_label(ax.xaxis)

@@ -1,18 +1,20 @@
 """Observations over their densities: dots on a map, and a rug under a curve."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.colors import to_rgba_array
 
 from xbayes.core.errors import listing
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.sources import column_names
 from xbayes.labeled.questions.rows import MatchedRows
 from xbayes.labeled.stack.passes import places_of
+from xbayes.labeled.stack.space import Dimension, Space
 from xbayes.labeled.stack.stack import Stack
 from xbayes.plot.variables import PlotVariable
 
@@ -25,15 +27,22 @@ _SPOTS = {1: 600, 2: 70}
 _INK = 0.4
 """The share of the area of a sample's bulk that its dots may cover. More hides its regions."""
 
+_RUG_OPACITY = 0.4
+"""That of a row of the mean weight. More shows a single row better, and a crowd less well."""
+
 _RUG_HEIGHT = 0.03
 """That of each curve's rug, as a share of the axes."""
 
 
 @dataclass(frozen=True)
 class PlottedRows:
-    """For each sample, its rows as fractions of each variable's domain. An atom is ±infinity."""
+    """For each sample, its rows as fractions of each variable's domain. An atom is ±infinity.
+
+    The `weights` of a sample's rows have a mean of one.
+    """
 
     fractions: list[FloatArray]
+    weights: list[FloatArray]
 
     def along(self, which: int, samples: Array) -> FloatArray:
         """The fractions of one variable in some samples, without the atoms."""
@@ -48,7 +57,7 @@ class PlottedRows:
             points = np.nan_to_num(ax.transData.transform(dots)) * 72 / ax.figure.dpi
             area = np.ptp(np.quantile(points, [0.1, 0.9], axis=0), axis=0).prod()
             size = np.clip(_INK * area / len(dots), 1, 9)
-            ax.scatter(*dots.T, size, "#d9480f", alpha=0.7, linewidths=0)
+            ax.scatter(*dots.T, size * self.weights[sample], "#d9480f", alpha=0.7, linewidths=0)
 
     def draw_rug(self, ax: Any, variable: PlotVariable, sample: int, lane: int, color: Any) -> None:
         """Mark one sample's rows along the foot of the axes, or along the rim of a rose."""
@@ -57,11 +66,17 @@ class PlottedRows:
         heights = np.full(len(places), 1 - height if variable.role == "angle" else height)
         marker = "." if variable.role == "angle" else "|" if variable.side == "x" else "_"
         transform = getattr(ax, f"get_{variable.side}axis_transform")()
-        style = {"color": color, "marker": marker, "alpha": 0.4, "linewidths": 0.6}
+        # A weight of two is as dark as two marks in one place.
+        opacities = 1 - (1 - _RUG_OPACITY) ** self.weights[sample]
+        colors = to_rgba_array(color).repeat(len(places), axis=0)
+        colors[:, 3] = opacities
+        style = {"color": colors, "marker": marker, "linewidths": 0.6}
         ax.scatter(*variable.pair(places, heights), 30, transform=transform, **style)
 
 
-def read_rows(data: Any, by: Any, stack: Stack, variables: Sequence[PlotVariable]) -> PlottedRows:
+def read_rows(
+    data: Any, by: Any, weights: Any, stack: Stack, variables: Sequence[PlotVariable]
+) -> PlottedRows:
     """Give each sample its rows. Along a dim that the data know nothing of, all get the same."""
     stack.space.need_numbers("data=")
     sizes, known = (
@@ -70,8 +85,11 @@ def read_rows(data: Any, by: Any, stack: Stack, variables: Sequence[PlotVariable
     )
     if isinstance(data, xr.Dataset | xr.DataArray):
         data = _at_labels(data, stack.samples.coords)
-    numbers = places_of(stack).set_dims(sizes | dict.fromkeys(stack.space.dims, 1))
-    rows = MatchedRows.with_values(stack, numbers, data, by, expects_all=False)
+    space = stack.space if weights is None else _with_weights(stack.space, weights)
+    numbers = places_of(stack).set_dims(sizes | dict.fromkeys(space.dims, 1))
+    rows = MatchedRows.with_values(
+        replace(stack, space=space), numbers, data, by, expects_all=False
+    )
     theirs = {dim for column in rows.columns for dim in column.dims}
     if loose := [d for d in rows.logs.dims if d in known and d not in theirs and sizes[d] > 1]:
         raise ValueError(
@@ -79,10 +97,32 @@ def read_rows(data: Any, by: Any, stack: Stack, variables: Sequence[PlotVariable
             f"or by={{{loose[0]!r}: edges}}."
         )
     samples, *values = rows.flat()
-    fractions = np.column_stack(
-        [each.fraction_of(own) for each, own in zip(variables, values, strict=True)]
-    )
-    return PlottedRows([_thinned(fractions[samples == each]) for each in range(numbers.size)])
+    columns = dict(zip(space.names, values, strict=True))
+    fractions = np.column_stack([each.fraction_of(columns[each.name]) for each in variables])
+    amounts = np.ones(len(samples)) if weights is None else columns[str(weights)].astype(float)
+    if (amounts < 0).any() or np.isinf(amounts).any():
+        raise ValueError(f"Some weights in {weights!r} are negative or infinite. Drop those rows.")
+    is_drawn = (amounts > 0) & ~np.isnan(fractions).any(axis=1)
+    plotted = PlottedRows([], [])
+    for sample in range(numbers.size):
+        is_own = is_drawn & (samples == sample)
+        own_fractions, own_weights = _thinned(fractions[is_own], amounts[is_own])
+        plotted.fractions.append(own_fractions)
+        plotted.weights.append(own_weights / own_weights.mean() if is_own.any() else own_weights)
+    return plotted
+
+
+def _with_weights(space: Space, name: Any) -> Space:
+    """The weights as one more variable, so that they are read in one pass with their rows."""
+    if not isinstance(name, Hashable) or np.ndim(name):
+        raise ValueError(
+            "A figure takes weights by the name of their column. Add them to the data, as in "
+            "data=rows.assign(w=weights), weights='w'."
+        )
+    if str(name) in space.names:
+        return space
+    axis = replace(space.axes[0], name=str(name))
+    return Space((*space.parts, Dimension("xbayes weights", axis, {}, len(space.parts))))
 
 
 def _at_labels(data: Any, coords: xr.Coordinates) -> Any:
@@ -96,15 +136,16 @@ def _at_labels(data: Any, coords: xr.Coordinates) -> Any:
         ) from None
 
 
-def _thinned(fractions: FloatArray) -> FloatArray:
-    """The complete rows. Of many, one is left in each spot, so that every outlier stays."""
-    fractions = fractions[~np.isnan(fractions).any(axis=1)]
+def _thinned(fractions: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Of many rows, one is left in each spot, with their mean weight. So every outlier stays."""
     if len(fractions) <= _ALL_DRAWN:
-        return fractions
+        return fractions, weights
     spots = np.zeros(len(fractions))
     for values in fractions.T:
         finite = values[np.isfinite(values)]
         span = np.ptp(np.quantile(finite, [1e-3, 1 - 1e-3])) if len(finite) else 0
         steps = np.clip(values * _SPOTS[fractions.shape[1]] / (span or 1), -1e7, 1e7)
         spots = spots * 4e7 + np.floor(steps)
-    return fractions[~pd.Index(spots).duplicated()]
+    codes, _ = pd.factorize(spots)
+    means = np.bincount(codes, weights) / np.bincount(codes)
+    return fractions[~pd.Index(codes).duplicated()], means

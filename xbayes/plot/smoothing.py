@@ -15,7 +15,12 @@ from xbayes.labeled.stack import datasets
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.plot import meshes
 from xbayes.plot.colors import color_scale
-from xbayes.plot.densities import single, title_of
+from xbayes.plot.densities import single
+from xbayes.plot.text import title_of
+from xbayes.plot.variables import PlotVariable
+
+_SHORT_LABEL = 5
+"""The letters that a tick's label has room for. Fewer leave more edges with half their ticks."""
 
 _FACES = 30
 """Faces along each variable. More look smoother, and hide the points behind them."""
@@ -57,11 +62,23 @@ def surface(
         ax.scatter(*np.meshgrid(*centers, indexing="ij"), clr, color="black", s=8, depthshade=False)
     for variable, axis in zip(variables, (ax.xaxis, ax.yaxis), strict=True):
         axis.set_label_text(label_from_attrs(values[variable.name]))
-        if not variable.is_plain:
-            ticks = variable.ticks(variable.ends[0], variable.ends[1], 5)
-            axis.set_ticks(variable.forward(np.array(ticks)), list(map(variable.tick_label, ticks)))
-    ax.set(zlabel="clr", title=title_of(mesh))
+        _mark_edge(axis, variable)
+    ax.set(zlabel="clr", title=title_of(mesh.samples))
     return artist
+
+
+def _mark_edge(axis: Any, variable: PlotVariable) -> None:
+    """Give an edge of three-dimensional axes as many ticks as their labels have room for."""
+    low, high = variable.ends
+    ticks = variable.ticks(low, high, 5)
+    letters = max(len(variable.tick_label(tick)) for tick in ticks)
+    extra = max(letters - _SHORT_LABEL, 0)
+    if extra:
+        ticks = ticks[:: 2 if len(ticks) > 3 else 1]
+    axis.set_ticks(variable.forward(np.array(ticks)), list(map(variable.tick_label, ticks)))
+    # Labels are centered on their places, so long ones reach toward the box and the name.
+    axis.set_tick_params(pad=axis.majorTicks[0].get_pad() + 2 * extra)
+    axis.labelpad += 4 * extra
 
 
 def gcv(obj: xr.DataArray | xr.Dataset, ax: Any, options: dict[str, Any]) -> list[Line2D]:

@@ -56,8 +56,9 @@ def with_literal_labels(array: xr.DataArray) -> xr.DataArray:
 
 def number(value: float) -> str:
     """A short number, with a power of ten where that saves digits."""
-    factor, power = f"{value:.8e}".split("e")
-    digits, scaled = f"{value + 0:.9g}", f"{float(factor):.9g}"
+    factor, power = f"{value:.11e}".split("e")
+    digits = f"{value + 0:.12g}"
+    scaled = f"{float(factor):.12g}"
     if not -4 < int(power) < 4 and len(scaled) < 5:
         lead = {"1": "", "-1": "-"}.get(scaled, f"{scaled}×")
         digits = f"{lead}10{str(int(power)).translate(_SUPERSCRIPTS)}"
@@ -69,6 +70,12 @@ def short(label: object) -> str:
     if isinstance(label, np.datetime64):
         return str(np.datetime_as_string(label, "auto"))
     return f"{label:g}" if isinstance(label, float | np.floating) else str(label)
+
+
+def title_of(sample: xr.DataArray) -> str:
+    """The labels of one sample, as `with_literal_labels` gave them."""
+    labels = sample.coords.items()
+    return ", ".join(f"{name} = {short(coord.values[()])}" for name, coord in labels)
 
 
 def percent(probability: float) -> str:

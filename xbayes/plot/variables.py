@@ -14,6 +14,7 @@ from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.space import Dimension
 from xbayes.plot.text import description, literal, number
+from xbayes.plot.ticks import SpacedTicks, plain_ticks
 
 Side = Literal["x", "y"]
 Role = Literal["straight", "angle", "radius"]
@@ -83,7 +84,7 @@ class PlotVariable:
 
     @property
     def is_plain(self) -> bool:
-        """Whether matplotlib's own scale, limits and ticks will do."""
+        """Whether matplotlib's own scale, limits and round values will do."""
         straight = self.scale == LINEAR and self.role == "straight"
         return straight and not self.cells.atom_count and not self.cells.periodic
 
@@ -239,6 +240,8 @@ class PlotVariable:
             axis.set_ticks(range(len(labels)), labels, **style)
         if self.role == "angle":
             self._mark_angles(ax)
+        if self.is_plain and side == "x" and type(axis.get_major_locator()) is ticker.AutoLocator:
+            axis.set_major_locator(SpacedTicks(plain_ticks, (1, 9)))
         if self.role == "angle" or self.is_plain:
             return
         ends = self.points[0][[0, -1]]
@@ -256,7 +259,8 @@ class PlotVariable:
             set_scale("function", functions=(self.forward, self.inverse))
         getattr(ax, f"set_{side}lim")(*limits)
         given = options.get(f"{side}ticks")
-        axis.set_major_locator(_Ticks(self) if given is None else ticker.FixedLocator(given))
+        spaced = SpacedTicks(self.ticks, (4, 4) if self.role == "radius" else (4, 8))
+        axis.set_major_locator(spaced if given is None else ticker.FixedLocator(given))
         axis.set_major_formatter(ticker.FuncFormatter(self.tick_label))
         axis.set_minor_locator(ticker.NullLocator())
 
@@ -288,19 +292,6 @@ def dress_rose(ax: Any, compass: bool, label_angle: float) -> None:
     ax.yaxis.labelpad = 26
     for label in ax.get_yticklabels():
         label.set(path_effects=HALO, color="black")
-
-
-class _Ticks(ticker.Locator):
-    """The ticks of a variable, for whatever part of it is in view."""
-
-    def __init__(self, variable: PlotVariable) -> None:
-        self.variable = variable
-
-    def __call__(self) -> Sequence[float]:
-        axis: Any = self.axis
-        count = 4 if self.variable.role == "radius" else int(np.clip(axis.get_tick_space(), 4, 8))
-        low, high = sorted(axis.get_view_interval())
-        return self.variable.ticks(low, high, count)
 
 
 def _round_values(variable: PlotVariable, low: float, high: float, count: int) -> Sequence[float]:

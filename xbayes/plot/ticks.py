@@ -1,0 +1,74 @@
+"""Ticks whose labels have room. matplotlib takes every label for three letters wide."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.textpath import text_to_path
+
+TickRule: TypeAlias = Callable[[float, float, int], Sequence[float]]
+"""Round values between two ends, and at most about so many."""
+
+_GAP = 0.6
+"""The least room between two labels, in units of their font's size. More leaves fewer ticks."""
+
+
+def plain_ticks(low: float, high: float, count: int) -> Sequence[float]:
+    """Those of matplotlib's linear axes."""
+    return list(ticker.MaxNLocator(count, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+
+
+class SpacedTicks(ticker.Locator):
+    """The ticks of a rule for what is in view, and fewer where their labels would touch.
+
+    `counts` has the least and the most that are asked for at first.
+    """
+
+    def __init__(self, rule: TickRule, counts: tuple[int, int]) -> None:
+        self.rule = rule
+        self.counts = counts
+
+    def __call__(self) -> Sequence[float]:
+        axis: Any = self.axis
+        low, high = sorted(axis.get_view_interval())
+        most = int(np.clip(axis.get_tick_space(), *self.counts))
+        ticks = self.rule(low, high, most)
+        if axis.axis_name != "x":
+            return ticks
+        for count in range(most - 1, 0, -1):
+            if _have_room(axis, ticks):
+                return ticks
+            fewer = self.rule(low, high, count)
+            if len(fewer) > 1:
+                ticks = fewer
+        if _have_room(axis, ticks):
+            return ticks
+        in_view = [tick for tick in ticks if low <= tick <= high]
+        outer = [in_view[0], in_view[-1]]
+        return outer if _have_room(axis, outer) else [in_view[len(in_view) // 2]]
+
+
+def _have_room(axis: Any, ticks: Sequence[float]) -> bool:
+    """Whether the labels of the ticks in view keep apart along a horizontal axis."""
+    low, high = sorted(axis.get_view_interval())
+    labels = axis.get_major_formatter().format_ticks(ticks)
+    shown = {tick: text for tick, text in zip(ticks, labels, strict=True) if low <= tick <= high}
+    style = axis.majorTicks[0].label1
+    if len(shown) < 2 or style.get_rotation():
+        return True
+    font = style.get_fontproperties()
+    measure = text_to_path.get_text_width_height_descent
+    widths = np.array([measure(text, font, text.startswith("$"))[0] for text in shown.values()])
+    pixels = axis.axes.get_xaxis_transform().transform([(tick, 0) for tick in shown])[:, 0]
+    distances = np.abs(np.diff(pixels)) * 72 / axis.figure.dpi
+    needed = (widths[1:] + widths[:-1]) / 2 + _GAP * font.get_size_in_points()
+    return bool((distances >= needed).all())
+
+
+def lower_label(axis: Any) -> None:
+    """Put a horizontal axis' label below the offset of its ticks, such as +2.459e6."""
+    formatter = axis.get_major_formatter()
+    formatter.format_ticks(axis.get_majorticklocs())
+    if formatter.get_offset():
+        axis.labelpad = 1.6 * axis.get_offset_text().get_size()
