@@ -39,7 +39,14 @@ def texts_below(ax):
 @pytest.mark.parametrize("figure", FIGURES)
 @pytest.mark.parametrize(
     ("mean", "spread", "scale"),
-    [(0.0224, 1.5e-4, None), (2459000.5, 1e-4, None), (-3e5, 2e4, None), (101325, 0.5, "log")],
+    [
+        (0.0224, 1.5e-4, None),
+        (0.004, 0.0087, None),
+        (-0.00219, 3.6e-6, None),
+        (2459000.5, 1e-4, None),
+        (-3e5, 2e4, None),
+        (101325, 0.5, "log"),
+    ],
 )
 def test_no_labels_overlap(figure, mean, spread, scale):
     FIGURES[figure](*fits(mean, spread, scale=scale))
@@ -60,3 +67,9 @@ def test_given_ticks_stay():
     ticks = np.linspace(0.022, 0.023, 21)
     ax = fits(0.0224, 1.5e-4)[1].bayes.plot(xticks=ticks).axes
     assert ax.get_xticks().tolist() == ticks.tolist()
+
+
+def test_the_count_of_ticks_can_be_set_afterward():
+    ax = fits(0, 1)[1].bayes.plot(xlim=(0, 1)).axes
+    ax.locator_params("x", nbins=2)
+    assert ax.get_xticks().tolist() == [0, 0.5, 1]

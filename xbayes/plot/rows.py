@@ -114,7 +114,8 @@ def read_rows(
 
 def _with_weights(space: Space, name: Any) -> Space:
     """The weights as one more variable, so that they are read in one pass with their rows."""
-    if not isinstance(name, Hashable) or np.ndim(name):
+    is_array = bool(getattr(name, "ndim", 0))
+    if is_array or not isinstance(name, Hashable):
         raise ValueError(
             "A figure takes weights by the name of their column. Add them to the data, as in "
             "data=rows.assign(w=weights), weights='w'."

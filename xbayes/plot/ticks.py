@@ -1,6 +1,7 @@
 """Ticks whose labels have room. matplotlib takes every label for three letters wide."""
 
 from collections.abc import Callable, Sequence
+from itertools import combinations
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -29,6 +30,13 @@ class SpacedTicks(ticker.Locator):
         self.rule = rule
         self.counts = counts
 
+    def set_params(self, nbins: Any = "auto", **others: Any) -> None:
+        """Take the count of `Axes.locator_params`."""
+        if nbins != "auto":
+            self.counts = (nbins, nbins)
+        if others:
+            super().set_params(**others)
+
     def __call__(self) -> Sequence[float]:
         axis: Any = self.axis
         low, high = sorted(axis.get_view_interval())
@@ -45,12 +53,12 @@ class SpacedTicks(ticker.Locator):
         if _have_room(axis, ticks):
             return ticks
         in_view = [tick for tick in ticks if low <= tick <= high]
-        outer = [in_view[0], in_view[-1]]
-        return outer if _have_room(axis, outer) else [in_view[len(in_view) // 2]]
+        pairs = (pair for pair in combinations(in_view, 2) if _have_room(axis, pair))
+        return list(next(pairs, [in_view[len(in_view) // 2]]))
 
 
 def _have_room(axis: Any, ticks: Sequence[float]) -> bool:
-    """Whether the labels of the ticks in view keep apart along a horizontal axis."""
+    """Whether the labels of the ticks in view keep apart, also from the next facet's."""
     low, high = sorted(axis.get_view_interval())
     labels = axis.get_major_formatter().format_ticks(ticks)
     shown = {tick: text for tick, text in zip(ticks, labels, strict=True) if low <= tick <= high}
@@ -61,9 +69,21 @@ def _have_room(axis: Any, ticks: Sequence[float]) -> bool:
     measure = text_to_path.get_text_width_height_descent
     widths = np.array([measure(text, font, text.startswith("$"))[0] for text in shown.values()])
     pixels = axis.axes.get_xaxis_transform().transform([(tick, 0) for tick in shown])[:, 0]
+    if (step := _facet_step(axis.axes)) is not None:
+        first = pixels.argmin()
+        order = np.append(pixels.argsort(), first)
+        widths = widths[order]
+        pixels = np.append(np.sort(pixels), pixels[first] + step)
     distances = np.abs(np.diff(pixels)) * 72 / axis.figure.dpi
     needed = (widths[1:] + widths[:-1]) / 2 + _GAP * font.get_size_in_points()
     return bool((distances >= needed).all())
+
+
+def _facet_step(ax: Any) -> float | None:
+    """The pixels from one column to the next, of the panels that have the same ticks."""
+    starts = {round(each.bbox.x0) for each in ax.get_shared_x_axes().get_siblings(ax)}
+    steps = [step for step in np.diff(sorted(starts)) if step >= ax.bbox.width]
+    return float(min(steps)) if steps else None
 
 
 def lower_label(axis: Any) -> None:
