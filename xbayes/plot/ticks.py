@@ -37,7 +37,11 @@ class SpacedTicks(ticker.Locator):
         if others:
             super().set_params(**others)
 
-    def __call__(self) -> Sequence[float]:
+    def __call__(self) -> Any:
+        """An array, as from matplotlib's own locators."""
+        return np.array(self._ticks())
+
+    def _ticks(self) -> Sequence[float]:
         axis: Any = self.axis
         low, high = sorted(axis.get_view_interval())
         most = int(np.clip(axis.get_tick_space(), *self.counts))
