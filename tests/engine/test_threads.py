@@ -3,6 +3,7 @@
 import threading
 
 import dask
+import numpy as np
 import pytest
 from literal import gaussian_counts
 from numpy.testing import assert_array_equal
@@ -24,6 +25,13 @@ def test_jobs_run_side_by_side():
     assert not both.broken
 
 
+def test_jobs_have_the_callers_error_settings():
+    seen = []
+    with dask.config.set(num_workers=2), np.errstate(divide="raise"):
+        run_all(lambda _: seen.append(np.geterr()["divide"]), range(4))
+    assert seen == ["raise"] * 4
+
+
 @pytest.mark.parametrize("scheduler", ["sync", "threads"])
 def test_a_task_starts_no_threads_of_its_own(scheduler):
     task = dask.delayed(lambda: threads_used() == {threading.get_ident()})()
@@ -36,7 +44,7 @@ def test_fits_and_errors_do_not_depend_on_the_threads():
         with dask.config.set(num_workers=workers):
             fits.append(counts.bayes.estimate(5))
             with pytest.raises(ValueError, match=r"s\[7\].*whole counts"):
-                (counts + 0.5 * (counts.s % 25 == 7)).bayes.estimate(5)
+                (counts + 0.5 * (counts.s % 25 == 7)).assign_attrs(counts.attrs).bayes.estimate(5)
     assert_array_equal(*fits)
 
 
