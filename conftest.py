@@ -50,7 +50,7 @@ def counts(people):
 
 @pytest.fixture(scope="session")
 def spline(counts):
-    return counts.bayes.smooth()
+    return counts.bayes.smooth(method="least_squares")
 
 
 @pytest.fixture

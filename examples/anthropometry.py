@@ -45,6 +45,7 @@ spline = xbayes.smooth_observations(
     domain={"weight": (35, 175), "height": (140, 200)},
     outside="drop",
     knots=5,
+    method="least_squares",
 )
 spline.bayes.decompose().bayes.save(folder / "parts.nc")
 print(f"Wrote {folder / 'parts.nc'}: the paper's marginals and interactions.")

@@ -39,18 +39,18 @@ RESULTS = {
     "nhanes": lambda c, s: xr.Dataset(xbayes.tutorial.nhanes()),
     "gaussian": lambda c, s: xbayes.tutorial.gaussian(),
     "smooth_observations": lambda c, s: xbayes.smooth_observations(
-        xbayes.tutorial.nhanes(), "weight", "height"
+        xbayes.tutorial.nhanes(), "weight", "height", method="least_squares"
     ),
     "declare": lambda c, s: c.bayes.declare(reference="pooled"),
     "replace_zeros": lambda c, s: c.bayes.replace_zeros(),
     "clr": lambda c, s: c.bayes.clr(),
     "density": lambda c, s: s.bayes.density(),
-    "marginal": lambda c, s: s.bayes.marginal("height"),
+    "marginal": lambda c, s: s.bayes.marginal("height", "geometric"),
     "evaluate": lambda c, s: s.bayes.evaluate(weight=[60, 70], height=[160, 170]),
     "estimate": lambda c, s: c[:2].bayes.estimate(),
     "estimate full": lambda c, s: c[:2].bayes.estimate(draws=2, seed=0, full=True),
     "smooth": lambda c, s: s,
-    "smooth full": lambda c, s: c.bayes.smooth(full=True),
+    "smooth full": lambda c, s: c.bayes.smooth(full=True, method="least_squares"),
     "gcv": lambda c, s: c.bayes.gcv(),
     "decompose": lambda c, s: s.bayes.decompose(),
     "deviance": lambda c, s: s.bayes.deviance(),
@@ -72,7 +72,9 @@ RESULTS = {
     "weather": lambda c, s: xr.Dataset(xbayes.tutorial.weather()),
     "from_boost_histogram": lambda c, s: from_boost(),
     "histogram rose": lambda c, s: wind(xbayes.histogram, by="month", weights="humidity"),
-    "smooth_observations rose": lambda c, s: wind(xbayes.smooth_observations, full=True),
+    "smooth_observations rose": lambda c, s: wind(
+        xbayes.smooth_observations, full=True, method="least_squares"
+    ),
     "estimate_observations": lambda c, s: wind(xbayes.estimate_observations),
     "estimate_observations full": lambda c, s: xbayes.estimate_observations(
         xbayes.tutorial.nhanes(), "weight", by="sex", draws=2, seed=0, full=True
@@ -105,6 +107,22 @@ RESULTS = {
 }
 
 
+# The defaults that CHANGELOG.md lists as changed. Each is None now, which lets xbayes choose.
+CHOSEN_NOW = {
+    "histogram": {"bins"},
+    "smooth": {"alpha", "degree", "penalty"},
+    "smooth_observations": {"alpha", "bins", "degree", "penalty"},
+    "marginal": {"mean"},
+    "regress": {"method"},
+    "pca": {"method"},
+}
+
+
+def with_todays_default(path, parameter):
+    is_chosen = parameter.split()[0] in CHOSEN_NOW.get(path.rpartition(".")[2], ())
+    return f"{parameter.partition(' = ')[0]} = None" if is_chosen else parameter
+
+
 def parameters(path):
     root, *names = path.split(".")
     found = inspect.signature(reduce(getattr, names, ROOTS[root])).parameters.values()
@@ -134,7 +152,8 @@ def test_both_releases_are_described_in_full():
 
 @pytest.mark.parametrize("released", RELEASES.values(), ids=RELEASES)
 def test_released_signatures_only_gain_optional_keywords(released):
-    for path, old in released["signatures"].items():
+    for path, listed in released["signatures"].items():
+        old = [with_todays_default(path, each) for each in listed]
         kept = [p for p in parameters(path) if p in old or " KEYWORD_ONLY = " not in p]
         positional = [[p for p in each if "KEYWORD_ONLY" not in p] for each in (kept, old)]
         assert positional[0] == positional[1], path
@@ -142,7 +161,6 @@ def test_released_signatures_only_gain_optional_keywords(released):
 
 
 @pytest.mark.parametrize("name", RESULTS)
-@pytest.mark.filterwarnings("ignore:.*left edges:xbayes.DataWarning")
 def test_released_results_keep_their_names_and_dims(name, counts, spline):
     promised = {each for release in RELEASES.values() for each in release["results"].get(name, ())}
     assert promised

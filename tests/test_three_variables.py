@@ -107,7 +107,7 @@ def test_the_dependence_of_each_pair_and_given_the_third(normal):
 
 @pytest.mark.parametrize("reference", ["uniform", "lebesgue", "pooled"])
 def test_the_seven_parts_add_up_and_are_orthogonal(counts, reference):
-    whole = counts.bayes.declare(reference=reference).bayes.smooth(knots=3)
+    whole = counts.bayes.declare(reference=reference).bayes.smooth(knots=3, method="least_squares")
     found = whole.bayes.decompose()
     names = [name for name in found if re.fullmatch("(marginal|interaction)_.*", name)]
     assert len(names) == 7
@@ -195,7 +195,7 @@ def calls(counts, folder):
         ),
         "from_boost_histogram": (xbayes, cube.fill(rows.x, rows.y, rows.z)),
         "open_archive": lambda: xbayes.open_archive(folder / "stored.nc").load().coefficients,
-        "marginal": (fit.bayes, ["x", "z"]),
+        "marginal": (fit.bayes, ["x", "z"], "geometric"),
         "expect": (fit.bayes, lambda x, y, z: x * y * z),
         "quantile": (fit.bayes, 0.5, "z"),
         "inverse_rosenblatt": (fit.bayes, dict.fromkeys("xyz", (0.3, 0.6))),

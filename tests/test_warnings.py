@@ -18,7 +18,7 @@ NARROW = {"domain": (0, 1), "bins": 5}
 FEW = xr.DataArray(np.tile([0, 1, 1, 1, 0, 0], (40, 1)), dims=("s", "x"))
 CALLS = {
     "directly": lambda: histogram(ROWS, "x", **NARROW),
-    "in a cached property": lambda: histogram(ROWS, "x"),
+    "in a cached property": lambda: histogram(ROWS, "x", bins=5),
     "through xarray": lambda: ROWS.groupby("g").map(histogram, args=("x",), **NARROW),
     "in a task": lambda: histogram(ROWS.chunk(50), "x", **NARROW).compute(scheduler="sync"),
     "in a worker": lambda: histogram(ROWS.chunk(50), "x", **NARROW).values,

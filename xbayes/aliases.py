@@ -47,7 +47,10 @@ Domain: TypeAlias = PerVariable[tuple[float, float] | Numbers | None]
 """The two ends of a variable."""
 
 References: TypeAlias = PerVariable[
-    Literal["uniform", "lebesgue", "pooled"] | Callable[[Any], ArrayLike] | xr.DataArray | None
+    Literal["uniform", "lebesgue", "pooled", "data"]
+    | Callable[[Any], ArrayLike]
+    | xr.DataArray
+    | None
 ]
 """The reference measure: its name, or its density as a function or an array."""
 

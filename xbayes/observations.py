@@ -13,8 +13,8 @@ from xbayes.aliases import (
     Cluster,
     Domain,
     GroupBy,
-    Knots,
     Like,
+    Method,
     Names,
     ObservationData,
     ObservationWeights,
@@ -29,12 +29,12 @@ from xbayes.aliases import (
 from xbayes.core.arguments import options_of
 from xbayes.labeled.counting import histogram as counting
 from xbayes.labeled.counting.like import with_like
-from xbayes.labeled.counting.observations import DEFAULT_OUTSIDE, DEFAULT_RULE, CountingRequest
+from xbayes.labeled.counting.observations import DEFAULT_OUTSIDE, CountingRequest
 from xbayes.labeled.engine.settings import with_default_settings
 from xbayes.labeled.fitting import estimate as estimation
 from xbayes.labeled.fitting import smooth_observations as smoothing
 from xbayes.labeled.fitting.counts import DEGREE, LikelihoodOptions
-from xbayes.labeled.fitting.smooth import DEFAULTS, SmoothingOptions
+from xbayes.labeled.fitting.smooth import SmoothingOptions
 from xbayes.labeled.statistics import regress_observations as regression
 from xbayes.labeled.statistics.regression_model import Inference
 
@@ -65,8 +65,9 @@ class _Estimating(_Shared, total=False):
 
 
 class _Smoothing(_Shared, total=False):
-    bins: Cells
-    knots: Knots
+    bins: Cells | None
+    knots: AutoKnots
+    method: Method | None
     penalty: PerVariable[int]
     alpha: Alpha
     stiffness: PerSample | None
@@ -78,7 +79,7 @@ def histogram(
     *variables: Hashable,
     by: GroupBy | None = None,
     dim: Names | None = None,
-    bins: Cells = DEFAULT_RULE,
+    bins: Cells | None = None,
     domain: Domain = None,
     weights: ObservationWeights | None = None,
     outside: Outside = DEFAULT_OUTSIDE,
@@ -110,7 +111,10 @@ def histogram(
         The dims of a Dataset to count over, by default all. The others are kept.
     bins : int, edges, name of a NumPy rule, or a dict of those by variable
         A rule gives one grid for all groups, from their median size. For a Dataset that is the
-        length of ``dim``, missing values included.
+        length of ``dim``, missing values included. By default there are as many cells as by
+        "sturges", and they follow the bulk where equal ones would hide it. A heap at an end then
+        becomes an atom, and one far from all other values, such as −9999, is left out with a
+        warning. A Dataset with a ``domain`` is not looked at for that, and gets equal cells.
     domain : (low, high) or a dict of those by variable, optional
         By default the range of the data, with a warning if outliers dominate it. An end that is
         None is chosen so too.
@@ -128,7 +132,7 @@ def histogram(
         Point masses at or beyond the ends of the domain, each with a cell of its own. Values
         between an atom and the domain count to it, and so does noise around it, such as rain of
         ±1e-5. Beside a periodic variable, an atom at 0 is the pole: its rows count whatever their
-        direction, and are spread evenly over all.
+        direction, and are spread evenly over all. With ``()``, no heap becomes an atom.
     like : DataArray or Dataset, optional
         An earlier result, whose domain, scales, periods and atoms are taken over. So are the cells
         of counts and, in a fit, the knots and degree of a spline. Results of separate calls then
@@ -193,12 +197,14 @@ def estimate_observations(
     """Estimate the density behind observations, with a domain and knots chosen from the data.
 
     The rows are fitted as they are, without cells; a rounded value stands for its whole step. A
-    variable that looks as if it needs a ``scale``, a ``period`` or ``atoms`` gives a warning that
-    names the option; ``scale="linear"`` takes it as it is. For whole numbers, the share of 1 or
-    less is the density's ``cdf`` at 1.5.
+    heap at an end of a variable becomes an atom, and one far from all other values is left out
+    with a warning. A variable that looks like an angle gives a warning that names ``period``;
+    ``scale="linear"`` takes it as it is. For whole numbers, the share of 1 or less is the density's
+    ``cdf`` at 1.5.
 
     Lazy data give lazy fits. They are read once beforehand, unless ``bins``, ``domain`` and
-    ``knots`` are all given. The labels of a lazy ``cluster`` are computed too.
+    ``knots`` are all given. The labels of a lazy ``cluster`` are computed too, and so are lazy
+    dates where a series is followed.
 
     Parameters
     ----------
@@ -214,10 +220,12 @@ def estimate_observations(
     weights : name or array, optional
         A weight for each observation. Unless ``sample_size`` is given, each sample counts as
         Kish's effective number of observations, (Σw)² / Σw².
-    sample_size : float, DataArray, "serial" or "sum", optional
+    sample_size : float, DataArray, "serial", "sum" or "independent", optional
         The independent observations that each sample is worth. With ``"sum"`` the weights are
-        frequencies. With ``"serial"`` each sample is a series, in the order of a time index or
-        coordinate if there is one, and blocks of its successive rows are clusters.
+        frequencies. With ``"serial"`` each sample is a series, and blocks of its successive rows
+        are clusters. Their order is that of a time index or coordinate, or else of the table's one
+        column of dates, or else of the rows. By default, draws and tests of dated rows follow such
+        blocks if the rows are plainly autocorrelated; ``"independent"`` turns that off.
     cluster : name or {name: edges}, optional
         Rows that share this label may depend on each other, as those of a school or a
         ``"time.year"`` do. The smoothness, pooling and draws allow for that. Clusters may cut
@@ -234,7 +242,7 @@ def estimate_observations(
     See Also
     --------
     regress_observations : The density given covariates, without groups.
-    smooth_observations : The paper's least squares, which is more biased.
+    smooth_observations : The same with fewer options, or the paper's least squares.
 
     References
     ----------
@@ -348,30 +356,37 @@ def smooth_observations(
     *variables: Hashable,
     by: GroupBy | None = None,
     domain: Domain = None,
-    bins: Cells = DEFAULT_RULE,
-    knots: Knots = DEFAULTS.knots,
-    degree: PerVariable[int] = DEFAULTS.degree,
-    penalty: PerVariable[int] = DEFAULTS.penalty,
-    alpha: Alpha = DEFAULTS.alpha,
+    bins: Cells | None = None,
+    knots: AutoKnots = None,
+    degree: PerVariable[int] | None = None,
+    penalty: PerVariable[int] | None = None,
+    alpha: Alpha | None = None,
     outside: Outside = DEFAULT_OUTSIDE,
     full: bool = False,
-    stiffness: PerSample | None = DEFAULTS.stiffness,
+    stiffness: PerSample | None = None,
     scale: Scales = None,
     period: Periods = None,
     atoms: Atoms = None,
     like: Like = None,
+    method: Method | None = None,
 ) -> xr.DataArray | xr.Dataset:
-    """Go from observations to smoothing splines as section 6 of the paper does.
+    """Go from observations to splines with zero integral, for each group.
 
-    Each group gets its own grid, from the rule in ``bins`` and its own size. All groups share the
-    domain, the basis and alpha. Lazy data are loaded.
+    By default this is :func:`estimate_observations`, which has more options.
+
+    ``method="least_squares"`` follows section 6 of the paper. Each group gets its own grid, from
+    the rule in ``bins`` and its own size. All groups share the domain, the basis and alpha, and
+    lazy data are loaded. To give ``penalty``, ``alpha`` or ``stiffness`` is to ask for it.
 
     Parameters
     ----------
-    data, *variables, by, domain, bins, outside, scale, period, atoms, like
+    data, *variables, by, domain, outside, scale, period, atoms, like
         As in :func:`histogram`. A Dataset is counted over all its dims.
-    knots, degree, penalty, alpha, stiffness, full
-        As in :meth:`~xarray.DataArray.bayes.smooth`. Default knots follow the coarsest grid.
+    bins : int, edges, name of a NumPy rule, or a dict of those by variable, optional
+        By default the likelihood takes the rows as they are, and least squares uses "sturges".
+    knots, degree, penalty, alpha, stiffness, full, method
+        As in :meth:`~xarray.DataArray.bayes.smooth`. Default knots are "auto" by likelihood, and
+        follow the coarsest grid by least squares.
 
     Returns
     -------
@@ -380,14 +395,17 @@ def smooth_observations(
 
     See Also
     --------
-    estimate_observations : Fits by likelihood, which fill no empty cells. Prefer it for new work.
+    estimate_observations : With weights, clusters, pooling and draws.
 
     Examples
     --------
     >>> people = xbayes.tutorial.nhanes()
     >>> xbayes.smooth_observations(people, "weight", "height", by="sex", knots=5).shape
-    (2, 6, 6)
+    (2, 7, 7)
     """
     given = with_like(locals(), smooth_observations)
-    request, options = options_of(CountingRequest, given), options_of(SmoothingOptions, given)
-    return smoothing.smooth_observations(data, variables, request, options, full)
+    request, settings = (
+        options_of(CountingRequest, given),
+        vars(options_of(SmoothingOptions, given)),
+    )
+    return smoothing.smooth_observations(data, variables, request, method, settings, full)

@@ -127,7 +127,7 @@ def test_format_3_keeps_opening_and_is_for_three_variables_alone(tmp_path):
     expected, stored = json.loads((DATA / "format-3.json").read_text()), load(DATA / "format-3.nc")
     points = {key: xr.DataArray(each, dims="point") for key, each in expected["points"].items()}
     assert_allclose(stored.coefficients.bayes.evaluate(points), expected["clr"], atol=1e-12)
-    pair = stored.coefficients.bayes.marginal(["weight", "height"])
+    pair = stored.coefficients.bayes.marginal(["weight", "height"], "geometric")
     for result, version in (stored, 3), (pair, 1), (stored.coefficients.bayes.norm(), 1):
         result.bayes.save(tmp_path / "a.nc")
         assert load(tmp_path / "a.nc").attrs["xbayes_format"] == version

@@ -36,10 +36,9 @@ def test_frequencies_warn_and_the_remedy_works():
 
 
 @pytest.mark.filterwarnings("ignore::xbayes.FitWarning")
-@pytest.mark.parametrize("code", [999, -9999, -99.9])
-def test_a_heap_of_nines_is_named_as_a_code(code):
-    values = np.r_[np.random.default_rng(0).uniform(0, 30, 1000), [code] * 40]
-    with pytest.warns(xbayes.DataWarning, match=f"at {code} .if that is a code"):
+def test_a_heap_of_nines_near_the_other_values_is_named_and_offered_no_atom():
+    values = np.r_[np.random.default_rng(0).uniform(0, 80, 1000), [99] * 40]
+    with pytest.warns(xbayes.DataWarning, match=r"at 99 .if that is a code(?!.*atoms=)"):
         xbayes.estimate_observations({"x": values}, "x")
 
 

@@ -43,8 +43,12 @@ def test_cells_are_equal_on_the_scale(scale, forward, bins):
 
 def test_smoothing_on_a_log_scale_is_smoothing_the_logarithms():
     x, y = np.random.default_rng(0).normal(size=(2, 3000))
-    fit = smooth_observations({"x": np.exp(x), "y": y}, "x", "y", scale={"x": "log"})
-    assert_allclose(fit, smooth_observations({"x": x, "y": y}, "x", "y"), atol=1e-6)
+    fit = smooth_observations(
+        {"x": np.exp(x), "y": y}, "x", "y", scale={"x": "log"}, method="least_squares"
+    )
+    assert_allclose(
+        fit, smooth_observations({"x": x, "y": y}, "x", "y", method="least_squares"), atol=1e-6
+    )
 
 
 def test_values_wrap_and_both_ends_are_one_direction():

@@ -20,7 +20,7 @@ def edges_of(data, **options):
     unset = dict.fromkeys(["by", "bins", "domain", "scale", "period", "atoms"])
     request = CountingRequest(**unset | options, outside="warn")
     data = {"x": data} if isinstance(data, np.ndarray) else data
-    choice = GridChoice(Observations(data, ["x"], request), adaptive=True)
+    choice = GridChoice(Observations(data, ["x"], request), "following")
     return choice.for_all_groups()[0].axis.breaks
 
 

@@ -126,12 +126,12 @@ def test_a_code_of_minus_one_is_no_noise_and_a_given_domain_names_the_remedy_too
     assert histogram(data, "x", **options, outside="clip")[0] == DRY.sum()
 
 
-def test_noise_around_zero_is_offered_an_atom_at_zero():
+def test_noise_around_zero_becomes_an_atom_at_zero():
     data = {"x": np.where(DRY, NOISES["both sides"], WET)}
-    with pytest.warns(DataWarning, match=r"atoms=\{'x': 0\}"):
-        estimate_observations(data, "x")
+    for found in estimate_observations(data, "x"), histogram(data, "x", scale="log"):
+        assert_allclose(found.bayes.probability(x=(0, 0)), DRY.mean(), atol=0.002)
     with pytest.raises(ValueError, match=r"atoms=\{'x': 0\}"):
-        histogram(data, "x", scale="log")
+        histogram(data, "x", scale="log", atoms=())
 
 
 @pytest.mark.parametrize("call", CALLS)
@@ -260,14 +260,14 @@ def test_open_ends_of_periods_edges_and_grids():
 
 @pytest.mark.parametrize("call", [smooth_observations, *FITS])
 @pytest.mark.parametrize(("step", "at"), [(1, 1.5), (0.5, 0.75)])
-def test_coarse_steps_say_once_where_to_ask(call, step, at):
+def test_a_question_in_the_middle_of_a_step_is_told_where_to_ask(call, step, at):
     data = table(step * np.random.default_rng(0).poisson(2, 5000))
-    with pytest.warns(DataWarning, match=f"{step} or less, ask at {at}") as caught:
-        fit = call(data, "x")
-    assert len(caught) == 1
-    if call in FITS:
-        assert_allclose(fit.bayes.cdf(x=at), np.mean(data.x <= step), atol=0.01)
-    call(data, "x", scale="linear")
+    fit = call(data, "x")
+    assert_allclose(fit.bayes.cdf(x=at), np.mean(data.x <= step), atol=0.01)
+    for ask in lambda: fit.bayes.cdf(x=step), lambda: fit.bayes.probability(x=(None, step)):
+        with pytest.warns(DataWarning, match=f"{step} or less, ask at {at}") as caught:
+            ask()
+        assert len(caught) == 1
 
 
 def test_the_tutorials_wind_rose_is_silent():

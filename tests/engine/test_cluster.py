@@ -33,7 +33,7 @@ def test_large_persisted_stacks_get_a_second_pass(client, counts, name, monkeypa
 
 @pytest.mark.parametrize("suffix", ["nc", "zarr"])
 def test_a_cluster_writes_archives(client, counts, tmp_path, suffix):
-    result = counts.chunk(age=4).bayes.smooth().bayes.decompose()
+    result = counts.chunk(age=4).bayes.smooth(method="least_squares").bayes.decompose()
     result["positive"] = result.norm > 1.2
     result.bayes.save(tmp_path / f"a.{suffix}")
     with xbayes.open_archive(tmp_path / f"a.{suffix}") as stored:
@@ -81,7 +81,7 @@ def test_a_worker_may_die_halfway(client, counts, spline):
 
     chunked = counts.chunk(age=1)
     chunked = client.persist(chunked.copy(data=chunked.data.map_blocks(slow, dtype=int)))
-    result = client.compute(chunked.bayes.smooth())
+    result = client.compute(chunked.bayes.smooth(method="least_squares"))
     for _ in zip(range(6), as_completed(futures_of(chunked)), strict=False):
         pass
     victim = next(iter(client.cluster.workers.values()))

@@ -22,14 +22,16 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*left edges:xbayes.DataWarning"
 ON_COUNTS = {
     "declare": lambda c: c.bayes.declare(kind="clr", reference=lambda v: v),
     "replace_zeros": lambda c: c.bayes.replace_zeros("neighbors"),
-    "smooth": lambda c: c.bayes.smooth(),
-    "smooth full": lambda c: c.bayes.smooth(full=True),
+    "smooth": lambda c: c.bayes.smooth(method="least_squares"),
+    "smooth full": lambda c: c.bayes.smooth(full=True, method="least_squares"),
     "smooth each": lambda c: c.bayes.smooth(alpha="gcv-each"),
     "smooth weights": lambda c: c.bayes.smooth(weights=c + 1, skipna=True),
     "gcv": lambda c: c.bayes.gcv(),
     "estimate": lambda c: c.bayes.estimate(draws=3, seed=1, full=True),
     "test_independence": lambda c: (c // 9).bayes.test_independence(99, seed=1),
-    "dataset": lambda c: xr.Dataset({"a": c, "b": c + 1}).bayes.smooth().bayes.density(),
+    "dataset": lambda c: (
+        xr.Dataset({"a": c, "b": c + 1}).bayes.smooth(method="least_squares").bayes.density()
+    ),
 }
 ON_BOTH = {
     "clr": lambda s: s.bayes.clr(),
@@ -40,16 +42,27 @@ ON_BOTH = {
     "distance": lambda s: s.bayes.distance(s.rename(age="other")),
     "var": lambda s: s.bayes.var("age"),
     "dependence": lambda s: s.bayes.dependence(),
-    "regress": lambda s: s.bayes.regress("age", seed=1),
-    "regress columns": lambda s: s.expand_dims(k=2).bayes.regress("age", seed=1),
-    "predict": lambda s: s.bayes.regress("age", seed=1).bayes.predict(age=[1, 2]),
-    "pca": lambda s: s.bayes.pca("age", 3),
-    "pca columns": lambda s: s.expand_dims(k=2).bayes.pca("age", 3).bayes.reconstruct(),
-    "project": lambda s: s.bayes.pca("age", 3).bayes.project(s),
+    "regress": lambda s: s.bayes.regress("age", seed=1, method="least_squares"),
+    "regress columns": lambda s: s.expand_dims(k=2).bayes.regress(
+        "age", seed=1, method="least_squares"
+    ),
+    "predict": lambda s: s.bayes.regress("age", seed=1, method="least_squares").bayes.predict(
+        age=[1, 2]
+    ),
+    "pca": lambda s: s.bayes.pca("age", 3, method="least_squares"),
+    "pca columns": lambda s: (
+        s.expand_dims(k=2).bayes.pca("age", 3, method="least_squares").bayes.reconstruct()
+    ),
+    "project": lambda s: s.bayes.pca("age", 3, method="least_squares").bayes.project(s),
 }
 CASES = ON_COUNTS | ON_BOTH
-CASES |= {f"spline {k}": lambda c, f=f: f(c.bayes.smooth()) for k, f in ON_BOTH.items()}
-CASES["evaluate"] = lambda c: c.bayes.smooth().bayes.evaluate(weight=[50, 60], kind="density")
+CASES |= {
+    f"spline {k}": lambda c, f=f: f(c.bayes.smooth(method="least_squares"))
+    for k, f in ON_BOTH.items()
+}
+CASES["evaluate"] = lambda c: c.bayes.smooth(method="least_squares").bayes.evaluate(
+    weight=[50, 60], kind="density"
+)
 
 
 def assert_same(lazy, eager):
@@ -99,8 +112,8 @@ def test_unequal_calls_share_no_results(counts):
         lambda c: c.bayes.marginal("height", "geometric"),
         lambda c: c.bayes.smooth(alpha=0.5),
         lambda c: c.bayes.smooth(alpha=0.6),
-        lambda c: c.bayes.regress("age", permutations=0).beta,
-        lambda c: c.bayes.regress("np.log(age)", permutations=0).beta,
+        lambda c: c.bayes.regress("age", permutations=0, method="least_squares").beta,
+        lambda c: c.bayes.regress("np.log(age)", permutations=0, method="least_squares").beta,
     ]
     lazy = counts.chunk(age=7)
     for call, result in zip(calls, dask.compute(*(call(lazy) for call in calls)), strict=True):
@@ -111,10 +124,16 @@ def test_unequal_calls_share_no_results(counts):
 
 def test_a_token_does_not_depend_on_caches_or_on_having_been_computed(counts, monkeypatch):
     monkeypatch.setattr(graphs, "RETAINED", 3000)
-    first = counts.chunk(age=5).bayes.smooth(knots=6).bayes.var("age")
+    first = counts.chunk(age=5).bayes.smooth(knots=6, method="least_squares").bayes.var("age")
     first.compute()
     copy = pickle.loads(pickle.dumps(counts))
-    assert first.data.name == copy.chunk(age=5).bayes.smooth(knots=6).bayes.var("age").data.name
+    assert (
+        first.data.name
+        == copy.chunk(age=5)
+        .bayes.smooth(knots=6, method="least_squares")
+        .bayes.var("age")
+        .data.name
+    )
 
 
 def test_a_lazy_histogram_pickles_and_has_one_token(people):
@@ -149,7 +168,7 @@ def test_a_second_pass_reads_anew_and_only_after_the_first(counts, monkeypatch):
 
     source = counts.chunk(age=1).data.map_blocks(read, meta=counts.values)[::-1]
     monkeypatch.setattr(graphs, "RETAINED", 3000)
-    counts.copy(data=source).bayes.smooth().compute()
+    counts.copy(data=source).bayes.smooth(method="least_squares").compute()
     assert sorted(reads[:13]) == sorted(reads[13:]) == list(range(13))
 
 
@@ -206,7 +225,7 @@ def test_a_graph_grows_with_the_chunks_alone():
     def size(samples, chunks, cells=32):
         values = da.ones((samples, cells, cells), chunks=(samples // chunks, -1, -1))
         array = xr.DataArray(values, {"s": np.arange(samples)}, ("s", "x", "y"))
-        return len(cloudpickle.dumps(dict(array.bayes.smooth().data.dask)))
+        return len(cloudpickle.dumps(dict(array.bayes.smooth(method="least_squares").data.dask)))
 
     assert size(200_000, 40) < 1.05 * size(20_000, 40)
     # Larger matrices add the same, however many chunks use them.

@@ -77,7 +77,7 @@ def test_a_misfit_on_a_full_circle_names_the_period():
     angles = np.degrees(rng.vonmises(rng.choice([0, 1.5, 2.2, 3, 4.5], 50_000), 60)) % 360
     counts = xbayes.histogram({"d": angles}, "d", bins=72, domain=(0, 360))
     with pytest.warns(UserWarning, match=r"period=\{'d': 360\}"):
-        counts.bayes.estimate()
+        counts.bayes.estimate(knots=10)
 
 
 @pytest.mark.parametrize("size", [20, 500, 10**6])

@@ -12,7 +12,11 @@ import xbayes
 
 def test_deviance_of_section_4_is_recovered_from_500_points():
     fits = gaussian_counts(0, 30, 500, 0.75, (2, 3)).bayes.estimate()
-    assert_allclose(fits.bayes.deviance().deviance.median(), 5.66893, rtol=0.1)
+    assert_allclose(
+        fits.bayes.declare(reference="uniform").bayes.deviance().deviance.median(),
+        5.66893,
+        rtol=0.1,
+    )
 
 
 def test_independent_data_shrink_to_no_interaction():

@@ -86,15 +86,12 @@ def test_a_sample_without_observations_is_nan():
     assert fit.isnull().all("x_basis").values.tolist() == [False, True]
 
 
-def test_a_wind_rose_needs_its_options_named_and_then_matches_the_hours():
+def test_a_wind_rose_needs_its_period_named_and_then_matches_the_hours():
     hours = tutorial.weather()
     with pytest.warns(UserWarning) as caught:  # noqa: PT030
-        plain = estimate_observations(hours, "speed", "direction")
-    assert "atoms={'speed': 0}, period={'direction': 360}" in str(caught[0].message)
-    assert plain.attrs["xbayes_format"] == 1
-    rose = estimate_observations(
-        hours, "speed", "direction", atoms={"speed": 0}, period={"direction": 360}
-    )
+        estimate_observations(hours, "speed", "direction")
+    assert "period={'direction': 360}" in str(caught[0].message)
+    rose = estimate_observations(hours, "speed", "direction", period={"direction": 360})
     calm, north = hours.speed == 0, (hours.direction >= 315) | (hours.direction <= 45)
     assert rose.bayes.probability(speed=(0, 0)) == pytest.approx(calm.mean(), abs=0.005)
     strong = rose.bayes.probability(speed=(4.9, None), direction=(315, 45))
@@ -110,11 +107,12 @@ def test_rain_keeps_its_dry_days_and_its_mean():
     assert fit.bayes.moments().mean_pr == pytest.approx(rain.mean(), rel=0.03)
 
 
-def test_one_warning_gives_the_options_of_both_variables():
+def test_a_scale_is_advised_only_if_the_fit_misses():
     data = np.exp(2 * gaussian())
-    with pytest.warns(UserWarning, match=r"scale=\{'x': 'log', 'y': 'log'\}"):
-        estimate_observations(data, "x", "y")
-    estimate_observations(data, "x", scale="linear")
+    fit = estimate_observations(data, "x")
+    assert_allclose(np.log(fit.bayes.quantile(LEVELS)), stats.norm.ppf(LEVELS, 0, 2), atol=0.3)
+    with pytest.warns(UserWarning, match=r"missed by its fit.*scale=\{'x': 'log', 'y': 'log'\}"):
+        estimate_observations(data, "x", "y", knots=4)
     fit = estimate_observations(data, "x", scale="log")
     assert_allclose(np.log(fit.bayes.quantile(LEVELS)), stats.norm.ppf(LEVELS, 0, 2), atol=0.2)
 

@@ -53,7 +53,7 @@ def test_a_skewed_shape_in_5000_counts_is_within_half_a_hundredth_of_a_nat():
 
 
 def test_lowering_a_tail_spares_seven_rows():
-    assert -hard(42).log_likelihood / 7 - np.log(7) < 2.3
+    assert -hard(42, knots=10).log_likelihood / 7 - np.log(7) < 2.3
 
 
 @pytest.mark.parametrize(("number", "most"), [(81, 100), (118, 100), (141, 300), (192, 100)])

@@ -51,7 +51,7 @@ def test_fits_on_different_knots_name_it_when_they_meet(months):
 def test_a_dict_of_knots_leaves_the_other_variable_its_calls_default(people):
     knots = {"weight": "auto"}
     counts = histogram(people, "weight", "height", bins=40)
-    assert counts.bayes.estimate(knots=knots).sizes["height_basis"] == 10 + 2
+    assert counts.bayes.estimate(knots=knots).sizes["height_basis"] == 24 + 2
     fits = (estimate_observations(people, "weight", "height", knots=k) for k in (knots, "auto"))
     xr.testing.assert_equal(*fits)
 

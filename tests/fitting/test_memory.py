@@ -17,7 +17,7 @@ def test_a_fit_takes_memory_in_proportion_to_the_cells(bins):
     counts = histogram(ROWS, "x", bins=bins)
     tracemalloc.start()
     try:
-        fit = counts.bayes.estimate()
+        fit = counts.bayes.estimate(knots=10)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -73,7 +73,9 @@ def literal_gcv(counts, log_stiffness):
 def test_gcv_finds_the_minimum_of_the_literal_mean(counts):
     few = counts[:4]
     best = minimize_scalar(lambda t: literal_gcv(few, t), bracket=(0, 3, 8), tol=1e-7).x
-    assert_allclose(few.bayes.smooth(knots=5).alpha, 1 / (1 + np.exp(best)), rtol=1e-4)
+    assert_allclose(
+        few.bayes.smooth(knots=5, method="least_squares").alpha, 1 / (1 + np.exp(best)), rtol=1e-4
+    )
     curve = few.bayes.gcv([0.5, 0.01], knots=5).gcv.mean("age")
     assert_allclose(curve, [literal_gcv(few, 0), literal_gcv(few, np.log(99))], rtol=1e-9)
 
@@ -81,7 +83,9 @@ def test_gcv_finds_the_minimum_of_the_literal_mean(counts):
 def test_gcv_each_equals_fitting_each_alone(counts):
     together = counts[:3].bayes.smooth(alpha="gcv-each")
     for i in range(3):
-        xr.testing.assert_allclose(together[i], counts[i].bayes.smooth(), rtol=1e-6, atol=1e-7)
+        xr.testing.assert_allclose(
+            together[i], counts[i].bayes.smooth(method="least_squares"), rtol=1e-6, atol=1e-7
+        )
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
@@ -114,7 +118,7 @@ def test_reference_changes_the_geometry_and_not_the_fitted_density():
 
 def test_empty_fraction_counts_the_zeros(counts):
     expected = (counts == 0).mean(["weight", "height"])
-    assert_allclose(counts.bayes.smooth(full=True).empty_fraction, expected)
+    assert_allclose(counts.bayes.smooth(full=True, method="least_squares").empty_fraction, expected)
 
 
 def test_each_group_gets_its_own_sturges_grid_and_all_share_alpha(people):
@@ -122,7 +126,13 @@ def test_each_group_gets_its_own_sturges_grid_and_all_share_alpha(people):
     people = people[people.weight.between(35, 175) & people.height.between(140, 200)]
     groups = [people[people.age.between(a, b - 1)] for a, b in [(20, 22), (22, 60)]]
     fit = xbayes.smooth_observations(
-        people, "weight", "height", by={"age": [20, 22, 60]}, domain=domain, knots=5
+        people,
+        "weight",
+        "height",
+        by={"age": [20, 22, 60]},
+        domain=domain,
+        knots=5,
+        method="least_squares",
     )
 
     def literal(alpha):
@@ -141,7 +151,9 @@ def test_each_group_gets_its_own_sturges_grid_and_all_share_alpha(people):
 
 def test_a_group_too_small_for_the_knots_is_named(people):
     with pytest.raises(ValueError, match=r"at age=\d+, with \d+ observations.*too few"):
-        xbayes.smooth_observations(people[:300], "weight", "height", by="age", knots=5)
+        xbayes.smooth_observations(
+            people[:300], "weight", "height", by="age", knots=5, method="least_squares"
+        )
 
 
 @pytest.mark.parametrize(
@@ -165,7 +177,7 @@ def test_a_group_too_small_for_the_knots_is_named(people):
 )
 def test_bad_options_name_their_remedy(counts, options, message):
     with pytest.raises(ValueError, match=message):
-        counts.bayes.smooth(**options)
+        counts.bayes.smooth(**options, method="least_squares")
 
 
 def test_the_knots_that_the_error_offers_do_work(counts):
@@ -194,10 +206,12 @@ def test_stiffness_is_the_odds_against_alpha_on_the_unit_square(counts):
 
 
 def test_a_users_own_stiffness_is_kept(counts):
-    fit = counts.assign_coords(stiffness=counts.age * 2).bayes.smooth()
+    fit = counts.assign_coords(stiffness=counts.age * 2).bayes.smooth(method="least_squares")
     assert_allclose(fit.stiffness, counts.age * 2)
-    assert_allclose(counts.rename(age="stiffness").bayes.smooth(), fit)
-    together = xr.Dataset({"n": counts, "stiffness": counts.age * 2}).bayes.smooth()
+    assert_allclose(counts.rename(age="stiffness").bayes.smooth(method="least_squares"), fit)
+    together = xr.Dataset({"n": counts, "stiffness": counts.age * 2}).bayes.smooth(
+        method="least_squares"
+    )
     assert_allclose(together.stiffness, fit.stiffness)
     assert together.n_stiffness == fit.smoothing_stiffness
 

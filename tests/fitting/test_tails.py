@@ -136,5 +136,5 @@ def test_coarsely_rounded_speeds_give_no_ripples():
 def test_a_far_heap_that_the_fit_holds_is_no_miss():
     x = np.r_[np.random.default_rng(0).uniform(0, 30, 1000), [-9999] * 40]
     with pytest.warns(DataWarning, match="at -9999"):
-        fit = estimate_observations({"x": x}, "x")
+        fit = estimate_observations({"x": x}, "x", domain=(-9999, 40))
     assert_allclose(fit.bayes.cdf(x=-9000), 40 / 1040, atol=0.005)

@@ -82,7 +82,10 @@ def test_a_fit_on_a_scale_is_that_of_the_transformed_values(name):
     plain = grid(values, "counts", edges, y)
     assert_allclose(own.bayes.clr(), plain.bayes.clr(), atol=1e-12)
     assert_allclose(cell_masses(own.bayes.density()), cell_masses(plain.bayes.density()))
-    fit, expected = own.bayes.smooth(), plain.bayes.smooth()
+    fit, expected = (
+        own.bayes.smooth(method="least_squares"),
+        plain.bayes.smooth(method="least_squares"),
+    )
     assert_allclose(fit, expected, atol=1e-8)
     assert_allclose(fit.alpha, expected.alpha, rtol=1e-6)
     assert_allclose(fit.bayes.deviance().to_dataarray(), expected.bayes.deviance().to_array(), 1e-7)
@@ -101,7 +104,7 @@ def test_derivatives_are_by_the_variable_itself(name, order):
     scale, _, inverse, _ = SCALES[name]
     values = np.random.default_rng(0).poisson(6, (14, 9))
     own = grid(values, "counts", inverse(np.linspace(0.5, 4, 15)), np.arange(10), {"scale": scale})
-    fit, x, h = own.bayes.smooth(knots=4, degree=3), inverse(1.2), 1e-4
+    fit, x, h = own.bayes.smooth(knots=4, degree=3, method="least_squares"), inverse(1.2), 1e-4
     below = fit.bayes.evaluate(x=[x - h, x + h], y=4, derivative={"x": order - 1})
     exact = fit.bayes.evaluate(x=x, y=4, derivative={"x": order})
     assert_allclose(exact, np.diff(below)[0] / (2 * h), rtol=1e-5)
@@ -109,7 +112,7 @@ def test_derivatives_are_by_the_variable_itself(name, order):
 
 @pytest.mark.parametrize("degree", [2, 3, 4])
 def test_a_spline_and_its_derivatives_join_at_the_seam(degree):
-    fit = wind().bayes.smooth(degree=degree)
+    fit = wind().bayes.smooth(degree=degree, method="least_squares")
     for order in range(degree):
         options = {"speed": 4.0, "derivative": {"direction": order}}
         around = fit.bayes.evaluate(direction=np.arange(0, 360, 5), **options)
@@ -120,7 +123,7 @@ def test_a_spline_and_its_derivatives_join_at_the_seam(degree):
 def test_turning_the_directions_turns_the_fit():
     def sectors(turn):
         at = {"direction": np.arange(0.5, 360) + turn, "speed": np.linspace(0.01, 16, 40)}
-        density = wind(turn).bayes.smooth().bayes.evaluate(at, kind="density")
+        density = wind(turn).bayes.smooth(method="least_squares").bayes.evaluate(at, kind="density")
         return density.integrate("speed").values.cumsum()
 
     unturned = sectors(0)
@@ -131,7 +134,9 @@ def test_turning_the_directions_turns_the_fit():
 def test_a_von_mises_density_is_recovered():
     truth, angles = stats.vonmises(3, loc=0.1), np.radians(np.arange(0, 360, 10))
     values = xr.DataArray(truth.pdf(angles), {"angle": angles})
-    fit = values.bayes.declare(kind="density", period=2 * np.pi).bayes.smooth(degree=3)
+    fit = values.bayes.declare(kind="density", period=2 * np.pi).bayes.smooth(
+        degree=3, method="least_squares"
+    )
     at = np.linspace(-7, 7, 57)
     assert_allclose(fit.bayes.evaluate(angle=at, kind="density"), truth.pdf(at), rtol=1e-3)
 
@@ -141,7 +146,7 @@ def test_a_von_mises_density_is_recovered():
 def test_an_atom_gets_its_share_and_a_pole_has_no_direction(reference, options):
     counts = wind().bayes.declare(reference=reference)
     share = counts[0].sum() / counts.sum()
-    fit = counts.bayes.smooth(**options)
+    fit = counts.bayes.smooth(**options, method="least_squares")
     calm = fit.bayes.evaluate(speed=0, direction=np.arange(0, 360, 7), kind="density")
     assert_allclose(calm, share / 360, rtol=1e-7)
     assert_allclose(fit.bayes.marginal("speed", "arithmetic")[0], share, rtol=1e-3)
@@ -152,7 +157,7 @@ def test_an_atom_gets_its_share_and_a_pole_has_no_direction(reference, options):
 def test_atoms_and_interval_hold_all_the_mass():
     counts = xr.DataArray([30, 9, 20, 14, 0, 3, 24], dims="v")
     counts = counts.bayes.declare(edges=[1, 2, 4, 8, 16, 32], scale="log", atoms=(0, 32))
-    fit = counts.bayes.smooth(knots=3)
+    fit = counts.bayes.smooth(knots=3, method="least_squares")
     assert_allclose(fit.bayes.evaluate(v=[0, 0.5, 32], kind="density"), [0.3, 0.3, 0.24])
     points = np.geomspace(1, 32 - 1e-9, 401)
     assert_allclose(integrate.simpson(fit.bayes.evaluate(v=points, kind="density"), x=points), 0.46)
@@ -189,7 +194,7 @@ def test_empty_atoms_and_empty_samples_stay_apart():
 )
 def test_the_parts_are_orthogonal_and_obey_pythagoras(seed, x, y, reference, spline):
     f = random_counts(seed, x, y).bayes.declare(reference=reference)
-    f = f.bayes.smooth() if spline else f
+    f = f.bayes.smooth(method="least_squares") if spline else f
     parts = f.bayes.decompose()
     total = parts.norm.item() ** 2
     assert abs(parts.independent.bayes.inner(parts.interaction)) < 1e-10 * total
@@ -215,7 +220,7 @@ def test_grids_and_splines_agree_as_the_cells_get_fine(x, y, reference):
 
 
 def test_points_that_leave_out_atoms_or_directions_form_the_grid_they_span():
-    fit = wind().bayes.smooth()
+    fit = wind().bayes.smooth(method="least_squares")
     speed = np.linspace(1, 9, 5)
     circle = fit.bayes.evaluate(speed=speed, direction=np.arange(-180, 180, 30), kind="density")
     assert circle.xbayes_axis_options == "period"
@@ -235,7 +240,7 @@ def test_neighbors_reach_across_the_seam():
 
 def test_a_circle_needs_three_knots():
     with pytest.raises(ValueError, match="Use 3 knots or more"):
-        wind().bayes.smooth(knots={"direction": 2})
+        wind().bayes.smooth(knots={"direction": 2}, method="least_squares")
 
 
 def test_a_norm_on_a_log_scale_has_no_units_of_that_variable():
@@ -254,11 +259,17 @@ def log_spaced():
 def test_the_default_grid_follows_uneven_knots(log_spaced):
     edges = np.append(log_spaced.x_lower, 1e4)
     masses = xr.DataArray(np.diff(stats.norm.cdf(np.log(edges) / 2)), dims="x")
-    fit = masses.bayes.declare(kind="counts", edges=edges).bayes.smooth(knots=edges[::2])
+    fit = masses.bayes.declare(kind="counts", edges=edges).bayes.smooth(
+        knots=edges[::2], method="least_squares"
+    )
     points = np.geomspace(100, 1e4, 999)
     exact = integrate.simpson(fit.bayes.evaluate(x=points, kind="density"), x=points)
     assert_allclose(exact, stats.norm.sf(np.log(100) / 2), rtol=0.2)
-    for shown in (fit.bayes.density(), fit.bayes.marginal("x"), fit.bayes.evaluate(kind="density")):
+    for shown in (
+        fit.bayes.density(),
+        fit.bayes.marginal("x", "geometric"),
+        fit.bayes.evaluate(kind="density"),
+    ):
         below = np.interp(100, shown.x_upper, cell_masses(shown).cumsum())
         assert_allclose(cell_masses(shown).sum() - below, exact, rtol=0.03)
 
@@ -269,7 +280,7 @@ def test_equal_knots_keep_their_hundred_equal_cells(spline):
 
 def test_a_density_that_is_mostly_filled_zeros_warns(log_spaced, counts):
     for misleading in (log_spaced, log_spaced.sum("y"), counts // 8):
-        with pytest.warns(UserWarning, match=r"empty cells.*rebin.*estimate"):
+        with pytest.warns(UserWarning, match=r"empty cells.*rebin.*smooth"):
             misleading.bayes.density()
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -49,7 +49,7 @@ def test_theorems_3_1_and_3_3_parts_are_orthogonal_and_obey_pythagoras(seed, mak
 def test_theorem_3_2_independent_densities_have_equal_marginals(seed, make, reference):
     independent = make(seed, reference=reference).bayes.decompose().independent
     for name in "xy":
-        geometric = independent.bayes.marginal(name)
+        geometric = independent.bayes.marginal(name, "geometric")
         assert_allclose(geometric, independent.bayes.marginal(name, "arithmetic"), rtol=1e-9)
 
 
@@ -103,14 +103,18 @@ def test_pooled_reference_is_the_marginal_of_all_counts(counts):
 
 
 def test_gaussian_has_the_deviance_of_section_4():
-    numbers = xbayes.tutorial.gaussian().bayes.smooth().bayes.deviance()
+    numbers = xbayes.tutorial.gaussian().bayes.smooth(method="least_squares").bayes.deviance()
     assert_allclose(numbers.deviance, 5.66893, atol=1e-4, rtol=0)
     assert_allclose(numbers.relative_deviance, 0.51072, atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize(("reference", "factor"), [("uniform", 1), ("lebesgue", 10)])
 def test_gaussian_has_the_closed_forms_of_section_4(reference, factor):
-    spline = xbayes.tutorial.gaussian().bayes.declare(reference=reference).bayes.smooth()
+    spline = (
+        xbayes.tutorial.gaussian()
+        .bayes.declare(reference=reference)
+        .bayes.smooth(method="least_squares")
+    )
     parts, at = spline.bayes.decompose("integral"), np.linspace(-5, 5, 7)
     fx, fy = ((25 / 3 - at**2) / (2 * (1 - 0.75**2) * sigma**2) for sigma in (2, 3))
     joint = 0.75 * np.outer(at, at) / ((1 - 0.75**2) * 6) + (1 - factor) * (fx[:, None] + fy)
@@ -161,7 +165,7 @@ def test_operands_match_by_label_and_by_name(counts):
     [
         (lambda c: c[:, 1:], "different grids for 'weight'"),
         (lambda c: c[1:], "other labels along 'age'"),
-        (lambda c: c.bayes.smooth(), "grid and the other a spline"),
+        (lambda c: c.bayes.smooth(method="least_squares"), "grid and the other a spline"),
         (lambda c: c.bayes.declare(reference="lebesgue"), "different reference"),
         (lambda c: c.rename(weight="mass"), "different variables"),
         (lambda c: 3, "DataArray"),
@@ -174,7 +178,9 @@ def test_mismatched_operands_are_never_joined(counts, other, message):
 
 def test_splines_with_other_knots_do_not_combine(counts, spline):
     with pytest.raises(ValueError, match="different bases"):
-        spline.bayes.inner(counts.bayes.smooth(knots={"weight": [35, 60, 90, 120, 175]}))
+        spline.bayes.inner(
+            counts.bayes.smooth(knots={"weight": [35, 60, 90, 120, 175]}, method="least_squares")
+        )
 
 
 @pytest.mark.parametrize("reference", [lambda x: x, "gauss", grid([1.0, 2.0], [0, 0.1, 0.2])])

@@ -110,7 +110,7 @@ def test_a_rose_unrolls_on_request_and_on_flat_axes(wind, counts):
 
 
 def test_the_figures_of_several_panels_take_a_rose(wind):
-    fit = wind[0].bayes.smooth()
+    fit = wind[0].bayes.smooth(method="least_squares")
     for figure, roses in ((fit.bayes.plot.decomposition(), 3), (fit.bayes.plot.check(wind), 2)):
         assert sum(ax.name == "polar" for ax in figure.axes) == roses
     assert "90" in tick_values(fit.bayes.plot.surface(wind).axes.yaxis)
@@ -126,7 +126,7 @@ def rain():
 
 def test_an_atom_is_a_strip_beside_the_domain(rain):
     counts = xbayes.histogram(rain[0], "warmth", "rain", **rain[1])
-    for array in (counts, counts.bayes.smooth()):
+    for array in (counts, counts.bayes.smooth(method="least_squares")):
         ax = array.bayes.plot("density", size=3).axes
         (label,) = ax.texts
         assert label.get_text() == "60%"
@@ -177,11 +177,11 @@ def test_dollars_stay_text(counts):
     labels = ["$10k-$50k", "$10_$50"]
     counts = counts[:2].rename(age="from $ to $").assign_coords({"from $ to $": labels})
     counts = counts.assign_coords(weight=counts.weight.assign_attrs(long_name="$1_$2", units="$"))
-    fit = counts.bayes.smooth()
+    fit = counts.bayes.smooth(method="least_squares")
     table = xr.DataArray([[1, 2], [3, 4]], {"$a$_$": labels, "b": labels})
     figures = [
         fit.bayes.plot("density", col="from $ to $").fig,
-        fit.bayes.marginal("weight").bayes.plot(size=3)[0].figure,
+        fit.bayes.marginal("weight", "geometric").bayes.plot(size=3)[0].figure,
         fit[1].bayes.plot.decomposition("density"),
         fit[1].bayes.plot.check(counts),
         fit[1].bayes.plot.surface().figure,

@@ -16,7 +16,7 @@ FIGURES = {
     "check": lambda three, two, counts: two.bayes.plot.check(counts),
     "facets": lambda three, two, counts: two.expand_dims(g=4).bayes.plot(col="g", size=2.2),
     "curves": lambda three, two, counts: (
-        two.bayes.marginal("$x_$").expand_dims(g=4).bayes.plot(col="g", size=2.2)
+        two.bayes.marginal("$x_$", "geometric").expand_dims(g=4).bayes.plot(col="g", size=2.2)
     ),
 }
 

@@ -95,7 +95,7 @@ def density(request):
     counts = KINDS[name]()
     if counts.ndim == 1:
         counts = counts.bayes.declare(kind="counts")
-    return counts.bayes.estimate() if is_spline else counts
+    return counts.bayes.estimate(8) if is_spline else counts
 
 
 @pytest.mark.parametrize("first", [0, -1])

@@ -273,7 +273,7 @@ def test_shares_are_checked_with_their_sample_size(stack, few):
         (lambda f: f.rebin([0, np.inf]), "not finite"),
         (lambda f: f.rebin(10**5), "Use fewer"),
         (lambda f: f.divergence(f.rebin(3)), "rebin"),
-        (lambda f: f.divergence(f.marginal("weight")), "is of 'weight'"),
+        (lambda f: f.divergence(f.marginal("weight", "geometric")), "is of 'weight'"),
         (lambda f: f.divergence(f.rebin(3), "kl"), "Choose from"),
         (lambda f: f.check(f.density()), "sample_size="),
         (lambda f: f.mixture(weights=[1, -1, 1]), "negative"),

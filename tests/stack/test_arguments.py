@@ -50,7 +50,9 @@ def test_quantities_are_converted_to_the_variables_units(counts, spline):
         assert_allclose(spline.bayes.evaluate(weight=7e4 * UNITS.g, height=height), expected)
     wider = counts.bayes.declare(domain={"height": (1.3 * UNITS.m, 2.1 * UNITS.m)})
     assert_allclose([wider.height_lower[0], wider.height_upper[-1]], [130, 210])
-    fit = counts.bayes.smooth(knots={"height": UNITS.Quantity([1.4, 1.5, 2], "m")})
+    fit = counts.bayes.smooth(
+        knots={"height": UNITS.Quantity([1.4, 1.5, 2], "m")}, method="least_squares"
+    )
     assert_allclose(fit.height_basis_lower[-1], 150)
     with pytest.raises(ValueError, match="does not convert to the variable's 'cm'"):
         spline.bayes.evaluate(height=3 * UNITS.s)
@@ -72,7 +74,7 @@ def test_intervals_of_durations_are_cells_in_seconds(unit):
     density = table.bayes.density()
     assert_array_equal(density.wait_upper, [60, 120, 180, 240])
     assert (density.wait.units, density.units) == ("s", "s-1")
-    fit = table.bayes.smooth()
+    fit = table.bayes.smooth(method="least_squares")
     assert_allclose(fit.bayes.evaluate(wait=edges), fit.bayes.evaluate(wait=np.arange(5) * 60))
     assert fit.bayes.evaluate(wait=pd.Timedelta("90s")) == fit.bayes.evaluate(wait=90)
     declared = xr.DataArray([1, 2, 3, 4], dims="wait").bayes.declare(edges=edges)
@@ -115,14 +117,16 @@ def test_unclear_dims_suggest_the_two_with_bounds():
 
 
 def test_integers_and_enums_name_variables(counts):
-    fit = counts.bayes.smooth(knots={Name.WEIGHT: 4})
+    fit = counts.bayes.smooth(knots={Name.WEIGHT: 4}, method="least_squares")
     assert fit.sizes["weight_basis"] == 5
     assert "knots={'weight': 4}" in fit.xbayes_history
     numbered = xbayes.histogram(pd.DataFrame(RNG.random((400, 2))), 0, 1, domain=(0, 1))
-    fit = numbered.bayes.declare(dims=(0, 1), scale={1: "sqrt"}).bayes.smooth(knots={0: 3, 1: 4})
+    fit = numbered.bayes.declare(dims=(0, 1), scale={1: "sqrt"}).bayes.smooth(
+        knots={0: 3, 1: 4}, method="least_squares"
+    )
     assert fit.shape == (4, 5)
     assert fit.bayes.evaluate(pd.DataFrame([[0.5, 0.5]])).shape == (1,)
-    assert fit.bayes.marginal(1).dims == ("1",)
+    assert fit.bayes.marginal(1, "geometric").dims == ("1",)
 
 
 @pytest.mark.parametrize("value", ["?", -1, 1e300, np.nan, np.arange(3), None, "", 7])

@@ -43,7 +43,8 @@ def test_an_axis_follows_ordinary_operations(spline, keep_attrs, new_defaults):
         parts = (spline * 1).bayes.decompose()
         assert parts.interaction.attrs["units"] == "1"
         assert_allclose(
-            (parts * 1).bayes.density().marginal_height, spline.bayes.marginal("height")
+            (parts * 1).bayes.density().marginal_height,
+            spline.bayes.marginal("height", "geometric"),
         )
 
 
@@ -56,9 +57,13 @@ def test_spline_index_holds_the_greville_points(spline):
 @pytest.mark.parametrize(
     "breakage",
     [
-        lambda c, s: s + c.bayes.smooth(knots=4),
+        lambda c, s: s + c.bayes.smooth(knots=4, method="least_squares"),
         lambda c, s: xr.concat(
-            [s, c.bayes.smooth(knots=4)], "k", join="outer", coords="different", compat="equals"
+            [s, c.bayes.smooth(knots=4, method="least_squares")],
+            "k",
+            join="outer",
+            coords="different",
+            compat="equals",
         ),
         lambda c, s: s[:, 1:],
         lambda c, s: s[:, 1:-1],
@@ -178,7 +183,7 @@ def test_results_are_float64_and_described_and_leave_the_input(counts):
 def test_a_dataset_maps_over_its_densities_and_keeps_the_rest(counts, spline):
     dataset = xr.Dataset({"a": counts, "b": counts[::-1].assign_coords(age=counts.age) * 2})
     dataset["n"] = counts.sum(["weight", "height"])
-    fits = dataset.bayes.smooth()
+    fits = dataset.bayes.smooth(method="least_squares")
     assert_allclose(fits.a, spline)
     assert fits.a_alpha == spline.alpha != fits.b_alpha
     assert_allclose(fits.n, dataset.n)

@@ -58,7 +58,11 @@ def test_float32_coordinates_still_give_equal_cells():
     x = 280 + 0.1 * np.arange(40)
     clean = xr.DataArray(np.exp(np.sin(x)), {"x": x})
     narrow = clean.assign_coords(x=x.astype("float32"))
-    assert_allclose(narrow.bayes.smooth(), clean.bayes.smooth(), atol=1e-9)
+    assert_allclose(
+        narrow.bayes.smooth(method="least_squares"),
+        clean.bayes.smooth(method="least_squares"),
+        atol=1e-9,
+    )
 
 
 def test_numpy_histogram2d():
@@ -108,25 +112,27 @@ def test_a_labeled_table_has_the_log_odds_ratio_as_its_interaction():
     assert_allclose(interaction, [np.log(30 * 90 / 700) / 4, 0], atol=1e-14)
     assert_allclose(tables.bayes.distance(tables.sortby("job")), 0, atol=1e-14)
     with pytest.raises(ValueError, match="has labels"):
-        tables.bayes.smooth()
+        tables.bayes.smooth(method="least_squares")
 
 
 def test_any_layout_of_sample_dims(counts, spline):
     several = counts.expand_dims(run=[1, 2]).transpose("weight", "run", "height", "age")
-    assert_allclose(several.bayes.smooth()[1], spline, atol=1e-9)
-    stacked = several.stack(sample=["run", "age"]).bayes.smooth()
+    assert_allclose(several.bayes.smooth(method="least_squares")[1], spline, atol=1e-9)
+    stacked = several.stack(sample=["run", "age"]).bayes.smooth(method="least_squares")
     assert_allclose(stacked.unstack("sample").sel(run=2).transpose("age", ...), spline, atol=1e-9)
 
 
 @pytest.mark.parametrize("lazy", [False, True])
 def test_a_stack_of_no_samples(counts, lazy):
     none = counts[:0].chunk() if lazy else counts[:0]
-    assert none.bayes.smooth().bayes.decompose().compute().interaction.shape == (0, 6, 6)
+    assert none.bayes.smooth(
+        method="least_squares"
+    ).bayes.decompose().compute().interaction.shape == (0, 6, 6)
     assert none.bayes.estimate().compute().sizes["age"] == 0
 
 
 def test_renamed_dims_with_spaces_and_accents(counts, spline, tmp_path):
-    fit = counts.rename(weight="poids net", height="výška").bayes.smooth()
+    fit = counts.rename(weight="poids net", height="výška").bayes.smooth(method="least_squares")
     fit.to_netcdf(tmp_path / "a.nc")
     parts = xr.load_dataarray(tmp_path / "a.nc").bayes.decompose()
     assert_allclose(parts["marginal_poids net"], spline.bayes.decompose().marginal_weight)

@@ -45,7 +45,12 @@ def test_only_results_with_such_an_axis_are_format_2(tmp_path):
     table = xr.DataArray([[1, 2], [3, 4], [5, 7]], {"a": [1, 10, 100], "b": [0, 1]})
     logged = table.bayes.declare(scale={"a": "log"})
     assert_allclose(logged.a_lower, 10 ** np.array([-0.5, 0.5, 1.5]))
-    formats = [logged, logged.bayes.clr(), logged.bayes.marginal("b"), logged.bayes.norm()]
+    formats = [
+        logged,
+        logged.bayes.clr(),
+        logged.bayes.marginal("b", "geometric"),
+        logged.bayes.norm(),
+    ]
     assert [each.xbayes_format for each in formats] == [2, 2, 1, 1]
     assert logged.bayes.declare(scale="linear").xbayes_format == 1
     # The first release looks for the version here, in a file that plain to_netcdf wrote too.

@@ -124,7 +124,7 @@ def test_the_values_at_an_atom_are_tied():
     cells = np.meshgrid(counts.x.values, counts.y.values, indexing="ij")
     binned = [np.repeat(each.ravel(), counts.values.ravel()) for each in cells]
     peers = {"pearson": stats.pearsonr, "spearman": stats.spearmanr, "kendall": stats.kendalltau}
-    spline = counts.bayes.smooth()
+    spline = counts.bayes.smooth(method="least_squares")
     exact, on_cells = spline.bayes.dependence(), spline.bayes.density().bayes.dependence()
     for name, peer in peers.items():
         assert_allclose(counts.bayes.dependence()[name], peer(*binned)[0])

@@ -180,7 +180,7 @@ def test_labels_are_local_times_and_formulas_count_the_time_that_passes(zone, st
     counts = xbayes.histogram(table, "x", by="t", **options)
     assert counts.indexes["t"].is_unique
     assert_array_equal(counts.indexes["t"].floor("s"), times.tz_localize(None))
-    counts.bayes.regress("t", permutations=0).to_netcdf(tmp_path / "a.nc")
+    counts.bayes.regress("t", permutations=0, method="least_squares").to_netcdf(tmp_path / "a.nc")
     fit = xr.load_dataset(tmp_path / "a.nc")
     assert_allclose(fit.beta[1], np.polyfit(np.arange(9) / 48, counts.bayes.clr(), 1)[0])
     utc = times.tz_convert("UTC")

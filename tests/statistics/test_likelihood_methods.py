@@ -75,8 +75,8 @@ def test_two_components_keep_the_mean_height_of_each_age(children):
     modes = counts.bayes.pca("age", 2, method="likelihood")
     rebuilt = modes.bayes.reconstruct()
     assert_allclose(rebuilt.bayes.moments().mean_height, heights, atol=1)
-    others = modes.components.rename(component="other")
-    assert_allclose(modes.components.bayes.inner(others), np.eye(2), atol=1e-8)
+    fixed = counts.bayes.declare(reference="lebesgue").bayes.pca("age", 2).components
+    assert_allclose(fixed.bayes.inner(fixed.rename(component="other")), np.eye(2), atol=1e-8)
     assert_allclose(np.cov(modes.scores.T), np.diag(modes.explained_variance), atol=1e-6)
     assert_allclose(modes.scores.mean("age"), 0, atol=1e-8)
     assert abs((modes.bayes.project(counts) - modes.scores) / modes.scores.std("age")).max() < 0.02
@@ -259,10 +259,9 @@ def test_bad_requests_name_their_remedy(stack):
         lambda: many.bayes.regress("C(z)", method="likelihood"): r"400 columns.*fewer columns",
         lambda: many.bayes.estimate(formula="C(z)"): r"400 columns.*fewer columns",
         lambda: stack.bayes.regress("0 + z", method="likelihood"): "leave the intercept in",
-        lambda: stack.bayes.regress("z", knots=5): "method='likelihood'",
+        lambda: stack.bayes.regress("z", knots=5, method="least_squares"): "method='likelihood'",
         lambda: stack.bayes.regress("z", method="likelyhood"): "Did you mean 'likelihood'",
-        lambda: stack.bayes.pca("z", method="likelihood"): "n_components",
-        lambda: stack.bayes.smooth().bayes.pca("z", 1, method="likelihood"): "on the counts",
+        lambda: (stack + 1).bayes.density().bayes.pca("z", 1, method="likelihood"): "on the counts",
         lambda: stack[0].bayes.estimate(pool=True): "nothing to pool",
         lambda: stack.bayes.estimate(pool="age"): "no sample dim 'age'",
         lambda: ANALYSES["pca"](stack).bayes.project(gaussian_counts(0, 1, 9)): "another domain",

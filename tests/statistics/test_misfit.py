@@ -9,8 +9,10 @@ import xbayes
 
 pytestmark = pytest.mark.filterwarnings("error:.*least squares")
 CALLS = {
-    "regress": lambda s: s.bayes.regress("bs(age, df=4)", permutations=0).bayes.predict(age=9),
-    "pca": lambda s: s.bayes.pca("age", 2).scores,
+    "regress": lambda s: s.bayes.regress(
+        "bs(age, df=4)", permutations=0, method="least_squares"
+    ).bayes.predict(age=9),
+    "pca": lambda s: s.bayes.pca("age", 2, method="least_squares").scores,
 }
 
 

@@ -103,8 +103,10 @@ def test_other_dims_broadcast_and_nan_samples_are_left_out(splines, lazy):
 
 def test_covariates_along_several_dims_pool_them(people):
     counts = xbayes.histogram(people, "weight", by=["sex", {"age": [20, 40, 60, 80]}])
-    flat = counts.stack(group=["sex", "age"]).bayes.regress("age + sex", seed=0)
-    result = counts.bayes.regress("age + sex", seed=0)
+    flat = counts.stack(group=["sex", "age"]).bayes.regress(
+        "age + sex", seed=0, method="least_squares"
+    )
+    result = counts.bayes.regress("age + sex", seed=0, method="least_squares")
     assert_allclose(result.beta, flat.beta)
     assert result.fitted.dims == counts.dims
 

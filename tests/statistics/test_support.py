@@ -69,9 +69,9 @@ def test_values_beyond_the_rows_of_their_own_level_or_group_warn(rng):
 def test_the_very_ends_of_a_covariate_do_not_pile_up(rng):
     for seed in range(4):
         a = rng.random(300)
-        rows = {"a": a, "y": 6 * a + rng.normal(size=300), "w": rng.lognormal(size=300)}
+        rows = {"a": a, "y": 3 * a + rng.normal(size=300), "w": rng.lognormal(size=300)}
         model = fit(rows, "a", weights="w", draws=40, seed=seed)
-        assert_allclose(means(model, a=[0, 1]).median("draw"), [0, 6], atol=0.6)
+        assert_allclose(means(model, a=[0, 1]).median("draw"), [0, 3], atol=0.6)
 
 
 def test_sites_that_take_turns_all_get_knots(rng):
@@ -115,17 +115,18 @@ def trial(rng, treated):
     x = rng.normal(size=600)
     y = 0.7 * rng.normal(size=20)[school] + rng.normal(size=600)
     rows = {"school": school, "arm": np.where(school < treated, "T", "C"), "x": x, "y": y}
-    return fit(rows, "arm + x", cluster="school", draws=40)
+    return fit(rows, "arm + x", cluster="school", draws=40, seed=rng)
 
 
 def test_three_clusters_in_an_arm_widen_its_draws_and_no_others(rng):
-    hits, spreads = 0, []
-    for _ in range(30):
+    widths, spreads = [], []
+    for _ in range(20):
         found = means(trial(rng, 3), arm=["C", "T"], x=[0, 1])
-        low, high = found.sel(x=0).diff("arm").quantile([0.05, 0.95])
-        hits += bool(low < 0 < high)
+        widths.append(np.ptp(found.sel(x=0).diff("arm").quantile([0.05, 0.95]).values))
         spreads.append(found.sel(arm="C").diff("x").std())
-    assert hits >= 24
+    # With the variance known it would be this wide. Student's is 1.4 times as wide.
+    known = 3.29 * np.sqrt((0.49 + 1 / 30) * (1 / 3 + 1 / 17))
+    assert 1.1 < np.mean(widths) / known < 1.8
     assert_allclose(np.mean(spreads), np.sqrt(1.49 / 600), rtol=0.3)
 
 

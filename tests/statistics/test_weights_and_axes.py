@@ -69,8 +69,8 @@ def test_models_keep_periods_and_atoms(smooth):
     counts = grid(TABLES, EDGES[0][1:], EDGES[1], kind="counts", **options)
     stack = counts.bayes.smooth(knots=4, alpha=0.9) if smooth else counts
     stack = stack.assign_coords(s=np.arange(9))
-    predicted = stack.bayes.regress("C(s)").bayes.predict(s=np.arange(9))
-    for rebuilt in (predicted, stack.bayes.pca().bayes.reconstruct()):
+    predicted = stack.bayes.regress("C(s)", method="least_squares").bayes.predict(s=np.arange(9))
+    for rebuilt in (predicted, stack.bayes.pca(method="least_squares").bayes.reconstruct()):
         assert_allclose(rebuilt.bayes.density(), stack.bayes.density(), rtol=1e-8)
     # The atom weighs as much as the interval's seven cells.
     logs, shares = np.log(TABLES / np.r_[7, [1] * 7][:, None]), np.r_[7, [1] * 7][:, None] / 84

@@ -58,8 +58,8 @@ class Estimation(Base[T]):
         """Estimate the density behind counts, by penalized likelihood.
 
         It fills no zeros, and chooses the smoothness of each sample's marginals and interaction
-        by itself. Bin finely first, with 30 to 60 cells an axis, or give the rows to
-        :func:`~xbayes.estimate_observations`. It warns once for the stack if a fit misses
+        by itself. The fits have the reference ``"data"``, unless the counts have the Lebesgue
+        measure or a custom one. It warns once for the stack if a fit misses
         its counts, has too few observations, or fails: a :class:`~xbayes.FitWarning`.
 
         Lazy counts give lazy fits. Automatic knots read the counts once beforehand.
@@ -68,9 +68,10 @@ class Estimation(Base[T]):
         ----------
         knots : "auto", int, breakpoints, or a dict of those by variable, optional
             ``"auto"`` gives one basis for the stack, as fine as the data can use and finest where
-            they are. It is the default with ``pool`` or ``formula``. Otherwise the default is 10
-            breakpoints that follow the cells, or fewer on fewer than 18 cells. A variable that a
-            dict leaves out gets that default; in :func:`~xbayes.estimate_observations`, "auto".
+            they are. It is the default with ``pool`` or ``formula``. Otherwise the default is 0.7
+            breakpoints for each cell, up to 24, or up to 17 for three variables; a period gets a
+            span for every two cells, up to 18. A variable that a dict leaves out gets that default;
+            in :func:`~xbayes.estimate_observations`, "auto".
         degree : int or dict
             The degree of the splines.
         sample_size : float, DataArray or "sum", optional
@@ -106,7 +107,7 @@ class Estimation(Base[T]):
         See Also
         --------
         xbayes.estimate_observations : The same fit from rows, which needs no cells.
-        smooth : The paper's least squares, which suits densities without a sample size.
+        smooth : The same for counts, with fewer options; and for densities.
 
         References
         ----------

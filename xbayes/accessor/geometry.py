@@ -12,10 +12,18 @@ Operand = xr.DataArray | xr.Dataset
 
 
 class Geometry(Base[T]):
-    """Methods of the Hilbert space. Sample dims broadcast; grids and references must match."""
+    """Methods of the Hilbert space. Sample dims broadcast; grids and references must match.
+
+    Splines also combine if the knots of one include the other's.
+    """
 
     def decompose(self, marginals: Literal["mean", "integral"] = "mean") -> xr.Dataset:
         """Split each density into its geometric marginals and their interaction.
+
+        Under the reference ``"data"``, which fits have, the parts are those of log(f + 0.01 q),
+        weighed by the product q of the density's own marginals. So they do not depend on the
+        domain. They come as ordinary clr on finer knots, and the interaction fades to zero beyond
+        the data. Their norms are the numbers in the result.
 
         Parameters
         ----------
@@ -27,7 +35,7 @@ class Geometry(Base[T]):
         Returns
         -------
         xarray.Dataset
-            The numbers of ``deviance``, and as clr on the input's grid or basis:
+            The numbers of ``deviance``, and as clr on the input's grid, or as splines:
             ``marginal_<name>`` for each variable, their sum ``independent``, and
             ``interaction``. For three variables that is the sum of ``interaction_x_y``,
             ``interaction_x_z``, ``interaction_y_z`` and ``interaction_x_y_z``, by their names.
@@ -53,8 +61,8 @@ class Geometry(Base[T]):
     def deviance(self) -> xr.Dataset:
         """How far each density is from independence.
 
-        Under the uniform reference these numbers rest on the whole domain, regions without data
-        too. ``dependence`` gives measures that do not.
+        Under the uniform reference these numbers rest on the whole domain. Under ``"data"``, which
+        fits have, they rest on where each sample has data: see ``decompose``.
 
         Returns
         -------
@@ -151,8 +159,7 @@ class Geometry(Base[T]):
     def var(self, dim: SampleDims = None, *, ddof: int = 0, weights: Weights = None) -> T:
         """The mean squared distance of the densities from their Bayes mean.
 
-        If the samples lie in different places, that of separate fits measures mostly their
-        extrapolations. Use ``estimate(pool=True)`` and ``declare(reference="pooled")`` first.
+        Under the reference ``"data"``, it is that of the logarithms which ``distance`` compares.
 
         Parameters
         ----------
@@ -188,7 +195,7 @@ class Geometry(Base[T]):
         return self._map(algebra.inner, g, keep_rest=False)
 
     def norm(self) -> T:
-        """The Bayes norm of each density. For a spline it is an exact integral.
+        """The Bayes norm of each density. Under a fixed reference, it is exact for a spline.
 
         Examples
         --------
@@ -198,11 +205,11 @@ class Geometry(Base[T]):
         return self._map(algebra.norm, keep_rest=False)
 
     def distance(self, g: Operand) -> T:
-        """The Bayes distance, in which nearly empty tails count as much as the bulk.
+        """The Bayes distance: the root mean square of the difference of two clr.
 
-        It is the norm of f ⊖ g, and so compares ratios, also where a separate fit is an
-        extrapolation. If the samples lie in different places, use ``estimate(pool=True)`` and
-        ``declare(reference="pooled")`` first.
+        Under the reference ``"data"``, which fits have, it compares log(f + 0.01 p) and weighs by
+        p, the product of the marginals of all samples in the call. So do ``inner``, ``norm``,
+        ``var`` and ``features``. Such numbers are comparable within one call.
 
         Parameters
         ----------

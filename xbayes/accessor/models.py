@@ -7,8 +7,7 @@ import xarray as xr
 from xbayes.accessor.base import Base
 from xbayes.aliases import LazyTable, Numbers, PerSample, Table
 from xbayes.labeled.stack import datasets
-from xbayes.labeled.stack.parsing import parse_stack
-from xbayes.labeled.statistics import likelihood_pca, pca, prediction
+from xbayes.labeled.statistics import method_choice, pca, prediction
 
 
 class Models(Base[xr.Dataset]):
@@ -20,8 +19,7 @@ class Models(Base[xr.Dataset]):
         """Predict the density at new covariates, from a result of ``regress``.
 
         It warns far from the fitted covariates, and if a prediction piles up at an end of the
-        domain. It also warns if a covariate's labels are the left edges of groups, as from
-        ``by={name: edges}``.
+        domain. A level that has no rows, in the model or in one of its groups, gives NaN.
 
         Parameters
         ----------
@@ -38,8 +36,7 @@ class Models(Base[xr.Dataset]):
 
         Examples
         --------
-        >>> middles = spline.assign_coords(age=spline.age + 2.5)
-        >>> trend = middles.bayes.regress("age", permutations=0)
+        >>> trend = spline.bayes.regress("age", permutations=0)
         >>> trend.bayes.predict(age=[33, 47]).dims
         ('age', 'weight_basis', 'height_basis')
         """
@@ -55,7 +52,7 @@ class Models(Base[xr.Dataset]):
         densities
             On the grid or basis of the PCA. They are brought under its reference. A PCA of
             splines also takes counts on any cells of its domain, and finds the scores that explain
-            them best.
+            them best. A PCA by likelihood does that for fits too.
         sample_size : float or DataArray, optional
             For counts, as in ``estimate``.
 
@@ -69,10 +66,7 @@ class Models(Base[xr.Dataset]):
         >>> young.bayes.project(spline.sel(age=[70, 75])).dims
         ('age', 'component')
         """
-        array, center = datasets.only(densities), pca.parts_of(self._obj, "project")[0]
-        if parse_stack(center).space.is_spline and not parse_stack(array).space.is_spline:
-            return likelihood_pca.project(self._obj, array, sample_size)
-        return pca.project(self._obj, array)
+        return method_choice.project(self._obj, datasets.only(densities), sample_size)
 
     def reconstruct(self, scores: xr.DataArray | Numbers | float | None = None) -> xr.DataArray:
         """Rebuild densities, as clr, from their scores and a result of ``pca``.

@@ -393,7 +393,8 @@ class Questions(Base[T]):
     def features(self, geometry: comparisons.Geometry = "bayes", *, points: int | None = None) -> T:
         """Coordinates along ``feature``, for clustering and other methods that take a table.
 
-        They depend on the grid or basis alone, so those of separate calls can be compared.
+        Those of separate calls on one grid or basis can be compared, except for "bayes" under the
+        reference ``"data"``, which follows the samples of the call.
 
         Parameters
         ----------

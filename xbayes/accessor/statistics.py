@@ -1,10 +1,5 @@
 """Dependence, tests, regression and PCA."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
-from typing import get_args
-
 import xarray as xr
 
 from xbayes.accessor.base import Base, T
@@ -18,12 +13,9 @@ from xbayes.aliases import (
     Seed,
     Weights,
 )
-from xbayes.core.errors import check_choice
 from xbayes.labeled.fitting.counts import DEGREE, LikelihoodOptions
-from xbayes.labeled.statistics import dependence, likelihood_pca, likelihood_regress, pca, regress
+from xbayes.labeled.statistics import dependence, method_choice
 from xbayes.labeled.statistics.regression_model import Inference
-
-_Fit = Callable[..., xr.Dataset]
 
 
 class Statistics(Base[T]):
@@ -43,10 +35,9 @@ class Statistics(Base[T]):
         xarray.Dataset
             ``pearson``, ``spearman``, ``kendall``, ``mutual_information`` in nats, and
             ``copula_deviance``: Δ² with each sample's arithmetic marginals as the reference. For a
-            Gaussian it is ρ² / (1 − ρ²)². For skewed data it rests on pairs of values that
-            hardly occur together, and can double with the domain: to compare samples, prefer
-            ``mutual_information`` or the ranks. It alone needs a logarithm, so it is NaN for
-            shares with zeros, and fills the empty cells of counts: call ``estimate`` first.
+            fit under the reference ``"data"``, that is its ``deviance``. Under a fixed reference it
+            is ρ² / (1 − ρ²)² for a Gaussian, and rests on pairs of values that hardly occur
+            together. It is then NaN for shares with zeros, and fills the empty cells of counts.
 
             For three variables they run along ``pair``, and ``conditional_information`` is the
             pair's mutual information given the third.
@@ -110,7 +101,7 @@ class Statistics(Base[T]):
         permutations: int = 999,
         seed: Seed = None,
         *,
-        method: Method = "least_squares",
+        method: Method | None = None,
         knots: AutoKnots = None,
         degree: PerVariable[int] = DEGREE,
         sample_size: SampleSize = None,
@@ -118,21 +109,25 @@ class Statistics(Base[T]):
         cluster: Cluster = None,
         draws: int = 0,
     ) -> xr.Dataset:
-        """Regress the densities on their sample coordinates, by least squares by default.
+        """Regress the densities on their sample coordinates.
 
-        For counts, use ``method="likelihood"``: it fits a spline for the density of an observation
-        given the covariates, and counts each sample only where it has data. Samples, not
-        observations, are the units of its tests by sign flips, and its smoothness allows for
-        samples that differ by more than their counts explain. Lazy counts give a lazy result, in a
-        few passes; automatic knots read them once beforehand.
+        Counts and fits go by likelihood. That fits a spline for the density of an observation
+        given the covariates, and counts each sample only where it has data. A fit enters by its
+        probabilities, as 500 rows unless ``sample_size`` is given, and keeps its knots.
+        Samples, not observations, are the units of its tests by sign flips, and its smoothness
+        allows for samples that differ by more than their counts explain. Lazy counts give a lazy
+        result, in a few passes; automatic knots read them once beforehand.
 
-        Least squares on the clr suits densities that fill their domain. Each column of the design
-        gets a Freedman-Lane permutation test of T² = ‖β‖², and each whole term a test by sign
-        flips. It warns if the fitted densities contradict the input, as when the samples lie in
-        different places.
+        All else, such as a density on a grid or a part of ``decompose``, goes by least squares on
+        the clr. Each column of the design gets a Freedman-Lane permutation test of T² = ‖β‖², and
+        each whole term a test by sign flips. It warns if the fitted densities contradict the input,
+        as when the samples lie in different places. Under the reference ``"data"`` it computes the
+        pooled marginals, which become the result's reference.
 
         A test asks what a term adds to the others. Samples that are NaN, or lack a covariate, are
-        left out. Lazy covariates and weights are computed.
+        left out. A group between edges enters by its middle. Lazy covariates and weights are
+        computed. If the samples are dated and plainly autocorrelated, draws and tests follow blocks
+        of time, unless ``sample_size="independent"``.
 
         Parameters
         ----------
@@ -149,7 +144,8 @@ class Statistics(Base[T]):
             The random permutations, and as many sign flips. With 0, or with no more samples than
             columns, the p-values are NaN.
         seed : int or numpy.random.Generator, optional
-        method : {"least_squares", "likelihood"}
+        method : {"least_squares", "likelihood"}, optional
+            By default as described above.
         knots, degree, sample_size, progress
             For ``"likelihood"``, as in ``estimate``. The knots are ``"auto"`` by default.
         cluster : name or {name: edges}, optional
@@ -195,12 +191,11 @@ class Statistics(Base[T]):
         >>> trend.term.values, trend.p_value.sel(term="age").item() < 0.05
         (array(['Intercept', 'age'], dtype=object), True)
         """
-        inference = Inference.of(permutations, draws, seed, cluster)
-        if isinstance(sample_size, str) and sample_size == "independent":
-            inference, sample_size = replace(inference, is_independent=True), None
         options = LikelihoodOptions(knots, degree, sample_size, progress)
-        run = _by_method(method, options, regress.regress, likelihood_regress.regress)
-        return run(self._one, formula, dim=dim, weights=weights, inference=inference)
+        inference = Inference.of(permutations, draws, seed, cluster)
+        return method_choice.regress(
+            self._one, formula, method, options, inference, dim=dim, weights=weights
+        )
 
     def pca(
         self,
@@ -208,23 +203,24 @@ class Statistics(Base[T]):
         n_components: int | None = None,
         *,
         weights: Weights = None,
-        method: Method = "least_squares",
+        method: Method | None = None,
         knots: AutoKnots = None,
         degree: PerVariable[int] = DEGREE,
         sample_size: SampleSize = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """Principal components of the densities, by least squares by default.
+        """Principal components of the densities.
 
         Components are orthonormal in the Bayes inner product, and the largest value or
         coefficient of each is positive. NaN samples are left out, and have NaN scores. It warns
         if the densities that the components rebuild contradict the input, as when the samples lie
         in different places.
 
-        For counts, use ``method="likelihood"``: the spline model of rank ``n_components`` that
-        explains them best. Its components are fitted to some hundred samples, evenly spaced, and
-        work together: for a lower rank, fit again. Lazy counts give a lazy result, in a few
-        passes; automatic knots read them once beforehand.
+        Counts and fits go by likelihood, as in ``regress``: the spline model of rank
+        ``n_components`` that explains them best. Its components are fitted to some hundred samples,
+        evenly spaced, and work together: for a lower rank, fit again. Under the reference
+        ``"data"`` they are orthonormal where the pooled marginals weigh them. Lazy counts give a
+        lazy result, in a few passes; automatic knots read them once beforehand.
 
         Parameters
         ----------
@@ -232,12 +228,14 @@ class Statistics(Base[T]):
             The dims whose samples are the observations, by default all. Each label of the other
             sample dims gets an analysis of its own.
         n_components : int, optional
-            By default all: one less than the samples or the values of one, whichever is fewer.
-            For each NaN sample, one more of the last ones is arbitrary and explains nothing.
+            By likelihood, three by default. By least squares, all: one less than the samples or the
+            values of one, whichever is fewer. For each NaN sample, one more of the last ones is
+            arbitrary and explains nothing.
         weights : name, DataArray or array, optional
             A weight for each sample, or a coordinate that holds them. Only their ratios matter.
             A sample of weight 0 shapes no component, but gets scores.
-        method : {"least_squares", "likelihood"}
+        method : {"least_squares", "likelihood"}, optional
+            By default as described above.
         knots, degree, sample_size, progress
             For ``"likelihood"``, as in ``estimate``. The knots are ``"auto"`` by default.
 
@@ -268,15 +266,6 @@ class Statistics(Base[T]):
         (('age', 'component'), ('component', 'weight_basis', 'height_basis'))
         """
         options = LikelihoodOptions(knots, degree, sample_size, progress)
-        run = _by_method(method, options, pca.pca, likelihood_pca.pca)
-        return run(self._one, dim=dim, n_components=n_components, weights=weights)
-
-
-def _by_method(
-    method: Method, options: LikelihoodOptions, least_squares: _Fit, likelihood: _Fit
-) -> _Fit:
-    check_choice(method, get_args(Method), "method")
-    if method == "likelihood":
-        return partial(likelihood, options=options)
-    options.need_defaults()
-    return least_squares
+        return method_choice.pca(
+            self._one, method, options, dim=dim, n_components=n_components, weights=weights
+        )

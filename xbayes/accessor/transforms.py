@@ -55,11 +55,12 @@ class Transforms(Base[T]):
             The edges of the cells. An index that they do not hold is replaced by their centers.
         domain : (low, high), optional
             Moves the two outer edges.
-        reference : {"uniform", "lebesgue", "pooled"}, function or DataArray, optional
+        reference : {"uniform", "lebesgue", "pooled", "data"}, function or DataArray, optional
             The reference measure. A positive function or a univariate density is taken as a
             probability measure, and "pooled" is the arithmetic marginal of all samples together.
             A lazy density, and a lazy stack for "pooled", are computed: coordinates hold the
-            reference.
+            reference. "data" is that of fits, and is for all variables together: see ``decompose``
+            and ``distance``.
         scale : {"linear", "log", "sqrt"} or ("asinh", width), optional
             Equal cells, knots, smoothness and the uniform reference are those of the transformed
             variable. Coordinates and densities stay in the variable's own units.
@@ -131,7 +132,8 @@ class Transforms(Base[T]):
     def clr(self) -> T:
         """The centered log-ratio transform: the log-density less its mean under the reference.
 
-        In whole counts, an empty cell counts as 2/3 of an observation.
+        In whole counts, an empty cell counts as 2/3 of an observation. It warns if those then hold
+        over 5% of a sample: use ``smooth`` first.
 
         See Also
         --------
@@ -171,20 +173,19 @@ class Transforms(Base[T]):
         """
         return self._map(transform.density)
 
-    def marginal(self, name: Names, mean: Literal["geometric", "arithmetic"] = "geometric") -> T:
-        """The marginal of some variables: geometric by default, the usual one with "arithmetic".
+    def marginal(self, name: Names, mean: Literal["geometric", "arithmetic"] | None = None) -> T:
+        """The marginal of some variables: the usual one with "arithmetic", or the geometric one.
 
-        The geometric one counts regions without data fully: in NHANES it can make women heavier
-        than men. A spline's marginal of one variable comes on the grid of ``density``, and that
-        of two as a spline.
+        A spline's marginal of one variable comes on the grid of ``density``, and that of two as a
+        spline.
 
         Parameters
         ----------
         name
             The variable to keep, or a list of two.
         mean : {"geometric", "arithmetic"}
-            "geometric" averages the log-density, as ``decompose`` does, and is not how the variable
-            is distributed. "arithmetic" is, and for it empty cells stay empty.
+            It must be given. "geometric" averages the log-density, as ``decompose`` does, and is not
+            how the variable is distributed. "arithmetic" is, and for it empty cells stay empty.
 
         See Also
         --------
@@ -192,7 +193,7 @@ class Transforms(Base[T]):
 
         Examples
         --------
-        >>> spline.bayes.marginal("height").dims
+        >>> spline.bayes.marginal("height", "arithmetic").dims
         ('age', 'height')
         """
         return self._map(transform.marginal, name, mean)

@@ -16,7 +16,7 @@ _AXIS_FEATURES = {
     "periods": ("_axis_period",),
     "atoms": ("_axis_atoms",),
     "knots or cells": ("_lower", "_upper"),
-    "references": ("_log_reference", "_lebesgue"),
+    "references": ("_log_reference", "_lebesgue", "_data_reference"),
     "coordinates": ("",),
 }
 """What the coordinates of an axis say, by their suffixes. Other knots bring another reference."""
@@ -126,7 +126,7 @@ def _label_type(index: "pd.Index[Any]") -> str:
 
 
 def _with_same_marks(parts: list[xr.Dataset]) -> list[xr.Dataset]:
-    """Even out the coordinates that the first release did not write."""
+    """Even out the coordinates that not all parts have."""
     shared = set.intersection(*(set(part.coords) for part in parts))
     weighted = any(
         each.attrs.get(coordinates.KIND) == "counts"
@@ -134,12 +134,20 @@ def _with_same_marks(parts: list[xr.Dataset]) -> list[xr.Dataset]:
         for part in parts
         for each in part.data_vars.values()
     )
+    steps = {
+        name: each
+        for part in parts
+        for name, each in part.coords.variables.items()
+        if str(name).endswith("_basis_rounding") and each.ndim == 1
+    }
+    steps = {k: v for k, v in steps.items() if all(p.sizes.get(v.dims[0]) == v.size for p in parts)}
     evened = []
     for part in parts:
         marks = coordinates.weighted_marks({d: part.sizes[d] for d in coordinates.marked(part)})
         later = {*marks, *(name for name in part.coords if str(name).endswith("stiffness"))}
         rest = part.drop_vars(later - shared - set(part.dims), errors="ignore")
-        evened.append(rest.assign_coords(marks if weighted else {}))
+        exact = {name: xr.zeros_like(each) for name, each in steps.items() if name not in rest}
+        evened.append(rest.assign_coords(exact | (marks if weighted else {})))
     return evened
 
 
@@ -151,6 +159,7 @@ def _axis_difference(first: xr.Dataset, second: xr.Dataset) -> str | None:
         for part in (first, second)
     )
     odd = [n for n in ours | theirs if n not in ours or not ours[n].equals(theirs.get(n))]
+    odd = [name for name in odd if not str(name).endswith("_rounding")]  # It is each sample's own.
     for feature, suffixes in _AXIS_FEATURES.items():
         for name in odd:
             if str(name).endswith(suffixes):

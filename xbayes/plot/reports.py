@@ -13,10 +13,11 @@ from matplotlib.figure import Figure
 from xbayes.aliases import Numbers, PerSample, Seed
 from xbayes.core.errors import check_choice
 from xbayes.core.space.axis import subdivide
-from xbayes.labeled.operations import algebra, transform
+from xbayes.labeled.operations import algebra
 from xbayes.labeled.operations.decompose import decompose
 from xbayes.labeled.questions import comparisons
 from xbayes.labeled.stack import datasets
+from xbayes.labeled.stack.coordinates import REFERENCE
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.plot import colors, fading, meshes
 from xbayes.plot.densities import read_probabilities, single
@@ -27,6 +28,9 @@ from xbayes.plot.meshes import Layer, Mesh
 from xbayes.plot.text import title_of
 from xbayes.plot.ticks import lower_label
 from xbayes.plot.variables import PlotVariable
+
+_LEAST_INTERACTION = 2.0
+"""The least range of the colors of a fit's interaction. Less makes noise look like dependence."""
 
 _FIT_CELLS = 120
 """The least number of cells on which a fit is drawn over counts. More take longer to integrate."""
@@ -66,11 +70,17 @@ def decomposition(
 ) -> Figure:
     """The density, its two parts and its marginals."""
     check_choice(kind, ("clr", "density"), "kind")
+    given = None
     if isinstance(obj, xr.Dataset) and {"independent", "interaction"} <= set(obj.data_vars):
-        obj = algebra.combine(obj["independent"], obj["interaction"], 1)
+        given, obj = obj, algebra.combine(obj["independent"], obj["interaction"], 1)
     parse_stack(datasets.only(obj)).space.need_two("plot.decomposition")
     array = single(datasets.only(obj), "plot.decomposition")
-    stack, parts = parse_stack(array), decompose(transform.clr(array), "mean", surfaces=True)
+    stack = parse_stack(array)
+    needed = {"deviance", "relative_deviance", *(f"marginal_{name}" for name in stack.space.names)}
+    if given is not None and needed <= set(given.data_vars):
+        parts = given.squeeze().compute()
+    else:
+        parts = decompose(array, "mean", surfaces=True)
     mesh = meshes.read_mesh(stack, meshes.lay_out(stack, options, rose))
     is_clr = stack.reader.kind == "clr"
     fit = is_clr and not fading.is_effect(array)
@@ -84,9 +94,15 @@ def decomposition(
     groups = [[0, 1, 2]] if kind == "clr" else [[0, 1], [2]]
     if data is not None and (kind != "clr" or any(colors.is_off_center(x, data) for x in layers)):
         groups = [[0], [1], [2]]
+    span = float(np.ptp(colors.value_range(layers[0].values, data)))
+    if "data" in str(parts.deviance.attrs.get(REFERENCE)) and kind == "clr":
+        # Such an interaction is small beside the fit, and zero in the mean over the marginals.
+        groups, span = [[0], [1], [2]], _LEAST_INTERACTION
+        masses = np.nan_to_num(mesh.masses[0])
+        mean = masses.sum(axis=1) @ layers[2].values[0] @ masses.sum(axis=0)
+        layers[2] = replace(layers[2], values=layers[2].values - mean)
     figsize = options.pop("figsize", (12 + len(groups), 3.6))
     figure, large, small = _panels(3, mesh.is_rose, figsize)
-    span = float(np.ptp(colors.value_range(layers[0].values, data)))
     for group in groups:
         scale = colors.color_scale([layers[i] for i in group], mesh, data, least_span=span)
         if {"vmin", "vmax", "norm", "robust", "center"} & set(options):

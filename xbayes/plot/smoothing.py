@@ -10,7 +10,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.lines import Line2D
 from xarray.plot.utils import label_from_attrs
 
-from xbayes.labeled.fitting import smooth
+from xbayes.labeled.fitting import smooth, smooth_choice
 from xbayes.labeled.stack import datasets
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.plot import meshes
@@ -36,8 +36,8 @@ def surface(
         other = single(meshes.of_same_samples(other, parse_stack(array)), "plot.surface")
     spline, grid = (array, other) if parse_stack(array).space.is_spline else (other, array)
     if spline is None and grid is not None:
-        settings = {key: options.pop(key, value) for key, value in vars(smooth.DEFAULTS).items()}
-        spline = datasets.only(smooth.smooth(grid, **settings, full=False))
+        settings = {key: options.pop(key, None) for key in ("method", *vars(smooth.DEFAULTS))}
+        spline = datasets.only(smooth_choice.smooth(grid, **settings))
     if ax is None:
         ax = plt.figure(figsize=options.pop("figsize", (6.5, 5.5))).add_subplot(projection="3d")
     elif ax.name != "3d":

@@ -19,6 +19,8 @@ from xbayes.core.likelihood.penalty import Penalty, roughness_penalty
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
 from xbayes.core.likelihood.tails import point_masses
+from xbayes.core.space.axis import Axes
+from xbayes.core.space.reference import from_density
 from xbayes.core.statistics.copula import rank_scores
 from xbayes.core.typing import Array, FloatArray
 
@@ -52,6 +54,9 @@ stack. Less lets a fit to ties run on for longer."""
 
 _REFIT = 0.3
 """The share of the first barrier that a fit goes on with, once its false modes are found."""
+
+_EMPTY_WEIGHT = 1e-4
+"""The weight of empty domain in a norm, beside a uniform density. Less is a rougher spline."""
 
 _COEFFICIENTS = 2400
 """A model grows to about so many shared coefficients. More follow finer shapes, and cost time."""
@@ -98,6 +103,16 @@ class CommonBasis:
     def pooled_fit(self) -> Progress:
         """One density for all the rows."""
         return self.pooled.search.finish()
+
+    def weighed(self, axes: Axes) -> Axes:
+        """The axes that effects are measured on: under "data", weighed by the pooled marginals."""
+        if axes[0].reference != "data":
+            return axes
+        whole, found = self.pooled.samples, []
+        for axis, cells, counts in zip(axes, whole.cells, whole.marginals, strict=True):
+            heights = counts[0] / whole.totals / cells.unit_widths
+            found.append(from_density(axis, cells, np.log(heights + _EMPTY_WEIGHT)))
+        return tuple(found)
 
     def null(self, samples: Samples) -> Samples:
         """What that density makes of some samples."""

@@ -11,7 +11,8 @@ import scipy
 from xbayes.core.space.scales import LINEAR, Scale
 from xbayes.core.typing import Array, FloatArray
 
-Reference = Literal["uniform", "lebesgue", "custom"]
+Reference = Literal["uniform", "lebesgue", "custom", "data"]
+"""Under "data" a clr is the uniform one, and norms are those of `data_reference.py`."""
 
 _ATOM_POINTS = (-0.5, 1.5)
 """The unit coordinates that stand for the lower and the upper atom."""

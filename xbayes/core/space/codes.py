@@ -24,8 +24,9 @@ def is_spelled_as_code(value: float) -> bool:
     return re.fullmatch(r"-?9+[789](\.9+)?|-9+\.9+", f"{value:.7g}") is not None
 
 
-def find_codes(values: FloatArray, scale: Scale = LINEAR) -> FloatArray:
-    """The distinct values that are codes. A value that is not spelled as one must occur thrice."""
+def find_codes(values: FloatArray, scale: Scale = LINEAR, least: int = 1) -> FloatArray:
+    """The distinct values that are codes. They occur `least` times if they are spelled as one, and
+    else thrice."""
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     with np.errstate(invalid="ignore"):
         places = scale.forward(distinct)
@@ -38,7 +39,8 @@ def find_codes(values: FloatArray, scale: Scale = LINEAR) -> FloatArray:
         outer = np.r_[:below, len(places) - above : len(places)].astype(int)
         gaps = np.maximum(others[0] - places[outer], places[outer] - others[-1]) / np.ptp(others)
         is_nines = np.array([is_spelled_as_code(value) for value in distinct[outer]], bool)
-        if np.where(is_nines, gaps > _GAP_OF_NINES, (gaps > _GAP) & (counts[outer] > 2)).all():
+        is_far = gaps > np.where(is_nines, _GAP_OF_NINES, _GAP)
+        if (is_far & (counts[outer] >= np.where(is_nines, least, 3))).all():
             return np.asarray(distinct[outer], float)
     return np.empty(0)
 

@@ -49,6 +49,17 @@ def refined(axis: Axis, parts: int, degree: int) -> Axis:
     return axis.with_breaks(breaks, degree)
 
 
+def refinement(coarse: Axis, fine: Axis) -> FloatArray | None:
+    """The matrix from one spline's coefficients to those on more knots, if they include its own."""
+    is_alike = coarse.degree == fine.degree > 0 and coarse.same_domain(fine)
+    if not is_alike or coarse.size >= fine.size or coarse.log_reference is not None:
+        return None
+    if np.abs(coarse.unit_breaks[:, None] - fine.unit_breaks).min(axis=1).max() > 1e-9:
+        return None
+    points = fine.quadrature(fine.degree + 1)[0]
+    return np.asarray(np.linalg.lstsq(fine.basis(points), coarse.basis(points))[0], float)
+
+
 def _graded_breaks(spline: Axis, count: int) -> FloatArray:
     """Cut each span into its share of `count` cells, by number or by length, whichever is more.
 

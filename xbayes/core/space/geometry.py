@@ -77,14 +77,15 @@ def part_norms(parts: Iterable[FloatArray], axes: Axes) -> list[FloatArray]:
     return [norm(np.broadcast_to(each, (len(each), *shape_of(axes))), axes) for each in parts]
 
 
-def deviance(clr: FloatArray, independent: FloatArray, axes: Axes) -> dict[str, FloatArray]:
-    """The norms of each density and of its two parts, and the paper's Δ² and R²."""
-    whole, joint = norm(clr, axes), norm(clr - independent, axes)
-    neutral = whole <= _ROUNDING * math.sqrt(math.prod(axis.total for axis in axes))
+def deviance(
+    whole: FloatArray, independent: FloatArray, interaction: FloatArray, total: float
+) -> dict[str, FloatArray]:
+    """The paper's Δ² and R², beside their norms, under a measure of this total."""
+    neutral = whole <= _ROUNDING * math.sqrt(total)
     return {
         "norm": whole,
-        "norm_independent": norm(independent, axes),
-        "norm_interaction": joint,
-        "deviance": joint**2,
-        "relative_deviance": (joint / np.where(neutral, np.nan, whole)) ** 2,
+        "norm_independent": independent,
+        "norm_interaction": interaction,
+        "deviance": interaction**2,
+        "relative_deviance": (interaction / np.where(neutral, np.nan, whole)) ** 2,
     }

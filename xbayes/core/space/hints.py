@@ -1,7 +1,6 @@
 """Noticing a variable that needs a scale, a period or an atom, or that holds noise or codes."""
 
 import math
-import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -11,6 +10,7 @@ import numpy as np
 from xbayes.core.errors import warn
 from xbayes.core.space.axis import Axis
 from xbayes.core.space.binning import MOST_NOISE, Bins
+from xbayes.core.space.codes import is_spelled_as_code
 from xbayes.core.space.options import ORDINARY, AxisOptions
 from xbayes.core.space.scales import LINEAR
 from xbayes.core.typing import Array, FloatArray
@@ -21,12 +21,15 @@ _LEAST_OBSERVATIONS = 50
 _LEAST_DISTINCT = 12
 """A variable with fewer values is a set of classes, each of which has a cell anyway."""
 
-_ATOM_SHARE, _ATOM_COUNT, _ATOM_RATIO = 0.02, 8, 3
+_ATOM_SHARE, _ATOM_COUNT, _ATOM_RATIO = 0.02, 8, 4
 """An end is an atom if it has this share and number of the observations, and so many times those
 of its neighbors. Less would take a steep density of rounded values for one."""
 
 _FEW_BEYOND = 0.1
 """The values beyond a heap, over those on its other side, up to which clipping them is advised."""
+
+_PAST_HEAP = 7 / 6
+"""An advised domain starts so many times as far from an atom as the heap beside it."""
 
 _PERIODS = {"360": 360.0, "2 * np.pi": 2 * math.pi, "24": 24.0}
 
@@ -71,38 +74,63 @@ def find_hints(distinct: FloatArray, counts: Array, options: AxisOptions) -> lis
     return hints
 
 
+def end_heaps(values: FloatArray, counts: Array) -> list[float | None]:
+    """The least and the greatest of some distinct values, each if it is a heap and no code."""
+    if counts.sum() < _LEAST_OBSERVATIONS or len(values) < _LEAST_DISTINCT:
+        return [None, None]
+    return [
+        float(_shortest(values[end]))
+        if _is_end_heap(counts, end) and not is_spelled_as_code(values[end])
+        else None
+        for end in (0, -1)
+    ]
+
+
+def _is_end_heap(counts: Array, end: int) -> bool:
+    """One of its neighbors may be a heap too, as a trace of rain is."""
+    neighbors = counts[1:5] if end == 0 else counts[-5:-1]
+    return _is_heap(counts[end], np.sort(neighbors)[:-1], counts)
+
+
+def _is_heap(count: float, others: Array, counts: Array) -> bool:
+    return bool(count >= max(_ATOM_SHARE * counts.sum(), _ATOM_COUNT, _ATOM_RATIO * others.max()))
+
+
 def _heaps(values: FloatArray, counts: Array, atoms: Sequence[float]) -> tuple[list[Hint], Array]:
-    """The hint for values that hold many observations, and the counts without its atoms."""
-    least, rest = max(_ATOM_SHARE * counts.sum(), _ATOM_COUNT), counts.copy()
+    """The hints for values that hold many observations, and the counts without those."""
+    rest, hints = counts.copy(), []
+    tops = [end % len(counts) for end in (0, -1) if _is_end_heap(counts, end)]
     top = 1 + int(counts[1:-1].argmax())
-    is_inner_heap = counts[top] >= max(least, _ATOM_RATIO * np.sort(counts[1:-1])[-2])
-    seen, found, bounds = [], list(atoms), ["None", "None"]
-    for side, step in enumerate((1, -1)):
-        order = np.arange(len(values))[::step]
-        if any(step * atom < step * values[order[0]] for atom in atoms):
-            continue
-        beyond, within = np.split(order, np.flatnonzero(order == top))
-        if is_inner_heap and counts[beyond].sum() <= _FEW_BEYOND * counts[within[1:]].sum():
-            at, is_inner_heap, bounds[side] = top, False, _shortest(values[top])
+    if _is_heap(counts[top], np.delete(counts, [0, top, -1]), counts):
+        tops.append(top)
+    found, bounds, options = list(atoms), ["None", "None"], {}
+    for at in tops:
+        value, rest[at] = float(values[at]), 0
+        seen = f"has {counts[at] / counts.sum():.0%} of its values at {value:g}"
+        below, above = counts[:at].sum(), counts[at + 1 :].sum()
+        side, beyond = (0, slice(at)) if below < above else (1, slice(at + 1, None))
+        has_atom = [atom for atom in atoms if (atom > value) == side]
+        if is_spelled_as_code(value):
+            seen += " (if that is a code for a missing value, set it to NaN)"
+        elif min(below, above) > _FEW_BEYOND * max(below, above) * (1 + 2 * len(has_atom)):
+            seen += ", where no atom can lie (fit the other rows without them)"
+        elif has_atom:  # A trace of rain belongs to the dry days.
+            bounds[side] = f"{has_atom[0] + _PAST_HEAP * (value - has_atom[0]):.2g}"
+            seen += ", which a domain that leaves them out counts to its atom"
             rest[beyond] = 0
-        elif counts[at := order[0]] < max(least, _ATOM_RATIO * counts[order[1:4]].max()):
-            continue
-        seen.append(f"{counts[at] / counts.sum():.0%} of its values at {values[at]:g}")
-        if re.fullmatch(r"-?99+(\.9+)?", f"{values[at]:g}"):
-            seen[-1] += " (if that is a code for a missing value, set it to NaN)"
-        found.append(float(values[at]))
-        rest[at] = 0
-    typed = ", ".join(map(_shortest, sorted(found)))
-    options = {"atoms": typed if len(found) == 1 else f"({typed})"} if seen else {}
+        else:
+            found.append(value)
+            if min(below, above):
+                bounds[side], options["outside"] = _shortest(value), "'clip'"
+                seen += " and a few beyond, which clipping counts to that heap"
+                rest[beyond] = 0
+        hints.append(Hint(seen, {}))
+    if len(found) > len(atoms) or bounds != ["None", "None"]:
+        typed = ", ".join(map(_shortest, sorted(found)))
+        options["atoms"] = typed if len(found) == 1 else f"({typed})"
     if bounds != ["None", "None"]:
-        options |= {"domain": f"({', '.join(bounds)})", "outside": "'clip'"}
-        seen.append("a few beyond, which clipping counts to that heap")
-    if is_inner_heap:
-        seen.append(
-            f"{counts[top] / counts.sum():.0%} of its values at {values[top]:g}, where no atom can "
-            "lie (fit the other rows without them)"
-        )
-    return [Hint(f"has {' and '.join(seen)}", options)] if seen else [], rest
+        options["domain"] = f"({', '.join(bounds)})"
+    return [*hints[:-1], *(Hint(last.seen, options) for last in hints[-1:])], rest
 
 
 def find_noise(values: FloatArray, atom: float) -> float:

@@ -67,14 +67,14 @@ def follow_cells(cells: Axis, count: int) -> FloatArray:
     return breaks
 
 
-def default_knots(cells: Axis, degree: Any) -> FloatArray:
-    """One breakpoint for every two cells, 2 to 10 of them, and no more than the cells fix.
+def default_knots(cells: Axis, degree: Any, limit: int = _MOST_DEFAULT_KNOTS) -> FloatArray:
+    """One breakpoint for every two cells, from 2 to the limit, and no more than the cells fix.
 
-    A circle has no functions for its ends, and gets 3 to 12 spans.
+    A circle has no functions for its ends, and gets 3 to 12 spans, or up to the limit.
     """
-    most = min((len(cells.breaks) - 1) // 2, _MOST_DEFAULT_KNOTS)
+    most = min((len(cells.breaks) - 1) // 2, limit)
     if cells.periodic:
-        most = int(np.clip(cells.size // 2, 3, _MOST_DEFAULT_SPANS_OF_CIRCLE)) + 1
+        most = int(np.clip(cells.size // 2, 3, max(_MOST_DEFAULT_SPANS_OF_CIRCLE, limit))) + 1
     for count in range(most, 2, -1):
         breaks = follow_cells(cells, count)
         if determines(cells, spline_axis(cells, breaks, degree)):

@@ -7,7 +7,7 @@ from xbayes.core.arrays.blocks import scratch
 from xbayes.core.arrays.tensor import flat, outer, per_sample
 from xbayes.core.errors import raise_for_sample
 from xbayes.core.space.axis import Axes
-from xbayes.core.space.values import ValueReader
+from xbayes.core.space.values import EMPTY_CELL, ValueReader
 from xbayes.core.typing import Array, FloatArray
 
 METHODS = ("count", "neighbors", "pseudocount")
@@ -41,6 +41,14 @@ def replace_zeros(
     factors = reader.mass_factors if reader.kind == "density" else 1.0
     one = np.nansum(flat(values * factors), axis=1) / np.where(needed, sample_size, 1)
     return np.where(changed, values + added * per_sample(one, values) / factors, values)
+
+
+def filled_share(block: Array, reader: ValueReader) -> FloatArray:
+    """The share of each sample of counts that its empty cells hold once they are filled."""
+    values = block if reader.pole is None else reader.pool(block.astype(float))
+    filled = EMPTY_CELL * flat(values == 0) @ reader.portions().ravel()
+    total = flat(values).sum(axis=1)
+    return np.asarray(np.divide(filled, filled + total, out=np.zeros(len(block)), where=total > 0))
 
 
 def filling_misleads(block: Array, density: FloatArray, reader: ValueReader) -> Array:

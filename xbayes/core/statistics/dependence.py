@@ -1,6 +1,6 @@
 """Measures of dependence between two variables, and between each two of three."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import combinations
 from typing import NamedTuple
@@ -25,6 +25,7 @@ from xbayes.core.integration.patches import (
     to_patches,
 )
 from xbayes.core.space.axis import Axis, gauss, gauss_rule
+from xbayes.core.space.data_reference import FLOOR
 from xbayes.core.space.values import ValueReader
 from xbayes.core.statistics.copula import without_pole
 from xbayes.core.typing import Array, FloatArray
@@ -105,6 +106,8 @@ def pairwise(block: Array, reader: ValueReader) -> list[FloatArray]:
     pairs = {pair: arithmetic_marginal(whole, pair) for pair in combinations(range(3), 2)}
     joint, of_pairs = _mean_logs(whole), {pair: _mean_logs(each) for pair, each in pairs.items()}
     for pair, own in pairs.items():
+        if reader.axes[0].reference == "data":
+            own = replace(own, axes=tuple(axis.with_reference("data") for axis in own.axes))
         (third,) = set(range(3)) - set(pair)
         if own.is_spline:
             measures = _of_all(own).T
@@ -172,6 +175,9 @@ def _clr_or_nan(block: Array, reader: ValueReader) -> FloatArray:
 def _measures(masses: FloatArray, logs: FloatArray, x: _Variable, y: _Variable) -> Measures:
     masses = without_pole(masses, (x.axis, y.axis), [x.points, y.points])
     px, py = masses.sum(axis=2), masses.sum(axis=1)
+    if x.axis.reference == "data":
+        product = px[:, :, None] * py[:, None]
+        logs = np.log(masses / np.maximum(product, 1e-300) + FLOOR)
     interaction = logs - logs @ py[:, :, None]
     interaction -= px[:, None, :] @ interaction
     # A variable that stays in one cell has no correlation, and a direction has no order.

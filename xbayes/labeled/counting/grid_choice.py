@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from xbayes.core.space.binning import SIZE_RULES, SPREAD_RULES, Bins, Counter
 from xbayes.core.space.hints import period_start, warn_of_codes
 from xbayes.core.space.knots import increasing
 from xbayes.core.typing import FloatArray
+from xbayes.labeled.counting import heaps
 from xbayes.labeled.counting.observations import DEFAULT_RULE, Observations
 from xbayes.labeled.counting.survey import Survey, group_sizes, take_survey
 from xbayes.labeled.counting.tally import tally
@@ -28,11 +30,17 @@ and otherwise. More cost time, and hardly move an edge."""
 class GridChoice:
     """The cells of all variables.
 
-    With `adaptive`, a variable for which `bins` says nothing gets cells that follow it.
+    A variable for which `bins` says nothing gets the `default`: fine cells that are "following"
+    it, for a fit of rows; the equal cells of "sturges"; or as many that are "spread" over its bulk.
     `rows` is "serial" if they depend on their neighbors, and "sum" if their weights count them.
     """
 
-    def __init__(self, data: Observations, adaptive: bool = False, rows: str | None = None) -> None:
+    def __init__(
+        self,
+        data: Observations,
+        default: Literal["following", "sturges", "spread"],
+        rows: str | None = None,
+    ) -> None:
         bins = data.request.bins
         if (
             isinstance(bins, list | tuple)
@@ -48,9 +56,10 @@ class GridChoice:
                 "or one for each variable. Use a "
                 f"dict, as in bins={{{data.names[0]!r}: 10, {data.names[1]!r}: 20}}."
             )
-        given = data.per_variable(bins, "bins", None if adaptive else DEFAULT_RULE)
+        given = data.per_variable(bins, "bins")
+        rule = None if default == "following" else DEFAULT_RULE
         choices = [
-            None if adaptive and each is None else _read_bins(name, each)
+            rule if each is None else _read_bins(name, each)
             for name, each in zip(data.names, given, strict=True)
         ]
         _check_cells([stated_count(each) for each in choices])
@@ -69,13 +78,18 @@ class GridChoice:
             )
             for i, name in enumerate(data.names)
         ]
+        for each in self.variables:
+            if given[each.position] is None and default != "sturges":
+                # A Dataset in a given domain is counted without a look at it, lazy or not.
+                each.is_chosen = default == "following" or data.is_table or not each.is_given
         is_needed = any(each.needs_survey for each in self.variables)
-        if is_needed or (adaptive and not data.is_lazy):
+        if is_needed or (default == "following" and not data.is_lazy):
             if not self.survey.total:
                 raise ValueError(
                     f"No observation is complete: each lacks {listing(data.names)}, a weight or a "
                     "group. Check the columns, and the edges in by=."
                 )
+            self._settle_heaps()
         elif data.is_lazy or not any(v.options.period or v.may_hide_noise for v in self.variables):
             return
         self._inspect()
@@ -86,6 +100,20 @@ class GridChoice:
         most = _SURVEYED_FOR_RULES if self.needs_values else _SURVEYED
         survey = take_survey(self.data, most)
         return survey.repeated(most) if self._has_frequencies else survey
+
+    def _settle_heaps(self) -> None:
+        """Leave out codes and adopt atoms, in each variable whose cells are chosen here."""
+        data, request = self.data, self.data.request
+        atoms, scales = (data.per_variable(getattr(request, n), n) for n in ("atoms", "scale"))
+        for i, each in enumerate(self.variables):
+            if not each.is_chosen or each.options.period:
+                continue
+            if not each.is_given and heaps.leave_out_codes(data, each, self.survey):
+                del self.survey
+            is_open = atoms[i] is None and scales[i] != "linear"
+            if is_open and heaps.adopt_atoms(data, each, self.survey):
+                self.variables[i] = replace(each, options=data.options[i])
+                del self.survey
 
     def _inspect(self) -> None:
         """Take from the survey the noise of atoms, and the codes and the start of a period."""
@@ -153,6 +181,8 @@ class GridChoice:
             return variable.bins
         if variable.bins is None:
             return variable.following_edges()
+        if variable.is_chosen and (spread := variable.spread_edges(size)) is not None:
+            return spread
         edges = variable.equal_edges(size)
         if not self.data.is_lazy:
             variable.warn_of_comb(edges)

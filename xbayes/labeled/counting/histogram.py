@@ -46,5 +46,5 @@ def labeled_counts(data: Observations, bins: tuple[Bins, ...], outside: str) -> 
 def histogram(table: Any, variables: Sequence[Hashable], request: CountingRequest) -> xr.DataArray:
     """Counts on one grid for all groups."""
     data = Observations(table, variables, request)
-    bins = GridChoice(data).for_all_groups()
+    bins = GridChoice(data, "spread").for_all_groups()
     return labeled_counts(data, bins, request.outside)

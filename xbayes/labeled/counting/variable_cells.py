@@ -13,7 +13,7 @@ from xbayes.core.errors import warn
 from xbayes.core.space.binning import SPREAD_RULES, Bins, rule_count, wrap
 from xbayes.core.space.options import AxisOptions
 from xbayes.core.typing import FloatArray
-from xbayes.labeled.counting import default_domain
+from xbayes.labeled.counting import default_domain, unequal_cells
 from xbayes.labeled.counting.rounding import Lattice, find_lattice
 from xbayes.labeled.counting.survey import Marginal, Survey
 
@@ -51,6 +51,8 @@ class VariableCells:
         Edges, a number or a rule; None for cells that follow the data.
     bounds
         The domain as it was given, with infinity for an open end.
+    is_chosen
+        Whether the user has left the cells to xbayes, which then looks at the data.
     survey
         Gives the look at the data. It is called only if they are needed, since it computes them.
     """
@@ -63,6 +65,7 @@ class VariableCells:
     survey: Callable[[], Survey]
     serial: bool
     noise: float = 0.0
+    is_chosen: bool = False
 
     def __post_init__(self) -> None:
         name, edges, options, ends = self.name, self.bins, self.options, self.bounds.copy()
@@ -89,7 +92,7 @@ class VariableCells:
     def needs_survey(self) -> bool:
         """Whether the data decide the cells."""
         is_spread = isinstance(self.bins, str) and self.bins in SPREAD_RULES
-        return not self.is_given or self.bins is None or is_spread
+        return not self.is_given or self.is_chosen or is_spread
 
     @property
     def may_hide_noise(self) -> bool:
@@ -234,9 +237,16 @@ class VariableCells:
         if len(edges) < 4:
             raise ValueError(
                 f"{self.name!r} takes fewer than three values in its domain, too few to show a "
-                "shape. Group by it with by=, or count it with xbayes.histogram."
+                f"shape. {self._for_two_values()}Group by it with by=, or count it with "
+                "xbayes.histogram."
             )
         return edges
+
+    def _for_two_values(self) -> str:
+        if len(distinct := np.unique(self.values)) != 2:
+            return ""
+        both = f"{{{self.name!r}: ({distinct[0]:g}, {distinct[1]:g})}}"
+        return f"For the probability of each, pass atoms={both}, domain={both}. "
 
     def equal_edges(self, count: int) -> FloatArray:
         """Edges of so many cells that are equal on the scale, as far as rounding allows."""
@@ -256,6 +266,20 @@ class VariableCells:
                 )
         return edges
 
+    def spread_edges(self, count: int) -> FloatArray | None:
+        """Edges of so many cells that follow the bulk, if equal ones would hide its shape."""
+        scale, values = self.options.scale, self.marginal(self.domain).values
+        if self.options.period or len(values) < 2:
+            return None
+        self._check_resolved(np.linspace(*self.domain, count + 1).astype(float))
+        start, end = scale.forward(np.array(self.domain))
+        unit = unequal_cells.edges((scale.forward(values) - start) / (end - start), count)
+        if unit is None:
+            return None
+        edges = scale.inverse(start + unit * (end - start))
+        edges[[0, -1]] = self.domain
+        return self.lattice.snap(edges, keep_count=True) if self.lattice else np.unique(edges)
+
     def _check_resolved(self, edges: FloatArray) -> None:
         if not (edges[1:] > edges[:-1]).all():
             raise ValueError(
@@ -267,6 +291,15 @@ class VariableCells:
     def _warn_of_outliers(self, low: float, high: float) -> None:
         name, values = self.name, self.values[(self.values >= low) & (self.values <= high)]
         if len(values) < 5:
+            return
+        if self.is_chosen:  # Its cells follow the bulk, so only what no tail explains is in doubt.
+            held = default_domain.without_outliers(self.marginal(self.bounds), low, high)
+            if held != (low, high):
+                warn(
+                    f"{name!r} runs from {low:g} to {high:g}, but all except a few of its values "
+                    f"lie between {held[0]:g} and {held[1]:g}. If those few are errors, drop them, "
+                    f"or pass domain={{{name!r}: (low, high)}}."
+                )
             return
         start = np.quantile(values, 0.05, method="higher")
         end = np.quantile(values, 0.95, method="lower")

@@ -3,14 +3,11 @@
 import numpy as np
 
 from xbayes.core.errors import FitWarning, warn
-from xbayes.core.space.hints import Hint, described, find_hints, find_noise, typed_options
+from xbayes.core.space.hints import described, find_hints, typed_options
 from xbayes.labeled.counting.grid_choice import GridChoice
-from xbayes.labeled.counting.rounding import without_blur
+from xbayes.labeled.counting.heaps import distinct_values
 from xbayes.labeled.counting.survey import Survey
 from xbayes.labeled.counting.variable_cells import VariableCells
-
-_LARGE_STEP, _LEAST_IN_STEP = 0.1, 20
-"""The share and the number of the rows in one step from which it matters where in it one asks."""
 
 _CLIPPED = 0.02
 """The share of the rows from which clipping matters."""
@@ -27,41 +24,30 @@ def _unsettled(choice: GridChoice) -> list[VariableCells]:
     return [each for each in choice.variables if scales[each.position] != "linear"]
 
 
-def _hints(variable: VariableCells) -> list[Hint]:
-    values, (start, end) = variable.values, variable.bounds
-    values = values[(values >= start) & (values <= end)]
-    values = np.where(np.abs(values) <= find_noise(values, 0), 0, values)
-    return find_hints(*without_blur(*np.unique(values, return_counts=True)), variable.options)
-
-
 def suggest_options(choice: GridChoice) -> str:
-    """Warn of a scale, a period or atoms that seem to be missing. Returns them as typed."""
-    hints = {each.name: _hints(each) for each in _unsettled(choice)}
-    typed = typed_options(hints)
-    if seen := described(hints):
-        problem = "A smooth density on an ordinary axis follows that poorly."
-        warn(f"{seen} {problem}{f' Consider {typed}.' * bool(typed)} {_AS_IT_IS}")
-    return typed
+    """Warn of a period that seems to be missing, and of heaps that could not be made atoms.
 
-
-def warn_of_steps(choice: GridChoice) -> None:
-    """One warning for the variables that are rounded so coarsely that a step holds many rows."""
-    seen = []
-    for each in _unsettled(choice):
-        # Nobody asks at a multiple of an odd step, such as one that was converted from other units.
-        if not (lattice := each.lattice) or lattice.step != float(f"{lattice.step:.2g}"):
-            continue
-        steps, rows = np.sort(lattice.index(each.values)), len(choice.survey.weights)
-        most = (counts := np.unique(steps, return_counts=True)[1]).max()
-        if len(counts) > 2 and most >= max(_LARGE_STEP * rows, _LEAST_IN_STEP) and not _hints(each):
-            value = lattice.origin + lattice.step * steps[len(steps) // 4]
-            seen.append(
-                f"{each.name!r} is rounded to {lattice.step:g}, and one step holds "
-                f"{most / rows:.0%} of the rows: for the share of {value:.10g} or less, ask at "
-                f"{value + lattice.step / 2:.10g}."
-            )
-    if seen:
-        warn(f"{' '.join(seen)} A density spreads each value over its step. {_AS_IT_IS}")
+    Returns the options as typed, with a scale if one may help. That is for a fit that misses.
+    """
+    hints = {
+        each.name: find_hints(*distinct_values(each.values, each.bounds), each.options)
+        for each in _unsettled(choice)
+    }
+    atoms = choice.data.per_variable(choice.data.request.atoms, "atoms")
+    declined = [
+        name for name, each in zip(choice.data.names, atoms, strict=True) if np.size(each) == 0
+    ]
+    urgent = {
+        name: [hint for hint in own if "scale" not in hint.options]
+        for name, own in hints.items()
+        if name not in declined
+    }
+    if seen := described(urgent):
+        remedy = f" Consider {typed}." if (typed := typed_options(urgent)) else ""
+        warn(
+            f"{seen} A smooth density on an ordinary axis follows that poorly.{remedy} {_AS_IT_IS}"
+        )
+    return typed_options(hints)
 
 
 def warn_of_pole(choice: GridChoice) -> None:

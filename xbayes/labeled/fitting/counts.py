@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.engine.progress import progress_bar
 from xbayes.labeled.engine.threads import thread_count
+from xbayes.labeled.fitting.implied import ROWS_OF_FIT, implied_counts, probabilities_of_fits
 from xbayes.labeled.fitting.smooth import spline_axes, spline_space
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack
@@ -34,9 +36,9 @@ from xbayes.labeled.stack.stack import Stack
 DEGREE = 3
 """The default degree of the splines."""
 
-_DEFAULT_KNOTS = 10
-"""The breakpoints of `estimate`'s default basis, on which stored fits rest."""
-
+_SPANS_PER_CELL, _MOST_SPANS = 0.7, 23
+"""The default basis of counts, which rests on their cells alone. More spans follow finer detail and
+cost time; with one for each cell the fit ripples."""
 
 _LEAST_BLOCK, _LARGEST_BLOCK, _BLOCK_VALUES = 16, 256, 2**20
 """The samples that are fitted together, and their values at most. More make fewer calls of NumPy;
@@ -57,12 +59,16 @@ def no_tick(samples: int) -> None:
 
 @dataclass(frozen=True)
 class LikelihoodOptions:
-    """What `regress` and `pca` take with method="likelihood" alone."""
+    """What `regress` and `pca` take by likelihood alone.
+
+    If it `implies_sizes`, amounts that are not whole count as the rows that they suggest.
+    """
 
     knots: AutoKnots = None
     degree: PerVariable[int] = DEGREE
     sample_size: SampleSize = None
     progress: bool | None = None
+    implies_sizes: bool = False
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -86,8 +92,11 @@ class CountReader:
 
     reader: ValueReader
     needs_whole: bool
+    implies_sizes: bool = False
 
     def __call__(self, block: Array) -> FloatArray:
+        if self.implies_sizes:
+            return implied_counts(self.reader, block)
         if self.reader.kind != "counts":
             return self.reader.masses(block)
         counts = self.reader.checked(block)
@@ -172,7 +181,7 @@ class Evidence:
     @property
     def space(self) -> Space:
         """That of the fits."""
-        return spline_space(self.stack.space, self.read.empty.splines)
+        return spline_space(self.stack.space, self.read.empty.splines).with_data_reference()
 
     @property
     def bases(self) -> PenaltyBases:
@@ -211,9 +220,23 @@ class Counts:
     sizes: xr.Variable
     read: CountReader
     sized: bool
+    splines: Axes = ()
+    """The basis of the fits that these counts stand for, if they do."""
 
     @classmethod
-    def of(cls, stack: Stack, sample_size: SampleSize, operation: str) -> "Counts":
+    def for_model(cls, stack: Stack, options: LikelihoodOptions, operation: str) -> "Counts":
+        """Those for a model of a stack. A fit has none, but its probabilities serve."""
+        if not stack.space.is_spline:
+            return cls.of(stack, options.sample_size, operation, options.implies_sizes)
+        size = ROWS_OF_FIT if options.sample_size is None else options.sample_size
+        return replace(
+            cls.of(probabilities_of_fits(stack), size, operation), splines=stack.space.axes
+        )
+
+    @classmethod
+    def of(
+        cls, stack: Stack, sample_size: SampleSize, operation: str, implies_sizes: bool = False
+    ) -> "Counts":
         """Insist on a stack that a likelihood can be computed for."""
         if isinstance(sample_size, str) and sample_size != "sum":
             raise ValueError(
@@ -223,6 +246,10 @@ class Counts:
         sized = sample_size is not None and not isinstance(sample_size, str)
         stack.space.need_grid(operation)
         stack.space.need_numbers(operation)
+        check_cells(stack.space.axes)
+        sizes = stack.per_sample(sample_size if sized else 1, "sample_size")
+        if implies_sizes and sample_size is None:
+            return cls(stack, sizes, CountReader(stack.reader, False, implies_sizes), sized)
         if not sized and stack.reader.kind in ("density", "clr"):
             raise ValueError(
                 f"{stack.title} is a {stack.reader.kind}, which does not say how many observations "
@@ -234,8 +261,6 @@ class Counts:
                 "survey weights that overstates the precision. Pass sample_size='sum' for "
                 "frequencies, or else Kish's effective size (Σw)² / Σw²."
             )
-        check_cells(stack.space.axes)
-        sizes = stack.per_sample(sample_size if sized else 1, "sample_size")
         return cls(stack, sizes, CountReader(stack.reader, sample_size is None), sized)
 
     def evidence(
@@ -245,6 +270,13 @@ class Counts:
         space = self.stack.space
         splines = choose_splines(space, knots, degree, spans, self._survey, space.names)
         return Evidence(self.stack, self.sizes, self.reader(splines))
+
+    def for_all(self, options: LikelihoodOptions, spans: Callable[[float], int]) -> Evidence:
+        """With the basis of a model of the stack: by default that of its fits, or else "auto"."""
+        if self.splines and options.knots is None:
+            own = tuple(axis.with_reference("uniform") for axis in self.splines)
+            return Evidence(self.stack, self.sizes, self.reader(own))
+        return self.evidence(or_auto(self.stack.space, options.knots), options.degree, spans)
 
     def reader(self, splines: Axes) -> SampleReader:
         """The reader of samples that are fitted with these splines."""
@@ -300,7 +332,8 @@ def choose_splines(
         for axis, marginal in zip(space.axes, marginals, strict=True):
             if axis.name in words:
                 chosen[axis.name] = auto_breaks(axis, marginal, count, axis.name in counted)
-    splines = spline_axes(space, chosen, space.per_variable(degree, DEGREE), _default_knots)
+    rule = partial(_default_knots, variables=len(space.parts))
+    splines = spline_axes(space, chosen, space.per_variable(degree, DEGREE), rule)
     size, what = math.prod(shape_of(splines)), "coefficients in a likelihood fit"
     most = limits.DENSE_COEFFICIENTS if len(splines) < 3 else limits.SPLINE_COEFFICIENTS
     limits.check_count(size, most, what, 32.0 * size**2, "Use fewer knots.")
@@ -313,6 +346,9 @@ def or_auto(space: Space, knots: AutoKnots) -> AutoKnots:
     return {name: "auto" if each is None else each for name, each in pairs}
 
 
-def _default_knots(cells: Axis, degree: object) -> FloatArray:
-    spans = int(np.clip((len(cells.breaks) - 1) // 2, 1, _DEFAULT_KNOTS - 1))
-    return follow_cells(cells, max(spans, circle_spans(cells)) + 1)
+def _default_knots(cells: Axis, degree: object, variables: int) -> FloatArray:
+    most = _MOST_SPANS if variables < 3 else spans_of_three(_MOST_SPANS)
+    spans = int(np.clip(int(_SPANS_PER_CELL * (len(cells.breaks) - 1)) - 1, 1, most))
+    if cells.periodic:  # Whole cells lie between the knots, so that a fit turns with its counts.
+        spans = max(circle_spans(cells), 1)
+    return follow_cells(cells, spans + 1)

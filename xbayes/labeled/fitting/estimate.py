@@ -87,6 +87,12 @@ def estimate(array: xr.DataArray, **given: Any) -> xr.DataArray | xr.Dataset:
     return _fit(counts.evidence(knots, options.degree, spans), options, Doubts(None))
 
 
+def estimate_any(stack: Stack, options: EstimateOptions) -> xr.DataArray | xr.Dataset:
+    """The same for any grid. What is not whole counts as the rows that it suggests."""
+    counts = Counts.of(stack, None, "smooth", implies_sizes=True)
+    return _fit(counts.evidence(options.knots, options.degree, span_count), options, Doubts(None))
+
+
 def estimate_observations(
     table: Any, variables: Sequence[Hashable], request: CountingRequest, options: EstimateOptions
 ) -> xr.DataArray | xr.Dataset:

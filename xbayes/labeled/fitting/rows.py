@@ -74,7 +74,7 @@ class FitRows:
             )
         suspects = infers and sample_size is None and request.cluster is None
         data = Observations(table, variables, request, dated=suspects or word == "serial")
-        choice = GridChoice(data, adaptive=True, rows=word)
+        choice = GridChoice(data, "following", rows=word)
         bins = choice.for_all_groups()
         if len(bins) > 2 and any(v.bins is not None or v.is_coarse for v in choice.variables):
             pairs = zip(
@@ -90,7 +90,6 @@ class FitRows:
         )
         if data.is_surveyed:
             hints = advice.suggest_options(choice)
-            advice.warn_of_steps(choice)
             advice.warn_of_pole(choice)
             if request.outside == "clip":
                 advice.warn_of_clipping(choice)

@@ -1,5 +1,6 @@
 """The paper's estimator: least squares on the clr, with alpha given or chosen by GCV."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,9 +11,10 @@ import xarray as xr
 from xbayes.aliases import Alpha, Knots, PerSample, PerVariable
 from xbayes.core.arrays.blocks import run_blocks, scratch
 from xbayes.core.arrays.tensor import flat, outer_sum
-from xbayes.core.errors import check_choice, raise_for_sample, whole_number
+from xbayes.core.errors import FitWarning, check_choice, raise_for_sample, whole_number
 from xbayes.core.least_squares.atom_shares import match_atom_shares
 from xbayes.core.least_squares.gcv_search import best_stiffness, search_grid
+from xbayes.core.least_squares.misses import cell_masses, largest_gap, observed_masses
 from xbayes.core.least_squares.smoothing import Curves, Projection, Smoother, terms_at
 from xbayes.core.space import knots as knot_rules
 from xbayes.core.space.axis import Axes
@@ -22,6 +24,7 @@ from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine import graphs
 from xbayes.labeled.engine.apply import NUMBER, Output, apply, block_step
 from xbayes.labeled.stack.parsing import parse_stack
+from xbayes.labeled.stack.passes import spread_picks
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack, with_description
 
@@ -36,6 +39,19 @@ _BATCH = 2**21
 
 _CANDIDATES = "xbayes stiffness"
 """The dim of the values of λ that GCV chooses from."""
+
+_CHECKED = 12
+"""The samples of a stack whose fits are held against their data. More cost time."""
+
+_GAP, _GAP_BY_CHANCE = 0.03, 1.0
+"""The probability that a fit may shift past any point, and for counts more over their root."""
+
+_KEEPS_ITS_DATA = Output(
+    {},
+    object,
+    warning="is missed by its least-squares spline:",
+    category=FitWarning,
+)
 
 _LONG_NAMES = {
     "alpha": "smoothing parameter α",
@@ -170,6 +186,25 @@ class _Kernels:
         empty = (reader.pool(block.astype(float)) == 0) & (reader.kind != "clr")
         return match_atom_shares(clr, self.smoother.splines, reader.axes, logs, empty)
 
+    def misses(self, block: Array, clr: FloatArray, weights: Array | None = None) -> Array:
+        """In words, how far some fits are from their data, or nothing."""
+        reader = replace(self.reader, skipna=True)
+        values = np.where(weights > 0, block, np.nan) if weights is not None else block
+        logs = clr + outer_sum([axis.offset for axis in self.result])
+        gaps = largest_gap(
+            cell_masses(logs, self.result, reader.axes), observed_masses(values, reader)
+        )
+        allowed = np.full(len(block), _GAP)
+        if reader.kind == "counts":
+            allowed += _GAP_BY_CHANCE / np.sqrt(np.nansum(flat(values), axis=1).clip(1))
+        texts = np.full(len(block), "", object)
+        for row in np.flatnonzero(gaps > allowed):
+            texts[row] = (
+                f"{gaps[row]:.0%} of its probability has moved, as when empty cells are filled or "
+                "an edge is steep. Use .bayes.smooth() without the options of least squares."
+            )
+        return texts
+
 
 def _summed_curve(parts: Iterator[Projection], grid: FloatArray) -> list[Array]:
     """The sum of the GCV curves of the samples that are not NaN, and their number."""
@@ -184,10 +219,14 @@ def _summed_curve(parts: Iterator[Projection], grid: FloatArray) -> list[Array]:
 
 
 class Fit:
-    """The smoothing of one stack."""
+    """The smoothing of one stack. If it `checks`, some fits are held against their data."""
 
-    def __init__(self, stack: Stack, splines: Axes, options: SmoothingOptions) -> None:
+    def __init__(
+        self, stack: Stack, splines: Axes, options: SmoothingOptions, checks: bool = True
+    ) -> None:
         self.stack, self.space = stack, spline_space(stack.space, splines)
+        count = stack.variable.size // math.prod(stack.space.out.shape)
+        self._picks = spread_picks(count, _CHECKED if checks else 0)
         orders, weights = [], options.weights
         penalties = stack.space.per_variable(options.penalty, DEFAULTS.penalty)
         for spline, order in zip(splines, penalties, strict=True):
@@ -242,15 +281,57 @@ class Fit:
         stack, kernels, out = self.stack, self.kernels, self.space.out
         lazy = stiffness.chunks is not None
         if self._projected is not None:
-            inputs = [self._projected, stiffness]
-            results = apply(kernels.solve, inputs, stack.samples.dims, [out], stack.labels)
-        elif kernels.plain and not (full or kernels.has_atoms or stiffness.ndim):
-            results = stack.apply(kernels.quick, [out], stiffness, second_pass=lazy)
-        else:
-            outputs, inputs = [out] + [NUMBER] * len(_LONG_NAMES), [stiffness, *self.weights]
-            second_pass = lazy and stiffness.ndim == 0
-            results = stack.apply(kernels.whole, outputs, *inputs, second_pass=second_pass)
+            return {"coefficients": self._solve_projected(self._projected, stiffness)}
+        outputs, inputs = [out], [stiffness]
+        if not kernels.plain or full or kernels.has_atoms or stiffness.ndim:
+            outputs += [NUMBER] * len(_LONG_NAMES)
+            inputs += self.weights
+        is_whole, picks = len(outputs) > 1, self._picks
+
+        def checked(block: Array, stiffness: FloatArray, *rest: Array) -> list[Array]:
+            *weights, places = rest
+            found = (
+                kernels.whole(block, stiffness, *weights)
+                if is_whole
+                else kernels.quick(block, stiffness)
+            )
+            texts = np.full(len(block), "", object)
+            if len(rows := np.flatnonzero(np.isin(places, picks))):
+                texts[rows] = kernels.misses(
+                    block[rows], found[0][rows], *(w[rows] for w in weights)
+                )
+            return [*found, texts]
+
+        *results, _ = stack.apply(
+            checked,
+            [*outputs, _KEEPS_ITS_DATA],
+            *inputs,
+            second_pass=lazy and stiffness.ndim == 0,
+            pass_index=True,
+        )
         return dict(zip(_Results._fields, results, strict=False))
+
+    def _solve_projected(self, projected: xr.Variable, stiffness: xr.Variable) -> xr.Variable:
+        """The second pass has only the projections, so the checked samples are read apart."""
+        stack, kernels, picks = self.stack, self.kernels, self._picks
+        dims = stack.samples.dims
+        index = np.unravel_index(picks, [stack.variable.sizes[dim] for dim in dims] or [1])
+        at = {dim: xr.Variable("xbayes pick", own) for dim, own in zip(dims, index, strict=False)}
+        picked = stack.variable.isel(at).set_dims(
+            {"xbayes pick": len(picks)} | stack.space.out.sizes
+        )
+
+        def kernel(y: FloatArray, stiffness: FloatArray, some: Array, places: Array) -> list[Array]:
+            (clr,) = kernels.solve(y, stiffness)
+            texts = np.full(len(y), "", object)
+            if len(rows := np.flatnonzero(np.isin(places, picks))):
+                texts[rows] = kernels.misses(
+                    some[0, np.searchsorted(picks, places[rows])], clr[rows]
+                )
+            return [clr, texts]
+
+        inputs, outputs = [projected, stiffness, picked], [self.space.out, _KEEPS_ITS_DATA]
+        return apply(kernel, inputs, dims, outputs, stack.labels, pass_index=True)[0]
 
 
 def _grid(fits: Sequence[Fit], margin: float) -> FloatArray:
@@ -353,14 +434,15 @@ def _prepare(array: xr.DataArray, options: SmoothingOptions) -> Fit:
     return Fit(stack, options.splines(stack.space), options)
 
 
-def smooth(
-    array: xr.DataArray, *, full: bool = False, **settings: Any
-) -> xr.DataArray | xr.Dataset:
-    """Theorem 5.1's coefficients. The settings are those of `SmoothingOptions`."""
-    options = SmoothingOptions(**settings)
+def smooth(array: xr.DataArray, options: SmoothingOptions, full: bool) -> xr.DataArray | xr.Dataset:
+    """Theorem 5.1's coefficients."""
     fit = _prepare(array, options)
     stack = fit.stack.with_history(
-        "smooth", **options.record, weighted=options.weights is not None, skipna=options.skipna
+        "smooth",
+        method="least_squares",
+        **options.record,
+        weighted=options.weights is not None,
+        skipna=options.skipna,
     )
     return package(stack, fit.space, solve([fit], options, full)[0], full)
 

@@ -1,13 +1,15 @@
-"""Section 6 of the paper: a grid for each group, and one basis and alpha for all."""
+"""Splines from rows: by likelihood, or on a grid for each group as in section 6 of the paper."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from dask.base import compute
 
+from xbayes.aliases import Method
 from xbayes.core.space.binning import Counter
 from xbayes.core.typing import FloatArray
 from xbayes.labeled.counting.grid_choice import GridChoice
@@ -15,13 +17,33 @@ from xbayes.labeled.counting.histogram import counts_stack
 from xbayes.labeled.counting.observations import CountingRequest, Observations
 from xbayes.labeled.counting.tally import tally
 from xbayes.labeled.engine.sample_names import SampleNames
-from xbayes.labeled.fitting import advice
+from xbayes.labeled.fitting.estimate import estimate_observations
 from xbayes.labeled.fitting.smooth import Fit, SmoothingOptions, package, solve
+from xbayes.labeled.fitting.smooth_choice import asked_method, by_likelihood, least_squares_options
 from xbayes.labeled.stack.quantities import unmasked
 from xbayes.labeled.stack.stack import SampleCoords
 
+_GROUP = "the group"
+
 
 def smooth_observations(
+    table: Any,
+    variables: Sequence[Hashable],
+    request: CountingRequest,
+    method: Method | None,
+    settings: dict[str, Any],
+    full: bool,
+) -> xr.DataArray | xr.Dataset:
+    """The settings are those of `SmoothingOptions`, or None."""
+    if asked_method(method, settings) == "least_squares":
+        return _as_the_paper(table, variables, request, least_squares_options(settings), full)
+    options = by_likelihood(settings, full)
+    if options.knots is None:
+        options = replace(options, knots="auto")
+    return estimate_observations(table, variables, request, options)
+
+
+def _as_the_paper(
     table: Any,
     variables: Sequence[Hashable],
     request: CountingRequest,
@@ -40,22 +62,26 @@ def smooth_observations(
         if len(stiffness) != 1:
             raise ValueError("stiffness has several values. Give one, which all groups share.")
         options = replace(options, stiffness=stiffness[0])
-    choice = GridChoice(data)
+    choice = GridChoice(data, "sturges")
     totals = tally(data, Counter(choice.whole(), data.groups, request.outside))
     totals = totals.reshape(data.groups, -1).sum(axis=1)
     if not totals.any():
         raise ValueError("No complete observation lies in the domain. Check domain= and by=.")
-    advice.warn_of_steps(choice)
     grids: dict[tuple[int, ...], list[int]] = {}
     for i in np.flatnonzero(totals):
         values = _values_of(data, i) if choice.needs_values else None
         grids.setdefault(tuple(choice.shape(totals[i], values)), []).append(int(i))
 
-    stacks, inner = [], SampleCoords(("xbayes group",), xr.Coordinates())
+    labels = product(*(grouper.labels.values for grouper in data.groupers))
+    stacks, names = [], [", ".join(map(str, each)) or "all rows" for each in labels]
     for sizes, members in grids.items():
         counter = Counter(choice.grid(sizes), data.groups, request.quietly)
         counts = tally(data, counter).reshape(-1, *counter.shape)[members]
-        stacks.append(counts_stack(data, counter.bins, counts, inner, inner.dims))
+        # A warning names a group by its labels.
+        coords = xr.Coordinates({_GROUP: [names[i] for i in members]})
+        inner = SampleCoords((_GROUP,), coords)
+        stack = counts_stack(data, counter.bins, counts, inner, inner.dims)
+        stacks.append(replace(stack, title="The data"))
 
     each_axis = zip(*(stack.space.axes for stack in stacks), strict=True)
     space = stacks[0].space.with_basis([min(axes, key=lambda a: a.size) for axes in each_axis])
@@ -83,7 +109,10 @@ def smooth_observations(
         dims = data.samples.dims + first.dims[1:]
         results[name] = xr.Variable(dims, joined.reshape(shape + first.shape[1:]))
     stack = replace(stacks[0], samples=data.samples).with_history(
-        "smooth_observations", bins=data.by_name(request.bins, "bins"), **options.record
+        "smooth_observations",
+        method="least_squares",
+        bins=data.by_name(request.bins, "bins"),
+        **options.record,
     )
     return package(stack, fits[0][0].space, results, full)
 

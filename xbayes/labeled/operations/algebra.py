@@ -1,5 +1,6 @@
 """The Bayes space as a Hilbert space: sums, multiples, inner products, mean and variance."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -9,13 +10,15 @@ import numpy as np
 import xarray as xr
 
 from xbayes.aliases import PerSample, SampleDims, Weights
-from xbayes.core.arrays.tensor import per_sample
+from xbayes.core.arrays.tensor import contract, dot_each, per_sample
 from xbayes.core.errors import listing, raise_for_sample, unknown_name_error, whole_number
 from xbayes.core.space import densities, geometry
+from xbayes.core.space.axis import Axes
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER, Output, apply
 from xbayes.labeled.engine.graphs import Dims
 from xbayes.labeled.operations.decompose import norm_units
+from xbayes.labeled.operations.pooled import COORDINATE, coordinates_of, pooled_marginals
 from xbayes.labeled.operations.transform import clr_of
 from xbayes.labeled.stack.parsing import parse_pair, parse_stack
 from xbayes.labeled.stack.space import Dimension, Space
@@ -28,33 +31,89 @@ def _equal() -> xr.Variable:
     return xr.Variable((), 1.0)
 
 
+_OTHER = "The other density"
+
+
+def _paired(f: xr.DataArray, g: Any) -> tuple[Stack, Stack, Space]:
+    """Two operands, and the space that they have together under a fixed reference."""
+    first, second = parse_pair(f, g, _OTHER)
+    first, second = _on_finer_knots(first, second.space), _on_finer_knots(second, first.space)
+    space = _common(first.space.with_fixed_reference(), second.space.with_fixed_reference())
+    if clash := [d for d in first.samples.dims + second.samples.dims if d in space.dims]:
+        raise ValueError(f"{clash[0]!r} is a variable in one operand only. Declare both alike.")
+    # Each operand is checked on its own, so that an error names the right one.
+    return first, replace(second, title=f"{_OTHER} ({second.title})"), space
+
+
+def _on_finer_knots(stack: Stack, other: Space) -> Stack:
+    """The same splines on another's knots, where those include their own, as a part's do."""
+    theirs = dict(zip(other.dims, other.axes, strict=True))
+    axes, matrices = [], []
+    for part in stack.space.parts:
+        fine = theirs.get(part.dim, part.axis)
+        matrix = densities.refinement(part.axis, fine)
+        axes.append(part.axis if matrix is None else fine.with_reference(part.axis.reference))
+        matrices.append(np.ones(1) if matrix is None else matrix)
+    if all(each.ndim == 1 for each in matrices):
+        return stack
+    reader, space = stack.reader, stack.space.with_reference(axes)
+    (values,) = stack.apply(lambda block: [contract(reader.clr(block), matrices)], [space.out])
+    return replace(stack, variable=values, space=space, reader=replace(reader, axes=space.axes))
+
+
+def _joined(first: Stack, second: Stack, values: xr.Variable) -> tuple[Stack, xr.Variable]:
+    """The samples of both, and some values of the second in the order of the first's labels."""
+    other = xr.DataArray(values, second.samples.coords)
+    samples, other = first.samples.join(other, first.variable.sizes, _OTHER)
+    dims = tuple(dim for dim in samples.dims if dim in first.samples.dims + second.samples.dims)
+    return replace(first, samples=replace(samples, dims=dims)), other.variable
+
+
 def _pairwise(
-    f: xr.DataArray, g: Any, operation: Callable[..., FloatArray], out: Output | None = None
+    first: Stack, second: Stack, space: Space, operation: Callable[..., FloatArray], out: Output
 ) -> tuple[Stack, xr.Variable]:
-    """Call a function on blocks of two clr and their axes. Without `out` it gives a clr.
+    """Call a function on blocks of two clr and their axes.
 
     The stack describes the result. A density of one variable is constant along the others.
     """
-    first, second = parse_pair(f, g, what := "The other density")
-    space = _common(first.space, second.space)
-    # Each operand is checked on its own, so that an error names the right one.
-    second = replace(second, title=f"{what} ({second.title})")
-    other = xr.DataArray(clr_of(second), second.samples.coords)
-    samples, other = first.samples.join(other, first.variable.sizes, what)
-    if clash := [d for d in first.samples.dims + second.samples.dims if d in space.dims]:
-        raise ValueError(f"{clash[0]!r} is a variable in one operand only. Declare both alike.")
-    dims = tuple(dim for dim in samples.dims if dim not in space.dims)
-    stack = replace(first, space=space, samples=replace(samples, dims=dims))
+    stack, other = _joined(first, second, clr_of(second))
     shape, axes = space.out.shape, space.axes
     inputs = [
         each.set_dims(dict.fromkeys(space.dims, 1) | dict(each.sizes)).transpose(..., *space.dims)
-        for each in (clr_of(first), other.variable)
+        for each in (clr_of(first), other)
     ]
 
     def kernel(*blocks: FloatArray) -> list[FloatArray]:
         return [operation(*(np.broadcast_to(each, (len(each), *shape)) for each in blocks), axes)]
 
-    return stack, apply(kernel, inputs, dims, [out or space.out], stack.labels)[0]
+    values = apply(kernel, inputs, stack.samples.dims, [out], stack.labels)[0]
+    return replace(stack, space=space), values
+
+
+def _measured(
+    f: xr.DataArray, g: Any, measure: Callable[[FloatArray, FloatArray], FloatArray]
+) -> tuple[Stack, xr.Variable]:
+    """A number for each pair, from coordinates in which the inner product is the dot product."""
+    first, second, space = _paired(f, g)
+    if not (first.space.follows_data or second.space.follows_data):
+
+        def of_clr(a: FloatArray, b: FloatArray, axes: Axes) -> FloatArray:
+            return measure(geometry.whiten(a, axes), geometry.whiten(b, axes))
+
+        return _pairwise(first, second, space, of_clr, NUMBER)
+    if set(first.space.dims) != set(second.space.dims):
+        raise ValueError(
+            f"Under the reference 'data', {listing(first.space.names)} cannot be measured against "
+            f"{listing(second.space.names)}. Take a marginal first."
+        )
+    second = second.in_order_of(first.space)
+    pooled = pooled_marginals([first, second])
+    stack, other = _joined(first, second, coordinates_of(second, pooled))
+    inputs = [coordinates_of(first, pooled), other]
+    (values,) = apply(
+        lambda a, b: [measure(a, b)], inputs, stack.samples.dims, [NUMBER], stack.labels
+    )
+    return stack, values
 
 
 def _common(f: Space, g: Space) -> Space:
@@ -128,7 +187,11 @@ def _in_history(argument: object) -> object:
 
 def combine(f: xr.DataArray, g: Any, sign: int) -> xr.DataArray:
     """f ⊕ g, or f ⊖ g."""
-    stack, clr = _pairwise(f, g, lambda a, b, _: a + sign * b)
+    first, second, space = _paired(f, g)
+    # A fit stays one when an effect is added. The difference of two fits is an effect.
+    if first.space.follows_data + sign * second.space.follows_data > 0:
+        space = space.with_data_reference()
+    stack, clr = _pairwise(first, second, space, lambda a, b, _: a + sign * b, space.out)
     return _like_input(stack.with_history("subtract") if sign < 0 else stack, clr)
 
 
@@ -154,22 +217,41 @@ def _number(stack: Stack, name: str, values: xr.Variable, text: str, degree: int
 
 def inner(f: xr.DataArray, g: Any) -> xr.DataArray:
     """The Bayes inner product."""
-    stack, values = _pairwise(f, g, geometry.inner, NUMBER)
+    first, second, _ = _paired(f, g)
+    if first.space.follows_data != second.space.follows_data:
+        raise ValueError(
+            "One operand has the reference 'data', and the other a fixed one. Give both the same "
+            "with .bayes.declare(reference=...): 'data' for densities, or 'uniform' for effects."
+        )
+    stack, values = _measured(f, g, dot_each)
     return _number(stack, "inner", values, "Bayes inner product", 2)
 
 
 def distance(f: xr.DataArray, g: Any) -> xr.DataArray:
     """The norm of f ⊖ g."""
-    stack, values = _pairwise(f, g, lambda a, b, axes: geometry.norm(a - b, axes), NUMBER)
+    stack, values = _measured(f, g, lambda a, b: np.linalg.norm(a - b, axis=1))
     return _number(stack, "distance", values, "Bayes distance", 1)
 
 
 def norm(array: xr.DataArray) -> xr.DataArray:
     """The Bayes norm."""
     stack = parse_stack(array)
-    reader = stack.reader
-    values = stack.apply(lambda block: [geometry.norm(reader.clr(block), reader.axes)], [NUMBER])
-    return _number(stack, "norm", values[0], "Bayes norm", 1)
+    if stack.space.follows_data:
+        values = (coordinates(stack) ** 2).sum(COORDINATE, skipna=False) ** 0.5
+    else:
+        reader = stack.reader
+        (values,) = stack.apply(
+            lambda each: [geometry.norm(reader.clr(each), reader.axes)], [NUMBER]
+        )
+    return _number(stack, "norm", values, "Bayes norm", 1)
+
+
+def coordinates(stack: Stack) -> xr.Variable:
+    """Those in which the inner product is the dot product, along a last dim."""
+    if stack.space.follows_data:
+        return coordinates_of(stack, pooled_marginals([stack]))
+    reader, out = stack.reader, Output({COORDINATE: math.prod(stack.space.out.shape)})
+    return stack.apply(lambda block: [geometry.whiten(reader.clr(block), reader.axes)], [out])[0]
 
 
 def sample_weights(stack: Stack, weights: Weights) -> xr.Variable:
@@ -227,8 +309,12 @@ def var(array: xr.DataArray, *, dim: SampleDims, ddof: int, weights: Weights) ->
     def kernel(block: Array, center: FloatArray) -> list[FloatArray]:
         return [geometry.norm(reader.clr(block) - center, reader.axes) ** 2]
 
-    center = _average(clr_of(stack), dims, each)
-    squares = stack.apply(kernel, [NUMBER], center, second_pass=True)[0]
+    if stack.space.follows_data:
+        values = coordinates(stack)
+        squares = ((values - _average(values, dims, each)) ** 2).sum(COORDINATE, skipna=False)
+    else:
+        center = _average(clr_of(stack), dims, each)
+        squares = stack.apply(kernel, [NUMBER], center, second_pass=True)[0]
     stack = replace(stack, samples=stack.samples.without(dims))
     values = _average(squares, dims, each, whole_number(ddof, "ddof", 0))
     return _number(stack, "var", values.transpose(*stack.samples.dims), "Bayes variance", 2)

@@ -75,6 +75,10 @@ def declare(
     if reference is None and not centered:
         return result
     new = space.with_reference(_references(result, space, reference))
+    if not new.follows_data:
+        if any(isinstance(each, str) and each == "data" for each in space.per_variable(reference)):
+            raise ValueError("The reference 'data' is for all variables. Use reference='data'.")
+        new = new.with_fixed_reference()
     if centered:
         stack = parse_stack(result, skipna=True)
         sliced = any(each is not None for each in (edges, domain, dims))
@@ -189,7 +193,7 @@ def _references(array: xr.DataArray, space: Space, reference: Any) -> list[Axis]
             space.select(space.find(axis.name)).need_numbers("A reference function")
             axis = measures.from_function(axis, choice)
         elif choice is not None:
-            check_choice(choice, ("uniform", "lebesgue", "pooled"), "reference")
+            check_choice(choice, ("uniform", "lebesgue", "pooled", "data"), "reference")
             axis = _pooled(array, axis) if choice == "pooled" else axis.with_reference(choice)
         axes.append(axis)
     return axes

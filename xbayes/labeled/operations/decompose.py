@@ -1,13 +1,20 @@
 """The orthogonal split into marginals and interaction."""
 
+import math
 from collections.abc import Hashable
+from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from xbayes.core.errors import check_choice
 from xbayes.core.space import geometry
+from xbayes.core.space.data_reference import DataGeometry
+from xbayes.core.space.values import ValueReader
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER
+from xbayes.labeled.operations.transform import FEW_FILLED, has_few_filled
+from xbayes.labeled.stack.coordinates import REFERENCE
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import with_description
@@ -38,14 +45,56 @@ def part_names(space: Space) -> list[str]:
     ]
 
 
+class _Parts(NamedTuple):
+    """The surfaces of the `geometry.subsets` and their norms, then the norms of their sums."""
+
+    surfaces: list[FloatArray]
+    norms: list[FloatArray]
+    whole: FloatArray
+    independent: FloatArray
+    interaction: FloatArray
+
+
+def _exact_parts(block: Array, reader: ValueReader, integral: bool) -> _Parts:
+    clr, axes = reader.clr(block), reader.axes
+    parts = list(geometry.split(clr, axes, integral=integral).values())
+    independent = sum(parts[1 : len(axes)], parts[0])
+    return _Parts(
+        surfaces=parts,
+        norms=geometry.part_norms(parts, axes) if len(axes) > 2 else [],
+        whole=geometry.norm(clr, axes),
+        independent=geometry.norm(independent, axes),
+        interaction=geometry.norm(clr - independent, axes),
+    )
+
+
+def _parts_on_data(block: Array, data: DataGeometry, surfaces: bool) -> _Parts:
+    split, count = data.split(block), len(data.axes)
+    squares = list(split.squared_norms().values())
+    return _Parts(
+        surfaces=list(data.surfaces(split).values()) if surfaces else [],
+        norms=list(np.sqrt(squares)) if count > 2 else [],
+        whole=np.sqrt(sum(squares)),
+        independent=np.sqrt(sum(squares[:count])),
+        interaction=np.sqrt(sum(squares[count:])),
+    )
+
+
 def decompose(array: xr.DataArray, marginals: str, surfaces: bool) -> xr.Dataset:
     """The norms of the parts of each density and, with `surfaces`, the parts themselves."""
     check_choice(marginals, ("mean", "integral"), "marginals")
     stack = parse_stack(array)
-    space, reader, count = stack.space, stack.reader, len(stack.space.parts)
+    reader, count = stack.reader, len(stack.space.parts)
+    data = DataGeometry(reader) if stack.space.follows_data else None
+    space = stack.space.with_reference(data.part_axes) if data else stack.space
     space.need_several("The decomposition")
     if marginals == "integral":
         space.need_at_most_two("marginals='integral'")
+        if data:
+            raise ValueError(
+                "marginals='integral' needs a fixed reference. Use "
+                ".bayes.declare(reference='lebesgue') first."
+            )
     numbers, layout = dict(_NUMBERS), {}
     for name, own in zip(part_names(space), geometry.subsets(count), strict=True):
         what = "interaction" if own[1:] else "geometric marginal"
@@ -58,20 +107,28 @@ def decompose(array: xr.DataArray, marginals: str, surfaces: bool) -> xr.Dataset
     layout["interaction"] = "clr of the interaction", space
     outputs = {name: where.out for name, (_, where) in layout.items() if surfaces}
 
-    def kernel(block: Array) -> list[FloatArray]:
-        clr, axes = reader.clr(block), reader.axes
-        parts = list(geometry.split(clr, axes, integral=marginals == "integral").values())
-        independent = sum(parts[1:count], parts[0])
-        norms = [*geometry.deviance(clr, independent, axes).values()]
-        norms += geometry.part_norms(parts[: len(numbers) - len(norms)], axes)
-        found = {"interaction": clr - independent} if count > 2 else {}
-        found |= dict(zip(names, parts, strict=True), independent=independent)
-        return norms + [found[name].reshape(len(clr), *out.shape) for name, out in outputs.items()]
+    total = math.prod(axis.total for axis in space.axes)
 
-    results = iter(stack.apply(kernel, [NUMBER] * len(numbers) + list(outputs.values())))
+    def kernel(block: Array) -> list[Array]:
+        if data:
+            parts = _parts_on_data(block, data, surfaces)
+        else:
+            parts = _exact_parts(block, reader, integral=marginals == "integral")
+        measures = geometry.deviance(parts.whole, parts.independent, parts.interaction, total)
+        found = [has_few_filled(block, reader) | bool(data), *measures.values(), *parts.norms]
+        if surfaces:
+            own = dict(zip(names, parts.surfaces, strict=True))
+            own["independent"] = sum(parts.surfaces[1:count], parts.surfaces[0])
+            own["interaction"] = sum(parts.surfaces[count + 1 :], parts.surfaces[count])
+            found += [own[name].reshape(len(block), *out.shape) for name, out in outputs.items()]
+        return found
+
+    wanted = [FEW_FILLED, *[NUMBER] * len(numbers), *outputs.values()]
+    results = iter(stack.apply(kernel, wanted, step=data and data.step)[1:])
     variables: dict[Hashable, xr.Variable] = {}
     for name, (long_name, power) in numbers.items():
         variables[name] = with_description(next(results), long_name, norm_units(space, power))
+    variables["deviance"].attrs[REFERENCE] = stack.space.references
     for name in outputs:
         variables[name] = stack.tag(next(results), "clr", *layout[name])
-    return stack.dataset(variables)
+    return stack.dataset(variables, space)

@@ -17,8 +17,10 @@ from xbayes.core.distribution.marginals import (
 from xbayes.core.errors import check_choice
 from xbayes.core.integration.patches import Densities
 from xbayes.core.space import densities, geometry, zeros
-from xbayes.core.space.axis import shape_of
+from xbayes.core.space.axis import Axes, shape_of
+from xbayes.core.space.data_reference import DataGeometry
 from xbayes.core.space.reference import carry_reference
+from xbayes.core.space.values import ValueReader
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.stack import coordinates
@@ -31,8 +33,27 @@ _RESTS_ON_DATA = Output(
     bool,
     warning="owes a large share of its density's mass, or its peak, to empty cells, each filled "
     "with 2/3 of an observation. Use .bayes.rebin() for probabilities that leave them empty, or "
-    ".bayes.estimate() for a smooth density.",
+    ".bayes.smooth() for a smooth density.",
 )
+
+
+_MOST_FILLED = 0.05
+"""The share of a sample that its filled cells may hold, before they show in its geometry."""
+
+FEW_FILLED = Output(
+    {},
+    bool,
+    warning=f"has so many empty cells, each filled with 2/3 of an observation, that they hold over "
+    f"{_MOST_FILLED:.0%} of it. They hide its dependence, and rule its norms. Use .bayes.smooth() "
+    "first.",
+)
+
+
+def has_few_filled(block: Array, reader: ValueReader) -> Array:
+    """The flag of `FEW_FILLED`."""
+    if reader.kind not in ("counts", None):
+        return np.ones(len(block), bool)
+    return zeros.filled_share(block, reader) <= _MOST_FILLED
 
 
 def clr_of(stack: Stack) -> xr.Variable:
@@ -50,7 +71,12 @@ def counts_of(stack: Stack) -> xr.Variable:
 def clr(array: xr.DataArray) -> xr.DataArray:
     """The centered log-ratio transform."""
     stack = parse_stack(array)
-    return stack.densities(clr_of(stack), "clr")
+    reader = stack.reader
+
+    def kernel(block: Array) -> list[Array]:
+        return [reader.clr(block), has_few_filled(block, reader)]
+
+    return stack.densities(stack.apply(kernel, [stack.space.out, FEW_FILLED])[0], "clr")
 
 
 def grid_of(space: Space) -> Space:
@@ -75,11 +101,17 @@ def density(array: xr.DataArray) -> xr.DataArray:
     return stack.densities(stack.apply(kernel, outputs)[0], "density", grid)
 
 
-def marginal(array: xr.DataArray, names: Any, mean: str) -> xr.DataArray:
+def marginal(array: xr.DataArray, names: Any, mean: str | None) -> xr.DataArray:
     """The geometric or arithmetic marginal of some variables. That of one lies on a grid."""
+    if mean is None:
+        raise ValueError(
+            f"Say which marginal is meant. .bayes.marginal({names!r}, 'arithmetic') is how the "
+            f"variable is distributed. .bayes.marginal({names!r}, 'geometric') is its part of "
+            "decompose, which averages the log-density and is narrower."
+        )
     check_choice(mean, ("geometric", "arithmetic"), "mean")
     stack = parse_stack(array)
-    reader, axes = stack.reader, stack.space.axes
+    reader = stack.reader
     keep = [
         stack.space.find(name) for name in (names if isinstance(names, list | tuple) else [names])
     ]
@@ -88,18 +120,35 @@ def marginal(array: xr.DataArray, names: Any, mean: str) -> xr.DataArray:
     if len(keep) > 1 or not stack.space.is_spline:
         result = in_own_form(stack, keep, mean)
     else:
-        grid = grid_of(stack.space.select(*keep))
+        grid, own = grid_of(stack.space.select(*keep)), _part_axes(reader)[keep[0]]
 
         def kernel(block: Array) -> list[FloatArray]:
             if mean == "geometric":
-                logs = flat(geometry.marginal(reader.clr(block), axes, keep))
-                return [densities.density(logs, (axes[keep[0]],), grid.axes)]
+                logs = flat(_geometric_marginal(block, reader, keep))
+                return [densities.density(logs, (own,), grid.axes)]
             return [marginal_densities(Densities.read(reader, block), keep[0], *grid.axes)]
 
         result = stack.densities(stack.apply(kernel, [grid.out])[0], "density", grid)
     what = "clr of the " * (len(keep) > 1 and stack.space.is_spline)
     of = " and ".join(stack.space.names[i] for i in keep)
     return result.assign_attrs(long_name=f"{what}{mean} marginal density of {of}")
+
+
+def _part_axes(reader: ValueReader) -> Axes:
+    return DataGeometry(reader).part_axes if reader.axes[0].reference == "data" else reader.axes
+
+
+def _geometric_marginal(block: Array, reader: ValueReader, keep: Sequence[int]) -> FloatArray:
+    """Its clr, with length one along the other variables."""
+    if reader.axes[0].reference != "data":
+        return geometry.marginal(reader.clr(block), reader.axes, keep)
+    data, found = DataGeometry(reader), []
+    for start in range(0, len(block), data.step):
+        split = data.split(block[start : start + data.step])
+        within = {own: part for own, part in split.parts.items() if set(own) <= set(keep)}
+        first, *others = data.surfaces(split._replace(parts=within)).values()
+        found.append(sum(others, first))
+    return np.concatenate(found)
 
 
 def in_own_form(stack: Stack, keep: Sequence[int], mean: str) -> xr.DataArray:
@@ -111,12 +160,19 @@ def in_own_form(stack: Stack, keep: Sequence[int], mean: str) -> xr.DataArray:
     )
     if space.is_spline and mean == "arithmetic":
         space = space.with_basis(list(map(carry_reference, space.axes, marginal_axes(axes, keep))))
+    elif space.is_spline:
+        parts = [_part_axes(reader)[i] for i in keep]
+        space = (
+            space.with_basis(list(map(carry_reference, space.axes, parts)))
+            if space.follows_data
+            else space
+        )
     own = space.axes
 
     def kernel(block: Array) -> list[FloatArray]:
         if mean == "geometric":
             clr = np.moveaxis(
-                geometry.marginal(reader.clr(block), axes, keep),
+                _geometric_marginal(block, reader, keep),
                 np.add(keep, 1),
                 range(1, len(keep) + 1),
             )

@@ -16,11 +16,11 @@ from xbayes.core.distribution.residuals import compare
 from xbayes.core.errors import check_choice, raise_for_sample, whole_number
 from xbayes.core.integration.patches import Densities, block_size
 from xbayes.core.space.axis import Axis
-from xbayes.core.space.geometry import whiten
 from xbayes.core.space.values import is_whole
 from xbayes.core.space.zeros import check_sample_size
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER, Output
+from xbayes.labeled.operations import algebra
 from xbayes.labeled.operations.decompose import norm_units
 from xbayes.labeled.questions.rebinning import in_order_of
 from xbayes.labeled.stack import coordinates
@@ -143,11 +143,11 @@ def features(array: xr.DataArray, geometry: Geometry, points: int | None) -> xr.
     """Coordinates in which a distance between densities is the Euclidean one."""
     check_choice(geometry, ("bayes", "hellinger"), "geometry")
     stack = parse_stack(array)
-    reader, space = stack.reader, stack.space
+    space = stack.space
     stack.samples.reserve("feature")
     if geometry == "bayes":
-        out = Output({"feature": int(np.prod(space.out.shape))})
-        values = stack.apply(lambda block: [whiten(reader.clr(block), reader.axes)], [out])[0]
+        found = algebra.coordinates(stack)
+        values = xr.Variable((*found.dims[:-1], "feature"), found.data)
         described = with_description(values, "Bayes coordinates", norm_units(space, 1))
     else:
         ndim = len(space.parts)

@@ -56,6 +56,42 @@ def _warn_of_zeros(logs: FloatArray) -> None:
 
 def rosenblatt(densities: Any, data: Any, by: Any, order: Any, seed: Seed) -> xr.Dataset:
     """Uniform variables under the same names."""
+    kinds = [] if seed is None else _by_rounding(densities)
+    if not kinds:
+        return _rosenblatt(densities, data, by, order, seed)
+    root = seeds.entropy(seed)
+    first, *others = (_rosenblatt(each, data, by, order, root) for each in kinds)
+    for other in others:
+        first = first.assign({name: each.fillna(other[name]) for name, each in first.items()})
+    return first
+
+
+def _by_rounding(densities: Any) -> list[Any]:
+    """If joined fits differ in their rounding, a copy for each kind, with NaN for the others."""
+    steps = {
+        name: each
+        for name, each in densities.coords.items()
+        if str(name).endswith("_basis_rounding") and each.ndim > 1
+    }
+    own = [
+        each.isel({str(name).removesuffix("_rounding"): 0}, drop=True)
+        for name, each in steps.items()
+    ]
+    own = list(xr.broadcast(*(each.reset_coords(drop=True).fillna(0).compute() for each in own)))
+    kinds = []
+    for values in sorted(set(zip(*(each.values.flat for each in own), strict=True))):
+        is_own = xr.concat([each == v for each, v in zip(own, values, strict=True)], "step").all(
+            "step"
+        )
+        alike = {
+            name: xr.full_like(each, v).variable
+            for (name, each), v in zip(steps.items(), values, strict=True)
+        }
+        kinds.append(densities.assign_coords(alike).where(is_own))
+    return kinds
+
+
+def _rosenblatt(densities: Any, data: Any, by: Any, order: Any, seed: Seed) -> xr.Dataset:
     rows = MatchedRows.of(densities, data, by, "rosenblatt")
     space, order = rows.space, _positions(rows.space, order)
     is_random = seed is not None or any(axis.atom_count for axis in space.axes)
@@ -74,8 +110,8 @@ def rosenblatt(densities: Any, data: Any, by: Any, order: Any, seed: Seed) -> xr
 
 
 def _rounding(part: Dimension) -> transforms.Rounding:
-    noted = np.ravel(part.about.get(coordinates.ROUNDING, ()))
-    return (float(noted[0]), float(noted[1])) if len(noted) == 2 else None
+    origin, step = coordinates.rounding_of(part.about)
+    return (origin, step) if step else None
 
 
 def _warn_of_ends(names: Sequence[str | None], ranks: FloatArray) -> None:

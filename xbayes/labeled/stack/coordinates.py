@@ -15,13 +15,13 @@ import xarray as xr
 
 from xbayes.core import limits
 from xbayes.core.errors import listing
-from xbayes.core.space.axis import Axis
+from xbayes.core.space.axis import Axis, Reference
 from xbayes.core.space.options import AxisOptions, read_options
 from xbayes.core.typing import Array, FloatArray
 
 FORMAT, OPTIONS_FORMAT, FORMAT_OF_THREE, NEWEST_FORMAT = 1, 2, 3, 4
 """The format of results with ordinary axes; with a scale, a period or atoms; of three variables;
-and with the design of a regression."""
+and with the design of a regression or the reference "data"."""
 
 DESIGN = "xbayes_design"
 """The coordinate that holds such a design."""
@@ -38,7 +38,7 @@ OPTION_MARKS = {
 """The coordinates `<dim>_axis_<mark>` of format 2. Each holds one number, repeated."""
 
 SUFFIXES = (
-    *("_lower", "_upper", "_log_reference", "_lebesgue"),
+    *("_lower", "_upper", "_log_reference", "_lebesgue", "_data_reference", "_rounding"),
     *(f"_axis_{mark}" for mark in OPTION_MARKS),
 )
 
@@ -110,7 +110,7 @@ def marks_on(obj: Labeled, stem: str | None) -> list[str]:
 
 def format_of(obj: Labeled) -> int:
     """The format that an array or a Dataset needs."""
-    if DESIGN in obj.coords:
+    if DESIGN in obj.coords or any(f"{stem}_data_reference" in obj.coords for stem in stems(obj)):
         return NEWEST_FORMAT
     marks = (obj.coords.variables[f"{s}_axis_{m}"] for s in stems(obj) for m in marks_on(obj, s))
     if len(stems(obj)) > 2:
@@ -127,6 +127,8 @@ def format_attrs(axes: Sequence[Axis]) -> dict[str, int | str]:
     """The format of some axes and, to check their coordinates against, the marks they have."""
     marks = " ".join(sorted(mark for axis in axes for mark in option_marks(axis)))
     version = FORMAT_OF_THREE if len(axes) > 2 else OPTIONS_FORMAT if marks else FORMAT
+    if any(axis.reference == "data" for axis in axes):
+        version = NEWEST_FORMAT
     return {VERSION: version, OPTIONS: marks} if marks else {VERSION: version}
 
 
@@ -159,11 +161,30 @@ def encode(
     elif axis.reference == "lebesgue":
         attrs = {"long_name": "the reference is the Lebesgue measure", "units": "1"}
         coords[f"{stem}_lebesgue"] = np.ones(axis.size), attrs
+    elif axis.reference == "data":
+        attrs = {"long_name": "the reference follows the data", "units": "1"}
+        coords[f"{stem}_data_reference"] = np.ones(axis.size), attrs
+    # All fits have it, so that those of rounded and of exact rows can be joined.
+    if axis.degree and (axis.reference == "data" or ROUNDING in about):
+        attrs = {"long_name": "step that the rows were rounded to", **of_difference(units)}
+        coords[f"{stem}_rounding"] = np.full(axis.size, rounding_of(about)[1]), attrs
     for mark, number in option_marks(axis).items():
         own = of_difference(units) if mark in ("asinh", "period") else {"units": "1"}
         attrs = {"long_name": OPTION_MARKS[mark], **own}
         coords[f"{stem}_axis_{mark}"] = np.full(axis.size, number), attrs
     return {name: xr.Variable((dim,), *pair) for name, pair in coords.items()}
+
+
+def rounding_of(about: Mapping[Any, Any]) -> tuple[float, float]:
+    """A value that a variable is rounded to, and the step to the next, which is zero for none."""
+    noted = np.ravel(about.get(ROUNDING, ()))
+    return (float(noted[0]), float(noted[1])) if len(noted) == 2 else (0.0, 0.0)
+
+
+def rounding_steps(obj: Labeled, stem: str | None) -> Array | None:
+    """Those in the coordinates. Joining fits can spread them over sample dims."""
+    steps = obj.coords.variables.get(f"{stem}_rounding")
+    return None if steps is None else np.nan_to_num(load(steps))
 
 
 def weighted_marks(sizes: Mapping[Hashable, int]) -> dict[Hashable, xr.Variable]:
@@ -382,13 +403,20 @@ def _knots(lower: FloatArray, upper: FloatArray, period: float | None) -> tuple[
 
 def with_reference(obj: Labeled, dim: Hashable, stem: str, axis: Axis, order: Array) -> Axis:
     """Give an axis the reference measure that the coordinates hold."""
-    custom, lebesgue = f"{stem}_log_reference" in obj.coords, f"{stem}_lebesgue" in obj.coords
-    if custom:
+    marks: dict[Reference, str] = {
+        "custom": "_log_reference",
+        "lebesgue": "_lebesgue",
+        "data": "_data_reference",
+    }
+    found = [name for name, suffix in marks.items() if stem + suffix in obj.coords]
+    if "custom" in found:
         axis = axis.with_reference("custom", values(obj, f"{stem}_log_reference", dim)[order])
-    elif lebesgue:
-        axis = axis.with_reference("lebesgue")
+    elif found:
+        axis = axis.with_reference(found[0])
     stated = attrs_of(obj, f"{stem}_lower").get(REFERENCE, axis.reference)
-    if (custom and lebesgue) or stated != axis.reference or not np.isfinite(axis.offset).all():
+    if (stated, axis.reference) == ("uniform", "data"):  # Fits and effects share a Dataset.
+        stated = "data"
+    if len(found) > 1 or stated != axis.reference or not np.isfinite(axis.offset).all():
         raise ValueError(
             f"The reference measure of {dim!r} is broken, as when arrays with different "
             "references are combined or its coordinate is dropped. Give all of them the same "

@@ -142,6 +142,11 @@ def read_space(
             axis = coordinates.with_reference(array, dim, stem, axis, order)
         kept = "long_name", "standard_name", *coordinates.UNITS, *coordinates.NOTES
         about = {key: attrs[key] for key in kept if key in attrs}
+        if (steps := coordinates.rounding_steps(array, stem)) is not None:
+            origin, step = coordinates.rounding_of(about)[0], float(steps.max(initial=0))
+            about.pop(coordinates.ROUNDING, None)
+            if step and (steps == step).all():
+                about[coordinates.ROUNDING] = np.array([origin, step])
         about |= {"units": cells.units} if cells.units else {}
         if stem and about.get("long_name") == stem.removesuffix(coordinates.BASIS):
             del about["long_name"]  # It was only the dim's name, which may have changed.
@@ -149,6 +154,10 @@ def read_space(
         if (np.diff(order) < 0).any():
             orders[dim] = order
     space = Space(tuple(parts))
+    # An effect is no density, though it shares the coordinates of a Dataset with fits.
+    is_effect = set(str(array.attrs.get(coordinates.REFERENCE)).split()) == {"uniform"}
+    if is_effect or not space.follows_data:
+        space = space.with_fixed_reference()
     _check_together(array, found, space)
     return space, orders
 

@@ -29,7 +29,7 @@ CONSISTENT = Output(
     bool,
     warning="is contradicted by the densities that least squares makes of it: they miss much of "
     "the samples' probability, as when samples lie in different places and the clr is ruled by "
-    "regions without data. Use method='likelihood' on the counts.",
+    "regions without data. For counts or fits, use method='likelihood'.",
     category=FitWarning,
 )
 

@@ -141,6 +141,30 @@ class Space:
         """The same dims, with axes that differ in their reference alone."""
         return Space(tuple(replace(p, axis=a) for p, a in zip(self.parts, axes, strict=True)))
 
+    @property
+    def follows_data(self) -> bool:
+        """Whether the reference is "data". All variables have that one, or none."""
+        return all(axis.reference == "data" for axis in self.axes)
+
+    def with_data_reference(self) -> "Space":
+        """The space of a fit by likelihood: under "data", unless a reference was declared."""
+        if any(axis.reference in ("custom", "lebesgue") for axis in self.axes):
+            return self.with_fixed_reference()
+        return self.with_reference([axis.with_reference("data") for axis in self.axes])
+
+    def with_fixed_reference(self) -> "Space":
+        """The space of effects and parts: uniform in place of "data"."""
+        return self.with_reference(
+            [a.with_reference("uniform") if a.reference == "data" else a for a in self.axes]
+        )
+
+    def has_basis_of(self, other: "Space") -> bool:
+        """Whether another space has the same variables and bases, in any order."""
+        theirs = dict(zip(other.dims, other.axes, strict=True))
+        if set(theirs) != set(self.dims):
+            return False
+        return all(part.axis.same_basis(theirs[part.dim]) for part in self.parts)
+
     def find(self, name: Hashable) -> int:
         """The position of a variable, given its name or its dim."""
         for names in (self.names, self.dims):

@@ -13,7 +13,7 @@ from dask.base import tokenize
 from xbayes.core import limits
 from xbayes.core.errors import listing
 from xbayes.core.integration.patches import Densities, block_size
-from xbayes.core.space.values import ValueReader
+from xbayes.core.space.values import ValueReader, is_whole
 from xbayes.labeled.engine.apply import Kernel, Output, apply
 from xbayes.labeled.engine.graphs import Dims
 from xbayes.labeled.engine.sample_names import SampleNames
@@ -115,6 +115,22 @@ class Stack:
     def labels(self) -> SampleNames:
         """What names a sample in a message."""
         return SampleNames(self.title, self.samples.coords)
+
+    @property
+    def holds_counts(self) -> bool:
+        """Undeclared floats in memory do if they are whole, as those of `numpy.histogram2d` are."""
+        if self.reader.kind is None and self.variable.chunks is None:
+            return bool(is_whole(np.nan_to_num(self.variable.values)[None])[0])
+        return self.reader.kind == "counts"
+
+    def in_order_of(self, space: Space) -> "Stack":
+        """With its variables in the order of another space of the same."""
+        own = self.space.select(*map(self.space.find, space.dims))
+        variable, reader = (
+            self.variable.transpose(..., *own.dims),
+            replace(self.reader, axes=own.axes),
+        )
+        return replace(self, variable=variable, space=own, reader=reader)
 
     def with_history(self, call: str, **settings: Any) -> "Stack":
         """Note a step and its settings, for the attrs of what follows."""

@@ -27,7 +27,6 @@ from xbayes.labeled.fitting.counts import (
     SampleReader,
     Tick,
     as_clr,
-    or_auto,
 )
 from xbayes.labeled.fitting.gathering import MODEL, Subsample
 from xbayes.labeled.operations import algebra
@@ -35,6 +34,9 @@ from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.passes import Passes, by_column, by_name
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.statistics import pca as results
+
+_DEFAULT_RANK = 3
+"""The components work together, so there is no "all". More explain more, and cost time."""
 
 _MISSTATED = math.log(1.5)
 """A few components miss each sample somewhat. A standard deviation must be off by this to warn."""
@@ -101,7 +103,7 @@ class _LowRankPasses:
     def _turn(self, model: LowRank | None, moments: FloatArray, squares: float) -> dict[str, Any]:
         if model is None:
             return {}
-        axes, weight = self.space.axes, moments[0, 0]
+        axes, weight = model.common.weighed(self.space.axes), moments[0, 0]
         mean, divisor = moments[0, 1:] / weight, weight - squares / weight
         scatter, logs = moments[1:, 1:] - weight * np.outer(mean, mean), model.splines
         values, vectors = np.linalg.eigh(scatter / divisor)
@@ -111,7 +113,8 @@ class _LowRankPasses:
         components, variances, total = principal.from_samples(principal.coordinates(spread))
         turn = geometry.whiten(directions, axes) @ geometry.whiten(components, axes).T
         return results.principal_results(components, variances, total, axes) | {
-            "center": as_clr(logs[0] + np.tensordot(mean, logs[1:], 1), axes),
+            "center": as_clr(logs[0] + np.tensordot(mean, logs[1:], 1), self.space.axes),
+            "components": geometry.center(components, self.space.axes),
             "part_variance": part_squares(spread, axes).sum(axis=0),
             "turn": np.vstack([-mean @ turn, turn]),
             "converged": model.converged,
@@ -132,21 +135,18 @@ def pca(
     """The model of a given rank that explains the counts best."""
     settings = {"dim": dim, "n_components": n_components, **options.settings}
     stack = parse_stack(array).with_history("pca", **settings)
-    counts = Counts.of(stack, options.sample_size, "pca(method='likelihood')")
-    if n_components is None:
-        raise ValueError(
-            "With method='likelihood', the components depend on how many there are. Give "
-            "n_components, such as 2, and raise it while explained_deviance grows."
-        )
+    counts = Counts.for_model(stack, options, "pca by likelihood")
     sizes = results.analyzed_sizes(stack, dim)
     rank = results.component_count(n_components, sizes, stack.space)
+    if n_components is None:
+        rank = min(rank, _DEFAULT_RANK)
     spans = partial(shared_spans, samples=(samples := math.prod(sizes.values())), columns=rank + 1)
-    evidence = counts.evidence(or_auto(stack.space, options.knots), options.degree, spans)
+    evidence = counts.for_all(options, spans)
     results.component_count(rank, sizes, space := evidence.space)
     shared = results.outputs_of(space, rank) | {"converged": verdicts.CONVERGED}
     outputs = shared | {"scores": Output(sizes | {"component": rank}), "explained_deviance": NUMBER}
     outputs["misfit"] = replace(verdicts.MISFIT, sizes=sizes)
-    inputs = [stack.variable, counts.sizes, algebra.sample_weights(stack, weights)]
+    inputs = [counts.stack.variable, counts.sizes, algebra.sample_weights(stack, weights)]
     with evidence.progress(options.progress) as tick:
         job = _LowRankPasses(
             evidence.read, evidence.bases, space, rank, samples, evidence.step, tick, shared
@@ -186,7 +186,8 @@ def project(result: xr.Dataset, array: xr.DataArray, sample_size: PerSample | No
             f"The counts are of {listing(stack.space.names)}, and the PCA is of "
             f"{listing(model.space.names)}. Count the same variables."
         )
-    counts = Counts.of(stack, sample_size, "project")
+    counts = Counts.for_model(stack, LikelihoodOptions(sample_size=sample_size), "project")
+    stack = counts.stack
     parts = [model.space.parts[model.space.find(name)] for name in stack.space.names]
     for cells, spline in zip(stack.space.axes, (part.axis for part in parts), strict=True):
         if not cells.same_domain(spline):

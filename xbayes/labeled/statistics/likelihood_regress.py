@@ -24,7 +24,6 @@ from xbayes.labeled.fitting.counts import (
     SampleReader,
     Tick,
     as_clr,
-    or_auto,
 )
 from xbayes.labeled.fitting.doubts import Doubts
 from xbayes.labeled.fitting.formula_design import FormulaDesign, build_design
@@ -191,13 +190,13 @@ def regress(
     settings = inference.settings | options.settings
     stack = parse_stack(array).with_history("regress", formula=text, **settings)
     stack.samples.reserve(*["draw"] * bool(inference.draws))
-    counts = Counts.of(stack, options.sample_size, "regress(method='likelihood')")
+    counts = Counts.for_model(stack, options, "regress by likelihood")
     design = build_design(
         stack, text, dim, weights, cluster=inference.cluster, dated=inference.suspects_series
     )
     groups, used = Groups.of(design), design.weights[design.weights > 0]
     spans = partial(shared_spans, samples=len(used), columns=len(design.model.terms))
-    evidence = counts.evidence(or_auto(stack.space, options.knots), options.degree, spans)
+    evidence = counts.for_all(options, spans)
     report = Report.of(groups, space := evidence.space, inference, Doubts(None))
     effects.warn_if_untestable(design, inference)
     each = Output(design.sizes | space.out.sizes)
@@ -216,7 +215,7 @@ def regress(
             step=evidence.step,
             tick=tick,
         )
-        inputs = [stack.variable, counts.sizes, places_of(stack, design.over)]
+        inputs = [counts.stack.variable, counts.sizes, places_of(stack, design.over)]
         fit = by_name(partial(by_column, stack, design.over), job, inputs, outputs)
     test = effects.of_design(design, inference)
     fit["interaction_p_value"] = effects.interaction_p_value(stack, design.over, test)

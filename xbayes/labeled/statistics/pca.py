@@ -100,7 +100,9 @@ def label_pca(stack: Stack, fit: Mapping[str, xr.Variable], space: Space) -> xr.
     stack = replace(stack, samples=stack.samples.assign(coords))
     variables = {
         "center": stack.tag(fit["center"], "clr", "clr of the mean", space),
-        "components": stack.tag(fit["components"], "clr", "clr of the principal component", space),
+        "components": stack.tag(
+            fit["components"], "clr", "clr of the principal component", space.with_fixed_reference()
+        ),
     }
     for name in filter(fit.__contains__, _NUMBERS):
         text, power = _NUMBERS[name]

@@ -21,7 +21,7 @@ from xbayes.labeled.formulas.model import Model, NewRows
 from xbayes.labeled.formulas.stored import CELL, stored_model, stored_support
 from xbayes.labeled.operations.transform import linear_combination
 from xbayes.labeled.questions.points import FEWER_POINTS, along
-from xbayes.labeled.stack import datasets
+from xbayes.labeled.stack import coordinates, datasets
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.quantities import as_data, split_units, to_column
 
@@ -44,7 +44,9 @@ _PILES_UP = Output(
 def predict(result: xr.Dataset, given: Any, named: Mapping[str, Any]) -> xr.DataArray:
     """The clr that a regression gives at new values of its covariates."""
     model = stored_model(result)
-    formula, beta = model.formula, result["beta"]
+    formula, beta = model.formula, result["beta"].copy(deep=False)
+    # Its terms are effects, and their sum is a density under the reference of the coordinates.
+    beta.attrs.pop(coordinates.REFERENCE, None)
     values = _covariates(given, formula.covariates) | dict(named)
     for name in values:
         if name not in formula.covariates:

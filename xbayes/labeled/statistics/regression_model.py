@@ -89,7 +89,8 @@ def label_regression(
         if name.endswith("_p_value"):
             values = xr.Variable((*values.dims[:-1], effect), values.data)
         if name in ("beta", "fitted", "residual"):
-            variables[name] = stack.tag(values, "clr", text, space)
+            own = space if name == "fitted" else space.with_fixed_reference()
+            variables[name] = stack.tag(values, "clr", text, own)
         else:
             units = norm_units(space, 2) if name == "statistic" else "1"
             variables[name] = with_description(values, text, units)

@@ -45,7 +45,7 @@ class Report:
             raise ValueError(
                 f"The formula {model.formula.text!r} has no intercept, so the density would "
                 "be uniform where its terms are zero. For a fit by likelihood, leave the "
-                "intercept in."
+                "intercept in; or use method='least_squares'."
             )
         groups.design.check_size(space)
         terms = {"term": len(model.terms)}
@@ -68,9 +68,11 @@ class Report:
         """For the model at this flat position, with a row of the design from each of its groups."""
         flips, draws, root = self.inference.flips, self.inference.draws, self.inference.root
         beta = self._beta(model, model.fit.theta)
+        weighed = model.common.weighed(self.axes)
+        centered = geometry.center(beta, weighed)
         found = {
             "beta": beta,
-            "statistic": geometry.inner(beta, beta, self.axes),
+            "statistic": geometry.inner(centered, centered, weighed),
             "converged": model.fit.converged[0],
             "misfit": find_miss(model, examples, self.capped),
         }
