@@ -66,7 +66,7 @@ def known_shapes():
             points = shapes.sample(log_density, REPEATS, size, SEED)
             counts = shapes.binned(points)
             splines, peer = (
-                [counts.bayes.estimate(), counts.bayes.smooth()],
+                [counts.bayes.estimate(), counts.bayes.smooth(method="least_squares")],
                 mgcv_on_fine_grid(counts),
             )
             grids = [*map(shapes.on_fine_grid, splines), kde_on_fine_grid(points), peer and peer[0]]

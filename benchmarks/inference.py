@@ -22,7 +22,9 @@ DOMAINS = {"x": (-6, 6), "y": (-6, 9)}
 
 METHODS = {
     "least_squares": lambda counts, formula, **options: (
-        counts.bayes.estimate().bayes.declare(reference="pooled").bayes.regress(formula, **options)
+        counts.bayes.estimate()
+        .bayes.declare(reference="pooled")
+        .bayes.regress(formula, method="least_squares", **options)
     ),
     "least_squares_on_counts": lambda counts, formula, **options: counts.bayes.regress(
         formula, **options

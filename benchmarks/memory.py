@@ -15,7 +15,7 @@ from timing import SMOOTH, peak_megabytes, report
 import xbayes  # noqa: F401
 
 JOBS = {
-    "smooth": lambda a: a.bayes.smooth(**SMOOTH),
+    "smooth": lambda a: a.bayes.smooth(**SMOOTH, method="least_squares"),
     "regress": lambda a: a.bayes.regress("time", permutations=99)[["beta", "p_value", "r_squared"]],
     "pca": lambda a: a.bayes.pca("time", 5),
     "mean": lambda a: a.bayes.mean("time"),

@@ -23,7 +23,7 @@ def jobs():
     densities = xr.DataArray(values, dims=("sample", "x", "y"))
     counts = shapes.binned(shapes.sample(shapes.LOG_DENSITIES["bimodal"], 832, 500, 0))
     return {
-        "smooth": (densities, lambda a: a.bayes.smooth(**SMOOTH)),
+        "smooth": (densities, lambda a: a.bayes.smooth(**SMOOTH, method="least_squares")),
         "estimate": (counts.chunk(repeat=208), lambda a: a.bayes.estimate(knots=8)),
         "estimate, small chunks": (counts.chunk(repeat=52), lambda a: a.bayes.estimate(knots=8)),
     }

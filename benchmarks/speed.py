@@ -31,7 +31,7 @@ def smoothing(name, array, goals=(None, None)):
     log, fixed, gcv = best(
         lambda: np.log(values),
         lambda: array.bayes.smooth(**SMOOTH, alpha=0.5),
-        lambda: array.bayes.smooth(**SMOOTH),
+        lambda: array.bayes.smooth(**SMOOTH, method="least_squares"),
     )
     report(f"smooth / np.log, {name}", fixed / log, goals[0])
     report(f"smooth with GCV / np.log, {name}", gcv / log, goals[1])
@@ -72,7 +72,11 @@ def histograms(name, convert, edges, least=None):
 
 
 def permutations():
-    splines = stack(1000, 32).bayes.smooth(**SMOOTH).assign_coords(a=("sample", rng.random(1000)))
+    splines = (
+        stack(1000, 32)
+        .bayes.smooth(**SMOOTH, method="least_squares")
+        .assign_coords(a=("sample", rng.random(1000)))
+    )
     design, values = np.c_[np.ones(1000), splines.a], splines.values.reshape(1000, 100)
     test, plain = best(
         lambda: splines.bayes.regress("a", seed=0),
@@ -86,7 +90,7 @@ def refusals():
     rows = {name: rng.random(10**6) for name in ("x", "y", "group")}
     requests = {
         "bins=10**6": lambda: xbayes.histogram(people, "weight", "height", bins=10**6),
-        "knots=10**4": lambda: small.bayes.smooth(knots=10**4),
+        "knots=10**4": lambda: small.bayes.smooth(knots=10**4, method="least_squares"),
         "a million groups": lambda: xbayes.histogram(rows, "x", "y", by="group", bins=500),
     }
     for name, request in requests.items():
@@ -113,7 +117,7 @@ main = stack(20000, 32)
 log_seconds = smoothing("20,000 × 32 × 32", main, (2.5, 3.5))
 report("np.log of that stack, in ms", 1000 * log_seconds)
 tracemalloc.start()
-main.bayes.smooth(**SMOOTH)
+main.bayes.smooth(**SMOOTH, method="least_squares")
 report("peak allocation with GCV / input", tracemalloc.get_traced_memory()[1] / main.nbytes, 0.5)
 tracemalloc.stop()
 smoothing("float32", main.astype("float32"))

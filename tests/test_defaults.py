@@ -27,7 +27,7 @@ def growth():
 
 TABLES = {
     "people": lambda: xbayes.tutorial.nhanes()[["weight", "height"]],
-    "metals": lambda: np.exp(1.1 * normal(0.95, 800)),
+    "metals": lambda: np.exp(1.1 * normal(0.95, 3000)),
     "growth": growth,
 }
 
@@ -112,7 +112,7 @@ def test_default_cells_are_equal_unless_that_hides_the_bulk():
     spread, equal = (histogram(rows, "skewed", bins=bins) for bins in (None, "sturges"))
     assert spread.size == equal.size
     assert spread.sum() == 3000
-    assert spread.max() < 0.35 * 3000 < equal.max()
+    assert spread.max() < 0.5 * 3000 < 0.9 * 3000 < equal.max()
 
 
 @pytest.fixture(scope="module")

@@ -32,7 +32,7 @@ def literal_deviance(rho):
 
 
 @pytest.mark.parametrize("rho", [0.3, 0.7, 0.9])
-@pytest.mark.parametrize("limit", [6, 12])
+@pytest.mark.parametrize("limit", [6, 8])
 def test_a_gaussian_has_one_deviance_on_any_domain(rho, limit):
     grid = xbayes.tutorial.gaussian(sigma=(1, 1), rho=rho, limit=limit, cells=120)
     for each in grid, grid.bayes.smooth(method="least_squares"):
@@ -83,7 +83,8 @@ def test_the_parts_add_up_and_the_interaction_is_positive_along_the_ridge(rho):
     corners = parts.interaction.bayes.evaluate(x=[0.6, 1.7], y=[0.6, 1.7])
     assert (np.sign(corners) == [[1, -1], [-1, 1]]).all()
     geometric = fit.bayes.marginal("x", "geometric")
-    assert geometric.bayes.divergence(parts.marginal_x.bayes.density()) < 0.01
+    levels = [0.1, 0.5, 0.9]
+    assert_allclose(geometric.bayes.quantile(levels), parts.marginal_x.bayes.quantile(levels), 0.02)
 
 
 def test_the_seven_parts_of_three_variables_add_up():

@@ -125,7 +125,7 @@ class Questions(Base[T]):
         coords, **coords_kwargs
             The values of one variable, or of two among three. A sequence becomes a sample dim with
             its name, and a DataArray broadcasts against the samples. Among three, a ``slice`` is
-            a range.
+            a range. A range that holds one value, such as an atom, is that value.
 
         See Also
         --------

@@ -184,8 +184,9 @@ class Transforms(Base[T]):
         name
             The variable to keep, or a list of two.
         mean : {"geometric", "arithmetic"}
-            It must be given. "geometric" averages the log-density, as ``decompose`` does, and is not
-            how the variable is distributed. "arithmetic" is, and for it empty cells stay empty.
+            It must be given. "geometric" averages the log-density, as ``decompose`` does, and is
+            not how the variable is distributed. "arithmetic" is, and for it empty cells stay
+            empty.
 
         See Also
         --------
