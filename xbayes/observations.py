@@ -35,8 +35,8 @@ from xbayes.labeled.fitting import estimate as estimation
 from xbayes.labeled.fitting import smooth_observations as smoothing
 from xbayes.labeled.fitting.counts import DEGREE, LikelihoodOptions
 from xbayes.labeled.fitting.smooth import SmoothingOptions
-from xbayes.labeled.statistics import regress_observations as regression
-from xbayes.labeled.statistics.regression_model import Inference
+from xbayes.labeled.regression import of_rows as regression
+from xbayes.labeled.regression.result import Inference
 
 
 class _Shared(TypedDict, total=False):

@@ -9,8 +9,8 @@ from literal import centers_of, grid, random_spline
 from numpy.testing import assert_allclose
 from scipy.linalg import orth
 
+from xbayes.core.regression.sign_flips import EffectTest
 from xbayes.core.statistics.copula import copula_moments
-from xbayes.core.statistics.effects import EffectTest
 from xbayes.labeled.stack.parsing import parse_stack
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*least squares")

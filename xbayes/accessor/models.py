@@ -6,8 +6,9 @@ import xarray as xr
 
 from xbayes.accessor.base import Base
 from xbayes.aliases import LazyTable, Numbers, PerSample, Table
+from xbayes.labeled.regression import prediction
 from xbayes.labeled.stack import datasets
-from xbayes.labeled.statistics import method_choice, pca, prediction
+from xbayes.labeled.statistics import method_choice, pca
 
 
 class Models(Base[xr.Dataset]):

@@ -14,8 +14,8 @@ from xbayes.aliases import (
     Weights,
 )
 from xbayes.labeled.fitting.counts import DEGREE, LikelihoodOptions
+from xbayes.labeled.regression.result import Inference
 from xbayes.labeled.statistics import dependence, method_choice
-from xbayes.labeled.statistics.regression_model import Inference
 
 
 class Statistics(Base[T]):

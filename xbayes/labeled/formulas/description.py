@@ -7,7 +7,7 @@ import numpy as np
 
 from xbayes.core import limits
 from xbayes.core.joint.smooths import Curve, Smooth, Surface
-from xbayes.core.joint.support import Support, Table
+from xbayes.core.regression.support import Support, Table
 from xbayes.core.typing import FloatArray
 
 States = dict[str, dict[str, Any]]

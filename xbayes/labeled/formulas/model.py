@@ -17,7 +17,7 @@ from xbayes.core.arrays.tensor import outer_each
 from xbayes.core.errors import FitWarning, listing, warn
 from xbayes.core.joint.design_matrix import Terms
 from xbayes.core.joint.smooths import Smooth, joint_roughness, smooth_of
-from xbayes.core.joint.support import Support
+from xbayes.core.regression.support import Support
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.formulas.covariates import TYPICAL, read, read_fitted
 from xbayes.labeled.formulas.description import Description, States

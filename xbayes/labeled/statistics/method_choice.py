@@ -10,11 +10,12 @@ from xbayes.core.errors import check_choice
 from xbayes.labeled.fitting.counts import LikelihoodOptions
 from xbayes.labeled.fitting.implied import suits_likelihood
 from xbayes.labeled.operations.pooled import under_fixed_reference
+from xbayes.labeled.regression import least_squares as least_squares_regress
+from xbayes.labeled.regression import of_counts as likelihood_regress
+from xbayes.labeled.regression.result import Inference
 from xbayes.labeled.stack.parsing import parse_stack
-from xbayes.labeled.statistics import likelihood_pca, likelihood_regress
+from xbayes.labeled.statistics import likelihood_pca
 from xbayes.labeled.statistics import pca as least_squares_pca
-from xbayes.labeled.statistics import regress as least_squares_regress
-from xbayes.labeled.statistics.regression_model import Inference
 
 
 def _by_likelihood(array: xr.DataArray, method: Method | None, options: LikelihoodOptions) -> bool:

@@ -13,19 +13,20 @@ from xbayes.core import limits
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.tensor import flat, margin
 from xbayes.core.errors import warn
-from xbayes.core.joint.covariate_tests import effect_test
+from xbayes.core.regression import common_interaction
+from xbayes.core.regression.sign_flips import EffectTest
+from xbayes.core.regression.significance import effect_test
 from xbayes.core.space import densities, geometry
 from xbayes.core.space.axis import shape_of
-from xbayes.core.statistics import common_interaction, copula
-from xbayes.core.statistics.effects import EffectTest
+from xbayes.core.statistics import copula
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.engine.graphs import Dims
 from xbayes.labeled.fitting.formula_design import FormulaDesign
 from xbayes.labeled.operations.transform import clr_of
+from xbayes.labeled.regression.result import Inference
 from xbayes.labeled.stack.passes import Passes, by_column, places_of, subsample
 from xbayes.labeled.stack.stack import Stack
-from xbayes.labeled.statistics.regression_model import Inference
 
 _POOLED = 200
 """The samples of a column that the common interaction is fitted to. More cost time and memory."""

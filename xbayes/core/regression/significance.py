@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xbayes.core.joint.covariate_model import Regression
 from xbayes.core.joint.design_matrix import Terms, standardize
-from xbayes.core.statistics.effects import EffectTest
+from xbayes.core.regression.model import Regression
+from xbayes.core.regression.sign_flips import EffectTest
 from xbayes.core.typing import Array, FloatArray
 
 _ROWS_FOR_COLUMN = 3

@@ -9,7 +9,6 @@ import numpy as np
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.joint.common_basis import CommonBasis, Tick, deviance, expected
 from xbayes.core.joint.design_matrix import Standardized, Terms, standardize
-from xbayes.core.joint.dispersion import Dispersion, Units
 from xbayes.core.joint.grouping import members
 from xbayes.core.joint.linear import evaluate_each
 from xbayes.core.joint.voids import Voids
@@ -19,6 +18,7 @@ from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.posterior import TRIES, Mode
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import Progress, Search, batches
+from xbayes.core.regression.dispersion import Dispersion, Units
 from xbayes.core.rows.carriers import FEWEST, Carriers, fewest_carriers
 from xbayes.core.typing import Array, FloatArray
 

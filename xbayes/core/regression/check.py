@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from xbayes.core.joint.covariate_model import Regression
 from xbayes.core.joint.grouping import members
 from xbayes.core.likelihood.samples import Samples
+from xbayes.core.regression.model import Regression
 from xbayes.core.typing import Array, FloatArray
 
 _RANGES, _ROWS_IN_RANGE = 10, 200

@@ -10,10 +10,10 @@ import numpy as np
 from xbayes.core import limits
 from xbayes.core.arrays.tensor import outer_sum, per_sample
 from xbayes.core.joint.common_basis import Tick
-from xbayes.core.joint.covariate_check import find_miss
-from xbayes.core.joint.covariate_model import Regression
-from xbayes.core.joint.covariate_tests import p_values
 from xbayes.core.joint.design_matrix import constant_in
+from xbayes.core.regression.check import find_miss
+from xbayes.core.regression.model import Regression
+from xbayes.core.regression.significance import p_values
 from xbayes.core.seeds import generator
 from xbayes.core.space import geometry
 from xbayes.core.space.axis import Axes
@@ -21,9 +21,9 @@ from xbayes.core.typing import FloatArray
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.fitting import verdicts
 from xbayes.labeled.fitting.doubts import Doubts, of_thinly_carried, of_untestable
+from xbayes.labeled.regression.groups import Groups
+from xbayes.labeled.regression.result import Inference
 from xbayes.labeled.stack.space import Space
-from xbayes.labeled.statistics.groups import Groups
-from xbayes.labeled.statistics.regression_model import Inference
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 
 from xbayes.core.errors import raise_for_sample
-from xbayes.core.joint.covariate_model import Regression
-from xbayes.core.joint.covariate_tests import effect_test
 from xbayes.core.joint.design_matrix import Terms
-from xbayes.core.joint.dispersion import Units
 from xbayes.core.likelihood.auto_knots import shared_spans
 from xbayes.core.likelihood.basis import PenaltyBases
+from xbayes.core.regression.dispersion import Units
+from xbayes.core.regression.model import Regression
+from xbayes.core.regression.significance import effect_test
 from xbayes.core.rows.clusters import REGRESSION_SLOTS, Dependence
 from xbayes.core.space.axis import Axes
 from xbayes.core.space.binning import Counter
@@ -34,12 +34,12 @@ from xbayes.labeled.formulas.covariates import stored
 from xbayes.labeled.formulas.model import Model
 from xbayes.labeled.formulas.screening import screen
 from xbayes.labeled.formulas.stored import CELL, SUPPORT
+from xbayes.labeled.regression import effects
+from xbayes.labeled.regression.groups import Groups
+from xbayes.labeled.regression.report import Report
+from xbayes.labeled.regression.result import Inference, label_regression
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.passes import by_name, places_of
-from xbayes.labeled.statistics import effects
-from xbayes.labeled.statistics.groups import Groups
-from xbayes.labeled.statistics.regression_model import Inference, label_regression
-from xbayes.labeled.statistics.report import Report
 
 _MOST_ROWS = 2**21
 """Larger frequencies are shared among so many rows, which each stand for several."""

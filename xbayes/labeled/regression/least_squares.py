@@ -12,19 +12,19 @@ from xbayes.aliases import SampleDims, Weights
 from xbayes.core import limits
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.errors import FitWarning, SampleError, warn
+from xbayes.core.regression.least_squares import SHUFFLE_UP_TO, Design
 from xbayes.core.space import geometry
 from xbayes.core.space.values import ValueReader
 from xbayes.core.statistics.misfit import contradicts
-from xbayes.core.statistics.regression import SHUFFLE_UP_TO, Design
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER, Output
 from xbayes.labeled.fitting.doubts import of_untestable
 from xbayes.labeled.fitting.formula_design import build_design
 from xbayes.labeled.operations.transform import clr_of
+from xbayes.labeled.regression import effects
+from xbayes.labeled.regression.result import Inference, label_regression
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.passes import CONSISTENT, Passes, by_column, by_name, subsample
-from xbayes.labeled.statistics import effects
-from xbayes.labeled.statistics.regression_model import Inference, label_regression
 
 _SOLVED = Output(
     {},

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from xbayes.aliases import SampleDims, Weights
-from xbayes.core.joint.covariate_model import Regression
-from xbayes.core.joint.dispersion import Units
 from xbayes.core.joint.grouping import members
 from xbayes.core.likelihood.auto_knots import shared_spans
 from xbayes.core.likelihood.basis import PenaltyBases
+from xbayes.core.regression.dispersion import Units
+from xbayes.core.regression.model import Regression
 from xbayes.core.rows.clusters import REGRESSION_SLOTS
 from xbayes.core.space import geometry
 from xbayes.core.typing import Array, FloatArray
@@ -29,13 +29,13 @@ from xbayes.labeled.fitting.doubts import Doubts
 from xbayes.labeled.fitting.formula_design import FormulaDesign, build_design
 from xbayes.labeled.fitting.gathering import MODEL
 from xbayes.labeled.formulas.stored import CELL, SUPPORT
+from xbayes.labeled.regression import effects
+from xbayes.labeled.regression.groups import Groups
+from xbayes.labeled.regression.report import Report
+from xbayes.labeled.regression.result import Inference, label_regression
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.passes import Passes, by_column, by_name, places_of
 from xbayes.labeled.stack.space import Space
-from xbayes.labeled.statistics import effects
-from xbayes.labeled.statistics.groups import Groups
-from xbayes.labeled.statistics.regression_model import Inference, label_regression
-from xbayes.labeled.statistics.report import Report
 
 
 @dataclass(frozen=True, eq=False)

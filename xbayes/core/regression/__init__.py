@@ -1,0 +1,1 @@
+"""Regression on plain arrays: both stages, their tests and their draws."""

@@ -1,0 +1,1 @@
+"""Regression of rows, counts and splines, and what is asked of its result."""
