@@ -1,5 +1,7 @@
 """Randomness that depends on a seed and a sample's place, and not on chunks."""
 
+import math
+
 import numpy as np
 
 from xbayes.core.errors import whole_number
@@ -32,3 +34,10 @@ def mixed(places: Array, root: int | None = None) -> Array:
 def uniforms(root: int, places: Array) -> FloatArray:
     """A number in (0, 1) for each place."""
     return np.asarray(((mixed(places, root) >> np.uint64(24)) + 0.5) / 2**40)
+
+
+def spread_picks(size: int, count: int) -> Array:
+    """So many places at most, one from each stretch. Golden steps fall in with no season."""
+    ends = np.linspace(0, size, min(count, size) + 1).astype(int)
+    within = np.arange(len(ends) - 1) * (math.sqrt(5) - 1) / 2 % 1
+    return np.asarray(ends[:-1] + (within * np.diff(ends)).astype(int))

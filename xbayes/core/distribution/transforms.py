@@ -34,6 +34,7 @@ def rosenblatt(
     values: Sequence[FloatArray],
     noise: Sequence[FloatArray],
     roundings: Mapping[str, Rounding],
+    are_few: bool,
 ) -> list[FloatArray]:
     """Uniform variables. `noise` is uniform too, and places a point within an atom, a pole, or
     the step of its rounding."""
@@ -46,7 +47,7 @@ def rosenblatt(
     if pole is not None:
         ends[pole[1]] = np.where(ends[pole[0]][0] < 0, noise[pole[1]], ends[pole[1]])
     found: list[FloatArray] = []
-    for ask, units in _in_turn(densities, sample):
+    for ask, units in _in_turn(densities, sample, are_few):
         (low, *high), random = ends[len(found)], noise[len(found)]
         shares = ask(low, False)
         if high:
@@ -68,9 +69,8 @@ def _range_of(axis: Axis, values: FloatArray, noise: FloatArray, rounding: Round
         unit = np.where(axis.is_atom(unit), unit + (noise - 0.5) * axis.holds(values), unit)
     if rounding is None:
         return np.asarray(unit.clip(*axis.unit_edges[[0, -1]])[None])
-    origin, step = rounding
-    with np.errstate(invalid="ignore"):
-        is_rounded = np.abs(((values - origin) / step + 0.5) % 1 - 0.5) < _ON_LATTICE
+    step = rounding[1]
+    is_rounded = on_lattice(values, rounding)
     values = wrap(values, *axis.breaks[[0, -1]]) if axis.periodic else values
     ends = axis.scale.forward(
         np.clip(values + step * np.array([[-0.5], [0.5]]), *axis.breaks[[0, -1]])
@@ -79,11 +79,18 @@ def _range_of(axis: Axis, values: FloatArray, noise: FloatArray, rounding: Round
     return np.where(is_rounded & ~axis.is_atom(unit), ends, unit).clip(*axis.unit_edges[[0, -1]])
 
 
+def on_lattice(values: FloatArray, rounding: tuple[float, float]) -> Array:
+    """Whether values are among those that a variable is rounded to."""
+    origin, step = rounding
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.abs(((values - origin) / step + 0.5) % 1 - 0.5) < _ON_LATTICE)
+
+
 def inverse_rosenblatt(
-    densities: Densities, sample: Array, shares: Sequence[FloatArray]
+    densities: Densities, sample: Array, shares: Sequence[FloatArray], are_few: bool
 ) -> list[FloatArray]:
     """The variables. At a pole the direction is NaN."""
-    for (ask, units), own in zip(_in_turn(densities, sample), shares, strict=True):
+    for (ask, units), own in zip(_in_turn(densities, sample, are_few), shares, strict=True):
         units.append(ask(own, True))
     if (pole := find_pole(densities.axes)) is not None:
         units[pole[1]][units[pole[0]] < 0] = np.nan
@@ -91,14 +98,18 @@ def inverse_rosenblatt(
 
 
 def _in_turn(
-    densities: Densities, sample: Array
+    densities: Densities, sample: Array, are_few: bool
 ) -> Iterator[tuple[Callable[[FloatArray, bool], FloatArray], list[FloatArray]]]:
     """For each variable, its distribution function given the earlier ones, or with True its
-    inverse. The caller adds its unit points to the list that comes with it."""
+    inverse. The caller adds its unit points to the list that comes with it.
+
+    The first two of three variables go by their joint marginal. If each sample's points `are_few`,
+    that would cost more than to integrate each point's own section.
+    """
     units: list[FloatArray] = []
-    joint = [densities]
-    if len(densities.axes) > 2:
-        joint.insert(0, arithmetic_marginal(densities, [0, 1]))
+    joint = [densities] * 2
+    if len(densities.axes) > 2 and not are_few:
+        joint[0] = arithmetic_marginal(densities, [0, 1])
     marginals = Marginals.of(joint[0], 0)
 
     def first(rows: Array, given: FloatArray, is_inverse: bool) -> FloatArray:
@@ -106,7 +117,16 @@ def _in_turn(
 
     def later(rows: Array, given: FloatArray, is_inverse: bool) -> FloatArray:
         sections = _sections(joint[len(units) - 1], sample[rows], [each[rows] for each in units])
-        return ask_each(sections, given, is_inverse)
+        if len(sections.axes) == 1:
+            return ask_each(sections, given, is_inverse)
+        blocks = sections.blocks()
+        found = []
+        for block, own in zip(
+            blocks, np.split(given, np.cumsum(list(map(len, blocks)))), strict=False
+        ):
+            each = Marginals.of(block, 0)
+            found.append((each.quantile if is_inverse else each.cdf)(np.arange(len(own)), own))
+        return np.concatenate(found)
 
     def in_blocks(
         ask: Callable[..., FloatArray], given: FloatArray, is_inverse: bool

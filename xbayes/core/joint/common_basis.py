@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 import scipy
 
-from xbayes.core.arrays.tensor import contract_each, flat
-from xbayes.core.joint.design_matrix import Standardized
+from xbayes.core.arrays.tensor import contract_each
+from xbayes.core.joint.design_matrix import POWER_SPREAD, Standardized
 from xbayes.core.joint.linear import LinearLikelihood, SampleBatch
 from xbayes.core.joint.voids import Voids, find_voids
 from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis, loose_precision
@@ -40,10 +40,6 @@ of a spline, and costs noise."""
 
 _WIDENING, _NARROWEST = 1.5, 1e-4
 """A start's variance over the mean one within the samples, and at least over that of all rows."""
-
-_LINE_ROUGHNESS, _POWER_SPREAD = 0.3, 0.25
-"""The roughness that a smooth's straight column counts as, and how far the power of the roughness
-strays from one. More adapts to very smooth or rough effects, at the cost of noise."""
 
 _SPAN = 6.0
 """About the standard deviations of all rows that a quadrature's points are spread over."""
@@ -224,8 +220,11 @@ class CommonBasis:
         )
         return Progress.start(theta, parameters, totals.sum(axis=0), first.sizes[0], levels)
 
-    def rank_moments(self, samples: Samples) -> FloatArray:
-        """Each sample's means of products of smooth functions of the pooled ranks, 1 first."""
+    def rank_moments(self, samples: Samples, moved: Sequence[int]) -> FloatArray:
+        """Each sample's means of products of smooth functions of the pooled ranks.
+
+        They leave out the constant, and the place and the spread of the variables that are `moved`.
+        """
         whole, factors = self.pooled.samples, []
         for counts, cells, spline in zip(whole.marginals, whole.cells, whole.splines, strict=True):
             scores = rank_scores(counts / whole.totals, cells)[0].T
@@ -234,7 +233,12 @@ class CommonBasis:
                 np.interp(spline.unit_nodes, cells.unit_nodes, s, period=period) for s in scores
             ]
             factors.append(np.vstack([np.ones(spline.size), at_nodes]))
-        return flat(contract_each(samples.moments, factors)) / samples.totals[:, None]
+        sums = contract_each(samples.moments, factors)
+        degrees = np.indices(sums.shape[1:])
+        is_kept = degrees.any(axis=0)
+        for i in moved:
+            is_kept &= (degrees[i] > 2) | (degrees[i] < degrees.sum(axis=0))
+        return np.asarray(sums[:, is_kept] / samples.totals[:, None])
 
     @cached_property
     def is_line(self) -> Array:
@@ -248,6 +252,11 @@ class CommonBasis:
         places = np.array(np.unravel_index(self.bases.sequence, shape))
         is_straight = np.array([[not axis.spline.periodic] for axis in self.bases.axes])
         return np.asarray(self.is_line & ((places == 1) & is_straight).any(axis=0))
+
+    def is_marginal_of(self, variables: Sequence[int]) -> Array:
+        """Which functions vary along one of these variables, and along no other."""
+        varies = self.bases.orders[:, self.bases.sequence] > 0
+        return np.asarray((varies.sum(axis=0) == 1) & varies[list(variables)].any(axis=0))
 
     def deviation_penalty(self, total: float) -> Penalty:
         """That of a difference between densities of so many rows. Two more weights, first, hold
@@ -264,11 +273,12 @@ class CommonBasis:
             tightness=scipy.linalg.block_diag(np.eye(2) / _MOMENTS_SPREAD**2, single.tightness),
         )
 
-    def design_penalty(self, design: Standardized) -> Penalty:
+    def design_penalty(self, design: Standardized, moved: Sequence[int] = ()) -> Penalty:
         """That of an intercept and of the columns of a design.
 
         The intercept and each effect have weights of their own, and each column a factor on those.
-        A smooth's are also multiplied by a power of their roughness.
+        A smooth's are also multiplied by a power of their roughness. Plain columns shift a variable
+        freely, unless a first stage has `moved` it already.
         """
         deviation, count = (
             self.deviation_penalty(self.pooled.samples.totals[0]),
@@ -276,19 +286,21 @@ class CommonBasis:
         )
         terms = [self.pooled.penalty, *[deviation] * len(design.names)]
         is_rough, is_smooth = design.roughness > 0, design.roughness >= 0
-        logs = np.log(np.where(is_rough, design.roughness, np.where(is_smooth, _LINE_ROUGHNESS, 1)))
+        logs = design.log_roughness
         of_smooth = design.effects[:, None] == np.unique(design.effects[is_smooth])
         factors = np.hstack([np.eye(count)[:, ~is_rough], of_smooth * logs[:, None]])
         spreads = [_COLUMN_SPREAD] * (factors.shape[1] - of_smooth.shape[1]) + [
-            _POWER_SPREAD
+            POWER_SPREAD
         ] * of_smooth.shape[1]
         scaled = np.pad(factors, ((1, 0), (0, 0)))
         penalty = by_column(terms, [0, *(design.effects + 1)], scaled, np.array(spreads))
         factor, ridge = (each.reshape(self.size, -1) for each in (penalty.factor, penalty.ridge))
         factor[:, 1:] *= np.exp(logs)
         ridge[self.bases.orders[:, self.bases.sequence].sum(axis=0) <= 2, 0] *= _SHARED_RIDGE
-        free = np.ix_(self.is_shift, np.r_[False, design.is_plain])
-        factor[free], ridge[free] = 0, ridge[self.is_shift, :1]
+        is_shift = self.is_shift & ~self.is_marginal_of(moved)
+        free = np.ix_(is_shift, np.r_[False, design.is_plain])
+        factor[free] = 0
+        ridge[free] = ridge[is_shift, :1]
         ridge[0] = 1  # The likelihood does not see the constants.
         return penalty
 

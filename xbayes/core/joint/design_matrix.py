@@ -14,6 +14,13 @@ _RANK = 1e-7
 _MOST_PLAIN = 12
 """A category of more columns has levels enough to learn how far they differ, and is shrunk."""
 
+_LINE_ROUGHNESS = 0.3
+"""The roughness that a smooth's straight column counts as, where it is shrunk."""
+
+POWER_SPREAD = 0.25
+"""How far the power of the roughness in a penalty strays from one. More adapts to very smooth or
+rough effects, at the cost of noise."""
+
 
 class Terms(NamedTuple):
     """Where the columns of a design come from.
@@ -64,6 +71,12 @@ class Standardized(NamedTuple):
         """So many columns as they are, each an effect that may be shrunk."""
         names, roughness = list(map(str, range(count))), np.full(count, np.nan)
         return cls(np.eye(1 + count), np.arange(count), names, roughness, np.zeros(count, bool))
+
+    @property
+    def log_roughness(self) -> FloatArray:
+        """What a penalty takes a power of. It is zero outside the smooths."""
+        roughness = np.where(self.roughness == 0, _LINE_ROUGHNESS, self.roughness)
+        return np.asarray(np.log(np.nan_to_num(roughness, nan=1)))
 
     def columns(self, matrix: FloatArray) -> FloatArray:
         """The standardized columns of any rows of the design."""

@@ -44,6 +44,12 @@ def shared_spans(observations: float, samples: int, columns: int) -> int:
     return min(span_count(max(observations * samples / 100, 25)), most)
 
 
+def moved_spans(observations: float, variables: int, columns: int) -> int:
+    """Once the rows are moved, they all show one shape. Its knots cost time with their power."""
+    most = max(_LEAST_SPANS, _SHARED_SPANS // columns)
+    return min(span_count(max(observations / 10 ** (variables - 1), 25)), most)
+
+
 def spans_of_three(spans: int) -> int:
     """Those of each of three variables, where each of two would get so many."""
     return max(round(_OF_THREE * spans), _LEAST_SPANS)

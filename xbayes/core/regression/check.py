@@ -1,6 +1,6 @@
 """Whether a regression misses its own rows by enough to matter, and by more than chance."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -20,13 +20,13 @@ _SHARE, _SHARE_BY_CHANCE = 0.08, 2.6
 _LOG_RATIO, _STANDARD_ERRORS = 0.2, 4.0
 """How far the logarithm of a standard deviation must be missed, and by how many standard errors."""
 
-_FAR_APART = 2.0
-"""Densities whose means spread by so many of their own deviations are hard for a linear clr."""
-
 _USED_UP, _WORTH_MORE = 0.6, 0.01
 """The degrees of freedom of a column that is used up, and the nats a row that call for more."""
 
 _RANKS = np.linspace(0, 1, 51)
+
+Centers = Mapping[int, Callable[[FloatArray], FloatArray]]
+"""For each variable that is a z: what puts a z for each group into the variable's own units."""
 
 
 class _Slack(NamedTuple):
@@ -54,16 +54,20 @@ class _Spreads(NamedTuple):
         )
 
 
-def find_miss(model: Regression, examples: FloatArray, capped: Mapping[str, int]) -> str:
+def find_miss(
+    model: Regression, examples: FloatArray, centers: Centers, capped: Mapping[str, int]
+) -> str:
     """The first miss and its remedy in words, or none.
 
     `examples` has a row of the design from each group. Effects that are `capped` could have more
     than their columns.
     """
-    return next(_misses(model, examples, capped), "")
+    return next(_misses(model, examples, centers, capped), "")
 
 
-def _misses(model: Regression, examples: FloatArray, capped: Mapping[str, int]) -> Iterator[str]:
+def _misses(
+    model: Regression, examples: FloatArray, centers: Centers, capped: Mapping[str, int]
+) -> Iterator[str]:
     factor = (
         max(model.dispersion.factors.max(), model.dispersion.of_mean) if model.dispersion else 1
     )
@@ -78,34 +82,28 @@ def _misses(model: Regression, examples: FloatArray, capped: Mapping[str, int]) 
     count = int(np.clip(totals.sum() / factor // _ROWS_IN_RANGE, 1, _RANGES))
     for i, axis in enumerate(model.samples.cells):
         seen, fit = _Spreads.of(model.samples, i), _Spreads.of(model.fitted, i)
-        order, ranges = np.argsort(fit.mean), np.empty(len(totals), int)
+        means = centers[i](fit.mean) if i in centers else fit.mean
+        order = np.argsort(means)
+        ranges = np.empty(len(totals), int)
         ranges[order] = (totals[order].cumsum() - totals[order] / 2) * count // totals.sum()
         misses = [*_shares(model, i, ranges, slack)]
         if not axis.periodic:
             misses = [*_deviations(seen, fit, _Spreads.of(single, i).mean, ranges, slack), *misses]
         for number, miss in misses:
-            means = fit.mean[ranges == number]
-            where = f", where its fitted mean is {means.min():.4g} to {means.max():.4g}" * (
-                not axis.periodic
-            )
-            are_apart = np.cov(fit.mean, aweights=totals, ddof=0) > _FAR_APART**2 * np.median(
-                fit.variance
-            )
-            yield f"for {axis.name!r}{where}, {miss}. {_remedy(axis.name, bool(are_apart), model)}"
+            own = means[ranges == number]
+            where = f", where the fit is centered at {own.min():.4g} to {own.max():.4g}"
+            place = "" if axis.periodic else where
+            yield f"for {axis.name!r}{place}, {miss}. {_remedy(axis.name, model)}"
 
 
-def _remedy(name: str, are_apart: bool, model: Regression) -> str:
+def _remedy(name: str, model: Regression) -> str:
     freer = "an interaction" if model.terms.smooths else "s() for a number, or an interaction"
-    if are_apart:
-        return (
-            f"{name!r} moves by many times its spread. Fit its residuals from a trend or a surface "
-            f"by least squares, and add that back; or give the formula {freer}."
-        )
-    dependent = " If the rows depend on each other, pass cluster= or sample_size='serial'."
-    return (
-        f"Give the formula {freer}, or try a scale= for "
-        f"{name!r}.{dependent * (not model.dispersion)}"
-    )
+    remedy = f"Give the formula {freer}, or try a scale= for {name!r}."
+    if model.units.dependence == "samples":
+        return f"{remedy} If you have the rows, xbayes.regress_observations follows them better."
+    if model.dispersion:
+        return remedy
+    return f"{remedy} If the rows depend on each other, pass cluster= or sample_size='serial'."
 
 
 def _shares(model: Regression, i: int, ranges: Array, slack: _Slack) -> Iterator[tuple[int, str]]:
@@ -142,21 +140,13 @@ def _deviations(
     for number in np.unique(ranges[seen.rows > 0]):
         own = ranges == number
         rows, data = seen.rows[own].sum(), squares[own].sum()
-        fitted = np.sqrt(np.average(fit.variance[own], weights=seen.rows[own]))
         scatter = np.linalg.norm(squares[own] / data - seen.rows[own] / rows)
         chance = _STANDARD_ERRORS * max(scatter / 2, np.sqrt(slack.dispersion / 2 / rows))
         if (left := data - blurs[own].sum()) < data * np.exp(-4 * _LOG_RATIO):
-            yield (
-                number,
-                f"its standard deviation of {fitted:.3g} is widened by the trend within groups of "
-                "rows",
-            )
+            yield number, "it is widened by the trend within groups of rows"
         elif abs(np.log(left / rows)) / 2 > max(_LOG_RATIO, chance) + slack.fitted:
-            yield (
-                number,
-                f"the standard deviation is {fitted * np.sqrt(left / rows):.3g} in the data, and "
-                f"{fitted:.3g} in the fit",
-            )
+            ratio = np.sqrt(left / rows)
+            yield number, f"the standard deviation of the data is {ratio:.2f} times the fit's"
 
 
 def _gain_of_last(model: Regression, name: str) -> float:

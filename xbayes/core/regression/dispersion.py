@@ -15,7 +15,7 @@ from xbayes.core.likelihood.samples import Samples
 from xbayes.core.rows.clusters import Clusters, Dependence, blocks_of_samples, rank_polynomials
 from xbayes.core.typing import Array, FloatArray
 
-_UNSEEN = 0.02
+UNSEEN = 0.02
 """The share of independent noise that is added, for a fit that leaves no residuals."""
 
 
@@ -89,8 +89,8 @@ class Dispersion(NamedTuple):
         seen = np.stack([squares[:, 0], squares[:, 1], squares[:, 2:].mean(axis=1)]).swapaxes(1, 2)
         same, whole = effects[:, None] == effects, np.einsum("cjj->j", grams)
         left = np.array([_unexplained(grams, each) for each in (edf, edf - 1, (edf - 2) / 6)])
-        ratios = ((seen / clusters.kept + _UNSEEN * whole) @ same).max(axis=1)
-        ratios /= (left + _UNSEEN * whole) @ same
+        ratios = ((seen / clusters.kept + UNSEEN * whole) @ same).max(axis=1)
+        ratios /= (left + UNSEEN * whole) @ same
         # Within twice its standard error of one, a factor is mere noise.
         freedom = clusters.effective_count * np.sqrt((left / whole) @ same) * [[1], [1], [6]]
         plain = np.where(ratios > 1 + 2 * np.sqrt(2 / np.maximum(freedom, 1)), ratios, 1)

@@ -1,5 +1,6 @@
 """Regression by likelihood: the fit, and its draws."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -38,7 +39,10 @@ _LEAST_KEPT = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """A fit to groups of rows or of samples. `matrix` has each group's mean row of the design."""
+    """A fit to groups of rows or of samples. `matrix` has each group's mean row of the design.
+
+    The variables that a first stage has `moved` are its z.
+    """
 
     common: CommonBasis
     units: Units
@@ -48,24 +52,28 @@ class Regression:
     standardized: Standardized
     penalty: Penalty
     fit: Progress
+    moved: Sequence[int] = ()
     dispersion: Dispersion | None = None
     voids: Voids | None = None
 
     @classmethod
     def of(
-        cls, bases: PenaltyBases, units: Units, matrix: FloatArray, terms: Terms, tick: Tick
+        cls,
+        bases: PenaltyBases,
+        units: Units,
+        matrix: FloatArray,
+        terms: Terms,
+        moved: Sequence[int],
+        tick: Tick,
     ) -> Self:
         """Choose the smoothness, and fit."""
         samples = units.by_group()
-        common, standardized = (
-            CommonBasis.of(bases, samples),
-            standardize(matrix, terms, samples.totals),
-        )
-        penalty = common.design_penalty(standardized)
+        common = CommonBasis.of(bases, samples)
+        standardized = standardize(matrix, terms, samples.totals)
+        penalty = common.design_penalty(standardized, moved)
         start = common.start(penalty, samples, standardized.columns(matrix))
-        model = cls(common, units, samples, matrix, terms, standardized, penalty, start)._refitted(
-            tick
-        )
+        model = cls(common, units, samples, matrix, terms, standardized, penalty, start, moved)
+        model = model._refitted(tick)
         if units.dependence:
             model = model._with_dispersion(tick)
         fit, voids = common.without_false_modes(samples, model.columns, penalty, model.fit, tick)
@@ -160,15 +168,15 @@ class Regression:
         fitted = expected(samples, self.common.splines(theta), self.levels)
         return deviance(samples, fitted), deviance(samples, self.common.null(samples))
 
-    def explained(self) -> float:
-        """Cox and Snell's R² of rows, for each variable."""
-        common, pooled, theta = self.common, self.common.pooled_fit, self.at(self.matrix)
-        parts = common.batches(
-            self.samples, common.size, np.maximum(self.fit.levels[0], pooled.levels)
-        )
+    def gain(self) -> float:
+        """The nats a row by which it beats one density for all rows."""
+        pooled = self.common.pooled_fit
+        theta = self.at(self.matrix)
+        levels = np.maximum(self.fit.levels[0], pooled.levels)
+        parts = self.common.batches(self.samples, self.common.size, levels)
         null = np.broadcast_to(pooled.theta, theta.shape)
-        gain = (evaluate_each(parts, theta).value - evaluate_each(parts, null).value).sum()
-        return float(-np.expm1(-2 * gain / self.samples.totals.sum() / len(self.samples.cells)))
+        gains = evaluate_each(parts, theta).value - evaluate_each(parts, null).value
+        return float(gains.sum() / self.samples.totals.sum())
 
     def residuals(self, samples: Samples, theta: FloatArray) -> FloatArray:
         """Each sample's own smooth deviation from its coefficients `theta`."""
@@ -193,6 +201,10 @@ class Regression:
         if len(names) == 1:
             return common.null(samples)
         kept: Array = np.append(-1, self.standardized.effects) != names.index(name)
+        if len(self.moved) == len(samples.cells):
+            # What effects are left in z are weak, so the others hardly change without this one.
+            theta = self.columns[:, kept] @ self.by_function(self.fit.theta)[:, kept].T
+            return expected(samples, common.splines(theta), self.fit.levels[0])
         columns, precision = self.columns[:, kept], self.penalty.precision(self.fit.parameters)
         penalty = Penalty.fixed(self.by_function(precision)[:, kept].reshape(1, -1))
         # Without the effect, the others' coefficients may make no sense where the data are.
@@ -206,15 +218,11 @@ class Regression:
 
     def draws(self, count: int, root: int, rng: np.random.Generator, tick: Tick) -> list[Progress]:
         """Refits to random data. Clusters get their weights from the `root` alone."""
-        size, columns, first = self.fit.sizes[0], self.columns, np.arange(1)
-        penalty = self.penalty.take(first, width := size * columns.shape[1])
-        orders = (
-            self.common.bases.orders[:, self.common.bases.sequence[:size]].sum(axis=0).clip(0, 3)
-        )
-        groups = orders[:, None] + 4 * np.append(0, self.standardized.effects + 1)
-        precision = penalty.relaxed(
-            self.fit.parameters, self.fit.variance[:, :width], groups.ravel()
-        )
+        size = self.fit.sizes[0]
+        columns = self.columns
+        first = np.arange(1)
+        width = size * columns.shape[1]
+        precision = self._relaxed(size)
         objective = self.common.linear_objective(self.samples, columns, self.voids)
         seen = objective(first, size, self.fit.levels[0])
         mode = Mode.near(self.fit.take(first, width), seen, precision, _CAUTION)
@@ -232,13 +240,29 @@ class Regression:
                     break
             found.append(draw)
             tick()
-        if weights is not None and self.dispersion:
+        if weights is not None and self.dispersion and len(self.moved) < len(self.samples.cells):
             information = seen.information(mode.at, np.zeros(1))
             for draw, shift in zip(
                 found, self._further_shifts(self.dispersion, weights, information), strict=True
             ):
                 draw.theta[0] += shift.ravel()
         return found
+
+    def _relaxed(self, size: int) -> FloatArray:
+        """The penalty of the draws, in so many functions.
+
+        What a first stage has moved keeps the fit's penalty, since that stage has its own draws.
+        """
+        width = size * self.columns.shape[1]
+        penalty = self.penalty.take(np.arange(1), width)
+        bases = self.common.bases
+        orders = bases.orders[:, bases.sequence[:size]].sum(axis=0).clip(0, 3)
+        groups = orders[:, None] + 4 * np.append(0, self.standardized.effects + 1)
+        is_moved = np.zeros(groups.shape, bool)
+        is_moved[self.common.is_marginal_of(self.moved)[:size], 1:] = True
+        groups[is_moved] = -1
+        relaxed = penalty.relaxed(self.fit.parameters, self.fit.variance[:, :width], groups.ravel())
+        return np.where(is_moved.ravel(), penalty.precision(self.fit.parameters), relaxed)
 
     def _further_shifts(
         self, dispersion: Dispersion, weights: FloatArray, information: FloatArray
@@ -249,7 +273,8 @@ class Regression:
         """
         units, common, clusters = self.units, self.common, dispersion.clusters
         is_plain = np.append(True, self.standardized.is_plain)
-        lines = np.flatnonzero(common.is_line[: information.shape[1]])
+        is_line = common.is_line & ~common.is_marginal_of(self.moved)
+        lines = np.flatnonzero(is_line[: information.shape[1]])
         carriers = Carriers.of(self.columns[:, is_plain], self._rows_by_cluster(dispersion))
         white = self.columns[:, is_plain] @ carriers.directions
 

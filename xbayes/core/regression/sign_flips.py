@@ -11,7 +11,7 @@ number of observations.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -31,6 +31,13 @@ _FAINTEST = 0.1
 
 _ROUNDING = 1e-20
 """A share of the fitted sum of squares that is rounding, and so no evidence."""
+
+
+class Flipped(NamedTuple):
+    """Qᵀ S [Q, Y] for no flip and for each flip S, and the number of samples in it."""
+
+    sums: FloatArray
+    samples: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,8 +133,8 @@ class EffectTest:
             return np.asarray(self.slots[rows] * blocks // self.slot_count)
         return rows if self.clusters is None else self.clusters[rows]
 
-    def sums(self, responses: FloatArray, rows: Array, blocks: int = 0) -> tuple[FloatArray, int]:
-        """Qᵀ S [Q, Y] for no flip and for each flip S, and the number of samples in it.
+    def sums(self, responses: FloatArray, rows: Array, blocks: int = 0) -> Flipped:
+        """What `p_values` takes.
 
         `rows` are the positions in the design of these responses, (samples, features), of which
         those with NaN are left out. The results of all pieces add up. With `blocks`, a series is
@@ -146,7 +153,23 @@ class EffectTest:
                     (values, places, np.arange(len(some) + 1)), (len(clusters), len(some))
                 )
                 sums[:, column] += signs @ (by_cluster @ both)
-        return sums, len(kept)
+        return Flipped(sums, len(kept))
+
+    def sums_of_units(
+        self, whitening: FloatArray, grams: FloatArray, products: FloatArray, samples: int
+    ) -> Flipped:
+        """The same for one response, from each unit's XᵀX and Xᵀy in other columns X.
+
+        The `matrix` then stands for all samples: it is this test's columns in the orthonormal
+        ones that X times `whitening` gives.
+        """
+        to_q = whitening @ self._factors[0]
+        both = np.concatenate([to_q.T @ grams @ to_q, (products @ to_q)[:, :, None]], axis=2)
+        return Flipped(np.tensordot(self._signs(np.arange(len(grams))), both, 1), samples)
+
+    def coordinates(self, responses: FloatArray) -> FloatArray:
+        """Qᵀ Y for the responses of all samples."""
+        return np.asarray(self._factors[0].T @ (np.sqrt(self.weights)[:, None] * responses))
 
     def p_values(
         self,
@@ -155,12 +178,13 @@ class EffectTest:
         groups: Sequence[slice] = (slice(None),),
         resolution: float = 0,
         names: Sequence[str] = (),
+        shifts: Sequence[FloatArray] | None = None,
     ) -> FloatArray:
         """(1 + hits) / (1 + flips), for each group of features and each effect, or those named.
 
         It is NaN for an effect that the others imply or that is `untestable`, and where no
         residual is left. An effect whose root mean square over the samples is under `resolution`
-        is no evidence.
+        is no evidence. Each name may have a shift: `coordinates` that are added to its responses.
         """
         result = np.full((len(groups), len(names := names or self.names)), np.nan)
         design, responses = np.split(sums, [sums.shape[1]], axis=2)
@@ -173,29 +197,39 @@ class EffectTest:
             return result
         rounding = _ROUNDING * (responses[0] ** 2).sum()
         rounding += resolution**2 * count * self.weights[self.weights > 0].mean()
-        for i, name in enumerate(names):
-            is_own = np.array([effect == name for effect in self.effects])
-            rank, vectors, _ = _rank_and_basis(columns[:, ~is_own])
-            nuisance, rest = np.split(vectors, [rank], axis=1)
-            emphasis = np.ones(1) if self.emphasis is None else self.emphasis[is_own]
-            rank, vectors, factors = _rank_and_basis(rest.T @ columns[:, is_own] * emphasis)
-            if not rank or name in self.untestable:
+        parts = [self._parted(name, columns, basis) for name in names]
+        # One product for all effects, since the design's sums are large.
+        crossed = np.vstack([part.own for part in parts]) @ design
+        ends = np.cumsum([len(part.own) for part in parts])
+        for i, (part, own_design) in enumerate(
+            zip(parts, np.split(crossed, ends, 1), strict=False)
+        ):
+            if not len(part.own) or names[i] in self.untestable:
                 continue
-            factors = factors[:rank] / factors[0] if np.ptp(emphasis) else np.ones(rank)
-            rank = int(np.count_nonzero(factors > _FAINTEST))
-            own, nuisance = (basis @ rest @ vectors[:, :rank]).T, basis @ nuisance
-            absorbed = own @ design @ nuisance
-            explained = own @ responses - absorbed @ (nuisance.T @ responses[0])
-            left, axes = np.linalg.eigh(np.eye(rank) - absorbed @ absorbed.transpose(0, 2, 1))
-            # A flip that turns a column into one of the other terms counts against the effect.
-            lost = left[:, 0] < np.sqrt(_SINGULAR)
-            left[lost] = 1
-            white = axes / np.sqrt(left[:, None]) @ (axes.transpose(0, 2, 1) @ explained)
-            squares = factors[:rank] ** 2 @ white**2
+            explained = part.own @ responses
+            unflipped = responses[0]
+            if shifts is not None:
+                explained += _times(own_design, shifts[i])
+                unflipped = unflipped + design[0] @ shifts[i]
+            absorbed = _times(own_design, part.nuisance)
+            explained -= _times(absorbed, part.nuisance.T @ unflipped)
+            white, lost = _whitened(explained, absorbed)
+            squares = part.factors**2 @ white**2
             for j, group in enumerate(groups):
                 statistic = squares[:, group].sum(axis=1)
                 result[j, i] = np.mean(lost | (statistic + rounding >= statistic[0] * (1 - 1e-9)))
         return result
+
+    def _parted(self, name: str, columns: FloatArray, basis: FloatArray) -> "_Parts":
+        """Split the design, whose columns are given in an orthonormal `basis`."""
+        is_own = np.array([effect == name for effect in self.effects])
+        rank, vectors, _ = _rank_and_basis(columns[:, ~is_own])
+        nuisance, rest = np.split(vectors, [rank], axis=1)
+        emphasis = np.ones(1) if self.emphasis is None else self.emphasis[is_own]
+        rank, vectors, singular = _rank_and_basis(rest.T @ columns[:, is_own] * emphasis)
+        factors = singular[:rank] / singular[0] if rank and np.ptp(emphasis) else np.ones(rank)
+        factors = factors[factors > _FAINTEST]
+        return _Parts((basis @ rest @ vectors[:, : len(factors)]).T, basis @ nuisance, factors)
 
     def _signs(self, rows: Array) -> FloatArray:
         """(1 + flips, samples), the first all ones. They rest on the seed and the rows alone."""
@@ -204,6 +238,34 @@ class EffectTest:
         bits = np.unpackbits(z.astype("<u8").view(np.uint8), axis=1, count=self.flips + 1)
         bits[:, 0] = 0
         return np.asarray(1.0 - 2.0 * bits.T)
+
+
+class _Parts(NamedTuple):
+    """Orthonormal rows for what an effect adds, with their factors, and columns for the others."""
+
+    own: FloatArray
+    nuisance: FloatArray
+    factors: FloatArray
+
+
+def _times(stack: FloatArray, matrix: FloatArray) -> FloatArray:
+    return np.asarray(np.tensordot(stack, matrix, 1))
+
+
+def _whitened(explained: FloatArray, absorbed: FloatArray) -> tuple[FloatArray, Array]:
+    """(I − A Aᵀ)^(−1/2) times what each flip explains, where A is what the other terms absorb.
+
+    A flip that turns a column into one of the other terms is lost, and counts against the effect.
+    """
+    if absorbed.shape[2] < absorbed.shape[1]:  # The smaller product has the same eigenvalues.
+        shares, turn = np.linalg.eigh(absorbed.mT @ absorbed)
+        directions = absorbed @ turn / np.sqrt(shares.clip(_ROUNDING))[:, None]
+    else:
+        shares, directions = np.linalg.eigh(absorbed @ absorbed.mT)
+    lost = shares.max(axis=1, initial=0) > 1 - np.sqrt(_SINGULAR)
+    shares[lost] = 0
+    gains = 1 / np.sqrt(1 - shares) - 1
+    return explained + directions @ (gains[:, :, None] * (directions.mT @ explained)), lost
 
 
 def _rank_and_basis(columns: FloatArray) -> tuple[int, FloatArray, FloatArray]:

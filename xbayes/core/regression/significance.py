@@ -1,17 +1,46 @@
 """The tests of a regression's terms, by sign flips of its units or of their clusters."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from xbayes.core.joint.design_matrix import Terms, standardize
+from xbayes.core.joint.design_matrix import Standardized, Terms, standardize
 from xbayes.core.regression.model import Regression
-from xbayes.core.regression.sign_flips import EffectTest
+from xbayes.core.regression.sign_flips import EffectTest, Flipped
 from xbayes.core.typing import Array, FloatArray
 
 _ROWS_FOR_COLUMN = 3
 """A test keeps no more of the smooths' columns than one for so many rows of the design."""
+
+
+class TestedColumns(NamedTuple):
+    """The design, with a column of ones before it, times `transform` gives a test's columns."""
+
+    transform: FloatArray
+    effects: list[str]
+    emphasis: FloatArray
+
+
+def tested_columns(design: Standardized, terms: Terms, rows: int) -> TestedColumns:
+    """Those for so many distinct rows. A smooth enters by its smoothest, which count most."""
+    roughness = design.roughness
+    smoothest = np.sort(roughness[roughness >= 0])[: rows // _ROWS_FOR_COLUMN]
+    is_kept = roughness <= smoothest.max(initial=1)
+    names = np.array(design.names, object)[design.effects]
+    blocks, effects, emphasis = [], [], []
+    for name in terms.names:
+        is_own = is_kept & (names == name)
+        if is_own.any():
+            blocks.append(design.transform[:, 1:][:, is_own])
+            emphasis.append((1 + roughness[is_own]) ** -0.25)
+        else:
+            is_own = np.array(terms.effects) == name
+            blocks.append(np.eye(len(design.transform))[:, 1:][:, is_own])
+            emphasis.append(np.ones(is_own.sum()))
+        effects += [name] * len(emphasis[-1])
+    return TestedColumns(np.hstack(blocks), effects, np.concatenate(emphasis))
 
 
 def effect_test(
@@ -23,24 +52,14 @@ def effect_test(
     seed: int,
     slots: Array | None = None,
 ) -> EffectTest:
-    """The test of these terms. A smooth enters by its smoothest columns, which count most."""
+    """The test of these terms."""
     if not terms.smooths:
         return EffectTest(matrix, terms.effects, weights, flips, seed, clusters, slots=slots)
-    design = standardize(matrix, terms, weights)
-    roughness, turned = design.roughness, design.columns(matrix)[:, 1:]
-    most = len(np.unique(matrix[weights > 0], axis=0)) // _ROWS_FOR_COLUMN
-    is_kept = roughness <= np.sort(roughness[roughness >= 0])[:most].max(initial=1)
-    columns, effects, emphasis = [], [], []
-    for name in terms.names:
-        is_own = is_kept & (np.array(design.names, object)[design.effects] == name)
-        columns.append(
-            turned[:, is_own] if is_own.any() else matrix[:, np.array(terms.effects) == name]
-        )
-        width = columns[-1].shape[1]
-        effects += [name] * width
-        emphasis += list((1 + roughness[is_own]) ** -0.25) if is_own.any() else [1] * width
+    rows = len(np.unique(matrix[weights > 0], axis=0))
+    tested = tested_columns(standardize(matrix, terms, weights), terms, rows)
+    columns = tested.transform[0] + matrix @ tested.transform[1:]
     return EffectTest(
-        np.hstack(columns), effects, weights, flips, seed, clusters, np.array(emphasis), slots
+        columns, tested.effects, weights, flips, seed, clusters, tested.emphasis, slots
     )
 
 
@@ -52,41 +71,97 @@ class PValues(NamedTuple):
     untestable: list[str]
 
 
-def p_values(model: Regression, flips: int, seed: int) -> PValues:
+def p_values_of(
+    test: EffectTest,
+    flipped: Flipped,
+    terms: Terms,
+    fitted: Mapping[str, FloatArray] | None = None,
+) -> PValues:
     """A smooth's columns have the p-value of their effect.
 
-    The residuals are moments of the pooled ranks, against a fit without the effect.
+    `fitted` is what a fit of each effect has taken from the responses, as `EffectTest` takes it.
     """
-    units, terms, common = model.units, model.terms, model.common
-    sums, groups, clusters = model.samples, np.arange(len(model.samples)), None
+    names = terms.names
+    shifts = None if fitted is None else [fitted[name] for name in names]
+    of_effects = test.p_values(*flipped, names=names, shifts=shifts)[0]
+    of_columns = of_effects[list(map(names.index, terms.effects))]
+
+    smooths = {terms.effects[own.start] for own, _ in terms.smooths}
+    apart = [
+        name
+        for name in names
+        if test.effects.count(name) > 1 and name not in smooths and name not in test.untestable
+    ]
+    if columns := [i for i, effect in enumerate(test.effects) if effect in apart]:
+        each = replace(test, effects=list(map(str, range(len(test.effects)))), clusters=None)
+        shifts = None if fitted is None else [fitted[test.effects[i]] for i in columns]
+        found = each.p_values(*flipped, names=list(map(str, columns)), shifts=shifts)
+        of_columns[np.isin(terms.effects, apart)] = found[0]
+    return PValues(of_columns, of_effects, test.untestable)
+
+
+def p_values(model: Regression, flips: int, seed: int) -> PValues:
+    """The responses are moments of the pooled ranks, against a fit without the effect.
+
+    They leave out the place and the spread of variables that a first stage has moved.
+    """
+    units, common = model.units, model.common
+    sums = model.samples
+    groups = np.arange(len(sums))
+    clusters = None
     if model.follows_clusters and model.dispersion:
-        sums, groups, clusters = (
-            units.sums,
-            units.groups,
-            model.dispersion.clusters.members[units.slots],
-        )
+        sums = units.sums
+        groups = units.groups
+        clusters = model.dispersion.clusters.members[units.slots]
     labels = groups if clusters is None else clusters
     sizes = np.bincount(labels, sums.totals)
     weights = sums.totals / (sizes[labels] + np.median(sizes[sizes > 0]))
-    test = effect_test(model.matrix[groups], terms, weights, clusters, flips, seed)
-    each = replace(test, effects=list(map(str, range(len(test.effects)))))
-    observed, smooths = (
-        common.rank_moments(sums),
-        {terms.effects[own.start] for own, _ in terms.smooths},
-    )
+    test = effect_test(model.matrix[groups], model.terms, weights, clusters, flips, seed)
+
+    expected = common.rank_moments(model.fitted, model.moved)[groups]
+    residuals = common.rank_moments(sums, model.moved) - expected
     if model.dispersion and clusters is not None and model.dispersion.clusters.cycles.size:
         # Seasons that the formula leaves out are no noise.
-        waves, roots = model.dispersion.clusters.cycles[units.slots], np.sqrt(sums.totals)[:, None]
-        left = observed - common.rank_moments(model.fitted)[groups]
-        observed = observed - waves @ np.linalg.lstsq(roots * waves, roots * left, 1e-3)[0]
-    of_columns, of_effects = np.empty(len(terms.effects)), []
-    for name in terms.names:
-        moments = (observed - common.rank_moments(model.without(name))[groups])[:, 1:]
-        flipped = test.sums(moments, np.arange(len(groups)))
-        of_effects.append(test.p_values(*flipped, names=[name]).item())
-        own = [str(i) for i, effect in enumerate(test.effects) if effect == name]
-        is_whole = len(own) == 1 or name in smooths or name in test.untestable
-        of_columns[np.array(terms.effects) == name] = (
-            of_effects[-1] if is_whole else each.p_values(*flipped, names=own)[0]
+        waves = model.dispersion.clusters.cycles[units.slots]
+        roots = np.sqrt(sums.totals)[:, None]
+        residuals -= waves @ np.linalg.lstsq(roots * waves, roots * residuals, 1e-3)[0]
+    fitted = {}
+    for name in model.terms.names:
+        without = common.rank_moments(model.without(name), model.moved)[groups]
+        fitted[name] = test.coordinates(expected - without)
+    return p_values_of(test, test.sums(residuals, np.arange(len(groups))), model.terms, fitted)
+
+
+class Combined(NamedTuple):
+    """The p-values of several tests, as (tests, columns) and (tests, effects)."""
+
+    of_columns: FloatArray
+    of_effects: FloatArray
+
+    @classmethod
+    def of(cls, tests: Sequence[PValues]) -> Self:
+        """Put some together."""
+        return cls(
+            np.array([each.of_columns for each in tests]),
+            np.array([each.of_effects for each in tests]),
         )
-    return PValues(of_columns, np.array(of_effects), test.untestable)
+
+    @classmethod
+    def untested(cls, terms: Terms, tests: int) -> Self:
+        """NaN for all."""
+        sizes = len(terms.effects), len(terms.names)
+        return cls(*(np.full((tests, size), np.nan) for size in sizes))
+
+
+def any_of(p_values: FloatArray, shares: FloatArray, flips: int) -> FloatArray:
+    """The p-value that any of some tests, along the first axis, shows an effect.
+
+    Each test has its share of the level. That is exact for independent tests (Šidák 1967). A test
+    that is NaN is left out, unless it is the last.
+    """
+    hits = np.rint(p_values * (1 + flips) - 1)
+    shares = np.where(np.isnan(hits), 0, shares[:, None])
+    shares /= np.maximum(shares.sum(axis=0), 1e-300)
+    least = np.fmin.reduce(hits / np.maximum(shares, 1e-300), axis=0) / flips
+    chance = 1 - np.prod((1 - shares * least).clip(0), axis=0)
+    return np.where(np.isnan(hits[-1]), np.nan, (1 + flips * chance) / (1 + flips))

@@ -59,8 +59,13 @@ class Carriers(NamedTuple):
         """The factors from a bootstrap with gamma weights of this shape to Student's interval."""
         counts = self.counts.clip(_LEAST_COUNT)
         unbiased = np.sqrt((counts * shape + 1) / (counts - 1))
-        student = scipy.special.stdtrit(counts - 1, 0.95) / scipy.special.ndtri(0.95)
-        return np.asarray(np.maximum(unbiased * student, 1))
+        return np.asarray(np.maximum(unbiased * student_stretch(counts), 1))
+
+
+def student_stretch(counts: FloatArray) -> FloatArray:
+    """The factors from a normal 90% interval to Student's, for so many clusters."""
+    freedom = counts.clip(_LEAST_COUNT) - 1
+    return np.asarray(scipy.special.stdtrit(freedom, 0.95) / scipy.special.ndtri(0.95))
 
 
 def absorbs_clusters(columns: FloatArray, weights: FloatArray, clusters: Array) -> bool:

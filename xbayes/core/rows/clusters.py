@@ -163,17 +163,21 @@ class Clusters:
         unbiased = self.kept * (1 - 1 / (left * self.effective_count))
         return max(unbiased / self.widening(left) - 1 / self.count, 0.1)
 
-    def weights(self, root: int, draws: Array, left: float = 1.0) -> FloatArray:
-        """(draws, slots): a Bayesian bootstrap (Rubin 1981), widened so. Under one `root`, all
-        samples give a slot like weights."""
+    def normals(self, root: int, draws: Array) -> FloatArray:
+        """(clusters, draws): standard normal numbers. Under one `root`, all samples give a slot
+        like numbers."""
         slots = len(self.sizes)
         noise = scipy.special.ndtri(uniforms(root, draws * slots + np.arange(slots)[:, None]))
         lengths = np.bincount(self.members, self.sizes > 0)
-        sums = self.summed(noise * (self.sizes > 0)[:, None])[lengths > 0]
-        shares = scipy.special.ndtr(sums / np.sqrt(lengths[lengths > 0, None]))
-        each = np.ones((len(lengths), len(draws)))
-        each[lengths > 0] = scipy.special.gammaincinv(self.gamma_shape(left), shares) + 1e-9
-        return self._balanced(each[self.members].T)
+        sums = self.summed(noise * (self.sizes > 0)[:, None])
+        return np.asarray(sums / np.sqrt(lengths.clip(1))[:, None])
+
+    def weights(self, root: int, draws: Array, left: float = 1.0) -> FloatArray:
+        """(draws, slots): a Bayesian bootstrap (Rubin 1981) from those numbers, widened so."""
+        shares = scipy.special.ndtr(self.normals(root, draws))
+        each = scipy.special.gammaincinv(self.gamma_shape(left), shares) + 1e-9
+        each[self.totals == 0] = 1
+        return self._balanced(np.asarray(each[self.members].T, float))
 
     def _balanced(self, weights: FloatArray) -> FloatArray:
         """Weights raked to the total of the rows, and to their shares in each cycle."""

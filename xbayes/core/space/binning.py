@@ -273,6 +273,17 @@ class Counter:
                     self.add(Block(values, cells, samples, weight, skip), counts[start:stop])
         return counts.reshape(*shape[:lead], size), outside.reshape(*shape[:lead], len(columns) + 1)
 
+    def counted(
+        self, columns: Sequence[Array], is_wanted: Array, weights: FloatArray
+    ) -> tuple[Array, FloatArray]:
+        """Which of the wanted rows of one series count, and their (variables, rows) as they do."""
+        values = [np.array(column, float, ndmin=2) for column in columns]
+        group = np.where(is_wanted, 0, -1).astype(np.int8)[None]
+        outside = np.zeros((1, len(self.bins) + 1), np.int64)
+        cells, skip = self._locate(values, group, weights[None], outside, 0)
+        rows = Block(values, cells, group, None, skip).rows(self.bins)
+        return np.flatnonzero(~skip), np.array(rows.values)
+
     def _locate(
         self,
         values: list[FloatArray],

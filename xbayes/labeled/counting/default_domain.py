@@ -33,6 +33,9 @@ that is taken for one loses unseen observations, which costs more than the oppos
 _NEAR_ZERO = 2.0
 """A domain that would start within so many margins of 0 starts there, since the data likely do."""
 
+_LEAST_FOR_Z = 0.25
+"""The least margin of standardized residuals. More blurs a sharp edge."""
+
 _FEW, _FEW_SHARE = 5, 0.01
 """Outliers are up to so many, or this share. More are a part of the distribution."""
 
@@ -115,6 +118,12 @@ def with_margins(marginal: Marginal, low: float, high: float, serial: bool) -> t
     start = max([start, *(bound - slack for bound in lower if bound <= low)])
     end = min([end, *(bound + slack * (bound == 0) for bound in upper if bound >= high)])
     return (low / 2 if scale.name == "log" and start <= 0 else start), end
+
+
+def of_residuals(marginal: Marginal, low: float, high: float, serial: bool) -> tuple[float, float]:
+    """The same for z, which has no bound: it goes on where its fit was a little off."""
+    start, end = with_margins(marginal, low, high, serial)
+    return min(start, low - _LEAST_FOR_Z), max(end, high + _LEAST_FOR_Z)
 
 
 def _margin(ordered: FloatArray) -> tuple[float, bool]:

@@ -1,7 +1,8 @@
 """From `bins` and `domain` to a grid, with a look at the data where these leave a choice."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
@@ -13,10 +14,11 @@ from xbayes.core.errors import check_choice, listing, whole_number
 from xbayes.core.space.binning import SIZE_RULES, SPREAD_RULES, Bins, Counter
 from xbayes.core.space.hints import period_start, warn_of_codes
 from xbayes.core.space.knots import increasing
+from xbayes.core.space.scales import LINEAR
 from xbayes.core.typing import FloatArray
-from xbayes.labeled.counting import heaps
+from xbayes.labeled.counting import default_domain, heaps
 from xbayes.labeled.counting.observations import DEFAULT_RULE, Observations
-from xbayes.labeled.counting.survey import Survey, group_sizes, take_survey
+from xbayes.labeled.counting.survey import Marginal, Survey, group_sizes, take_survey
 from xbayes.labeled.counting.tally import tally
 from xbayes.labeled.counting.variable_cells import VariableCells, stated_count
 from xbayes.labeled.stack import coordinates
@@ -124,6 +126,35 @@ class GridChoice:
                 warn_of_codes(each.in_cells(each.domain).axis, self.survey.with_ends(i))
                 if each.is_free and (start := period_start(np.unique(each.values), period)):
                     about[coordinates.START] = start
+
+    def standardized(self, z: Mapping[int, Any]) -> "GridChoice":
+        """The same with z in place of the variables at some positions. Its domain holds all rows,
+        or is that of `like`, to which they are then clipped."""
+        like = self.data.request.standardized or {}
+        domains = {
+            i: like[name].breaks[[0, -1]] for i, name in enumerate(self.data.names) if name in like
+        }
+        new = copy.copy(self)
+        new.data = self.data.standardized(
+            {i: each.clip(*domains[i]) if i in domains else each for i, each in z.items()}
+        )
+        del new.survey
+        new.variables = list(self.variables)
+        survey = new.survey
+        for i in z:
+            marginal = Marginal(survey.columns[i], survey.samples, LINEAR, None)
+            serial = self.variables[i].serial
+            domain = default_domain.of_residuals(marginal, *survey.ranges[i], serial)
+            new.variables[i] = VariableCells(
+                name=self.data.names[i],
+                position=i,
+                options=new.data.options[i],
+                bins=None,
+                bounds=np.array(domains.get(i, domain)),
+                survey=lambda: survey,
+                serial=serial,
+            )
+        return new
 
     def whole(self) -> tuple[Bins, ...]:
         """One cell for each variable's domain."""

@@ -8,6 +8,8 @@ import xarray as xr
 
 from xbayes.core.errors import listing
 from xbayes.core.space.axis import Axis
+from xbayes.labeled.formulas.moves import own_space
+from xbayes.labeled.formulas.stored import is_model, stored_description
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.parsing import parse_stack
 
@@ -18,6 +20,11 @@ def with_like(given: dict[str, Any], call: Callable[..., object]) -> dict[str, A
         return given
     space = parse_stack(_densities(given["like"])).space
     space.need_numbers("like=")
+    standardized = None
+    if is_model(given["like"]) and coordinates.DESIGN in given["like"].variables:
+        description = stored_description(given["like"])
+        standardized = {axis.name: axis for axis in space.axes if axis.name in description.moved}
+        space = own_space(space, description)
     parts = {name: space.parts[space.find(name)] for name in given["variables"]}
     each = {name: _options(part.axis) for name, part in parts.items()}
     keys = [key for key in next(iter(each.values()), ()) if key in given]
@@ -27,7 +34,8 @@ def with_like(given: dict[str, Any], call: Callable[..., object]) -> dict[str, A
             f"like= settles {listing(twice)}, which the call gives too. Leave one out."
         )
     settled = {key: {name: own[key] for name, own in each.items()} for key in keys}
-    return given | settled | {"about": [part.about for part in parts.values()]}
+    about = [part.about for part in parts.values()]
+    return given | settled | {"about": about, "standardized": standardized}
 
 
 def _is_default(value: Any, default: Any) -> bool:

@@ -15,7 +15,8 @@ from xbayes.aliases import Outside
 from xbayes.core import limits
 from xbayes.core.errors import check_choice, listing, unknown_name_error
 from xbayes.core.rows.clusters import Dependence
-from xbayes.core.space.options import read_options
+from xbayes.core.space.axis import Axis
+from xbayes.core.space.options import ORDINARY, read_options
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
 from xbayes.labeled.counting.row_times import Times, date_columns, in_years
@@ -52,6 +53,8 @@ class CountingRequest:
     cluster: Any = None
     about: Sequence[Mapping[Any, Any]] = ()
     """The attrs of each variable in `like`."""
+    standardized: Mapping[str, Axis] | None = None
+    """If `like` is a regression, the axis of z for each variable that it has moved."""
 
     @property
     def quietly(self) -> str:
@@ -257,6 +260,17 @@ class Observations:
             ),
             count,
         )
+
+    def standardized(self, z: Mapping[int, Any]) -> "Observations":
+        """The same rows with z in place of the variables at some positions."""
+        new = copy.copy(self)
+        new.arrays = [z.get(i, array) for i, array in enumerate(self.arrays)]
+        new.options = [ORDINARY if i in z else each for i, each in enumerate(self.options)]
+        new.about = [
+            {"long_name": f"standardized {name}", "units": "1"} if i in z else self.about[i]
+            for i, name in enumerate(self.names)
+        ]
+        return new
 
     def in_groups(self, codes: xr.Variable, count: int) -> "Observations":
         """The same rows with one more sample dim, last. Rows of the group −1 are skipped."""

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -70,6 +70,10 @@ class FormulaDesign:
     def matrix(self) -> FloatArray:
         """(rows, terms), with NaN where a covariate is missing."""
         return np.where(self.model.complete[:, None], self.model.matrix, np.nan)
+
+    def with_columns(self, sizes: Mapping[str, int]) -> "FormulaDesign":
+        """With so many columns for some smooths."""
+        return replace(self, model=self.model.with_columns(sizes))
 
     def check_size(self, space: Space) -> None:
         """Refuse more columns than a fit by likelihood in this space can begin with."""

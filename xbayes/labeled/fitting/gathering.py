@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xbayes.core.seeds import spread_picks
 from xbayes.core.typing import Array
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.fitting.counts import SampleReader
-from xbayes.labeled.stack.passes import Passes, spread_picks
+from xbayes.labeled.stack.passes import Passes
 
 MODEL = Output({}, object)
 """A fitted model on its way from one step of an analysis to the next."""

@@ -75,15 +75,7 @@ class FitRows:
         suspects = infers and sample_size is None and request.cluster is None
         data = Observations(table, variables, request, dated=suspects or word == "serial")
         choice = GridChoice(data, "following", rows=word)
-        bins = choice.for_all_groups()
-        if len(bins) > 2 and any(v.bins is not None or v.is_coarse for v in choice.variables):
-            pairs = zip(
-                choice.variables, bins, choice.coarsened(bins, _CELLS_OF_THREE), strict=True
-            )
-            bins = tuple(
-                few if v.bins is None and not v.is_coarse else all_ for v, all_, few in pairs
-            )
-        check_cells(tuple(each.axis for each in bins))
+        bins = _cells(choice)
         hints, data.doubts_weights = (
             "",
             data.weighted and (sample_size is None or word == "independent"),
@@ -99,6 +91,19 @@ class FitRows:
             if data.doubts_weights:
                 warn_of_frequencies(choice.survey.weights, advice.is_table(choice.survey))
         return cls(data, choice, bins, request.outside, hints, sample_size, infers)
+
+    def standardized(self, variables: Sequence[int], z: Sequence[Any]) -> Self:
+        """With z in place of some variables. The rows outside have been reported."""
+        choice = self.choice.standardized(dict(zip(variables, z, strict=True)))
+        outside = self.data.request.quietly
+        return replace(self, data=choice.data, choice=choice, bins=_cells(choice), outside=outside)
+
+    @property
+    def sample_shape(self) -> dict[Hashable, int]:
+        """The sizes of the sample dims."""
+        data = self.data
+        sizes = dict(zip(data.kept, data.shape, strict=False))
+        return {each.dim: each.labels.size for each in data.groupers} | sizes
 
     def splines(
         self, knots: AutoKnots, degree: PerVariable[int], spans: Callable[[float], int]
@@ -197,3 +202,14 @@ class FitRows:
             1 if sizes is None else sizes, "sample_size"
         )
         return Evidence(stack, sizes, read)
+
+
+def _cells(choice: GridChoice) -> tuple[Bins, ...]:
+    """Those of each variable. If one of three is counted in cells, the others get fewer."""
+    bins = choice.for_all_groups()
+    is_counted = [each.bins is not None or each.is_coarse for each in choice.variables]
+    if len(bins) > 2 and any(is_counted):
+        fewer = choice.coarsened(bins, _CELLS_OF_THREE)
+        bins = tuple(bins[i] if own else fewer[i] for i, own in enumerate(is_counted))
+    check_cells(tuple(each.axis for each in bins))
+    return bins

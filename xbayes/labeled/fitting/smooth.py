@@ -16,6 +16,7 @@ from xbayes.core.least_squares.atom_shares import match_atom_shares
 from xbayes.core.least_squares.gcv_search import best_stiffness, search_grid
 from xbayes.core.least_squares.misses import cell_masses, largest_gap, observed_masses
 from xbayes.core.least_squares.smoothing import Curves, Projection, Smoother, terms_at
+from xbayes.core.seeds import spread_picks
 from xbayes.core.space import knots as knot_rules
 from xbayes.core.space.axis import Axes
 from xbayes.core.space.reference import carry_reference, change_reference
@@ -24,7 +25,6 @@ from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine import graphs
 from xbayes.labeled.engine.apply import NUMBER, Output, apply, block_step
 from xbayes.labeled.stack.parsing import parse_stack
-from xbayes.labeled.stack.passes import spread_picks
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack, with_description
 

@@ -17,15 +17,19 @@ _SMOOTHS: dict[str, type[Smooth]] = {"curve": Curve, "surface": Surface}
 
 
 class Description(NamedTuple):
-    """All that predictions need of the fitted rows. `center` is their mean row of the design."""
+    """All that predictions need of the fitted rows. `center` is their mean row of the design.
+
+    `moved` has the axis in its own units of each variable that a first stage has moved.
+    """
 
     states: States
     support: Support
     center: FloatArray
+    moved: dict[str, dict[str, Any]]
 
     def to_json(self) -> str:
         """With every digit."""
-        return json.dumps(_plain(self._asdict()), separators=(",", ":"))
+        return json.dumps(_plain(self._asdict()), separators=(",", ":"), default=str)
 
     @classmethod
     def from_json(cls, text: str) -> Self:
@@ -39,7 +43,7 @@ class Description(NamedTuple):
                 knots = state["smooth"].knots if "smooth" in state else state.get("knots", ())
                 if len(knots) > 2 * limits.KNOTS:
                     raise ValueError("it has too many knots")
-            return cls(parts["states"], support, parts["center"])
+            return cls(parts["states"], support, parts["center"], dict(parts["moved"]))
         except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
             raise ValueError(
                 f"The model's design is damaged ({error!s:.200}). Use the whole result, as regress "

@@ -82,6 +82,11 @@ def is_smooth(node: ast.expr) -> bool:
     return isinstance(node, ast.Call) and getattr(node.func, "id", None) == "s"
 
 
+def has_k(smooth: Any) -> bool:
+    """Whether a call of s() says how many columns it has."""
+    return any(each.arg == "k" for each in smooth.keywords)
+
+
 def is_curve(node: ast.expr) -> bool:
     """Whether a factor holds a basis of a given size, such as bs()."""
     return any(
@@ -191,7 +196,7 @@ class Interpreter:
                 raise ValueError(
                     f"{text} has only {count} distinct values. Use a plain term or a category."
                 )
-            state["smooth"] = self._choose_smooth(points, k, period)
+            state["smooth"] = self._choose_smooth(points, k or state.pop("columns", None), period)
         return points
 
     def level_count(self, values: Any) -> int:

@@ -18,6 +18,7 @@ from xbayes.core.errors import FitWarning, listing, warn
 from xbayes.core.joint.design_matrix import Terms
 from xbayes.core.joint.smooths import Smooth, joint_roughness, smooth_of
 from xbayes.core.regression.support import Support
+from xbayes.core.seeds import spread_picks
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.formulas.covariates import TYPICAL, read, read_fitted
 from xbayes.labeled.formulas.description import Description, States
@@ -26,11 +27,11 @@ from xbayes.labeled.formulas.factors import (
     Interpreter,
     column_count,
     covariates_in,
+    has_k,
     is_curve,
     is_smooth,
 )
 from xbayes.labeled.formulas.parsing import COLUMNS, Formula
-from xbayes.labeled.stack.passes import spread_picks
 from xbayes.labeled.stack.quantities import Column
 
 _SUBSET_PAIRS = 40_000
@@ -77,7 +78,7 @@ class Model:
     """The design of the fitted samples, which fixes the knots, centers and levels.
 
     With a stored `description`, the covariates are their quartiles and `count` is the number of
-    terms. Such a model only predicts.
+    terms. Such a model only predicts. `sizes` are the columns of some smooths that have no k.
 
     Attributes
     ----------
@@ -102,12 +103,15 @@ class Model:
         *,
         description: Description | None = None,
         choose_smooth: ChooseSmooth = smooth_of,
+        sizes: Mapping[str, int] | None = None,
     ) -> None:
         import formulaic
 
         self.covariates, self.formula, self._count = covariates, formula, count
         self._stored = description
         self._states: States = description.states if description else {}
+        for name, size in (sizes or {}).items():
+            self._states[ast.unparse(formula.factors[name])] = {"columns": size}
         columns = {name: read_fitted(name, each) for name, each in covariates.items()}
         frame = pd.DataFrame(columns, pd.RangeIndex(5 if description else count))
         self._types: dict[Any, Any] = dict(frame.dtypes)
@@ -158,13 +162,50 @@ class Model:
         self.terms, self.effects = tuple(terms), tuple(effects)
         self.structure = Terms(self.effects, blocks, curves)
 
+    @property
+    def is_continuous(self) -> bool:
+        """Whether a covariate takes many values."""
+        support = self.description.support
+        return bool(self.smooths) or bool((~support.is_level & ~support.is_pair).any())
+
+    @property
+    def growable(self) -> list[str]:
+        """The smooths that could have more columns, and were given no k."""
+        return [
+            name
+            for name, smooth in self.smooths.items()
+            if smooth.is_capped and not has_k(self.formula.factors[name])
+        ]
+
+    def columns_with(self, sizes: Mapping[str, int]) -> int:
+        """The columns that it would have if some smooths had these sizes."""
+        return sum(
+            math.prod(sizes.get(name, self.smooths[name].size) for name in own)
+            for own in self._smooths_of
+        )
+
+    def with_columns(self, sizes: Mapping[str, int]) -> "Model":
+        """The same with those sizes."""
+        known = {name: self.smooths[name].size for name in self.growable}
+        return Model(self.formula, self.covariates, self._count, sizes=known | dict(sizes))
+
+    def points(self, smooth: str, index: Array) -> FloatArray:
+        """Those of a smooth for some complete samples, as (samples, covariates)."""
+        points = self._compact.points[smooth][self._places[index]]
+        period = getattr(self.smooths[smooth], "period", None)
+        return np.asarray(points % period if period else points)
+
     @cached_property
     def matrix(self) -> FloatArray:
         """A row for each sample, of zeros if a covariate is missing."""
-        return self.rows(np.arange(self._count))
+        return self._made(np.arange(self._count))
 
     def rows(self, index: Array) -> FloatArray:
-        """Some rows of it."""
+        """Some rows of it. A small one is made once."""
+        is_small = self._count * len(self.terms) <= 2 * _CHUNK_VALUES
+        return self.matrix[index] if is_small else self._made(index)
+
+    def _made(self, index: Array) -> FloatArray:
         matrix, complete = np.zeros((len(index), len(self.terms))), self.complete[index]
         places, (columns, points, _) = self._places[index[complete]], self._compact
         matrix[complete] = self._expanded(
@@ -178,14 +219,17 @@ class Model:
         return ((some, self.rows(some)) for some in np.split(index, range(step, len(index), step)))
 
     @cached_property
-    def typical(self) -> Array:
-        """The samples or some of many, with the ends of each covariate and one of each level."""
-        rows, both = (
-            np.flatnonzero(self.complete),
-            [self._compact.columns, *self._compact.points.values()],
-        )
+    def ends(self) -> Array:
+        """The samples with the ends of each covariate, and one of each level."""
+        both = [self._compact.columns, *self._compact.points.values()]
         ends = np.concatenate([end for each in both for end in (each.argmin(0), each.argmax(0))])
-        return np.asarray(rows[np.union1d(spread_picks(len(rows), _TYPICAL), ends)])
+        return np.asarray(np.flatnonzero(self.complete)[np.unique(ends)])
+
+    @cached_property
+    def typical(self) -> Array:
+        """The samples or some of many, with those ends."""
+        rows = np.flatnonzero(self.complete)
+        return np.union1d(rows[spread_picks(len(rows), _TYPICAL)], self.ends)
 
     @cached_property
     def description(self) -> Description:
@@ -193,7 +237,7 @@ class Model:
         if self._stored:
             return self._stored
         center = self.rows(self.typical).mean(axis=0)
-        return Description(self._states, self._support(), center)
+        return Description(self._states, self._support(), center, {})
 
     def _support(self) -> Support:
         places = self._compact.places
@@ -233,12 +277,12 @@ class Model:
             is_outside |= complete & ~is_within.to_numpy(bool, na_value=True)
         return NewRows(matrix, places, is_outside)
 
-    def rests_on_rows(self, places: FloatArray, is_held: Array) -> Array:
+    def rests_on_rows(self, places: FloatArray, is_held: Array, warns: bool = True) -> Array:
         """Whether the levels at each place have rows, in a sample whose rows lie in these cells
-        of the support. It warns of places far from all its rows."""
+        of the support. It `warns` of places far from all its rows."""
         rests = np.asarray(~np.isnan(places).any(axis=1) & is_held.any())
         verdict = self.description.support.judge(places[rests], is_held)
-        if verdict.is_far.any():
+        if warns and verdict.is_far.any():
             warn(
                 f"Some values of {listing(self.formula.covariates)} lie far from all that were "
                 "fitted, or from all of their own level or group. So their densities rest on the "

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -30,9 +31,9 @@ def is_model(result: object) -> bool:
     )
 
 
-def design_coords(model: Model) -> dict[Hashable, xr.Variable]:
+def design_coords(model: Model, moved: dict[str, dict[str, Any]]) -> dict[Hashable, xr.Variable]:
     """The coordinates from which `stored_model` makes the design again."""
-    text = model.description.to_json()
+    text = model.description._replace(moved=moved).to_json()
     attrs = {
         "long_name": "knots, levels and support of the formula, as JSON",
         CHECKSUM: f"{zlib.crc32(text.encode()):08x}",
@@ -61,7 +62,7 @@ def stored_model(result: xr.Dataset) -> Model:
     if DESIGN in result.variables or QUARTILE in result.dims:
         formula = formulas.parse(text, known)
         covariates = {name: known[name] for name in formula.covariates}
-        model = Model(formula, covariates, len(terms), description=_description(result))
+        model = Model(formula, covariates, len(terms), description=stored_description(result))
     else:
         model = migrations.model_of_rows(text, known, terms)
     if sorted(model.terms) != terms:
@@ -71,7 +72,8 @@ def stored_model(result: xr.Dataset) -> Model:
     return model
 
 
-def _description(result: xr.Dataset) -> Description:
+def stored_description(result: xr.Dataset) -> Description:
+    """What a result of format 4 holds of its design."""
     if DESIGN not in result.variables or result[DESIGN].size != 1:
         raise ValueError(
             f"The model has lost its {DESIGN!r}, or has those of several fits. Use the whole "

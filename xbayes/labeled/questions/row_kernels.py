@@ -9,13 +9,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from dask.base import tokenize
 
 from xbayes.core import limits, seeds
 from xbayes.core.integration.patches import Densities, block_size, for_valid_rows
+from xbayes.core.regression.moving import spread_of
 from xbayes.core.space.axis import Axes, shape_of
 from xbayes.core.space.densities import log_density
 from xbayes.core.typing import Array, FloatArray
@@ -32,14 +33,47 @@ _ROWS, _ROWS_PER_GROUP = 2**16, 2**14
 densities anew, and takes some 100 bytes a row."""
 
 
+class Parameters(NamedTuple):
+    """Those of a regression, for some samples. Without a first stage, the last three are empty."""
+
+    beta: FloatArray
+    support: FloatArray
+    location: FloatArray
+    log_spread: FloatArray
+    fitted_range: FloatArray
+
+    @classmethod
+    def of(cls, vectors: FloatArray, model: Model, axes: Axes) -> Self:
+        """From a vector for each sample, which holds them in this order."""
+        terms = len(model.terms)
+        size = math.prod(shape_of(axes))
+        lengths = terms * size, model.description.support.size, *[terms * len(axes)] * 2
+        beta, *others = np.split(vectors, np.cumsum(lengths), axis=1)
+        return cls(beta.reshape(-1, terms, size), *others)
+
+    def placement(self, sample: int, matrix: FloatArray) -> list[FloatArray]:
+        """μ and σ as (rows, variables), for some rows of the design."""
+        location = matrix @ self.location[sample].reshape(matrix.shape[1], -1)
+        log_spread = matrix @ self.log_spread[sample].reshape(matrix.shape[1], -1)
+        return [location, spread_of(log_spread, self.fitted_range[sample].reshape(-1, 2))]
+
+
+class _OfRows(NamedTuple):
+    """The number of each row's density, what gives some of those, and their μ and σ, if any."""
+
+    numbers: Array
+    logs_of: Callable[[Array], FloatArray]
+    placement: Sequence[FloatArray]
+
+
 @dataclass(frozen=True, eq=False)
 class RowKernel:
     """Calls `function` with densities, each row's number among them, and each variable's values.
 
     The variables come in their `order` there, and so in its outputs if there is one for each.
     With a `seed`, the function also gets a uniform number for each value. `check` is shown
-    the outputs of each chunk. With a `model`, each group holds the clr of its terms and then its
-    support, and the columns go on with its covariates.
+    the outputs of each chunk. With a `model`, each group holds its `Parameters`, and the columns
+    go on with its covariates. If that `is_moved`, the function also gets each value's μ and σ.
     """
 
     function: Callable[..., Sequence[FloatArray]]
@@ -49,6 +83,7 @@ class RowKernel:
     seed: int | None = None
     check: Callable[[FloatArray], None] | None = None
     model: Model | None = None
+    is_moved: bool = False
 
     def __call__(self, logs: Any, columns: Sequence[Any], shape: tuple[int, ...]) -> list[Any]:
         """The outputs, in the shape that the arrays broadcast to.
@@ -92,13 +127,15 @@ class RowKernel:
             values = np.array([c.flat[first:stop] for c in columns[:-1]], float)
             rows = np.flatnonzero((group >= 0) & ~np.isnan(values[count:]).any(axis=0))
             sample = (first + rows) // each * groups + group[rows]
-            sample, logs_of = self._densities(logs, sample, values[count:, rows])
-            order = np.argsort(sample, kind="stable")
-            rows, sample = rows[order], sample[order]
+            own = self._densities(logs, sample, values[count:, rows])
+            order = np.argsort(own.numbers, kind="stable")
+            rows = rows[order]
+            sample = own.numbers[order]
             inputs = [list(values[:count, rows])]
             if self.seed is not None:
                 inputs.append(self._noise(self.seed, first + rows, shape, start, whole))
-            result[:, first + rows] = self._by_block(logs_of, sample, inputs)
+            inputs += [list(each[sample].T) for each in own.placement]
+            result[:, first + rows] = self._by_block(own.logs_of, sample, inputs)
 
         with one_blas_thread():
             run_all(run_block, _blocks(result.shape[1], each, groups))
@@ -106,29 +143,30 @@ class RowKernel:
             self.check(result)
         return result.reshape(self.outputs, *shape)
 
-    def _densities(
-        self, logs: FloatArray, sample: Array, covariates: FloatArray
-    ) -> tuple[Array, Callable[[Array], FloatArray]]:
-        """The number of each row's density, and what gives some of those."""
+    def _densities(self, logs: FloatArray, sample: Array, covariates: FloatArray) -> _OfRows:
         if not self.model:
-            return sample, logs.__getitem__
+            return _OfRows(sample, logs.__getitem__, ())
         keys, numbers = np.unique(np.vstack([sample, covariates]).T, axis=0, return_inverse=True)
-        at, owners = self.model.at_numbers(keys[:, 1:]), keys[:, 0].astype(int)
+        owners = keys[:, 0].astype(int)
+        at = self.model.at_numbers(keys[:, 1:])
         offset = log_density(np.zeros(shape_of(self.axes)), self.axes).ravel()
-        beta, support = np.split(logs, [len(self.model.terms) * len(offset)], axis=1)
+        parameters = Parameters.of(logs, self.model, self.axes)
+        placement = np.empty((2 * self.is_moved, len(keys), len(self.axes)))
         distinct, firsts = np.unique(owners, return_index=True)
         for owner, own in zip(distinct, np.split(np.arange(len(keys)), firsts[1:]), strict=False):
-            rests = self.model.rests_on_rows(at.places[own], support[owner] > 0)
+            rests = self.model.rests_on_rows(at.places[own], parameters.support[owner] > 0)
             at.matrix[own[~rests]] = np.nan
+            if self.is_moved:
+                placement[:, own] = parameters.placement(owner, at.matrix[own])
 
         def predicted(some: Array) -> FloatArray:
             found = np.empty((len(some), len(offset)))
             for owner in np.unique(owners[some]):
                 own = owners[some] == owner
-                found[own] = at.matrix[some[own]] @ beta[owner].reshape(-1, len(offset)) + offset
+                found[own] = at.matrix[some[own]] @ parameters.beta[owner] + offset
             return found
 
-        return numbers.ravel(), predicted
+        return _OfRows(numbers.ravel(), predicted, list(placement))
 
     def _noise(
         self,

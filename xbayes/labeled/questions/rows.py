@@ -13,6 +13,7 @@ from dask.base import compute
 
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.errors import unknown_name_error, warn
+from xbayes.core.space.axis import Axes
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
 from xbayes.labeled.counting.sources import ROW, Source, column_names, source_of
@@ -21,7 +22,8 @@ from xbayes.labeled.engine.apply import Output, apply
 from xbayes.labeled.engine.graphs import aligned
 from xbayes.labeled.formulas.covariates import in_fitted_units
 from xbayes.labeled.formulas.model import Model
-from xbayes.labeled.formulas.stored import CELL, is_model, stored_model, stored_support
+from xbayes.labeled.formulas.moves import END, RESPONSE, Moves
+from xbayes.labeled.formulas.stored import is_model, stored_model, stored_support
 from xbayes.labeled.operations.transform import clr_of
 from xbayes.labeled.questions.row_kernels import RowKernel
 from xbayes.labeled.stack.datasets import only
@@ -53,6 +55,8 @@ class MatchedRows:
         Those of a result.
     model
         The design of a regression. `logs` are then as `_parameters` gives them.
+    moves
+        Its first stage. `space` is then that of the variables, and `axes` are those of z.
     """
 
     logs: xr.Variable
@@ -61,18 +65,22 @@ class MatchedRows:
     coords: xr.Dataset
     space: Space
     model: Model | None
+    axes: Axes
+    moves: Moves | None = None
 
     @classmethod
     def of(cls, densities: Any, data: Any, by: Any, call: str, has_units: bool = True) -> Self:
         """Read a table or a Dataset. Lazy labels of groups are computed, as in `histogram`."""
-        if is_model(densities):
-            model = stored_model(densities)
-            stack, values = _parameters(densities, model)
-        else:
-            model, stack = None, parse_stack(only(densities))
+        if not is_model(densities):
+            stack = parse_stack(only(densities))
             stack.space.need_numbers(call)
             values = stack.ask(lambda each: [each.logs], [stack.space.out], step=None)[0]
-        return cls.with_values(stack, values, data, by, has_units=has_units, model=model)
+            return cls.with_values(stack, values, data, by, has_units=has_units)
+        model = stored_model(densities)
+        stack, values, moves = _parameters(densities, model)
+        own = replace(stack, space=moves.space) if moves else stack
+        rows = cls.with_values(own, values, data, by, has_units=has_units, model=model)
+        return replace(rows, axes=stack.space.axes, moves=moves)
 
     @classmethod
     def with_values(
@@ -108,9 +116,8 @@ class MatchedRows:
         labels = [name for name in scalars if name in logs.coords and logs[name].ndim]
         coords = _without(coords, [*labels, *(set(logs.dims) - set(sizes))])
         own = _without(logs, [*coords.coords, *(set(sizes) - set(logs.dims))])
-        return cls(
-            logs.variable, tuple(grouped), columns, coords.assign_coords(own.coords), space, model
-        )
+        coords = coords.assign_coords(own.coords)
+        return cls(logs.variable, tuple(grouped), columns, coords, space, model, space.axes)
 
     def _arrays(self) -> tuple[dict[Hashable, int], Any, list[Any]]:
         """The dims of a result, and on them `logs` with one axis of groups, and the columns."""
@@ -131,7 +138,8 @@ class MatchedRows:
     def apply(self, kernel: RowKernel) -> list[xr.Variable]:
         """The outputs over the stack's own dims, then over those of the data."""
         sizes, logs, columns = self._arrays()
-        found = replace(kernel, model=self.model)(logs, columns, tuple(sizes.values()))
+        kernel = replace(kernel, model=self.model, is_moved=self.moves is not None)
+        found = kernel(logs, columns, tuple(sizes.values()))
         theirs = dict.fromkeys(dim for column in self.columns for dim in column.dims)
         return [xr.Variable(tuple(sizes), each).transpose(..., *theirs) for each in found]
 
@@ -155,21 +163,31 @@ class MatchedRows:
         return _without(self.coords, list(variables)).assign(variables)
 
 
-def _parameters(result: xr.Dataset, model: Model) -> tuple[Stack, xr.Variable]:
-    """A regression's samples, each with one vector: its terms' clr, and then its support."""
-    stack = parse_stack(result["beta"].sel(term=list(model.terms)))
+def _parameters(result: xr.Dataset, model: Model) -> tuple[Stack, xr.Variable, Moves | None]:
+    """A regression's samples, each with its `Parameters` as one vector, and its first stage."""
+    terms = list(model.terms)
+    stack = parse_stack(result["beta"].sel(term=terms))
     stack.space.need_numbers("A question of rows")
-    samples, support = stack.samples.without(("term",)), stored_support(result, model).variable
-    beta = clr_of(stack).transpose(*samples.dims, "term", ...)
-    size = math.prod(beta.shape[len(samples.dims) :]) + support.sizes[CELL]
+    samples = stack.samples.without(("term",))
+    parts = [
+        clr_of(stack).transpose(*samples.dims, "term", ...),
+        stored_support(result, model).variable,
+    ]
+    if moves := Moves.of(result, stack.space, model.description):
+        for each in moves.location, moves.log_spread:
+            parts.append(each.sel(term=terms).variable.transpose(..., "term", RESPONSE))
+        parts.append(moves.fitted_range.variable.transpose(..., RESPONSE, END))
+    size = sum(
+        math.prod(n for d, n in each.sizes.items() if d not in samples.dims) for each in parts
+    )
     shape = (size, *[1] * (len(stack.space.parts) - 1))
 
-    def kernel(beta: Array, support: Array) -> list[Array]:
-        return [np.hstack([flat(beta), support]).reshape(-1, *shape)]
+    def kernel(*blocks: Array) -> list[Array]:
+        return [np.hstack(list(map(flat, blocks))).reshape(-1, *shape)]
 
     out = Output(dict(zip(stack.space.dims, shape, strict=True)))
-    (values,) = apply(kernel, [beta, support], samples.dims, [out], stack.labels)
-    return replace(stack, samples=samples), values
+    (values,) = apply(kernel, parts, samples.dims, [out], stack.labels)
+    return replace(stack, samples=samples), values, moves
 
 
 def _read_columns(

@@ -13,6 +13,7 @@ from xbayes.core.distribution import transforms
 from xbayes.core.errors import listing, warn
 from xbayes.core.integration.patches import Densities
 from xbayes.core.regions import levels
+from xbayes.core.regression import moving
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.questions.row_kernels import RowKernel
 from xbayes.labeled.questions.rows import MatchedRows
@@ -31,7 +32,9 @@ def coverage(densities: Any, data: Any, by: Any) -> xr.DataArray:
     """The probability of the smallest region that holds each row."""
     rows = MatchedRows.of(densities, data, by, "coverage")
     function = partial(levels.coverage, are_few=rows.model is not None)
-    (values,) = rows.apply(RowKernel(function, rows.space.axes, outputs=1))
+    if rows.moves:
+        function = partial(moving.coverage, own=rows.moves.own)
+    (values,) = rows.apply(RowKernel(function, rows.axes, outputs=1))
     long_name = "probability of the smallest region that holds the row"
     return rows.dataset({"coverage": with_description(values, long_name)})["coverage"]
 
@@ -39,9 +42,10 @@ def coverage(densities: Any, data: Any, by: Any) -> xr.DataArray:
 def log_density(densities: Any, data: Any, by: Any) -> xr.DataArray:
     """The logarithm of the density at each row, in the variables' own units."""
     rows = MatchedRows.of(densities, data, by, "log_density")
-    (values,) = rows.apply(
-        RowKernel(transforms.log_density_at, rows.space.axes, 1, check=_warn_of_zeros)
-    )
+    function: Any = transforms.log_density_at
+    if rows.moves:
+        function = partial(moving.log_density_at, own=rows.moves.own)
+    (values,) = rows.apply(RowKernel(function, rows.axes, 1, check=_warn_of_zeros))
     long_name = f"logarithm of the density of {' and '.join(rows.space.names)}"
     return rows.dataset({"log_density": with_description(values, long_name)})["log_density"]
 
@@ -97,9 +101,11 @@ def _rosenblatt(densities: Any, data: Any, by: Any, order: Any, seed: Seed) -> x
     is_random = seed is not None or any(axis.atom_count for axis in space.axes)
     root = seeds.entropy(seed) if is_random else 0
     roundings = {} if seed is None else {p.axis.name: _rounding(p) for p in space.parts}
-    function = partial(transforms.rosenblatt, roundings=roundings)
+    function = partial(transforms.rosenblatt, roundings=roundings, are_few=_are_few(rows))
+    if rows.moves:
+        function = partial(moving.rosenblatt, **function.keywords, own=rows.moves.own)
     check = partial(_warn_of_ends, [None if a.periodic else a.name for a in space.axes])
-    kernel, ranks = RowKernel(function, space.axes, len(space.parts), order, root, check), {}
+    kernel, ranks = RowKernel(function, rows.axes, len(space.parts), order, root, check), {}
     for i, (name, values) in enumerate(zip(space.names, rows.apply(kernel), strict=True)):
         given = " and ".join(space.names[j] for j in order[: order.index(i)])
         ranks[name] = with_description(
@@ -107,6 +113,11 @@ def _rosenblatt(densities: Any, data: Any, by: Any, order: Any, seed: Seed) -> x
         )
         ranks[name].attrs[_TURN] = order.index(i)
     return rows.dataset(ranks)
+
+
+def _are_few(rows: MatchedRows) -> bool:
+    """Whether hardly any rows share a density, as under a model with a continuous covariate."""
+    return rows.model is not None and rows.model.is_continuous
 
 
 def _rounding(part: Dimension) -> transforms.Rounding:
@@ -135,7 +146,10 @@ def inverse_rosenblatt(densities: Any, data: Any, by: Any, order: Any) -> xr.Dat
             f"The ranks were taken in the order {listing(ranked)}, and order= gives another. That "
             "mixes up the variables' dependence. Leave order= out."
         )
-    found = rows.apply(RowKernel(_checked_inverse, space.axes, len(space.parts), order))
+    function = partial(_checked_inverse, are_few=_are_few(rows))
+    if rows.moves:
+        function = partial(moving.inverse_rosenblatt, values_of=function, own=rows.moves.own)
+    found = rows.apply(RowKernel(function, rows.axes, len(space.parts), order))
     return rows.dataset(space.as_variables(found))
 
 
@@ -150,7 +164,7 @@ def _ranked_order(space: Space, data: Any) -> list[str] | None:
 
 
 def _checked_inverse(
-    densities: Densities, sample: Array, shares: Sequence[FloatArray]
+    densities: Densities, sample: Array, shares: Sequence[FloatArray], are_few: bool
 ) -> list[FloatArray]:
     for axis, own in zip(densities.axes, shares, strict=True):
         if (beyond := np.abs(own - 0.5) > 0.5).any():
@@ -158,7 +172,7 @@ def _checked_inverse(
                 f"inverse_rosenblatt takes probabilities from 0 to 1, but {axis.name!r} holds "
                 f"{own[beyond][0]:g}. Give it the result of rosenblatt."
             )
-    return transforms.inverse_rosenblatt(densities, sample, shares)
+    return transforms.inverse_rosenblatt(densities, sample, shares, are_few)
 
 
 def _positions(space: Space, order: Hashable | Sequence[Hashable]) -> list[int]:

@@ -1,7 +1,7 @@
 """The p-values of whole terms, for any method of regression. They stream over the samples."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import combinations
 from typing import Any
@@ -140,9 +140,13 @@ def _each_effect(test: EffectTest) -> Output:
 
 def _untested(stack: Stack, over: Dims, test: EffectTest) -> xr.Variable:
     sizes = {d: stack.variable.sizes[d] for d in stack.samples.dims if d not in over}
-    sizes["xbayes effect"] = len(test.names)
-    result = xr.Variable(tuple(sizes), np.full(tuple(sizes.values()), np.nan))
-    return result if stack.variable.chunks is None else result.chunk()
+    return untested(sizes, len(test.names), stack.variable.chunks is not None)
+
+
+def untested(sizes: Mapping[Any, int], effects: int, is_lazy: bool) -> xr.Variable:
+    """NaN for so many effects, over some dims."""
+    result = xr.Variable((*sizes, "xbayes effect"), np.full((*sizes.values(), effects), np.nan))
+    return result.chunk() if is_lazy else result
 
 
 def _flip(

@@ -1,18 +1,19 @@
 """The groups of similar rows of a design, in which a regression by likelihood sums its data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from xbayes.core.joint.design_matrix import Standardized, standardize
+from xbayes.core.joint.design_matrix import Standardized, constant_in, standardize
 from xbayes.core.joint.grouping import Cuts, effect_directions, members
 from xbayes.core.joint.smooths import farthest
 from xbayes.core.likelihood.samples import Samples
-from xbayes.core.seeds import mixed
+from xbayes.core.regression.location import Columns
+from xbayes.core.seeds import mixed, spread_picks
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.fitting.formula_design import FormulaDesign
-from xbayes.labeled.stack.passes import spread_picks
 
 _GROUPS, _GROUPS_PER_COLUMN = (160, 160, 240, 320, 400), 4
 """The groups of a longer design, by its number of covariates. More blur less, and cost time."""
@@ -31,12 +32,16 @@ _BLUR = 2e-3
 class Groups:
     """Forms `count` groups by standardized columns, as the `picked` rows show them.
 
-    A row of weight zero has the group −1. No step holds the whole design.
+    `scaling` gives those columns the weights that they have in the groups. `constant` combines the
+    design's columns to a constant. A row of weight zero has the group −1. No
+    step holds the whole design.
     """
 
     design: FormulaDesign
     picked: Array
+    standardized: Standardized
     scaling: Standardized
+    constant: FloatArray
     count: int
 
     @classmethod
@@ -48,14 +53,37 @@ class Groups:
         picked = np.union1d(
             used[spread_picks(len(used), _PICKED)], np.intersect1d(model.typical, used)
         )
-        scaling = standardize(model.rows(picked), model.structure, design.weights[picked])
+        matrix = model.rows(picked)
+        if (constant := constant_in(matrix)) is None:
+            raise ValueError(
+                f"The formula {model.formula.text!r} has no intercept, so the density would "
+                "be uniform where its terms are zero. For a fit by likelihood, leave the "
+                "intercept in; or use method='least_squares'."
+            )
+        standardized = standardize(matrix, model.structure, design.weights[picked])
         # Each effect counts alike, and the rough columns of a smooth matter less.
-        shares = np.nan_to_num(scaling.roughness).clip(1) ** -0.5
-        shares /= np.bincount(scaling.effects, shares)[scaling.effects]
+        shares = np.nan_to_num(standardized.roughness).clip(1) ** -0.5
+        shares /= np.bincount(standardized.effects, shares)[standardized.effects]
         factors = np.sqrt(np.append(1, shares))
+        scaling = standardized._replace(transform=standardized.transform * factors)
         least = _GROUPS[min(len(model.covariates), len(_GROUPS) - 1)]
         count = min(len(used), max(least, _GROUPS_PER_COLUMN * len(model.terms)))
-        return cls(design, picked, scaling._replace(transform=scaling.transform * factors), count)
+        return cls(design, picked, standardized, scaling, constant, count)
+
+    @property
+    def columns(self) -> Columns:
+        """The standardized columns of any rows."""
+        model = self.design.model
+        standardized = self.standardized
+        return Columns(standardized, lambda places: standardized.columns(model.rows(places)))
+
+    @cached_property
+    def to_design(self) -> FloatArray:
+        """The standardized columns times this give a column of ones, and then the design's."""
+        matrix = self.design.model.rows(self.picked)
+        columns = self.standardized.columns(matrix)
+        products = np.column_stack([columns.sum(axis=0), columns.T @ matrix])
+        return np.asarray(np.linalg.lstsq(columns.T @ columns, products, 1e-12)[0], float)
 
     def numbers(self) -> Array:
         """The group of each row, by its columns."""
@@ -88,11 +116,11 @@ class Groups:
         outer = picked[
             farthest(scaling.columns(self.design.model.rows(picked)), self.count // _FOR_OUTERMOST)
         ]
-        inner = Groups(
-            self.design,
-            np.setdiff1d(picked, outer),
-            scaling._replace(transform=scaling.transform @ directions),
-            self.count - len(outer),
+        inner = replace(
+            self,
+            picked=np.setdiff1d(picked, outer),
+            scaling=scaling._replace(transform=scaling.transform @ directions),
+            count=self.count - len(outer),
         )
         numbers = inner.numbers()
         numbers[outer] = inner.count + np.arange(len(outer))

@@ -168,4 +168,4 @@ def regress(
         fit["p_value"] = flipped.where((blocks > 0) | (design.times is None), fit["p_value"])
     if inference.flips and test.untestable:
         warn(f"{stack.title} {of_untestable(test.untestable)}")
-    return label_regression(stack, design, fit, stack.space, "variance")
+    return label_regression(stack, design, fit, stack.space, "variance", {})

@@ -10,7 +10,6 @@ import xarray as xr
 from xbayes.aliases import SampleDims, Weights
 from xbayes.core.joint.grouping import members
 from xbayes.core.likelihood.auto_knots import shared_spans
-from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.regression.dispersion import Units
 from xbayes.core.regression.model import Regression
 from xbayes.core.rows.clusters import REGRESSION_SLOTS
@@ -30,8 +29,8 @@ from xbayes.labeled.fitting.formula_design import FormulaDesign, build_design
 from xbayes.labeled.fitting.gathering import MODEL
 from xbayes.labeled.formulas.stored import CELL, SUPPORT
 from xbayes.labeled.regression import effects
+from xbayes.labeled.regression.driver import Driver
 from xbayes.labeled.regression.groups import Groups
-from xbayes.labeled.regression.report import Report
 from xbayes.labeled.regression.result import Inference, label_regression
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.passes import Passes, by_column, by_name, places_of
@@ -54,13 +53,12 @@ class _CountRegression:
     """
 
     read: SampleReader
-    bases: PenaltyBases
     design: FormulaDesign
     weights: FloatArray
     groups: Groups
     numbers: Array
     space: Space
-    report: Report
+    driver: Driver
     step: int
     tick: Tick
 
@@ -87,7 +85,7 @@ class _CountRegression:
             "r_squared": 1 - left / null.where(null > 0),
         }
         return found | by_name(
-            passes.once, self._report, [fit, numbers, place], self.report.outputs
+            passes.once, self._report, [fit, numbers, place], self.driver.outputs
         )
 
     @property
@@ -150,16 +148,14 @@ class _CountRegression:
             )
         summing = members(groups, len(present))
         means = summing @ matrix[kept] / (summing @ sums.totals)[:, None]
-        model = Regression.of(
-            self.bases, units, means, self.design.model.structure, partial(self.tick, 0)
-        )
+        model = self.driver.fit(units, means, partial(self.tick, 0))
         return [_Fitted(model, present)]
 
     def _report(self, fitted: Any, numbers: Array, place: Array) -> dict[str, Any]:
         if fitted is None:
             return {}
         examples = self.groups.examples(numbers)[fitted.groups]
-        return self.report(fitted.model, examples, int(place), partial(self.tick, 0))
+        return self.driver.report(fitted.model, examples, {}, int(place), partial(self.tick, 0))
 
     def _residuals(self, block: Array, sizes: Array, models: Array, places: Array) -> list[Any]:
         (kept, samples), rows = self.read(block, sizes), places % len(self.weights)
@@ -197,21 +193,21 @@ def regress(
     groups, used = Groups.of(design), design.weights[design.weights > 0]
     spans = partial(shared_spans, samples=len(used), columns=len(design.model.terms))
     evidence = counts.for_all(options, spans)
-    report = Report.of(groups, space := evidence.space, inference, Doubts(None))
+    space = evidence.space
+    driver = Driver.of(groups, evidence, inference, Doubts(None))
     effects.warn_if_untestable(design, inference)
     each = Output(design.sizes | space.out.sizes)
-    outputs = {"fitted": each, "residual": each, "r_squared": NUMBER, **report.outputs}
+    outputs = {"fitted": each, "residual": each, "r_squared": NUMBER, **driver.outputs}
     outputs[SUPPORT] = Output({CELL: design.model.description.support.size})
     with evidence.progress(options.progress) as tick:
         job = _CountRegression(
             read=evidence.read,
-            bases=evidence.bases,
             design=design,
             weights=design.weights / used.mean(),
             groups=groups,
             numbers=groups.numbers(),
             space=space,
-            report=report,
+            driver=driver,
             step=evidence.step,
             tick=tick,
         )
@@ -219,4 +215,4 @@ def regress(
         fit = by_name(partial(by_column, stack, design.over), job, inputs, outputs)
     test = effects.of_design(design, inference)
     fit["interaction_p_value"] = effects.interaction_p_value(stack, design.over, test)
-    return label_regression(stack, design, fit, space, "deviance")
+    return label_regression(stack, design, fit, space, "deviance", {})

@@ -1,7 +1,11 @@
-"""Regression from rows: regression on groups of rows with nearly equal covariates."""
+"""Regression from rows, in two stages.
+
+The first moves each variable by its location and its spread. The second fits the density of what is
+left, z, on groups of rows with nearly equal covariates.
+"""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,23 +14,28 @@ import numpy as np
 import xarray as xr
 
 from xbayes.core.errors import raise_for_sample
-from xbayes.core.joint.design_matrix import Terms
-from xbayes.core.likelihood.auto_knots import shared_spans
-from xbayes.core.likelihood.basis import PenaltyBases
+from xbayes.core.likelihood.auto_knots import moved_spans, shared_spans
 from xbayes.core.regression.dispersion import Units
-from xbayes.core.regression.model import Regression
-from xbayes.core.regression.significance import effect_test
+from xbayes.core.regression.first_stage import FirstStage, FirstStageFitter
 from xbayes.core.rows.clusters import REGRESSION_SLOTS, Dependence
-from xbayes.core.space.axis import Axes
+from xbayes.core.space.axis import Axes, Axis
 from xbayes.core.space.binning import Counter
+from xbayes.core.space.knots import spline_axis
+from xbayes.core.space.scales import Scale
 from xbayes.core.typing import Array, FloatArray
-from xbayes.labeled.counting.histogram import labeled_counts
-from xbayes.labeled.counting.observations import GROUP, CountingRequest, Observations
+from xbayes.labeled.counting.observations import CountingRequest, Observations
 from xbayes.labeled.counting.slots import Slots
 from xbayes.labeled.counting.tally import tally
 from xbayes.labeled.engine.apply import NUMBER, Output
 from xbayes.labeled.engine.progress import progress_bar
-from xbayes.labeled.fitting.counts import NO_CLUSTER, LikelihoodOptions, SampleReader, Tick, no_tick
+from xbayes.labeled.fitting.counts import (
+    DEGREE,
+    NO_CLUSTER,
+    LikelihoodOptions,
+    SampleReader,
+    Tick,
+    no_tick,
+)
 from xbayes.labeled.fitting.formula_design import FormulaDesign
 from xbayes.labeled.fitting.rows import FitRows
 from xbayes.labeled.formulas import parsing as formulas
@@ -34,57 +43,18 @@ from xbayes.labeled.formulas.covariates import stored
 from xbayes.labeled.formulas.model import Model
 from xbayes.labeled.formulas.screening import screen
 from xbayes.labeled.formulas.stored import CELL, SUPPORT
-from xbayes.labeled.regression import effects
+from xbayes.labeled.regression import trial
+from xbayes.labeled.regression.driver import Driver
+from xbayes.labeled.regression.first_stage import Moved, coefficients
 from xbayes.labeled.regression.groups import Groups
-from xbayes.labeled.regression.report import Report
 from xbayes.labeled.regression.result import Inference, label_regression
-from xbayes.labeled.stack.parsing import parse_stack
+from xbayes.labeled.regression.row_units import RowUnits, interaction_p_value
+from xbayes.labeled.regression.series import SeriesReader, series_inputs, some_series
 from xbayes.labeled.stack.passes import by_name, places_of
+from xbayes.labeled.stack.stack import Stack
 
 _MOST_ROWS = 2**21
 """Larger frequencies are shared among so many rows, which each stand for several."""
-
-_ROWS_FOR_RANKS = 15
-"""The rows of a group in which a dependence is measured. More blur it with the trend."""
-
-_CELLS_OF_THREE = 24
-"""The cells of each of three variables in that test. More cost memory."""
-
-_CLUSTERS_FOR_RANKS, _GROUPS_IN_CLUSTER = {"cluster": 32, "serial": 16}, 12
-"""For that test, slots are joined to so many clusters, which have so many groups at most."""
-
-
-@dataclass(frozen=True, eq=False)
-class _RowRegression:
-    """Fits one column of units. Each has a group, whose row of the design is in `matrix`, and a
-    slot, which is −1 for rows without a cluster."""
-
-    read: SampleReader
-    bases: PenaltyBases
-    groups: Array
-    slots: Array
-    dependence: Dependence | None
-    matrix: FloatArray
-    examples: FloatArray
-    terms: Terms
-    report: Report
-    is_sized: bool
-    tick: Tick
-
-    def __call__(self, block: Array, sizes: Array, places: Array) -> dict[str, Any]:
-        (kept, sums), tick, found = self.read(block[0], sizes), partial(self.tick, 0), {}
-        raise_for_sample(self.slots[None, kept] < 0, NO_CLUSTER)
-        if kept.any():
-            if self.is_sized:
-                sums = sums.scaled(np.full(len(sums), sizes[0] / sums.totals.sum()))
-            present, groups = np.unique(self.groups[kept], return_inverse=True)
-            units = Units(sums, groups, self.slots[kept], self.dependence)
-            model = Regression.of(self.bases, units, self.matrix[present], self.terms, tick)
-            found = self.report(model, self.examples[present], places[0], tick)
-            found["r_squared"] = model.explained()
-            found["follows_clusters"] = model.follows_clusters
-        self.tick(1)
-        return found
 
 
 def regress_observations(
@@ -94,64 +64,223 @@ def regress_observations(
     options: LikelihoodOptions,
     inference: Inference,
 ) -> xr.Dataset:
-    """Maximize the penalized likelihood of all rows, with a clr that is linear in the design."""
+    """Fit both stages, test their terms, and label the result."""
     if isinstance(options.sample_size, str) and options.sample_size == "sum":
         table, request = _as_rows(table, variables, request)
     rows = FitRows.of(table, variables, request, options.sample_size, infers=True)
-    data, groups = rows.data, Groups.of(design := _design(rows.data, inference))
-    spans = partial(shared_spans, samples=1, columns=len(design.model.terms))
-    splines = rows.splines(options.knots, options.degree, spans)
-    if groups.are_blurred(numbers := groups.numbers()):
-        numbers = _by_effects(rows, splines, groups, numbers)
-    dependence = rows.dependence  # Its check of the fit allows for a series too.
-    slots = dependence and data.slots(dependence, REGRESSION_SLOTS, data.on_rows(numbers) >= 0)
-    codes, unit_groups, unit_slots = _units(data.on_rows(numbers), groups.count, slots)
-    evidence, sizes = (
-        rows.evidence(splines, data=data.in_groups(codes, len(unit_groups))),
-        rows.sizes,
-    )
-    stack = evidence.stack.with_history(
+    data = rows.data
+    groups = Groups.of(_design(data, inference))
+    slots = None
+    if rows.dependence:
+        used = data.on_rows(groups.design.weights > 0)
+        slots = data.slots(rows.dependence, REGRESSION_SLOTS, used)
+
+    given = _given_axes(rows, options)
+    groups, moved = _first_stage(rows, groups, slots, given, inference)
+    z_rows = rows.standardized(moved.variables, moved.z) if moved else rows
+    splines = _splines(z_rows, options, moved, len(groups.design.model.terms))
+    stack, fit = _second_stage(rows, z_rows, splines, groups, slots, moved, options, inference)
+
+    model = groups.design.model
+    fit["interaction_p_value"] = _dependence_test(z_rows, groups, inference, slots, fit)
+    fit[SUPPORT] = _support(rows, model)
+    fit |= coefficients(moved, rows.sample_shape, data.names, len(model.terms), inference.draws)
+    own = moved.own_parts(rows, splines, given) if moved else {}
+    stack = stack.with_history(
         "regress", formula=request.formula, **inference.settings | options.settings
     )
-    stack, report = (
-        replace(stack, samples=data.samples),
-        Report.of(groups, evidence.space, inference, rows.doubts(slots)),
+    explained = "variation, as Cox and Snell's R²,"
+    result = label_regression(stack, groups.design, fit, stack.space, explained, own)
+    if data.is_lazy or data.stays_lazy:
+        return result.assign({name: each.variable.chunk() for name, each in result.items()})
+    return result.compute()
+
+
+def _given_axes(rows: FitRows, options: LikelihoodOptions) -> dict[int, Axis]:
+    """By position, the axes of the variables whose breakpoints are given."""
+    knots = rows.data.per_variable(options.knots, "knots")
+    degrees = rows.data.per_variable(options.degree, "degree", DEGREE)
+    return {
+        i: spline_axis(bins.axis, knots[i], degrees[i])
+        for i, bins in enumerate(rows.bins)
+        if np.ndim(knots[i])
+    }
+
+
+def _first_stage(
+    rows: FitRows,
+    groups: Groups,
+    slots: Slots | None,
+    given: Mapping[int, Axis],
+    inference: Inference,
+) -> tuple[Groups, Moved | None]:
+    """The groups of a design with enough columns, and the first stage if any variable moves."""
+    data = rows.data
+    candidates = [
+        each.position
+        for each in rows.choice.variables
+        if groups.standardized.names and each.bins is None and not each.is_coarse
+        if not (each.options.period or each.options.atoms)
+    ]
+    if not candidates and not groups.design.model.growable:
+        return groups, None
+    read = SeriesReader.of(rows, slots, groups.design.weights > 0)
+    inputs = series_inputs(data, slots)
+    samples = trial.trial_rows(read, some_series(data, inputs, trial.SERIES), candidates)
+    groups, fits = trial.with_enough_columns(groups, samples)
+    if (like := data.request.standardized) is not None:
+        variables = [i for i in candidates if data.names[i] in like]
+    else:
+        domains = [each.axis for each in rows.choice.whole()]
+        variables = [i for i in candidates if trial.can_move(fits, i, domains[i], given.get(i))]
+    if not variables:
+        return groups, None
+    model = groups.design.model
+    fitter = FirstStageFitter(
+        columns=groups.columns,
+        terms=model.structure,
+        to_design=groups.to_design,
+        constant=groups.constant,
+        ends=model.ends,
+        dependence=rows.dependence,
+        draws=inference.draws,
+        flips=inference.flips,
+        seed=inference.root,
     )
-    is_lazy = data.is_lazy or data.stays_lazy
-    with progress_bar(
-        math.prod(evidence.shape[:-1]), "fits", False if is_lazy else options.progress
-    ) as bar:
-        kernel = _RowRegression(
+    return groups, Moved.of(rows, read, inputs, fitter, model, variables)
+
+
+def _splines(rows: FitRows, options: LikelihoodOptions, moved: Moved | None, columns: int) -> Axes:
+    """Those of the second stage. Breakpoints in a variable's own units do not apply to its z."""
+    data = rows.data
+    if not moved:
+        spans = partial(shared_spans, samples=1, columns=columns)
+        return rows.splines(options.knots, options.degree, spans)
+    like = data.request.standardized or {}
+    is_by_name = isinstance(options.knots, Mapping)
+    each = data.per_variable(options.knots, "knots", "auto" if is_by_name else None)
+    knots = dict(zip(data.names, each, strict=True))
+    for name in (data.names[i] for i in moved.variables):
+        if np.ndim(knots[name]):
+            knots[name] = like[name].breaks if name in like else "auto"
+    spans = partial(moved_spans, variables=len(knots), columns=columns)
+    return rows.splines(knots, options.degree, spans)
+
+
+@dataclass(frozen=True, eq=False)
+class _SecondStage:
+    """Fits one column of units. `matrix` and `examples` have a row of the design for each group.
+
+    `scales` are those of the variables that are moved.
+    """
+
+    read: SampleReader
+    driver: Driver
+    groups: Array
+    slots: Array
+    dependence: Dependence | None
+    matrix: FloatArray
+    examples: FloatArray
+    scales: Sequence[Scale]
+    is_sized: bool
+    tick: Tick
+
+    def __call__(self, block: Array, sizes: Array, first: Array, places: Array) -> dict[str, Any]:
+        kept, sums = self.read(block[0], sizes)
+        raise_for_sample(self.slots[None, kept] < 0, NO_CLUSTER)
+        found = {}
+        if kept.any():
+            if self.is_sized:
+                sums = sums.scaled(np.full(len(sums), sizes[0] / sums.totals.sum()))
+            present, groups = np.unique(self.groups[kept], return_inverse=True)
+            units = Units(sums, groups, self.slots[kept], self.dependence)
+            found = self._fit(units, present, first[0], places[0])
+        self.tick(1)
+        return found
+
+    def _fit(
+        self, units: Units, present: Array, first: FirstStage | None, place: int
+    ) -> dict[str, Any]:
+        driver = self.driver
+        tick = partial(self.tick, 0)
+        matrix = self.matrix[present]
+        model = driver.fit(units, matrix, tick)
+        centers = {}
+        for own, (i, scale) in enumerate(zip(driver.moved, self.scales, strict=True)):
+            centers[i] = partial(first.centers, own, matrix, scale) if first else np.asarray
+        found = driver.report(model, self.examples[present], centers, place, tick)
+        gain = model.gain() + (first.gain if first else 0)
+        found["r_squared"] = -np.expm1(-2 * max(gain, 0) / len(driver.axes))
+        found["follows_clusters"] = model.follows_clusters
+        if first and driver.inference.flips:
+            found["p_value"], found["term_p_value"] = first.joined_with(
+                found["p_value"], found["term_p_value"], len(driver.axes), driver.inference.flips
+            )
+        return found
+
+
+def _second_stage(
+    own_rows: FitRows,
+    rows: FitRows,
+    splines: Axes,
+    groups: Groups,
+    slots: Slots | None,
+    moved: Moved | None,
+    options: LikelihoodOptions,
+    inference: Inference,
+) -> tuple[Stack, dict[str, xr.Variable]]:
+    """Its outputs, with a stack that has their samples and their space."""
+    data = rows.data
+    variables = moved.variables if moved else ()
+    numbers = groups.numbers()
+    if len(variables) < len(splines) and groups.are_blurred(numbers):
+        numbers = _by_effects(rows, splines, groups, numbers)
+    units = RowUnits.of(data.on_rows(numbers), groups.count, slots)
+    evidence = rows.evidence(splines, data=data.in_groups(units.codes, len(units.groups)))
+    stack = replace(evidence.stack, samples=data.samples)
+    driver = Driver.of(groups, evidence, inference, rows.doubts(slots), variables)
+
+    sizes = rows.sizes
+    inputs = [
+        stack.per_sample(1 if sizes is None else sizes, "sample_size"),
+        moved.fits if moved else xr.Variable((), np.array(None)),
+        places_of(stack),
+    ]
+    outputs = {"r_squared": NUMBER, "follows_clusters": Output({}, bool), **driver.outputs}
+    progress = False if data.is_lazy or data.stays_lazy else options.progress
+    with progress_bar(math.prod(evidence.shape[:-1]), "fits", progress) as bar:
+        kernel = _SecondStage(
             read=evidence.read,
-            bases=evidence.bases,
-            groups=unit_groups,
-            slots=unit_slots,
-            dependence=dependence,
+            driver=driver,
+            groups=units.groups,
+            slots=units.slots,
+            dependence=rows.dependence,
             matrix=groups.means(numbers, data.row_weights),
             examples=groups.examples(numbers),
-            terms=design.model.structure,
-            report=report,
+            scales=[own_rows.data.options[i].scale for i in variables],
             is_sized=sizes is not None,
             tick=no_tick if stack.variable.chunks else bar.update,
         )
-        inputs = [stack.per_sample(1 if sizes is None else sizes, "sample_size"), places_of(stack)]
-        outputs = {"r_squared": NUMBER, "follows_clusters": Output({}, bool), **report.outputs}
         fit = by_name(
             lambda k, i, o: stack.apply(k, o, *i, step=1, threads=True), kernel, inputs, outputs
         )
-    is_suspected = dependence == "suspected"
-    tested = _interaction_p_value(
-        rows, groups, inference, None if is_suspected else slots, dependence
-    )
-    if is_suspected and inference.flips and len(rows.bins) > 1:
-        in_blocks = _interaction_p_value(rows, groups, inference, slots, "serial")
-        tested = in_blocks.where(fit["follows_clusters"], tested)
-    fit["interaction_p_value"] = tested
-    fit[SUPPORT] = _support(rows, design.model)
-    result = label_regression(
-        stack, design, fit, evidence.space, "variation, as Cox and Snell's R²,"
-    )
-    return result if is_lazy else result.compute()
+    return replace(stack, space=evidence.space), fit
+
+
+def _dependence_test(
+    rows: FitRows,
+    groups: Groups,
+    inference: Inference,
+    slots: Slots | None,
+    fit: Mapping[str, xr.Variable],
+) -> xr.Variable:
+    """In a suspected series, it follows the blocks of those samples whose fits do."""
+    if rows.dependence != "suspected":
+        return interaction_p_value(rows, groups, inference, slots, str(rows.dependence))
+    independent = interaction_p_value(rows, groups, inference, None, "serial")
+    in_blocks = interaction_p_value(rows, groups, inference, slots, "serial")
+    found: xr.Variable = in_blocks.where(fit["follows_clusters"], independent)
+    return found
 
 
 def _design(data: Observations, inference: Inference) -> FormulaDesign:
@@ -186,62 +315,6 @@ def _by_effects(rows: FitRows, splines: Axes, groups: Groups, numbers: Array) ->
     values = evidence.stack.variable.sum(data.samples.dims).values
     kept, samples = evidence.read(values, np.ones(len(values)))
     return groups.by_effects(samples, groups.means(numbers, data.row_weights)[kept])
-
-
-def _units(
-    numbers: xr.Variable, count: int, slots: Slots | None
-) -> tuple[xr.Variable, Array, Array]:
-    """Each row's unit, and each unit's group and slot. Of lazy rows, all pairs of those are
-    units."""
-    if slots is None:
-        return numbers, np.arange(count), np.arange(count)
-    codes, known = (
-        (numbers * (slots.size + 1) + slots.codes).where(numbers >= 0, -1),
-        np.arange(count * (slots.size + 1)),
-    )
-    if codes.chunks is None:
-        is_used = np.bincount(codes.values.ravel() + 1, minlength=len(known) + 1)[1:] > 0
-        codes, known = (
-            codes.copy(data=np.append(is_used.cumsum() - 1, -1)[codes.values]),
-            known[is_used],
-        )
-    return codes, known // (slots.size + 1), (known + 1) % (slots.size + 1) - 1
-
-
-def _interaction_p_value(
-    rows: FitRows, groups: Groups, inference: Inference, slots: Slots | None, dependence: Any
-) -> xr.Variable:
-    """The test of samples, on groups that are large enough to have ranks, within each cluster."""
-    data, model = rows.data, groups.design.model
-    count = int(
-        np.clip(np.count_nonzero(groups.design.weights) // _ROWS_FOR_RANKS, 1, groups.count)
-    )
-    if not inference.flips or len(rows.bins) == 1:
-        count, slots = 1, None
-    if slots:
-        joined = min(slots.size, _CLUSTERS_FOR_RANKS[dependence])
-        slots = Slots(slots.codes * joined // slots.size, joined)
-        count = min(max(count // joined, len(model.terms)), _GROUPS_IN_CLUSTER, groups.count)
-    groups = replace(groups, count=count)
-    numbers = groups.numbers() if count > 1 else np.where(groups.design.weights > 0, 0, -1)
-    codes, unit_groups, clusters = _units(data.on_rows(numbers), count, slots)
-    bins = rows.bins if len(rows.bins) < 3 else rows.choice.coarsened(rows.bins, _CELLS_OF_THREE)
-    counts = labeled_counts(data.in_groups(codes, len(clusters)), bins, data.request.quietly)
-    matrix = groups.means(numbers, data.row_weights)[unit_groups]
-    weights = (
-        np.ones(len(clusters))
-        if slots
-        else np.bincount(numbers + 1, minlength=count + 1)[1:].astype(float)
-    )
-    test = effect_test(
-        matrix,
-        model.structure,
-        weights,
-        clusters + 1 if slots else None,
-        inference.flips,
-        inference.root,
-    )
-    return effects.interaction_p_value(parse_stack(counts), (GROUP,), test)
 
 
 def _as_rows(

@@ -12,13 +12,17 @@ from xbayes.core import limits
 from xbayes.core.errors import whole_number
 from xbayes.core.seeds import entropy
 from xbayes.labeled.fitting.formula_design import FormulaDesign
+from xbayes.labeled.formulas.moves import FITTED_RANGE, LOCATION, LOG_SPREAD, RESPONSE, described
 from xbayes.labeled.formulas.stored import CELL, FORMULA, SUPPORT, design_coords
 from xbayes.labeled.operations.decompose import norm_units
-from xbayes.labeled.stack.space import Space
+from xbayes.labeled.stack.space import Dimension, Space
 from xbayes.labeled.stack.stack import Stack, with_description
 
 _LONG_NAMES = {
     "beta": "clr of the regression coefficient β",
+    LOCATION: "coefficient of the location μ, on the variable's scale",
+    LOG_SPREAD: "coefficient of the log spread, log σ",
+    FITTED_RANGE: "least and greatest log spread of the fitted rows",
     "statistic": "squared norm of β",
     "p_value": "p-value of the permutation test",
     "term_p_value": "p-value of the whole term",
@@ -68,8 +72,12 @@ def label_regression(
     fit: Mapping[str, xr.Variable],
     space: Space,
     explained: str,
+    own: Mapping[str, Dimension],
 ) -> xr.Dataset:
-    """The Dataset that `predict` takes. `space` is that of the surfaces, which are clr."""
+    """The Dataset that `predict` takes. `space` is that of the surfaces, which are clr.
+
+    The variables that a first stage has moved are predicted on their `own` axes.
+    """
     model, samples = design.model, stack.samples
     # A sample coordinate keeps its name, and the result's dim gives way.
     effect = "formula_effect" if "effect" in (*samples.dims, *samples.coords) else "effect"
@@ -78,9 +86,11 @@ def label_regression(
     )
     coords = {
         "term": ("term", terms, {"long_name": "term of the formula"}),
-        **design_coords(model),
+        **design_coords(model, {name: described(part) for name, part in own.items()}),
         effect: (effect, effects, {"long_name": "whole term of the formula"}),
     }
+    if LOCATION in fit:
+        coords[RESPONSE] = (RESPONSE, np.array(space.names, object), {"long_name": "variable"})
     if draws := "draw" not in samples.dims and fit["beta"].sizes.get("draw"):
         coords["draw"] = ("draw", np.arange(draws), {"long_name": "posterior draw"})
     stack, variables = replace(stack, samples=samples.assign(coords)), {}
@@ -89,8 +99,10 @@ def label_regression(
         if name.endswith("_p_value"):
             values = xr.Variable((*values.dims[:-1], effect), values.data)
         if name in ("beta", "fitted", "residual"):
-            own = space if name == "fitted" else space.with_fixed_reference()
-            variables[name] = stack.tag(values, "clr", text, own)
+            on = space if name == "fitted" else space.with_fixed_reference()
+            variables[name] = stack.tag(values, "clr", text, on)
+        elif name == LOCATION:  # Its units differ from term to term.
+            variables[name] = with_description(values, text, None)
         else:
             units = norm_units(space, 2) if name == "statistic" else "1"
             variables[name] = with_description(values, text, units)

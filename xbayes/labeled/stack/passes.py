@@ -14,6 +14,7 @@ import xarray as xr
 
 from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.errors import FitWarning
+from xbayes.core.seeds import spread_picks
 from xbayes.core.typing import Array
 from xbayes.labeled.engine import graphs
 from xbayes.labeled.engine.apply import Kernel, Output, apply
@@ -139,13 +140,6 @@ def by_name(
         return [found.get(name, out.blank) for name, out in outputs.items()]
 
     return dict(zip(outputs, run(in_order, inputs, list(outputs.values()), **options), strict=True))
-
-
-def spread_picks(size: int, count: int) -> Array:
-    """So many places at most, one from each stretch. Golden steps fall in with no season."""
-    ends = np.linspace(0, size, min(count, size) + 1).astype(int)
-    within = np.arange(len(ends) - 1) * (math.sqrt(5) - 1) / 2 % 1
-    return np.asarray(ends[:-1] + (within * np.diff(ends)).astype(int))
 
 
 def subsample(

@@ -1,0 +1,225 @@
+"""The first stage of a regression: a variable's location μ and its log spread, log σ.
+
+Both are linear in the columns of the design, under a penalty. The location is fitted by weighted
+least squares, in which far rows count less (Huber 1964). The spread is fitted by a gamma regression
+of the absolute residuals. Neither assumes a shape, which is left to the second stage.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from xbayes.core.joint.design_matrix import Standardized
+from xbayes.core.regression.predictor import Predictor, RowTerms, Sums
+from xbayes.core.typing import Array, FloatArray
+
+_FAR = 2.5
+"""A row beyond so many spreads pulls the location no harder. Less is steadier under heavy tails,
+and noisier for normal rows."""
+
+_FARTHEST = 10.0
+"""The same for the spread."""
+
+_MEAN_DEVIATION = np.sqrt(2 / np.pi)
+"""That of a standard normal variable. So σ is the standard deviation of normal rows."""
+
+_NARROWEST = np.exp(-5)
+"""The least spread beside the typical one. Rows that are all equal would else get all weight."""
+
+_NORMAL_VARIANCES = 1.0, np.pi / 2 - 1
+"""The variances that normal rows give the scores of the location and of the spread."""
+
+_ROUNDS, _SETTLED = 20, 0.1
+"""The rounds at most, and the squared step, in standard errors, that is not worth another."""
+
+_SPARE_ROWS = 5
+"""A sample needs so many more rows than unpenalized columns. Else it gets constants."""
+
+_BLOCK_VALUES = 2**21
+"""The entries of the design that are held at once."""
+
+
+class Responses(NamedTuple):
+    """One sample's rows, with their `places` in the design.
+
+    `values` are (variables, rows), on the variables' scales. `blurs` are their standard deviations
+    within the steps that they are rounded to. The weights add up to what the sample is worth.
+    """
+
+    places: Array
+    values: FloatArray
+    blurs: FloatArray
+    weights: FloatArray
+
+    def take(self, rows: Array | slice) -> "Responses":
+        """Some of the rows."""
+        return Responses(
+            self.places[rows], self.values[:, rows], self.blurs[:, rows], self.weights[rows]
+        )
+
+
+class Columns(NamedTuple):
+    """A design, and what gives its standardized columns at some places."""
+
+    design: Standardized
+    at: Callable[[Array], FloatArray]
+
+    def blocks(self, places: Array) -> Iterator[tuple[slice, FloatArray]]:
+        """The same in pieces, each with its part of the places."""
+        step = max(_BLOCK_VALUES // self.design.transform.shape[1], 1)
+        for start in range(0, len(places), step):
+            part = slice(start, start + step)
+            yield part, self.at(places[part])
+
+
+class StageSums(NamedTuple):
+    """What the rows say of a variable's next step."""
+
+    location: Sums
+    spread: Sums
+
+
+@dataclass(frozen=True, eq=False)
+class LocationSpread:
+    """The fit of one variable. Its predictors describe (value − `center`) / `unit`."""
+
+    center: float
+    unit: float
+    location: Predictor
+    spread: Predictor
+
+    @classmethod
+    def start(cls, design: Standardized, rows: Responses, variable: int) -> Self:
+        """One location and one spread for all rows."""
+        values = rows.values[variable]
+        center = np.average(values, weights=rows.weights)
+        squares = (values - center) ** 2 + rows.blurs[variable] ** 2
+        unit = np.sqrt(np.average(squares, weights=rows.weights))
+        total = rows.weights.sum()
+        is_constant = len(values) < 1 + design.is_plain.sum() + _SPARE_ROWS
+        location = Predictor.start(design, total, design.is_plain, is_constant)
+        spread = Predictor.start(design, total, np.zeros_like(design.is_plain), is_constant)
+        return cls(float(center), float(unit), location, spread)
+
+    def at(self, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """μ and σ on the variable's scale."""
+        location = self.center + self.unit * (columns @ self.location.theta)
+        return location, self.unit * np.exp(columns @ self.spread.theta)
+
+    def terms(self, columns: FloatArray, rows: Responses, variable: int) -> list[RowTerms]:
+        """What each row adds to the sums of the location, and to those of the spread."""
+        location, spread = self.at(columns)
+        residuals = (rows.values[variable] - location) / spread
+        relative = spread / self.unit
+        trust = _FAR / np.maximum(np.abs(residuals), _FAR)
+        curvature = rows.weights * trust / relative**2
+        # The fit has taken up this share of each row's own noise.
+        leverage = np.minimum(curvature * self.location.reach(columns), 0.999)
+        of_location = RowTerms(
+            curvature=curvature,
+            score=curvature * residuals * relative,
+            shift=relative,
+            squares=rows.weights @ (trust * residuals) ** 2,
+            freedom=rows.weights @ (trust * (1 - leverage)),
+        )
+
+        narrowest = _NARROWEST * self.unit * np.exp(self.spread.theta[0])
+        floor = np.hypot(rows.blurs[variable], narrowest) / spread
+        sizes = np.sqrt(residuals**2 / (1 - leverage) + floor**2) / _MEAN_DEVIATION
+        sizes = np.minimum(sizes, _FARTHEST)
+        weights = rows.weights * (1 - leverage)
+        # With this curvature a step is close to the logarithm of the mean size, and never wild.
+        curvature = weights * (sizes + 1) / 2
+        of_spread = RowTerms(
+            curvature=curvature,
+            score=weights * (sizes - 1),
+            shift=np.ones(len(sizes)),
+            squares=weights @ (sizes - 1) ** 2,
+            freedom=curvature.sum(),
+        )
+        return [of_location, of_spread]
+
+    def with_common_spread(self, columns: FloatArray, rows: Responses, variable: int) -> Self:
+        """With the one spread that these rows' residuals have."""
+        residuals = rows.values[variable] - self.at(columns)[0]
+        sizes = np.hypot(residuals, rows.blurs[variable])
+        spread = np.average(sizes, weights=rows.weights) / _MEAN_DEVIATION
+        theta = np.zeros_like(self.spread.theta)
+        theta[0] = np.log(spread / self.unit)
+        return replace(self, spread=replace(self.spread, theta=theta))
+
+    def stepped(self, sums: StageSums) -> Self:
+        """After one step of both."""
+        return replace(
+            self,
+            location=self.location.stepped(sums.location),
+            spread=self.spread.stepped(sums.spread),
+        )
+
+    def coefficients(self, location: FloatArray, spread: FloatArray) -> list[FloatArray]:
+        """Those of μ and of log σ on the variable's scale, from any of the predictors'."""
+        intercept = np.eye(1, location.shape[-1])[0]
+        return [
+            self.center * intercept + self.unit * location,
+            np.log(self.unit) * intercept + spread,
+        ]
+
+
+def fit_in_memory(
+    design: Standardized, columns: FloatArray, rows: Responses
+) -> list[LocationSpread]:
+    """Fit each variable to rows that have these standardized columns."""
+    return [_fit(design, columns, rows, i) for i in range(len(rows.values))]
+
+
+def _fit(design: Standardized, columns: FloatArray, rows: Responses, i: int) -> LocationSpread:
+    def sums_of(fit: LocationSpread) -> StageSums:
+        return _summed(fit.terms(columns, rows, i), columns, np.array([0, len(columns)]))
+
+    fit = LocationSpread.start(design, rows, i)
+    # Before the location is roughly right, its residuals would show a false pattern of spreads.
+    for _ in range(2):
+        fit = replace(fit, location=fit.location.stepped(sums_of(fit).location))
+        fit = fit.with_common_spread(columns, rows, i)
+    for _ in range(_ROUNDS):
+        fit = fit.stepped(sums_of(fit))
+        if max(fit.location.last_step, fit.spread.last_step) < _SETTLED:
+            break
+    return fit
+
+
+def _summed(terms: Sequence[RowTerms], columns: FloatArray, edges: Array) -> StageSums:
+    pairs = zip(terms, _NORMAL_VARIANCES, strict=True)
+    return StageSums(*(Sums.of(each, columns, edges, normal) for each, normal in pairs))
+
+
+def sums_by_unit(
+    fits: Sequence[LocationSpread], columns: Columns, rows: Responses, units: Array
+) -> list[StageSums]:
+    """Each variable's sums over any number of rows, which have the numbers of their `units`."""
+    order = np.argsort(units, kind="stable")
+    rows = rows.take(order)
+    units = units[order]
+    numbers = np.arange(units[-1] + 2)
+    totals: list[StageSums] = []
+    for part, block in columns.blocks(rows.places):
+        edges = np.searchsorted(units[part], numbers)
+        for i, fit in enumerate(fits):
+            new = _summed(fit.terms(block, rows.take(part), i), block, edges)
+            if part.start == 0:
+                totals.append(new)
+            else:
+                totals[i] = StageSums(*map(Sums.plus, totals[i], new))
+    return totals
+
+
+def fitted_rows(
+    fits: Sequence[LocationSpread], columns: Columns, places: Array
+) -> tuple[FloatArray, FloatArray]:
+    """μ and σ, each as (variables, rows)."""
+    found = np.empty((len(fits), 2, len(places)))
+    for part, block in columns.blocks(places):
+        found[:, :, part] = [fit.at(block) for fit in fits]
+    return found[:, 0], found[:, 1]

@@ -1,0 +1,99 @@
+"""The axes that all predictions of a model share, for the variables that its first stage moves.
+
+Their knots are as close as the narrowest density needs, wherever that lies.
+"""
+
+import numpy as np
+
+from xbayes.core.space.axis import Axis
+from xbayes.core.typing import FloatArray
+
+RANGES = 16
+"""The ranges of μ in an outline. More follow a changing spread with fewer knots."""
+
+_SPACING = 0.5, 1.0, 1.3
+"""The spacing of the knots over that of z's, for one, two and three variables. Less follows z's
+shape more closely, and makes every question slower."""
+
+_MOST_SPANS = 900, 300, 64
+"""Those of one axis, for one, two and three variables."""
+
+_WIDEST = 1.0
+"""The spacing in spreads that a smooth density can bear."""
+
+_FOR_NEW_PLACES = 0.2
+"""The share of the spans that may go to where no fitted row lies, for extrapolations."""
+
+_PROBES = 2000
+
+
+def outline(location: FloatArray, spread: FloatArray) -> FloatArray:
+    """(4, ranges): the two ends of ranges of some rows' μ, and their least and greatest σ."""
+    edges = np.quantile(location, np.linspace(0, 1, RANGES + 1))
+    ranges = edges[1:-1].searchsorted(location)
+    least = np.full(RANGES, np.inf)
+    greatest = np.zeros(RANGES)
+    np.minimum.at(least, ranges, spread)
+    np.maximum.at(greatest, ranges, spread)
+    # A range between two heaps of equal μ has no rows of its own.
+    held = np.flatnonzero(greatest > 0)
+    spreads = [np.interp(np.arange(RANGES), held, each[held]) for each in (least, greatest)]
+    return np.array([edges[:-1], edges[1:], *spreads])
+
+
+def reach(outlines: FloatArray, z: Axis) -> tuple[float, float]:
+    """On the variable's scale, the ends of all fitted densities of samples with these outlines."""
+    low, high, _, greatest = outlines.swapaxes(0, 1)
+    return (low + greatest * z.breaks[0]).min(), (high + greatest * z.breaks[-1]).max()
+
+
+def moved_breaks(domain: Axis, z: Axis, outlines: FloatArray, variables: int) -> FloatArray:
+    """Breakpoints over a domain, for samples with these outlines."""
+    start, end = domain.scale.forward(domain.breaks[[0, -1]])
+    low, high, least, _ = outlines.swapaxes(0, 1)
+    marks = np.stack([low, high])[..., None] + least[..., None] * z.breaks
+    probes = np.quantile(marks, np.linspace(0, 1, _PROBES)).clip(start, end)
+    probes = np.union1d(probes, np.linspace(start, end, _PROBES // 10))
+
+    needed = np.zeros(len(probes))
+    wished = np.zeros(len(probes))
+    for each in outlines:
+        own, for_new_places = _knot_densities(probes, each, z, _SPACING[variables - 1])
+        needed = np.maximum(needed, own)
+        wished = np.maximum(wished, for_new_places)
+
+    def summed(density: FloatArray) -> FloatArray:
+        return np.append(0, np.cumsum((density[1:] + density[:-1]) / 2 * np.diff(probes)))
+
+    most = _MOST_SPANS[variables - 1]
+    further = summed(np.maximum(wished - needed, 0))
+    spans = summed(needed) + further / max(further[-1] / (_FOR_NEW_PLACES * most), 1)
+    count = int(np.clip(np.ceil(spans[-1]), len(z.breaks) - 1, most))
+    breaks = domain.scale.inverse(np.interp(np.linspace(0, spans[-1], count + 1), spans, probes))
+    breaks[[0, -1]] = domain.breaks[[0, -1]]
+    return np.unique(breaks)
+
+
+def _knot_densities(
+    probes: FloatArray, outline: FloatArray, z: Axis, factor: float
+) -> tuple[FloatArray, FloatArray]:
+    """The knots in a unit of length that one sample's densities need, and that its outermost ones
+    would need if they moved on."""
+    low, high, least, _ = outline[:, :, None]
+    nearest_z = (probes - probes.clip(low, high)) / least
+    spans = np.diff(z.breaks) * factor
+    span = z.breaks[1:-1].searchsorted(nearest_z)
+    # The other rows of a range have the probe farther out in their own tails.
+    above = np.minimum.accumulate(spans[::-1])[::-1][span]
+    below = np.minimum.accumulate(spans)[span]
+    widths = np.select([nearest_z > 0, nearest_z < 0], [above, below], spans.min())
+    widths = np.minimum(widths, _WIDEST * np.maximum(np.abs(nearest_z) / 2, 1))
+    widths += np.abs(nearest_z - nearest_z.clip(*z.breaks[[0, -1]]))
+    outermost = np.where(probes < low[0], least[0], np.where(probes > high[-1], least[-1], np.inf))
+    return (1 / (widths * least)).max(axis=0), 1 / (_WIDEST * outermost)
+
+
+def spacing_at(axis: Axis, location: FloatArray) -> FloatArray:
+    """That of an axis' knots, at points on its scale."""
+    breaks = axis.scale.forward(axis.breaks)
+    return np.asarray(np.interp(location, (breaks[1:] + breaks[:-1]) / 2, np.diff(breaks)))

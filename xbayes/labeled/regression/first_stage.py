@@ -1,0 +1,188 @@
+"""The first stage of a regression from rows: it moves each variable that can move, and leaves z."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from dask.base import compute
+
+from xbayes.core.regression.first_stage import FirstStage, FirstStageFitter
+from xbayes.core.regression.moved_axes import moved_breaks, reach
+from xbayes.core.regression.moving import spread_of
+from xbayes.core.seeds import uniforms
+from xbayes.core.space.axis import Axes, Axis
+from xbayes.core.space.binning import Counter
+from xbayes.core.space.zeros import check_sample_size
+from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.counting.histogram import counts_stack
+from xbayes.labeled.counting.tally import tally
+from xbayes.labeled.counting.variable_cells import VariableCells
+from xbayes.labeled.engine.apply import Output, apply
+from xbayes.labeled.engine.sample_names import SampleNames
+from xbayes.labeled.fitting.rows import FitRows
+from xbayes.labeled.formulas.model import Model
+from xbayes.labeled.formulas.moves import END, FITTED_RANGE, LOCATION, LOG_SPREAD, RESPONSE
+from xbayes.labeled.regression.series import SeriesReader
+from xbayes.labeled.stack.passes import places_of
+from xbayes.labeled.stack.space import Dimension
+
+_GROUP = "xbayes sample"
+
+_BOUNDS = -1.0, -0.5, 0.0, 1.0, 100.0
+"""A default domain that ends on one of these has a natural bound there."""
+
+
+@dataclass(frozen=True, eq=False)
+class _SeriesFit:
+    """Fits each group of one series. Without a size, a sample is worth Kish's."""
+
+    read: SeriesReader
+    fit: FirstStageFitter
+    moved: Sequence[int]
+    size: str
+
+    def __call__(self, *blocks: Array) -> list[Array]:
+        *arrays, sizes, places = (block[0] for block in blocks)
+        found = np.full((1, len(sizes)), None)
+        for rows in self.read(arrays):
+            if self.size == "given":
+                size = sizes[rows.group]
+                check_sample_size(np.array([size]), np.array([True]))
+            else:
+                size = rows.weights.sum() if self.size == "sum" else rows.kish_size
+            responses = self.read.responses(rows, self.moved, size)
+            found[0, rows.group] = self.fit(responses, rows.slots, places[rows.group])
+        return [found]
+
+
+@dataclass(frozen=True, eq=False)
+class _SeriesZ:
+    """Standardizes one series. A rounded value gets a place within its step."""
+
+    read: SeriesReader
+    model: Model
+    moved: Sequence[int]
+
+    def __call__(self, *blocks: Array) -> list[Array]:
+        *arrays, fits = (block[0] for block in blocks)
+        z = np.full((len(self.moved), len(self.read.is_used)), np.nan)
+        for rows in self.read(arrays):
+            fit: FirstStage = fits[rows.group]
+            own = self.read.responses(rows, self.moved, 1)
+            keys = len(self.moved) * own.places + np.arange(len(self.moved))[:, None]
+            values = own.values + own.blurs * np.sqrt(12) * (uniforms(1, keys) - 0.5)
+            z[:, own.places] = values
+            for places, matrix in self.model.chunks(own.places):
+                spread = spread_of(matrix @ fit.log_spread.T, fit.log_spread_range)
+                z[:, places] -= fit.location @ matrix.T
+                z[:, places] *= (fit.widening / spread).T
+        return list(z.reshape(len(z), 1, *self.read.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Moved:
+    """The first stages of all samples, for some `variables`. A sample without rows has None."""
+
+    variables: Sequence[int]
+    fits: xr.Variable
+    z: Sequence[Any]
+
+    @classmethod
+    def of(
+        cls,
+        rows: FitRows,
+        read: SeriesReader,
+        inputs: Sequence[xr.Variable],
+        fitter: FirstStageFitter,
+        model: Model,
+        variables: Sequence[int],
+    ) -> Self:
+        """Fit them, and report the rows outside the domain. It computes lazy data."""
+        data = rows.data
+        whole = rows.choice.whole()
+        counts = tally(data, Counter(whole, data.groups, rows.outside))
+        stack = counts_stack(data, whole, counts, data.samples, data.count_dims)
+        sizes = {dim: stack.variable.sizes[dim] for dim in data.count_dims}
+
+        def by_series(values: xr.Variable) -> xr.Variable:
+            flat = values.set_dims(sizes).data.reshape(*data.shape[: len(data.kept)], -1)
+            return xr.Variable((*data.kept, _GROUP), flat)
+
+        given = rows.sample_size
+        is_given = given is not None and not isinstance(given, str)
+        kernel = _SeriesFit(read, fitter, variables, "given" if is_given else str(given))
+        others = [stack.per_sample(given if is_given else 1, "sample_size"), places_of(stack)]
+        labels = SampleNames("The data", data.samples.coords)
+        (fits,) = apply(
+            kernel,
+            [*inputs, *map(by_series, others)],
+            data.kept,
+            [Output({_GROUP: data.groups}, object)],
+            labels,
+            step=1,
+            threads=True,
+        )
+        fits = fits.copy(data=compute(fits.data, counts)[0])
+
+        each = Output(dict(zip(data.over, read.shape, strict=True)))
+        standardize = _SeriesZ(read, model, variables)
+        z = apply(standardize, [*inputs, fits], data.kept, [each] * len(variables), labels, step=1)
+        by_sample = xr.Variable(tuple(sizes), fits.values.reshape(tuple(sizes.values())))
+        return cls(variables, by_sample.transpose(*data.samples.dims), [own.data for own in z])
+
+    @property
+    def _present(self) -> list[FirstStage]:
+        return [fit for fit in self.fits.values.flat if fit is not None]
+
+    def own_parts(
+        self, rows: FitRows, splines: Axes, given: Mapping[int, Axis]
+    ) -> dict[str, Dimension]:
+        """The axis that each is predicted on, unless that is `given`. `splines` are those of z."""
+        parts = {}
+        for own, i in enumerate(self.variables):
+            cells = rows.choice.variables[i]
+            z = splines[i]
+            outlines = np.array([fit.outline[own] for fit in self._present])
+            domain = cells.in_cells(_widened(cells, reach(outlines, z))).axis
+            axis = domain.with_breaks(moved_breaks(domain, z, outlines, len(splines)), z.degree)
+            parts[cells.name] = Dimension(cells.name, given.get(i, axis), rows.data.about[i], i)
+        return parts
+
+
+def coefficients(
+    moved: Moved | None, samples: dict[Any, int], names: Sequence[str], terms: int, draws: int
+) -> dict[str, xr.Variable]:
+    """The first stage's part of a result. A variable that does not move has zeros."""
+    drawn = {"draw": draws} if draws else {}
+    sizes = {
+        LOCATION: drawn | {RESPONSE: len(names), "term": terms},
+        LOG_SPREAD: drawn | {RESPONSE: len(names), "term": terms},
+        FITTED_RANGE: {RESPONSE: len(names), END: 2},
+    }
+    found = {}
+    for name, own in sizes.items():
+        values = np.zeros((*samples.values(), *own.values()))
+        field = f"drawn_{name}" if "draw" in own else name
+        if moved:
+            for index, fit in np.ndenumerate(moved.fits.values):
+                values[index][..., moved.variables, :] = getattr(fit, field) if fit else np.nan
+        found[name] = xr.Variable((*samples, *own), values)
+    return {
+        name: each.transpose(..., RESPONSE) if "term" in each.dims else each
+        for name, each in found.items()
+    }
+
+
+def _widened(cells: VariableCells, ends: tuple[float, float]) -> FloatArray:
+    """A domain that reaches these ends on its scale, except past a given or a natural bound."""
+    scale = cells.options.scale
+    low, high = map(float, cells.domain)
+    floor = 0 if scale.name == "sqrt" else -np.inf
+    start, end = scale.inverse(np.clip(ends, floor, 700 if scale.name != "linear" else np.inf))
+    lowest = 0 if low >= 0 else -np.inf
+    highest = 0 if high <= 0 else 1 if low >= 0 and high <= 1 else np.inf
+    wide = np.array([max(min(start, low), lowest), min(max(end, high), highest)])
+    is_bound = np.isfinite(cells.bounds) | np.isin([low, high], _BOUNDS)
+    return np.where(is_bound, [low, high], wide)
