@@ -3,6 +3,7 @@
 import gc
 import os
 import traceback
+import warnings
 from contextlib import contextmanager
 
 import dask
@@ -50,7 +51,8 @@ def counts(people):
 
 @pytest.fixture(scope="session")
 def spline(counts):
-    return counts.bayes.smooth(method="least_squares")
+    with warnings.catch_warnings(action="ignore", category=xbayes.FitWarning):
+        return counts.bayes.smooth(method="least_squares")
 
 
 @pytest.fixture

@@ -124,7 +124,8 @@ def test_a_trend_test_keeps_its_level_on_a_series():
 
 def test_what_the_formula_explains_is_no_autocorrelation():
     rng, t = np.random.default_rng(0), np.arange(3000) / 3000
-    rows = {"t": t, "x": 2 * t + rng.gamma(3, 0.5, 3000)}
+    days = pd.date_range("2000", periods=3000)
+    rows = pd.DataFrame({"t": t, "x": 2 * t + rng.gamma(3, 0.5, 3000)}, days)
     models = (
         regress_observations(rows, "x", formula="t", sample_size=s, domain=(0, 9), permutations=0)
         for s in (None, "serial")

@@ -20,7 +20,7 @@ def effect_p_values(responses, matrix, effects, *, weights=None, flips, seed):
     test = EffectTest(
         matrix, effects, np.ones(len(matrix)) if weights is None else weights, flips, seed
     )
-    return test.p_values(*test.sums(responses, np.arange(len(matrix))))[0]
+    return test.p_values(test.sums(responses, np.arange(len(matrix))))[0]
 
 
 def every_flip(responses, nuisance, columns):

@@ -43,7 +43,9 @@ def test_that_is_the_density_that_predict_gives_for_the_table(model):
     predicted = model.bayes.predict(some)
     assert predicted.point.values.tolist() == some.index.tolist()
     at = predicted.bayes.evaluate(x=xr.DataArray(some.x.values, dims="point"), kind="density")
-    assert_allclose(model.bayes.log_density(some), np.log(at), atol=1e-9)
+    assert_allclose(
+        model.bayes.log_density(some), np.log(at), atol=1e-3
+    )  # Its knots are not those of z.
 
 
 def test_lazy_rows_give_lazy_answers_and_a_missing_covariate_nan(model):
@@ -85,21 +87,11 @@ def test_frequencies_count_as_rows_and_r_squared_is_that_of_rounded_values():
 
 
 def test_a_model_that_misses_its_rows_names_a_remedy_that_works():
-    rows = ROWS.assign(y=3 * ROWS.t + np.random.default_rng(1).gamma(2, 1, len(ROWS)))
-    with pytest.warns(FitWarning, match="residuals from a trend"):
-        regress_observations(rows, "y", formula="t", permutations=0)
-    trend = np.poly1d(np.polyfit(rows.t, rows.y, 1))
-    fit = regress_observations(
-        rows.assign(y=rows.y - trend(rows.t)), "y", formula="t", permutations=0
-    )
-    found = fit.bayes.predict(t=5).bayes.quantile([0.03, 0.5, 0.97]) + trend(5) - 15
-    assert_allclose(found, stats.gamma(2).ppf([0.03, 0.5, 0.97]), atol=0.25)
-    with pytest.warns(FitWarning, match="residuals from a trend"):
-        regress_observations(line(0.01), "x", formula="t", permutations=0)
+    bent = ROWS.eval("x = x - t + 0.1 * (t - 4) ** 2")
     with pytest.warns(FitWarning, match=r"s\(\) for a number"):
-        regress_observations(
-            ROWS.eval("x = x - t + 0.1 * (t - 4) ** 2"), "x", formula="t", permutations=0
-        )
+        regress_observations(bent, "x", formula="t", permutations=0)
+    model = regress_observations(bent, "x", formula="s(t)", permutations=0)
+    assert_allclose(model.bayes.predict(t=[4, 9]).bayes.quantile(0.5), [0, 2.5], atol=0.15)
 
 
 def test_predictions_warn_far_from_the_data_and_at_the_end_of_the_domain(model):

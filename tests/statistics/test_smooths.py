@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.signal import lfilter
 
 import xbayes
 from xbayes import DataWarning, FitWarning, regress_observations
@@ -61,10 +62,26 @@ def test_a_smooth_that_uses_up_its_columns_names_a_k_that_mends_it():
     assert error("s(a, k=32)", np.sin(26 * ROWS.a)) < 0.12
 
 
-def test_so_does_one_that_is_far_too_smooth_to_see_its_effect():
-    with pytest.warns(FitWarning, match=r"uses up its 20 columns.*k=40"):
-        assert error("s(a)", np.sin(90 * ROWS.a)) > 0.6
-    assert error("s(a, k=40)", np.sin(90 * ROWS.a)) < 0.2
+def test_one_without_a_k_takes_the_columns_that_it_needs():
+    assert error("s(a)", np.sin(90 * ROWS.a)) < 0.2
+    assert error("s(a, period=1)", 2 * np.sin(24 * np.pi * ROWS.a)) < 0.15
+
+
+def test_so_does_one_of_counts_or_of_a_variable_with_an_atom():
+    rows = ROWS.assign(x=2 * np.sin(60 * ROWS.a) + ROWS.noise)
+    counts = xbayes.histogram(rows, "x", by={"a": np.linspace(0, 1, 301)}, bins=20)
+    of_counts = counts.bayes.regress("s(a)", permutations=0)
+    floored = regress_observations(
+        rows.eval("x = x * (x > 0)"), "x", formula="s(a)", permutations=0
+    )
+    for model in of_counts, floored:
+        assert_allclose(model.bayes.predict(a=8.5 * np.pi / 60).bayes.quantile(0.5), 2, atol=0.3)
+
+
+def test_the_weather_is_no_reason_for_more_columns():
+    noise = lfilter([1], [1, -0.97], ROWS.noise)
+    rows = pd.DataFrame({"date": pd.date_range("2000", periods=3000), "x": noise})
+    assert regress_observations(rows, "x", formula="s(date)", permutations=0).sizes["term"] == 21
 
 
 def test_one_that_needs_all_its_columns_and_no_more_is_silent():

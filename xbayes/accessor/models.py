@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 
+import pandas as pd
 import xarray as xr
 
 from xbayes.accessor.base import Base
 from xbayes.aliases import LazyTable, Numbers, PerSample, Table
 from xbayes.labeled.regression import prediction
 from xbayes.labeled.stack import datasets
-from xbayes.labeled.statistics import method_choice, pca
+from xbayes.labeled.statistics import method_choice, pca, summary
 
 
 class Models(Base[xr.Dataset]):
@@ -33,7 +34,8 @@ class Models(Base[xr.Dataset]):
         Returns
         -------
         xarray.DataArray
-            The clr, on the grid or basis of the fit. ``.bayes.density()`` gives the density.
+            The clr, on axes that all predictions of the model share. ``.bayes.density()`` gives
+            the density.
 
         Examples
         --------
@@ -42,6 +44,41 @@ class Models(Base[xr.Dataset]):
         ('age', 'weight_basis', 'height_basis')
         """
         return prediction.predict(self._obj, covariates, named)
+
+    def summary(self) -> pd.DataFrame:
+        """What each covariate of a regression does, with the others at their typical values.
+
+        A number goes from its lower to its upper quartile, or over its range if those are equal. A
+        category goes from its first level to each other. The typical value is the median, or the
+        most frequent level. A lazy model is computed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each covariate or level, and for each regression of a stack.
+
+            ``from``, ``to``
+                The two values of the covariate.
+            ``mean_<name>``, ``std_<name>``, ``spearman``
+                The change in each variable's mean and standard deviation, and in the rank
+                correlation of each pair. With draws, the same with ``_low`` and ``_high`` are the
+                ends of a 90% interval.
+            ``p_value``, ``term_p_value``, ``interaction_p_value``
+                Those of the level, of the whole covariate, and of its effect on the dependence. A
+                covariate in several terms has their least p-value, times their number.
+
+        See Also
+        --------
+        plot.effects : The same as curves.
+
+        Examples
+        --------
+        >>> adults = xbayes.tutorial.nhanes().query("age >= 20")
+        >>> model = xbayes.regress_observations(adults, "height", formula="age + sex", seed=0)
+        >>> model.bayes.summary().mean_height.round().to_dict()
+        {'age': -3.0, 'sex[male]': 14.0}
+        """
+        return summary.summary(self._obj)
 
     def project(
         self, densities: xr.DataArray | xr.Dataset, *, sample_size: PerSample | None = None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, cast, overload
 
 import xarray as xr
 
@@ -229,6 +229,34 @@ class Plot:
         return check(
             fit, cells, probabilities=probabilities, sample_size=sample_size, seed=seed, **style
         )
+
+    def effects(self, *, figsize: tuple[float, float] | None = None) -> Figure:
+        """Draw what each covariate of a regression does to each variable, with the others typical.
+
+        A panel has the median and four more centiles, in the data's units. If the model has draws,
+        each curve has a 90% band. A periodic variable has its mean direction.
+
+        Parameters
+        ----------
+        figsize : tuple of float, optional
+            The width and the height in inches.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        See Also
+        --------
+        xarray.Dataset.bayes.summary : The same as a table.
+
+        Examples
+        --------
+        >>> figure = counts.bayes.regress("s(age)", permutations=0).bayes.plot.effects()
+        """
+        _need_matplotlib()
+        from xbayes.plot.effects import effects
+
+        return effects(cast(xr.Dataset, self._obj), figsize)
 
     def surface(
         self,

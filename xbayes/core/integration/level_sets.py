@@ -120,6 +120,31 @@ def masses_by_height(patches: Patches, least: float) -> tuple[FloatArray, FloatA
     return _summed_by_height(halve_until(patches, too_coarse))
 
 
+def mass_below_each(
+    patches: Patches, masses: FloatArray, sample: Array, heights: FloatArray
+) -> FloatArray:
+    """For densities of any number of variables, the mass below a few heights of each.
+
+    The patches that a height cuts are summed at Gauss points, which is good to about a percent.
+    """
+    order = np.argsort(patches.group, kind="stable")
+    edges = patches.group[order].searchsorted(np.arange(sample.max() + 2))
+    orders = [ORDER] * len(patches.lower)
+    weights = node_weights(orders)[..., None]
+    found = np.empty(len(sample))
+    for row, (number, height) in enumerate(zip(sample, heights, strict=True)):
+        own = order[edges[number] : edges[number + 1]]
+        is_below = patches.highest[-1, own] <= height
+        is_cut = ~is_below & (patches.lowest[-1, own] < height)
+        found[row] = masses[own[is_below]].sum()
+        for some, values in at_nodes(patches.select(own[is_cut]), orders):
+            # A point stands for a small box, of which a share lies below the height.
+            rise = np.linalg.norm(some.ranges(some.logs[-1]), axis=0) / ORDER + 1e-12
+            shares = np.clip(0.5 + (height - values[-1]) / rise, 0, 1)
+            found[row] += (shares * weights * np.exp(values[0] + some.log_area)).sum()
+    return found
+
+
 def _summed_by_height(patches: Patches) -> tuple[FloatArray, FloatArray]:
     top, orders = patches.highest[-1].max(), [ORDER] * len(patches.lower)
     masses, weights = np.zeros(_STEPS), node_weights(orders)[..., None]

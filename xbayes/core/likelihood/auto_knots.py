@@ -44,10 +44,9 @@ def shared_spans(observations: float, samples: int, columns: int) -> int:
     return min(span_count(max(observations * samples / 100, 25)), most)
 
 
-def moved_spans(observations: float, variables: int, columns: int) -> int:
-    """Once the rows are moved, they all show one shape. Its knots cost time with their power."""
-    most = max(_LEAST_SPANS, _SHARED_SPANS // columns)
-    return min(span_count(max(observations / 10 ** (variables - 1), 25)), most)
+def moved_spans(observations: float, columns: int) -> int:
+    """Once the rows of one variable are moved, they all show one shape, as a single sample does."""
+    return min(span_count(observations), max(_LEAST_SPANS, _SHARED_SPANS // columns))
 
 
 def spans_of_three(spans: int) -> int:

@@ -11,7 +11,7 @@ from xbayes.core.arrays.tensor import flat
 from xbayes.core.distribution.marginals import TAIL
 from xbayes.core.distribution.transforms import located
 from xbayes.core.integration.gauss_rules import group_maximum
-from xbayes.core.integration.level_sets import mass_below, masses_by_height
+from xbayes.core.integration.level_sets import mass_below, mass_below_each, masses_by_height
 from xbayes.core.integration.patches import Densities, for_valid_rows
 from xbayes.core.integration.roots import find_roots
 from xbayes.core.regions.heights import Heights, cell_heights
@@ -30,8 +30,9 @@ _ERROR, _RELATIVE_ERROR, _NEGLIGIBLE = 5e-5, 1e-3, 1e-11
 """A step is halved once more if it misses its middle by so much, or by this share of the mass
 outside, unless that is negligible. What is left is about a tenth."""
 
-_TAIL_OF_THREE = 1e-6
-"""The mass outside down to which the coverage of three variables is accurate relative to that."""
+_TAIL_OF_THREE, _TAIL_OF_FEW = 1e-6, 1e-3
+"""The mass outside down to which the coverage of three variables is accurate relative to that, and
+the same if each row has a density of its own. Less takes more patches."""
 
 _POINTS = 2**13
 """Points at a time. More leave the cache."""
@@ -168,13 +169,18 @@ def _spline_coverage(
 ) -> FloatArray:
     """From a table of the mass outside. Against the root of the depth below the peak, its logarithm
     is smooth but at other modes, saddles and the domain's edges."""
-    heights = Heights.of(splines, TAIL if len(splines.axes) < 3 else _TAIL_OF_THREE)
+    tail = TAIL
+    if len(splines.axes) > 2:
+        tail = _TAIL_OF_FEW if are_few else _TAIL_OF_THREE
+    heights = Heights.of(splines, tail)
     own = np.empty(len(sample))
     for start in range(0, len(sample), _POINTS):
         some = slice(start, start + _POINTS)
         own[some] = heights.at(sample[some], [unit[some] for unit in units])
     own[at_atom] = np.inf
-    if len(splines.axes) > 2:
+    if len(splines.axes) > 2 and are_few:
+        outside = mass_below_each(heights.patches, heights.masses, sample, own)
+    elif len(splines.axes) > 2:
         for number, (at, below) in enumerate(
             _tables(heights, np.full(len(splines), _TAIL_OF_THREE))
         ):

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from xbayes.core.joint.grouping import members
 from xbayes.core.likelihood.samples import Samples
@@ -19,9 +18,6 @@ _SHARE, _SHARE_BY_CHANCE = 0.08, 2.6
 
 _LOG_RATIO, _STANDARD_ERRORS = 0.2, 4.0
 """How far the logarithm of a standard deviation must be missed, and by how many standard errors."""
-
-_USED_UP, _WORTH_MORE = 0.6, 0.01
-"""The degrees of freedom of a column that is used up, and the nats a row that call for more."""
 
 _RANKS = np.linspace(0, 1, 51)
 
@@ -54,31 +50,20 @@ class _Spreads(NamedTuple):
         )
 
 
-def find_miss(
-    model: Regression, examples: FloatArray, centers: Centers, capped: Mapping[str, int]
-) -> str:
+def find_miss(model: Regression, examples: FloatArray, centers: Centers) -> str:
     """The first miss and its remedy in words, or none.
 
-    `examples` has a row of the design from each group. Effects that are `capped` could have more
-    than their columns.
+    `examples` has a row of the design from each group.
     """
-    return next(_misses(model, examples, centers, capped), "")
+    return next(_misses(model, examples, centers), "")
 
 
-def _misses(
-    model: Regression, examples: FloatArray, centers: Centers, capped: Mapping[str, int]
-) -> Iterator[str]:
+def _misses(model: Regression, examples: FloatArray, centers: Centers) -> Iterator[str]:
     factor = (
         max(model.dispersion.factors.max(), model.dispersion.of_mean) if model.dispersion else 1
     )
     totals, single = model.samples.totals, model.expected_at(examples)
     slack = _Slack(factor, model.by_function(model.fit.edf)[1:].sum(axis=1).max() / totals.sum())
-    for name, columns in capped.items():
-        if max(_gain_of_last(model, name), _gain_left(model, name, factor)) > _WORTH_MORE:
-            yield (
-                f"{name} uses up its {columns} columns, and its effect is rougher than they can "
-                f"follow. Give it k={2 * columns}."
-            )
     count = int(np.clip(totals.sum() / factor // _ROWS_IN_RANGE, 1, _RANGES))
     for i, axis in enumerate(model.samples.cells):
         seen, fit = _Spreads.of(model.samples, i), _Spreads.of(model.fitted, i)
@@ -147,35 +132,3 @@ def _deviations(
         elif abs(np.log(left / rows)) / 2 > max(_LOG_RATIO, chance) + slack.fitted:
             ratio = np.sqrt(left / rows)
             yield number, f"the standard deviation of the data is {ratio:.2f} times the fit's"
-
-
-def _gain_of_last(model: Regression, name: str) -> float:
-    """The nats a row that the roughest quarter of a smooth's columns gain, where used up."""
-    design, fit = model.standardized, model.fit
-    if name not in design.names:
-        return 0
-    own = design.effects == design.names.index(name)
-    last = own & (design.roughness >= np.quantile(design.roughness[own], 0.75))
-    edf, theta, variance = (
-        model.by_function(each)[1 : fit.sizes[0], 1:][:, last]
-        for each in (fit.edf, fit.theta, fit.variance)
-    )
-    squares = (theta**2 / variance)[edf.mean(axis=1) > _USED_UP].sum()
-    return float(squares / 2 / model.samples.totals.sum())
-
-
-def _gain_left(model: Regression, name: str, dispersion: float) -> float:
-    """The nats a row, beyond chance, in residuals that groups share with their nearest along a
-    smooth. They show an effect that is too rough for even its last columns."""
-    columns = model.matrix[:, np.array(model.terms.effects) == name]
-    distances = scipy.spatial.distance.cdist(columns, columns)
-    np.fill_diagonal(distances, np.inf)
-    nearest = distances.argmin(axis=1)
-    shared = []
-    for i in range(len(model.samples.cells)):
-        seen, fit = _Spreads.of(model.samples, i), _Spreads.of(model.fitted, i)
-        scores = np.sqrt(seen.rows) * (seen.mean - fit.mean) / np.sqrt(fit.variance)
-        shared.append(scores @ scores[nearest])
-    count = len(columns)
-    chance = (dispersion - 1) * count + _STANDARD_ERRORS * dispersion * np.sqrt(2 * count)
-    return float((max(shared) - chance) / 2 / model.samples.totals.sum())

@@ -16,7 +16,7 @@ _WORTH_MORE, _STANDARD_ERRORS = 0.005, 4.0
 
 
 class SharedResiduals(NamedTuple):
-    """For each variable: the sum of the products of near rows' z, and its variance by chance.
+    """For each z and its size: the sum of the products of near rows, and its variance by chance.
 
     Those of several samples add up.
     """
@@ -26,10 +26,13 @@ class SharedResiduals(NamedTuple):
     rows: float
 
     @classmethod
-    def of(cls, z: FloatArray, points: FloatArray, slots: Array, columns: int) -> Self:
+    def of(
+        cls, z: FloatArray, points: FloatArray, slots: Array, columns: int, worth: FloatArray
+    ) -> Self:
         """From the (variables, rows) of z, and the rows' points in a smooth of so many columns.
 
-        Rows of one slot may depend on each other, so their products do not count.
+        Rows of one slot may depend on each other, so their products do not count. `worth` is the
+        variance of each z in that of single observations.
         """
         count = min(_PATCHES_FOR_COLUMN * columns, len(points) // 3 + 1)
         numbers = np.arange(len(points))
@@ -38,12 +41,13 @@ class SharedResiduals(NamedTuple):
         sizes = np.bincount(patches, minlength=count).clip(1)
         parts, of_row = np.unique(slots * count + patches, return_inverse=True)
         products, variance = [], []
-        for own in z.clip(-4, 4):
+        for own in np.vstack([z, np.abs(z)]).clip(-4, 4):
             sums = np.bincount(of_row, (own - own.mean()) / (own.std() + 1e-300))
             first, second, fourth = (np.bincount(parts % count, sums**n, count) for n in (1, 2, 4))
             products.append(((first**2 - second) / sizes).sum())
             variance.append(2 * ((second**2 - fourth) / sizes**2).sum())
-        return cls(np.array(products), np.array(variance), len(points))
+        factors = np.tile(worth, 2)
+        return cls(factors * products, factors**2 * variance, len(points))
 
     def plus(self, other: "SharedResiduals") -> "SharedResiduals":
         """With those of another sample."""

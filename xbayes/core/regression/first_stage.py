@@ -14,6 +14,7 @@ from xbayes.core.regression.location import (
     Responses,
     fit_in_memory,
     fitted_rows,
+    left_out,
     sums_by_unit,
 )
 from xbayes.core.regression.location_inference import UnitScores
@@ -28,7 +29,7 @@ from xbayes.core.typing import Array, FloatArray
 _IN_MEMORY = 20_000
 """The rows that a fit converges on. All rows then take one more step, which is as good."""
 
-_UNIT_VALUES, _FEWEST_UNITS = 2**22, 32
+_UNIT_VALUES, _FEWEST_UNITS = 2**19, 48
 """The entries of all units' information, and the units that even the widest design gets."""
 
 _REFITS = 3
@@ -46,8 +47,11 @@ class FirstStage(NamedTuple):
     ----------
     location, log_spread
         (variables, terms), and `drawn_location` and `drawn_log_spread` with the draws first.
-    widening
-        For each variable, the factor that gives the fitted rows' z back what the fit took up.
+    reaches
+        (2, variables, terms, terms): a row's leverages are these forms times its weight. That on
+        the location is also divided by σ².
+    size
+        The sum of the rows' weights.
     log_spread_range
         (variables, 2): the least and the greatest of the rows.
     outline
@@ -60,11 +64,19 @@ class FirstStage(NamedTuple):
     log_spread: FloatArray
     drawn_location: FloatArray
     drawn_log_spread: FloatArray
-    widening: FloatArray
+    reaches: FloatArray
+    size: float
     log_spread_range: FloatArray
     outline: FloatArray
     gain: float
     tests: Combined
+
+    def residuals(self, matrix: FloatArray, rows: Responses) -> FloatArray:
+        """The z of some fitted rows, as wide as those of new rows would be."""
+        spread = spread_of(matrix @ self.log_spread.T, self.log_spread_range).T
+        z = (rows.values - self.location @ matrix.T) / spread
+        of_location, of_spread = rows.weights * np.vecdot(matrix @ self.reaches, matrix)
+        return left_out(z, of_location / spread**2, of_spread)
 
     def centers(self, variable: int, matrix: FloatArray, scale: Scale, z: FloatArray) -> FloatArray:
         """In a variable's own units, the places of a z for each of some rows of the design."""
@@ -118,16 +130,17 @@ class FirstStageFitter:
         fits, scores = self._finished(fits, rows, units, clusters)
 
         location, spread = np.array([fit.at(columns) for fit in fits]).swapaxes(0, 1)
-        left = 1 - np.array([fit.location.edf for fit in fits]) / len(rows.places)
         fitted = [fit.coefficients(fit.location.theta, fit.spread.theta) for fit in fits]
         fitted_location, fitted_log_spread = self._of_design(np.stack(fitted, axis=1))
         drawn_location, drawn_log_spread = self._draws(fits, scores, rows, place)
+        reaches = np.stack([fit.reaches for fit in fits], axis=1)
         return FirstStage(
             location=fitted_location,
             log_spread=fitted_log_spread,
             drawn_location=drawn_location,
             drawn_log_spread=drawn_log_spread,
-            widening=left.clip(0.25) ** -0.5,
+            reaches=self._of_design(self._of_design(reaches).mT),
+            size=float(rows.weights.sum()),
             log_spread_range=np.log([spread.min(axis=1), spread.max(axis=1)]).T,
             outline=np.array(list(map(outline, location, spread))),
             gain=_gain(some, location, spread),

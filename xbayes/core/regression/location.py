@@ -28,6 +28,9 @@ _MEAN_DEVIATION = np.sqrt(2 / np.pi)
 _NARROWEST = np.exp(-5)
 """The least spread beside the typical one. Rows that are all equal would else get all weight."""
 
+_MOST_LEVERAGE = 0.5
+"""A row's share in its own fit, beyond which one step says little of a fit without it."""
+
 _NORMAL_VARIANCES = 1.0, np.pi / 2 - 1
 """The variances that normal rows give the scores of the location and of the spread."""
 
@@ -158,6 +161,14 @@ class LocationSpread:
             spread=self.spread.stepped(sums.spread),
         )
 
+    @property
+    def reaches(self) -> FloatArray:
+        """The quadratic forms of the leverages on μ, in the variable's units, and on log σ."""
+        location, spread = (
+            each.covariance / each.variance for each in (self.location, self.spread)
+        )
+        return np.array([location * self.unit**2, spread])
+
     def coefficients(self, location: FloatArray, spread: FloatArray) -> list[FloatArray]:
         """Those of μ and of log σ on the variable's scale, from any of the predictors'."""
         intercept = np.eye(1, location.shape[-1])[0]
@@ -165,6 +176,19 @@ class LocationSpread:
             self.center * intercept + self.unit * location,
             np.log(self.unit) * intercept + spread,
         ]
+
+
+def left_out(z: FloatArray, of_location: FloatArray, of_spread: FloatArray) -> FloatArray:
+    """What z would be in a fit without its own row, from that row's two leverages.
+
+    A row has drawn the location toward itself, and a far one has widened its own spread. New rows
+    have done neither, so their z reach farther.
+    """
+    sizes = np.minimum(np.abs(z) / _MEAN_DEVIATION, _FARTHEST)
+    own = np.minimum(of_spread * (sizes + 1) / 2, _MOST_LEVERAGE)
+    narrowing = np.exp(2 * own / (1 - own) * (sizes - 1) / (sizes + 1))
+    trust = _FAR / np.maximum(np.abs(z), _FAR)
+    return np.asarray(z * narrowing / (1 - np.minimum(trust * of_location, _MOST_LEVERAGE)))
 
 
 def fit_in_memory(

@@ -194,27 +194,23 @@ class Regression:
         return Search(samples, likelihood, penalty, start, common.size).finish().theta
 
     def without(self, name: str) -> Samples:
-        """What the model expects without an effect. Without a constant, a uniform density."""
-        common, samples, names = self.common, self.samples, self.standardized.names
+        """What the model expects without an effect. Without a constant, a uniform density.
+
+        The other effects take over what they can of its columns. A fit without it would differ
+        only if the rest is large, and then any test finds it.
+        """
+        samples = self.samples
+        names = self.standardized.names
         if name not in names:
             return expected(samples, np.zeros_like(samples.moments[:1]), self.levels)
-        if len(names) == 1:
-            return common.null(samples)
-        kept: Array = np.append(-1, self.standardized.effects) != names.index(name)
-        if len(self.moved) == len(samples.cells):
-            # What effects are left in z are weak, so the others hardly change without this one.
-            theta = self.columns[:, kept] @ self.by_function(self.fit.theta)[:, kept].T
-            return expected(samples, common.splines(theta), self.fit.levels[0])
-        columns, precision = self.columns[:, kept], self.penalty.precision(self.fit.parameters)
-        penalty = Penalty.fixed(self.by_function(precision)[:, kept].reshape(1, -1))
-        # Without the effect, the others' coefficients may make no sense where the data are.
-        start = replace(
-            common.start(penalty, samples, columns), sizes=self.fit.sizes, levels=self.fit.levels
-        )
-        search = common.linear_search(samples, columns, penalty, start, lambda: None)
-        found = replace(search, most=self.fit.sizes[0]).finish()
-        theta = columns @ self.by_function(found.theta).T
-        return expected(samples, common.splines(theta), found.levels[0])
+        is_own = np.append(-1, self.standardized.effects) == names.index(name)
+        columns = self.columns.copy()
+        others = columns[:, ~is_own]
+        weighted = others.T * samples.totals
+        slopes = np.linalg.lstsq(weighted @ others, weighted @ columns[:, is_own], 1e-10)[0]
+        columns[:, is_own] = others @ slopes
+        theta = columns @ self.by_function(self.fit.theta).T
+        return expected(samples, self.common.splines(theta), self.fit.levels[0])
 
     def draws(self, count: int, root: int, rng: np.random.Generator, tick: Tick) -> list[Progress]:
         """Refits to random data. Clusters get their weights from the `root` alone."""

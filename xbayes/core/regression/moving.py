@@ -17,7 +17,7 @@ from xbayes.core.space.axis import Axis
 from xbayes.core.space.scales import LINEAR
 from xbayes.core.typing import Array, FloatArray
 
-_POWER, _ONSET = 16.0, 0.25
+_POWER, _ONSET = 10.0, 1.0
 """The power of that fall, and the distance in z that it starts from. A steeper one leaves less
 probability out there, and needs closer knots."""
 
@@ -172,18 +172,19 @@ def coverage(
     spread: Columns,
     *,
     own: OwnAxes,
+    are_few: bool,
 ) -> list[FloatArray]:
     """As `levels.coverage`. The smallest region is that in the variables' own units."""
     z = _standardized(densities, own, values, location, spread)
     if all(axis.scale == LINEAR for axis in own.values()):
-        (found,) = levels.coverage(densities, sample, z, are_few=True)
+        (found,) = levels.coverage(densities, sample, z, are_few)
     else:
         found = np.empty(len(sample))
         for rows in np.split(np.arange(len(sample)), np.flatnonzero(np.diff(sample)) + 1):
             first = rows[0]
             at = [each[first] for each in location], [each[first] for each in spread]
             one = _on_scales(densities[sample[first : first + 1]], own, *at)
-            (found[rows],) = levels.coverage(one, 0 * rows, [v[rows] for v in values], are_few=True)
+            (found[rows],) = levels.coverage(one, 0 * rows, [v[rows] for v in values], are_few)
     for i, z_axis in enumerate(densities.axes):
         if axis := own.get(z_axis.name):
             found[~axis.holds(values[i]) & ~np.isnan(found)] = 1

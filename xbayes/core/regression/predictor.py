@@ -104,7 +104,6 @@ class Predictor:
     parameters: FloatArray
     covariance: FloatArray
     variance: float = 1.0
-    edf: float = 0.0
     last_step: float = np.inf
 
     @classmethod
@@ -177,7 +176,6 @@ class Predictor:
             parameters=parameters,
             covariance=covariance,
             variance=sums.variance,
-            edf=float(np.vdot(covariance, information)),
             last_step=float(step @ information @ step),
         )
 

@@ -34,10 +34,23 @@ _ROUNDING = 1e-20
 
 
 class Flipped(NamedTuple):
-    """Qᵀ S [Q, Y] for no flip and for each flip S, and the number of samples in it."""
+    """Qᵀ S [Q, Y] for no flip and for each flip S, and the number of samples in it.
+
+    Or the same for each of a few units, with the `signs` (1 + flips, units) still to be applied.
+    """
 
     sums: FloatArray
-    samples: int
+    samples: float
+    signs: FloatArray | None = None
+
+    @property
+    def unflipped(self) -> FloatArray:
+        """Qᵀ [Q, Y]."""
+        return np.asarray(self.sums[0] if self.signs is None else self.sums.sum(axis=0))
+
+    def by_flip(self, values: FloatArray) -> FloatArray:
+        """(flips, rows, columns), from what is linear in the sums, with their axis second."""
+        return (values if self.signs is None else self.signs @ values).swapaxes(0, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +178,7 @@ class EffectTest:
         """
         to_q = whitening @ self._factors[0]
         both = np.concatenate([to_q.T @ grams @ to_q, (products @ to_q)[:, :, None]], axis=2)
-        return Flipped(np.tensordot(self._signs(np.arange(len(grams))), both, 1), samples)
+        return Flipped(both, samples, self._signs(np.arange(len(grams))))
 
     def coordinates(self, responses: FloatArray) -> FloatArray:
         """Qᵀ Y for the responses of all samples."""
@@ -173,8 +186,7 @@ class EffectTest:
 
     def p_values(
         self,
-        sums: FloatArray,
-        count: float,
+        flipped: Flipped,
         groups: Sequence[slice] = (slice(None),),
         resolution: float = 0,
         names: Sequence[str] = (),
@@ -187,49 +199,48 @@ class EffectTest:
         is no evidence. Each name may have a shift: `coordinates` that are added to its responses.
         """
         result = np.full((len(groups), len(names := names or self.names)), np.nan)
-        design, responses = np.split(sums, [sums.shape[1]], axis=2)
-        values, vectors = np.linalg.eigh(design[0])
+        sums, count, _ = flipped
+        design, responses = np.split(flipped.unflipped, [sums.shape[1]], axis=1)
+        values, vectors = np.linalg.eigh(design)
         seen = values > _SINGULAR
         # On the samples that are not NaN, Q times this basis is orthonormal.
         basis = vectors[:, seen] / np.sqrt(values[seen])
         columns = (vectors[:, seen] * np.sqrt(values[seen])).T @ self._factors[1]
-        if not self.flips or count <= _rank_and_basis(columns)[0]:
+        span = _Span.of(columns)
+        if not self.flips or count <= span.rank:
             return result
-        rounding = _ROUNDING * (responses[0] ** 2).sum()
+        rounding = _ROUNDING * (responses**2).sum()
         rounding += resolution**2 * count * self.weights[self.weights > 0].mean()
-        parts = [self._parted(name, columns, basis) for name in names]
-        # One product for all effects, since the design's sums are large.
-        crossed = np.vstack([part.own for part in parts]) @ design
-        ends = np.cumsum([len(part.own) for part in parts])
-        for i, (part, own_design) in enumerate(
-            zip(parts, np.split(crossed, ends, 1), strict=False)
-        ):
+        # From here on, the coordinates are those of an orthonormal basis of the design.
+        basis = basis @ span.vectors
+        parts = [self._parted(name, span) for name in names]
+        # One product for all effects, since the sums are large.
+        crossed = np.tensordot(np.vstack([part.own for part in parts]) @ basis.T, sums, (1, 1))
+        of_design = np.tensordot(crossed[:, :, : len(basis)], basis, 1)
+        ends = np.cumsum([0, *(len(part.own) for part in parts)])
+        for i, part in enumerate(parts):
             if not len(part.own) or names[i] in self.untestable:
                 continue
-            explained = part.own @ responses
-            unflipped = responses[0]
-            if shifts is not None:
-                explained += _times(own_design, shifts[i])
-                unflipped = unflipped + design[0] @ shifts[i]
-            absorbed = _times(own_design, part.nuisance)
-            explained -= _times(absorbed, part.nuisance.T @ unflipped)
-            white, lost = _whitened(explained, absorbed)
+            own = slice(ends[i], ends[i + 1])
+            shift = 0 if shifts is None else basis.T @ design @ shifts[i]
+            unflipped = basis.T @ responses + shift
+            of_others = unflipped - part.added @ (part.added.T @ unflipped)
+            explained = crossed[own, :, len(basis) :] + of_design[own] @ (shift - of_others)
+            white, lost = _whitened(flipped, explained, of_design[own], part.added)
             squares = part.factors**2 @ white**2
             for j, group in enumerate(groups):
                 statistic = squares[:, group].sum(axis=1)
                 result[j, i] = np.mean(lost | (statistic + rounding >= statistic[0] * (1 - 1e-9)))
         return result
 
-    def _parted(self, name: str, columns: FloatArray, basis: FloatArray) -> "_Parts":
-        """Split the design, whose columns are given in an orthonormal `basis`."""
-        is_own = np.array([effect == name for effect in self.effects])
-        rank, vectors, _ = _rank_and_basis(columns[:, ~is_own])
-        nuisance, rest = np.split(vectors, [rank], axis=1)
+    def _parted(self, name: str, span: "_Span") -> "_Parts":
+        is_own = np.array(self.effects) == name
+        added = span.added_by(is_own)
         emphasis = np.ones(1) if self.emphasis is None else self.emphasis[is_own]
-        rank, vectors, singular = _rank_and_basis(rest.T @ columns[:, is_own] * emphasis)
-        factors = singular[:rank] / singular[0] if rank and np.ptp(emphasis) else np.ones(rank)
+        vectors, singular, _ = np.linalg.svd(added.T @ span.columns[:, is_own] * emphasis)
+        factors = singular / singular[0] if len(singular) and np.ptp(emphasis) else singular**0
         factors = factors[factors > _FAINTEST]
-        return _Parts((basis @ rest @ vectors[:, : len(factors)]).T, basis @ nuisance, factors)
+        return _Parts((added @ vectors[:, : len(factors)]).T, factors, added)
 
     def _signs(self, rows: Array) -> FloatArray:
         """(1 + flips, samples), the first all ones. They rest on the seed and the rows alone."""
@@ -240,36 +251,63 @@ class EffectTest:
         return np.asarray(1.0 - 2.0 * bits.T)
 
 
+class _Span(NamedTuple):
+    """The singular value decomposition of some columns, and their combinations that vanish."""
+
+    vectors: FloatArray
+    singular: FloatArray
+    rows: FloatArray
+    vanishing: FloatArray
+
+    @classmethod
+    def of(cls, columns: FloatArray) -> "_Span":
+        vectors, singular, rows = np.linalg.svd(columns)
+        rank = np.count_nonzero(singular > _SINGULAR)
+        return cls(vectors[:, :rank], singular[:rank], rows[:rank], rows[rank:])
+
+    @property
+    def rank(self) -> int:
+        return len(self.singular)
+
+    @property
+    def columns(self) -> FloatArray:
+        """In the basis of the `vectors`."""
+        return self.singular[:, None] * self.rows
+
+    def added_by(self, is_own: Array) -> FloatArray:
+        """An orthonormal basis of what some columns add to the others, in that basis."""
+        _, singular, turn = np.linalg.svd(self.vanishing[:, is_own])
+        estimable = turn[np.count_nonzero(singular > np.sqrt(_SINGULAR)) :].T
+        duals = self.rows[:, is_own] @ estimable / self.singular[:, None]
+        return np.asarray(np.linalg.qr(duals)[0])
+
+
 class _Parts(NamedTuple):
-    """Orthonormal rows for what an effect adds, with their factors, and columns for the others."""
+    """The rows that an effect is tested by, their factors, and all that it adds to the others."""
 
     own: FloatArray
-    nuisance: FloatArray
     factors: FloatArray
+    added: FloatArray
 
 
-def _times(stack: FloatArray, matrix: FloatArray) -> FloatArray:
-    return np.asarray(np.tensordot(stack, matrix, 1))
-
-
-def _whitened(explained: FloatArray, absorbed: FloatArray) -> tuple[FloatArray, Array]:
+def _whitened(
+    flipped: Flipped, explained: FloatArray, of_design: FloatArray, added: FloatArray
+) -> tuple[FloatArray, Array]:
     """(I − A Aᵀ)^(−1/2) times what each flip explains, where A is what the other terms absorb.
 
+    `of_design` has the rows of the effect times the sums of the design.
     A flip that turns a column into one of the other terms is lost, and counts against the effect.
     """
-    if absorbed.shape[2] < absorbed.shape[1]:  # The smaller product has the same eigenvalues.
+    if len(added) - added.shape[1] < len(of_design):  # The smaller product has its eigenvalues.
+        absorbed = flipped.by_flip(of_design @ scipy.linalg.null_space(added.T))
         shares, turn = np.linalg.eigh(absorbed.mT @ absorbed)
         directions = absorbed @ turn / np.sqrt(shares.clip(_ROUNDING))[:, None]
     else:
-        shares, directions = np.linalg.eigh(absorbed @ absorbed.mT)
+        whole = flipped.by_flip(of_design)
+        own = flipped.by_flip(of_design @ added)
+        shares, directions = np.linalg.eigh(whole @ whole.mT - own @ own.mT)
     lost = shares.max(axis=1, initial=0) > 1 - np.sqrt(_SINGULAR)
     shares[lost] = 0
+    explained = flipped.by_flip(explained)
     gains = 1 / np.sqrt(1 - shares) - 1
     return explained + directions @ (gains[:, :, None] * (directions.mT @ explained)), lost
-
-
-def _rank_and_basis(columns: FloatArray) -> tuple[int, FloatArray, FloatArray]:
-    """The rank, an orthonormal basis of the whole space that starts with the columns' span, and
-    the singular values."""
-    vectors, singular, _ = np.linalg.svd(columns)
-    return int((singular > _SINGULAR).sum()), vectors, singular

@@ -83,7 +83,7 @@ def p_values_of(
     """
     names = terms.names
     shifts = None if fitted is None else [fitted[name] for name in names]
-    of_effects = test.p_values(*flipped, names=names, shifts=shifts)[0]
+    of_effects = test.p_values(flipped, names=names, shifts=shifts)[0]
     of_columns = of_effects[list(map(names.index, terms.effects))]
 
     smooths = {terms.effects[own.start] for own, _ in terms.smooths}
@@ -95,7 +95,7 @@ def p_values_of(
     if columns := [i for i, effect in enumerate(test.effects) if effect in apart]:
         each = replace(test, effects=list(map(str, range(len(test.effects)))), clusters=None)
         shifts = None if fitted is None else [fitted[test.effects[i]] for i in columns]
-        found = each.p_values(*flipped, names=list(map(str, columns)), shifts=shifts)
+        found = each.p_values(flipped, names=list(map(str, columns)), shifts=shifts)
         of_columns[np.isin(terms.effects, apart)] = found[0]
     return PValues(of_columns, of_effects, test.untestable)
 

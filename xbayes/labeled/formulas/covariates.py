@@ -25,7 +25,7 @@ from xbayes.labeled.stack.quantities import (
 )
 
 # Plain "units" would have netCDF's readers turn days into durations.
-_LEVELS, _LEVEL_TYPE, _UNITS = "levels", "xbayes_level_type", "xbayes_units"
+_LEVELS, _LEVEL_TYPE, UNITS = "levels", "xbayes_level_type", "xbayes_units"
 CHECKSUM, _OWN_ZONE = "xbayes_checksum", "xbayes_own_zone"
 
 _LEVEL_TYPES: dict[str, Any] = {"integer": int, "floating": float, "boolean": "True".__eq__}
@@ -45,7 +45,7 @@ def stored(coordinate: xr.DataArray, sizes: Mapping[Any, int]) -> xr.Variable:
     attrs = {k: v for k, v in coordinate.attrs.items() if k == times.ZONE}
     attrs["long_name"] = f"{name} of the fitted samples"
     if units := split_units(coordinate)[1] or coordinate.attrs.get("units"):
-        attrs[_UNITS] = units
+        attrs[UNITS] = units
     if column.dtype == object and pd.api.types.infer_dtype(column) == "boolean":
         column = column.astype("category")
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -80,8 +80,10 @@ def quartiles(name: str, fitted: xr.Variable, complete: Array) -> xr.Variable:
         attrs.setdefault(_LEVELS, column.categories.tolist())
         codes = column.codes[rows]
         picked[TYPICAL] = rows[np.argmax(codes == np.bincount(codes).argmax())]
-    else:  # Dates count from the earliest, also if its row is not complete.
-        picked[[0, -1]] = np.nanargmin(numbers), np.nanargmax(numbers)
+    elif (
+        fitted.dtype.kind in "MO"
+    ):  # Dates count from the earliest, also if its row is not complete.
+        picked[0] = np.nanargmin(numbers)
     del attrs[CHECKSUM]
     found = xr.Variable(QUARTILE, fitted.values[picked], attrs)
     found.attrs[CHECKSUM] = _checksum(read_fitted(name, found))
@@ -111,7 +113,7 @@ def _checksum(column: Any) -> str:
 def in_fitted_units(name: str, values: Any, fitted: xr.Variable) -> Any:
     """New values, with quantities and durations converted to what the covariate holds."""
     if fitted.dtype.kind in "fiu" or _LEVEL_TYPE in fitted.attrs:
-        return plain_numbers(values, fitted.attrs.get(_UNITS), repr(name), strict=False)
+        return plain_numbers(values, fitted.attrs.get(UNITS), repr(name), strict=False)
     return as_durations(values, repr(name)) if fitted.dtype.kind == "m" else values
 
 

@@ -91,8 +91,6 @@ class Model:
         ``Intercept``.
     structure
         The same, with what a penalty needs to know of the terms.
-    capped
-        The effects with a smooth that could have more columns, and its k.
     """
 
     def __init__(
@@ -145,7 +143,6 @@ class Model:
                 "covariate."
             )
         self._smooths_of: list[list[str]] = []
-        self.capped: dict[str, int] = {}
         for name, (effect, term) in zip(names, sources, strict=True):
             factors = [each.expr for each in term.factors if each.expr in formula.factors]
             self._smooths_of.append([each for each in factors if each in self.smooths])
@@ -153,8 +150,6 @@ class Model:
             width = math.prod(each.size for each in own)
             if own:
                 blocks.append((slice(len(terms), len(terms) + width), joint_roughness(own)))
-                if sizes := [each.size for each in own if each.is_capped]:
-                    self.capped[effect] = max(sizes)
             elif any(is_curve(formula.factors[each]) for each in factors):
                 curves.add(effect)
             terms += [f"{name}[{i + 1}]" for i in range(width)] if own else [name]
@@ -169,13 +164,13 @@ class Model:
         return bool(self.smooths) or bool((~support.is_level & ~support.is_pair).any())
 
     @property
-    def growable(self) -> list[str]:
-        """The smooths that could have more columns, and were given no k."""
-        return [
-            name
-            for name, smooth in self.smooths.items()
-            if smooth.is_capped and not has_k(self.formula.factors[name])
-        ]
+    def capped(self) -> list[str]:
+        """The smooths that could have more columns."""
+        return [name for name, smooth in self.smooths.items() if smooth.is_capped]
+
+    def may_grow(self, smooth: str) -> bool:
+        """Whether it was given no k."""
+        return not has_k(self.formula.factors[smooth])
 
     def columns_with(self, sizes: Mapping[str, int]) -> int:
         """The columns that it would have if some smooths had these sizes."""
@@ -186,7 +181,7 @@ class Model:
 
     def with_columns(self, sizes: Mapping[str, int]) -> "Model":
         """The same with those sizes."""
-        known = {name: self.smooths[name].size for name in self.growable}
+        known = {name: self.smooths[name].size for name in self.smooths if self.may_grow(name)}
         return Model(self.formula, self.covariates, self._count, sizes=known | dict(sizes))
 
     def points(self, smooth: str, index: Array) -> FloatArray:
@@ -194,6 +189,14 @@ class Model:
         points = self._compact.points[smooth][self._places[index]]
         period = getattr(self.smooths[smooth], "period", None)
         return np.asarray(points % period if period else points)
+
+    @cached_property
+    def sort_keys(self) -> FloatArray:
+        """For the complete samples, numbers that are equal where their covariates are."""
+        columns = np.hstack([_joined(self._compact), *self._compact.points.values()])
+        shares = (columns - columns.min(axis=0)) / (np.ptp(columns, axis=0) + 1e-300)
+        keys = np.vecdot(shares.round(5), np.sqrt(np.arange(columns.shape[1]) + np.pi))
+        return np.asarray(keys[self._places])
 
     @cached_property
     def matrix(self) -> FloatArray:

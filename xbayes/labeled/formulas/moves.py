@@ -1,6 +1,6 @@
 """The first stage of a regression in the Dataset that holds its result, and the way back."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -19,6 +19,19 @@ LOCATION, LOG_SPREAD, FITTED_RANGE = "location", "log_spread", "log_spread_range
 
 RESPONSE, END = "response", "range_end"
 """Their dim over the variables, and that over the two ends of the range."""
+
+VARIABLE = "xbayes variable"
+"""The first of those, on the way into a result and out of it."""
+
+
+def free_name(name: str, taken: Container[Hashable]) -> str:
+    """A part of a result gives way to a sample coordinate of its name, such as a "location"."""
+    return f"formula_{name}" if name in taken else name
+
+
+def used_name(name: str, result: xr.Dataset) -> str:
+    """The name that such a part has got."""
+    return f"formula_{name}" if f"formula_{name}" in result.variables else name
 
 
 def described(part: Dimension) -> dict[str, Any]:
@@ -56,7 +69,7 @@ def _own_axis(z: Axis, own: Mapping[str, Any]) -> Axis:
 
 
 class Moves(NamedTuple):
-    """A model's first stage. The arrays run over the variables, in the order of `space`."""
+    """A model's first stage. The arrays run over `VARIABLE`, in the order of `space`."""
 
     space: Space
     own: dict[str, Axis]
@@ -70,13 +83,17 @@ class Moves(NamedTuple):
         if not description.moved:
             return None
         space = own_space(stored, description)
-        names = LOCATION, LOG_SPREAD, FITTED_RANGE
-        is_whole = all(name in result for name in names) and result.sizes.get(END) == 2
-        if not is_whole or not set(space.names) <= set(result.indexes.get(RESPONSE, ())):
+        names = [used_name(name, result) for name in (LOCATION, LOG_SPREAD, FITTED_RANGE)]
+        response = used_name(RESPONSE, result)
+        is_whole = all(name in result.data_vars for name in names) and result.sizes.get(END) == 2
+        if not is_whole or not set(space.names) <= set(result.indexes.get(response, ())):
             raise ValueError(
                 f"The model has lost a part of {listing(names)}, without which its beta describes "
                 "standardized variables. Use the whole result, as regress_observations returned it."
             )
-        arrays = [result[name].sel({RESPONSE: space.names}).drop_vars(RESPONSE) for name in names]
+        picked = (result[name].sel({response: space.names}) for name in names)
+        arrays = [xr.DataArray(each.variable).rename({response: VARIABLE}) for each in picked]
+        for i in range(2):
+            arrays[i] = arrays[i].assign_coords(term=result["term"].values)
         own = {axis.name: axis for axis in space.axes if axis.name in description.moved}
         return cls(space, own, *arrays)

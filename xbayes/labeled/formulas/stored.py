@@ -49,7 +49,8 @@ def stored_model(result: xr.Dataset) -> Model:
     """The design that it was fitted with."""
     if not is_model(result):
         raise ValueError(
-            "predict needs the Dataset that .bayes.regress() returned, with its attrs."
+            "This needs the Dataset that .bayes.regress() or regress_observations returned, with "
+            "its attrs."
         )
     text = (result.attrs | result["beta"].attrs)[FORMULA]
     # Plain `to_netcdf` makes a data variable of a coordinate with a space in its name.

@@ -22,7 +22,7 @@ from xbayes.labeled.engine.apply import Output, apply
 from xbayes.labeled.engine.graphs import aligned
 from xbayes.labeled.formulas.covariates import in_fitted_units
 from xbayes.labeled.formulas.model import Model
-from xbayes.labeled.formulas.moves import END, RESPONSE, Moves
+from xbayes.labeled.formulas.moves import END, VARIABLE, Moves
 from xbayes.labeled.formulas.stored import is_model, stored_model, stored_support
 from xbayes.labeled.operations.transform import clr_of
 from xbayes.labeled.questions.row_kernels import RowKernel
@@ -175,8 +175,8 @@ def _parameters(result: xr.Dataset, model: Model) -> tuple[Stack, xr.Variable, M
     ]
     if moves := Moves.of(result, stack.space, model.description):
         for each in moves.location, moves.log_spread:
-            parts.append(each.sel(term=terms).variable.transpose(..., "term", RESPONSE))
-        parts.append(moves.fitted_range.variable.transpose(..., RESPONSE, END))
+            parts.append(each.sel(term=terms).variable.transpose(..., "term", VARIABLE))
+        parts.append(moves.fitted_range.variable.transpose(..., VARIABLE, END))
     size = sum(
         math.prod(n for d, n in each.sizes.items() if d not in samples.dims) for each in parts
     )

@@ -31,9 +31,9 @@ _LAST_RANK = 1e-14
 def coverage(densities: Any, data: Any, by: Any) -> xr.DataArray:
     """The probability of the smallest region that holds each row."""
     rows = MatchedRows.of(densities, data, by, "coverage")
-    function = partial(levels.coverage, are_few=rows.model is not None)
+    function = partial(levels.coverage, are_few=_are_few(rows))
     if rows.moves:
-        function = partial(moving.coverage, own=rows.moves.own)
+        function = partial(moving.coverage, **function.keywords, own=rows.moves.own)
     (values,) = rows.apply(RowKernel(function, rows.axes, outputs=1))
     long_name = "probability of the smallest region that holds the row"
     return rows.dataset({"coverage": with_description(values, long_name)})["coverage"]

@@ -1,7 +1,7 @@
 """The fit and the report of a regression by likelihood, for rows and for counts alike."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -39,7 +39,6 @@ class Driver:
     axes: Axes
     terms: Terms
     constant: FloatArray
-    capped: Mapping[str, int]
     moved: Sequence[int]
     inference: Inference
     doubts: Doubts
@@ -76,7 +75,6 @@ class Driver:
             axes=space.axes,
             terms=model.structure,
             constant=groups.constant,
-            capped=model.capped,
             moved=moved,
             inference=inference,
             doubts=doubts,
@@ -99,7 +97,7 @@ class Driver:
             "beta": beta,
             "statistic": geometry.inner(centered, centered, weighed),
             "converged": model.fit.converged[0],
-            "misfit": find_miss(model, examples, centers, self.capped),
+            "misfit": find_miss(model, examples, centers),
         }
         untestable: list[str] = []
         if inference.flips:

@@ -14,7 +14,7 @@ from xbayes.core.arrays.blocks import BLOCK
 from xbayes.core.arrays.tensor import flat, margin
 from xbayes.core.errors import warn
 from xbayes.core.regression import common_interaction
-from xbayes.core.regression.sign_flips import EffectTest
+from xbayes.core.regression.sign_flips import EffectTest, Flipped
 from xbayes.core.regression.significance import effect_test
 from xbayes.core.space import densities, geometry
 from xbayes.core.space.axis import shape_of
@@ -176,10 +176,11 @@ def _flip(
 
     def add(*arrays: Array) -> Sequence[Any]:
         *values, blocks, places = arrays
-        return test.sums(features(*values), places % len(test.weights), int(blocks[0]))
+        flipped = test.sums(features(*values), places % len(test.weights), int(blocks[0]))
+        return [flipped.sums, flipped.samples]
 
     def conclude(sums: FloatArray, count: FloatArray) -> list[FloatArray]:
-        return [test.p_values(sums, float(count), groups, resolution).max(axis=0)]
+        return [test.p_values(Flipped(sums, float(count)), groups, resolution).max(axis=0)]
 
     dims = "xbayes flip", "xbayes column", "xbayes sum"
     sums = Output(dict(zip(dims, test.sums_shape(size), strict=True)), summed=True)

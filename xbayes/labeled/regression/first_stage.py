@@ -10,8 +10,6 @@ from dask.base import compute
 
 from xbayes.core.regression.first_stage import FirstStage, FirstStageFitter
 from xbayes.core.regression.moved_axes import moved_breaks, reach
-from xbayes.core.regression.moving import spread_of
-from xbayes.core.seeds import uniforms
 from xbayes.core.space.axis import Axes, Axis
 from xbayes.core.space.binning import Counter
 from xbayes.core.space.zeros import check_sample_size
@@ -23,12 +21,15 @@ from xbayes.labeled.engine.apply import Output, apply
 from xbayes.labeled.engine.sample_names import SampleNames
 from xbayes.labeled.fitting.rows import FitRows
 from xbayes.labeled.formulas.model import Model
-from xbayes.labeled.formulas.moves import END, FITTED_RANGE, LOCATION, LOG_SPREAD, RESPONSE
-from xbayes.labeled.regression.series import SeriesReader
+from xbayes.labeled.formulas.moves import END, FITTED_RANGE, LOCATION, LOG_SPREAD, VARIABLE
+from xbayes.labeled.regression.series import SampleRows, SeriesReader
 from xbayes.labeled.stack.passes import places_of
 from xbayes.labeled.stack.space import Dimension
 
 _GROUP = "xbayes sample"
+
+_IRRATIONAL = (5**0.5 - 1) / 2, 2**0.5 - 1, 3**0.5 - 1
+"""For each variable, a step whose multiples fill the unit interval evenly."""
 
 _BOUNDS = -1.0, -0.5, 0.0, 1.0, 100.0
 """A default domain that ends on one of these has a natural bound there."""
@@ -70,15 +71,23 @@ class _SeriesZ:
         z = np.full((len(self.moved), len(self.read.is_used)), np.nan)
         for rows in self.read(arrays):
             fit: FirstStage = fits[rows.group]
-            own = self.read.responses(rows, self.moved, 1)
-            keys = len(self.moved) * own.places + np.arange(len(self.moved))[:, None]
-            values = own.values + own.blurs * np.sqrt(12) * (uniforms(1, keys) - 0.5)
-            z[:, own.places] = values
+            own = self.read.responses(rows, self.moved, fit.size)
+            for k, i in enumerate(self.moved):
+                own.values[k] += np.sqrt(12) * own.blurs[k] * self._within_steps(rows, i)
+            done = 0
             for places, matrix in self.model.chunks(own.places):
-                spread = spread_of(matrix @ fit.log_spread.T, fit.log_spread_range)
-                z[:, places] -= fit.location @ matrix.T
-                z[:, places] *= (fit.widening / spread).T
+                z[:, places] = fit.residuals(matrix, own.take(slice(done, done + len(places))))
+                done += len(places)
         return list(z.reshape(len(z), 1, *self.read.shape))
+
+    def _within_steps(self, rows: SampleRows, i: int) -> FloatArray:
+        """Places from −1/2 to 1/2 that spread equal values evenly, in any order of the rows."""
+        ranks = np.arange(len(rows.places))
+        if self.read.steps[i]:
+            others = np.delete(rows.values, i, 0)
+            order = np.lexsort([*others, self.model.sort_keys[rows.places], rows.values[i]])
+            ranks[order] = ranks.copy()
+        return np.asarray(ranks * _IRRATIONAL[i] % 1 - 0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,9 +166,9 @@ def coefficients(
     """The first stage's part of a result. A variable that does not move has zeros."""
     drawn = {"draw": draws} if draws else {}
     sizes = {
-        LOCATION: drawn | {RESPONSE: len(names), "term": terms},
-        LOG_SPREAD: drawn | {RESPONSE: len(names), "term": terms},
-        FITTED_RANGE: {RESPONSE: len(names), END: 2},
+        LOCATION: drawn | {VARIABLE: len(names), "term": terms},
+        LOG_SPREAD: drawn | {VARIABLE: len(names), "term": terms},
+        FITTED_RANGE: {VARIABLE: len(names), END: 2},
     }
     found = {}
     for name, own in sizes.items():
@@ -170,7 +179,7 @@ def coefficients(
                 values[index][..., moved.variables, :] = getattr(fit, field) if fit else np.nan
         found[name] = xr.Variable((*samples, *own), values)
     return {
-        name: each.transpose(..., RESPONSE) if "term" in each.dims else each
+        name: each.transpose(..., VARIABLE) if "term" in each.dims else each
         for name, each in found.items()
     }
 

@@ -28,7 +28,7 @@ from xbayes.labeled.fitting.doubts import Doubts
 from xbayes.labeled.fitting.formula_design import FormulaDesign, build_design
 from xbayes.labeled.fitting.gathering import MODEL
 from xbayes.labeled.formulas.stored import CELL, SUPPORT
-from xbayes.labeled.regression import effects
+from xbayes.labeled.regression import effects, trial
 from xbayes.labeled.regression.driver import Driver
 from xbayes.labeled.regression.groups import Groups
 from xbayes.labeled.regression.result import Inference, label_regression
@@ -190,7 +190,11 @@ def regress(
     design = build_design(
         stack, text, dim, weights, cluster=inference.cluster, dated=inference.suspects_series
     )
-    groups, used = Groups.of(design), design.weights[design.weights > 0]
+    groups = Groups.of(design)
+    if design.model.capped:
+        groups = trial.with_enough_columns(groups, trial.trial_means(counts, design))[0]
+        design = groups.design
+    used = design.weights[design.weights > 0]
     spans = partial(shared_spans, samples=len(used), columns=len(design.model.terms))
     evidence = counts.for_all(options, spans)
     space = evidence.space

@@ -122,7 +122,7 @@ def _first_stage(
         if groups.standardized.names and each.bins is None and not each.is_coarse
         if not (each.options.period or each.options.atoms)
     ]
-    if not candidates and not groups.design.model.growable:
+    if not candidates and not groups.design.model.capped:
         return groups, None
     read = SeriesReader.of(rows, slots, groups.design.weights > 0)
     inputs = series_inputs(data, slots)
@@ -153,8 +153,8 @@ def _first_stage(
 def _splines(rows: FitRows, options: LikelihoodOptions, moved: Moved | None, columns: int) -> Axes:
     """Those of the second stage. Breakpoints in a variable's own units do not apply to its z."""
     data = rows.data
+    spans = partial(shared_spans, samples=1, columns=columns)
     if not moved:
-        spans = partial(shared_spans, samples=1, columns=columns)
         return rows.splines(options.knots, options.degree, spans)
     like = data.request.standardized or {}
     is_by_name = isinstance(options.knots, Mapping)
@@ -163,7 +163,8 @@ def _splines(rows: FitRows, options: LikelihoodOptions, moved: Moved | None, col
     for name in (data.names[i] for i in moved.variables):
         if np.ndim(knots[name]):
             knots[name] = like[name].breaks if name in like else "auto"
-    spans = partial(moved_spans, variables=len(knots), columns=columns)
+    if len(knots) == 1:  # For more variables, so many knots would take several times as long.
+        spans = partial(moved_spans, columns=columns)
     return rows.splines(knots, options.degree, spans)
 
 

@@ -24,7 +24,7 @@ from xbayes.labeled.engine.apply import Output, apply
 from xbayes.labeled.fitting.counts import as_clr
 from xbayes.labeled.formulas import covariates
 from xbayes.labeled.formulas.model import Model, NewRows
-from xbayes.labeled.formulas.moves import END, RESPONSE, Moves
+from xbayes.labeled.formulas.moves import END, VARIABLE, Moves
 from xbayes.labeled.formulas.stored import CELL, stored_model, stored_support
 from xbayes.labeled.operations.transform import linear_combination
 from xbayes.labeled.questions.points import FEWER_POINTS, along
@@ -32,6 +32,8 @@ from xbayes.labeled.stack import coordinates, datasets
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.quantities import as_data, split_units, to_column
 from xbayes.labeled.stack.space import Space
+
+POINT = "xbayes point"
 
 _PILED, _THIN = 0.1, 0.02
 """A marginal piles up at an end if it has this share of its peak there, and under the second
@@ -102,6 +104,13 @@ class Predicted:
         factors = factors.assign_coords(term=list(model.terms)).assign_coords(labels)
         return cls(result, model, at, like, factors)
 
+    @classmethod
+    def at_numbers(cls, result: xr.Dataset, model: Model, numbers: FloatArray) -> Self:
+        """For (points, covariates), as `Model.at_numbers` takes them. They run along `POINT`."""
+        at = model.at_numbers(numbers)
+        factors = xr.DataArray(at.matrix, {"term": list(model.terms)}, (POINT, "term"))
+        return cls(result, model, at, xr.DataArray(numbers[:, 0], dims=POINT), factors)
+
     def at_center(self) -> Self:
         """The same model at the mean row of its design."""
         center = xr.DataArray(self.model.description.center, {"term": list(self.model.terms)})
@@ -164,7 +173,7 @@ class Predicted:
             ordered = coefficients.sel(term=list(self.model.terms)).variable
             plain = xr.DataArray(ordered), xr.DataArray(self.factors.variable)
             found: xr.Variable = xr.dot(*plain, dim="term").variable
-            return found.isel({RESPONSE: positions})
+            return found.isel({VARIABLE: positions})
 
         def kernel(
             z: Densities, location: FloatArray, log_spread: FloatArray, fitted_range: FloatArray
@@ -174,7 +183,7 @@ class Predicted:
             is_lost = moving.is_lost(z, own, location, spread)
             return [as_clr(logs, axes), ~(is_lost & warns)]
 
-        fitted_range = moves.fitted_range.variable.isel({RESPONSE: positions})
+        fitted_range = moves.fitted_range.variable.isel({VARIABLE: positions})
         inputs = at_factors(moves.location), at_factors(moves.log_spread)
         step = max(16 * BLOCK // math.prod(space.out.shape), 1)
         step = min(step, max(16 * BLOCK // max(space.out.shape) // max(stack.space.out.shape), 1))
@@ -182,7 +191,7 @@ class Predicted:
             kernel,
             [space.out, _TOO_NARROW],
             *inputs,
-            fitted_range.transpose(..., RESPONSE, END),
+            fitted_range.transpose(..., VARIABLE, END),
             step=step,
         )
         return stack.densities(values, "clr", space)

@@ -12,7 +12,15 @@ from xbayes.core import limits
 from xbayes.core.errors import whole_number
 from xbayes.core.seeds import entropy
 from xbayes.labeled.fitting.formula_design import FormulaDesign
-from xbayes.labeled.formulas.moves import FITTED_RANGE, LOCATION, LOG_SPREAD, RESPONSE, described
+from xbayes.labeled.formulas.moves import (
+    FITTED_RANGE,
+    LOCATION,
+    LOG_SPREAD,
+    RESPONSE,
+    VARIABLE,
+    described,
+    free_name,
+)
 from xbayes.labeled.formulas.stored import CELL, FORMULA, SUPPORT, design_coords
 from xbayes.labeled.operations.decompose import norm_units
 from xbayes.labeled.stack.space import Dimension, Space
@@ -79,8 +87,9 @@ def label_regression(
     The variables that a first stage has moved are predicted on their `own` axes.
     """
     model, samples = design.model, stack.samples
-    # A sample coordinate keeps its name, and the result's dim gives way.
-    effect = "formula_effect" if "effect" in (*samples.dims, *samples.coords) else "effect"
+    taken = {*samples.dims, *samples.coords}
+    effect = free_name("effect", taken)
+    response = free_name(RESPONSE, taken)
     terms, effects = (
         np.array(list(dict.fromkeys(a)), object) for a in (model.terms, model.effects)
     )
@@ -90,7 +99,7 @@ def label_regression(
         effect: (effect, effects, {"long_name": "whole term of the formula"}),
     }
     if LOCATION in fit:
-        coords[RESPONSE] = (RESPONSE, np.array(space.names, object), {"long_name": "variable"})
+        coords[response] = (response, np.array(space.names, object), {"long_name": "variable"})
     if draws := "draw" not in samples.dims and fit["beta"].sizes.get("draw"):
         coords["draw"] = ("draw", np.arange(draws), {"long_name": "posterior draw"})
     stack, variables = replace(stack, samples=samples.assign(coords)), {}
@@ -101,8 +110,10 @@ def label_regression(
         if name in ("beta", "fitted", "residual"):
             on = space if name == "fitted" else space.with_fixed_reference()
             variables[name] = stack.tag(values, "clr", text, on)
-        elif name == LOCATION:  # Its units differ from term to term.
-            variables[name] = with_description(values, text, None)
+        elif VARIABLE in values.dims:  # Their units differ from term to term.
+            dims = [response if dim == VARIABLE else dim for dim in values.dims]
+            values = xr.Variable(dims, values.data)
+            variables[free_name(name, taken)] = with_description(values, text, None)
         else:
             units = norm_units(space, 2) if name == "statistic" else "1"
             variables[name] = with_description(values, text, units)
