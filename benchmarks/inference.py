@@ -27,7 +27,7 @@ METHODS = {
         .bayes.regress(formula, method="least_squares", **options)
     ),
     "least_squares_on_counts": lambda counts, formula, **options: counts.bayes.regress(
-        formula, **options
+        formula, method="least_squares", **options
     ),
     "likelihood": lambda counts, formula, **options: counts.bayes.regress(
         formula, method="likelihood", **options

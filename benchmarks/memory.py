@@ -16,8 +16,10 @@ import xbayes  # noqa: F401
 
 JOBS = {
     "smooth": lambda a: a.bayes.smooth(**SMOOTH, method="least_squares"),
-    "regress": lambda a: a.bayes.regress("time", permutations=99)[["beta", "p_value", "r_squared"]],
-    "pca": lambda a: a.bayes.pca("time", 5),
+    "regress": lambda a: a.bayes.regress("time", permutations=99, method="least_squares")[
+        ["beta", "p_value", "r_squared"]
+    ],
+    "pca": lambda a: a.bayes.pca("time", 5, method="least_squares"),
     "mean": lambda a: a.bayes.mean("time"),
     "var": lambda a: a.bayes.var("time"),
     "deviance": lambda a: a.bayes.deviance(),

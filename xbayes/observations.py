@@ -291,9 +291,13 @@ def regress_observations(
     The covariates are columns, continuous or not, and need no bins. A row that lacks one is left
     out. A model that misses its own rows gives a :class:`FitWarning`.
 
-    Lazy data give a lazy result. A table's columns are loaded. Of a Dataset, the covariates are
-    computed, and the variables are read beforehand: once, or twice for a smooth or for several
-    continuous covariates.
+    It is fitted in two stages. The first gives each variable a location μ and a spread σ, on its
+    scale. The second fits the density of z = (value − μ) / σ, whose shape and dependence may
+    follow the covariates too. A variable with an atom, a period, a few coarse steps, `bins` or a
+    pile at a bound does not move: it has μ = 0 and σ = 1.
+
+    Lazy data give a lazy result. A table's columns are loaded. Of a Dataset, the covariates and
+    the first stage are computed, for which the variables are read up to four times.
 
     Parameters
     ----------
@@ -306,8 +310,9 @@ def regress_observations(
         regression of its own.
     knots, degree, sample_size, cluster, progress
         As in :func:`estimate_observations`. The tests follow ``cluster`` and ``"serial"`` too.
+        Breakpoints in ``knots`` are those of the predictions, and a number counts those of z.
     draws : int
-        Give ``beta`` so many approximate posterior draws, along ``draw``. ``predict`` keeps them.
+        Give both stages so many approximate posterior draws, along ``draw``. ``predict`` keeps them.
     permutations : int
         The sign flips of the tests. With 0, the p-values are NaN.
     seed : int or numpy.random.Generator, optional
@@ -315,10 +320,18 @@ def regress_observations(
     Returns
     -------
     xarray.Dataset
-        As from :meth:`~xarray.DataArray.bayes.regress`, without ``fitted`` and ``residual``. Its
-        ``.bayes.predict`` takes new covariates, and ``.bayes.rosenblatt`` whole rows. ``r_squared``
-        is Cox and Snell's, for each variable: the usual one, if the data are normal with a constant
-        variance.
+        As from :meth:`~xarray.DataArray.bayes.regress`, without ``fitted`` and ``residual``. Use
+        its ``.bayes.summary``, ``.bayes.plot.effects`` and ``.bayes.predict``, or hold whole rows
+        against it with ``.bayes.rosenblatt``.
+
+        ``location``, ``log_spread``
+            The coefficients of μ and of log σ, by ``term`` and ``response``. If the data have a
+            coordinate of such a name, the result's gets ``formula_`` before it.
+        ``beta``, ``statistic``
+            They describe z.
+        ``r_squared``
+            Cox and Snell's, for each variable: the usual one, if the data are normal with a
+            constant variance.
 
     See Also
     --------

@@ -41,6 +41,9 @@ _LEAST_SHARE = 1e-7
 """A patch with less than this of the heaviest on a contour is not halved, whatever it holds."""
 
 
+_HEAVIEST_CUT = 0.02
+"""The mass of a patch that one height cuts, beyond which it is halved first."""
+
 _HEAVIEST, _LEVEL = 2e-3, 0.05
 """Among fine points, a patch holds this share at most of about the mass below it, unless its height
 varies by less than so many nats. Less is more accurate, and takes more patches."""
@@ -127,6 +130,11 @@ def mass_below_each(
 
     The patches that a height cuts are summed at Gauss points, which is good to about a percent.
     """
+
+    def is_heavy(some: Patches) -> Array:
+        holds_much = some.mean[0] + some.log_area > np.log(_HEAVIEST_CUT)
+        return np.asarray(holds_much & (some.ranges(some.logs[-1]) > _LEVEL))
+
     order = np.argsort(patches.group, kind="stable")
     edges = patches.group[order].searchsorted(np.arange(sample.max() + 2))
     orders = [ORDER] * len(patches.lower)
@@ -137,9 +145,10 @@ def mass_below_each(
         is_below = patches.highest[-1, own] <= height
         is_cut = ~is_below & (patches.lowest[-1, own] < height)
         found[row] = masses[own[is_below]].sum()
-        for some, values in at_nodes(patches.select(own[is_cut]), orders):
+        for some, values in at_nodes(halve_until(patches.select(own[is_cut]), is_heavy), orders):
             # A point stands for a small box, of which a share lies below the height.
-            rise = np.linalg.norm(some.ranges(some.logs[-1]), axis=0) / ORDER + 1e-12
+            steps = [np.gradient(values[-1], axis=i) ** 2 for i in range(len(orders))]
+            rise = np.sqrt(sum(steps)) + 1e-12
             shares = np.clip(0.5 + (height - values[-1]) / rise, 0, 1)
             found[row] += (shares * weights * np.exp(values[0] + some.log_area)).sum()
     return found

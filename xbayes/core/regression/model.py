@@ -236,13 +236,29 @@ class Regression:
                     break
             found.append(draw)
             tick()
+        information = seen.information(mode.at, np.zeros(1))
         if weights is not None and self.dispersion and len(self.moved) < len(self.samples.cells):
-            information = seen.information(mode.at, np.zeros(1))
-            for draw, shift in zip(
-                found, self._further_shifts(self.dispersion, weights, information), strict=True
-            ):
+            shifts = self._further_shifts(self.dispersion, weights, information)
+            for draw, shift in zip(found, shifts, strict=True):
                 draw.theta[0] += shift.ravel()
+        for draw in found if self.moved else ():
+            self._hold_moved(draw.theta, information.sum(axis=0))
         return found
+
+    def _hold_moved(self, theta: FloatArray, information: FloatArray) -> None:
+        """Take from a draw what its covariates do to the mean and the variance of each z.
+
+        The first stage draws those, and they would else count twice.
+        """
+        size = len(information)
+        bases = self.common.bases
+        is_low = bases.orders[:, bases.sequence].sum(axis=0) <= 2
+        held = np.flatnonzero((self.common.is_marginal_of(self.moved) & is_low)[:size])
+        effects = theta.reshape(size, -1)[:, 1:]
+        change = effects - self.by_function(self.fit.theta)[:size, 1:]
+        effects[held] -= np.linalg.solve(
+            information[np.ix_(held, held)], information[held] @ change
+        )
 
     def _relaxed(self, size: int) -> FloatArray:
         """The penalty of the draws, in so many functions.

@@ -30,7 +30,8 @@ _PROBES = 2000
 def outline(location: FloatArray, spread: FloatArray) -> FloatArray:
     """(4, ranges): the two ends of ranges of some rows' μ, and their least and greatest σ."""
     edges = np.quantile(location, np.linspace(0, 1, RANGES + 1))
-    ranges = edges[1:-1].searchsorted(location)
+    # Equal μ stay in one range, however they were rounded.
+    ranges = edges[1:-1].searchsorted(location - 1e-6 * spread)
     least = np.full(RANGES, np.inf)
     greatest = np.zeros(RANGES)
     np.minimum.at(least, ranges, spread)
@@ -80,16 +81,18 @@ def _knot_densities(
     """The knots in a unit of length that one sample's densities need, and that its outermost ones
     would need if they moved on."""
     low, high, least, _ = outline[:, :, None]
-    nearest_z = (probes - probes.clip(low, high)) / least
-    spans = np.diff(z.breaks) * factor
-    span = z.breaks[1:-1].searchsorted(nearest_z)
-    # The other rows of a range have the probe farther out in their own tails.
-    above = np.minimum.accumulate(spans[::-1])[::-1][span]
-    below = np.minimum.accumulate(spans)[span]
-    widths = np.select([nearest_z > 0, nearest_z < 0], [above, below], spans.min())
+    spans = np.diff(z.breaks)
+    middles = z.breaks[:-1] + spans / 2
+    finest = spans.argmin()
+    # From the finest on, the other rows of a range have a probe farther out in their own tails.
+    spans[finest:] = np.minimum.accumulate(spans[finest:][::-1])[::-1]
+    spans[:finest] = np.minimum.accumulate(spans[:finest])
+    shifted = probes - least * middles[finest]
+    nearest_z = middles[finest] + (shifted - shifted.clip(low, high)) / least
+    widths = factor * np.interp(nearest_z, middles, spans)
     widths = np.minimum(widths, _WIDEST * np.maximum(np.abs(nearest_z) / 2, 1))
     widths += np.abs(nearest_z - nearest_z.clip(*z.breaks[[0, -1]]))
-    outermost = np.where(probes < low[0], least[0], np.where(probes > high[-1], least[-1], np.inf))
+    outermost = np.interp(probes, [low[0, 0], high[-1, 0] + least[-1, 0]], least[[0, -1], 0])
     return (1 / (widths * least)).max(axis=0), 1 / (_WIDEST * outermost)
 
 

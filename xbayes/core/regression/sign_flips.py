@@ -234,7 +234,7 @@ class EffectTest:
         return result
 
     def _parted(self, name: str, span: "_Span") -> "_Parts":
-        is_own = np.array(self.effects) == name
+        is_own = np.array(list(self.effects)) == name
         added = span.added_by(is_own)
         emphasis = np.ones(1) if self.emphasis is None else self.emphasis[is_own]
         vectors, singular, _ = np.linalg.svd(added.T @ span.columns[:, is_own] * emphasis)

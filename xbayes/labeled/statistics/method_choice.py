@@ -10,8 +10,7 @@ from xbayes.core.errors import check_choice
 from xbayes.labeled.fitting.counts import LikelihoodOptions
 from xbayes.labeled.fitting.implied import suits_likelihood
 from xbayes.labeled.operations.pooled import under_fixed_reference
-from xbayes.labeled.regression import least_squares as least_squares_regress
-from xbayes.labeled.regression import of_counts as likelihood_regress
+from xbayes.labeled.regression import least_squares, of_counts
 from xbayes.labeled.regression.result import Inference
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.statistics import likelihood_pca
@@ -49,9 +48,9 @@ def regress(
         options = replace(options, sample_size=None)
     if _by_likelihood(array, method, options):
         options = replace(options, implies_sizes=method is None)
-        return likelihood_regress.regress(array, formula, options, inference=inference, **shared)
+        return of_counts.regress(array, formula, options, inference=inference, **shared)
     array = _for_least_squares(array, options)
-    return least_squares_regress.regress(array, formula, inference=inference, **shared)
+    return least_squares.regress(array, formula, inference=inference, **shared)
 
 
 def pca(

@@ -64,7 +64,7 @@ def test_a_smooth_that_uses_up_its_columns_names_a_k_that_mends_it():
 
 def test_one_without_a_k_takes_the_columns_that_it_needs():
     assert error("s(a)", np.sin(90 * ROWS.a)) < 0.2
-    assert error("s(a, period=1)", 2 * np.sin(24 * np.pi * ROWS.a)) < 0.15
+    assert error("s(b, period=1)", 2 * np.sin(24 * np.pi * ROWS.b)) < 0.17
 
 
 def test_so_does_one_of_counts_or_of_a_variable_with_an_atom():

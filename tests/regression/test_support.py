@@ -69,9 +69,9 @@ def test_values_beyond_the_rows_of_their_own_level_or_group_warn(rng):
 def test_the_very_ends_of_a_covariate_do_not_pile_up(rng):
     for seed in range(4):
         a = rng.random(300)
-        rows = {"a": a, "y": 3 * a + rng.normal(size=300), "w": rng.lognormal(size=300)}
+        rows = {"a": a, "y": 6 * a + rng.normal(size=300), "w": rng.lognormal(size=300)}
         model = fit(rows, "a", weights="w", draws=40, seed=seed)
-        assert_allclose(means(model, a=[0, 1]).median("draw"), [0, 3], atol=0.6)
+        assert_allclose(means(model, a=[0, 1]).median("draw"), [0, 6], atol=0.6)
 
 
 def test_sites_that_take_turns_all_get_knots(rng):
