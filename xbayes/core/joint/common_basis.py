@@ -14,11 +14,10 @@ from xbayes.core.joint.linear import LinearLikelihood, SampleBatch
 from xbayes.core.joint.voids import Voids, find_voids
 from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis, loose_precision
 from xbayes.core.likelihood.estimation import Problems
-from xbayes.core.likelihood.log_spline import Likelihood
+from xbayes.core.likelihood.log_spline import Likelihood, point_masses
 from xbayes.core.likelihood.penalty import Penalty, roughness_penalty
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
-from xbayes.core.likelihood.tails import point_masses
 from xbayes.core.space.axis import Axes
 from xbayes.core.space.reference import from_density
 from xbayes.core.statistics.copula import rank_scores

@@ -24,13 +24,14 @@ from xbayes.core.joint.linear import (
     in_order,
 )
 from xbayes.core.likelihood.basis import PenaltyBases
-from xbayes.core.likelihood.estimation import Estimates, lower_and_check
+from xbayes.core.likelihood.estimation import Estimates, finish
 from xbayes.core.likelihood.objective import Evaluation, Inverse
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.posterior import Resampling, SingleFits
 from xbayes.core.likelihood.samples import Levels, Samples
-from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search
-from xbayes.core.likelihood.tails import Tails
+from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
+from xbayes.core.likelihood.tail_shapes import ShapeEvidence
+from xbayes.core.likelihood.tails import ALONE, marginals_of, shape_evidence
 from xbayes.core.typing import Array, FloatArray
 
 LEARNED_FROM = 100
@@ -43,10 +44,6 @@ and widen a sample that lies apart."""
 _EM_STEPS, _SHRINKAGE = 15, 4.0
 """The steps that learn the covariance of the first functions, and the samples that its diagonal
 start counts as. Less lets each sample's noise widen the prior in its own direction."""
-
-_BORROWED = 0.05
-"""A sample's tail begins where less than this share of like samples have rows beyond. More costs
-held-out likelihood; less lets a trace of another sample's mode rule a standard deviation."""
 
 _WIDTHS_DIFFER = 0.3
 """The share by which the samples' precisions are first taken to differ. With less, that weight
@@ -71,6 +68,8 @@ class StackPrior:
         That of those. Its parameters are the logarithms of the sample's two factors.
     examples, factors, example_logs, levels
         Fits to start from, their parameters, normalized B-spline coefficients and quadratures.
+    tail_shapes
+        For each variable, what the samples say of the shape of another one's tails.
     """
 
     common: CommonBasis
@@ -82,7 +81,7 @@ class StackPrior:
     examples: FloatArray
     factors: FloatArray
     example_logs: FloatArray
-    example_counts: list[FloatArray]
+    tail_shapes: list[ShapeEvidence | None]
     size: int
     levels: Array
 
@@ -128,10 +127,10 @@ class StackPrior:
         )
         examples, levels = columns @ theta, found.levels[0]
         precision, first = own.precision(weights)[0], min(FIRST_SIZE, common.size)
-        batches = common.batches(samples, first, levels, examples)
-        at = evaluate_each(batches, np.zeros((count, first)))
+        parts = common.batches(samples, first, levels, examples)
+        at = evaluate_each(parts, np.zeros((count, first)))
         root = _covariance_root(
-            batches, at, theta[shared:, :first], precision[:first], factors.T, is_line[:first]
+            parts, at, theta[shared:, :first], precision[:first], factors.T, is_line[:first]
         )
         precision[1:first] = 1
         return cls(
@@ -151,7 +150,7 @@ class StackPrior:
             examples=examples,
             factors=np.hstack([factors.T, np.zeros((count, 1))]),
             example_logs=flat(common.splines(examples)) - at.log_integral[:, None],
-            example_counts=samples.marginals,
+            tail_shapes=_tail_shapes(samples, common.splines(examples), levels),
             size=int(found.sizes[0]),
             levels=levels.clip(0),
         )
@@ -188,40 +187,37 @@ class StackPrior:
             )
 
         splines = to_splines(np.arange(len(samples)), found.theta)
-        tails = self._tails(samples, likeness)
-        log_likelihood, misses = lower_and_check(splines, samples, found.levels, tails)
+        finished = finish(splines, samples, common.bases.wide, found.levels, self.tail_shapes)
+        splines = finished.splines
         if draws:
             precision = penalty.precision(found.parameters)
             of_mean = columns**2 @ self.beta_variance
             of_mean[:, : len(self.root)] /= np.diag(self.root) ** 2
             precision /= _DRAW_WIDENING * (1 + precision * of_mean)
-            fits = SingleFits(samples, likelihood_of, to_splines, precision, found, tails)
-            splines = fits.draws(resamplings, draws)
+            fits = SingleFits(samples, likelihood_of, to_splines, precision, found)
+            splines = fits.draws(resamplings, draws, finished.tails)
         return Estimates(
             splines=splines,
             weights=np.full((len(samples), len(common.pooled.penalty.center) - 1), np.nan),
             edf=found.edf.sum(axis=1) - 1,
-            log_likelihood=log_likelihood,
+            log_likelihood=finished.log_likelihood,
             converged=found.converged,
             simplified=np.zeros(len(samples), bool),
-            misses=misses,
+            misses=finished.misses,
         )
 
-    def _tails(self, samples: Samples, likeness: FloatArray) -> Tails:
-        """A sample may have mass wherever the examples that could have given its rows have some.
 
-        `likeness` is its log-likelihood under each.
-        """
-        weights, counts = scipy.special.softmax(likeness, axis=1), []
-        for own, theirs, cells in zip(
-            samples.marginals, self.example_counts, samples.cells, strict=True
-        ):
-            below = theirs[:, cells.interval].cumsum(axis=1)
-            above = theirs[:, cells.interval][:, ::-1].cumsum(axis=1)[:, ::-1]
-            beyond = np.minimum(weights @ (below > 0), weights @ (above > 0))
-            counts.append(own.copy())
-            counts[-1][:, cells.interval] += 1e-12 * (beyond > _BORROWED)
-        return Tails(counts, is_borrowed=True)
+def _tail_shapes(
+    samples: Samples, splines: FloatArray, levels: Array
+) -> list[ShapeEvidence | None]:
+    """From samples with these fits. Each has its own steps, and they share a shape."""
+    found: list[list[ShapeEvidence]] = [[] for _ in samples.cells]
+    for rows, _, own in batches(samples, np.arange(len(samples)), levels):
+        some = samples.take(rows)
+        for i, marginal in enumerate(marginals_of(some, splines[rows, None], own, ALONE)):
+            if not samples.cells[i].periodic:
+                found[i].append(shape_evidence(some, marginal, i))
+    return [ShapeEvidence.shared(each) if each else None for each in found]
 
 
 def _turned(theta: FloatArray, matrix: FloatArray) -> FloatArray:

@@ -237,9 +237,12 @@ class PenaltyBases:
         For each variable and function: 0, 1 and 2 for the powers of z, 1 for an atom, else 3.
     sequence
         The products of functions from the smoothest on, without those that vary along a pole.
+    wide
+        The axes of the results. They may reach beyond the splines, for the tails.
     """
 
-    def __init__(self, cells: Axes, splines: Axes) -> None:
+    def __init__(self, cells: Axes, splines: Axes, wide: Axes = ()) -> None:
+        self.wide = wide or splines
         pole = find_pole(cells)
         pairs = enumerate(zip(cells, splines, strict=True))
         self.axes = [AxisBases(c, s, pole is not None and i == pole[0]) for i, (c, s) in pairs]

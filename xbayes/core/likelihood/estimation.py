@@ -6,14 +6,18 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from xbayes.core.arrays.tensor import contract
 from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis, loose_precision
 from xbayes.core.likelihood.goodness_of_fit import find_misses
-from xbayes.core.likelihood.log_spline import Likelihood
+from xbayes.core.likelihood.log_spline import Likelihood, point_masses
 from xbayes.core.likelihood.penalty import Penalty, penalty_groups, roughness_penalty
 from xbayes.core.likelihood.posterior import Resampling, SingleFits
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
+from xbayes.core.likelihood.tail_shapes import ShapeEvidence
 from xbayes.core.likelihood.tails import Tails
+from xbayes.core.space.axis import Axes, shape_of
+from xbayes.core.space.wider import restriction
 from xbayes.core.typing import Array, FloatArray
 
 _WORTH_TRYING, _CHANCE = 0.005, 6.0
@@ -90,7 +94,7 @@ class Problems:
         basis, active = self.basis.take(rows), self.bases.sequence[:size]
         return data.likelihood(basis, levels, self.mean[rows], active)
 
-    def fitted(self, found: Progress, tails: Tails) -> SingleFits:
+    def fitted(self, found: Progress) -> SingleFits:
         """Their fits, ready for draws."""
 
         def to_splines(rows: Array, theta: FloatArray) -> FloatArray:
@@ -99,7 +103,7 @@ class Problems:
         groups = self.penalty.features[0, :, :-1].argmax(axis=1)
         groups[np.isin(groups, _bilinear(len(self.bases.axes)))] = -1  # These are left to the data.
         precision = self.penalty.relaxed(found.parameters, found.variance, groups)
-        return SingleFits(self.samples, self._likelihood_of, to_splines, precision, found, tails)
+        return SingleFits(self.samples, self._likelihood_of, to_splines, precision, found)
 
     @property
     def search(self) -> Search:
@@ -177,18 +181,17 @@ def _estimate(
     found = problems.search.finish(found.take(kept))
     kept = _leaders(problems, found, owners, 0)
     problems, found = problems.take(kept), found.take(kept)
-    splines, tails = problems.splines(found.theta), Tails(originals.marginals)
-    log_likelihood, misses = lower_and_check(splines, originals, found.levels, tails)
-    if draws:
-        splines = problems.fitted(found, tails).draws(resamplings, draws)
+    fits = problems.fitted(found) if draws else None
+    finished = finish(problems.splines(found.theta), originals, bases.wide, found.levels)
+    splines = fits.draws(resamplings, draws, finished.tails) if fits else finished.splines
     return Estimates(
         splines=splines,
         weights=np.exp(found.parameters[:, :-1]),
         edf=found.edf.sum(axis=1) - 1,
-        log_likelihood=log_likelihood,
+        log_likelihood=finished.log_likelihood,
         converged=found.converged,
         simplified=np.zeros(len(samples), bool),
-        misses=misses,
+        misses=finished.misses,
     )
 
 
@@ -221,18 +224,43 @@ def _leaders(problems: Problems, found: Progress, owners: Array, close: float) -
     return np.flatnonzero(is_kept)
 
 
-def lower_and_check(
-    splines: FloatArray, samples: Samples, levels: Array, tails: Tails
-) -> tuple[FloatArray, Array]:
-    """Lower the tails in place. Returns each log-likelihood, and what the fit misses or None."""
-    expected, log_likelihood = np.empty_like(samples.values), np.empty(len(samples))
-    for rows, _, own in batches(
-        samples, np.arange(len(samples)), levels.clip(samples.reported_level)
-    ):
-        some, lowered = samples.take(rows), splines[rows]
-        masses = tails.take(rows).lower(lowered, some.cells, some.rules(own))
-        splines[rows], expected[rows] = lowered, some.expected(masses, own)
-        log_likelihood[rows] = some.log_likelihood(lowered, masses, expected[rows], own)
-    misses = find_misses(samples, samples.with_values(expected), tails.is_borrowed)
+class Finished(NamedTuple):
+    """Fits with their tails, on the wide axes, with what each misses or None.
+
+    `tails` has those of each sample's batch, and its number there.
+    """
+
+    splines: FloatArray
+    log_likelihood: FloatArray
+    misses: Array
+    tails: list[tuple[Tails, int]]
+
+
+def finish(
+    splines: FloatArray,
+    samples: Samples,
+    wide: Axes,
+    levels: Array,
+    borrowed: Sequence[ShapeEvidence | None] = (),
+) -> Finished:
+    """Give fits their tails, and hold them against their samples. Pooled ones have `borrowed`."""
+    result = np.empty((len(samples), *shape_of(wide)))
+    expected = np.empty_like(samples.values)
+    log_likelihood = np.empty(len(samples))
+    tails_of = {}
+    for rows, _, own in batches(samples, np.arange(len(samples)), levels):
+        some = samples.take(rows)
+        tails = Tails.of(some, wide, splines[rows, None], own, borrowed=borrowed)
+        tails_of |= {row: (tails, number) for number, row in enumerate(rows.tolist())}
+        correction = tails.fitted(splines[rows, None], own)
+        result[rows] = tails.widened(splines[rows]) + correction.splines
+
+        inner = contract(result[rows], list(map(restriction, wide, samples.splines)))
+        finer = [max(level, samples.reported_level) for level in own]
+        masses = point_masses(inner, some.rules(finer))
+        expected[rows] = some.expected(masses, finer)
+        log_likelihood[rows] = some.log_likelihood(inner, masses, expected[rows], finer)
+        log_likelihood[rows] += some.totals * np.log1p(-correction.outside)
+    misses = find_misses(samples, samples.with_values(expected), bool(borrowed))
     found = np.fromiter(map(misses.get, range(len(samples))), object)
-    return log_likelihood, found
+    return Finished(result, log_likelihood, found, [tails_of[row] for row in sorted(tails_of)])

@@ -136,6 +136,17 @@ def exponential(logs: FloatArray) -> FloatArray:
     return np.exp(logs, out=np.full_like(logs, np.exp(DEEPEST)), where=logs > DEEPEST)
 
 
+def point_masses(splines: FloatArray, rules: Rules) -> FloatArray:
+    """The probabilities of a quadrature's points, under log-densities in the B-splines."""
+    variables = tuple(range(1, splines.ndim))
+    logs = contract_each(splines, [rule.basis for rule in rules])
+    logs -= logs.max(axis=variables, keepdims=True)
+    masses = exponential(logs)
+    masses *= outer([rule.weights for rule in rules])
+    masses /= masses.sum(axis=variables, keepdims=True)
+    return masses
+
+
 @dataclass(frozen=True, eq=False)
 class Likelihood:
     """That of a batch of samples, with `totals` rows each."""

@@ -37,11 +37,12 @@ Reweighted = Callable[[Array], Samples]
 
 class Resampling(NamedTuple):
     """Where a sample's random data come from: `reweighted`, or else the fit, with so many times
-    the variance of independent rows."""
+    the variance of independent rows. `of_tails` is that factor for the shape of its tails."""
 
     rng: np.random.Generator
     reweighted: Reweighted | None = None
     dispersion: float = 1.0
+    of_tails: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,11 +115,15 @@ class SingleFits:
     to_splines: Callable[[Array, FloatArray], FloatArray]
     precision: FloatArray
     found: Progress
-    tails: Tails
 
-    def draws(self, resamplings: Sequence[Resampling], count: int) -> FloatArray:
-        """The B-spline coefficients of each fit's draws. One that lacks a draw fails."""
-        splines = np.empty((len(self.samples), count, *shape_of(self.samples.splines)))
+    def draws(
+        self, resamplings: Sequence[Resampling], count: int, tails: Sequence[tuple[Tails, int]]
+    ) -> FloatArray:
+        """The B-spline coefficients of each fit's draws, with tails of their own.
+
+        A fit that lacks a draw fails.
+        """
+        splines = np.empty((len(self.samples), count, *shape_of(tails[0][0].wide)))
         for row, resampling in enumerate(resamplings):
             own = np.array([row])
             fits = self.found.take(own.repeat(count), self.found.sizes[row])
@@ -126,16 +131,21 @@ class SingleFits:
                 self._draw(own, fits, resampling)
                 self.found.converged[row] = fits.converged.all()
             drawn = self.to_splines(own, fits.theta)
+            of_batch, number = tails[row]
             for rows, _, levels in batches(self.samples, np.arange(count), fits.levels):
-                lowered, rules = drawn[rows], self.samples.rules(levels)
-                self.tails.take(own.repeat(len(rows))).lower(lowered, self.samples.cells, rules)
-                splines[row, rows] = lowered
+                correction = of_batch.drawn(
+                    number, drawn[rows, None], levels, resampling.rng, resampling.of_tails
+                )
+                splines[row, rows] = of_batch.widened(drawn[rows]) + correction.splines
         return splines
 
     def _draw(self, own: Array, fits: Progress, resampling: Resampling) -> None:
         """Replace copies of a fit by its draws."""
         sample, size, levels = self.samples.take(own), fits.sizes[0], fits.levels[0].tolist()
-        likelihood_of, (rng, reweighted, dispersion) = partial(self.likelihood_of, own), resampling
+        likelihood_of, (rng, reweighted, dispersion, _) = (
+            partial(self.likelihood_of, own),
+            resampling,
+        )
         objective = likelihood_of(sample, size, levels)
         mode = Mode.near(fits.take(0 * own), objective, self.precision[own, :size])
         fits.converged[:] = False

@@ -19,6 +19,7 @@ from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.posterior import TRIES, Mode
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import Progress, Search, batches
+from xbayes.core.likelihood.tails import Tails
 from xbayes.core.regression.dispersion import Dispersion, Units
 from xbayes.core.rows.carriers import FEWEST, Carriers, fewest_carriers
 from xbayes.core.typing import Array, FloatArray
@@ -162,6 +163,31 @@ class Regression:
         theta = self.standardized.transform @ theta.reshape(-1, self.columns.shape[1]).T
         first = self.common.splines(theta[:1])[0]
         return np.asarray(np.multiply.outer(constant, first) + self.common.differences(theta[1:]))
+
+    def by_group(self, theta: FloatArray) -> FloatArray:
+        """The B-spline coefficients of each group's log-density, as the members of one sample."""
+        return self.common.splines(self.columns @ theta.reshape(-1, self.columns.shape[1]).T)[None]
+
+    def tails(self) -> Tails:
+        """Those of all rows together, which all groups share."""
+        whole = self.common.pooled.samples
+        if self.units.are_dependent:
+            whole = whole.scaled(np.array([1 / self._shape_dispersion]))
+        shares = self.samples.totals / self.samples.totals.sum()
+        return Tails.of(
+            whole, self.common.bases.wide, self.by_group(self.fit.theta), self.levels, shares
+        )
+
+    @property
+    def _shape_dispersion(self) -> float:
+        return float(self.dispersion.factors[0]) if self.dispersion else 1.0
+
+    @property
+    def tail_dispersion(self) -> float:
+        """The factor on the variance of the tails' draws, beyond what `tails` allows for."""
+        return (
+            self._shape_dispersion if self.follows_clusters and not self.units.are_dependent else 1
+        )
 
     def deviances(self, samples: Samples, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Those of samples under these coefficients, and under one density for all."""

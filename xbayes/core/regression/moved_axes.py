@@ -6,6 +6,7 @@ Their knots are as close as the narrowest density needs, wherever that lies.
 import numpy as np
 
 from xbayes.core.space.axis import Axis
+from xbayes.core.space.scales import Scale
 from xbayes.core.typing import FloatArray
 
 RANGES = 16
@@ -23,6 +24,9 @@ _WIDEST = 1.0
 
 _FOR_NEW_PLACES = 0.2
 """The share of the spans that may go to where no fitted row lies, for extrapolations."""
+
+_MOST_FACTORS = 12.0
+"""The factors of e by which predictions reach beyond all fitted locations, on a log scale."""
 
 _PROBES = 2000
 
@@ -42,10 +46,15 @@ def outline(location: FloatArray, spread: FloatArray) -> FloatArray:
     return np.array([edges[:-1], edges[1:], *spreads])
 
 
-def reach(outlines: FloatArray, z: Axis) -> tuple[float, float]:
-    """On the variable's scale, the ends of all fitted densities of samples with these outlines."""
+def reach(outlines: FloatArray, z: Axis, scale: Scale) -> FloatArray:
+    """The ends of all fitted densities of samples with these outlines."""
     low, high, _, greatest = outlines.swapaxes(0, 1)
-    return (low + greatest * z.breaks[0]).min(), (high + greatest * z.breaks[-1]).max()
+    ends = np.array([(low + greatest * z.breaks[0]).min(), (high + greatest * z.breaks[-1]).max()])
+    if scale.name == "sqrt":
+        return scale.inverse(ends.clip(0))
+    if scale.name != "linear":  # Far out in a wide density, its own units would overflow.
+        ends = ends.clip(low.min() - _MOST_FACTORS, high.max() + _MOST_FACTORS)
+    return scale.inverse(ends)
 
 
 def moved_breaks(domain: Axis, z: Axis, outlines: FloatArray, variables: int) -> FloatArray:

@@ -33,6 +33,9 @@ that is taken for one loses unseen observations, which costs more than the oppos
 _NEAR_ZERO = 2.0
 """A domain that would start within so many margins of 0 starts there, since the data likely do."""
 
+NATURAL_BOUNDS = -1.0, -0.5, 0.0, 1.0, 100.0
+"""The ends at which `with_margins` may stop a domain."""
+
 _LEAST_FOR_Z = 0.25
 """The least margin of standardized residuals. More blurs a sharp edge."""
 
@@ -82,22 +85,14 @@ def _is_a_sample(marginal: Marginal, is_far: Array) -> bool:
     return bool(((far > 2) & (2 * far > sizes)).any())
 
 
-def with_margins(marginal: Marginal, low: float, high: float, serial: bool) -> tuple[float, float]:
-    """A domain that holds a range and nearly all unseen observations, within natural bounds.
-
-    The extremes of `serial` rows are a few events, which say little of the tail's length.
-    """
+def with_margins(marginal: Marginal, low: float, high: float) -> tuple[float, float]:
+    """A domain that holds a range and nearly all unseen observations, within natural bounds."""
     scale, lattice, values = marginal.scale, marginal.lattice, marginal.values
     inner = values[(values > low) & (values < high)]
     ends = np.repeat([low, high], [max(np.sum(values == end), 1) for end in (low, high)])
     ordered = np.sort(scale.forward(np.concatenate([inner, ends])))
     below, piled_below = _margin(-ordered[::-1])
     above, piled_above = _margin(ordered)
-    if serial:
-        below, above = (
-            m if piled else np.ptp(ordered)
-            for m, piled in ((below, piled_below), (above, piled_above))
-        )
     floor = 0 if scale.name == "sqrt" else -np.inf
     ends = scale.inverse(np.array([max(ordered[0] - below, floor), ordered[-1] + above]))
     start, end = min(float(ends[0]), low), max(float(ends[1]), high)
@@ -120,9 +115,16 @@ def with_margins(marginal: Marginal, low: float, high: float, serial: bool) -> t
     return (low / 2 if scale.name == "log" and start <= 0 else start), end
 
 
-def of_residuals(marginal: Marginal, low: float, high: float, serial: bool) -> tuple[float, float]:
+def natural_bounds(low: float, high: float) -> tuple[float, float]:
+    """Those that no tail of a domain passes: zero, and one for shares."""
+    if low >= 0:
+        return 0, 1 if high <= 1 else np.inf
+    return -np.inf, 0 if high <= 0 else np.inf
+
+
+def of_residuals(marginal: Marginal, low: float, high: float) -> tuple[float, float]:
     """The same for z, which has no bound: it goes on where its fit was a little off."""
-    start, end = with_margins(marginal, low, high, serial)
+    start, end = with_margins(marginal, low, high)
     return min(start, low - _LEAST_FOR_Z), max(end, high + _LEAST_FOR_Z)
 
 

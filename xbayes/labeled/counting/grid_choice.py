@@ -14,11 +14,10 @@ from xbayes.core.errors import check_choice, listing, whole_number
 from xbayes.core.space.binning import SIZE_RULES, SPREAD_RULES, Bins, Counter
 from xbayes.core.space.hints import period_start, warn_of_codes
 from xbayes.core.space.knots import increasing
-from xbayes.core.space.scales import LINEAR
 from xbayes.core.typing import FloatArray
-from xbayes.labeled.counting import default_domain, heaps
+from xbayes.labeled.counting import heaps
 from xbayes.labeled.counting.observations import DEFAULT_RULE, Observations
-from xbayes.labeled.counting.survey import Marginal, Survey, group_sizes, take_survey
+from xbayes.labeled.counting.survey import Survey, group_sizes, take_survey
 from xbayes.labeled.counting.tally import tally
 from xbayes.labeled.counting.variable_cells import VariableCells, stated_count
 from xbayes.labeled.stack import coordinates
@@ -34,14 +33,14 @@ class GridChoice:
 
     A variable for which `bins` says nothing gets the `default`: fine cells that are "following"
     it, for a fit of rows; the equal cells of "sturges"; or as many that are "spread" over its bulk.
-    `rows` is "serial" if they depend on their neighbors, and "sum" if their weights count them.
+    Rows that are `counted` have weights that are frequencies.
     """
 
     def __init__(
         self,
         data: Observations,
         default: Literal["following", "sturges", "spread"],
-        rows: str | None = None,
+        counted: bool = False,
     ) -> None:
         bins = data.request.bins
         if (
@@ -65,7 +64,7 @@ class GridChoice:
             for name, each in zip(data.names, given, strict=True)
         ]
         _check_cells([stated_count(each) for each in choices])
-        self.data, self._has_frequencies = data, rows == "sum"
+        self.data, self._has_frequencies = data, counted
         self.needs_values = any(isinstance(each, str) and each in SPREAD_RULES for each in choices)
         domains = data.per_variable(data.request.domain, "domain")
         self.variables = [
@@ -76,7 +75,6 @@ class GridChoice:
                 bins=choices[i],
                 bounds=read_domain(name, (None, None) if domains[i] is None else domains[i]),
                 survey=lambda: self.survey,
-                serial=rows == "serial",
             )
             for i, name in enumerate(data.names)
         ]
@@ -142,17 +140,14 @@ class GridChoice:
         new.variables = list(self.variables)
         survey = new.survey
         for i in z:
-            marginal = Marginal(survey.columns[i], survey.samples, LINEAR, None)
-            serial = self.variables[i].serial
-            domain = default_domain.of_residuals(marginal, *survey.ranges[i], serial)
             new.variables[i] = VariableCells(
                 name=self.data.names[i],
                 position=i,
                 options=new.data.options[i],
                 bins=None,
-                bounds=np.array(domains.get(i, domain)),
+                bounds=np.array(domains.get(i, [-np.inf, np.inf])),
                 survey=lambda: survey,
-                serial=serial,
+                is_standardized=True,
             )
         return new
 

@@ -53,6 +53,8 @@ class VariableCells:
         The domain as it was given, with infinity for an open end.
     is_chosen
         Whether the user has left the cells to xbayes, which then looks at the data.
+    is_standardized
+        Whether it is the z of a regression, which has no bounds.
     survey
         Gives the look at the data. It is called only if they are needed, since it computes them.
     """
@@ -63,9 +65,9 @@ class VariableCells:
     bins: FloatArray | int | str | None
     bounds: FloatArray
     survey: Callable[[], Survey]
-    serial: bool
     noise: float = 0.0
     is_chosen: bool = False
+    is_standardized: bool = False
 
     def __post_init__(self) -> None:
         name, edges, options, ends = self.name, self.bins, self.options, self.bounds.copy()
@@ -124,12 +126,15 @@ class VariableCells:
             if lattice and _divides(lattice.step, period):
                 start = float(lattice.edge_below(lattice.index_above(0)))
             return start, start + period
+        if self.is_standardized:
+            low, high = self.survey().ranges[self.position]
+            return default_domain.of_residuals(self.marginal(self.bounds), low, high)
         low, high = self._range()
         if self.bins is None:
             marginal = self.marginal(self.bounds)
             held = default_domain.without_outliers(marginal, float(low), float(high))
             self._check_resolved(np.linspace(*held, _EQUAL_CELLS + 1))
-            ends = default_domain.with_margins(marginal, *held, self.serial)
+            ends = default_domain.with_margins(marginal, *held)
             return self._short_of_atoms(ends, held)
         self._warn_of_outliers(low, high)
         if lattice := self._alignment:
@@ -137,6 +142,29 @@ class VariableCells:
         # NumPy computes the edges in float32 where all the variables are.
         narrow = all(np.asarray(each).dtype == np.float32 for each in self.survey().ranges)
         return (low, high) if narrow else (float(low), float(high))
+
+    @cached_property
+    def open_ends(self) -> tuple[bool, bool]:
+        """Whether a tail may go on beyond each end of the domain."""
+        if self.is_given or self.options.period:
+            return False, False
+        is_bound = np.isfinite(self.bounds) | [
+            atom is not None for atom in self.in_cells(self.domain).axis.atoms
+        ]
+        if not self.is_standardized:
+            is_bound |= np.isin(self.domain, default_domain.NATURAL_BOUNDS)
+        lower, upper = ~is_bound
+        return bool(lower), bool(upper)
+
+    def reaching(self, ends: FloatArray) -> FloatArray:
+        """The domain, with its open ends moved out to these. None passes a natural bound."""
+        low, high = map(float, self.domain)
+        wide = np.array([min(ends[0], low), max(ends[1], high)])
+        if not self.is_standardized:
+            wide = wide.clip(*default_domain.natural_bounds(low, high))
+        if self.options.scale.name == "log":
+            wide[0] = max(wide[0], 1e-12 * low)
+        return np.where(self.open_ends, wide, [low, high])
 
     def _range(self) -> tuple[Any, Any]:
         """That of the values within the bounds."""
@@ -179,6 +207,8 @@ class VariableCells:
     @cached_property
     def lattice(self) -> Lattice | None:
         """The values to which the variable is rounded."""
+        if self.is_standardized:
+            return None
         period = self.options.period
         lattice = find_lattice(self.values if period is None else self.values % period)
         if lattice and period and _divides(lattice.step, period):

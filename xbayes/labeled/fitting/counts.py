@@ -172,21 +172,27 @@ def as_clr(logs: FloatArray, axes: Axes) -> FloatArray:
 
 @dataclass(frozen=True)
 class Evidence:
-    """What the likelihood methods fit: a stack of counts or of sums, and its samples' sizes."""
+    """What the likelihood methods fit: a stack of counts or of sums, and its samples' sizes.
+
+    Results lie on the `wide` axes, if those reach beyond the fitted splines.
+    """
 
     stack: Stack
     sizes: xr.Variable
     read: SampleReader
+    wide: Axes = ()
 
     @property
     def space(self) -> Space:
         """That of the fits."""
+        if self.wide:
+            return self.stack.space.with_basis(self.wide).with_data_reference()
         return spline_space(self.stack.space, self.read.empty.splines).with_data_reference()
 
     @property
     def bases(self) -> PenaltyBases:
         """What makes the samples' bases."""
-        return PenaltyBases(self.read.empty.cells, self.read.empty.splines)
+        return PenaltyBases(self.read.empty.cells, self.read.empty.splines, self.wide)
 
     @property
     def shape(self) -> list[int]:

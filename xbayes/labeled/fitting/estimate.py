@@ -103,7 +103,8 @@ def estimate_observations(
     splines = rows.splines(knots, options.degree, spans)
     slots = rows.data.slots(rows.dependence, SLOTS) if rows.dependence else None
     evidence = rows.by_slot(splines, slots) if slots else rows.evidence(splines, rows.sizes)
-    evidence = replace(evidence, read=replace(evidence.read, is_pooled=options.pools))
+    read = replace(evidence.read, is_pooled=options.pools)
+    evidence = replace(evidence, read=read, wide=rows.widened(splines, knots))
     clipped = "If rows are clipped to an end, give it an atom with atoms=." * (
         rows.outside == "clip"
     )
@@ -187,6 +188,7 @@ class _Fits:
                 found[i].rng,
                 reweighted if each.clusters.can_resample else None,
                 max(total / each.worth, 1),
+                max(total * each.of_shape / each.slots.totals.sum(), 1),
             )
         return found
 

@@ -19,6 +19,7 @@ from xbayes.core.space.axis import Axes
 from xbayes.core.space.binning import Bins, Counter
 from xbayes.core.space.hints import warn_of_frequencies
 from xbayes.core.space.values import ValueReader
+from xbayes.core.space.wider import widened
 from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.histogram import space_of
 from xbayes.labeled.counting.observations import CountingRequest, Observations
@@ -35,6 +36,7 @@ from xbayes.labeled.fitting.counts import (
     choose_splines,
 )
 from xbayes.labeled.fitting.doubts import Doubts
+from xbayes.labeled.fitting.reach import reach
 from xbayes.labeled.stack.coordinates import ROUNDING
 from xbayes.labeled.stack.stack import Stack
 
@@ -74,7 +76,7 @@ class FitRows:
             )
         suspects = infers and sample_size is None and request.cluster is None
         data = Observations(table, variables, request, dated=suspects or word == "serial")
-        choice = GridChoice(data, "following", rows=word)
+        choice = GridChoice(data, "following", counted=word == "sum")
         bins = _cells(choice)
         hints, data.doubts_weights = (
             "",
@@ -116,6 +118,21 @@ class FitRows:
         space, degree = space_of(data, self.bins), data.by_name(degree, "degree")
         survey = partial(self.choice.marginals, self.bins)
         return choose_splines(space, given, degree, spans, survey, self._counted)
+
+    def widened(self, splines: Axes, knots: AutoKnots) -> Axes:
+        """The same with room for the tails, where the domain and the knots are chosen here."""
+        data = self.data
+        found = list(splines)
+        is_dependent = self.dependence in ("cluster", "serial")
+        for cells, each in zip(
+            self.choice.variables, data.per_variable(knots, "knots", "auto"), strict=True
+        ):
+            i = cells.position
+            if isinstance(each, str) and cells.bins is None and any(cells.open_ends):
+                found[i] = widened(
+                    splines[i], reach(cells, self.bins[i], self.choice.survey, is_dependent)
+                )
+        return tuple(found)
 
     @property
     def _counted(self) -> list[str]:

@@ -18,7 +18,7 @@ from xbayes.core.regions import levels
 from xbayes.core.regions.contours import outlines
 from xbayes.core.regions.heights import modes
 from xbayes.core.typing import Array, FloatArray
-from xbayes.labeled.engine.apply import NUMBER, Output
+from xbayes.labeled.engine.apply import NUMBER, Output, apply
 from xbayes.labeled.questions.probabilities import need_line
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.parsing import parse_stack
@@ -28,6 +28,9 @@ from xbayes.labeled.stack.stack import Stack, with_description
 
 _VERTICES, _MOST_VERTICES = 512, 2**13
 """Those of a contour by default, and at most. Its mesh has about a third as many lines each way."""
+
+_ODD_DRAWS = 0.12
+"""The share of the draws that may be cut short without a warning. No domain holds the wildest."""
 
 
 def quantile(array: xr.DataArray, q: object, name: Hashable | None) -> xr.DataArray:
@@ -153,8 +156,21 @@ def _for_each_share(
         found = find(block, flat(own).astype(float))
         return [a.reshape(len(block), *out.shape) for a, out in zip(found, outputs, strict=True)]
 
-    found = stack.ask(kernel, outputs, shares)
+    if "draw" in samples.dims and len(outputs) > kept:
+        silent = [replace(out, warning="") for out in outputs]
+        found = _warning_of_many_draws(stack, stack.ask(kernel, silent, shares), outputs, kept)
+    else:
+        found = stack.ask(kernel, outputs, shares)
     return stack, [each.transpose(*new, ...) for each in found[:kept]]
+
+
+def _warning_of_many_draws(
+    stack: Stack, found: Sequence[xr.Variable], outputs: Sequence[Output], kept: int
+) -> list[xr.Variable]:
+    """The same outputs. A flag after the `kept` ones warns only if it fails in many draws."""
+    flags = [flag | (flag.mean("draw") > 1 - _ODD_DRAWS) for flag in found[kept:]]
+    inputs = [*found[:kept], *flags]
+    return apply(lambda *blocks: blocks, inputs, stack.samples.dims, outputs, stack.labels)
 
 
 def moments(array: xr.DataArray) -> xr.Dataset:

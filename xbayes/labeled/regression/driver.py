@@ -8,10 +8,12 @@ from typing import Any, Self
 import numpy as np
 
 from xbayes.core import limits
-from xbayes.core.arrays.tensor import outer_sum, per_sample
+from xbayes.core.arrays.tensor import contract, outer_sum, per_sample
 from xbayes.core.joint.common_basis import Tick
 from xbayes.core.joint.design_matrix import Terms
 from xbayes.core.likelihood.basis import PenaltyBases
+from xbayes.core.likelihood.search import Progress
+from xbayes.core.likelihood.tails import Correction, Tails
 from xbayes.core.regression.check import Centers, find_miss
 from xbayes.core.regression.dispersion import Units
 from xbayes.core.regression.model import Regression
@@ -19,6 +21,7 @@ from xbayes.core.regression.significance import p_values
 from xbayes.core.seeds import generator
 from xbayes.core.space import geometry
 from xbayes.core.space.axis import Axes
+from xbayes.core.space.wider import restriction
 from xbayes.core.typing import FloatArray
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.fitting import verdicts
@@ -90,9 +93,18 @@ class Driver:
     ) -> dict[str, Any]:
         """For the model at this flat position. `examples` and `centers` are for `find_miss`."""
         inference = self.inference
-        beta = self._beta(model, model.fit.theta)
-        weighed = model.common.weighed(self.axes)
-        centered = geometry.center(beta, weighed)
+        tails = model.tails()
+        effects = model.splines(model.fit.theta, self.constant)
+        correction = tails.fitted(model.by_group(model.fit.theta), model.levels)
+        beta = self._beta(tails.widened(effects), correction)
+        inner = tuple(
+            axis if axis.size == own.size else own.with_reference(axis.reference)
+            for axis, own in zip(self.axes, model.samples.splines, strict=True)
+        )
+        weighed = model.common.weighed(inner)
+        centered = geometry.center(
+            contract(beta, list(map(restriction, self.axes, inner))), weighed
+        )
         found = {
             "beta": beta,
             "statistic": geometry.inner(centered, centered, weighed),
@@ -108,7 +120,7 @@ class Driver:
         if inference.draws:
             rng = generator(inference.root, place)
             drawn = model.draws(inference.draws, inference.root, rng, tick)
-            found["beta"] = np.array([self._beta(model, each.theta) for each in drawn])
+            found["beta"] = np.array([self._drawn(model, tails, each, rng) for each in drawn])
             found["converged"] &= all(each.converged[0] for each in drawn)
         found["doubt"] = self._doubt(model, untestable)
         return found
@@ -126,7 +138,15 @@ class Driver:
         thin = model.thinly_carried()
         return of_thinly_carried(thin) if thin else ""
 
-    def _beta(self, model: Regression, theta: FloatArray) -> FloatArray:
-        logs = model.splines(theta, self.constant)
-        offset = per_sample(self.constant, logs) * outer_sum([axis.offset for axis in self.axes])
-        return geometry.center(logs - offset, self.axes)
+    def _drawn(
+        self, model: Regression, tails: Tails, draw: Progress, rng: np.random.Generator
+    ) -> FloatArray:
+        levels = draw.levels[0].max(axis=0).tolist()
+        correction = tails.drawn(0, model.by_group(draw.theta), levels, rng, model.tail_dispersion)
+        return self._beta(tails.widened(model.splines(draw.theta, self.constant)), correction)
+
+    def _beta(self, effects: FloatArray, correction: Correction) -> FloatArray:
+        """The clr of each column. The tails belong to the constant."""
+        offset = outer_sum([axis.offset for axis in self.axes])
+        logs = effects + per_sample(self.constant, effects) * (correction.splines - offset)
+        return geometry.center(logs, self.axes)

@@ -16,7 +16,6 @@ from xbayes.core.space.zeros import check_sample_size
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.histogram import counts_stack
 from xbayes.labeled.counting.tally import tally
-from xbayes.labeled.counting.variable_cells import VariableCells
 from xbayes.labeled.engine.apply import Output, apply
 from xbayes.labeled.engine.sample_names import SampleNames
 from xbayes.labeled.fitting.rows import FitRows
@@ -30,9 +29,6 @@ _GROUP = "xbayes sample"
 
 _IRRATIONAL = (5**0.5 - 1) / 2, 2**0.5 - 1, 3**0.5 - 1
 """For each variable, a step whose multiples fill the unit interval evenly."""
-
-_BOUNDS = -1.0, -0.5, 0.0, 1.0, 100.0
-"""A default domain that ends on one of these has a natural bound there."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +150,7 @@ class Moved:
             cells = rows.choice.variables[i]
             z = splines[i]
             outlines = np.array([fit.outline[own] for fit in self._present])
-            domain = cells.in_cells(_widened(cells, reach(outlines, z))).axis
+            domain = cells.in_cells(cells.reaching(reach(outlines, z, cells.options.scale))).axis
             axis = domain.with_breaks(moved_breaks(domain, z, outlines, len(splines)), z.degree)
             parts[cells.name] = Dimension(cells.name, given.get(i, axis), rows.data.about[i], i)
         return parts
@@ -182,16 +178,3 @@ def coefficients(
         name: each.transpose(..., VARIABLE) if "term" in each.dims else each
         for name, each in found.items()
     }
-
-
-def _widened(cells: VariableCells, ends: tuple[float, float]) -> FloatArray:
-    """A domain that reaches these ends on its scale, except past a given or a natural bound."""
-    scale = cells.options.scale
-    low, high = map(float, cells.domain)
-    floor = 0 if scale.name == "sqrt" else -np.inf
-    start, end = scale.inverse(np.clip(ends, floor, 700 if scale.name != "linear" else np.inf))
-    lowest = 0 if low >= 0 else -np.inf
-    highest = 0 if high <= 0 else 1 if low >= 0 and high <= 1 else np.inf
-    wide = np.array([max(min(start, low), lowest), min(max(end, high), highest)])
-    is_bound = np.isfinite(cells.bounds) | np.isin([low, high], _BOUNDS)
-    return np.where(is_bound, [low, high], wide)

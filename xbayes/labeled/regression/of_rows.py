@@ -78,14 +78,16 @@ def regress_observations(
     given = _given_axes(rows, options)
     groups, moved = _first_stage(rows, groups, slots, given, inference)
     z_rows = rows.standardized(moved.variables, moved.z) if moved else rows
-    splines = _splines(z_rows, options, moved, len(groups.design.model.terms))
-    stack, fit = _second_stage(rows, z_rows, splines, groups, slots, moved, options, inference)
+    splines, wide = _splines(z_rows, options, moved, len(groups.design.model.terms))
+    stack, fit = _second_stage(
+        rows, z_rows, splines, wide, groups, slots, moved, options, inference
+    )
 
     model = groups.design.model
     fit["interaction_p_value"] = _dependence_test(z_rows, groups, inference, slots, fit)
     fit[SUPPORT] = _support(rows, model)
     fit |= coefficients(moved, rows.sample_shape, data.names, len(model.terms), inference.draws)
-    own = moved.own_parts(rows, splines, given) if moved else {}
+    own = moved.own_parts(rows, wide, given) if moved else {}
     stack = stack.with_history(
         "regress", formula=request.formula, **inference.settings | options.settings
     )
@@ -150,12 +152,18 @@ def _first_stage(
     return groups, Moved.of(rows, read, inputs, fitter, model, variables)
 
 
-def _splines(rows: FitRows, options: LikelihoodOptions, moved: Moved | None, columns: int) -> Axes:
-    """Those of the second stage. Breakpoints in a variable's own units do not apply to its z."""
+def _splines(
+    rows: FitRows, options: LikelihoodOptions, moved: Moved | None, columns: int
+) -> tuple[Axes, Axes]:
+    """Those of the second stage, and the same with room for the tails.
+
+    Breakpoints in a variable's own units do not apply to its z.
+    """
     data = rows.data
     spans = partial(shared_spans, samples=1, columns=columns)
     if not moved:
-        return rows.splines(options.knots, options.degree, spans)
+        splines = rows.splines(options.knots, options.degree, spans)
+        return splines, rows.widened(splines, options.knots)
     like = data.request.standardized or {}
     is_by_name = isinstance(options.knots, Mapping)
     each = data.per_variable(options.knots, "knots", "auto" if is_by_name else None)
@@ -165,7 +173,8 @@ def _splines(rows: FitRows, options: LikelihoodOptions, moved: Moved | None, col
             knots[name] = like[name].breaks if name in like else "auto"
     if len(knots) == 1:  # For more variables, so many knots would take several times as long.
         spans = partial(moved_spans, columns=columns)
-    return rows.splines(knots, options.degree, spans)
+    splines = rows.splines(knots, options.degree, spans)
+    return splines, rows.widened(splines, knots)
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,6 +233,7 @@ def _second_stage(
     own_rows: FitRows,
     rows: FitRows,
     splines: Axes,
+    wide: Axes,
     groups: Groups,
     slots: Slots | None,
     moved: Moved | None,
@@ -238,6 +248,7 @@ def _second_stage(
         numbers = _by_effects(rows, splines, groups, numbers)
     units = RowUnits.of(data.on_rows(numbers), groups.count, slots)
     evidence = rows.evidence(splines, data=data.in_groups(units.codes, len(units.groups)))
+    evidence = replace(evidence, wide=wide)
     stack = replace(evidence.stack, samples=data.samples)
     driver = Driver.of(groups, evidence, inference, rows.doubts(slots), variables)
 
