@@ -293,7 +293,7 @@ def regress_observations(
 
     It is fitted in two stages. The first gives each variable a location μ and a spread σ, on its
     scale. The second fits the density of z = (value − μ) / σ, whose shape and dependence may
-    follow the covariates too. A variable with an atom, a period, a few coarse steps, `bins` or a
+    follow the covariates too. A variable with an atom, a period, a few coarse steps, ``bins`` or a
     pile at a bound does not move: it has μ = 0 and σ = 1.
 
     Lazy data give a lazy result. A table's columns are loaded. Of a Dataset, the covariates and
@@ -310,7 +310,7 @@ def regress_observations(
         regression of its own.
     knots, degree, sample_size, cluster, progress
         As in :func:`estimate_observations`. The tests follow ``cluster`` and ``"serial"`` too.
-        Breakpoints in ``knots`` are those of the predictions, and a number counts those of z.
+        Breakpoints in ``knots`` are those of the predictions. A number counts those of z.
     draws : int
         Give both stages so many approximate posterior draws, along ``draw``. ``predict`` keeps them.
     permutations : int

@@ -31,7 +31,7 @@ from xbayes.core.likelihood.posterior import Resampling, SingleFits
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
 from xbayes.core.likelihood.tail_shapes import ShapeEvidence
-from xbayes.core.likelihood.tails import ALONE, marginals_of, shape_evidence
+from xbayes.core.likelihood.tails import marginals_of, shape_evidence
 from xbayes.core.typing import Array, FloatArray
 
 LEARNED_FROM = 100
@@ -81,7 +81,7 @@ class StackPrior:
     examples: FloatArray
     factors: FloatArray
     example_logs: FloatArray
-    tail_shapes: list[ShapeEvidence | None]
+    tail_shapes: dict[int, ShapeEvidence]
     size: int
     levels: Array
 
@@ -207,17 +207,14 @@ class StackPrior:
         )
 
 
-def _tail_shapes(
-    samples: Samples, splines: FloatArray, levels: Array
-) -> list[ShapeEvidence | None]:
+def _tail_shapes(samples: Samples, splines: FloatArray, levels: Array) -> dict[int, ShapeEvidence]:
     """From samples with these fits. Each has its own steps, and they share a shape."""
-    found: list[list[ShapeEvidence]] = [[] for _ in samples.cells]
+    found: dict[int, list[ShapeEvidence]] = {}
     for rows, _, own in batches(samples, np.arange(len(samples)), levels):
         some = samples.take(rows)
-        for i, marginal in enumerate(marginals_of(some, splines[rows, None], own, ALONE)):
-            if not samples.cells[i].periodic:
-                found[i].append(shape_evidence(some, marginal, i))
-    return [ShapeEvidence.shared(each) if each else None for each in found]
+        for i, marginal in marginals_of(some, splines[rows, None], own).items():
+            found.setdefault(i, []).append(shape_evidence(some, marginal, i))
+    return {i: ShapeEvidence.shared(each) for i, each in found.items()}
 
 
 def _turned(theta: FloatArray, matrix: FloatArray) -> FloatArray:

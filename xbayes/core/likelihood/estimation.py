@@ -1,6 +1,6 @@
 """Penalized likelihood estimates of single densities, with the smoothness chosen from the data."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -241,13 +241,13 @@ def finish(
     samples: Samples,
     wide: Axes,
     levels: Array,
-    borrowed: Sequence[ShapeEvidence | None] = (),
+    borrowed: Mapping[int, ShapeEvidence] | None = None,
 ) -> Finished:
     """Give fits their tails, and hold them against their samples. Pooled ones have `borrowed`."""
     result = np.empty((len(samples), *shape_of(wide)))
     expected = np.empty_like(samples.values)
     log_likelihood = np.empty(len(samples))
-    tails_of = {}
+    tails_of: dict[int, tuple[Tails, int]] = {}
     for rows, _, own in batches(samples, np.arange(len(samples)), levels):
         some = samples.take(rows)
         tails = Tails.of(some, wide, splines[rows, None], own, borrowed=borrowed)
@@ -261,6 +261,6 @@ def finish(
         expected[rows] = some.expected(masses, finer)
         log_likelihood[rows] = some.log_likelihood(inner, masses, expected[rows], finer)
         log_likelihood[rows] += some.totals * np.log1p(-correction.outside)
-    misses = find_misses(samples, samples.with_values(expected), bool(borrowed))
+    misses = find_misses(samples, samples.with_values(expected), borrowed is not None)
     found = np.fromiter(map(misses.get, range(len(samples))), object)
     return Finished(result, log_likelihood, found, [tails_of[row] for row in sorted(tails_of)])

@@ -1,13 +1,13 @@
 """What the outer rows say of a tail beyond them, and how sure that is.
 
-Let the share e⁻ᵗ of the rows lie beyond Q(t). The *step* σ(t) = Q′(t) is the distance over which that
-share falls by a factor e. The model is
+Let the share e⁻ᵗ of the rows lie beyond Q(t). The *step* σ(t) = Q′(t) is the distance over which
+that share falls by a factor e. The model is
 
     log σ(t) = a + ξ t + b log t.
 
-With b = 0 that is a generalized Pareto tail of shape ξ. With ξ = 0 it is a Weibull tail, as normal and
-gamma variables nearly have. The prior is a mixture of these two kinds and of a vague one. The counts
-enter as in a regression of the hazard 1 / σ, so the posterior is nearly a mixture of normals
+With b = 0 that is a generalized Pareto tail of shape ξ. With ξ = 0 it is a Weibull tail, as normal
+and gamma variables nearly have. The prior is a mixture of these two kinds and of a vague one. The
+counts enter as in a regression of the hazard 1 / σ, so the posterior is nearly a mixture of normals
 (compare Beirlant, Dierckx, Goegebeur and Matthys 1999).
 """
 
@@ -34,6 +34,9 @@ _KINDS = np.array(
 _BODY_LEVELS, _BODY_ROWS = np.array([-0.7, 0.0, 0.7, 1.4]), np.array([6.0, 6.0, 6.0])
 """The fit's own steps between these t, counted from the tail's start, count as so many rows each.
 They rest on all rows, and carry a small sample. More makes a tail follow the fit's parabola."""
+
+_WIDE_CELL = 3.0
+"""A cell that is so many times as wide as a step, or as its distance, counts half."""
 
 _NEWTON_STEPS = 5
 
@@ -63,8 +66,8 @@ exponential."""
 _GROWTH = -3.0, 1.0
 """The bounds of the slope of log σ."""
 
-Quantiles = Callable[[Array, FloatArray], FloatArray]
-"""Gives Q under the fits of some samples, at a row of t for each."""
+Quantiles = Callable[[FloatArray, Array], FloatArray]
+"""Gives Q at a row of t for each of some samples, under their fits."""
 
 
 def features(t: FloatArray) -> FloatArray:
@@ -83,9 +86,9 @@ class ShapeEvidence(NamedTuple):
     start: FloatArray
 
     @classmethod
-    def of(cls, counts: FloatArray, widths: FloatArray, quantiles: Quantiles) -> Self:
-        """From the counts in cells that run outward, and the cells' widths, for each sample."""
-        cells = _Hazards.of(counts, widths)
+    def of(cls, counts: FloatArray, edges: FloatArray, quantiles: Quantiles) -> Self:
+        """From the counts in cells that run outward, and the cells' edges, for each sample."""
+        cells = _Hazards.of(counts, edges)
         found = cls(
             np.empty((len(counts), 3, 3)), np.empty((len(counts), 3)), np.empty(len(counts))
         )
@@ -93,7 +96,7 @@ class ShapeEvidence(NamedTuple):
         for start in TENTH + _RETREAT * np.arange(_RETREATS + 1):
             levels = np.tile(start + _BODY_LEVELS, (len(rows), 1))
             own = _Hazards(*(each[rows] for each in cells))
-            information, pull, is_missed = own.regressed(start, quantiles(rows, levels))
+            information, pull, is_missed = own.regressed(start, quantiles(levels, rows))
             found.information[rows] = information
             found.pull[rows] = pull
             found.start[rows] = start
@@ -103,7 +106,7 @@ class ShapeEvidence(NamedTuple):
         return found
 
     def joins(self, totals: FloatArray) -> FloatArray:
-        """The t from which each tail takes over from the fit: at the root of its rows from the end."""
+        """The t from which a tail can take over: at the root of the rows from the end."""
         return np.asarray(np.maximum(self.start, np.log(totals) / 2))
 
     @classmethod
@@ -141,16 +144,19 @@ class ShapeEvidence(NamedTuple):
 
 
 class _Hazards(NamedTuple):
-    """For each sample and cell: its rows, the length that all rows travel in it, and t at its two
-    ends."""
+    """For each sample and cell: its rows, the length that all rows travel in it, t at its two
+    ends, and where it starts and how wide it is."""
 
     events: FloatArray
     exposure: FloatArray
     first: FloatArray
     last: FloatArray
+    starts: FloatArray
+    widths: FloatArray
 
     @classmethod
-    def of(cls, counts: FloatArray, widths: FloatArray) -> Self:
+    def of(cls, counts: FloatArray, edges: FloatArray) -> Self:
+        widths = np.diff(edges)
         entering = counts[:, ::-1].cumsum(axis=1)[:, ::-1]
         is_reached = entering > 0
         entering = np.where(is_reached, entering, 1)
@@ -161,7 +167,7 @@ class _Hazards(NamedTuple):
         rise = np.log(entering / leaving)
         exposure = is_reached * widths * entering * scipy.special.exprel(-rise)
         first = np.log(entering[:, :1] / entering)
-        return cls(counts, exposure, first, first + rise * is_reached)
+        return cls(counts, exposure, first, first + rise * is_reached, edges[:, :-1], widths)
 
     def regressed(self, start: float, body: FloatArray) -> tuple[FloatArray, FloatArray, Array]:
         """The information and the pull of the cells beyond a t, and whether the model misses them.
@@ -169,7 +175,7 @@ class _Hazards(NamedTuple):
         `body` has the fits' own quantiles at the `_BODY_LEVELS`.
         """
         is_used = ((self.last > start) & (self.exposure > 0)).any(axis=0)
-        events, exposure, first, last = (each[:, is_used] for each in self)
+        events, exposure, first, last, starts, widths = (each[:, is_used] for each in self)
         rise = last - first + 1e-6
         # A wide cell does not tell where its rows lie, and so says less than they would.
         weights = (
@@ -180,6 +186,9 @@ class _Hazards(NamedTuple):
         middles = first + rise / 2 - rise**2 / (12 + 2 * rise)
 
         steps = np.diff(body, axis=1).clip(1e-12) / np.diff(_BODY_LEVELS)
+        # Nor does a cell that is far wider than the tail so far.
+        reach = np.maximum(steps[:, -1:], starts - body[:, 1:2])
+        weights /= 1 + (widths / (_WIDE_CELL * reach)).clip(max=1e6) ** 4
         of_body = np.broadcast_to(start + (_BODY_LEVELS[1:] + _BODY_LEVELS[:-1]) / 2, steps.shape)
         # Where a tail has rows of its own, the fit repeats them.
         rows = _BODY_ROWS / (1 + (weights * events).sum(axis=1, keepdims=True) / _BODY_ROWS.sum())
@@ -199,7 +208,7 @@ class _Hazards(NamedTuple):
         deviance = 2 * scipy.special.kl_div(events, expected + 1e-300)[:, : len(weights.T)].sum(
             axis=1
         )
-        freedom = (weights > 0).sum(axis=1)
+        freedom = (weights > 0.05).sum(axis=1)
         allowed = freedom + _MISSED_BY_CHANCE * np.sqrt(2 * freedom) + _MISSED * events.sum(axis=1)
         # The t of a row is as noisy as the steps before it. That adds up where the steps grow.
         slope = np.clip(theta[:, 1] + theta[:, 2] / (start + 1), *_SLOPES)[:, None, None]
@@ -266,8 +275,8 @@ class TailCurves(NamedTuple):
     ) -> Self:
         """The tails of these (a, ξ, b) that have Q(`joins`) = `anchors`, for so many rows.
 
-        Unless a tail `may_end`, its steps do not shrink beyond the last row. A bound that is a little
-        too near would make new rows impossible.
+        Unless a tail `may_end`, its steps do not shrink beyond the last row. A bound that is a
+        little too near would make new rows impossible.
         """
         t = joins[:, None] + (np.log(totals) + _RAREST - joins)[:, None] * _CURVE
         widths = np.diff(t)

@@ -19,7 +19,7 @@ from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.posterior import TRIES, Mode
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.search import Progress, Search, batches
-from xbayes.core.likelihood.tails import Tails
+from xbayes.core.likelihood.tails import Correction, Tails
 from xbayes.core.regression.dispersion import Dispersion, Units
 from xbayes.core.rows.carriers import FEWEST, Carriers, fewest_carriers
 from xbayes.core.typing import Array, FloatArray
@@ -168,6 +168,7 @@ class Regression:
         """The B-spline coefficients of each group's log-density, as the members of one sample."""
         return self.common.splines(self.columns @ theta.reshape(-1, self.columns.shape[1]).T)[None]
 
+    @cached_property
     def tails(self) -> Tails:
         """Those of all rows together, which all groups share."""
         whole = self.common.pooled.samples
@@ -177,6 +178,11 @@ class Regression:
         return Tails.of(
             whole, self.common.bases.wide, self.by_group(self.fit.theta), self.levels, shares
         )
+
+    @cached_property
+    def correction(self) -> Correction:
+        """What gives every group those tails."""
+        return self.tails.fitted(self.by_group(self.fit.theta), self.levels)
 
     @property
     def _shape_dispersion(self) -> float:

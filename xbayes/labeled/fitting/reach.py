@@ -78,20 +78,18 @@ def _farthest(counts: FloatArray, edges: FloatArray, sizes: FloatArray) -> float
     trace = 0.01 * np.linspace(1, 1e-3, len(edges))
     t = -np.log((beyond + trace) / (totals[:, None] + trace[0]))
 
-    def quantiles(rows: Array, levels: FloatArray) -> FloatArray:
+    def quantiles(levels: FloatArray, rows: Array) -> FloatArray:
         return interpolate_each(levels, t[rows], np.tile(edges, (len(rows), 1)))
 
-    widths = np.tile(np.diff(edges), (len(counts), 1))
-    evidence = ShapeEvidence.of(counts, widths, quantiles)
+    evidence = ShapeEvidence.of(counts, np.tile(edges, (len(counts), 1)), quantiles)
     shapes = Shapes.of(evidence)
     joins = evidence.joins(totals)
-    anchors = quantiles(np.arange(len(counts)), joins[:, None])[:, 0]
+    anchors = quantiles(joins[:, None], np.arange(len(counts)))[:, 0]
     farthest = []
     for row, size in enumerate(sizes):
         theta = shapes.draws(row, _DRAWS, np.random.default_rng(0), 1)
-        curves = TailCurves.of(
-            theta, *(np.full(_DRAWS, each[row]) for each in (anchors, joins, sizes)), may_end=True
-        )
+        anchor, join, total = (np.full(_DRAWS, each[row]) for each in (anchors, joins, sizes))
+        curves = TailCurves.of(theta, anchor, join, total, may_end=True)
         far = interpolate_each(
             np.full((_DRAWS, 1), np.log(_RAREST * size)), curves.t, curves.places
         )

@@ -13,7 +13,7 @@ from xbayes.core.joint.common_basis import Tick
 from xbayes.core.joint.design_matrix import Terms
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.search import Progress
-from xbayes.core.likelihood.tails import Correction, Tails
+from xbayes.core.likelihood.tails import Correction
 from xbayes.core.regression.check import Centers, find_miss
 from xbayes.core.regression.dispersion import Units
 from xbayes.core.regression.model import Regression
@@ -93,10 +93,8 @@ class Driver:
     ) -> dict[str, Any]:
         """For the model at this flat position. `examples` and `centers` are for `find_miss`."""
         inference = self.inference
-        tails = model.tails()
         effects = model.splines(model.fit.theta, self.constant)
-        correction = tails.fitted(model.by_group(model.fit.theta), model.levels)
-        beta = self._beta(tails.widened(effects), correction)
+        beta = self._beta(model.tails.widened(effects), model.correction)
         inner = tuple(
             axis if axis.size == own.size else own.with_reference(axis.reference)
             for axis, own in zip(self.axes, model.samples.splines, strict=True)
@@ -120,7 +118,7 @@ class Driver:
         if inference.draws:
             rng = generator(inference.root, place)
             drawn = model.draws(inference.draws, inference.root, rng, tick)
-            found["beta"] = np.array([self._drawn(model, tails, each, rng) for each in drawn])
+            found["beta"] = np.array([self._drawn(model, each, rng) for each in drawn])
             found["converged"] &= all(each.converged[0] for each in drawn)
         found["doubt"] = self._doubt(model, untestable)
         return found
@@ -138,9 +136,8 @@ class Driver:
         thin = model.thinly_carried()
         return of_thinly_carried(thin) if thin else ""
 
-    def _drawn(
-        self, model: Regression, tails: Tails, draw: Progress, rng: np.random.Generator
-    ) -> FloatArray:
+    def _drawn(self, model: Regression, draw: Progress, rng: np.random.Generator) -> FloatArray:
+        tails = model.tails
         levels = draw.levels[0].max(axis=0).tolist()
         correction = tails.drawn(0, model.by_group(draw.theta), levels, rng, model.tail_dispersion)
         return self._beta(tails.widened(model.splines(draw.theta, self.constant)), correction)

@@ -166,7 +166,7 @@ class _CountRegression:
         if model is None or not kept.any():
             return [fitted, residual, 0, 0]
         theta, axes = model.at(self.design.model.rows(rows[kept])), self.space.axes
-        fitted[kept] = as_clr(model.common.splines(theta), axes)
+        fitted[kept] = as_clr(model.common.splines(theta) + model.correction.splines, axes)
         deviations = model.common.differences(model.residuals(samples, theta))
         residual[kept] = geometry.center(deviations, axes)
         left, null = (self.weights[rows[kept]] @ each for each in model.deviances(samples, theta))

@@ -1,0 +1,161 @@
+"""How the tails of one variable take over from its fitted marginals, by a spline that is added."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from xbayes.core.likelihood.marginal_ends import Ends, Marginal
+from xbayes.core.likelihood.tail_shapes import ShapeEvidence, Shapes, TailCurves
+from xbayes.core.typing import Array, FloatArray
+
+_JOIN = 2.0
+"""A tail takes over while the share of the rows beyond falls by so many factors of e."""
+
+_LAST_ROWS, _LAST_SHARE, _EARLIEST = 2.0, 0.004, 3.0
+"""In the fit itself, that begins so many rows from the end, or this share of them if that is more,
+and at this t at the earliest. Earlier, the tail's noise would cost a variable that the spline
+suits. Later, the last few storms of a long record would rule it."""
+
+_OWN_STEP = 0.4
+"""The deviation of log σ with which the fit's tail goes on from the spline's own last step. Less
+joins more smoothly, and keeps more of the spline's bias."""
+
+_ROWS_AT_BOUND, _HEIGHT_AT_BOUND, _STEPS_TO_BOUND = 0.4, 0.1, 3.0
+"""An end of the domain is a bound, and gets no tail, if a tail would put so many rows beyond it. So
+it is if the fit there has this share of its height at the join, within so many steps of that."""
+
+_AT_EDGE, _UNRESOLVED = (-0.6, -0.4), (0.08, 0.2)
+"""A fit is only kept from rising beyond an edge at which its rows pile up, or where the knots are
+too far apart for a tail. Between these shapes, and these steps in spans, that changes."""
+
+_STEEPEST = 8.0
+"""The nats a span by which a spline can fall without ringing. A steeper tail leaves the fit's own
+fall, if that is steeper than this."""
+
+_ROWS_POWER, _LEAST_WEIGHT = 0.7, 1e-5
+"""A point's error counts by this power of the rows there, and at least so much. At one the bulk is
+spared most, and with less the far tail is followed more closely."""
+
+_EXCESS, _OF_EXCESS, _ROUNDS = 1.0, 1e-2, 3
+"""The nats by which a fit may lie above its tail, the weight of a point that lies higher still, and
+the rounds that find those."""
+
+
+class Wanted(NamedTuple):
+    """For each point of some marginals: what to add to its log-density, and the most that may be."""
+
+    change: FloatArray
+    most: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Joins:
+    """Those of one variable. Arrays run over the samples' lower ends, and then their upper ends.
+
+    Attributes
+    ----------
+    of_draws, of_fit
+        The t at which a tail begins to take over.
+    best
+        The (a, ξ, b) of the fit's own tails.
+    is_open
+        Whether an end is no bound.
+    freedom
+        One where the fit may be raised to its tail, and zero where it may only be lowered.
+    """
+
+    shapes: Shapes
+    totals: FloatArray
+    of_draws: FloatArray
+    of_fit: FloatArray
+    best: FloatArray
+    is_open: Array
+    freedom: FloatArray
+
+    @classmethod
+    def of(cls, evidence: ShapeEvidence, ends: Ends, last: FloatArray, totals: FloatArray) -> Self:
+        """For the ends of fits of so many rows, whose wide domain reaches the places `last`."""
+        shapes = Shapes.of(evidence)
+        early = evidence.joins(totals)
+        rows = np.maximum(_LAST_ROWS, _LAST_SHARE * totals)
+        late = np.maximum(evidence.start, np.log(totals / rows)).clip(_EARLIEST)
+        anchors, before, after = ends.quantiles(np.column_stack([early, late - 1, late])).T
+        with_own = evidence.with_steps(late - 0.5, (after - before).clip(1e-200), _OWN_STEP)
+
+        curves = TailCurves.of(shapes.mean, anchors, early, totals, may_end=False)
+        steps = np.exp(curves.log_steps[:, 0])
+        rows_beyond = totals * np.exp(-curves.at(last[:, None])[0][:, 0])
+        heights = ends.logs - ends.log_slopes
+        is_high = heights[:, -1] - ends.at(anchors, heights) > np.log(_HEIGHT_AT_BOUND)
+        is_piled = is_high & (last - anchors < _STEPS_TO_BOUND * steps)
+
+        slopes = shapes.mean[:, 1] + shapes.mean[:, 2] / (early + 1)
+        spans = ends.at(anchors + steps, ends.spans) - ends.at(anchors, ends.spans)
+        return cls(
+            shapes=shapes,
+            totals=totals,
+            of_draws=early,
+            of_fit=late,
+            best=Shapes.of(with_own).mean,
+            is_open=(rows_beyond < _ROWS_AT_BOUND) & ~is_piled,
+            freedom=np.interp(slopes, _AT_EDGE, [0, 1]) * np.interp(spans, _UNRESOLVED, [0, 1]),
+        )
+
+    def correction(
+        self, marginal: Marginal, own: Array, theta: FloatArray, is_draw: bool
+    ) -> FloatArray:
+        """The coefficients to add to marginals, whose ends have these numbers and (a, ξ, b)."""
+        ends = marginal.ends()
+        joins = (self.of_draws if is_draw else self.of_fit)[own]
+        anchors = ends.quantiles(joins[:, None])[:, 0]
+        curves = TailCurves.of(theta, anchors, joins, self.totals[own], may_end=is_draw)
+        change, most = _wanted(ends, curves, self.is_open[own], self.freedom[own])
+        count = len(marginal.logs)
+        wanted = Wanted(
+            change[:count, ::-1] + change[count:], np.minimum(most[:count, ::-1], most[count:])
+        )
+        return _nearest_spline(marginal, wanted, self.totals[own[:count]])
+
+
+def _wanted(ends: Ends, curves: TailCurves, is_open: Array, freedom: FloatArray) -> Wanted:
+    t, log_density = curves.at(ends.places)
+    way = np.clip((t - curves.t[:, :1]) / _JOIN, 0, 1)
+    tail = np.where(way > 0, log_density + ends.log_slopes, ends.logs)
+    is_near = np.pad(way[:, 1:] > 0, ((0, 0), (0, 1)), constant_values=True)
+    slack = _STEEPEST * ends.spans
+    gentle = np.maximum.accumulate(np.where(is_near, tail + slack, -np.inf), axis=1) - slack
+    gentle = np.maximum(gentle, tail)
+
+    bent = ends.logs.clip(tail, gentle) - ends.logs
+    room = gentle + _EXCESS - ends.logs
+    share = is_open[:, None] * way**2 * (3 - 2 * way)
+    change = freedom[:, None] * bent + (1 - freedom[:, None]) * np.minimum(room, 0)
+    return Wanted(share * change, np.where(share > 0.99, room + _EXCESS, np.inf))
+
+
+def _nearest_spline(marginal: Marginal, wanted: Wanted, totals: FloatArray) -> FloatArray:
+    """By weighted least squares, which spare the rows. Nowhere does it add much beyond the most."""
+    axis = marginal.rule.spline
+    basis = marginal.rule.basis[marginal.rule.interval, axis.interval]
+    widths = np.diff(axis.unit_breaks)[axis.unit_breaks[1:-1].searchsorted(marginal.points)]
+    shares = marginal.weights / widths
+    log_rows = marginal.logs + wanted.change + np.log(totals[:, None] * widths)
+    weights = shares * (np.exp(_ROWS_POWER * log_rows.clip(-60)) + _LEAST_WEIGHT)
+
+    found = np.zeros((len(totals), basis.shape[1]))
+    rows = np.flatnonzero(wanted.change.any(axis=1))
+    for _ in range(_ROUNDS):
+        weighted = basis.T * weights[rows, None]
+        pulls = weighted @ wanted.change[rows, :, None]
+        found[rows] = np.linalg.solve(weighted @ basis, pulls)[:, :, 0]
+        excess = found[rows] @ basis.T - wanted.most[rows]
+        weights[rows] += _OF_EXCESS * shares * (excess > 0)
+        is_too_high = (excess > 0).any(axis=1)
+        rows = rows[is_too_high]
+        if not len(rows):
+            break
+    # A spline lies within the range of its coefficients, so this takes away all that is left.
+    left = (excess[is_too_high] - _EXCESS).clip(0)
+    found[rows] -= (left[:, :, None] * (basis > 0.01)).max(axis=1)
+    return np.pad(found, ((0, 0), (axis.interval.start, axis.size - axis.interval.stop)))
