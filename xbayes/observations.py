@@ -312,7 +312,7 @@ def regress_observations(
         As in :func:`estimate_observations`. The tests follow ``cluster`` and ``"serial"`` too.
         Breakpoints in ``knots`` are those of the predictions. A number counts those of z.
     draws : int
-        Give both stages so many approximate posterior draws, along ``draw``. ``predict`` keeps them.
+        So many approximate posterior draws of both stages, along ``draw``. ``predict`` keeps them.
     permutations : int
         The sign flips of the tests. With 0, the p-values are NaN.
     seed : int or numpy.random.Generator, optional

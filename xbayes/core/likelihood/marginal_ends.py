@@ -91,14 +91,19 @@ class Marginal(NamedTuple):
         logs = self.logs + correction @ self.rule.basis[self.rule.interval].T
         return np.asarray(np.exp(logs.clip(-600, 600)) * self.weights)
 
-    def share_beyond(self, inner: Axis, masses: FloatArray) -> FloatArray:
-        """That of some masses which lies outside a narrower domain."""
+    def is_inside(self, inner: Axis) -> FloatArray:
+        """For each point, the share of its weight that lies within a narrower domain."""
         low, high = self.rule.spline.unit(inner.breaks[[0, -1]]).clip(0, 1)
         distances = np.maximum(low - self.points, self.points - high)
         # The rule has a point on each knot, of which half lies inside.
         is_inner_end = (np.abs(distances) < 1e-9) & (self.points > 0) & (self.points < 1)
-        outside = (distances > 1e-9) + is_inner_end / 2
-        return np.asarray(masses @ outside / masses.sum(axis=1))
+        return np.asarray((distances <= 1e-9) - is_inner_end / 2)
+
+    def normalized_on(self, inner: Axis) -> Self:
+        """With the probability one within a narrower domain."""
+        weights = self.weights * self.is_inside(inner)
+        logs = self.logs[:, weights > 0] + np.log(weights[weights > 0])
+        return self._replace(logs=self.logs - _log_sum(logs, 1))
 
 
 def rules_on(axes: Axes, levels: Levels) -> Rules:

@@ -43,7 +43,7 @@ the rounds that find those."""
 
 
 class Wanted(NamedTuple):
-    """For each point of some marginals: what to add to its log-density, and the most that may be."""
+    """For each point of some marginals: what to add to its log-density, and the most."""
 
     change: FloatArray
     most: FloatArray
@@ -103,12 +103,15 @@ class Joins:
         )
 
     def correction(
-        self, marginal: Marginal, own: Array, theta: FloatArray, is_draw: bool
+        self, fits: Marginal, marginal: Marginal, own: Array, theta: FloatArray, is_draw: bool
     ) -> FloatArray:
-        """The coefficients to add to marginals, whose ends have these numbers and (a, ξ, b)."""
+        """The coefficients to add to the widened marginals of some fits.
+
+        Their ends have the numbers `own`, and these (a, ξ, b).
+        """
         ends = marginal.ends()
         joins = (self.of_draws if is_draw else self.of_fit)[own]
-        anchors = ends.quantiles(joins[:, None])[:, 0]
+        anchors = fits.ends().quantiles(joins[:, None])[:, 0]
         curves = TailCurves.of(theta, anchors, joins, self.totals[own], may_end=is_draw)
         change, most = _wanted(ends, curves, self.is_open[own], self.freedom[own])
         count = len(marginal.logs)

@@ -12,20 +12,17 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from xbayes.core.arrays.tensor import contract, outer_sum
+from xbayes.core.arrays.tensor import contract
 from xbayes.core.likelihood.marginal_ends import Marginal, both_ways, log_masses, rules_on
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.likelihood.tail_joins import Joins
 from xbayes.core.likelihood.tail_shapes import ShapeEvidence
 from xbayes.core.space.axis import Axes
-from xbayes.core.space.wider import beyond, extension, outward
+from xbayes.core.space.wider import extension, falling, outward
 from xbayes.core.typing import Array, FloatArray
 
 ALONE = np.ones(1)
 """The shares of a fit that is no mixture."""
-
-_FIRST_FALL = 8.0
-"""The nats by which each coefficient beyond a fit's domain falls, until a tail takes its place."""
 
 
 class Correction(NamedTuple):
@@ -65,6 +62,7 @@ class Tails:
     wide: Axes
     joins: dict[int, Joins]
     shares: FloatArray
+    marginals: dict[int, Marginal]
 
     @classmethod
     def of(
@@ -78,14 +76,15 @@ class Tails:
     ) -> Self:
         """From the (samples, members, coefficients), and what other samples say of each shape."""
         joins = {}
-        for i, marginal in marginals_of(samples, splines, levels, shares).items():
+        marginals = marginals_of(samples, splines, levels, shares)
+        for i, marginal in marginals.items():
             evidence = shape_evidence(samples, marginal, i)
             if borrowed:
                 evidence = evidence.plus(borrowed[i])
             totals = samples.marginals[i][:, samples.cells[i].interval].sum(axis=1).clip(1)
             last = outward(wide[i], np.array([0.0, 1.0]))[0][:, -1].repeat(len(samples))
             joins[i] = Joins.of(evidence, marginal.ends(), last, np.tile(totals, 2))
-        return cls(samples, wide, joins, shares)
+        return cls(samples, wide, joins, shares, marginals)
 
     def widened(self, splines: FloatArray) -> FloatArray:
         """The same splines on the wide axes, where they level off."""
@@ -94,7 +93,8 @@ class Tails:
     def fitted(self, splines: FloatArray, levels: Levels) -> Correction:
         """With each tail at its most likely shape."""
         theta = {i: each.best for i, each in self.joins.items()}
-        return self._corrections(splines, levels, np.arange(len(splines)), theta, is_draw=False)
+        owners = np.arange(len(splines))
+        return self._corrections(splines, levels, owners, theta, is_draw=False)
 
     def drawn(
         self,
@@ -121,8 +121,11 @@ class Tails:
         is_draw: bool,
     ) -> Correction:
         """Each variable's changes the others' marginals. So all but the last get a second one."""
-        fall = -_FIRST_FALL * outer_sum(list(map(beyond, self.samples.splines, self.wide)))
-        found = np.repeat(fall[None], len(splines), axis=0)
+        fits = self.marginals
+        if is_draw:
+            fits = marginals_of(self.samples, splines, levels, self.shares)
+        center = np.tensordot(self.shares, splines, (0, 1))
+        found = falling(center, self.samples.splines, self.wide) - self.widened(center)
         outside = np.zeros((len(self.wide), len(splines)))
         own = np.append(owners, owners + len(self.samples))
         variables: Sequence[int] = list(self.joins)
@@ -130,15 +133,19 @@ class Tails:
         if not turns:
             return Correction(found, outside[0])
         rules = rules_on(self.wide, levels)
-        logs = log_masses(self.widened(splines) + fall, rules)
+        logs = log_masses(self.widened(splines) + found[:, None], rules)
         for i in turns:
-            marginal = Marginal.of(logs, rules, i, self.shares)
-            correction = self.joins[i].correction(marginal, own, theta[i], is_draw)
+            inner = self.samples.splines[i]
+            marginal = Marginal.of(logs, rules, i, self.shares).normalized_on(inner)
+            correction = self.joins[i].correction(fits[i], marginal, own, theta[i], is_draw)
             masses = marginal.masses_with(correction)
-            outside[i] = marginal.share_beyond(self.samples.splines[i], masses)
+            outside[i] = 1 - masses @ marginal.is_inside(inner) / masses.sum(axis=1)
             # The atoms keep their shares.
             correction[:, self.wide[i].interval] -= np.log(masses.sum(axis=1, keepdims=True))
-            others = [j + 1 for j in range(len(rules)) if j != i]
-            found += np.expand_dims(correction, others)
-            logs += np.expand_dims(correction @ rules[i].basis.T, others)[:, None]
-        return Correction(found, outside.sum(axis=0).clip(max=0.5))
+            found += self._along(i, correction)
+            logs += self._along(i, correction @ rules[i].basis.T)[:, None]
+        return Correction(found, outside.sum(axis=0).clip(0, 0.5))
+
+    def _along(self, i: int, values: FloatArray) -> FloatArray:
+        """Rows of values of one variable, to broadcast against those of all."""
+        return np.expand_dims(values, [j + 1 for j in range(len(self.wide)) if j != i])

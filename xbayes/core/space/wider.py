@@ -4,11 +4,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from xbayes.core.space.axis import Axis, gauss
+from xbayes.core.space.axis import Axes, Axis, gauss
 from xbayes.core.typing import FloatArray
 
 _GROWTH = 2.5
 """Each further span is so many times as long as the last. A tail's logarithm bends ever less."""
+
+_FALL = 8.0
+"""The nats by which each coefficient beyond a fit's domain falls, until a tail takes its place."""
 
 
 def outward(axis: Axis, unit: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -70,18 +73,37 @@ def restriction(wide: Axis, axis: Axis) -> FloatArray:
 def extension(axis: Axis, wide: Axis) -> FloatArray:
     """The way there. The spline levels off, and stays as it is except in its outermost span."""
     below, above = _further(axis, wide)
-    inverse = np.linalg.inv(restriction(wide, axis)[:, below : below + axis.size])
     # The outermost function would carry the last polynomial far out.
-    first, last = int(below > 0), int(above > 0)
-    return np.pad(
-        inverse[first : axis.size - last], ((below + first, above + last), (0, 0)), "edge"
-    )
+    first = int(below > 0)
+    last = int(above > 0)
+    kept = _overlapping(axis, wide)[first : axis.size - last]
+    return np.pad(kept, ((below + first, above + last), (0, 0)), "edge")
 
 
-def beyond(axis: Axis, wide: Axis) -> FloatArray:
-    """For each function of a widened axis, by how many it lies beyond the axis' own."""
-    below, above = _further(axis, wide)
-    return np.concatenate([np.arange(below, 0, -1), np.zeros(axis.size), np.arange(above) + 1])
+def falling(splines: FloatArray, axes: Axes, wide: Axes) -> FloatArray:
+    """Log-densities on widened axes. They are nowhere higher than before, and fall outward."""
+    for i, (axis, wider) in enumerate(zip(axes, wide, strict=True)):
+        below, above = _further(axis, wider)
+        if not below + above:
+            continue
+        own = np.moveaxis(splines, i + 1, -1) @ _overlapping(axis, wider).T
+        if below:
+            own[..., 0] = own[..., :2].min(axis=-1)
+        if above:
+            own[..., -1] = own[..., -2:].min(axis=-1)
+        # An atom weighs as much as the whole interval, which is longer now.
+        own[..., axis.interval] += np.log(wider.length / axis.length)
+        lower = own[..., :1] - _FALL * np.arange(below, 0, -1)
+        upper = own[..., -1:] - _FALL * np.arange(1, above + 1)
+        splines = np.moveaxis(np.concatenate([lower, own, upper], axis=-1), -1, i + 1)
+    return splines
+
+
+@lru_cache(maxsize=12)
+def _overlapping(axis: Axis, wide: Axis) -> FloatArray:
+    """The matrix from coefficients on an axis to those of the wide functions that reach into it."""
+    below, _ = _further(axis, wide)
+    return np.asarray(np.linalg.inv(restriction(wide, axis)[:, below : below + axis.size]))
 
 
 def _further(axis: Axis, wide: Axis) -> tuple[int, int]:
