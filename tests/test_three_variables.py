@@ -201,6 +201,7 @@ def calls(counts, folder):
         "inverse_rosenblatt": (fit.bayes, dict.fromkeys("xyz", (0.3, 0.6))),
         "regress": (fits.bayes, "g"),
         "predict": (model.bayes, {"g": 3}),
+        **dict.fromkeys(["summary", "plot.effects"], (model.bayes,)),
         "project": (modes.bayes, fits),
         "reconstruct": (modes.bayes,),
         "save": (fit.bayes, folder / "a.nc"),

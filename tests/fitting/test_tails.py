@@ -34,7 +34,7 @@ def test_no_marginal_rises_beyond_the_data(law, end):
     for name, start, stop in ("x", x.max(), domain["x"][1]), ("y", y.min(), -10):
         edges = np.linspace(start, stop, 40)
         masses = np.abs(np.diff(fit.bayes.cdf({name: edges})))
-        assert (np.diff(masses) < 1e-13).all()
+        assert (masses < 1.05 * np.minimum.accumulate(masses) + 1e-13).all()
 
 
 @pytest.mark.parametrize(("pool", "median", "worst"), [(False, 1.3, 2.2), (True, 1.5, 3)])

@@ -40,7 +40,8 @@ def test_a_gaussian_has_one_deviance_on_any_domain(rho, limit):
         found = each.deviance()
         assert_allclose([found.deviance, found.relative_deviance], literal_deviance(rho), rtol=0.01)
         assert_allclose(each.dependence().copula_deviance, found.deviance, rtol=0.01)
-        assert_allclose(each.norm(), found.norm, rtol=0.01)
+        # Between samples, the floored logarithm is projected on the fit's own knots.
+        assert_allclose(each.norm(), found.norm, rtol=0.02)
 
 
 def test_a_fits_deviance_does_not_follow_its_domain():

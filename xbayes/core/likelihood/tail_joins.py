@@ -17,6 +17,10 @@ _LAST_ROWS, _LAST_SHARE, _EARLIEST = 2.0, 0.004, 3.0
 and at this t at the earliest. Earlier, the tail's noise would cost a variable that the spline
 suits. Later, the last few storms of a long record would rule it."""
 
+_EARLIEST_POOLED = 3.9
+"""The same for a pooled fit, which knows from other samples what its few rows do not show. Later,
+it would keep the outliers of others too."""
+
 _OWN_STEP = 0.4
 """The deviation of log σ with which the fit's tail goes on from the spline's own last step. Less
 joins more smoothly, and keeps more of the spline's bias."""
@@ -74,12 +78,22 @@ class Joins:
     freedom: FloatArray
 
     @classmethod
-    def of(cls, evidence: ShapeEvidence, ends: Ends, last: FloatArray, totals: FloatArray) -> Self:
+    def of(
+        cls,
+        evidence: ShapeEvidence,
+        ends: Ends,
+        last: FloatArray,
+        totals: FloatArray,
+        is_pooled: bool,
+    ) -> Self:
         """For the ends of fits of so many rows, whose wide domain reaches the places `last`."""
         shapes = Shapes.of(evidence)
         early = evidence.joins(totals)
         rows = np.maximum(_LAST_ROWS, _LAST_SHARE * totals)
         late = np.maximum(evidence.start, np.log(totals / rows)).clip(_EARLIEST)
+        if is_pooled:
+            early = early.clip(_EARLIEST_POOLED)
+            late = late.clip(_EARLIEST_POOLED)
         anchors, before, after = ends.quantiles(np.column_stack([early, late - 1, late])).T
         with_own = evidence.with_steps(late - 0.5, (after - before).clip(1e-200), _OWN_STEP)
 

@@ -83,7 +83,7 @@ class Tails:
                 evidence = evidence.plus(borrowed[i])
             totals = samples.marginals[i][:, samples.cells[i].interval].sum(axis=1).clip(1)
             last = outward(wide[i], np.array([0.0, 1.0]))[0][:, -1].repeat(len(samples))
-            joins[i] = Joins.of(evidence, marginal.ends(), last, np.tile(totals, 2))
+            joins[i] = Joins.of(evidence, marginal.ends(), last, np.tile(totals, 2), bool(borrowed))
         return cls(samples, wide, joins, shares, marginals)
 
     def widened(self, splines: FloatArray) -> FloatArray:
@@ -140,6 +140,7 @@ class Tails:
             correction = self.joins[i].correction(fits[i], marginal, own, theta[i], is_draw)
             masses = marginal.masses_with(correction)
             outside[i] = 1 - masses @ marginal.is_inside(inner) / masses.sum(axis=1)
+            outside[i] *= (self.joins[i].totals[owners] / self.samples.totals[owners]).clip(max=1)
             # The atoms keep their shares.
             correction[:, self.wide[i].interval] -= np.log(masses.sum(axis=1, keepdims=True))
             found += self._along(i, correction)

@@ -43,7 +43,7 @@ _ORDER = 4
 _DEEPEST = -600.0
 """The floor of a logarithm below its peak, short of underflow."""
 
-_FADE = 0.001
+_FADE = 0.0015
 """An interaction fades to zero outside the region of a variable that leaves out this probability.
 More keeps extrapolation out of it; less lets the parts add up to the fit more closely."""
 
@@ -54,8 +54,9 @@ _PART_SPANS = 1, 44, 16
 """The least spans of the parts of one, two and three variables. A thin ridge meets the floor in a
 kink, which the fit's own knots cannot follow. More cost storage."""
 
-_CORRECTIONS = 16
-"""The steps that bring a part's spline closer where the density is. More overshoot elsewhere."""
+_CORRECTIONS, _LARGEST_CORRECTION = 16, 10.0
+"""The steps that bring a part's spline closer where the density is, and the nats by which they may
+move a coefficient of an interaction. More overshoot elsewhere."""
 
 
 class Rule(NamedTuple):
@@ -243,8 +244,11 @@ class DataGeometry:
         means = [
             b.T * r.weights / (r.weights @ b)[:, None] for b, r in zip(bases, rules, strict=True)
         ]
-        solution, totals = contract(values, means), summed(np.ones(1))
-        residual, direction = summed(values - contract(solution, bases)), np.zeros_like(solution)
+        start = contract(values, means)
+        totals = summed(np.ones(1))
+        residual = summed(values - contract(start, bases))
+        correction = np.zeros_like(start)
+        direction = np.zeros_like(start)
         last = np.ones(len(values))
         for _ in range(_CORRECTIONS):
             step = residual / totals
@@ -252,10 +256,12 @@ class DataGeometry:
             direction = step + per_sample(size / last, step) * direction
             change = summed(contract(direction, bases))
             length = per_sample(size / (dot_each(direction, change) + 1e-300), step)
-            solution = solution + length * direction
+            correction += length * direction
             residual = residual - length * change
             last = size
-        return np.asarray(solution)
+        if len(own) > 1:
+            correction = correction.clip(-_LARGEST_CORRECTION, _LARGEST_CORRECTION)
+        return np.asarray(start + correction)
 
     def coordinates(self, block: Array, pooled: Sequence[FloatArray]) -> FloatArray:
         """Those in which the inner product under some `pooled` marginals is the dot product."""
