@@ -73,11 +73,15 @@ def draw(
     fit = kind == "clr" and is_clr and not is_effect
     rows = None if data is None else read_rows(data, by, weights, stack, mesh.variables)
     shown = mesh.region(max(shares if regions else [*shares, _VISIBLE_REGION]))
-    view = View(shown | is_effect, rows, frames.earlier_limits(options))
+    view = View(mesh.extent if is_effect else shown, rows, frames.earlier_limits(options))
     apart = any(options.get(key, True) is not True for key in ("sharex", "sharey"))
     fitted = bool(shares or rows or apart)
     if fitted or (kind == "density" and stack.space.is_spline):
         mesh = mesh if {"ax", "xlim", "ylim"} & set(options) else frames.trim(mesh, view)
+    if not fitted and not mesh.extent.all():
+        fitted = True
+        if all(each.reach == 1 for each in mesh.variables):
+            view = replace(view, cells=view.cells | mesh.extent)
     solid = fading.data_mesh(fade, stack, mesh, by_default=fit)
     # The atoms of an effect or of a difference have no probability worth telling.
     marks = Marks(solid, shares, compass, atoms=not is_effect, view=view if fitted else None)

@@ -114,6 +114,17 @@ class Mesh:
         """Whether each cell lies in its sample's smallest region of this probability."""
         return self.outside > 1 - probability + 1e-12
 
+    @cached_property
+    def extent(self) -> Array:
+        """Whether each cell of each sample lies where the rows were, and not in a far tail."""
+        masks = []
+        for variable in self.variables:
+            low, high = variable.part.about.get(coordinates.EXTENT, (-np.inf, np.inf))
+            breaks = variable.cells.breaks
+            is_inside = (breaks[1:] > low) & (breaks[:-1] < high)
+            masks.append(variable.cells.with_atom_values(1.0 * is_inside, (1, 1)))
+        return np.broadcast_to(outer(masks) > 0, self.masses.shape)
+
     def marginal(self, keep: int) -> "Mesh":
         """The arithmetic marginal of one variable, along a straight x axis."""
         others = tuple(i + 1 for i in range(len(self.variables)) if i != keep)

@@ -85,7 +85,8 @@ def decomposition(
     is_clr = stack.reader.kind == "clr"
     fit = is_clr and not fading.is_effect(array)
     data = fading.data_mesh(fade, stack, mesh, by_default=fit)
-    marks = Marks(data, compass=compass, view=View(fading.on_data(data)) if data else None)
+    view = View(fading.on_data(data) if data else mesh.extent)
+    marks = Marks(data, compass=compass, view=None if np.all(view.cells) else view)
     surfaces = {"Density": array, "Independent part": parts.independent}
     surfaces[f"Interaction, R² = {parts.relative_deviance.item():.2f}"] = parts.interaction
     layers = [meshes.read_layer(parse_stack(each), mesh, kind) for each in surfaces.values()]
@@ -115,7 +116,8 @@ def decomposition(
     for i, (name, ax) in enumerate(zip(stack.space.names, small, strict=True)):
         line = mesh.marginal(i)
         layer = meshes.read_layer(parse_stack(parts[f"marginal_{name}"]), line, kind)
-        marks = Marks(data and data.marginal(i), atoms=False)
+        own_view = None if line.extent.all() else View(line.extent)
+        marks = Marks(data and data.marginal(i), atoms=False, view=own_view)
         if kind == "density":
             line = replace(line, masses=layer.values * line.variables[0].widths)
         draw_lines(line, layer, marks, {"ax": ax, "color": "black"})

@@ -256,7 +256,7 @@ def finish(
         result[rows] = tails.widened(splines[rows]) + correction.splines
 
         inner = contract(result[rows], list(map(restriction, wide, samples.splines)))
-        finer = [max(level, samples.reported_level) for level in own]
+        finer = [max(level, 1) for level in own]
         masses = point_masses(inner, some.rules(finer))
         expected[rows] = some.expected(masses, finer)
         log_likelihood[rows] = some.log_likelihood(inner, masses, expected[rows], finer)

@@ -37,7 +37,7 @@ from xbayes.labeled.fitting.counts import (
 )
 from xbayes.labeled.fitting.doubts import Doubts
 from xbayes.labeled.fitting.reach import reach
-from xbayes.labeled.stack.coordinates import ROUNDING
+from xbayes.labeled.stack.coordinates import EXTENT, ROUNDING
 from xbayes.labeled.stack.stack import Stack
 
 _CELLS_OF_THREE = 40
@@ -90,6 +90,7 @@ class FitRows:
             for each, about in zip(choice.variables, data.about, strict=True):
                 if each.lattice:
                     about[ROUNDING] = np.array([each.lattice.origin, each.lattice.step], float)
+            _note_extents(choice, bins)
             if data.doubts_weights:
                 warn_of_frequencies(choice.survey.weights, advice.is_table(choice.survey))
         return cls(data, choice, bins, request.outside, hints, sample_size, infers)
@@ -98,7 +99,9 @@ class FitRows:
         """With z in place of some variables. The rows outside have been reported."""
         choice = self.choice.standardized(dict(zip(variables, z, strict=True)))
         outside = self.data.request.quietly
-        return replace(self, data=choice.data, choice=choice, bins=_cells(choice), outside=outside)
+        bins = _cells(choice)
+        _note_extents(choice, bins)
+        return replace(self, data=choice.data, choice=choice, bins=bins, outside=outside)
 
     @property
     def sample_shape(self) -> dict[Hashable, int]:
@@ -230,3 +233,10 @@ def _cells(choice: GridChoice) -> tuple[Bins, ...]:
         bins = tuple(bins[i] if own else fewer[i] for i, own in enumerate(is_counted))
     check_cells(tuple(each.axis for each in bins))
     return bins
+
+
+def _note_extents(choice: GridChoice, bins: Sequence[Bins]) -> None:
+    """Tell figures where the rows are, if the tails may reach farther."""
+    for cells, own, about in zip(choice.variables, bins, choice.data.about, strict=True):
+        if any(cells.open_ends):
+            about[EXTENT] = own.axis.breaks[[0, -1]]

@@ -56,7 +56,10 @@ SECTOR = "xbayes_sector_of"
 ROUNDING = "xbayes_rounding"
 """A value that the fitted rows were rounded to, and the step from there to the next."""
 
-NOTES = START, SECTOR, ROUNDING
+EXTENT = "xbayes_extent"
+"""The part of a domain that figures show. The rest is room for the tails."""
+
+NOTES = START, SECTOR, ROUNDING, EXTENT
 
 UNITS = "units", "units_metadata"
 """The second says whether a temperature is a difference (CF 1.11, section 3.1.2)."""

@@ -121,6 +121,7 @@ class Space:
         variables = {p.axis.name: xr.Variable(v.dims, v.data, dict(p.about)) for p, v in pairs}
         for each in variables.values():
             each.attrs.pop(coordinates.ROUNDING, None)
+            each.attrs.pop(coordinates.EXTENT, None)
         return variables
 
     def select(self, *positions: int) -> "Space":
