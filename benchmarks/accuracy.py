@@ -4,7 +4,6 @@ Name parts on the command line to run only those, as in `accuracy.py known_shape
 """
 
 import sys
-import warnings
 from functools import partial
 
 import cases
@@ -109,24 +108,6 @@ def coverage():
         report(f"coverage of 90% intervals, {name}", covered, 0.97, 0.85)
 
 
-def far_quantiles():
-    """The root mean square of log(estimate / truth), at the tail probabilities 1/n and 0.1/n."""
-    print("| Tail | Rows | 1/n | Pareto fit | 0.1/n | Pareto fit |")
-    laws = {"normal": stats.norm(5), "gamma": stats.gamma(2), "lognormal": stats.lognorm(0.7)}
-    for name, law in (laws | {"Pareto, index 3": stats.lomax(3)}).items():
-        for size in (500, 5000):
-            tails, errors = np.array([1, 0.1]) / size, []
-            for x in law.rvs((40, size), random_state=SEED):
-                with warnings.catch_warnings(action="ignore"):
-                    fit = xbayes.estimate_observations({"x": x}, "x", scale="linear")
-                    ours = fit.bayes.quantile(1 - tails).values
-                start = np.quantile(x, 0.9)
-                peer = stats.genpareto(*stats.genpareto.fit(x[x > start], floc=start))
-                errors.append(np.log([ours, peer.isf(10 * tails)] / law.isf(tails)))
-            cells = np.sqrt(np.square(errors).mean(axis=0)).T.ravel()
-            print(f"| {name} | {size:,} | {' | '.join(f'{each:.2f}' for each in cells)} |")
-
-
 def by_age(people, domain):
     options = {"by": {"age": range(15, 81, 5)}, "bins": 30, "outside": "drop"}
     return xbayes.histogram(people, "weight", "height", domain=domain, **options)
@@ -173,7 +154,7 @@ def power():
 
 if __name__ == "__main__":
     threadpool_limits(1)
-    functions = known_shapes, cost_of_resolution, coverage, far_quantiles
+    functions = known_shapes, cost_of_resolution, coverage
     functions += real_data, power, against_peers
     parts = {function.__name__: function for function in functions}
     for name in sys.argv[1:] or parts:

@@ -213,10 +213,9 @@ def estimate_observations(
     bins : int, edges, name of a NumPy rule, or a dict of those by variable, optional
         Count the rows into cells first, as in :func:`histogram`. Their domain has no margin.
     domain : (low, high) or a dict of those by variable, optional
-        By default the range of the data, with a margin for unseen observations that stops at 0,
-        for shares at 1 or 100, and on a scale at twice the largest value. Whole numbers start at
-        −0.5. A few outliers far beyond what their tail explains are left out, and ``outside``
-        reports them.
+        By default the range of the data, with room for the tails. It stops at 0 for positive data,
+        and at 1 or 100 for shares. Whole numbers start at −0.5. A few outliers far beyond what
+        their tail explains are left out, and ``outside`` reports them.
     weights : name or array, optional
         A weight for each observation. Unless ``sample_size`` is given, each sample counts as
         Kish's effective number of observations, (Σw)² / Σw².

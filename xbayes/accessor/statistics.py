@@ -116,7 +116,7 @@ class Statistics(Base[T]):
         probabilities, as 500 rows unless ``sample_size`` is given, and keeps its knots.
         Samples, not observations, are the units of its tests by sign flips, and its smoothness
         allows for samples that differ by more than their counts explain. Lazy counts give a lazy
-        result, in a few passes; automatic knots read them once beforehand.
+        result, in a few passes. Automatic knots, and a smooth without ``k``, read them beforehand.
 
         All else, such as a density on a grid or a part of ``decompose``, goes by least squares on
         the clr. Each column of the design gets a Freedman-Lane permutation test of T² = ‖β‖², and

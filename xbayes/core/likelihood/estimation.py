@@ -6,7 +6,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from xbayes.core.arrays.tensor import contract
 from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis, loose_precision
 from xbayes.core.likelihood.goodness_of_fit import find_misses
 from xbayes.core.likelihood.log_spline import Likelihood, point_masses
@@ -17,7 +16,7 @@ from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
 from xbayes.core.likelihood.tail_shapes import ShapeEvidence
 from xbayes.core.likelihood.tails import Tails
 from xbayes.core.space.axis import Axes, shape_of
-from xbayes.core.space.wider import restriction
+from xbayes.core.space.wider import narrowed
 from xbayes.core.typing import Array, FloatArray
 
 _WORTH_TRYING, _CHANCE = 0.005, 6.0
@@ -255,8 +254,8 @@ def finish(
         correction = tails.fitted(splines[rows, None], own)
         result[rows] = tails.widened(splines[rows]) + correction.splines
 
-        inner = contract(result[rows], list(map(restriction, wide, samples.splines)))
-        finer = [max(level, 1) for level in own]
+        inner = narrowed(result[rows], wide, samples.splines, np.ones(len(rows)))
+        finer = [max(level, samples.reported_level) for level in own]
         masses = point_masses(inner, some.rules(finer))
         expected[rows] = some.expected(masses, finer)
         log_likelihood[rows] = some.log_likelihood(inner, masses, expected[rows], finer)

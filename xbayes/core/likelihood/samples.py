@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import scipy
@@ -40,6 +40,9 @@ class Samples:
     splines: Axes
     values: FloatArray
     spread: float = 0.0
+
+    reported_level: ClassVar[int] = 0
+    """The least level of the quadrature behind what is reported."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -140,6 +143,8 @@ class Samples:
 
 class CellCounts(Samples):
     """`values` are the counts of all cells."""
+
+    reported_level = 1
 
     @property
     def finest_level(self) -> int:

@@ -50,6 +50,10 @@ times at most, and while it keeps so many rows."""
 _MISSED, _MISSED_BY_CHANCE = 0.03, 4.0
 """The deviance for each row, and the standard errors beyond it, that count as such a miss."""
 
+_MOST_ROWS = 4000.0
+"""No tail's rows are worth more, since no real variable follows the model so exactly. Less lets the
+prior rule a long record."""
+
 _STRAYING = 0.0, 0.07, 0.15
 """How far the (a, ξ, b) of pooled samples lie from what they share. They share no a."""
 
@@ -213,7 +217,8 @@ class _Hazards(NamedTuple):
         # The t of a row is as noisy as the steps before it. That adds up where the steps grow.
         slope = np.clip(theta[:, 1] + theta[:, 2] / (start + 1), *_SLOPES)[:, None, None]
         # Rows that come in storms stray from any smooth tail by more than independent ones.
-        dispersion = np.maximum(deviance / freedom.clip(1), 1)[:, None, None] * (1 + slope) ** 2
+        dispersion = np.maximum(deviance / freedom.clip(1), 1) + events.sum(axis=1) / _MOST_ROWS
+        dispersion = dispersion[:, None, None] * (1 + slope) ** 2
         return information / dispersion, (pull / dispersion)[:, :, 0], deviance > allowed
 
 

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from xbayes.core.arrays.tensor import contract, outer_sum
 from xbayes.core.space.axis import Axes, Axis, gauss
 from xbayes.core.typing import FloatArray
 
@@ -60,7 +61,7 @@ def _distances(span: float, reach: float) -> FloatArray:
 
 
 @lru_cache(maxsize=12)
-def restriction(wide: Axis, axis: Axis) -> FloatArray:
+def _restriction(wide: Axis, axis: Axis) -> FloatArray:
     """The matrix from coefficients on a widened axis to those on the axis itself."""
     if wide.size == axis.size:
         return np.eye(axis.size)
@@ -99,11 +100,23 @@ def falling(splines: FloatArray, axes: Axes, wide: Axes) -> FloatArray:
     return splines
 
 
+def narrowed(splines: FloatArray, wide: Axes, axes: Axes, counts: FloatArray) -> FloatArray:
+    """Splines on widened axes, cut back to the axes themselves.
+
+    `counts` is one for each that is a log-density, and zero for a difference of two.
+    """
+    found = contract(splines, list(map(_restriction, wide, axes)))
+    shifts = [np.zeros(axis.size) for axis in axes]
+    for shift, wider, axis in zip(shifts, wide, axes, strict=True):
+        shift[axis.interval] = np.log(wider.length / axis.length)
+    return np.asarray(found - np.multiply.outer(counts, outer_sum(shifts)))
+
+
 @lru_cache(maxsize=12)
 def _overlapping(axis: Axis, wide: Axis) -> FloatArray:
     """The matrix from coefficients on an axis to those of the wide functions that reach into it."""
     below, _ = _further(axis, wide)
-    return np.asarray(np.linalg.inv(restriction(wide, axis)[:, below : below + axis.size]))
+    return np.asarray(np.linalg.inv(_restriction(wide, axis)[:, below : below + axis.size]))
 
 
 def _further(axis: Axis, wide: Axis) -> tuple[int, int]:

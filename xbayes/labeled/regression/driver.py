@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from xbayes.core import limits
-from xbayes.core.arrays.tensor import contract, outer_sum, per_sample
+from xbayes.core.arrays.tensor import outer_sum, per_sample
 from xbayes.core.joint.common_basis import Tick
 from xbayes.core.joint.design_matrix import Terms
 from xbayes.core.likelihood.basis import PenaltyBases
@@ -21,7 +21,7 @@ from xbayes.core.regression.significance import p_values
 from xbayes.core.seeds import generator
 from xbayes.core.space import geometry
 from xbayes.core.space.axis import Axes
-from xbayes.core.space.wider import restriction
+from xbayes.core.space.wider import narrowed
 from xbayes.core.typing import FloatArray
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.fitting import verdicts
@@ -100,9 +100,7 @@ class Driver:
             for axis, own in zip(self.axes, model.samples.splines, strict=True)
         )
         weighed = model.common.weighed(inner)
-        centered = geometry.center(
-            contract(beta, list(map(restriction, self.axes, inner))), weighed
-        )
+        centered = geometry.center(narrowed(beta, self.axes, inner, self.constant), weighed)
         found = {
             "beta": beta,
             "statistic": geometry.inner(centered, centered, weighed),
