@@ -36,7 +36,7 @@ docs: .venv-tools/installed
 gallery: docs
 	.venv-tools/bin/python docs/gallery.py
 
-BENCHMARKS ?= speed parallel memory accuracy questions stress stacks inference dependent tails regression three bias_adjustment release
+BENCHMARKS ?= speed parallel memory accuracy questions stress stacks inference dependent tails regression censored three bias_adjustment release
 bench: .venv-bench/installed
 	for name in $(BENCHMARKS); do .venv-bench/bin/python benchmarks/$$name.py || exit; done
 

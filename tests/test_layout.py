@@ -31,6 +31,7 @@ LAYERS = [
     "core.joint",
     "core.statistics",
     "core.least_squares",
+    "core.censoring",
     "core.rows",
     "core.likelihood",
     "core.regions",

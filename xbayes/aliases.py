@@ -101,6 +101,11 @@ Cells: TypeAlias = PerVariable[int | Numbers | BinRule]
 ObservationWeights: TypeAlias = Hashable | ArrayLike
 """The name of a variable, or a number for each observation."""
 
+_Censoring: TypeAlias = tuple[Literal["left", "right", "interval"], ObservationWeights]
+
+Censored: TypeAlias = _Censoring | Mapping[Any, _Censoring | None] | None
+"""The kind of censoring with its flag or its upper end, for all variables or by name."""
+
 Like: TypeAlias = xr.DataArray | xr.Dataset | None
 """An earlier result, whose axes are taken over."""
 

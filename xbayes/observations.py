@@ -10,6 +10,7 @@ from xbayes.aliases import (
     Atoms,
     AutoKnots,
     Cells,
+    Censored,
     Cluster,
     Domain,
     GroupBy,
@@ -57,6 +58,7 @@ class _Estimating(_Shared, total=False):
     knots: AutoKnots
     sample_size: SampleSize
     cluster: Cluster
+    censored: Censored
     pool: Names | bool
     formula: str | None
     draws: int
@@ -187,6 +189,7 @@ def estimate_observations(
     degree: PerVariable[int] = DEGREE,
     sample_size: SampleSize = None,
     cluster: Cluster = None,
+    censored: Censored = None,
     pool: Names | bool = False,
     formula: str | None = None,
     draws: int = 0,
@@ -229,6 +232,13 @@ def estimate_observations(
         Rows that share this label may depend on each other, as those of a school or a
         ``"time.year"`` do. The smoothness, pooling and draws allow for that. Clusters may cut
         across the samples, whose draws then vary together. It takes ten or more.
+    censored : (kind, column) or a dict of those by variable, optional
+        For values that are only known to lie in a range. With ``("left", flag)`` the true value
+        lies below the given one where the flag is true, as under a detection limit. With
+        ``("right", flag)`` it lies above, as for a patient who is still alive. With
+        ``("interval", upper)`` it lies between the value and ``upper``: equal ends are exact, and
+        an infinite end is open. The flag or the upper end is given as ``weights`` are. The fit is
+        that of the true values. It assumes that a row's limits say nothing else about its value.
     knots, degree, pool, formula, draws, seed, progress, full
         As in :meth:`~xarray.DataArray.bayes.estimate`, but knots are "auto" unless given,
         also for a variable that a dict leaves out.
@@ -280,6 +290,7 @@ def regress_observations(
     degree: PerVariable[int] = DEGREE,
     sample_size: SampleSize = None,
     cluster: Cluster = None,
+    censored: Censored = None,
     draws: int = 0,
     permutations: int = 999,
     seed: Seed = None,
@@ -307,7 +318,7 @@ def regress_observations(
     by, dim
         As in :func:`histogram`. Each group, and each label of the dims that are kept, gets a
         regression of its own.
-    knots, degree, sample_size, cluster, progress
+    knots, degree, sample_size, cluster, censored, progress
         As in :func:`estimate_observations`. The tests follow ``cluster`` and ``"serial"`` too.
         Breakpoints in ``knots`` are those of the predictions. A number counts those of z.
     draws : int

@@ -3,7 +3,7 @@
 import xarray as xr
 
 from xbayes.accessor.base import Base, T
-from xbayes.aliases import GroupBy, Names, ObservationData, Seed
+from xbayes.aliases import Censored, GroupBy, Names, ObservationData, Seed
 from xbayes.labeled.questions import transforms
 
 
@@ -45,7 +45,9 @@ class RowQuestions(Base[T]):
         """
         return transforms.coverage(self._obj, data, by)
 
-    def log_density(self, data: ObservationData, by: GroupBy = None) -> xr.DataArray:
+    def log_density(
+        self, data: ObservationData, by: GroupBy = None, *, censored: Censored = None
+    ) -> xr.DataArray:
         """The logarithm of the density at each row, in the variables' own units.
 
         Its mean over rows that were held out scores a fit or a model. An atom counts by its
@@ -55,6 +57,8 @@ class RowQuestions(Base[T]):
         ----------
         data, by
             As in ``coverage``.
+        censored : (kind, column) or a dict of those by variable, optional
+            As in :func:`xbayes.estimate_observations`. Such a row counts by its probability.
 
         See Also
         --------
@@ -65,10 +69,16 @@ class RowQuestions(Base[T]):
         >>> np.exp(xr.DataArray([1, 2, 5], dims="x").bayes.log_density({"x": [2, 0]})).values
         array([0.625, 0.125])
         """
-        return transforms.log_density(self._obj, data, by)
+        return transforms.log_density(self._obj, data, by, censored)
 
     def rosenblatt(
-        self, data: ObservationData, by: GroupBy = None, order: Names = None, seed: Seed = None
+        self,
+        data: ObservationData,
+        by: GroupBy = None,
+        order: Names = None,
+        seed: Seed = None,
+        *,
+        censored: Censored = None,
     ) -> xr.Dataset:
         """Turn rows into uniform variables: each one's cdf, given those before it.
 
@@ -85,6 +95,9 @@ class RowQuestions(Base[T]):
         seed : int or numpy.random.Generator, optional
             A row on an atom gets a random place in its step, and one at a pole a random direction.
             With a seed, so does a value within the step that the fitted rows were rounded to.
+        censored : (kind, column) or a dict of those by variable, optional
+            As in :func:`xbayes.estimate_observations`. Such a row gets a random rank within its
+            interval.
 
         See Also
         --------
@@ -100,7 +113,7 @@ class RowQuestions(Base[T]):
         >>> spline.bayes.rosenblatt(people, by={"age": range(15, 81, 5)}).height.round(1).values
         array([0.9, 0.4])
         """
-        return transforms.rosenblatt(self._obj, data, by, order, seed)
+        return transforms.rosenblatt(self._obj, data, by, order, seed, censored)
 
     def inverse_rosenblatt(
         self, data: ObservationData, by: GroupBy = None, order: Names = None

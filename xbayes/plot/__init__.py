@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, cast, overload
 
 import xarray as xr
 
-from xbayes.aliases import GroupBy, Numbers, ObservationData, PerSample, Seed
+from xbayes.aliases import Censored, GroupBy, Numbers, ObservationData, PerSample, Seed
 from xbayes.labeled.engine.settings import methods_with_default_settings
 from xbayes.labeled.stack import datasets
 from xbayes.labeled.stack.parsing import density_dims
@@ -65,6 +65,7 @@ class Plot:
         data: ObservationData | None = None,
         by: GroupBy | None = None,
         weights: Hashable | None = None,
+        censored: Censored = None,
         fade: bool | xr.DataArray | xr.Dataset | None = None,
         rose: bool | None = None,
         compass: bool = False,
@@ -98,6 +99,9 @@ class Plot:
         weights : name, optional
             The column of `data` that holds the rows' weights. A dot's area is proportional to its
             weight, and a heavier mark of a rug is darker. Rows without weight are left out.
+        censored : (kind, name) or a dict of those by variable, optional
+            As in :func:`xbayes.estimate_observations`. Such a row is a line along its interval. At
+            an open end, that is a short stub from a ring at the limit.
         fade : bool or DataArray, optional
             Whether all is pale outside the region that holds 99.9%, and leaves the color scale
             alone. By default it is for a clr that falls toward the edges, as a fit does. For an
@@ -131,7 +135,7 @@ class Plot:
         from xbayes.plot.corner import corner
         from xbayes.plot.densities import draw
 
-        shown: dict[str, Any] = {"data": data, "by": by, "weights": weights}
+        shown: dict[str, Any] = {"data": data, "by": by, "weights": weights, "censored": censored}
         array = datasets.only(self._obj)
         figure = corner if len(density_dims(array)) > 2 else draw
         return figure(

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from xbayes.labeled.operations.transform import in_own_form
 from xbayes.labeled.stack.parsing import parse_stack
+from xbayes.labeled.stack.space import per_variable
 from xbayes.plot.densities import draw, single
 from xbayes.plot.text import title_of, with_literal_labels
 
@@ -25,14 +26,15 @@ def corner(array: xr.DataArray, kind: str | None, options: dict[str, Any], **sho
     stack = parse_stack(single(array, "A corner plot"))
     figure = plt.figure(figsize=options.pop("figsize", (8, 7.5)), layout="constrained")
     axs: dict[tuple[int, ...], Any] = {}
+    censored = per_variable(shown["censored"], space.names)
     shown |= {"rose": False, "fade": False}
     for keep in (*combinations(range(3), 2), *combinations(range(3), 1)):
         ax = axs[keep] = figure.add_subplot(3, 3, 3 * keep[-1] + keep[0] + 1)
         own = {"add_colorbar": False} | options if keep[1:] else {}
         own_kind = kind if shown["probabilities"] is not None and keep[1:] else "density"
-        drawn: Any = draw(
-            in_own_form(stack, keep, "arithmetic"), own_kind, own | {"ax": ax}, **shown
-        )
+        marginal = in_own_form(stack, keep, "arithmetic")
+        shown["censored"] = {space.names[i]: censored[i] for i in keep if censored[i]} or None
+        drawn: Any = draw(marginal, own_kind, own | {"ax": ax}, **shown)
         if keep == (0, 1) and own_kind is None and options.get("add_colorbar", True):
             _key(figure, drawn)
         ax.set(title="", xlabel=ax.get_xlabel() * (keep[-1] == 2))

@@ -49,6 +49,7 @@ def draw(
     data: Any,
     by: Any,
     weights: Hashable | None,
+    censored: Any,
     fade: fading.Fade,
     rose: bool | None,
     compass: bool,
@@ -63,6 +64,8 @@ def draw(
         raise ValueError("by groups the rows of data=. Give those too, or use col= for facets.")
     if weights is not None and data is None:
         raise ValueError("weights names a column of data=. Give those rows too, or leave it out.")
+    if censored is not None and data is None:
+        raise ValueError("censored describes the rows of data=. Give those too, or leave it out.")
     facets = _facets(stack, options)
     variables = meshes.lay_out(stack, options, rose)
     mesh = meshes.read_mesh(stack, variables, [*facets.values()], kind == "counts" or bool(shares))
@@ -71,7 +74,7 @@ def draw(
 
     is_effect = kind == "clr" and is_clr and fading.is_effect(array)
     fit = kind == "clr" and is_clr and not is_effect
-    rows = None if data is None else read_rows(data, by, weights, stack, mesh.variables)
+    rows = None if data is None else read_rows(data, by, weights, censored, stack, mesh.variables)
     shown = mesh.region(max(shares if regions else [*shares, _VISIBLE_REGION]))
     view = View(mesh.extent if is_effect else shown, rows, frames.earlier_limits(options))
     apart = any(options.get(key, True) is not True for key in ("sharex", "sharey"))

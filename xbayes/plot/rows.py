@@ -10,12 +10,14 @@ import xarray as xr
 from matplotlib.colors import to_rgba_array
 
 from xbayes.core.errors import listing
+from xbayes.core.space.intervals import is_censored
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.sources import column_names
 from xbayes.labeled.questions.rows import MatchedRows
 from xbayes.labeled.stack.passes import places_of
-from xbayes.labeled.stack.space import Dimension, Space
+from xbayes.labeled.stack.space import Dimension, Space, per_variable
 from xbayes.labeled.stack.stack import Stack
+from xbayes.plot.censored_rows import CensoredRows
 from xbayes.plot.variables import PlotVariable
 
 _ALL_DRAWN = 3000
@@ -26,6 +28,8 @@ _SPOTS = {1: 600, 2: 70}
 
 _INK = 0.4
 """The share of the area of a sample's bulk that its dots may cover. More hides its regions."""
+
+_COLOR = "#d9480f"
 
 _RUG_OPACITY = 0.4
 """That of a row of the mean weight. More shows a single row better, and a crowd less well."""
@@ -38,31 +42,39 @@ _RUG_HEIGHT = 0.03
 class PlottedRows:
     """For each sample, its rows as fractions of each variable's domain. An atom is ±infinity.
 
-    The `weights` of a sample's rows have a mean of one.
+    The `weights` of a sample's rows have a mean of one. Its `censored` rows are apart.
     """
 
     fractions: list[FloatArray]
     weights: list[FloatArray]
+    censored: list[CensoredRows]
 
     def along(self, which: int, samples: Array) -> FloatArray:
         """The fractions of one variable in some samples, without the atoms."""
-        values = np.concatenate([self.fractions[sample][:, which] for sample in samples])
+        values = np.concatenate(
+            [
+                np.append(self.fractions[i][:, which], self.censored[i].ends[:, :, which])
+                for i in samples
+            ]
+        )
         return np.asarray(values[np.isfinite(values)])
 
     def draw_dots(self, ax: Any, variables: Sequence[PlotVariable], sample: int) -> None:
         """Lay one sample's rows over a map."""
+        self.censored[sample].draw_on_map(ax, variables, _COLOR)
         places = map(PlotVariable.place, variables, self.fractions[sample].T)
         dots = np.column_stack(variables[0].pair(*places))
         if len(dots):
             points = np.nan_to_num(ax.transData.transform(dots)) * 72 / ax.figure.dpi
             area = np.ptp(np.quantile(points, [0.1, 0.9], axis=0), axis=0).prod()
             size = np.clip(_INK * area / len(dots), 1, 9)
-            ax.scatter(*dots.T, size * self.weights[sample], "#d9480f", alpha=0.7, linewidths=0)
+            ax.scatter(*dots.T, size * self.weights[sample], _COLOR, alpha=0.7, linewidths=0)
 
     def draw_rug(self, ax: Any, variable: PlotVariable, sample: int, lane: int, color: Any) -> None:
         """Mark one sample's rows along the foot of the axes, or along the rim of a rose."""
         places = variable.place(self.fractions[sample][:, 0])
         height = _RUG_HEIGHT * (0.6 + lane % 10)
+        self.censored[sample].draw_in_rug(ax, variable, height, color)
         heights = np.full(len(places), 1 - height if variable.role == "angle" else height)
         marker = "." if variable.role == "angle" else "|" if variable.side == "x" else "_"
         transform = getattr(ax, f"get_{variable.side}axis_transform")()
@@ -75,7 +87,7 @@ class PlottedRows:
 
 
 def read_rows(
-    data: Any, by: Any, weights: Any, stack: Stack, variables: Sequence[PlotVariable]
+    data: Any, by: Any, weights: Any, censored: Any, stack: Stack, variables: Sequence[PlotVariable]
 ) -> PlottedRows:
     """Give each sample its rows. Along a dim that the data know nothing of, all get the same."""
     stack.space.need_numbers("data=")
@@ -87,8 +99,9 @@ def read_rows(
         data = _at_labels(data, stack.samples.coords)
     space = stack.space if weights is None else _with_weights(stack.space, weights)
     numbers = places_of(stack).set_dims(sizes | dict.fromkeys(space.dims, 1))
+    censored = dict(zip(stack.space.names, per_variable(censored, stack.space.names), strict=True))
     rows = MatchedRows.with_values(
-        replace(stack, space=space), numbers, data, by, expects_all=False
+        replace(stack, space=space), numbers, data, by, expects_all=False, censored=censored
     )
     theirs = {dim for column in rows.columns for dim in column.dims}
     if loose := [d for d in rows.logs.dims if d in known and d not in theirs and sizes[d] > 1]:
@@ -98,17 +111,23 @@ def read_rows(
         )
     samples, *values = rows.flat()
     columns = dict(zip(space.names, values, strict=True))
-    fractions = np.column_stack([each.fraction_of(columns[each.name]) for each in variables])
+    own_values = [columns[each.name] for each in variables]
+    fractions = np.column_stack([v.fraction_of(columns[v.name].real) for v in variables])
+    is_exact = ~np.any(list(map(is_censored, own_values)), axis=0)
     amounts = np.ones(len(samples)) if weights is None else columns[str(weights)].astype(float)
     if (amounts < 0).any() or np.isinf(amounts).any():
         raise ValueError(f"Some weights in {weights!r} are negative or infinite. Drop those rows.")
-    is_drawn = (amounts > 0) & ~np.isnan(fractions).any(axis=1)
-    plotted = PlottedRows([], [])
+    is_drawn = is_exact & (amounts > 0) & ~np.isnan(fractions).any(axis=1)
+    plotted = PlottedRows([], [], [])
     for sample in range(numbers.size):
         is_own = is_drawn & (samples == sample)
         own_fractions, own_weights = _thinned(fractions[is_own], amounts[is_own])
         plotted.fractions.append(own_fractions)
         plotted.weights.append(own_weights / own_weights.mean() if is_own.any() else own_weights)
+        others = ~is_exact & (amounts > 0) & (samples == sample)
+        plotted.censored.append(
+            CensoredRows.of([each[others] for each in own_values], variables, own_fractions)
+        )
     return plotted
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from xbayes.core import seeds
 from xbayes.core.integration.gauss_rules import group_maximum
 from xbayes.core.integration.patches import (
     Densities,
@@ -35,7 +36,9 @@ def observations(
     axes, pole = densities.axes, find_pole(densities.axes)
 
     def draw(rows: Array) -> FloatArray:
-        patches = _envelope(densities[rows], _LOOSE if size < _FEW else _CLOSE)
+        patches = envelope(
+            to_patches([densities[rows]]), len(rows), _LOOSE if size < _FEW else _CLOSE
+        )
         order = np.argsort(patches.group, kind="stable")
         own = np.split(order, np.searchsorted(patches.group[order], np.arange(1, len(rows))))
         points = np.empty((len(rows), len(axes), size))
@@ -50,9 +53,9 @@ def observations(
     return for_valid_rows(draw, (len(axes), size), densities)
 
 
-def _envelope(densities: Densities, variation: float) -> Patches:
+def envelope(patches: Patches, samples: int, variation: float = _LOOSE) -> Patches:
     """Patches whose upper bounds hold not much more than the densities do."""
-    least = np.full(len(densities), -np.inf)
+    least = np.full(samples, -np.inf)
 
     def too_coarse(some: Patches) -> Array:
         found = group_maximum(some.mean[0] + some.log_area, some.group, len(least))
@@ -60,8 +63,7 @@ def _envelope(densities: Densities, variation: float) -> Patches:
         heavy = some.highest[0] + some.log_area > least[some.group] + _LEAST_SHARE
         return np.asarray(heavy & (some.ranges(some.logs[0]) > variation))
 
-    patches = to_patches([densities])
-    return halve_until(patches, too_coarse) if densities.is_spline else patches
+    return halve_until(patches, too_coarse) if any(patches.degrees) else patches
 
 
 def _fill(out: FloatArray, patches: Patches, generator: np.random.Generator) -> None:
@@ -75,15 +77,43 @@ def _fill(out: FloatArray, patches: Patches, generator: np.random.Generator) -> 
         some = patches.select(
             np.searchsorted(cumulative[:-1], uniform[0] * cumulative[-1], "right")
         )
-        local, values = uniform[2:], some.logs[0]
-        top = values.max(axis=tuple(range(ndim)))
-        for place in local:
-            while len(values) > 1:  # De Casteljau's algorithm.
-                values = values[:-1] + place * (values[1:] - values[:-1])
-            values = values[0]
-        points = (some.lower + local * (some.upper - some.lower))[
-            :, uniform[1] < np.exp(values - top)
-        ]
+        points, is_accepted = _proposals(some, uniform[1:])
+        points = points[:, is_accepted]
         count = min(points.shape[1], size - filled)
         out[:, filled : filled + count] = points[:, :count]
         filled += count
+
+
+def one_from_each(patches: Patches, keys: Array) -> FloatArray:
+    """(variables, samples): a unit point of each, from its random key. NaN without a patch."""
+    patches = patches.select(np.argsort(patches.group, kind="stable"))
+    bounds = patches.highest[0] + patches.log_area
+    bounds -= group_maximum(bounds, patches.group, len(keys))[patches.group]
+    below = np.append(0, np.exp(bounds).cumsum())
+    starts = patches.group.searchsorted(np.arange(len(keys) + 1))
+    found = np.full((len(patches.lower), len(keys)), np.nan)
+    pending = np.flatnonzero(np.diff(starts))
+    numbers = np.arange(len(found) + 2, dtype=np.uint64)[:, None]
+    while len(pending):
+        uniform = seeds.uniforms(0, keys[pending] + numbers)
+        numbers += np.uint64(len(numbers))
+        first = starts[pending]
+        stop = starts[pending + 1]
+        places = below[first] + uniform[0] * (below[stop] - below[first])
+        chosen = (below.searchsorted(places, "right") - 1).clip(first, stop - 1)
+        found[:, pending], is_accepted = _proposals(patches.select(chosen), uniform[1:])
+        pending = pending[~is_accepted]
+    return found
+
+
+def _proposals(patches: Patches, uniform: FloatArray) -> tuple[FloatArray, Array]:
+    """A point in each patch, and whether it is accepted. The first uniform number decides that."""
+    local = uniform[1:]
+    values = patches.logs[0]
+    top = values.max(axis=tuple(range(len(local))))
+    for place in local:
+        while len(values) > 1:  # De Casteljau's algorithm.
+            values = values[:-1] + place * (values[1:] - values[:-1])
+        values = values[0]
+    points = patches.lower + local * (patches.upper - patches.lower)
+    return points, uniform[0] < np.exp(values - top)

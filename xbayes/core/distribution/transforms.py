@@ -9,12 +9,14 @@ from functools import partial
 
 import numpy as np
 
+from xbayes.core.distribution.boxes import Boxes, patterns
 from xbayes.core.distribution.marginals import Marginals, arithmetic_marginal
 from xbayes.core.distribution.sections import ask_each
 from xbayes.core.integration.gauss_rules import log_integral
 from xbayes.core.integration.patches import Densities
 from xbayes.core.space.axis import Axes, Axis, find_pole
 from xbayes.core.space.binning import Bins, wrap
+from xbayes.core.space.intervals import are_intervals, is_censored, stand_ins
 from xbayes.core.typing import Array, FloatArray
 
 _ON_LATTICE = 0.25
@@ -31,13 +33,39 @@ Rounding = tuple[float, float] | None
 def rosenblatt(
     densities: Densities,
     sample: Array,
+    values: Sequence[Array],
+    noise: Sequence[FloatArray],
+    roundings: Mapping[str, Rounding],
+    are_few: bool,
+) -> list[FloatArray]:
+    """Uniform variables. A censored row first gets random values within its intervals."""
+    if not any(map(are_intervals, values)):
+        return _of_exact_rows(densities, sample, values, noise, roundings, are_few)
+    axes = densities.axes
+    found = np.empty((len(axes), len(sample)))
+    for censored, rows in patterns(values):
+        own = [each[rows] for each in values]
+        exact = list(map(stand_ins, own, axes))
+        units = located(axes, exact)[0]
+        for some, boxes in Boxes.in_blocks(densities, sample[rows], censored, units, own):
+            for i, drawn in zip(censored, boxes.points(noise[0][rows][some]).T, strict=True):
+                is_drawn = ~np.isnan(drawn)
+                exact[i][some][is_drawn] = axes[i].from_unit(drawn[is_drawn])
+        steps = {a.name: roundings.get(a.name) for i, a in enumerate(axes) if i not in censored}
+        own_noise = [each[rows] for each in noise]
+        found[:, rows] = _of_exact_rows(densities, sample[rows], exact, own_noise, steps, are_few)
+    return list(found)
+
+
+def _of_exact_rows(
+    densities: Densities,
+    sample: Array,
     values: Sequence[FloatArray],
     noise: Sequence[FloatArray],
     roundings: Mapping[str, Rounding],
     are_few: bool,
 ) -> list[FloatArray]:
-    """Uniform variables. `noise` is uniform too, and places a point within an atom, a pole, or
-    the step of its rounding."""
+    """`noise` places a point within an atom, a pole, or the step of its rounding."""
     axes, pole = densities.axes, find_pole(densities.axes)
     values = [Bins(axis).snapped(own) for axis, own in zip(axes, values, strict=True)]
     ends = [
@@ -150,16 +178,23 @@ def _sections(densities: Densities, sample: Array, units: Sequence[FloatArray]) 
 
 
 def log_density_at(
-    densities: Densities, sample: Array, values: Sequence[FloatArray]
+    densities: Densities, sample: Array, values: Sequence[Array]
 ) -> list[FloatArray]:
-    """In the variables' own units. An atom counts by its probability."""
-    axes, found = densities.axes, np.empty(len(sample))
-    units, is_inside, is_missing = located(axes, values)
-    for start in range(0, len(sample), _POINTS):
-        some = slice(start, start + _POINTS)
-        found[some] = densities.at(sample[some], [unit[some] for unit in units]).logs
+    """In the variables' own units. An atom, or an interval, counts by its probability."""
+    axes = densities.axes
+    units, is_inside, is_missing = located(axes, list(map(stand_ins, values, axes)))
+    found = np.empty(len(sample))
+    for censored, rows in patterns(values):
+        if censored:
+            own = [each[rows] for each in units], [each[rows] for each in values]
+            for some, boxes in Boxes.in_blocks(densities, sample[rows], censored, *own):
+                found[rows[some]] = boxes.log_masses()
+        else:
+            for part in np.split(rows, range(_POINTS, len(rows), _POINTS)):
+                found[part] = densities.at(sample[part], [unit[part] for unit in units]).logs
     found -= log_integral(densities.logs, axes)[sample]
-    found += sum(np.log(axis.jacobian(unit)) for axis, unit in zip(axes, units, strict=True))
+    for axis, unit, own_values in zip(axes, units, values, strict=True):
+        found += np.where(is_censored(own_values), 0, np.log(axis.jacobian(unit)))
     return [np.where(is_missing, np.nan, np.where(is_inside, found, -np.inf))]
 
 

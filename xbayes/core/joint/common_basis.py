@@ -219,10 +219,13 @@ class CommonBasis:
         )
         return Progress.start(theta, parameters, totals.sum(axis=0), first.sizes[0], levels)
 
-    def rank_moments(self, samples: Samples, moved: Sequence[int]) -> FloatArray:
+    def rank_moments(
+        self, samples: Samples, moved: Sequence[int], of_interaction: bool = False
+    ) -> FloatArray:
         """Each sample's means of products of smooth functions of the pooled ranks.
 
         They leave out the constant, and the place and the spread of the variables that are `moved`.
+        Those `of_interaction` leave out all that belong to one variable.
         """
         whole, factors = self.pooled.samples, []
         for counts, cells, spline in zip(whole.marginals, whole.cells, whole.splines, strict=True):
@@ -234,7 +237,7 @@ class CommonBasis:
             factors.append(np.vstack([np.ones(spline.size), at_nodes]))
         sums = contract_each(samples.moments, factors)
         degrees = np.indices(sums.shape[1:])
-        is_kept = degrees.any(axis=0)
+        is_kept = np.count_nonzero(degrees, axis=0) >= (2 if of_interaction else 1)
         for i in moved:
             is_kept &= (degrees[i] > 2) | (degrees[i] < degrees.sum(axis=0))
         return np.asarray(sums[:, is_kept] / samples.totals[:, None])
@@ -251,6 +254,11 @@ class CommonBasis:
         places = np.array(np.unravel_index(self.bases.sequence, shape))
         is_straight = np.array([[not axis.spline.periodic] for axis in self.bases.axes])
         return np.asarray(self.is_line & ((places == 1) & is_straight).any(axis=0))
+
+    @cached_property
+    def is_interaction(self) -> Array:
+        """Which functions vary along several variables."""
+        return np.asarray(np.count_nonzero(self.bases.orders[:, self.bases.sequence], axis=0) > 1)
 
     def is_marginal_of(self, variables: Sequence[int]) -> Array:
         """Which functions vary along one of these variables, and along no other."""

@@ -10,7 +10,7 @@ import numpy as np
 from xbayes.core.arrays.cholesky import inverse_cholesky
 from xbayes.core.arrays.gram import packing, pair_products, unpacked
 from xbayes.core.arrays.tensor import flat
-from xbayes.core.likelihood.log_spline import Likelihood, LogSpline
+from xbayes.core.likelihood.log_spline import Likelihood
 from xbayes.core.likelihood.objective import Evaluation, Inverse, factoring_cost
 from xbayes.core.typing import Array, FloatArray
 
@@ -136,23 +136,23 @@ class LinearLikelihood:
 
     def information(self, at: Evaluation, barrier: FloatArray) -> FloatArray:
         """Each sample's, with its own constant eliminated."""
-        parts = []
-        for _, spline, weights in self._weights(at, barrier):
-            means = spline.sums(weights) / np.sqrt(flat(weights).sum(axis=1, keepdims=True))
-            parts.append(spline.gram(weights))
-            parts[-1] -= means[:, :, None] * means[:, None]
-        return in_order(self.batches, parts)
+        information = self._of_samples(at, barrier)
+        means = information[:, 0] / np.sqrt(information[:, :1, 0])
+        information -= means[:, :, None] * means[:, None]
+        return information
 
     def aliasing(self, at: Evaluation) -> FloatArray:
         """The worst of the samples', since one is enough to lead all astray."""
         each = [likelihood.aliasing(own) for _, likelihood, own in by_batch(self.batches, at)]
         return np.asarray(np.concatenate(each).max(keepdims=True))
 
-    def _weights(
-        self, at: Evaluation, barrier: FloatArray
-    ) -> Iterator[tuple[Array, LogSpline, FloatArray]]:
-        for rows, each, own in by_batch(self.batches, at):
-            yield rows, each.spline, each.spline.weights(own, barrier * each.totals / self.totals)
+    def _of_samples(self, at: Evaluation, barrier: FloatArray) -> FloatArray:
+        """Each sample's information. They share the barrier by their rows."""
+        parts = [
+            each.information(own, barrier * each.totals / self.totals)
+            for _, each, own in by_batch(self.batches, at)
+        ]
+        return in_order(self.batches, parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +170,7 @@ class MixedLikelihood(LinearLikelihood):
         columns = self.columns[:, : self.shared]
         by_function = precision.reshape(-1, self.columns.shape[1])
         own, size = by_function[:, self.shared :].T, len(by_function)
-        information = in_order(self.batches, [s.gram(w) for _, s, w in self._weights(at, barrier)])
+        information = self._of_samples(at, barrier)
         root = information.copy()
         np.einsum("nii->ni", root)[...] += own
         covariance = np.ascontiguousarray(inverse_cholesky(root).swapaxes(1, 2)) @ root

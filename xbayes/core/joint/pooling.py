@@ -209,6 +209,7 @@ class StackPrior:
 
 def _tail_shapes(samples: Samples, splines: FloatArray, levels: Array) -> dict[int, ShapeEvidence]:
     """From samples with these fits. Each has its own steps, and they share a shape."""
+    samples = samples.completed(splines, levels)
     found: dict[int, list[ShapeEvidence]] = {}
     for rows, _, own in batches(samples, np.arange(len(samples)), levels):
         some = samples.take(rows)

@@ -243,6 +243,7 @@ def finish(
     borrowed: Mapping[int, ShapeEvidence] | None = None,
 ) -> Finished:
     """Give fits their tails, and hold them against their samples. Pooled ones have `borrowed`."""
+    samples = samples.completed(splines, levels)
     result = np.empty((len(samples), *shape_of(wide)))
     expected = np.empty_like(samples.values)
     log_likelihood = np.empty(len(samples))

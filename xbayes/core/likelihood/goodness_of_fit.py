@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from xbayes.core.arrays.tensor import contract_each, margin, per_sample
-from xbayes.core.likelihood.samples import RowSums, Samples
+from xbayes.core.likelihood.samples import Samples
 from xbayes.core.typing import Array, FloatArray
 
 _SHARE, _SHARE_BY_CHANCE = 0.03, 2.5
@@ -50,7 +50,7 @@ def _shares(seen: Samples, expected: Samples, i: int) -> Iterator[tuple[int, str
     ours, theirs = (each.marginals[i] / totals[:, None] for each in (seen, expected))
     gaps = np.pad((ours - theirs).cumsum(axis=1), ((0, 0), (1, 0)))
     # The cells of rows follow quantiles, so a large one is a heap of ties, which no density holds.
-    heap = ours[:, axis.interval].max(axis=1) if isinstance(seen, RowSums) else 0
+    heap = 0 if seen.are_counts else ours[:, axis.interval].max(axis=1)
     allowed = np.maximum(_SHARE + heap, _SHARE_BY_CHANCE / np.sqrt(totals))
     for row in _rows(np.ptp(gaps, axis=1) > allowed):
         first, end = sorted([gaps[row].argmin(), gaps[row].argmax()])

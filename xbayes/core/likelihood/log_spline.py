@@ -111,6 +111,15 @@ class LogSpline:
         return unpacked(contract_each(weights, self._pairs), self._packing)
 
     @cached_property
+    def used_functions(self) -> tuple[list[FloatArray], Array]:
+        """Each variable's functions that are in use, and the active ones among their products."""
+        by_variable = [self._used[i] for i in np.argsort(self._order)]
+        pairs = zip(self.functions, by_variable, strict=True)
+        functions = [own[..., used, :] for own, (used, _) in pairs]
+        places = [places for _, places in by_variable]
+        return functions, np.ravel_multi_index(places, [each.shape[-2] for each in functions])
+
+    @cached_property
     def _order(self) -> Array:
         """The variables by falling number of points, which keeps partial sums small."""
         return np.argsort([-each.shape[-1] for each in self.functions], kind="stable")

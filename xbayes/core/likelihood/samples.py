@@ -44,6 +44,16 @@ class Samples:
     reported_level: ClassVar[int] = 0
     """The least level of the quadrature behind what is reported."""
 
+    can_hide_mass: ClassVar[bool] = False
+    """Whether a fit can gain by hiding mass between the points of its quadrature, and leave no
+    trace. Exact rows allow that. In cells, the misfit would show it."""
+
+    are_counts: ClassVar[bool] = False
+    """Whether the cells are the user's, and all that is known of the rows."""
+
+    is_censored: ClassVar[bool] = False
+    """Whether the marginals and the moments rest on a density, which `completed` renews."""
+
     def __len__(self) -> int:
         return len(self.values)
 
@@ -83,6 +93,27 @@ class Samples:
     def moments(self) -> FloatArray:
         """The sums of the products of B-splines at the rows. Counts are spread over their cells."""
         raise NotImplementedError
+
+    def guessed(self, together: bool = False) -> Self:
+        """The same, with censored rows spread by a first guess: each sample's, or one for all."""
+        return self
+
+    def completed(self, splines: FloatArray, levels: Array) -> Self:
+        """The same, with censored rows spread by log-densities, each on its own quadrature."""
+        return self
+
+    def exact_counts(self, i: int) -> FloatArray:
+        """The part of a variable's `marginals` that is not censored."""
+        return self.marginals[i]
+
+    def visible_ranges(self, i: int) -> FloatArray:
+        """(samples, 2): the unit points of a variable beyond which limits hide all rows, or NaN."""
+        return np.full((len(self), 2), np.nan)
+
+    @property
+    def telling_rows(self) -> FloatArray:
+        """The rows of each sample that can show a shape. Those at one limit cannot."""
+        return self.totals
 
     def simplified(self) -> Self:
         """Samples that are easier to fit: smaller ones, whose mass cannot gather in a spike."""
@@ -145,6 +176,7 @@ class CellCounts(Samples):
     """`values` are the counts of all cells."""
 
     reported_level = 1
+    are_counts = True
 
     @property
     def finest_level(self) -> int:
@@ -200,6 +232,8 @@ class CellCounts(Samples):
 class RowSums(Samples):
     """`values` hold the moments, each variable's counts in its cells, and their `powers`."""
 
+    can_hide_mass = True
+
     @staticmethod
     def widths(cells: Axes, splines: Axes) -> list[int]:
         """The lengths of those parts."""
@@ -207,7 +241,7 @@ class RowSums(Samples):
 
     @cached_property
     def _parts(self) -> list[FloatArray]:
-        return np.split(self.values, np.cumsum(self.widths(self.cells, self.splines))[:-1], axis=1)
+        return np.split(self.values, np.cumsum(self.widths(self.cells, self.splines)), axis=1)[:-1]
 
     @cached_property
     def marginals(self) -> list[FloatArray]:
@@ -237,7 +271,13 @@ class RowSums(Samples):
         )
 
     def expected(self, masses: FloatArray, levels: Levels) -> FloatArray:
-        rules, counts, sums = self.rules(levels), [], []
+        return self.sums_at(masses, levels) * self.totals[:, None]
+
+    def sums_at(self, masses: FloatArray, levels: Levels) -> FloatArray:
+        """The values of so many rows at each point of a quadrature."""
+        rules = self.rules(levels)
+        counts = []
+        sums = []
         for i, (own, cells) in enumerate(zip(rules, self.cells, strict=True)):
             marginal = margin(masses, i)
             points, inner = own.points[own.interval], marginal[:, own.interval]
@@ -251,7 +291,7 @@ class RowSums(Samples):
             counts += [marginal[:, : own.interval.start], inner, marginal[:, own.interval.stop :]]
             sums.append(marginal @ np.stack(powers(cells, cells.from_unit(own.points)), 1))
         moments = flat(contract_each(masses, [each.basis.T for each in rules]))
-        return np.asarray(np.hstack([moments, *counts, *sums]) * self.totals[:, None])
+        return np.hstack([moments, *counts, *sums])
 
     def log_likelihood(
         self, splines: FloatArray, masses: FloatArray, expected: FloatArray, levels: Levels

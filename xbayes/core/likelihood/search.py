@@ -12,7 +12,7 @@ from xbayes.core.arrays.tensor import flat, per_sample
 from xbayes.core.likelihood.newton import Iterate, maximize
 from xbayes.core.likelihood.objective import Objective
 from xbayes.core.likelihood.penalty import Penalty
-from xbayes.core.likelihood.samples import Levels, RowSums, Samples
+from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.typing import Array, FloatArray
 
 FIRST_SIZE, _GROWTH = 36, 1.65
@@ -215,7 +215,7 @@ class Search:
         found.restart(rows[is_changed])
         for row in rows[has_hidden_its_mass, None]:
             self._retreat(found, row, sound[row])
-        if isinstance(self.samples, RowSums):
+        if self.samples.can_hide_mass:
             for row in rows[has_outrun_the_points & ~is_sound, None]:
                 self._settle(found, row, sound[row])
         else:  # Counts lose less by being simplified, and a sound integral can hide wrong cells.
@@ -286,7 +286,7 @@ class Search:
         allowed = np.clip(_QUADRATURE_ERROR / np.sqrt(totals), *_ERROR_BOUNDS)
         allowed = np.where(is_last, allowed, _ROUGH_ERROR)
         # Rows, or a prior's random mean, can hide mass between the points and leave no trace.
-        can_hide = isinstance(self.samples, RowSums) or self.penalty.mean.any()
+        can_hide = self.samples.can_hide_mass or self.penalty.mean.any()
         can_wait = will_grow & (batch.size < _CHECKED)
         is_aliased = fits.aliasing > _ALIASED * flat(allowed).mean(axis=1)
         if not (checked := is_aliased | (can_hide & ~can_wait)).any():

@@ -25,6 +25,10 @@ _OWN_STEP = 0.4
 """The deviation of log σ with which the fit's tail goes on from the spline's own last step. Less
 joins more smoothly, and keeps more of the spline's bias."""
 
+_MOST_ROWS = 3000.0
+"""In the fit, no tail's rows are worth more. A long record may be a few storms, and no real
+variable follows the model so exactly. Less lets the prior rule."""
+
 _ROWS_AT_BOUND, _HEIGHT_AT_BOUND, _STEPS_TO_BOUND = 0.4, 0.1, 3.0
 """An end of the domain is a bound, and gets no tail, if a tail would put so many rows beyond it. So
 it is if the fit there has this share of its height at the join, within so many steps of that."""
@@ -95,7 +99,8 @@ class Joins:
             early = early.clip(_EARLIEST_POOLED)
             late = late.clip(_EARLIEST_POOLED)
         anchors, before, after = ends.quantiles(np.column_stack([early, late - 1, late])).T
-        with_own = evidence.with_steps(late - 0.5, (after - before).clip(1e-200), _OWN_STEP)
+        doubted = evidence.scaled(1 / (1 + totals * np.exp(-evidence.start) / _MOST_ROWS))
+        with_own = doubted.with_steps(late - 0.5, (after - before).clip(1e-200), _OWN_STEP)
 
         curves = TailCurves.of(shapes.mean, anchors, early, totals, may_end=False)
         steps = np.exp(curves.log_steps[:, 0])
@@ -116,23 +121,14 @@ class Joins:
             freedom=np.interp(slopes, _AT_EDGE, [0, 1]) * np.interp(spans, _UNRESOLVED, [0, 1]),
         )
 
-    def correction(
-        self, fits: Marginal, marginal: Marginal, own: Array, theta: FloatArray, is_draw: bool
-    ) -> FloatArray:
-        """The coefficients to add to the widened marginals of some fits.
-
-        Their ends have the numbers `own`, and these (a, ξ, b).
-        """
-        ends = marginal.ends()
+    def wanted(
+        self, fits: Marginal, ends: Ends, own: Array, theta: FloatArray, is_draw: bool
+    ) -> Wanted:
+        """For the widened `ends` of some fits, with the numbers `own` and these (a, ξ, b)."""
         joins = (self.of_draws if is_draw else self.of_fit)[own]
         anchors = fits.ends().quantiles(joins[:, None])[:, 0]
         curves = TailCurves.of(theta, anchors, joins, self.totals[own], may_end=is_draw)
-        change, most = _wanted(ends, curves, self.is_open[own], self.freedom[own])
-        count = len(marginal.logs)
-        wanted = Wanted(
-            change[:count, ::-1] + change[count:], np.minimum(most[:count, ::-1], most[count:])
-        )
-        return _nearest_spline(marginal, wanted, self.totals[own[:count]])
+        return _wanted(ends, curves, self.is_open[own], self.freedom[own])
 
 
 def _wanted(ends: Ends, curves: TailCurves, is_open: Array, freedom: FloatArray) -> Wanted:
@@ -151,8 +147,12 @@ def _wanted(ends: Ends, curves: TailCurves, is_open: Array, freedom: FloatArray)
     return Wanted(share * change, np.where(share > 0.99, room + _EXCESS, np.inf))
 
 
-def _nearest_spline(marginal: Marginal, wanted: Wanted, totals: FloatArray) -> FloatArray:
+def nearest_spline(marginal: Marginal, of_ends: Wanted, totals: FloatArray) -> FloatArray:
     """By weighted least squares, which spare the rows. Nowhere does it add much beyond the most."""
+    lower, upper = (Wanted(*each) for each in np.split(np.array(of_ends), 2, axis=1))
+    wanted = Wanted(
+        lower.change[:, ::-1] + upper.change, np.minimum(lower.most[:, ::-1], upper.most)
+    )
     axis = marginal.rule.spline
     basis = marginal.rule.basis[marginal.rule.interval, axis.interval]
     widths = np.diff(axis.unit_breaks)[axis.unit_breaks[1:-1].searchsorted(marginal.points)]

@@ -50,10 +50,6 @@ times at most, and while it keeps so many rows."""
 _MISSED, _MISSED_BY_CHANCE = 0.03, 4.0
 """The deviance for each row, and the standard errors beyond it, that count as such a miss."""
 
-_MOST_ROWS = 4000.0
-"""No tail's rows are worth more, since no real variable follows the model so exactly. Less lets the
-prior rule a long record."""
-
 _STRAYING = 0.0, 0.07, 0.15
 """How far the (a, ξ, b) of pooled samples lie from what they share. They share no a."""
 
@@ -129,6 +125,11 @@ class ShapeEvidence(NamedTuple):
         # Another sample's own shape strays from the common one.
         left = np.linalg.inv(np.eye(3) + information * np.array(_STRAYING) ** 2)
         return ShapeEvidence(left @ information, (left @ pull[:, :, None])[:, :, 0], np.zeros(2))
+
+    def scaled(self, factors: FloatArray) -> "ShapeEvidence":
+        """As of so many times the rows."""
+        information = self.information * factors[:, None, None]
+        return self._replace(information=information, pull=self.pull * factors[:, None])
 
     def with_steps(self, t: FloatArray, steps: FloatArray, deviation: float) -> "ShapeEvidence":
         """With one more σ(t) for each sample, whose logarithm is known to this deviation."""
@@ -217,8 +218,7 @@ class _Hazards(NamedTuple):
         # The t of a row is as noisy as the steps before it. That adds up where the steps grow.
         slope = np.clip(theta[:, 1] + theta[:, 2] / (start + 1), *_SLOPES)[:, None, None]
         # Rows that come in storms stray from any smooth tail by more than independent ones.
-        dispersion = np.maximum(deviance / freedom.clip(1), 1) + events.sum(axis=1) / _MOST_ROWS
-        dispersion = dispersion[:, None, None] * (1 + slope) ** 2
+        dispersion = np.maximum(deviance / freedom.clip(1), 1)[:, None, None] * (1 + slope) ** 2
         return information / dispersion, (pull / dispersion)[:, :, 0], deviance > allowed
 
 
@@ -254,8 +254,7 @@ class Shapes(NamedTuple):
     ) -> FloatArray:
         """(count, 3), for one sample whose rows are worth so many times less than it took them."""
         own = ShapeEvidence(*(each[[row]] for each in self.evidence))
-        own = own._replace(information=own.information / dispersion, pull=own.pull / dispersion)
-        shapes = Shapes.of(own)
+        shapes = Shapes.of(own.scaled(np.array([1 / dispersion])))
         kinds = shapes.shares[0].cumsum()[:-1].searchsorted(rng.random(count))
         factors = np.linalg.inv(np.linalg.cholesky(shapes.precisions[0]))[kinds]
         noise = rng.standard_normal((count, 1, 3)) @ factors

@@ -6,16 +6,17 @@ of that variable alone. That leaves the interaction as it is. `tail_shapes.py` e
 and `tail_joins.py` finds the spline.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from xbayes.core.arrays.tensor import contract
+from xbayes.core.likelihood.hidden_ends import drifted, random_drifts
 from xbayes.core.likelihood.marginal_ends import Marginal, both_ways, log_masses, rules_on
 from xbayes.core.likelihood.samples import Levels, Samples
-from xbayes.core.likelihood.tail_joins import Joins
+from xbayes.core.likelihood.tail_joins import Joins, nearest_spline
 from xbayes.core.likelihood.tail_shapes import ShapeEvidence
 from xbayes.core.space.axis import Axes
 from xbayes.core.space.wider import extension, falling, outward
@@ -23,6 +24,10 @@ from xbayes.core.typing import Array, FloatArray
 
 ALONE = np.ones(1)
 """The shares of a fit that is no mixture."""
+
+
+_LEAST_EXACT = 0.5
+"""An end gets a tail if this share of its rows is exact. Else it counts as hidden."""
 
 
 class Correction(NamedTuple):
@@ -47,7 +52,30 @@ def shape_evidence(samples: Samples, marginal: Marginal, i: int) -> ShapeEvidenc
     cells = samples.cells[i]
     counts = both_ways(samples.marginals[i][:, cells.interval])
     edges = outward(cells, cells.unit_breaks)[0].repeat(len(samples), axis=0)
-    return ShapeEvidence.of(counts, edges, marginal.ends().quantiles)
+    found = ShapeEvidence.of(counts, edges, marginal.ends().quantiles)
+    if not samples.is_censored:
+        return found
+    # The censored rows there only repeat the fit.
+    return found.scaled(_exact_shares(samples, i).clip(_LEAST_EXACT))
+
+
+def _exact_shares(samples: Samples, i: int) -> FloatArray:
+    """For the same ends, the share of the outer tenth of the rows that is not censored."""
+    interval = samples.cells[i].interval
+    counts = both_ways(samples.marginals[i][:, interval])
+    is_outer = counts.cumsum(axis=1) > 0.9 * counts.sum(axis=1, keepdims=True)
+    exact = both_ways(samples.exact_counts(i)[:, interval])
+    return np.asarray(
+        (np.vecdot(exact, is_outer) + 1e-300) / (np.vecdot(counts, is_outer) + 1e-300)
+    )
+
+
+def _last_seen(samples: Samples, i: int) -> FloatArray:
+    """For the same ends, the place beyond which limits hide all rows, or infinity."""
+    lower, upper = samples.visible_ranges(i).T
+    axis = samples.cells[i]
+    places = np.append(outward(axis, lower)[0][0, ::-1], outward(axis, upper)[0][1])
+    return np.nan_to_num(places, nan=np.inf, posinf=np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +84,7 @@ class Tails:
 
     A fit may be a mixture of members in some `shares`, as the groups of a regression are. All
     members then get the correction that the mixture needs. A periodic variable has no tails.
+    `hidden` has, for the variables with such ends, the places beyond which limits hide all rows.
     """
 
     samples: Samples
@@ -63,6 +92,7 @@ class Tails:
     joins: dict[int, Joins]
     shares: FloatArray
     marginals: dict[int, Marginal]
+    hidden: dict[int, FloatArray]
 
     @classmethod
     def of(
@@ -76,6 +106,7 @@ class Tails:
     ) -> Self:
         """From the (samples, members, coefficients), and what other samples say of each shape."""
         joins = {}
+        hidden = {}
         marginals = marginals_of(samples, splines, levels, shares)
         for i, marginal in marginals.items():
             evidence = shape_evidence(samples, marginal, i)
@@ -84,7 +115,13 @@ class Tails:
             totals = samples.marginals[i][:, samples.cells[i].interval].sum(axis=1).clip(1)
             last = outward(wide[i], np.array([0.0, 1.0]))[0][:, -1].repeat(len(samples))
             joins[i] = Joins.of(evidence, marginal.ends(), last, np.tile(totals, 2), bool(borrowed))
-        return cls(samples, wide, joins, shares, marginals)
+            if (
+                samples.is_censored
+                and (is_hidden := _exact_shares(samples, i) < _LEAST_EXACT).any()
+            ):
+                joins[i].is_open[is_hidden] = False
+                hidden[i] = np.where(is_hidden, _last_seen(samples, i), np.inf)
+        return cls(samples, wide, joins, shares, marginals, hidden)
 
     def widened(self, splines: FloatArray) -> FloatArray:
         """The same splines on the wide axes, where they level off."""
@@ -94,7 +131,7 @@ class Tails:
         """With each tail at its most likely shape."""
         theta = {i: each.best for i, each in self.joins.items()}
         owners = np.arange(len(splines))
-        return self._corrections(splines, levels, owners, theta, is_draw=False)
+        return self._corrections(splines, levels, owners, theta, {}, is_draw=False)
 
     def drawn(
         self,
@@ -110,7 +147,9 @@ class Tails:
             i: np.vstack([each.shapes.draws(end, len(splines), rng, dispersion) for end in ends])
             for i, each in self.joins.items()
         }
-        return self._corrections(splines, levels, np.full(len(splines), row), theta, is_draw=True)
+        drifts = {i: random_drifts(2 * len(splines), rng) for i in self.hidden}
+        owners = np.full(len(splines), row)
+        return self._corrections(splines, levels, owners, theta, drifts, is_draw=True)
 
     def _corrections(
         self,
@@ -118,6 +157,7 @@ class Tails:
         levels: Levels,
         owners: Array,
         theta: Mapping[int, FloatArray],
+        drifts: Mapping[int, FloatArray],
         is_draw: bool,
     ) -> Correction:
         """Each variable's changes the others' marginals. So all but the last get a second one."""
@@ -128,8 +168,10 @@ class Tails:
         found = falling(center, self.samples.splines, self.wide) - self.widened(center)
         outside = np.zeros((len(self.wide), len(splines)))
         own = np.append(owners, owners + len(self.samples))
-        variables: Sequence[int] = list(self.joins)
+        variables = list(self.joins)
         turns = [i for i in [*variables, *variables[:-1]] if self.joins[i].is_open[own].any()]
+        turns = [i for i in drifts if i not in turns] + turns
+        pending = dict(drifts)
         if not turns:
             return Correction(found, outside[0])
         rules = rules_on(self.wide, levels)
@@ -137,7 +179,11 @@ class Tails:
         for i in turns:
             inner = self.samples.splines[i]
             marginal = Marginal.of(logs, rules, i, self.shares).normalized_on(inner)
-            correction = self.joins[i].correction(fits[i], marginal, own, theta[i], is_draw)
+            ends = marginal.ends()
+            wanted = self.joins[i].wanted(fits[i], ends, own, theta[i], is_draw)
+            if i in pending:
+                wanted.change[...] += drifted(ends, self.hidden[i][own], pending.pop(i))
+            correction = nearest_spline(marginal, wanted, self.joins[i].totals[owners])
             masses = marginal.masses_with(correction)
             outside[i] = 1 - masses @ marginal.is_inside(inner) / masses.sum(axis=1)
             outside[i] *= (self.joins[i].totals[owners] / self.samples.totals[owners]).clip(max=1)

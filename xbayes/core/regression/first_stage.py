@@ -15,6 +15,7 @@ from xbayes.core.regression.location import (
     fit_in_memory,
     fitted_rows,
     left_out,
+    plausible_z,
     sums_by_unit,
 )
 from xbayes.core.regression.location_inference import UnitScores
@@ -23,6 +24,7 @@ from xbayes.core.regression.moving import spread_of
 from xbayes.core.regression.significance import Combined, any_of, p_values_of, tested_columns
 from xbayes.core.rows.clusters import SLOTS, Clusters, Dependence
 from xbayes.core.seeds import generator, mixed, spread_picks
+from xbayes.core.space.intervals import is_censored, packed, standardized
 from xbayes.core.space.scales import Scale
 from xbayes.core.typing import Array, FloatArray
 
@@ -71,12 +73,16 @@ class FirstStage(NamedTuple):
     gain: float
     tests: Combined
 
-    def residuals(self, matrix: FloatArray, rows: Responses) -> FloatArray:
-        """The z of some fitted rows, as wide as those of new rows would be."""
+    def residuals(self, matrix: FloatArray, rows: Responses) -> Array:
+        """The z of some fitted rows, as wide as those of new rows would be. Intervals stay such."""
         spread = spread_of(matrix @ self.log_spread.T, self.log_spread_range).T
-        z = (rows.values - self.location @ matrix.T) / spread
+        location = self.location @ matrix.T
         of_location, of_spread = rows.weights * np.vecdot(matrix @ self.reaches, matrix)
-        return left_out(z, of_location / spread**2, of_spread)
+        z = left_out((rows.values - location) / spread, of_location / spread**2, of_spread)
+        if rows.intervals is None:
+            return z
+        limits = standardized(rows.intervals, location, spread)
+        return np.where(is_censored(rows.intervals), limits, packed(z, z))
 
     def centers(self, variable: int, matrix: FloatArray, scale: Scale, z: FloatArray) -> FloatArray:
         """In a variable's own units, the places of a z for each of some rows of the design."""
@@ -143,7 +149,7 @@ class FirstStageFitter:
             size=float(rows.weights.sum()),
             log_spread_range=np.log([spread.min(axis=1), spread.max(axis=1)]).T,
             outline=np.array(list(map(outline, location, spread))),
-            gain=_gain(some, location, spread),
+            gain=_gain(some, plausible_z(fits, some, location, spread), location, spread),
             tests=self._tests(scores, len(rows.places)),
         )
 
@@ -163,7 +169,7 @@ class FirstStageFitter:
         if self.dependence == "cluster":
             return Clusters.of(sizes)
         location, spread = fitted_rows(fits, self.columns, rows.places)
-        z = ((rows.values - location) / spread).clip(-4, 4)
+        z = plausible_z(fits, rows, location, spread).clip(-4, 4)
         residuals = np.vstack([z, np.abs(z)])
         residuals -= np.average(residuals, 1, rows.weights, keepdims=True)
         residuals /= np.sqrt(np.average(residuals**2, 1, rows.weights, keepdims=True)) + 1e-300
@@ -242,12 +248,12 @@ class FirstStageFitter:
         return tests
 
 
-def _gain(rows: Responses, location: FloatArray, spread: FloatArray) -> float:
+def _gain(rows: Responses, z: FloatArray, location: FloatArray, spread: FloatArray) -> float:
     def log_volume(values: FloatArray, blurs: FloatArray) -> float:
         covariance = np.atleast_2d(np.cov(values, aweights=rows.weights, ddof=0))
         covariance += np.diag(np.average(blurs**2, 1, rows.weights))
         return float(np.linalg.slogdet(covariance)[1] / 2)
 
-    before = log_volume(rows.values, rows.blurs)
-    after = log_volume((rows.values - location) / spread, rows.blurs / spread)
+    before = log_volume(location + spread * z, rows.blurs)
+    after = log_volume(z, rows.blurs / spread)
     return float(before - after - np.average(np.log(spread), 1, rows.weights).sum())

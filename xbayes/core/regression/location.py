@@ -6,13 +6,17 @@ of the absolute residuals. Neither assumes a shape, which is left to the second 
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from xbayes.core.censoring.residuals import STEP, ResidualShape
 from xbayes.core.joint.design_matrix import Standardized
 from xbayes.core.regression.predictor import Predictor, RowTerms, Sums
+from xbayes.core.seeds import uniforms
+from xbayes.core.space.intervals import is_censored, mapped, standardized
 from xbayes.core.typing import Array, FloatArray
 
 _FAR = 2.5
@@ -30,6 +34,9 @@ _NARROWEST = np.exp(-5)
 
 _MOST_LEVERAGE = 0.5
 """A row's share in its own fit, beyond which one step says little of a fit without it."""
+
+_LEAST_TELLING = 0.02
+"""The least curvature of a censored row, beside that of an exact one. Less allows wilder steps."""
 
 _NORMAL_VARIANCES = 1.0, np.pi / 2 - 1
 """The variances that normal rows give the scores of the location and of the spread."""
@@ -49,18 +56,33 @@ class Responses(NamedTuple):
 
     `values` are (variables, rows), on the variables' scales. `blurs` are their standard deviations
     within the steps that they are rounded to. The weights add up to what the sample is worth.
+    If any variable is censored, all have packed `intervals`, for which the values only stand in.
     """
 
     places: Array
     values: FloatArray
     blurs: FloatArray
     weights: FloatArray
+    intervals: Array | None = None
 
     def take(self, rows: Array | slice) -> "Responses":
         """Some of the rows."""
         return Responses(
-            self.places[rows], self.values[:, rows], self.blurs[:, rows], self.weights[rows]
+            places=self.places[rows],
+            values=self.values[:, rows],
+            blurs=self.blurs[:, rows],
+            weights=self.weights[rows],
+            intervals=None if self.intervals is None else self.intervals[:, rows],
         )
+
+    def censored_z(
+        self, variable: int, location: FloatArray, spread: FloatArray
+    ) -> tuple[Array, Array]:
+        """The rows that are censored in a variable, and their intervals of z."""
+        if self.intervals is None:
+            return np.empty(0, int), np.empty(0, complex)
+        rows = np.flatnonzero(is_censored(self.intervals[variable]))
+        return rows, standardized(self.intervals[variable, rows], location[rows], spread[rows])
 
 
 class Columns(NamedTuple):
@@ -86,12 +108,16 @@ class StageSums(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LocationSpread:
-    """The fit of one variable. Its predictors describe (value − `center`) / `unit`."""
+    """The fit of one variable. Its predictors describe (value − `center`) / `unit`.
+
+    Censored rows need the `shape` of the residuals.
+    """
 
     center: float
     unit: float
     location: Predictor
     spread: Predictor
+    shape: ResidualShape = field(default_factory=ResidualShape)
 
     @classmethod
     def start(cls, design: Standardized, rows: Responses, variable: int) -> Self:
@@ -117,14 +143,18 @@ class LocationSpread:
         residuals = (rows.values[variable] - location) / spread
         relative = spread / self.unit
         trust = _FAR / np.maximum(np.abs(residuals), _FAR)
+        pulls = trust * residuals
+        censored, z = rows.censored_z(variable, location, spread)
+        if len(censored):
+            pulls[censored], trust[censored] = self._censored_pulls(z)
         curvature = rows.weights * trust / relative**2
         # The fit has taken up this share of each row's own noise.
         leverage = np.minimum(curvature * self.location.reach(columns), 0.999)
         of_location = RowTerms(
             curvature=curvature,
-            score=curvature * residuals * relative,
+            score=rows.weights * pulls / relative,
             shift=relative,
-            squares=rows.weights @ (trust * residuals) ** 2,
+            squares=rows.weights @ pulls**2,
             freedom=rows.weights @ (trust * (1 - leverage)),
         )
 
@@ -134,7 +164,10 @@ class LocationSpread:
         sizes = np.minimum(sizes, _FARTHEST)
         weights = rows.weights * (1 - leverage)
         # With this curvature a step is close to the logarithm of the mean size, and never wild.
-        curvature = weights * (sizes + 1) / 2
+        growth = (sizes + 1) / 2
+        if len(censored):
+            sizes[censored], growth[censored] = self._censored_sizes(z)
+        curvature = weights * growth
         of_spread = RowTerms(
             curvature=curvature,
             score=weights * (sizes - 1),
@@ -143,6 +176,25 @@ class LocationSpread:
             freedom=curvature.sum(),
         )
         return [of_location, of_spread]
+
+    def _censored_pulls(self, z: Array) -> tuple[FloatArray, FloatArray]:
+        """What intervals pull the location by, and how fast that grows as they move."""
+        pull = partial(self.shape.mean_of, partial(np.clip, a_min=-_FAR, a_max=_FAR))
+        change = pull(mapped(z, lambda end: end + STEP)) - pull(mapped(z, lambda end: end - STEP))
+        return pull(z), (change / (2 * STEP)).clip(_LEAST_TELLING)
+
+    def _censored_sizes(self, z: Array) -> tuple[FloatArray, FloatArray]:
+        """The same for the spread."""
+        size = partial(self.shape.mean_of, _sizes)
+        wider, narrower = (size(standardized(z, 0, np.exp(each))) for each in (-STEP, STEP))
+        return size(z), ((wider - narrower) / (2 * STEP)).clip(_LEAST_TELLING)
+
+    def with_shape_of(self, columns: FloatArray, rows: Responses, variable: int) -> Self:
+        """With a shape that has moved toward that of these rows' residuals, if it needs one."""
+        if rows.intervals is None or not is_censored(rows.intervals[variable]).any():
+            return self
+        z = standardized(rows.intervals[variable], *self.at(columns))
+        return replace(self, shape=self.shape.updated(z, rows.weights))
 
     def with_common_spread(self, columns: FloatArray, rows: Responses, variable: int) -> Self:
         """With the one spread that these rows' residuals have."""
@@ -178,13 +230,28 @@ class LocationSpread:
         ]
 
 
+def _sizes(z: FloatArray) -> FloatArray:
+    return np.asarray(np.minimum(np.abs(z) / _MEAN_DEVIATION, _FARTHEST))
+
+
+def plausible_z(
+    fits: Sequence[LocationSpread], rows: Responses, location: FloatArray, spread: FloatArray
+) -> FloatArray:
+    """(variables, rows). A censored row gets a z within its interval, as by chance."""
+    found = (rows.values - location) / spread
+    for i, fit in enumerate(fits):
+        censored, z = rows.censored_z(i, location[i], spread[i])
+        found[i, censored] = fit.shape.within(z, uniforms(i, rows.places[censored]))
+    return np.asarray(found)
+
+
 def left_out(z: FloatArray, of_location: FloatArray, of_spread: FloatArray) -> FloatArray:
     """What z would be in a fit without its own row, from that row's two leverages.
 
     A row has drawn the location toward itself, and a far one has widened its own spread. New rows
     have done neither, so their z reach farther.
     """
-    sizes = np.minimum(np.abs(z) / _MEAN_DEVIATION, _FARTHEST)
+    sizes = _sizes(z)
     own = np.minimum(of_spread * (sizes + 1) / 2, _MOST_LEVERAGE)
     narrowing = np.exp(2 * own / (1 - own) * (sizes - 1) / (sizes + 1))
     trust = _FAR / np.maximum(np.abs(z), _FAR)
@@ -208,7 +275,7 @@ def _fit(design: Standardized, columns: FloatArray, rows: Responses, i: int) -> 
         fit = replace(fit, location=fit.location.stepped(sums_of(fit).location))
         fit = fit.with_common_spread(columns, rows, i)
     for _ in range(_ROUNDS):
-        fit = fit.stepped(sums_of(fit))
+        fit = fit.stepped(sums_of(fit)).with_shape_of(columns, rows, i)
         if max(fit.location.last_step, fit.spread.last_step) < _SETTLED:
             break
     return fit

@@ -77,7 +77,9 @@ class Regression:
         model = model._refitted(tick)
         if units.dependence:
             model = model._with_dispersion(tick)
-        fit, voids = common.without_false_modes(samples, model.columns, penalty, model.fit, tick)
+        fit, voids = common.without_false_modes(
+            model.samples, model.columns, penalty, model.fit, tick
+        )
         return replace(
             model,
             voids=voids,
@@ -87,14 +89,24 @@ class Regression:
     def _refitted(self, tick: Tick) -> Self:
         start = replace(self.fit, rounds=0 * self.fit.rounds, pace=self.fit.pace**0)
         search = self.common.linear_search(self.samples, self.columns, self.penalty, start, tick)
-        return replace(self, fit=search.finish())
+        return replace(self, fit=search.finish())._completed()
+
+    def _completed(self) -> Self:
+        """With the censored rows spread as the fit expects them."""
+        if not self.samples.is_censored:
+            return self
+        groups = self.units.groups
+        splines = self.by_group(self.fit.theta)[0]
+        sums = self.units.sums.completed(splines[groups], self.fit.levels[0][groups])
+        units = replace(self.units, sums=sums)
+        return replace(self, units=units, samples=units.by_group())
 
     def _with_dispersion(self, tick: Tick) -> Self:
         """Measure it, and choose the smoothness under it."""
         model, effects = self, np.append(-1, self.standardized.effects)
         for refit in range(_REFITS + 1):
             edf = model.by_function(model.fit.edf)[1:].sum(axis=0) / len(self.samples.cells)
-            found = Dispersion.of(self.units, model.fitted, self.columns, effects, edf)
+            found = Dispersion.of(model.units, model.fitted, self.columns, effects, edf)
             factors, old = np.tile(found.factors, (1, self.common.size)), model.penalty.dispersion
             has_moved = np.abs(np.log(factors / (1 if old is None else old))).max() > np.log(_MOVED)
             if refit == _REFITS or not (has_moved and self.units.are_dependent):
@@ -102,8 +114,8 @@ class Regression:
             model = replace(model, penalty=replace(self.penalty, dispersion=factors))._refitted(
                 tick
             )
-        blocks = self.units.in_blocks(model.fitted)
-        if blocks is not self.units:
+        blocks = model.units.in_blocks(model.fitted)
+        if blocks is not model.units:
             found = Dispersion.of(blocks, model.fitted, self.columns, effects, edf)
         return replace(model, units=blocks, dispersion=found)
 
@@ -171,7 +183,7 @@ class Regression:
     @cached_property
     def tails(self) -> Tails:
         """Those of all rows together, which all groups share."""
-        whole = self.common.pooled.samples
+        whole = self.samples.with_values(self.samples.values.sum(axis=0, keepdims=True))
         if self.units.are_dependent:
             whole = whole.scaled(np.array([1 / self._shape_dispersion]))
         shares = self.samples.totals / self.samples.totals.sum()
@@ -225,24 +237,24 @@ class Regression:
         penalty = Penalty.fixed(np.broadcast_to(precision, theta.shape))
         return Search(samples, likelihood, penalty, start, common.size).finish().theta
 
-    def without(self, name: str) -> Samples:
-        """What the model expects without an effect. Without a constant, a uniform density.
+    def without(self, name: str, functions: Array | slice = slice(None)) -> FloatArray:
+        """Each group's spline without an effect on some functions. Without a constant, it is flat.
 
         The other effects take over what they can of its columns. A fit without it would differ
         only if the rest is large, and then any test finds it.
         """
-        samples = self.samples
         names = self.standardized.names
         if name not in names:
-            return expected(samples, np.zeros_like(samples.moments[:1]), self.levels)
+            return np.zeros_like(self.samples.moments)
         is_own = np.append(-1, self.standardized.effects) == names.index(name)
         columns = self.columns.copy()
         others = columns[:, ~is_own]
-        weighted = others.T * samples.totals
+        weighted = others.T * self.samples.totals
         slopes = np.linalg.lstsq(weighted @ others, weighted @ columns[:, is_own], 1e-10)[0]
         columns[:, is_own] = others @ slopes
-        theta = columns @ self.by_function(self.fit.theta).T
-        return expected(samples, self.common.splines(theta), self.fit.levels[0])
+        theta = self.at(self.matrix)
+        theta[:, functions] = columns @ self.by_function(self.fit.theta)[functions].T
+        return self.common.splines(theta)
 
     def draws(self, count: int, root: int, rng: np.random.Generator, tick: Tick) -> list[Progress]:
         """Refits to random data. Clusters get their weights from the `root` alone."""

@@ -14,6 +14,14 @@ from xbayes.core.integration.patches import Densities
 from xbayes.core.regions import levels
 from xbayes.core.regression.moved_axes import spacing_at
 from xbayes.core.space.axis import Axis
+from xbayes.core.space.intervals import (
+    are_intervals,
+    is_censored,
+    mapped,
+    packed,
+    stand_ins,
+    standardized,
+)
 from xbayes.core.space.scales import LINEAR
 from xbayes.core.typing import Array, FloatArray
 
@@ -28,10 +36,13 @@ _COARSEST, _UNNOTICED = 1.5, 1.05
 """The spacing of knots, in spreads, that still holds a density, and the factor by which one may be
 widened to suit them without a warning."""
 
+_LEAST_OVERLAP = 0.2
+"""An interval at the end of the domain of z, or beyond it, counts as reaching in by this."""
+
 OwnAxes = Mapping[str, Axis]
 """By name, the axis in its own units of each variable that moves."""
 
-Columns = Sequence[FloatArray]
+Columns = Sequence[Array]
 
 
 def spread_of(log_spread: FloatArray, fitted_range: FloatArray) -> FloatArray:
@@ -92,8 +103,21 @@ def _standardized(
     found = list(values)
     for i, z_axis in enumerate(densities.axes):
         if axis := own.get(z_axis.name):
-            found[i] = (axis.scale.forward(values[i]) - location[i]) / spread[i]
+            on_scale = mapped(values[i], axis.scale.forward)
+            found[i] = standardized(on_scale, location[i], spread[i])
     return found
+
+
+def _reaching_in(z: Array, z_axis: Axis) -> tuple[Array, FloatArray]:
+    """Values or intervals that are moved into the domain of z, and how far that is."""
+    start, end = z_axis.breaks[[0, -1]]
+    if not are_intervals(z):
+        return z.clip(start, end), z - z.clip(start, end)
+    margin = is_censored(z) * _LEAST_OVERLAP
+    lower = np.minimum(z.real, end - margin)
+    upper = np.maximum(z.imag, start + margin)
+    distance = np.fmax(z.real - end + margin, start + margin - z.imag).clip(0)
+    return packed(np.maximum(lower, start), np.minimum(upper, end)), distance
 
 
 def log_density_at(
@@ -110,11 +134,12 @@ def log_density_at(
     further = np.zeros(len(sample))
     for i, z_axis in enumerate(densities.axes):
         if axis := own.get(z_axis.name):
-            inside = z[i].clip(*z_axis.breaks[[0, -1]])
+            numbers = stand_ins(values[i], axis)
             with np.errstate(divide="ignore", invalid="ignore"):
-                change = np.log(axis.scale.slope(values[i]) / spread[i]) - _fall(z[i] - inside)
-            further += np.where(axis.holds(values[i]), change, -np.inf)
-            z[i] = inside
+                z[i], distance = _reaching_in(z[i], z_axis)
+                jacobian = np.log(axis.scale.slope(numbers) / spread[i])
+            change = np.where(is_censored(values[i]), 0, jacobian) - _fall(distance)
+            further += np.where(axis.holds(numbers), change, -np.inf)
     return [transforms.log_density_at(densities, sample, z)[0] + further]
 
 
@@ -134,10 +159,13 @@ def rosenblatt(
     values = list(values)
     for i, z_axis in enumerate(densities.axes):
         if z_axis.name in own and (rounding := roundings.get(z_axis.name)):
-            within = values[i] + rounding[1] * (noise[i] - 0.5)
+            numbers = np.where(is_censored(values[i]), np.nan, values[i].real)
+            within = numbers + rounding[1] * (noise[i] - 0.5)
             within = within.clip(*own[z_axis.name].breaks[[0, -1]])
-            is_rounded = transforms.on_lattice(values[i], rounding)
-            values[i] = np.where(is_rounded & own[z_axis.name].holds(values[i]), within, values[i])
+            is_rounded = transforms.on_lattice(numbers, rounding) & own[z_axis.name].holds(numbers)
+            if are_intervals(values[i]):
+                within = packed(within, within)
+            values[i] = np.where(is_rounded, within, values[i])
     z = _standardized(densities, own, values, location, spread)
     others = {name: each for name, each in roundings.items() if name not in own}
     return transforms.rosenblatt(densities, sample, z, noise, others, are_few)

@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from xbayes.core.joint.common_basis import expected
 from xbayes.core.joint.design_matrix import Standardized, Terms, standardize
 from xbayes.core.regression.model import Regression
 from xbayes.core.regression.sign_flips import EffectTest, Flipped
@@ -100,10 +102,11 @@ def p_values_of(
     return PValues(of_columns, of_effects, test.untestable)
 
 
-def p_values(model: Regression, flips: int, seed: int) -> PValues:
+def p_values(model: Regression, flips: int, seed: int, of_interaction: bool = False) -> PValues:
     """The responses are moments of the pooled ranks, against a fit without the effect.
 
-    They leave out the place and the spread of variables that a first stage has moved.
+    They leave out the place and the spread of variables that a first stage has moved. A test
+    `of_interaction` leaves out all that concerns one variable alone.
     """
     units, common = model.units, model.common
     sums = model.samples
@@ -118,17 +121,20 @@ def p_values(model: Regression, flips: int, seed: int) -> PValues:
     weights = sums.totals / (sizes[labels] + np.median(sizes[sizes > 0]))
     test = effect_test(model.matrix[groups], model.terms, weights, clusters, flips, seed)
 
-    expected = common.rank_moments(model.fitted, model.moved)[groups]
-    residuals = common.rank_moments(sums, model.moved) - expected
+    moments = partial(common.rank_moments, moved=model.moved, of_interaction=of_interaction)
+    residuals = moments(sums) - moments(model.fitted)[groups]
+    levels = model.fit.levels[0]
+    fitted = {}
+    for name in model.terms.names:
+        splines = model.without(name, common.is_interaction if of_interaction else slice(None))
+        seen = moments(sums.completed(splines[groups], levels[groups]))
+        without = moments(expected(model.samples, splines, levels))[groups]
+        fitted[name] = test.coordinates(seen - without - residuals)
     if model.dispersion and clusters is not None and model.dispersion.clusters.cycles.size:
         # Seasons that the formula leaves out are no noise.
         waves = model.dispersion.clusters.cycles[units.slots]
         roots = np.sqrt(sums.totals)[:, None]
         residuals -= waves @ np.linalg.lstsq(roots * waves, roots * residuals, 1e-3)[0]
-    fitted = {}
-    for name in model.terms.names:
-        without = common.rank_moments(model.without(name), model.moved)[groups]
-        fitted[name] = test.coordinates(expected - without)
     return p_values_of(test, test.sums(residuals, np.arange(len(groups))), model.terms, fitted)
 
 

@@ -20,6 +20,10 @@ _SCALES = np.array([1, 2.0**-520, 2.0**520])
 """Under one of these factors, the squares of any weights are within the range of a float."""
 
 
+_TOWARD_MOMENTS = 0.3
+"""More widens the intervals of far quantiles in a series, which light tails do not need."""
+
+
 @dataclass(frozen=True, eq=False)
 class WeightSummer(Counter):
     """Sums the weights, and their squares under each of `_SCALES`."""
@@ -79,6 +83,12 @@ class ClusteredSample(NamedTuple):
     def worth(self) -> float:
         """The independent rows that would give its means and variances as precisely."""
         return float(self.slots.totals.sum() / self.of_moments)
+
+    @property
+    def of_tails(self) -> float:
+        """The design effect of the outer rows. They come in runs, as storms do, so it lies between
+        that of the shape and that of the moments."""
+        return float(self.of_shape * max(self.of_moments / self.of_shape, 1) ** _TOWARD_MOMENTS)
 
     def reweighted(self, root: int, draws: Array, total: float) -> Samples:
         """The data of some draws, as so many rows each."""

@@ -32,14 +32,24 @@ class RowSummer(Counter):
         return RowSums.widths(tuple(bins.axis for bins in self.bins), self.splines)
 
     @property
+    def width(self) -> int:
+        """The length of one sample's `RowSums`."""
+        return sum(self._widths)
+
+    @property
     def shape(self) -> tuple[int, ...]:
-        return (sum(self._widths),)
+        return (self.width,)
 
     def add(self, block: Block, sums: Array) -> None:
+        samples, found = self.summed(block)
+        sums.reshape(-1, self.width)[samples] += found
+
+    def summed(self, block: Block) -> tuple[Array, FloatArray]:
+        """The samples that have rows in a block, and the sums of those."""
         rows = block.rows(self.bins)
         samples, local = rows.compact_samples()
-        *marginals, last = np.split(np.arange(self.shape[0]), np.cumsum(self._widths)[:-1])[1:]
-        found = np.empty((len(samples), self.shape[0]))
+        *marginals, last = np.split(np.arange(self.width), np.cumsum(self._widths)[:-1])[1:]
+        found = np.empty((len(samples), self.width))
 
         def tally(places: Array, width: int, amounts: FloatArray) -> Array:
             return np.bincount(places, amounts, len(samples) * width).reshape(-1, width)
@@ -61,7 +71,7 @@ class RowSummer(Counter):
             _matrix(places, amounts, size).T @ _matrix(*final, self.splines[-1].size).toarray()
         )
         found[:, : self._widths[0]] = product.reshape(len(samples), -1)
-        sums.reshape(-1, self.shape[0])[samples] += found
+        return samples, found
 
     def spread_pole(self, sums: Array) -> Array:
         """The rows of a pole, which were summed at the first direction, are shared among all."""

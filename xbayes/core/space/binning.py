@@ -11,6 +11,7 @@ import numpy as np
 from xbayes.core.arrays.blocks import row_reader
 from xbayes.core.errors import SampleError
 from xbayes.core.space.axis import Axis, find_pole
+from xbayes.core.space.intervals import stand_ins
 from xbayes.core.space.scales import Scale
 from xbayes.core.typing import Array, FloatArray
 
@@ -172,13 +173,17 @@ class Rows(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Observations over (series, position), with their cells. Those to `skip` count for nothing."""
+    """Observations over (series, position), with their cells. Those to `skip` count for nothing.
+
+    The `values` of a censored variable only stand in for the intervals that were `given`.
+    """
 
     values: list[FloatArray]
     cells: list[Array]
     samples: Array
     weights: FloatArray | None
     skip: Array
+    given: Sequence[Array] = ()
 
     def rows(self, bins: Sequence[Bins]) -> Rows:
         """Those that count. Values that were wrapped, clipped or given to an atom are moved so."""
@@ -265,24 +270,27 @@ class Counter:
                 part = [each[:, first : first + _POINTS] for each in rows]
                 weight = None if weights is None else part.pop().astype(float)
                 code = None if group is None else part.pop()
-                values = [np.ascontiguousarray(each, dtype=float) for each in part]
+                values = self._numbers(part)
                 cells, skip = self._locate(values, code, weight, outside[start:stop], start)
                 samples = np.arange(stop - start)[:, None] * self.groups
                 samples = samples if code is None else samples + code
                 if not skip.all():
-                    self.add(Block(values, cells, samples, weight, skip), counts[start:stop])
+                    self.add(Block(values, cells, samples, weight, skip, part), counts[start:stop])
         return counts.reshape(*shape[:lead], size), outside.reshape(*shape[:lead], len(columns) + 1)
 
     def counted(
         self, columns: Sequence[Array], is_wanted: Array, weights: FloatArray
     ) -> tuple[Array, FloatArray]:
         """Which of the wanted rows of one series count, and their (variables, rows) as they do."""
-        values = [np.array(column, float, ndmin=2) for column in columns]
+        values = self._numbers([column[None] for column in columns])
         group = np.where(is_wanted, 0, -1).astype(np.int8)[None]
         outside = np.zeros((1, len(self.bins) + 1), np.int64)
         cells, skip = self._locate(values, group, weights[None], outside, 0)
         rows = Block(values, cells, group, None, skip).rows(self.bins)
         return np.flatnonzero(~skip), np.array(rows.values)
+
+    def _numbers(self, columns: Sequence[Array]) -> list[FloatArray]:
+        return [stand_ins(each, bins.axis) for each, bins in zip(columns, self.bins, strict=True)]
 
     def _locate(
         self,

@@ -31,6 +31,16 @@ def to_numbers(column: Column, name: Hashable) -> Array:
         with suppress(TypeError, ValueError):
             return column.astype(object).to_numpy(float, na_value=np.nan)
     bad = next(value for value in present if not _is_number(value))
+    if isinstance(bad, str) and (sign := bad.strip()[:1]) and sign in "<>≤≥":
+        kind, flag = ("left", f"{name}_below") if sign in "<≤" else ("right", f"{name}_above")
+        raise ValueError(
+            f"{name!r} holds {bad!r}, which is a limit and no number. Split it into a value and a "
+            "flag:\n"
+            f"    table[{flag!r}] = table[{name!r}].astype(str).str.contains({sign!r})\n"
+            f"    table[{name!r}] = pandas.to_numeric(table[{name!r}].replace('[{sign}= ]', '', "
+            "regex=True))\n"
+            f"Then give estimate_observations censored={{{name!r}: ({kind!r}, {flag!r})}}."
+        )
     if isinstance(bad, str | bytes):
         raise ValueError(
             f"{name!r} holds {bad!r}, which is not a number. Tell the file's reader how it writes "

@@ -13,6 +13,7 @@ from xbayes.core import limits
 from xbayes.core.errors import check_choice, listing, whole_number
 from xbayes.core.space.binning import SIZE_RULES, SPREAD_RULES, Bins, Counter
 from xbayes.core.space.hints import period_start, warn_of_codes
+from xbayes.core.space.intervals import are_intervals
 from xbayes.core.space.knots import increasing
 from xbayes.core.typing import FloatArray
 from xbayes.labeled.counting import heaps
@@ -82,7 +83,7 @@ class GridChoice:
             if given[each.position] is None and default != "sturges":
                 # A Dataset in a given domain is counted without a look at it, lazy or not.
                 each.is_chosen = default == "following" or data.is_table or not each.is_given
-        is_needed = any(each.needs_survey for each in self.variables)
+        is_needed = data.is_censored or any(each.needs_survey for each in self.variables)
         if is_needed or (default == "following" and not data.is_lazy):
             if not self.survey.total:
                 raise ValueError(
@@ -134,7 +135,7 @@ class GridChoice:
         }
         new = copy.copy(self)
         new.data = self.data.standardized(
-            {i: each.clip(*domains[i]) if i in domains else each for i, each in z.items()}
+            {i: _clipped(each, *domains[i]) if i in domains else each for i, each in z.items()}
         )
         del new.survey
         new.variables = list(self.variables)
@@ -213,6 +214,12 @@ class GridChoice:
         if not self.data.is_lazy:
             variable.warn_of_comb(edges)
         return edges
+
+
+def _clipped(values: Any, low: float, high: float) -> Any:
+    if not are_intervals(values):
+        return values.clip(low, high)
+    return np.where(values.real < values.imag, values, values.real.clip(low, high) * (1 + 1j))
 
 
 def _read_bins(name: str, bins: Any) -> FloatArray | int | str:

@@ -8,6 +8,7 @@ import numpy as np
 from xbayes.core.errors import warn
 from xbayes.core.space import codes
 from xbayes.core.space.hints import end_heaps, find_hints, find_noise
+from xbayes.core.space.intervals import is_censored
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.observations import Observations
 from xbayes.labeled.counting.survey import Survey
@@ -50,7 +51,7 @@ def leave_out_codes(data: Observations, variable: VariableCells, survey: Survey)
 def _without(values: Any, codes: list[float]) -> Array:
     values = unmasked(values)
     values = values.astype(np.result_type(values.dtype, np.float32))
-    return np.where(np.isin(values, codes), np.nan, values)
+    return np.where(np.isin(values.real, codes) & ~is_censored(values), np.nan, values)
 
 
 def adopt_atoms(data: Observations, variable: VariableCells, survey: Survey) -> bool:

@@ -18,6 +18,7 @@ from xbayes.core.rows.clusters import Dependence
 from xbayes.core.space.axis import Axis
 from xbayes.core.space.options import ORDINARY, read_options
 from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.counting.censored import columns_of, need_line, read_censored
 from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
 from xbayes.labeled.counting.row_times import Times, date_columns, in_years
 from xbayes.labeled.counting.slots import Slots, cluster_slots, read_cluster, serial_slots
@@ -51,6 +52,7 @@ class CountingRequest:
     weights: Any = None
     formula: Any = None
     cluster: Any = None
+    censored: Any = None
     about: Sequence[Mapping[Any, Any]] = ()
     """The attrs of each variable in `like`."""
     standardized: Mapping[str, Axis] | None = None
@@ -65,7 +67,8 @@ class CountingRequest:
 class Observations:
     """Variables, groups and weights as arrays with the kept dims first.
 
-    `arrays` holds the variables, then the group and the weights if there are any.
+    `arrays` holds the variables, then the group and the weights if there are any. A censored
+    variable holds packed intervals.
     """
 
     is_surveyed = False
@@ -93,6 +96,7 @@ class Observations:
         self._covariates = self.formula.covariates if self.formula else ()
         if both := [name for name in names if name in self._covariates]:
             raise ValueError(f"{both[0]!r} is both a variable and in the formula. Use it once.")
+        self.censorings = read_censored(request.censored, names)
         dates = date_columns(data) if dated else []
         self._dates = dates if len(dates) == 1 else []
         self.columns = [
@@ -100,6 +104,7 @@ class Observations:
             *names,
             *(name for name, _ in by + self._cluster),
             *named,
+            *columns_of(self.censorings),
             *self._covariates,
         ]
         source = source_of(data, self.columns)
@@ -110,6 +115,9 @@ class Observations:
         self.source, self.request = source, request
         self.names, self.is_table = [str(name) for name in names], source.is_table
         variables = [source.numbers(name) for name in names]
+        for i, censoring in enumerate(self.censorings):
+            if censoring:
+                variables[i] = censoring.intervals(source, names[i], variables[i])
         self.about = [source.about(name) for name in names]
         for name, about, like in zip(names, self.about, request.about, strict=False):
             about |= {key: like[key] for key in [START] if key in like}
@@ -148,6 +156,13 @@ class Observations:
         self.count_dims = self.kept + tuple(grouper.dim for grouper in self.groupers)
         options = [self.per_variable(getattr(request, n), n) for n in ("scale", "period", "atoms")]
         self.options = [read_options(*each) for each in zip(self.names, *options, strict=True)]
+        for name, own, censoring in zip(self.names, self.options, self.censorings, strict=True):
+            need_line(name, bool(censoring and own.period))
+
+    @property
+    def is_censored(self) -> bool:
+        """Whether any variable is."""
+        return any(self.censorings)
 
     def by_name(self, value: Any, what: str) -> Any:
         """An argument with the names of the result's dims, and quantities in their units."""

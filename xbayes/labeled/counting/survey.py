@@ -16,9 +16,11 @@ from dask.highlevelgraph import HighLevelGraph
 from xbayes.core.seeds import mixed
 from xbayes.core.space.binning import at_atom, infinite_problem
 from xbayes.core.space.hints import find_noise
+from xbayes.core.space.intervals import are_intervals, is_censored
 from xbayes.core.space.options import AxisOptions
 from xbayes.core.space.scales import Scale
 from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.counting.hidden_values import completed
 from xbayes.labeled.counting.observations import Observations
 from xbayes.labeled.counting.rounding import Lattice
 from xbayes.labeled.engine import dask_array as da
@@ -51,6 +53,9 @@ class Survey:
         The number of those at a pole that have a direction, which is not the code 0 or a full turn.
     noise
         For each variable, the distance from an atom within which values count to it.
+    intervals, visible
+        By position, for each censored variable: its packed intervals, and the range beyond which
+        the limits hide all rows. Its column and its range are those of plausible values.
     """
 
     ranges: list[tuple[Any, Any]]
@@ -60,10 +65,17 @@ class Survey:
     total: int
     aimed: int
     noise: list[float]
+    intervals: dict[int, Array]
+    visible: dict[int, tuple[float, float]]
 
     def values(self, i: int) -> FloatArray:
         """One variable, without its NaN."""
         return self.columns[i][~np.isnan(self.columns[i])]
+
+    def exact_values(self, i: int) -> FloatArray:
+        """The same without the censored rows."""
+        values = self.columns[i][~is_censored(self.intervals.get(i, self.columns[i]))]
+        return values[~np.isnan(values)]
 
     def with_ends(self, i: int) -> FloatArray:
         """The same, with the ends of its range if the survey has missed them."""
@@ -80,6 +92,7 @@ class Survey:
         return replace(
             self,
             columns=[column[rows] for column in self.columns],
+            intervals={i: each[rows] for i, each in self.intervals.items()},
             weights=np.ones(len(rows)),
             samples=self.samples[rows],
             total=round(size * self.total / len(times)),
@@ -127,13 +140,14 @@ class _Surveyor:
         arrays = list(np.broadcast_arrays(*map(unmasked, chunks)))
         present = [~np.isnan(array) for array in arrays]
         hidden = [
-            np.any([at_atom(array, atom, noise) for atom in own.atoms], axis=0)
+            np.any([at_atom(array.real, atom, noise) for atom in own.atoms], axis=0)
+            & ~is_censored(array)
             for array, own, noise in zip(arrays, self.options, self.noise, strict=False)
         ]
         aimed = np.zeros(arrays[0].shape, bool)
         for i, j in permutations(range(len(self.options)), 2):
             if (period := self.options[i].period) is not None and 0 in self.options[j].atoms:
-                hidden[i] = at_atom(arrays[j], 0, self.noise[j])
+                hidden[i] = hidden[j] & at_atom(arrays[j].real, 0, self.noise[j])
                 aimed |= hidden[i] & (arrays[i] != 0) & (np.abs(arrays[i]) < period)
                 present[i] |= hidden[i]
         complete = np.logical_and.reduce(present)
@@ -148,10 +162,7 @@ class _Surveyor:
             if mask.any():
                 arrays[i] = np.where(mask, np.nan, arrays[i])
             values = arrays[i].ravel() if complete.all() else arrays[i][complete]
-            ranges.append((np.fmin.reduce(values), np.fmax.reduce(values)))
-            if np.isinf(ranges[-1]).any():
-                problem = infinite_problem(name, values[np.isinf(values)][0])
-                raise ValueError(f"The data {problem}")
+            ranges.append(_range_of(name, values))
         positions = np.zeros((), np.int64)
         for first, size, whole in zip(start, complete.shape, self.shape, strict=False):
             positions = np.add.outer(positions * whole, np.arange(first, first + size))
@@ -181,6 +192,19 @@ class _Surveyor:
         return np.flatnonzero(keys <= np.partition(keys, self.most - 1)[self.most - 1])
 
 
+def _range_of(name: str, values: Array) -> tuple[Any, Any]:
+    """Of intervals, it is the least range that reaches into them all."""
+    if are_intervals(values):
+        is_present = ~np.isnan(values)
+        return values.imag[is_present].min(initial=np.inf), values.real[is_present].max(
+            initial=-np.inf
+        )
+    found = np.fmin.reduce(values), np.fmax.reduce(values)
+    if np.isinf(found).any():
+        raise ValueError(f"The data {infinite_problem(name, values[np.isinf(values)][0])}")
+    return found
+
+
 def take_survey(data: Observations, most: int) -> Survey:
     """Look at `most` observations at most. It computes lazy data: twice, if an atom has noise."""
     survey = _survey(data, most, [0.0] * len(data.names))
@@ -208,9 +232,20 @@ def _survey(data: Observations, most: int, noise: list[float]) -> Survey:
     order, count = np.argsort(whole.positions, kind="stable"), len(data.names)
     arrays = [array[order] for array in whole.arrays]
     series = whole.positions[order] // data.length * bool(data.kept)
+    ranges = list(whole.ranges)
+    columns = [array.real.astype(float) for array in arrays[:count]]
+    intervals = {i: each for i, each in enumerate(arrays[:count]) if are_intervals(each)}
+    visible = {}
+    for i, each in intervals.items():
+        found = completed(data.names[i], each, ranges[i], data.options[i].scale)
+        columns[i] = found.values
+        ranges[i] = found.range if np.isfinite(found.range).all() else (np.nan, np.nan)
+        visible[i] = found.visible
     return Survey(
-        ranges=whole.ranges,
-        columns=[array.astype(float) for array in arrays[:count]],
+        ranges=ranges,
+        columns=columns,
+        intervals=intervals,
+        visible=visible,
         weights=arrays[-1].astype(float) if data.weighted else np.ones(len(order)),
         samples=series * data.groups + (arrays[count] if data.groupers else 0),
         total=whole.total,

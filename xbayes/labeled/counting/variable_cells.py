@@ -135,6 +135,8 @@ class VariableCells:
             held = default_domain.without_outliers(marginal, float(low), float(high))
             self._check_resolved(np.linspace(*held, _EQUAL_CELLS + 1))
             ends = default_domain.with_margins(marginal, *held)
+            if low > 0 and self.position in self.survey().intervals:
+                ends = max(ends[0], 0.0), ends[1]  # Whole numbers below a limit are no counts.
             return self._short_of_atoms(ends, held)
         self._warn_of_outliers(low, high)
         if lattice := self._alignment:
@@ -153,6 +155,8 @@ class VariableCells:
         ]
         if not self.is_standardized:
             is_bound |= np.isin(self.domain, default_domain.NATURAL_BOUNDS)
+        # What the limits hide gets no tail, and has its room already.
+        is_bound |= np.isfinite(self.survey().visible.get(self.position, np.inf))
         lower, upper = ~is_bound
         return bool(lower), bool(upper)
 
@@ -210,7 +214,8 @@ class VariableCells:
         if self.is_standardized:
             return None
         period = self.options.period
-        lattice = find_lattice(self.values if period is None else self.values % period)
+        values = self.survey().exact_values(self.position)
+        lattice = find_lattice(values if period is None else values % period)
         if lattice and period and _divides(lattice.step, period):
             return Lattice(lattice.origin, period / round(period / lattice.step))
         return lattice

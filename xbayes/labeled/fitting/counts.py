@@ -134,16 +134,18 @@ class SampleReader:
         present = samples.totals > 0
         return present, samples if present.all() else samples.take(present)
 
-    def __call__(self, block: Array, sizes: Array) -> tuple[Array, Samples]:
-        """The same for a block of the stack."""
-        return self.with_clusters(block, sizes)[:2]
+    def __call__(self, block: Array, sizes: Array, together: bool = False) -> tuple[Array, Samples]:
+        """The same for a block of the stack. Its samples may be small parts of one, `together`."""
+        return self.with_clusters(block, sizes, together)[:2]
 
     def with_clusters(
-        self, block: Array, sizes: Array
+        self, block: Array, sizes: Array, together: bool = False
     ) -> tuple[Array, Samples, list[ClusteredSample]]:
         """The same, and under a dependence each of those samples by cluster."""
         whole = block.sum(axis=1) if self.dependence else block
-        present, samples = self.present(self._values(whole))
+        present, samples = self.present(
+            self.empty.with_values(self._values(whole)).guessed(together).values
+        )
         factors = np.ones(len(samples))
         if self.sized:
             check_sample_size(sizes, present)
@@ -155,7 +157,7 @@ class SampleReader:
                 slots = self.empty.with_values(
                     factor * np.nan_to_num(self._values(block[row, :-1]))
                 )
-                clustered.append(ClusteredSample.of(slots, self.dependence))
+                clustered.append(ClusteredSample.of(slots.guessed(together=True), self.dependence))
         if self.dependence in ("cluster", "serial"):
             factors /= [each.of_moments if self.is_pooled else each.of_shape for each in clustered]
         return present, samples.scaled(factors) if (factors != 1).any() else samples, clustered

@@ -161,7 +161,8 @@ class _Fits:
                 "sample_size": samples.totals,
                 "is_sound": found.converged,
                 "misfit": verdicts.misfit_texts(samples, found, self.remedy),
-                "has_enough": verdicts.has_enough(samples.totals, len(self.result)) | bool(prior),
+                "has_enough": verdicts.has_enough(samples.telling_rows, len(self.result))
+                | bool(prior),
             }
             dependence = self.read.dependence
             is_borrowed = dependence == "cluster" and prior and not self.draws
@@ -188,7 +189,7 @@ class _Fits:
                 found[i].rng,
                 reweighted if each.clusters.can_resample else None,
                 max(total / each.worth, 1),
-                max(total * each.of_shape / each.slots.totals.sum(), 1),
+                max(total * each.of_tails / each.slots.totals.sum(), 1),
             )
         return found
 

@@ -3,21 +3,25 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from xbayes.aliases import AutoKnots, PerVariable
+from xbayes.core.censoring.samples import CensoredSums
+from xbayes.core.censoring.summer import CensoredSummer
+from xbayes.core.censoring.windows import Windows
 from xbayes.core.errors import check_choice
-from xbayes.core.likelihood.samples import CellCounts, RowSums
+from xbayes.core.likelihood.samples import CellCounts, RowSums, Samples
 from xbayes.core.rows.clusters import Dependence
 from xbayes.core.rows.effective_size import WeightSummer, kish_sizes
 from xbayes.core.rows.row_sums import RowSummer
 from xbayes.core.space.axis import Axes
 from xbayes.core.space.binning import Bins, Counter
 from xbayes.core.space.hints import warn_of_frequencies
+from xbayes.core.space.intervals import is_censored, packed
 from xbayes.core.space.values import ValueReader
 from xbayes.core.space.wider import widened
 from xbayes.labeled.counting.grid_choice import GridChoice
@@ -37,11 +41,16 @@ from xbayes.labeled.fitting.counts import (
 )
 from xbayes.labeled.fitting.doubts import Doubts
 from xbayes.labeled.fitting.reach import reach
-from xbayes.labeled.stack.coordinates import EXTENT, ROUNDING
+from xbayes.labeled.stack.coordinates import EXTENT, HIDDEN_ABOVE, HIDDEN_BELOW, ROUNDING
 from xbayes.labeled.stack.stack import Stack
 
 _CELLS_OF_THREE = 40
 """Those of a continuous variable, where three are counted in cells. More cost time."""
+
+
+_WINDOWS = {1: 128, 2: 32, 3: 14}
+"""By the number of variables: the cells of each, and its intervals, that censored rows are counted
+in. More follow many distinct limits more closely, and cost time and memory."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +100,9 @@ class FitRows:
                 if each.lattice:
                     about[ROUNDING] = np.array([each.lattice.origin, each.lattice.step], float)
             _note_extents(choice, bins)
+            for i, ends in choice.survey.visible.items():
+                notes = zip((HIDDEN_BELOW, HIDDEN_ABOVE), ends, strict=True)
+                data.about[i] |= {note: float(end) for note, end in notes if np.isfinite(end)}
             if data.doubts_weights:
                 warn_of_frequencies(choice.survey.weights, advice.is_table(choice.survey))
         return cls(data, choice, bins, request.outside, hints, sample_size, infers)
@@ -143,6 +155,27 @@ class FitRows:
         pairs = zip(self.data.names, self.choice.variables, strict=True)
         return [name for name, each in pairs if each.bins is not None or each.is_coarse]
 
+    @cached_property
+    def _windows(self) -> list[Windows]:
+        """Those that censored rows are counted in."""
+        names = self.data.names
+        intervals = self.choice.survey.intervals
+        count = _WINDOWS[len(names)]
+        found = []
+        for i, bins in enumerate(self.bins):
+            cells = count if self._counted or set(intervals) - {i} else 0
+            if names[i] in self._counted:
+                cells = bins.size
+            own = intervals.get(i, np.empty(0, complex))
+            own = own[is_censored(own)]
+            if i in intervals and not len(own):  # The survey may have missed a few.
+                own = packed(
+                    np.array([-np.inf, bins.axis.breaks[-2]]),
+                    np.array([bins.axis.breaks[1], np.inf]),
+                )
+            found.append(Windows.of(bins.axis, own, cells, count))
+        return found
+
     @property
     def sizes(self) -> Any:
         """What each sample would be worth if its rows were independent, or None if that is the
@@ -184,6 +217,28 @@ class FitRows:
         read = replace(evidence.read, dependence=self.dependence)
         return replace(evidence, stack=stack, read=read)
 
+    def _counter(self, splines: Axes, groups: int) -> tuple[Counter, Samples]:
+        """What adds up the rows, and the kind of samples that it makes."""
+        cells = tuple(each.axis for each in self.bins)
+        steps = tuple(each.step for each in self.choice.variables)
+        shared = self.bins, groups, self.outside
+        counter: Counter
+        if self.data.is_censored:
+            counter = CensoredSummer(
+                *shared,
+                splines=splines,
+                steps=steps,
+                windows=self._windows,
+                is_counted=bool(self._counted),
+            )
+            values = np.empty((0, *counter.shape))
+            return counter, CensoredSums(cells, splines, values, windows=self._windows)
+        if self._counted:
+            counter = Counter(*shared)
+            return counter, CellCounts(cells, splines, np.empty((0, math.prod(counter.shape))))
+        counter = RowSummer(*shared, splines=splines, steps=steps)
+        return counter, RowSums(cells, splines, np.empty((0, *counter.shape)))
+
     def evidence(
         self, splines: Axes, sizes: Any = None, data: Observations | None = None
     ) -> Evidence:
@@ -191,18 +246,16 @@ class FitRows:
 
         `data` are the same rows in finer groups. If their sums would be large, those are lazy.
         """
-        data, variables = data or self.data, self.choice.variables
+        data = data or self.data
         space = space_of(self.data, self.bins)
         reader = ValueReader(space.axes, "counts")
-        if self._counted:
-            counter, dims = Counter(self.bins, data.groups, self.outside), space.dims
-            empty = CellCounts(space.axes, splines, np.empty((0, math.prod(counter.shape))))
+        counter, empty = self._counter(splines, data.groups)
+        if empty.are_counts:
+            dims = space.dims
             read = SampleReader(empty, CountReader(reader, needs_whole=False), sizes is not None)
         else:
-            steps, dims = tuple(each.step for each in variables), ("xbayes sum",)
-            counter = RowSummer(self.bins, data.groups, self.outside, splines=splines, steps=steps)
-            sums = RowSums(space.axes, splines, np.empty((0, *counter.shape)))
-            read = SampleReader(sums, None, sizes is not None)
+            dims = ("xbayes sum",)
+            read = SampleReader(empty, None, sizes is not None)
         axis, parts = (
             (0, [data]) if data is self.data else data.in_parts(8.0 * math.prod(counter.shape))
         )

@@ -5,7 +5,7 @@ import numpy as np
 from xbayes.core.errors import FitWarning
 from xbayes.core.likelihood.estimation import Estimates
 from xbayes.core.likelihood.goodness_of_fit import FAR_ROWS
-from xbayes.core.likelihood.samples import SIMPLE_SIZE, CellCounts, Samples
+from xbayes.core.likelihood.samples import SIMPLE_SIZE, Samples
 from xbayes.core.space.hints import described, hints_of_cells, typed_options
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
@@ -83,7 +83,7 @@ def misfit_texts(samples: Samples, found: Estimates, remedy: str) -> Array:
 
 def _for_counts(samples: Samples, row: int, is_simplified: bool) -> str:
     """A remedy from a sample's counts. Rows get their hints beforehand, from their exact values."""
-    if not isinstance(samples, CellCounts):
+    if not samples.are_counts:
         return ""
     pairs = zip(samples.cells, samples.marginals, strict=True)
     hints = {axis.name: hints_of_cells(axis, counts[row]) for axis, counts in pairs}

@@ -19,6 +19,7 @@ from xbayes.core.integration.patches import Densities, block_size, for_valid_row
 from xbayes.core.regression.moving import spread_of
 from xbayes.core.space.axis import Axes, shape_of
 from xbayes.core.space.densities import log_density
+from xbayes.core.space.intervals import are_intervals
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.blas_threads import one_blas_thread
@@ -124,14 +125,16 @@ class RowKernel:
         def run_block(block: tuple[int, int]) -> None:
             first, stop = block
             group = columns[-1].flat[first:stop]
-            values = np.array([c.flat[first:stop] for c in columns[:-1]], float)
-            rows = np.flatnonzero((group >= 0) & ~np.isnan(values[count:]).any(axis=0))
+            values = [_as_numbers(each.flat[first:stop]) for each in columns[:count]]
+            covariates = np.array([each.flat[first:stop] for each in columns[count:-1]], float)
+            covariates = covariates.reshape(-1, stop - first)
+            rows = np.flatnonzero((group >= 0) & ~np.isnan(covariates).any(axis=0))
             sample = (first + rows) // each * groups + group[rows]
-            own = self._densities(logs, sample, values[count:, rows])
+            own = self._densities(logs, sample, covariates[:, rows])
             order = np.argsort(own.numbers, kind="stable")
             rows = rows[order]
             sample = own.numbers[order]
-            inputs = [list(values[:count, rows])]
+            inputs = [[each[rows] for each in values]]
             if self.seed is not None:
                 inputs.append(self._noise(self.seed, first + rows, shape, start, whole))
             inputs += [list(each[sample].T) for each in own.placement]
@@ -209,6 +212,10 @@ class RowKernel:
             block = Densities(logs.reshape(-1, *shape_of(self.axes)), self.axes).ordered(order)
             for_valid_rows(partial(ask, block, first), (), block)
         return found
+
+
+def _as_numbers(values: Array) -> Array:
+    return values if are_intervals(values) else values.astype(float)
 
 
 def _blocks(count: int, each: int, groups: int) -> list[tuple[int, int]]:

@@ -15,6 +15,7 @@ from xbayes.core.arrays.tensor import flat
 from xbayes.core.errors import unknown_name_error, warn
 from xbayes.core.space.axis import Axes
 from xbayes.core.typing import Array
+from xbayes.labeled.counting.censored import columns_of, need_line, read_censored
 from xbayes.labeled.counting.groupers import Grouper, groupers, read_by
 from xbayes.labeled.counting.sources import ROW, Source, column_names, source_of
 from xbayes.labeled.engine import dask_array as da
@@ -69,17 +70,27 @@ class MatchedRows:
     moves: Moves | None = None
 
     @classmethod
-    def of(cls, densities: Any, data: Any, by: Any, call: str, has_units: bool = True) -> Self:
+    def of(
+        cls,
+        densities: Any,
+        data: Any,
+        by: Any,
+        call: str,
+        has_units: bool = True,
+        censored: Any = None,
+    ) -> Self:
         """Read a table or a Dataset. Lazy labels of groups are computed, as in `histogram`."""
         if not is_model(densities):
             stack = parse_stack(only(densities))
             stack.space.need_numbers(call)
             values = stack.ask(lambda each: [each.logs], [stack.space.out], step=None)[0]
-            return cls.with_values(stack, values, data, by, has_units=has_units)
+            return cls.with_values(stack, values, data, by, has_units=has_units, censored=censored)
         model = stored_model(densities)
         stack, values, moves = _parameters(densities, model)
         own = replace(stack, space=moves.space) if moves else stack
-        rows = cls.with_values(own, values, data, by, has_units=has_units, model=model)
+        rows = cls.with_values(
+            own, values, data, by, has_units=has_units, model=model, censored=censored
+        )
         return replace(rows, axes=stack.space.axes, moves=moves)
 
     @classmethod
@@ -93,11 +104,12 @@ class MatchedRows:
         has_units: bool = True,
         model: Model | None = None,
         expects_all: bool = True,
+        censored: Any = None,
     ) -> Self:
         """The same with any values for `logs`. It warns of rows without a sample if it
         `expects_all`."""
         space, by = stack.space, read_by(by)
-        source, columns = _read_columns(space, data, by, has_units, model)
+        source, columns = _read_columns(space, data, by, has_units, model, censored)
         dims = (*stack.samples.dims, *(f"xbayes {name}" for name in space.names))
         logs = xr.DataArray(values.data, stack.samples.coords, dims)
         group, grouped = xr.Variable((), 0), []
@@ -196,6 +208,7 @@ def _read_columns(
     by: Sequence[tuple[Hashable, Any]],
     has_units: bool = True,
     model: Model | None = None,
+    censored: Any = None,
 ) -> tuple[Source, list[xr.Variable]]:
     """The data with their `by` columns, and each variable's values in the densities' units. A
     model's covariates follow."""
@@ -207,11 +220,17 @@ def _read_columns(
         for name, part in wanted.items()
     }
     readers |= {name: partial(in_fitted_units, name, fitted=each) for name, each in fitted.items()}
-    source = source_of(_converted(data, readers), [*names, *(name for name, _ in by), *fitted])
+    censorings = read_censored(censored, space.names)
+    others = [*(name for name, _ in by), *fitted, *columns_of(censorings)]
+    source = source_of(_converted(data, readers), [*names, *others])
     columns = [source.numbers(name) for name in names]
     for (name, part), column in zip(wanted.items(), columns, strict=False):
         warn_of_units(repr(name), source.about(name), part.about, "in the densities")
         part.warn_of_turns(column)
+    for i, censoring in enumerate(censorings):
+        if censoring:
+            need_line(names[i], space.axes[i].periodic)
+            columns[i] = censoring.intervals(source, names[i], columns[i])
     if model:
         columns += [
             source.variable(name, partial(model.as_numbers, name), float) for name in fitted

@@ -19,6 +19,7 @@ from xbayes.core.regions.contours import outlines
 from xbayes.core.regions.heights import modes
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER, Output, apply
+from xbayes.labeled.questions import hidden
 from xbayes.labeled.questions.probabilities import need_line
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.parsing import parse_stack
@@ -47,9 +48,12 @@ def quantile(array: xr.DataArray, q: object, name: Hashable | None) -> xr.DataAr
     part = space.parts[variable]
     need_line(part.axis, "quantiles")
 
+    first, last = hidden.visible_range(part)
+
     def find(densities: Densities, shares: FloatArray) -> list[Array]:
         values, is_cut = quantiles(densities, variable, shares)
-        return [values, ~is_cut]
+        is_hidden = ((values < first) | (values > last)) & (shares % 1 != 0)
+        return [values, ~is_cut, ~is_hidden.any(axis=1)]
 
     low, high = part.axis.breaks[[0, -1]]
     warning = (
@@ -58,7 +62,8 @@ def quantile(array: xr.DataArray, q: object, name: Hashable | None) -> xr.DataAr
         "wider domain=, unless that end is a true bound."
     )
     is_whole = Output({}, bool, warning=warning, category=FitWarning)
-    stack, (values,) = _for_each_share(stack, find, q, "quantile", [NUMBER, is_whole])
+    outputs = [NUMBER, is_whole, hidden.flag(part, "a quantile")]
+    stack, (values,) = _for_each_share(stack, find, q, "quantile", outputs)
     long_name = str(part.about.get("long_name", part.axis.name))
     return stack.array(
         part.axis.name,
@@ -179,11 +184,15 @@ def moments(array: xr.DataArray) -> xr.Dataset:
     stack.space.need_numbers("moments")
     described = _describe_moments(stack.space)
 
-    def kernel(densities: Densities) -> list[FloatArray]:
-        found = moment_kernel.moments(densities)
-        return [*found.mean, *found.std, *found.covariance]
+    parts = stack.space.parts
 
-    pairs = zip(described.items(), stack.ask(kernel, [NUMBER] * len(described)), strict=True)
+    def kernel(densities: Densities) -> list[Array]:
+        found = moment_kernel.moments(densities)
+        flags = [hidden.spares_moments(densities, i, p, found.std[i]) for i, p in enumerate(parts)]
+        return [*found.mean, *found.std, *found.covariance, *flags]
+
+    outputs = [NUMBER] * len(described) + [hidden.flag(part, "moments") for part in parts]
+    pairs = zip(described.items(), stack.ask(kernel, outputs), strict=False)
     return stack.dataset({name: xr.Variable(v.dims, v.data, about) for (name, about), v in pairs})
 
 

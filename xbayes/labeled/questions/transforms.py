@@ -39,9 +39,9 @@ def coverage(densities: Any, data: Any, by: Any) -> xr.DataArray:
     return rows.dataset({"coverage": with_description(values, long_name)})["coverage"]
 
 
-def log_density(densities: Any, data: Any, by: Any) -> xr.DataArray:
+def log_density(densities: Any, data: Any, by: Any, censored: Any) -> xr.DataArray:
     """The logarithm of the density at each row, in the variables' own units."""
-    rows = MatchedRows.of(densities, data, by, "log_density")
+    rows = MatchedRows.of(densities, data, by, "log_density", censored=censored)
     function: Any = transforms.log_density_at
     if rows.moves:
         function = partial(moving.log_density_at, own=rows.moves.own)
@@ -58,13 +58,15 @@ def _warn_of_zeros(logs: FloatArray) -> None:
         )
 
 
-def rosenblatt(densities: Any, data: Any, by: Any, order: Any, seed: Seed) -> xr.Dataset:
+def rosenblatt(
+    densities: Any, data: Any, by: Any, order: Any, seed: Seed, censored: Any
+) -> xr.Dataset:
     """Uniform variables under the same names."""
     kinds = [] if seed is None else _by_rounding(densities)
     if not kinds:
-        return _rosenblatt(densities, data, by, order, seed)
+        return _rosenblatt(densities, data, by, order, seed, censored)
     root = seeds.entropy(seed)
-    first, *others = (_rosenblatt(each, data, by, order, root) for each in kinds)
+    first, *others = (_rosenblatt(each, data, by, order, root, censored) for each in kinds)
     for other in others:
         first = first.assign({name: each.fillna(other[name]) for name, each in first.items()})
     return first
@@ -95,10 +97,14 @@ def _by_rounding(densities: Any) -> list[Any]:
     return kinds
 
 
-def _rosenblatt(densities: Any, data: Any, by: Any, order: Any, seed: Seed) -> xr.Dataset:
-    rows = MatchedRows.of(densities, data, by, "rosenblatt")
+def _rosenblatt(
+    densities: Any, data: Any, by: Any, order: Any, seed: Seed, censored: Any
+) -> xr.Dataset:
+    rows = MatchedRows.of(densities, data, by, "rosenblatt", censored=censored)
     space, order = rows.space, _positions(rows.space, order)
-    is_random = seed is not None or any(axis.atom_count for axis in space.axes)
+    is_random = (
+        seed is not None or censored is not None or any(axis.atom_count for axis in space.axes)
+    )
     root = seeds.entropy(seed) if is_random else 0
     roundings = {} if seed is None else {p.axis.name: _rounding(p) for p in space.parts}
     function = partial(transforms.rosenblatt, roundings=roundings, are_few=_are_few(rows))

@@ -12,6 +12,7 @@ from xbayes.core.regression.first_stage import FirstStage, FirstStageFitter
 from xbayes.core.regression.moved_axes import moved_breaks, reach
 from xbayes.core.space.axis import Axes, Axis
 from xbayes.core.space.binning import Counter
+from xbayes.core.space.intervals import are_intervals
 from xbayes.core.space.zeros import check_sample_size
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.histogram import counts_stack
@@ -64,7 +65,8 @@ class _SeriesZ:
 
     def __call__(self, *blocks: Array) -> list[Array]:
         *arrays, fits = (block[0] for block in blocks)
-        z = np.full((len(self.moved), len(self.read.is_used)), np.nan)
+        kinds = [complex if are_intervals(arrays[i]) else float for i in self.moved]
+        z = np.full((len(self.moved), len(self.read.is_used)), np.nan, np.result_type(*kinds))
         for rows in self.read(arrays):
             fit: FirstStage = fits[rows.group]
             own = self.read.responses(rows, self.moved, fit.size)
@@ -74,7 +76,8 @@ class _SeriesZ:
             for places, matrix in self.model.chunks(own.places):
                 z[:, places] = fit.residuals(matrix, own.take(slice(done, done + len(places))))
                 done += len(places)
-        return list(z.reshape(len(z), 1, *self.read.shape))
+        pairs = zip(z.reshape(len(z), 1, *self.read.shape), kinds, strict=True)
+        return [own if kind is complex else own.real for own, kind in pairs]
 
     def _within_steps(self, rows: SampleRows, i: int) -> FloatArray:
         """Places from −1/2 to 1/2 that spread equal values evenly, in any order of the rows."""
@@ -131,9 +134,10 @@ class Moved:
         )
         fits = fits.copy(data=compute(fits.data, counts)[0])
 
-        each = Output(dict(zip(data.over, read.shape, strict=True)))
+        of_rows = dict(zip(data.over, read.shape, strict=True))
+        outputs = [Output(of_rows, complex if data.censorings[i] else float) for i in variables]
         standardize = _SeriesZ(read, model, variables)
-        z = apply(standardize, [*inputs, fits], data.kept, [each] * len(variables), labels, step=1)
+        z = apply(standardize, [*inputs, fits], data.kept, outputs, labels, step=1)
         by_sample = xr.Variable(tuple(sizes), fits.values.reshape(tuple(sizes.values())))
         return cls(variables, by_sample.transpose(*data.samples.dims), [own.data for own in z])
 

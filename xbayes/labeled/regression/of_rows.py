@@ -17,6 +17,7 @@ from xbayes.core.errors import raise_for_sample
 from xbayes.core.likelihood.auto_knots import moved_spans, shared_spans
 from xbayes.core.regression.dispersion import Units
 from xbayes.core.regression.first_stage import FirstStage, FirstStageFitter
+from xbayes.core.regression.significance import p_values
 from xbayes.core.rows.clusters import REGRESSION_SLOTS, Dependence
 from xbayes.core.space.axis import Axes, Axis
 from xbayes.core.space.binning import Counter
@@ -53,6 +54,8 @@ from xbayes.labeled.regression.series import SeriesReader, series_inputs, some_s
 from xbayes.labeled.stack.passes import by_name, places_of
 from xbayes.labeled.stack.stack import Stack
 
+_INTERACTION = "interaction_p_value"
+
 _MOST_ROWS = 2**21
 """Larger frequencies are shared among so many rows, which each stand for several."""
 
@@ -84,7 +87,8 @@ def regress_observations(
     )
 
     model = groups.design.model
-    fit["interaction_p_value"] = _dependence_test(z_rows, groups, inference, slots, fit)
+    if _INTERACTION not in fit:
+        fit[_INTERACTION] = _dependence_test(z_rows, groups, inference, slots, fit)
     fit[SUPPORT] = _support(rows, model)
     fit |= coefficients(moved, rows.sample_shape, data.names, len(model.terms), inference.draws)
     own = moved.own_parts(rows, wide, given) if moved else {}
@@ -193,10 +197,11 @@ class _SecondStage:
     examples: FloatArray
     scales: Sequence[Scale]
     is_sized: bool
+    tests_interaction: bool
     tick: Tick
 
     def __call__(self, block: Array, sizes: Array, first: Array, places: Array) -> dict[str, Any]:
-        kept, sums = self.read(block[0], sizes)
+        kept, sums = self.read(block[0], sizes, together=True)
         raise_for_sample(self.slots[None, kept] < 0, NO_CLUSTER)
         found = {}
         if kept.any():
@@ -222,6 +227,10 @@ class _SecondStage:
         gain = model.gain() + (first.gain if first else 0)
         found["r_squared"] = -np.expm1(-2 * max(gain, 0) / len(driver.axes))
         found["follows_clusters"] = model.follows_clusters
+        if self.tests_interaction:
+            tests = p_values(model, driver.inference.flips, driver.inference.root, True)
+            is_varying = np.isin(model.terms.names, model.standardized.names)
+            found[_INTERACTION] = np.where(is_varying, tests.of_effects, np.nan)
         if first and driver.inference.flips:
             found["p_value"], found["term_p_value"] = first.joined_with(
                 found["p_value"], found["term_p_value"], len(driver.axes), driver.inference.flips
@@ -259,6 +268,10 @@ def _second_stage(
         places_of(stack),
     ]
     outputs = {"r_squared": NUMBER, "follows_clusters": Output({}, bool), **driver.outputs}
+    # Censored rows have no ranks, so their dependence is tested within the model.
+    tests_interaction = data.is_censored and len(splines) > 1 and inference.flips > 0
+    if tests_interaction:
+        outputs[_INTERACTION] = driver.outputs["term_p_value"]
     progress = False if data.is_lazy or data.stays_lazy else options.progress
     with progress_bar(math.prod(evidence.shape[:-1]), "fits", progress) as bar:
         kernel = _SecondStage(
@@ -271,6 +284,7 @@ def _second_stage(
             examples=groups.examples(numbers),
             scales=[own_rows.data.options[i].scale for i in variables],
             is_sized=sizes is not None,
+            tests_interaction=tests_interaction,
             tick=no_tick if stack.variable.chunks else bar.update,
         )
         fit = by_name(
@@ -325,7 +339,7 @@ def _by_effects(rows: FitRows, splines: Axes, groups: Groups, numbers: Array) ->
     data, quiet = rows.data, replace(rows, outside=rows.data.request.quietly)
     evidence = quiet.evidence(splines, data=data.in_groups(data.on_rows(numbers), groups.count))
     values = evidence.stack.variable.sum(data.samples.dims).values
-    kept, samples = evidence.read(values, np.ones(len(values)))
+    kept, samples = evidence.read(values, np.ones(len(values)), together=True)
     return groups.by_effects(samples, groups.means(numbers, data.row_weights)[kept])
 
 
@@ -344,6 +358,10 @@ def _as_rows(
         np.ceil(weights * min(_MOST_ROWS / weights.sum(), 1) - 1e-9).clip(weights > 0).astype(int)
     )
     index, left = np.arange(len(weights)).repeat(copies), (weights / copies.clip(1)).repeat(copies)
+    if any(each and not each.names for each in data.censorings):
+        raise ValueError(
+            "With sample_size='sum', censored= takes the names of columns. Assign them."
+        )
     if isinstance(source, xr.Dataset):
         rows, left = source.isel({data.over[0]: index}), xr.DataArray(left, dims=data.over)
         return rows.chunk() if data.stays_lazy else rows, replace(request, weights=left)

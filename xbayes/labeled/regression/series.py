@@ -12,6 +12,7 @@ from dask.base import compute
 from xbayes.core.regression.location import Responses
 from xbayes.core.seeds import spread_picks
 from xbayes.core.space.binning import Counter
+from xbayes.core.space.intervals import are_intervals, is_censored, mapped, packed
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.observations import Observations
 from xbayes.labeled.counting.slots import Slots
@@ -23,19 +24,28 @@ _FINEST = 1e-7
 
 
 class SampleRows(NamedTuple):
-    """The rows of one group of a series that count, with the values of all variables."""
+    """The rows of one group of a series that count, with the values of all variables.
+
+    By position, a censored variable has packed `intervals` too.
+    """
 
     group: int
     places: Array
     values: FloatArray
     weights: FloatArray
     slots: Array | None
+    intervals: dict[int, Array]
 
     def take(self, rows: Array) -> "SampleRows":
         """Some of the rows."""
         slots = None if self.slots is None else self.slots[rows]
         return SampleRows(
-            self.group, self.places[rows], self.values[:, rows], self.weights[rows], slots
+            group=self.group,
+            places=self.places[rows],
+            values=self.values[:, rows],
+            weights=self.weights[rows],
+            slots=slots,
+            intervals={i: each[rows] for i, each in self.intervals.items()},
         )
 
     @property
@@ -81,7 +91,13 @@ class SeriesReader:
         weights[~(np.isfinite(weights) & (weights > 0))] = 0  # Counting refuses bad ones.
         places, values = self.counter.counted(flat[:count], self.is_used & (group >= 0), weights)
         slots = others["slots"][places].astype(np.intp) if "slots" in others else None
-        rows = SampleRows(0, places, values, weights[places], slots)
+        intervals = {i: each[places] for i, each in enumerate(flat[:count]) if are_intervals(each)}
+        for i, each in intervals.items():
+            # The limit itself is the best number to start from.
+            limits = np.where(np.isfinite(each.imag), each.imag, each.real)
+            limits = limits.clip(*self.counter.bins[i].axis.breaks[[0, -1]])
+            values[i] = np.where(is_censored(each), limits, values[i])
+        rows = SampleRows(0, places, values, weights[places], slots, intervals)
         group = group[places]
         order = np.argsort(group, kind="stable")
         for own in np.split(order, np.flatnonzero(np.diff(group[order])) + 1):
@@ -101,7 +117,15 @@ class SeriesReader:
             blurs.append(steps / np.sqrt(12))
         shares = rows.weights / rows.weights.max()
         weights = shares * (size / shares.sum())
-        return Responses(rows.places, np.array(values), np.array(blurs), weights)
+        found = Responses(rows.places, np.array(values), np.array(blurs), weights)
+        if not set(variables) & set(rows.intervals):
+            return found
+        intervals = packed(found.values, found.values)
+        for own, i in zip(intervals, variables, strict=True):
+            if i in rows.intervals:
+                limits = mapped(rows.intervals[i], self.counter.bins[i].axis.scale.forward)
+                np.copyto(own, limits, where=is_censored(limits))
+        return found._replace(intervals=intervals)
 
 
 def series_inputs(data: Observations, slots: Slots | None) -> list[xr.Variable]:

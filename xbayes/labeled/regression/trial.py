@@ -11,10 +11,11 @@ import scipy
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.errors import FitWarning, warn
 from xbayes.core.regression.columns_needed import SharedResiduals
-from xbayes.core.regression.location import Responses, fit_in_memory
+from xbayes.core.regression.location import Responses, fit_in_memory, plausible_z
 from xbayes.core.regression.moved_axes import spacing_at
 from xbayes.core.seeds import spread_picks
 from xbayes.core.space.axis import Axis
+from xbayes.core.space.intervals import packed
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.fitting.counts import Counts
@@ -74,8 +75,12 @@ def _of_sample(read: SeriesReader, candidates: Sequence[int], rows: SampleRows) 
     if candidates:
         values[candidates] = own.values
         blurs[candidates] = own.blurs
+    intervals = None
+    if own.intervals is not None:
+        intervals = packed(values, values)
+        intervals[candidates] = own.intervals
     slots = np.arange(len(rows.places)) if rows.slots is None else rows.slots
-    return TrialRows(own._replace(values=values, blurs=blurs), slots)
+    return TrialRows(own._replace(values=values, blurs=blurs, intervals=intervals), slots)
 
 
 def trial_means(counts: Counts, design: FormulaDesign) -> list[TrialRows]:
@@ -166,7 +171,7 @@ def _fit(groups: Groups, rows: Responses) -> TrialFit:
     columns = groups.columns.at(rows.places)
     fits = fit_in_memory(groups.standardized, columns, rows)
     location, spread = np.array([fit.at(columns) for fit in fits]).swapaxes(0, 1)
-    return TrialFit(location, spread, (rows.values - location) / spread)
+    return TrialFit(location, spread, plausible_z(fits, rows, location, spread))
 
 
 def can_move(fits: Sequence[TrialFit], variable: int, domain: Axis, given: Axis | None) -> bool:

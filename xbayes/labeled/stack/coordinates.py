@@ -59,7 +59,13 @@ ROUNDING = "xbayes_rounding"
 EXTENT = "xbayes_extent"
 """The part of a domain that figures show. The rest is room for the tails."""
 
-NOTES = START, SECTOR, ROUNDING, EXTENT
+HIDDEN_BELOW, HIDDEN_ABOVE = "xbayes_hidden_below", "xbayes_hidden_above"
+"""The values beyond which limits hid all the rows of a fit, if they did."""
+
+OF_FIT = ROUNDING, EXTENT, HIDDEN_BELOW, HIDDEN_ABOVE
+"""The notes that tell of a fit's rows, and not of its variable."""
+
+NOTES = START, SECTOR, *OF_FIT
 
 UNITS = "units", "units_metadata"
 """The second says whether a temperature is a difference (CF 1.11, section 3.1.2)."""

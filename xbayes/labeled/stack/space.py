@@ -120,8 +120,8 @@ class Space:
         pairs = zip(self.parts, values, strict=True)
         variables = {p.axis.name: xr.Variable(v.dims, v.data, dict(p.about)) for p, v in pairs}
         for each in variables.values():
-            each.attrs.pop(coordinates.ROUNDING, None)
-            each.attrs.pop(coordinates.EXTENT, None)
+            for note in coordinates.OF_FIT:
+                each.attrs.pop(note, None)
         return variables
 
     def select(self, *positions: int) -> "Space":

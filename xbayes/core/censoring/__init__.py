@@ -1,0 +1,1 @@
+"""Rows of which a value is only known to lie in an interval."""
