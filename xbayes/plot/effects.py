@@ -13,6 +13,7 @@ from matplotlib.patches import Patch
 
 from xbayes.core.errors import listing
 from xbayes.labeled.formulas.stored import stored_model
+from xbayes.labeled.questions.hidden import visible_range
 from xbayes.labeled.regression.prediction import POINT
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.statistics.summary import Curves, centile_curves
@@ -69,6 +70,8 @@ def effects(result: xr.Dataset, figsize: tuple[float, float] | None) -> Figure:
 
 def _draw(ax: Axes, curves: Curves, centiles: xr.DataArray) -> None:
     covariate = curves.covariate
+    for limit in filter(np.isfinite, visible_range(curves.variable)):
+        ax.axhline(limit, color="0.5", linewidth=0.8, linestyle=":")
     x = covariate.shown(curves.numbers)
     if covariate.levels:
         # Each level is a short, flat stretch, with a gap to the next.

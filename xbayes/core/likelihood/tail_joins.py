@@ -56,6 +56,11 @@ class Wanted(NamedTuple):
     change: FloatArray
     most: FloatArray
 
+    def plus(self, change: FloatArray) -> "Wanted":
+        """With a further change, which a spline may hardly overshoot."""
+        total = self.change + change
+        return Wanted(total, np.where(change == 0, self.most, total + _EXCESS))
+
 
 @dataclass(frozen=True, eq=False)
 class Joins:

@@ -182,7 +182,7 @@ class Tails:
             ends = marginal.ends()
             wanted = self.joins[i].wanted(fits[i], ends, own, theta[i], is_draw)
             if i in pending:
-                wanted.change[...] += drifted(ends, self.hidden[i][own], pending.pop(i))
+                wanted = wanted.plus(drifted(ends, self.hidden[i][own], pending.pop(i)))
             correction = nearest_spline(marginal, wanted, self.joins[i].totals[owners])
             masses = marginal.masses_with(correction)
             outside[i] = 1 - masses @ marginal.is_inside(inner) / masses.sum(axis=1)

@@ -97,7 +97,8 @@ def _from_flags(values: Array, flags: Array, name: Hashable, kind: str) -> Array
         )
     if (odd := is_present & (flags != 0) & (flags != 1)).any():
         raise ValueError(f"The flag of {name!r} holds {flags[odd][0]:g}. {_FLAGS}")
-    if (~is_present & (flags == 1)).any():
+    # A series that is missing as a whole, as under a mask, has lost nothing.
+    if (~is_present & (flags == 1) & is_present.any(axis=-1, keepdims=True)).any():
         warn(
             f"Some rows are flagged as censored in {name!r}, but have no limit as their value. "
             "They are left out, which biases the fit. Fill in their limits, or clear the flags."

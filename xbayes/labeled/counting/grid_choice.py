@@ -99,8 +99,7 @@ class GridChoice:
     def survey(self) -> Survey:
         """The look at the data. It computes lazy ones."""
         most = _SURVEYED_FOR_RULES if self.needs_values else _SURVEYED
-        survey = take_survey(self.data, most)
-        return survey.repeated(most) if self._has_frequencies else survey
+        return take_survey(self.data, most, self._has_frequencies)
 
     def _settle_heaps(self) -> None:
         """Leave out codes and adopt atoms, in each variable whose cells are chosen here."""

@@ -26,7 +26,7 @@ from xbayes.labeled.counting.sources import ROW, column_names, source_of
 from xbayes.labeled.engine import dask_array as da
 from xbayes.labeled.engine.graphs import RETAINED, Dims, aligned
 from xbayes.labeled.formulas import parsing as formulas
-from xbayes.labeled.stack.coordinates import START
+from xbayes.labeled.stack.coordinates import EXTENT, START
 from xbayes.labeled.stack.quantities import has_units, plain_name, plain_numbers
 from xbayes.labeled.stack.space import as_names, per_variable
 from xbayes.labeled.stack.stack import SampleCoords
@@ -120,7 +120,7 @@ class Observations:
                 variables[i] = censoring.intervals(source, names[i], variables[i])
         self.about = [source.about(name) for name in names]
         for name, about, like in zip(names, self.about, request.about, strict=False):
-            about |= {key: like[key] for key in [START] if key in like}
+            about |= {key: like[key] for key in (START, EXTENT) if key in like}
             warn_of_units(repr(name), about, like, "in like=")
         if any(variable.size == 0 for variable in variables) and (source.is_table or dim is None):
             raise ValueError("The table is empty. Give at least one observation.")

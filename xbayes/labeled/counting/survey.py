@@ -205,14 +205,32 @@ def _range_of(name: str, values: Array) -> tuple[Any, Any]:
     return found
 
 
-def take_survey(data: Observations, most: int) -> Survey:
+def take_survey(data: Observations, most: int, has_frequencies: bool) -> Survey:
     """Look at `most` observations at most. It computes lazy data: twice, if an atom has noise."""
-    survey = _survey(data, most, [0.0] * len(data.names))
+
+    def look(noise: list[float]) -> Survey:
+        survey = _survey(data, most, noise)
+        return _with_hidden_values(data, survey.repeated(most) if has_frequencies else survey)
+
+    survey = look([0.0] * len(data.names))
     noise = [
         max((find_noise(survey.with_ends(i), atom) for atom in own.atoms), default=0.0)
         for i, own in enumerate(data.options)
     ]
-    return _survey(data, most, noise) if any(noise) else survey
+    return look(noise) if any(noise) else survey
+
+
+def _with_hidden_values(data: Observations, survey: Survey) -> Survey:
+    """With a plausible value for each censored row."""
+    ranges = list(survey.ranges)
+    columns = list(survey.columns)
+    visible = {}
+    for i, each in survey.intervals.items():
+        found = completed(data.names[i], each, ranges[i], data.options[i].scale)
+        columns[i] = found.values
+        ranges[i] = found.range if np.isfinite(found.range).all() else (np.nan, np.nan)
+        visible[i] = found.visible
+    return replace(survey, ranges=ranges, columns=columns, visible=visible)
 
 
 def _survey(data: Observations, most: int, noise: list[float]) -> Survey:
@@ -232,20 +250,11 @@ def _survey(data: Observations, most: int, noise: list[float]) -> Survey:
     order, count = np.argsort(whole.positions, kind="stable"), len(data.names)
     arrays = [array[order] for array in whole.arrays]
     series = whole.positions[order] // data.length * bool(data.kept)
-    ranges = list(whole.ranges)
-    columns = [array.real.astype(float) for array in arrays[:count]]
-    intervals = {i: each for i, each in enumerate(arrays[:count]) if are_intervals(each)}
-    visible = {}
-    for i, each in intervals.items():
-        found = completed(data.names[i], each, ranges[i], data.options[i].scale)
-        columns[i] = found.values
-        ranges[i] = found.range if np.isfinite(found.range).all() else (np.nan, np.nan)
-        visible[i] = found.visible
     return Survey(
-        ranges=ranges,
-        columns=columns,
-        intervals=intervals,
-        visible=visible,
+        ranges=whole.ranges,
+        columns=[array.real.astype(float) for array in arrays[:count]],
+        intervals={i: each for i, each in enumerate(arrays[:count]) if are_intervals(each)},
+        visible={},
         weights=arrays[-1].astype(float) if data.weighted else np.ones(len(order)),
         samples=series * data.groups + (arrays[count] if data.groupers else 0),
         total=whole.total,

@@ -102,7 +102,14 @@ class FitRows:
             _note_extents(choice, bins)
             for i, ends in choice.survey.visible.items():
                 notes = zip((HIDDEN_BELOW, HIDDEN_ABOVE), ends, strict=True)
-                data.about[i] |= {note: float(end) for note, end in notes if np.isfinite(end)}
+                own = {note: float(end) for note, end in notes if np.isfinite(end)}
+                if request.standardized:  # Models can be joined only if they say the same.
+                    own = {
+                        k: v
+                        for k, v in request.about[i].items()
+                        if k in (HIDDEN_BELOW, HIDDEN_ABOVE)
+                    }
+                data.about[i] |= own
             if data.doubts_weights:
                 warn_of_frequencies(choice.survey.weights, advice.is_table(choice.survey))
         return cls(data, choice, bins, request.outside, hints, sample_size, infers)
@@ -220,9 +227,11 @@ class FitRows:
     def _counter(self, splines: Axes, groups: int) -> tuple[Counter, Samples]:
         """What adds up the rows, and the kind of samples that it makes."""
         cells = tuple(each.axis for each in self.bins)
-        steps = tuple(each.step for each in self.choice.variables)
         shared = self.bins, groups, self.outside
-        counter: Counter
+        if self._counted and not self.data.is_censored:
+            counter = Counter(*shared)
+            return counter, CellCounts(cells, splines, np.empty((0, math.prod(counter.shape))))
+        steps = tuple(each.step for each in self.choice.variables)
         if self.data.is_censored:
             counter = CensoredSummer(
                 *shared,
@@ -233,9 +242,6 @@ class FitRows:
             )
             values = np.empty((0, *counter.shape))
             return counter, CensoredSums(cells, splines, values, windows=self._windows)
-        if self._counted:
-            counter = Counter(*shared)
-            return counter, CellCounts(cells, splines, np.empty((0, math.prod(counter.shape))))
         counter = RowSummer(*shared, splines=splines, steps=steps)
         return counter, RowSums(cells, splines, np.empty((0, *counter.shape)))
 

@@ -14,7 +14,7 @@ from xbayes.labeled.formulas.moves import used_name
 from xbayes.labeled.formulas.ranges import CovariateRange
 from xbayes.labeled.formulas.stored import stored_model
 from xbayes.labeled.operations.transform import in_own_form
-from xbayes.labeled.questions import summaries
+from xbayes.labeled.questions import hidden, summaries
 from xbayes.labeled.regression.prediction import POINT, Predicted
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.space import Dimension
@@ -137,7 +137,9 @@ def _changes(predicted: Predicted) -> dict[str, xr.DataArray]:
     space = parse_stack(standardized).space
     changes: dict[str, xr.DataArray] = {}
     for axis, marginal in zip(space.axes, _marginals(predicted, standardized), strict=True):
-        changes |= {str(name): change(each) for name, each in summaries.moments(marginal).items()}
+        moments = summaries.moments(hidden.unnoted(marginal))
+        hidden.warn_of_summary(marginal, moments[f"std_{axis.name}"])
+        changes |= {str(name): change(each) for name, each in moments.items()}
         if axis.periodic:
             turn = changes[f"mean_{axis.name}"]
             changes[f"mean_{axis.name}"] = (turn + axis.length / 2) % axis.length - axis.length / 2
@@ -189,6 +191,6 @@ def centile_curves(result: xr.Dataset, levels: Sequence[float]) -> list[Curves]:
                 mean = summaries.moments(marginal)[f"mean_{part.axis.name}"]
                 centiles = mean.expand_dims(quantile=[0.5])
             else:
-                centiles = summaries.quantile(marginal, levels, None)
+                centiles = summaries.quantile(hidden.unnoted(marginal), levels, None)
             found.append(Curves(covariate, numbers, part, centiles))
     return found
