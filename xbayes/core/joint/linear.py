@@ -11,12 +11,8 @@ from xbayes.core.arrays.cholesky import inverse_cholesky
 from xbayes.core.arrays.gram import packing, pair_products, unpacked
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.likelihood.log_spline import Likelihood
-from xbayes.core.likelihood.objective import Evaluation, Inverse, factoring_cost
+from xbayes.core.likelihood.objective import Evaluation, Inverse, are_free, factoring_cost
 from xbayes.core.typing import Array, FloatArray
-
-_RULED = 0.1
-"""A penalty rules a coefficient whose information is under this share of it. More saves time in a
-step, and costs steps."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,26 +109,12 @@ class LinearLikelihood:
         )
 
     def invert(self, at: Evaluation, barrier: FloatArray, precision: FloatArray) -> Inverse:
-        """Most coefficients are ruled by their penalty. Given the others, they are taken as
-        independent, and only the rows of the others are formed and factored."""
-        information, columns = self.information(at, barrier), self.columns
-        own = (np.einsum("nii->in", information) @ columns**2).ravel()
-        is_free = own > _RULED * precision[0]
-        free, ruled = np.flatnonzero(is_free), np.flatnonzero(~is_free)
-        rows = np.vstack([np.empty((0, len(own))), *_rows(information, columns, is_free)])
-        root = inverse_cholesky((rows.take(free, axis=1) + np.diag(precision[0, free]))[None])[0]
-        coupling, diagonal = root @ rows.take(ruled, axis=1), np.empty_like(precision)
-        known = own[ruled] - np.einsum("ij,ij->j", coupling, coupling)
-        diagonal[0, free] = np.einsum("ij,ij->j", root, root)
-        diagonal[0, ruled] = 1 / (known.clip(0) + precision[0, ruled])
-
-        def times(vector: FloatArray) -> FloatArray:
-            half, product = root @ vector[0, free], np.empty_like(vector)
-            product[0, ruled] = (vector[0, ruled] - half @ coupling) * diagonal[0, ruled]
-            product[0, free] = (half - coupling @ product[0, ruled]) @ root
-            return product
-
-        return Inverse(diagonal, times)
+        """Only the rows of the coefficients that the data decide are formed."""
+        information = self.information(at, barrier)
+        own = (np.einsum("nii->in", information) @ self.columns**2).ravel()
+        free_rows = _rows(information, self.columns, are_free(own, precision[0]))
+        rows = np.vstack([np.empty((0, len(own))), *free_rows])
+        return Inverse.of_free_rows(rows, own, precision[0])
 
     def information(self, at: Evaluation, barrier: FloatArray) -> FloatArray:
         """Each sample's, with its own constant eliminated."""

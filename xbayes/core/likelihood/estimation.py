@@ -70,7 +70,11 @@ class Problems:
         theta = basis.gaussian(loose_precision(correlation))[:, bases.sequence]
         parameters = penalty.start(samples.totals, theta, _bilinear(count))
         start = Progress.start(
-            theta, parameters, samples.totals, min(FIRST_SIZE, theta.shape[1]), [0] * count
+            theta,
+            parameters,
+            samples.totals,
+            min(FIRST_SIZE, theta.shape[1]),
+            samples.coarsest_levels,
         )
         return cls(samples, basis, bases, basis.jacobian, penalty, start)
 
@@ -212,7 +216,10 @@ def _leaders(problems: Problems, found: Progress, owners: Array, close: float) -
     The warp stays unless it loses on two quadratures: either fit may have fooled the first.
     """
     is_kept, warped = np.ones(len(owners), bool), np.flatnonzero(np.diff(owners) == 0) + 1
-    scores, finer = np.tile(found.value, (2, 1)), found.levels.clip(1)
+    scores, finer = (
+        np.tile(found.value, (2, 1)),
+        np.maximum(found.levels, np.add(problems.samples.coarsest_levels, 1)),
+    )
     for batch in batches(problems.samples, np.r_[warped - 1, warped], finer, found.sizes):
         scores[1, batch.rows] = (
             problems.likelihood(*batch).evaluate(found.theta[batch.rows, : batch.size]).value

@@ -8,6 +8,10 @@ import numpy as np
 from xbayes.core.arrays.cholesky import inverse_cholesky
 from xbayes.core.typing import Array, FloatArray
 
+_RULED = 0.1
+"""A penalty rules a coefficient whose information is under this share of it. More saves time in a
+step, and costs steps."""
+
 
 class PointValues(NamedTuple):
     """Densities at the points of a quadrature. `masses` times `scale` are the expected rows, and
@@ -73,13 +77,48 @@ class Inverse(NamedTuple):
         A single matrix serves any number of vectors.
         """
         np.einsum("nii->ni", matrices)[...] += added
-        root = inverse_cholesky(matrices)
+        factor = inverse_cholesky(matrices)
 
         def times(vectors: FloatArray) -> FloatArray:
-            rows = vectors.reshape(len(root), -1, vectors.shape[1])
-            return np.asarray(rows @ root.swapaxes(1, 2) @ root).reshape(vectors.shape)
+            rows = vectors.reshape(len(factor), -1, vectors.shape[1])
+            return np.asarray(rows @ factor.swapaxes(1, 2) @ factor).reshape(vectors.shape)
 
-        return cls(np.einsum("nij,nij->nj", root, root), times)
+        return cls(np.einsum("nij,nij->nj", factor, factor), times)
+
+    @classmethod
+    def of_free_rows(cls, rows: FloatArray, own: FloatArray, added: FloatArray) -> Self:
+        """That of one matrix with the diagonal `own`, from its rows that `are_free`.
+
+        Most coefficients of a large fit are ruled by their penalty. Given the others, they are
+        taken as independent, so only the others are factored.
+        """
+        is_free = are_free(own, added)
+        free = np.flatnonzero(is_free)
+        ruled = np.flatnonzero(~is_free)
+        block = rows.take(free, axis=1)
+        block[np.diag_indices(len(free))] += added[free]
+        factor = inverse_cholesky(block[None])[0]
+        coupling = factor @ rows.take(ruled, axis=1)
+        known = own[ruled] - np.einsum("ij,ij->j", coupling, coupling)
+        of_ruled = 1 / (known.clip(0) + added[ruled])
+        diagonal = np.empty((1, len(own)))
+        diagonal[0, free] = np.einsum("ij,ij->j", factor, factor)
+        diagonal[0, ruled] = of_ruled
+
+        def times(vectors: FloatArray) -> FloatArray:
+            half = vectors[:, free] @ factor.T
+            steps = (vectors[:, ruled] - half @ coupling) * of_ruled
+            product = np.empty_like(vectors)
+            product[:, ruled] = steps
+            product[:, free] = (half - steps @ coupling.T) @ factor
+            return product
+
+        return cls(diagonal, times)
+
+
+def are_free(information: FloatArray, precision: FloatArray) -> Array:
+    """Which coefficients, with these diagonals, are not ruled by their penalty."""
+    return information > _RULED * precision
 
 
 def factoring_cost(size: int, points: int) -> float:

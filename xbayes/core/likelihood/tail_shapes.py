@@ -249,16 +249,17 @@ class Shapes(NamedTuple):
         """(samples, 3)."""
         return np.asarray((self.shares[:, None] @ self.means)[:, 0])
 
-    def draws(
-        self, row: int, count: int, rng: np.random.Generator, dispersion: float
-    ) -> FloatArray:
-        """(count, 3), for one sample whose rows are worth so many times less than it took them."""
-        own = ShapeEvidence(*(each[[row]] for each in self.evidence))
-        shapes = Shapes.of(own.scaled(np.array([1 / dispersion])))
-        kinds = shapes.shares[0].cumsum()[:-1].searchsorted(rng.random(count))
-        factors = np.linalg.inv(np.linalg.cholesky(shapes.precisions[0]))[kinds]
+    def draws(self, row: int, count: int, rng: np.random.Generator) -> FloatArray:
+        """(count, 3), for one sample."""
+        kinds = self.shares[row].cumsum()[:-1].searchsorted(rng.random(count))
+        factors = np.linalg.inv(np.linalg.cholesky(self.precisions[row]))[kinds]
         noise = rng.standard_normal((count, 1, 3)) @ factors
-        return np.asarray(shapes.means[0, kinds] + _WIDENING * noise[:, 0])
+        return np.asarray(self.means[row, kinds] + _WIDENING * noise[:, 0])
+
+    def of_dependent(self, rows: Array, dispersion: float) -> "Shapes":
+        """Those of some samples, whose rows are worth so many times less than it took them."""
+        own = ShapeEvidence(*(each[rows] for each in self.evidence))
+        return Shapes.of(own.scaled(np.full(len(rows), 1 / dispersion)))
 
 
 class TailCurves(NamedTuple):
@@ -293,6 +294,13 @@ class TailCurves(NamedTuple):
         logs[:, 1:] = logs[:, :1] + rises.cumsum(axis=1)
         lengths = np.exp(logs[:, :-1]) * widths * scipy.special.exprel(rises)
         return cls(t, anchors[:, None] + np.pad(lengths.cumsum(axis=1), ((0, 0), (1, 0))), logs)
+
+    def place_at(self, t: FloatArray) -> FloatArray:
+        """Q at one t for each."""
+        rows = np.arange(len(t))
+        after = (self.t < t[:, None]).sum(axis=1).clip(1, self.t.shape[1] - 1)
+        way = (t - self.t[rows, after - 1]) / (self.t[rows, after] - self.t[rows, after - 1])
+        return np.asarray((1 - way) * self.places[rows, after - 1] + way * self.places[rows, after])
 
     def at(self, places: FloatArray) -> tuple[FloatArray, FloatArray]:
         """t and the log-density at a row of places for each. Before its anchor, t stays put."""

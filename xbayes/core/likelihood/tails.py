@@ -142,11 +142,11 @@ class Tails:
         dispersion: float,
     ) -> Correction:
         """The same for draws of one fit, each with shapes of its own."""
-        ends = row, row + len(self.samples)
-        theta = {
-            i: np.vstack([each.shapes.draws(end, len(splines), rng, dispersion) for end in ends])
-            for i, each in self.joins.items()
-        }
+        ends = np.array([row, row + len(self.samples)])
+        theta = {}
+        for i, joins in self.joins.items():
+            shapes = joins.shapes.of_dependent(ends, dispersion)
+            theta[i] = np.vstack([shapes.draws(end, len(splines), rng) for end in range(2)])
         drifts = {i: random_drifts(2 * len(splines), rng) for i in self.hidden}
         owners = np.full(len(splines), row)
         return self._corrections(splines, levels, owners, theta, drifts, is_draw=True)

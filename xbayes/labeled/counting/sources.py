@@ -198,7 +198,9 @@ class _Gridded(Source):
 
     def __init__(self, data: xr.Dataset, names: Sequence[Hashable] = ()) -> None:
         super().__init__(data)
-        self.coords, self._names = data.coords, [name for name in names if name in data.variables]
+        self.coords = data.coords
+        self._names = [name for name in names if name in data.variables]
+        self._arrays_by_name: dict[Hashable, xr.DataArray] = {}
 
     def loaded(self) -> Source:
         # Along one dim, a Dataset is a table. No shuffle gives one with more.
@@ -206,11 +208,12 @@ class _Gridded(Source):
         return _Gridded(used.compute()) if len(used.dims) == 1 and used.chunksizes else self
 
     def _raw(self, name: Hashable) -> xr.DataArray:
-        try:
-            array: xr.DataArray = self.data[name]
-        except (KeyError, AttributeError):
-            raise unknown_name_error(name, self.data.variables, "variable") from None
-        return array
+        if name not in self._arrays_by_name:  # A part of dates takes long to compute.
+            try:
+                self._arrays_by_name[name] = self.data[name]
+            except (KeyError, AttributeError):
+                raise unknown_name_error(name, self.data.variables, "variable") from None
+        return self._arrays_by_name[name]
 
     def dtype(self, name: Hashable) -> Any:
         return self._raw(name).dtype

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from xbayes.core.likelihood.marginal_ends import both_ways
 from xbayes.core.likelihood.tail_shapes import ShapeEvidence, Shapes, TailCurves, interpolate_each
 from xbayes.core.space.binning import Bins
 from xbayes.core.space.wider import from_outward, outward
@@ -15,10 +16,10 @@ _RAREST = 100.0
 """The tails hold the value that one in so many times a sample's rows exceeds. That leaves the
 quantile of one in thirty times the rows as it is."""
 
-_DRAWS, _HELD = 200, 0.94
+_DRAWS, _HELD = 120, 0.94
 """They do in this share of so many random tails."""
 
-_OUTERMOST, _FEWEST = 12, 5
+_OUTERMOST, _FEWEST = 6, 5
 """The samples at each end that are looked at by themselves, if they have so many rows."""
 
 _DEPENDENT = 0.2
@@ -32,12 +33,9 @@ def reach(cells: VariableCells, bins: Bins, survey: Survey, is_dependent: bool) 
     if not len(counts) or not any(cells.open_ends):
         return axis.breaks[[0, -1]]
     counts *= _DEPENDENT if is_dependent else 1
-    edges = outward(axis, axis.unit_breaks)[0]
-    places = [
-        _farthest(each, own, sizes)
-        for each, own in zip([counts[:, ::-1], counts], edges, strict=True)
-    ]
-    return cells.reaching(from_outward(axis, np.array(places)))
+    edges = outward(axis, axis.unit_breaks)[0].repeat(len(counts), axis=0)
+    places = _farthest(both_ways(counts), edges, np.tile(sizes, 2)).reshape(2, -1).max(axis=1)
+    return cells.reaching(from_outward(axis, places))
 
 
 def _counts(bins: Bins, survey: Survey, i: int) -> tuple[FloatArray, FloatArray]:
@@ -70,28 +68,25 @@ def _outermost(samples: Array) -> Sequence[int]:
     return sorted(found) if len(found) > 1 else []
 
 
-def _farthest(counts: FloatArray, edges: FloatArray, sizes: FloatArray) -> float:
-    """For counts in cells that run outward."""
+def _farthest(counts: FloatArray, edges: FloatArray, sizes: FloatArray) -> FloatArray:
+    """For some ends: counts in cells that run outward, the cells' edges, and all their rows."""
     totals = counts.sum(axis=1)
     beyond = np.pad(counts[:, ::-1].cumsum(axis=1)[:, ::-1], ((0, 0), (0, 1)))
     # A trace of rows in each cell lets the shares fall all the way.
-    trace = 0.01 * np.linspace(1, 1e-3, len(edges))
+    trace = 0.01 * np.linspace(1, 1e-3, edges.shape[1])
     t = -np.log((beyond + trace) / (totals[:, None] + trace[0]))
 
     def quantiles(levels: FloatArray, rows: Array) -> FloatArray:
-        return interpolate_each(levels, t[rows], np.tile(edges, (len(rows), 1)))
+        return interpolate_each(levels, t[rows], edges[rows])
 
-    evidence = ShapeEvidence.of(counts, np.tile(edges, (len(counts), 1)), quantiles)
+    evidence = ShapeEvidence.of(counts, edges, quantiles)
     shapes = Shapes.of(evidence)
     joins = evidence.joins(totals)
     anchors = quantiles(joins[:, None], np.arange(len(counts)))[:, 0]
-    farthest = []
-    for row, size in enumerate(sizes):
-        theta = shapes.draws(row, _DRAWS, np.random.default_rng(0), 1)
-        anchor, join, total = (np.full(_DRAWS, each[row]) for each in (anchors, joins, sizes))
-        curves = TailCurves.of(theta, anchor, join, total, may_end=True)
-        far = interpolate_each(
-            np.full((_DRAWS, 1), np.log(_RAREST * size)), curves.t, curves.places
-        )
-        farthest.append(np.quantile(far, _HELD))
-    return float(max(farthest))
+    theta = np.vstack(
+        [shapes.draws(row, _DRAWS, np.random.default_rng(0)) for row in range(len(counts))]
+    )
+    anchors, joins, sizes = (each.repeat(_DRAWS) for each in (anchors, joins, sizes))
+    curves = TailCurves.of(theta, anchors, joins, sizes, may_end=True)
+    far = curves.place_at(np.log(_RAREST * sizes))
+    return np.asarray(np.quantile(far.reshape(-1, _DRAWS), _HELD, axis=1))
