@@ -15,7 +15,7 @@ from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.typing import Array, FloatArray
 
-FIRST_SIZE, _GROWTH = 36, 2.1
+FIRST_SIZE, _GROWTH = 36, 1.65
 """The functions that a fit starts with, and the factor by which they grow. A round's
 time grows with the cube of their number."""
 
