@@ -69,7 +69,7 @@ def test_groups_too_many_to_hold_are_summed_in_parts(monkeypatch):
         {"by": ["sex", "g"], "cluster": "school"},
     )
     expected = estimate_observations(rows, "x", **options)
-    monkeypatch.setattr("xbayes.labeled.counting.observations.RETAINED", 2**17)
+    monkeypatch.setattr("xbayes.labeled.counting.observations.OF_SUMS", 2**15)
     xr.testing.assert_allclose(estimate_observations(rows, "x", **options), expected, atol=1e-6)
 
 

@@ -24,7 +24,7 @@ from xbayes.labeled.counting.row_times import Times, date_columns, in_years
 from xbayes.labeled.counting.slots import Slots, cluster_slots, read_cluster, serial_slots
 from xbayes.labeled.counting.sources import ROW, column_names, source_of
 from xbayes.labeled.engine import dask_array as da
-from xbayes.labeled.engine.graphs import RETAINED, Dims, aligned
+from xbayes.labeled.engine.graphs import OF_SUMS, Dims, aligned
 from xbayes.labeled.formulas import parsing as formulas
 from xbayes.labeled.stack.coordinates import EXTENT, START
 from xbayes.labeled.stack.quantities import has_units, plain_name, plain_numbers
@@ -307,7 +307,7 @@ class Observations:
         lead, sizes = len(self.kept), [each.labels.size for each in self.groupers[:-1]]
         if (
             not self.samples.dims[1:]
-            or nbytes * self.groups * math.prod(self.shape[:lead]) <= RETAINED
+            or nbytes * self.groups * math.prod(self.shape[:lead]) <= 2 * OF_SUMS
         ):
             return 0, [self]
         whole = copy.copy(self)
@@ -318,7 +318,7 @@ class Observations:
         if not sizes:
             return 0, [whole]
         which = int(np.argmax(sizes))
-        step = max(int(RETAINED / nbytes / self.groups * sizes[which] / 4), 1)
+        step = max(int(OF_SUMS / nbytes / self.groups * sizes[which]), 1)
         return lead + which, [
             whole._some_labels(which, slice(i, i + step)) for i in range(0, sizes[which], step)
         ]

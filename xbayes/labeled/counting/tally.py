@@ -13,7 +13,7 @@ from xbayes.core.space.hints import warn_of_codes, warn_of_frequencies, warn_of_
 from xbayes.core.typing import Array
 from xbayes.labeled.counting.observations import Observations
 from xbayes.labeled.engine import dask_array as da
-from xbayes.labeled.engine.graphs import Chunks, Dims, capped, finest_chunks, in_chunks
+from xbayes.labeled.engine.graphs import OF_SUMS, Chunks, Dims, capped, finest_chunks, in_chunks
 from xbayes.labeled.engine.sample_names import SampleNames
 from xbayes.labeled.engine.settings import with_default_settings
 from xbayes.labeled.engine.shared import Shared, share
@@ -113,7 +113,7 @@ def tally(data: Observations, counter: Counter, weighted: bool = True) -> Any:
     if not any(isinstance(array, da.Array) for array in arrays):
         counts = job.finish(*job.count_in_memory(arrays, data.shape))
         return da.from_array(counts, -1) if data.stays_lazy else counts
-    chunks = capped(finest_chunks(arrays, data.shape), lead, 8 * data.groups * cells)
+    chunks = capped(finest_chunks(arrays, data.shape), lead, 8 * data.groups * cells, OF_SUMS)
     shared = share(replace(job, chunks=chunks[:lead]))
     dtype = np.int64 if counter.is_whole and "weights" not in roles else float
     # The numbers outside ride along at the end of each series' counts.

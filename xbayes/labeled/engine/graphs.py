@@ -19,6 +19,9 @@ Chunks = tuple[tuple[int, ...], ...]
 RETAINED = 2**28
 """Bytes that a graph may hold between two passes over a stack, or in one chunk."""
 
+OF_SUMS = 2**25
+"""Bytes of the sums of one chunk of rows. Adding them up takes a few copies."""
+
 
 def read_again(stack: Any, others: Sequence[Any]) -> Any:
     """A stack for a second pass. If it is large, it is read anew and not held meanwhile.
@@ -73,10 +76,10 @@ def finest_chunks(arrays: Sequence[Any], shape: Sequence[int]) -> Chunks:
     )
 
 
-def capped(chunks: Chunks, axes: int, nbytes: int) -> Chunks:
+def capped(chunks: Chunks, axes: int, nbytes: int, most: int | None = None) -> Chunks:
     """Halve chunks along the first axes until `nbytes` for each element is not too much."""
     cut = list(chunks[:axes])
-    while cut and nbytes * math.prod(map(max, cut)) > RETAINED and max(map(max, cut)) > 1:
+    while cut and nbytes * math.prod(map(max, cut)) > (most or RETAINED) and max(map(max, cut)) > 1:
         i = int(np.argmax([max(each) for each in cut]))
         cut[i] = tuple(half for n in cut[i] for half in (n - n // 2, n // 2) if half)
     return (*cut, *chunks[axes:])

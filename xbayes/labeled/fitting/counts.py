@@ -40,9 +40,13 @@ _SPANS_PER_CELL, _MOST_SPANS = 0.7, 23
 """The default basis of counts, which rests on their cells alone. More spans follow finer detail and
 cost time; with one for each cell the fit ripples."""
 
-_LEAST_BLOCK, _LARGEST_BLOCK, _BLOCK_VALUES = 16, 256, 2**20
-"""The samples that are fitted together, and their values at most. More make fewer calls of NumPy;
-fewer share the work more evenly among threads."""
+_LEAST_BLOCK, _LARGEST_BLOCK = 16, 256
+"""The samples that are fitted together. More make fewer calls of NumPy, and fewer share the work
+more evenly among threads."""
+
+_BLOCK_VALUES, _BLOCK_COEFFICIENTS = 2**21, 2**16
+"""The values and the coefficients of those samples at most. A fit takes some 500 bytes for each
+coefficient."""
 
 NO_CLUSTER = (
     "has rows whose cluster= label is missing, or lies outside its edges. Drop those rows, or give "
@@ -205,7 +209,12 @@ class Evidence:
     def step(self) -> int:
         """The samples in a block. A short stack still makes one for each thread."""
         count = math.prod(self.shape)
-        most = int(np.clip(_BLOCK_VALUES // self.read.empty.values.shape[1], 1, _LARGEST_BLOCK))
+        values = self.stack.variable.size // max(count, 1)
+        coefficients = math.prod(shape_of(self.read.empty.splines))
+        most = min(
+            _BLOCK_VALUES // max(values, 1), _BLOCK_COEFFICIENTS // coefficients, _LARGEST_BLOCK
+        )
+        most = max(most, 1)
         threads = max(min(thread_count(), count // _LEAST_BLOCK), 1)
         blocks = threads * -(-count // (threads * most))
         return -(-count // max(blocks, 1)) or 1
