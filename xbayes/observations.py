@@ -357,7 +357,8 @@ def regress_observations(
     True
     """
     given = with_like(locals(), regress_observations)
-    request, options = options_of(CountingRequest, given), options_of(LikelihoodOptions, given)
+    request = options_of(CountingRequest, given)
+    options = options_of(LikelihoodOptions, given)
     inference = Inference.of(permutations, draws, seed, cluster)
     return regression.regress_observations(data, variables, request, options, inference)
 
@@ -427,8 +428,6 @@ def smooth_observations(
     (2, 7, 7)
     """
     given = with_like(locals(), smooth_observations)
-    request, settings = (
-        options_of(CountingRequest, given),
-        vars(options_of(SmoothingOptions, given)),
-    )
+    request = options_of(CountingRequest, given)
+    settings = vars(options_of(SmoothingOptions, given))
     return smoothing.smooth_observations(data, variables, request, method, settings, full)

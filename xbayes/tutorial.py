@@ -103,7 +103,8 @@ def gaussian(
         )
     edges = np.linspace(-limit, limit, whole_number(cells, "cells", 2) + 1)
     centers = (edges[:-1] + edges[1:]) / 2
-    x, y = centers[:, None] / sigma[0], centers / sigma[1]
+    x = centers[:, None] / sigma[0]
+    y = centers / sigma[1]
     logs = -(x**2 - 2 * rho * x * y + y**2) / (2 * (1 - rho**2))
     values = np.exp(logs - logs.max())
     values /= values.sum() * (2 * limit / cells) ** 2

@@ -29,7 +29,9 @@ def encode(variable: xr.Variable, zarr: bool) -> xr.Variable:
     variable length in a file that is opened twice. Zarr specifies no type of fixed length, and none
     for bytes, so both become its `string`.
     """
-    data, kind, note = variable.data, variable.dtype.kind, {}
+    data = variable.data
+    kind = variable.dtype.kind
+    note = {}
     encoding: dict[str, Any] = {}
     if hasattr(data, "units"):
         raise ValueError("its values are a quantity, whose units would be lost")
@@ -45,7 +47,8 @@ def encode(variable: xr.Variable, zarr: bool) -> xr.Variable:
             data = data.astype(str)
             encoding = {"dtype": "S1"}
     elif kind == "f" and variable.dtype.itemsize == 2:
-        data, note = data.astype(np.float32), {"dtype": "float16"}
+        data = data.astype(np.float32)
+        note = {"dtype": "float16"}
     elif kind not in "fiubcS" or (kind == "f" and variable.dtype.itemsize > 8):
         raise ValueError(f"its type is {variable.dtype}")
     if not data.dtype.isnative:

@@ -33,7 +33,8 @@ def encode(contents: Contents, zarr: bool) -> None:
     variables = contents.variables
     parents: dict[Any, Any] = {bounds_of(each): dict(each.attrs) for each in variables.values()}
     for name, variable in variables.items():
-        attrs, numbers = variable.attrs, variable.dtype.kind in "fiu"
+        attrs = variable.attrs
+        numbers = variable.dtype.kind in "fiu"
         inherited = (key for key in _INHERITED + _INHERITED_TOO if key in parents.get(name, ()))
         hidden = {*inherited, *(key for key in _PACKING if not _is_number(attrs.get(key)))}
         hidden |= {key for key in _TIME if not isinstance(attrs.get(key), str)}
@@ -72,7 +73,8 @@ def _is_number(value: object) -> bool:
 def _storable(
     attrs: dict[Any, Any], hidden: Collection[str], owner: str, zarr: bool
 ) -> dict[Any, Any]:
-    stored, packed = {}, []
+    stored = {}
+    packed = []
     for key, value in attrs.items():
         usable = is_netcdf_name(key) and key not in hidden and not _RESERVED.fullmatch(key)
         native: Any = _native(value) if usable else None
@@ -119,5 +121,6 @@ def same(saved: Any, read: Any) -> bool:
     """Whether an attribute came back equal. A sequence may come back as another kind of one."""
     if _native(saved) is None:
         return tagged_json.dumps(saved) == tagged_json.dumps(read)
-    first, second = np.asarray(_native(saved)), np.asarray(read)
+    first = np.asarray(_native(saved))
+    second = np.asarray(read)
     return np.array_equal(first, second, equal_nan=first.dtype.kind == second.dtype.kind == "f")

@@ -77,7 +77,8 @@ def _holds_dates(variable: xr.Variable) -> bool:
 
 def _add_bounds(contents: Contents, dataset: xr.Dataset) -> None:
     """Add CF bounds for the cells of each grid."""
-    variables, sides_dim = contents.variables, free_name("bounds", contents.names)
+    variables = contents.variables
+    sides_dim = free_name("bounds", contents.names)
     for variable in variables.values():
         if variable.encoding.get("bounds") in variables:
             variable.attrs.setdefault("bounds", variable.encoding["bounds"])

@@ -39,7 +39,8 @@ def _is_plain_text(name: object) -> TypeGuard[str]:
 
 def encode(contents: Contents, zarr: bool) -> None:
     """Replace the names that need it."""
-    names, dims = contents.names, {d for each in contents.variables.values() for d in each.dims}
+    names = contents.names
+    dims = {d for each in contents.variables.values() for d in each.dims}
     # CF lists coordinates with spaces between them.
     listed = {name for name in contents.coords - dims if re.search(r"\s", str(name))}
     kept: dict[str, Hashable] = {}
@@ -48,7 +49,8 @@ def encode(contents: Contents, zarr: bool) -> None:
             kept.setdefault(str.casefold(name), name)
         elif not zarr and is_netcdf_name(name):
             kept[str.__str__(name)] = name
-    fine, taken = set(kept.values()) - listed, {name.casefold() for name in kept}
+    fine = set(kept.values()) - listed
+    taken = {name.casefold() for name in kept}
     stand_ins: dict[Hashable, Hashable] = {}
     for name in names:
         if name in fine:

@@ -46,11 +46,13 @@ class NetCDFSource(ArchiveSource):
     """A netCDF file at a path, or in memory."""
 
     def __init__(self, file: Path | bytes, title: str) -> None:
-        self.title, self._file = title, file
+        self.title = title
+        self._file = file
         self._stamp = Stamp.of(file) if isinstance(file, Path) else None
         self.identity = file, self._stamp
         with self._stream() as stream:
-            start, self._size = stream.read(8), stream.seek(0, os.SEEK_END)
+            start = stream.read(8)
+            self._size = stream.seek(0, os.SEEK_END)
             if not (classic := start.startswith(b"CDF")) and not _HDF5.startswith(start):
                 raise ArchiveError(
                     f"{title} is not an xbayes archive, nor any netCDF file. Check the path."
@@ -94,7 +96,8 @@ class NetCDFSource(ArchiveSource):
 
     def check(self) -> None:
         # An open handle outlasts a rename over its file, but not a write into it.
-        then, now = self._stamp, Stamp.of(self._file) if isinstance(self._file, Path) else None
+        then = self._stamp
+        now = Stamp.of(self._file) if isinstance(self._file, Path) else None
         if then and now and now.inode == then.inode and not then.matches(now):
             raise replaced(self.title)
 
@@ -167,7 +170,8 @@ def _classic_length(stream: BinaryIO, size: int) -> int:
     item_bytes = dict(enumerate([1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8], start=1))
     stream.seek(3)
     version = stream.read(1)[0]
-    count_width, offset_width = (8 if version == 5 else 4), (4 if version == 1 else 8)
+    count_width = 8 if version == 5 else 4
+    offset_width = 4 if version == 1 else 8
 
     def number(width: int = count_width) -> int:
         if len(content := stream.read(width)) < width:
@@ -187,9 +191,11 @@ def _classic_length(stream: BinaryIO, size: int) -> int:
         for _ in named_items():
             skip(item_bytes[number(4)] * number())
 
-    records, lengths = number(), [number() for _ in named_items()]
+    records = number()
+    lengths = [number() for _ in named_items()]
     skip_attributes()
-    ends, in_records = [0], []
+    ends = [0]
+    in_records = []
     for _ in named_items():
         shape = [lengths[number()] for _ in range(number())]
         skip_attributes()
@@ -223,7 +229,8 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
             variable.encoding |= {"zlib": True, "complevel": 1, "shuffle": True, "fletcher32": True}
             if variable.dtype.kind in "fiub":
                 variable.encoding["chunksizes"] = _disk_chunks(variable)
-    arrays, targets = [], []
+    arrays = []
+    targets = []
 
     def add(values: Any, target: Any, region: Any = None) -> None:
         if values.size and isinstance(values, da.Array):

@@ -77,7 +77,8 @@ def open_archive(
         raise ValueError(f"group is {group!r}. Give its path as text, as in 'fits/daily'.")
     files, in_parts = _files(path)
     with ExitStack() as opened:
-        parts, sources = [], [opened.enter_context(source_of(file)) for file in files]
+        parts = []
+        sources = [opened.enter_context(source_of(file)) for file in files]
         for source in sources:
             part = read(source, (group or "").strip("/"))
             token = tokenize(source.identity, group)
@@ -202,7 +203,8 @@ def _stored(source: ArchiveSource, group: str) -> Contents:
 def _decode_cf(stored: Contents) -> Contents:
     """Apply CF's attributes, but for those that describe the values as they were saved."""
     own = attributes.withhold(stored.attrs)
-    withheld, coders = {}, {}
+    withheld = {}
+    coders = {}
     for name, variable in stored.variables.items():
         withheld[name] = attributes.withhold(variable.attrs)
         if coder := array_types.time_coder(variable):

@@ -22,7 +22,8 @@ _NULLABLE = re.compile(r"U?Int(8|16|32|64)|Float(32|64)|boolean")
 
 def as_series(dataset: xr.Dataset, name: Hashable) -> "pd.Series[Any] | None":
     """The values of a variable that needs `encode`, else None."""
-    variable, index = dataset.variables[name], dataset.indexes.get(name)
+    variable = dataset.variables[name]
+    index = dataset.indexes.get(name)
     if isinstance(index, pd.MultiIndex):
         return pd.Series(index.get_level_values(list(index.names).index(name)))
     if variable.ndim != 1:

@@ -37,7 +37,8 @@ def combine(parts: list[xr.Dataset], titles: list[str]) -> xr.Dataset:
                 "Count or fit all parts on the same axes, as like= does, and declare a pooled "
                 "reference after they are joined."
             )
-    first, named = parts[0], " and ".join(titles) if len(titles) == 2 else f"{titles[0]} etc."
+    first = parts[0]
+    named = " and ".join(titles) if len(titles) == 2 else f"{titles[0]} etc."
     differ = [
         dim
         for dim in first.dims
@@ -169,7 +170,8 @@ def _axis_difference(first: xr.Dataset, second: xr.Dataset) -> str | None:
 
 def _in_order(whole: xr.Dataset, parts: list[xr.Dataset], dim: Hashable) -> xr.Dataset:
     """Sort numbers and times in the direction in which they run within the parts."""
-    index, indexes = whole.indexes[dim], [part.indexes[dim] for part in parts]
+    index = whole.indexes[dim]
+    indexes = [part.indexes[dim] for part in parts]
     if indexes[0].dtype.kind not in "fiuM" and not isinstance(indexes[0], xr.CFTimeIndex):
         return whole
     longer = [each for each in indexes if len(each) > 1]

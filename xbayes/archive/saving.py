@@ -25,7 +25,8 @@ from xbayes.labeled.stack.datasets import validate
 def save(obj: xr.DataArray | xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Store a result, so that the target is the old archive or the new one at every moment."""
     given = local_path(path)
-    target, zarr = given.resolve(), given.suffix == ".zarr"
+    target = given.resolve()
+    zarr = given.suffix == ".zarr"
     _check_target(target, zarr)
     if zarr:
         from xbayes.archive.zarr_stores import write_zarr
@@ -111,7 +112,8 @@ def _exchange(new: Path, target: Path) -> None:
     There it has a visible name outside the temporary folder, so that no cleaning takes it.
     """
     swap = getattr(ctypes.CDLL(None), "renameat2", None) if os.name == "posix" else None
-    here, exchange = -100, 2  # AT_FDCWD and RENAME_EXCHANGE
+    here = -100
+    exchange = 2  # AT_FDCWD and RENAME_EXCHANGE
     if swap and swap(here, os.fsencode(new), here, os.fsencode(target), exchange) == 0:
         return
     old = target.with_name(f"{target.name[:100]}.{secrets.token_hex(4)}{REPLACED}")

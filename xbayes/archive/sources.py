@@ -57,7 +57,8 @@ class ArchiveSource(AbstractDataStore):
 
     title: str
     identity: tuple[Any, ...]
-    fault, remedy = "is truncated or damaged", "Restore it, or write it again."
+    fault = "is truncated or damaged"
+    remedy = "Restore it, or write it again."
 
     def read_group(self, group: str) -> Contents:
         """The lazy variables and the attrs of a group, if it holds all that it declares."""
@@ -116,8 +117,10 @@ def replaced(title: str) -> ArchiveError:
 
 class _CheckedArray(BackendArray):
     def __init__(self, source: ArchiveSource, variable: xr.Variable) -> None:
-        self.source, self.variable = source, variable
-        self.shape, self.dtype = variable.shape, variable.dtype
+        self.source = source
+        self.variable = variable
+        self.shape = variable.shape
+        self.dtype = variable.dtype
 
     def __getitem__(self, key: Any) -> Any:
         support = indexing.IndexingSupport.OUTER

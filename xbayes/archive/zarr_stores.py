@@ -64,11 +64,14 @@ class ZarrSource(ArchiveSource):
     remedy = "Restore it, or write it again. Plain to_zarr needs write_empty_chunks=True."
 
     def __init__(self, folder: Path, title: str) -> None:
-        self.title, self._store = title, _WholeStore(folder, read_only=True)
+        self.title = title
+        self._store = _WholeStore(folder, read_only=True)
         root = zarr_metadata(folder)
         if root is None or (stamp := Stamp.of(root)) is None:
             raise self.damaged()
-        self._root, self._stamp, self.identity = root, stamp, (str(folder), stamp)
+        self._root = root
+        self._stamp = stamp
+        self.identity = (str(folder), stamp)
         with self.reading(), _quiet():
             self._group = zarr.open_group(self._store, mode="r", use_consolidated=False)
         if self._group.attrs.get(FILES) == -1:
@@ -92,7 +95,8 @@ class ZarrSource(ArchiveSource):
         with self.reading(), _quiet():
             options: dict[str, Any] = {"mode": "r", "group": group or None, "consolidated": False}
             store = ZarrStore.open_group(self._store, **options)
-            contents, arrays = self.guarded(store), dict(store.arrays())
+            contents = self.guarded(store)
+            arrays = dict(store.arrays())
             for array in arrays.values():
                 self._check_chunks(array, contents.variables[array.basename].dtype)
             # `save` lists all variables in the root's metadata.
@@ -105,7 +109,8 @@ class ZarrSource(ArchiveSource):
 
     def _check_chunks(self, array: Any, dtype: np.dtype[Any]) -> None:
         """Refuse an array that lacks a chunk, or declares more than its chunks can hold."""
-        shape, folder = array.shards or array.chunks, self._store.root / array.path
+        shape = array.shards or array.chunks
+        folder = self._store.root / array.path
         counts = [-(-size // step) for size, step in zip(array.shape, shape, strict=True)]
         if math.prod(counts) > _count_files(folder) + 1:
             raise self.damaged(f"chunks of {array.path!r} are missing")

@@ -93,7 +93,8 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     if any(relay(message, category) for relay in WARNING_RELAYS):
         return
     frame = next(filter(_is_users, _callers()), sys._getframe(1))
-    place, names = (frame.f_code.co_filename, frame.f_lineno), frame.f_globals
+    place = (frame.f_code.co_filename, frame.f_lineno)
+    names = frame.f_globals
     shown = names.setdefault("__warningregistry__", {})
     warnings.warn_explicit(message, category, *place, names.get("__name__", "<string>"), shown)
 

@@ -88,7 +88,8 @@ def _floors(values: FloatArray, masses: FloatArray) -> FloatArray:
 
 def _rising_levels(low: float, high: float) -> FloatArray:
     """Zero, and about a dozen round levels that rise by factors."""
-    first, last = int(np.floor(np.log10(low))), int(np.ceil(np.log10(high)))
+    first = int(np.floor(np.log10(low)))
+    last = int(np.ceil(np.log10(high)))
     decades = np.log10(high) - np.log10(low)
     factors = (1, 2, 5) if decades < 4 else (1, 3) if decades < 6 else (1,)
     powers = np.arange(last, first - 1 - decades // 12, -1 - decades // 12)[::-1]

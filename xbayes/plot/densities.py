@@ -55,8 +55,10 @@ def draw(
     compass: bool,
 ) -> Drawn:
     """Filled contours, cells or lines."""
-    stack, shares = parse_stack(array), read_probabilities(probabilities)
-    is_clr, is_map = stack.reader.kind == "clr", len(stack.space.parts) == 2
+    stack = parse_stack(array)
+    shares = read_probabilities(probabilities)
+    is_clr = stack.reader.kind == "clr"
+    is_map = len(stack.space.parts) == 2
     regions = bool(shares) and kind is None and is_map
     kind = kind or ("clr" if is_clr and not shares else "density")
     check_choice(kind, ("clr", "density", "counts"), "kind")
@@ -105,7 +107,8 @@ def _facets(stack: Stack, options: Mapping[str, Any]) -> dict[str, Hashable]:
     """The sample dim of each of row, col and hue. Curves take a leftover dim as their hue."""
     keys = [key for key in ("row", "col", "hue") if options.get(key) is not None]
     facets = dict(zip(keys, stack.samples.pick([options[key] for key in keys]), strict=True))
-    sizes, curves = stack.variable.sizes, len(stack.space.parts) == 1
+    sizes = stack.variable.sizes
+    curves = len(stack.space.parts) == 1
     if "hue" in facets and not curves:
         raise ValueError(f"hue is for the curves of one variable. Use col={facets['hue']!r}.")
     if empty := [dim for dim in stack.samples.dims if not sizes[dim]]:

@@ -24,7 +24,9 @@ _CENTILES = {0.05: ":", 0.25: "--", 0.5: "-", 0.75: "--", 0.95: ":"}
 
 _BAND = 0.05, 0.95
 
-_MOST_SAMPLES, _MOST_COLUMNS, _MOST_TICKS = 6, 4, 25
+_MOST_SAMPLES = 6
+_MOST_COLUMNS = 4
+_MOST_TICKS = 25
 
 _PANEL = 3.3, 2.6
 """Its width and height in inches."""

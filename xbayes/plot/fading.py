@@ -22,7 +22,8 @@ DATA_REGION = 0.999
 _LEAST_PALE = 0.1
 """By default nothing fades unless so much of the domain does. Less lets specks of a floor fade."""
 
-_FALL, _RIPPLE = 2, 0.07
+_FALL = 2
+_RIPPLE = 0.07
 """A fit's logarithm falls by the first toward its edges, and dips below them by at most the second
 as a share of its range. Stricter values leave more fits in full color, looser ones fade more
 differences."""

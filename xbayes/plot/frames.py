@@ -51,7 +51,9 @@ class View:
         shown = np.r_[edges[:-1][filled], edges[1:][filled], rows]
         if not len(shown) or not np.ptp(shown):
             return 0, 1
-        low, high, margin = shown.min(), shown.max(), _MARGIN * np.ptp(shown)
+        low = shown.min()
+        high = shown.max()
+        margin = _MARGIN * np.ptp(shown)
         # The margin ends with the domain, unless rows lie beyond it.
         start = low - margin if low < -1e-9 else max(low - margin, 0)
         return start, high + margin if high > 1 + 1e-9 else min(high + margin, 1)
@@ -84,7 +86,8 @@ class Marks:
 
 def trim(mesh: Mesh, view: View) -> Mesh:
     """End a radius, or a variable that starts with an atom, a little beyond what is shown."""
-    variables, samples = list(mesh.variables), mesh.samples.values.ravel()
+    variables = list(mesh.variables)
+    samples = mesh.samples.values.ravel()
     for i, variable in enumerate(variables):
         if (variable.role == "radius" or variable.strips) and variable.cells.atoms[1] is None:
             variables[i] = replace(variable, reach=view.extent(mesh, i, samples)[1])
@@ -158,7 +161,8 @@ def sharing(drawn: Any, mesh: Mesh, side: str) -> Iterator[tuple[Any, Array]]:
 
 def _fit_view(drawn: Any, mesh: Mesh, view: View, which: int) -> None:
     """Move the ends of one variable to what is shown. A strip and a rose's center stay."""
-    variable, side = mesh.variables[which], mesh.variables[which].side
+    variable = mesh.variables[which]
+    side = mesh.variables[which].side
     for ax, samples in sharing(drawn, mesh, side):
         ends = variable.at_fraction(view.extent(mesh, which, samples))
         old = getattr(ax, f"get_{side}lim")()

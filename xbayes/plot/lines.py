@@ -32,8 +32,10 @@ _LABELED_BARS = 3
 
 def draw_lines(mesh: Mesh, layer: Layer, marks: Marks, options: Mapping[str, Any]) -> Drawn:
     """Draw a layer as one curve for each sample, in facets if asked."""
-    (variable,), options = mesh.variables, frames.with_axes(mesh, options)
-    hue, cmap = options.get("hue"), options.pop("cmap", None)
+    (variable,) = mesh.variables
+    options = frames.with_axes(mesh, options)
+    hue = options.get("hue")
+    cmap = options.pop("cmap", None)
     guided = options.pop("add_legend", True) and hue is not None
     many = hue is not None and (mesh.samples.sizes[hue] > _LEGEND_ROWS or cmap is not None)
     shades = (
@@ -76,7 +78,8 @@ class _Shades:
     """Colors for many curves: by their labels if those are numbers or dates, or else by order."""
 
     def __init__(self, hue: xr.DataArray, cmap: Any) -> None:
-        self.hue, self.labels = hue, np.asarray(hue.values)
+        self.hue = hue
+        self.labels = np.asarray(hue.values)
         self.kind = self.labels.dtype.kind
         numbers = self.labels if self.kind in "fiu" else np.arange(hue.size)
         numbers = dates.date2num(self.labels) if self.kind == "M" else numbers  # type: ignore[no-untyped-call]

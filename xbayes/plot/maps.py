@@ -123,7 +123,8 @@ def _label_atoms(ax: Any, mesh: Mesh, sample: int) -> None:
     """Write each atom's probability in a rose's hub, or at the emptier end of its strip."""
     for i, variable in enumerate(mesh.variables):
         for cell in variable.strips if not np.isnan(mesh.masses[sample]).any() else ():
-            masses, other = mesh.masses[sample].take(cell, i), mesh.variables[1 - i]
+            masses = mesh.masses[sample].take(cell, i)
+            other = mesh.variables[1 - i]
             where: dict[str, Any] = {"xy": (0.5, 0.5), "xycoords": "axes fraction"}
             if variable.role == "radius" and cell:
                 where = {"xy": (np.pi / 8, variable.centers[cell])}

@@ -28,7 +28,8 @@ from xbayes.labeled.stack.stack import Stack
 from xbayes.plot.text import with_literal_labels
 from xbayes.plot.variables import GAP, PlotVariable, Role, Side, page_scale
 
-_SPANS_PER_DENSITY, _MOST_SPANS = 100, 400
+_SPANS_PER_DENSITY = 100
+_MOST_SPANS = 400
 """The spans that one density gets along a variable, and all together. More draw more slowly."""
 
 _FINE_CELLS = 100
@@ -96,8 +97,10 @@ class Mesh:
 
         A point mass lies in every region. The domain and each strip share the rest in proportion.
         """
-        result, in_points = np.ones(self.masses.shape), np.zeros(len(self.masses))
-        pole, pieces = find_pole(self.cells), []
+        result = np.ones(self.masses.shape)
+        in_points = np.zeros(len(self.masses))
+        pole = find_pole(self.cells)
+        pieces = []
         each = [[v.cells.interval, *(slice(i, i + 1) for i in v.strips)] for v in self.variables]
         for piece in itertools.product(*each):
             atoms = [part != axis.interval for part, axis in zip(piece, self.cells, strict=True)]
@@ -166,7 +169,8 @@ def lay_out(
     stack: Stack, options: Mapping[str, Any], rose: bool | None
 ) -> tuple[PlotVariable, ...]:
     """A variable for each variable, on its own breaks."""
-    parts, names = stack.space.parts, stack.space.names
+    parts = stack.space.parts
+    names = stack.space.names
     periodic = [part.axis.periodic for part in parts]
     ax = options.get("ax")
     if rose is None:
@@ -200,7 +204,8 @@ def read_mesh(
     stepped: bool = False,
 ) -> Mesh:
     """A grid on its own cells, or splines on cells that follow their knots and their peaks."""
-    samples, axes = _sample_numbers(stack, facets), stack.space.axes
+    samples = _sample_numbers(stack, facets)
+    axes = stack.space.axes
     if not stack.space.is_spline:
         reader = stack.reader
         masses = loaded(stack, stack.apply(lambda b: [reader.masses(b)], [stack.space.out])[0])
@@ -251,7 +256,8 @@ def _cells_around(spline: Axis, unit_points: FloatArray) -> Axis:
 
 def _refined(points: FloatArray, marginal: Mesh) -> FloatArray:
     """Cut the spans where some sample has much of its mass. The root gives the tails their part."""
-    cells, widths = marginal.cells[0], np.diff(points)
+    cells = marginal.cells[0]
+    widths = np.diff(points)
     heights = np.nan_to_num(marginal.masses / cells.unit_widths)[:, cells.interval]
     need = np.maximum(heights[:, :-1], heights[:, 1:]) ** 0.25 * widths
     need = (need / np.maximum(need.sum(axis=1, keepdims=True), 1e-300)).max(axis=0, initial=0)
@@ -262,7 +268,8 @@ def _refined(points: FloatArray, marginal: Mesh) -> FloatArray:
 
 def read_layer(stack: Stack, mesh: Mesh, kind: str) -> Layer:
     """The clr, density or counts of a stack on a mesh's cells. It need not be the mesh's own."""
-    reader, axes = stack.reader, stack.space.axes
+    reader = stack.reader
+    axes = stack.space.axes
     if kind == "counts":
         if reader.kind not in ("counts", None):
             raise ValueError(
@@ -276,14 +283,16 @@ def read_layer(stack: Stack, mesh: Mesh, kind: str) -> Layer:
     logs = log_density(clr, axes)
     weights = [cells.unit_widths for cells in mesh.cells]
     if axes[0].degree:
-        logs, weights = at_cells(logs, axes, mesh.cells), [v.node_weights for v in mesh.variables]
+        logs = at_cells(logs, axes, mesh.cells)
+        weights = [v.node_weights for v in mesh.variables]
     logs = log_shares(logs + np.log(outer(weights)))
     return replace(mesh, masses=np.exp(logs)).density
 
 
 def masses_on(stack: Stack, variables: Sequence[PlotVariable]) -> xr.DataArray:
     """The probabilities that any densities give these variables' cells. Others are summed."""
-    own, reader = {variable.name: variable.cells for variable in variables}, stack.reader
+    own = {variable.name: variable.cells for variable in variables}
+    reader = stack.reader
     shared = Space(tuple(part for part in stack.space.parts if part.axis.name in own))
     ours = Space(tuple(v.part for v in variables))
     in_order_of(ours, shared if shared.parts else stack.space, "The other density")

@@ -72,7 +72,8 @@ def decomposition(
     check_choice(kind, ("clr", "density"), "kind")
     given = None
     if isinstance(obj, xr.Dataset) and {"independent", "interaction"} <= set(obj.data_vars):
-        given, obj = obj, algebra.combine(obj["independent"], obj["interaction"], 1)
+        given = obj
+        obj = algebra.combine(obj["independent"], obj["interaction"], 1)
     parse_stack(datasets.only(obj)).space.need_two("plot.decomposition")
     array = single(datasets.only(obj), "plot.decomposition")
     stack = parse_stack(array)
@@ -98,7 +99,8 @@ def decomposition(
     span = float(np.ptp(colors.value_range(layers[0].values, data)))
     if "data" in str(parts.deviance.attrs.get(REFERENCE)) and kind == "clr":
         # Such an interaction is small beside the fit, and zero in the mean over the marginals.
-        groups, span = [[0], [1], [2]], _LEAST_INTERACTION
+        groups = [[0], [1], [2]]
+        span = _LEAST_INTERACTION
         masses = np.nan_to_num(mesh.masses[0])
         mean = masses.sum(axis=1) @ layers[2].values[0] @ masses.sum(axis=0)
         layers[2] = replace(layers[2], values=layers[2].values - mean)
@@ -141,7 +143,8 @@ def check(
     figsize: tuple[float, float] | None,
 ) -> Figure:
     """The fit over the counts, the residuals, and both marginals."""
-    array, shares = single(array, "plot.check"), read_probabilities(probabilities)
+    array = single(array, "plot.check")
+    shares = read_probabilities(probabilities)
     fit = parse_stack(array)
     fit.space.need_at_most_two("plot.check")
     counts = single(meshes.of_same_samples(counts, fit), "plot.check")
@@ -198,7 +201,8 @@ def _finer(variable: PlotVariable) -> PlotVariable:
 
 def _compare(ax: Any, observed: Mesh, fitted: Mesh, legend: bool) -> None:
     """A histogram, with the fit's curve over it."""
-    variable, heights = observed.variables[0], observed.density.values[0].copy()
+    variable = observed.variables[0]
+    heights = observed.density.values[0].copy()
     heights[list(variable.strips)] = np.nan
     ax.fill_between(
         variable.points[0], observed.spread(heights), color="0.8", linewidth=0, label="counts"

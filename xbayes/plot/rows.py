@@ -91,10 +91,8 @@ def read_rows(
 ) -> PlottedRows:
     """Give each sample its rows. Along a dim that the data know nothing of, all get the same."""
     stack.space.need_numbers("data=")
-    sizes, known = (
-        {dim: stack.variable.sizes[dim] for dim in stack.samples.dims},
-        column_names(data),
-    )
+    sizes = {dim: stack.variable.sizes[dim] for dim in stack.samples.dims}
+    known = column_names(data)
     if isinstance(data, xr.Dataset | xr.DataArray):
         data = _at_labels(data, stack.samples.coords)
     space = stack.space if weights is None else _with_weights(stack.space, weights)

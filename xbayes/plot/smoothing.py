@@ -45,8 +45,10 @@ def surface(
 
     stack = parse_stack(spline)
     mesh = meshes.read_mesh(stack, meshes.lay_out(stack, {}, rose=False))
-    variables, layer = mesh.variables, meshes.read_layer(stack, mesh, "clr")
-    values, top = mesh.labeled(layer), color_scale([layer], mesh, None)["levels"][-1]
+    variables = mesh.variables
+    layer = meshes.read_layer(stack, mesh, "clr")
+    values = mesh.labeled(layer)
+    top = color_scale([layer], mesh, None)["levels"][-1]
     style = {"cmap": "RdBu_r", "vmin": -top, "vmax": top, "alpha": 0.85, "linewidth": 0.15}
     # A face that spans a gap would join a strip to the domain.
     strides = [1 if v.strips else max(1, v.cells.size // _FACES) for v in variables]
@@ -91,12 +93,16 @@ def gcv(obj: xr.DataArray | xr.Dataset, ax: Any, options: dict[str, Any]) -> lis
     curve = scores.mean([dim for dim in scores.dims if dim != "alpha"]).sortby("alpha").compute()
     if curve.isnull().all():
         raise ValueError("Every sample is NaN, so there is no GCV curve. Check the counts.")
-    alpha, values = curve["alpha"].values, curve.values
+    alpha = curve["alpha"].values
+    values = curve.values
     ax = ax or plt.gca()
     # The fit changes with log((1 − α) / α), which a logit scale shows, but not at α = 1.
-    x, label, scale = alpha, "α", "logit" if 1e-3 < alpha.max() < 1 - 1e-12 else "log"
+    x = alpha
+    label = "α"
+    scale = "logit" if 1e-3 < alpha.max() < 1 - 1e-12 else "log"
     if alpha.min() > 0.5 and scale == "log" and "stiffness" in curve.coords:
-        x, label = curve["stiffness"].values, "(1 − α) / α on the unit square"
+        x = curve["stiffness"].values
+        label = "(1 − α) / α on the unit square"
     best = int(np.nanargmin(values))
     lines: list[Line2D] = ax.plot(x, values, **options)
     lines += ax.plot(

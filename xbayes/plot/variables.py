@@ -25,7 +25,8 @@ GAP = -1
 HALO = [patheffects.withStroke(linewidth=2.5, foreground="white")]
 """Keeps black text legible on any color."""
 
-_STRIPS, _HUB = ((-0.13, -0.03), (1.03, 1.13)), (-0.25, -0.02)
+_STRIPS = ((-0.13, -0.03), (1.03, 1.13))
+_HUB = (-0.25, -0.02)
 """Where atoms lie, and the lower one of a rose, if the domain is [0, 1]. They must hold a label."""
 
 _HOLE = 0.15
@@ -118,7 +119,8 @@ class PlotVariable:
 
     def fraction_of(self, values: Array) -> FloatArray:
         """Undo `at_fraction`. What counts to an atom is ±infinity, and what has no place NaN."""
-        (start, end), (lower, upper) = self.forward(self.ends), self.cells.atoms
+        start, end = self.forward(self.ends)
+        lower, upper = self.cells.atoms
         values = np.where(np.isfinite(values), values, np.nan).astype(float)
         with np.errstate(all="ignore"):
             fractions = (self.forward(self.wrapped(values)) - start) / (end - start)
@@ -150,7 +152,8 @@ class PlotVariable:
     @property
     def node_weights(self) -> FloatArray:
         """The cells' widths in the unit coordinate, under the page's stretch at their nodes."""
-        cells, unit = self.cells, self.cells.unit_nodes
+        cells = self.cells
+        unit = self.cells.unit_nodes
         if self.scale == cells.scale:
             return cells.unit_widths
         weights = self.widths * cells.jacobian(unit) / self.scale.slope(cells.nodes)
@@ -174,7 +177,8 @@ class PlotVariable:
     @cached_property
     def points(self) -> tuple[FloatArray, Array]:
         """The places at which values are handed to matplotlib, and the cell of each."""
-        breaks, inner = self.cells.breaks, np.arange(self.cells.size)[self.cells.interval]
+        breaks = self.cells.breaks
+        inner = np.arange(self.cells.size)[self.cells.interval]
         places = self.cells.nodes[inner]
         if self.stepped:
             parts = -(-_ARC_STEPS // len(inner)) if self.role == "angle" else 1
@@ -187,9 +191,11 @@ class PlotVariable:
             places, order = np.unique(self.wrapped(places), return_index=True)
             inner = inner[order]
         if places[0] > low:
-            places, inner = np.r_[low, places], np.r_[inner[0], inner]
+            places = np.r_[low, places]
+            inner = np.r_[inner[0], inner]
         if places[-1] < high:
-            places, inner = np.r_[places, high], np.r_[inner, inner[-1]]
+            places = np.r_[places, high]
+            inner = np.r_[inner, inner[-1]]
         for cell, (start, end) in self.strips.items():
             strip = [start, start + _INSET, end - _INSET, end]
             if cell == 0:
@@ -232,7 +238,8 @@ class PlotVariable:
 
     def mark(self, ax: Any, options: Mapping[str, Any]) -> None:
         """Give the axes this variable's scale, limits and ticks, where the options give none."""
-        side, axis = self.side, getattr(ax, f"{self.side}axis")
+        side = self.side
+        axis = getattr(ax, f"{self.side}axis")
         if self.part.labels is not None:
             labels = [literal(label) for label in self.part.labels]
             slanted = side == "x" and len(labels) * max(map(len, labels)) > 24
@@ -266,7 +273,8 @@ class PlotVariable:
 
     def _mark_angles(self, ax: Any) -> None:
         """Spokes at equal steps from zero, each with the value that it has in the domain."""
-        period, middle = self.cells.length, self.ends.mean()
+        period = self.cells.length
+        middle = self.ends.mean()
         count = next((n for n in (7, 12) if np.isclose(period, n)), 8)
         turns = np.arange(count) / count
         values = (turns + np.round(middle / period - turns - 1e-6)) * period

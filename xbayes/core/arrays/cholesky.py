@@ -11,7 +11,8 @@ from xbayes.core.typing import FloatArray
 _JITTER = 1e-11
 """Added to a diagonal, relative to itself. More survives rounding, and slows Newton's method."""
 
-_SMALL, _LARGE = 16, 48
+_SMALL = 16
+_LARGE = 48
 """Up to the first size NumPy factors a batch best, and beyond the second a call for each does."""
 
 
@@ -35,7 +36,8 @@ def _lapack(name: str) -> Callable[..., None]:
     """A routine of SciPy's LAPACK, by its address. SciPy's own wrappers would hold the GIL."""
     from scipy.linalg import cython_lapack
 
-    capsule, api = vars(cython_lapack)["__pyx_capi__"][name], ctypes.pythonapi
+    capsule = vars(cython_lapack)["__pyx_capi__"][name]
+    api = ctypes.pythonapi
     label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", api)
@@ -74,7 +76,8 @@ def _invert_large(matrix: FloatArray) -> None:
 def _invert_small(m: FloatArray) -> FloatArray:
     """Wᵀ is the lower left block of the factor of [[m, I], [I, c I]], for any c large enough."""
     size = m.shape[1]
-    bordered, unit = np.zeros((len(m), 2 * size, 2 * size)), np.eye(size)
+    bordered = np.zeros((len(m), 2 * size, 2 * size))
+    unit = np.eye(size)
     bordered[:, :size, :size], bordered[:, size:] = m, np.hstack([unit, 1e300 * unit])
     try:
         return np.asarray(np.linalg.cholesky(bordered)[:, size:, :size].swapaxes(1, 2), dtype=float)
@@ -90,7 +93,9 @@ def _invert_halves(m: FloatArray) -> None:
         m[...] = _invert_small(m)
         return
     half = m.shape[1] // 2
-    first, below, second = m[:, :half, :half], m[:, half:, :half], m[:, half:, half:]
+    first = m[:, :half, :half]
+    below = m[:, half:, :half]
+    second = m[:, half:, half:]
     _invert_halves(first)
     lower = below @ first.swapaxes(1, 2)
     # NumPy multiplies a small matrix by its own transpose more slowly than by another's.

@@ -16,11 +16,13 @@ def contract(values: Array, factors: Sequence[Array], buffer: str = "") -> Float
     The result is a new array, unless `buffer` names one to reuse.
     """
     for position, factor in enumerate(factors, values.ndim - len(factors)):
-        before, after = values.shape[:position], values.shape[position + 1 :]
+        before = values.shape[:position]
+        after = values.shape[position + 1 :]
         if factor.ndim == 1:
             values = values * factor.reshape(-1, *[1] * len(after))
             continue
-        rows, size = math.prod(before), values.shape[position]
+        rows = math.prod(before)
+        size = values.shape[position]
         if after:
             # The next factor makes a new array, so this one's result need not last.
             out = scratch(f"product {position}", (rows, len(factor), math.prod(after)))

@@ -23,7 +23,8 @@ _MIDDLES = _EDGES[:-1] + STEP / 2
 _START = np.diff(scipy.special.ndtr(_EDGES)) + 1e-4 * STEP * np.exp(-np.abs(_MIDDLES))
 """A normal density, with a trace of a heavier one so that no interval is impossible."""
 
-_BANDWIDTH, _PRIOR_ROWS = 1.0, 3.0
+_BANDWIDTH = 1.0
+_PRIOR_ROWS = 3.0
 """That of the smoothing for a single row, and the rows by which the start counts within it."""
 
 

@@ -39,7 +39,8 @@ class Windows:
     @classmethod
     def of(cls, fine: Axis, intervals: Array, cells: int, most: int) -> Self:
         """With so many cells, and at most so many windows for some packed intervals."""
-        first, last = fine.interval.start, fine.interval.stop
+        first = fine.interval.start
+        last = fine.interval.stop
         cuts = np.linspace(first, last, cells + 1).round().astype(int)
         cuts = np.unique([0, *cuts, fine.size]) if cells else np.zeros(1, int)
         ends = _unit_ends(fine, np.sort(intervals)[spread_picks(len(intervals), _CLUSTERED)])

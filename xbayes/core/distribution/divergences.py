@@ -80,7 +80,8 @@ def _on_overlap(f: Densities, g: Densities, kind: DivergenceKind) -> FloatArray:
     apart = np.log(2) if kind == "jensen_shannon" else 1.0
     if any(low >= high for low, high in ends):
         return np.full(len(f), apart)
-    parts, shares = [], []
+    parts = []
+    shares = []
     for whole in f, g:
         axes = tuple(
             axis if axis.periodic else replace(truncated(axis, *own), atoms=axis.atoms)
@@ -98,12 +99,14 @@ def _of_splines(
     f: Densities, g: Densities, kind: DivergenceKind, shares: FloatArray | None = None
 ) -> FloatArray:
     """`shares` are the logarithms of the probabilities that each has on this domain."""
-    count, degree = len(f), max(axis.degree for axis in f.axes + g.axes)
+    count = len(f)
+    degree = max(axis.degree for axis in f.axes + g.axes)
     edges = [merge_edges(a, b.unit_edges[None]) for a, b in zip(f.axes, g.axes, strict=True)]
     patches, masses, _ = normalized(resolve(to_patches([f, g], edges, degree=degree), count), count)
     surplus = np.zeros(count)
     if shares is not None:
-        own, surplus = shares[:, patches.group], np.exp(shares[0]) - np.exp(shares[1])
+        own = shares[:, patches.group]
+        surplus = np.exp(shares[0]) - np.exp(shares[1])
         patches = patches.with_logs(patches.logs + own.reshape(2, *[1] * len(edges), -1))
         masses = masses * np.exp(own)
     if kind == "total_variation" and len(edges) < 3:
@@ -118,7 +121,8 @@ def _of_splines(
         return np.asarray(of_g - of_f + surplus / 2)
     if kind == "jensen_shannon":
         patches = halve_until(patches, _crosses_steeply)
-    total, orders = np.zeros(count), [ORDER] * len(edges)
+    total = np.zeros(count)
+    orders = [ORDER] * len(edges)
     for some, values in at_nodes(patches, orders):
         terms = _terms(values[0] + some.log_area, values[1] + some.log_area, kind)
         total += np.bincount(

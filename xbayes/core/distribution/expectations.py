@@ -29,11 +29,15 @@ _TOLERANCE = 2e-6
 """What a patch may be in doubt by, as a share of the mean absolute value. A condition is then right
 to about 1e-4 of itself. Less takes more patches along its boundary."""
 
-_MOST_MASS, _MOST_MASS_OF_STEPS = 0.02, 5e-4
+_MOST_MASS = 0.02
+_MOST_MASS_OF_STEPS = 5e-4
 """A heavier patch is halved unseen. A condition is flat beside a thin band, so nothing else leads
 there. Less finds a thinner band, and costs time."""
 
-_SCANNED, _LINES, _THIN, _MOST_BANDS = 2**14, 9, 0.01, 200
+_SCANNED = 2**14
+_LINES = 9
+_THIN = 0.01
+_MOST_BANDS = 200
 """A function with steps is scanned at so many points, on so many lines along each variable. Bands
 of less than this share of the domain are noted, up to so many."""
 
@@ -55,7 +59,9 @@ def _nodes() -> tuple[FloatArray, FloatArray, FloatArray]:
 def find_bands(axes: Axes, function: Function) -> list[FloatArray]:
     """For each variable, unit points within the thin bands along the others in which a function
     with steps has another value. Patches that end there see both edges of such a band."""
-    points, lines, found = (np.arange(_SCANNED) + 0.5) / _SCANNED, gauss_rule(_LINES)[0], []
+    points = (np.arange(_SCANNED) + 0.5) / _SCANNED
+    lines = gauss_rule(_LINES)[0]
+    found = []
     for i in range(len(axes)):
         units = [points if j == i else lines[:, None] for j in range(len(axes))]
         given = np.broadcast_arrays(*map(Axis.from_unit, axes, units))
@@ -71,10 +77,12 @@ def expectations(
     densities: Densities, function: Function, bands: Sequence[FloatArray] | None
 ) -> FloatArray:
     """One mean for each sample. A function with steps, such as a condition, has `bands`."""
-    most_mass, edges = _MOST_MASS, None
+    most_mass = _MOST_MASS
+    edges = None
     if bands is not None:
         pairs = zip(densities.axes, bands, strict=True)
-        most_mass, edges = _MOST_MASS_OF_STEPS, [merge_edges(a, own[None]) for a, own in pairs]
+        most_mass = _MOST_MASS_OF_STEPS
+        edges = [merge_edges(a, own[None]) for a, own in pairs]
     remedy = "varies too wildly to integrate, so its mean is NaN. Average it over .bayes.sample()."
     return for_valid_rows(
         lambda rows: _means(densities[rows], function, most_mass, edges),
@@ -87,14 +95,17 @@ def expectations(
 def _means(
     densities: Densities, function: Function, most_mass: float, edges: Sequence[FloatArray] | None
 ) -> FloatArray:
-    count, ndim = len(densities), len(densities.axes)
+    count = len(densities)
+    ndim = len(densities.axes)
     # The integrals of the function, of its absolute value and of 1, over the finished patches.
-    sums, step = np.zeros((3, count)), BLOCK // (ORDER + 2) ** ndim
+    sums = np.zeros((3, count))
+    step = BLOCK // (ORDER + 2) ** ndim
 
     def in_doubt(patches: Patches) -> Array:
         parts = (patches.select(slice(i, i + step)) for i in range(0, len(patches), step))
         found = np.hstack([_integrals(some, densities, function) for some in parts])
-        integrals, doubts = found[:3], found[3:]
+        integrals = found[:3]
+        doubts = found[3:]
         scale = (sums[1] + np.bincount(patches.group, integrals[1], count))[patches.group]
         flags = (doubts > _TOLERANCE * scale) & (doubts > doubts.max(axis=0) / 10)
         flags |= integrals[2] > most_mass
@@ -108,7 +119,9 @@ def _means(
 
 def _integrals(patches: Patches, densities: Densities, function: Function) -> FloatArray:
     """Those three integrals over each patch, then its doubt along each variable."""
-    (points, weights, surprise), ndim, logs = _nodes(), len(densities.axes), patches.logs[0]
+    points, weights, surprise = _nodes()
+    ndim = len(densities.axes)
+    logs = patches.logs[0]
     values = []
     for i, (axis, degree) in enumerate(zip(densities.axes, patches.degrees, strict=True)):
         logs = along(bernstein(degree, points), logs, i)
@@ -116,7 +129,8 @@ def _integrals(patches: Patches, densities: Densities, function: Function) -> Fl
         values.append(np.expand_dims(own, [j for j in range(ndim) if j != i]))
     masses = np.exp(np.maximum(logs + patches.log_area, LEAST_LOG))
     found = function([np.broadcast_to(each, logs.shape).flatten() for each in values])
-    inner, areas = (slice(ORDER),) * ndim, outer([weights[:ORDER]] * ndim)
+    inner = (slice(ORDER),) * ndim
+    areas = outer([weights[:ORDER]] * ndim)
     with np.errstate(invalid="ignore", over="ignore"):
         terms = found.reshape(logs.shape) * masses
         integrals = [np.tensordot(areas, a[inner], ndim) for a in (terms, np.abs(terms), masses)]

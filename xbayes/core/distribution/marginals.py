@@ -33,7 +33,8 @@ known beforehand. Less takes more patches."""
 _ROUNDING = 1e-14
 """A cumulative probability that falls short of q by this share reaches it, as before a gap."""
 
-_THIN, _LOST = 0.05, 0.5
+_THIN = 0.05
+_LOST = 0.5
 """A tail is cut off if, continued, it would hold less than this probability; with more, the end is
 a bound. That matters to a quantile if it is this share of the probability beyond it."""
 
@@ -87,7 +88,8 @@ class Pieces(NamedTuple):
     def quantile(self, q: FloatArray) -> FloatArray:
         """The point in each piece that has this probability below it. In an atom, the middle."""
         share = np.clip((q - self.before) / np.maximum(self.mass, np.finfo(float).tiny), 0, 1)
-        share, slopes = np.where(q == 1, 1, share), derivative(self.powers)
+        share = np.where(q == 1, 1, share)
+        slopes = derivative(self.powers)
 
         def excess(points: FloatArray, going: Array) -> tuple[FloatArray, FloatArray]:
             some = slice(None) if len(going) == len(q) else going
@@ -115,13 +117,15 @@ class Marginals:
     @classmethod
     def of(cls, densities: Densities, variable: int, tail: FloatArray | float = TAIL) -> Self:
         """Of densities with data. Each is accurate down to a tail of this probability."""
-        axis, count = densities.axes[variable], len(densities)
+        axis = densities.axes[variable]
+        count = len(densities)
         if densities.is_spline:
             sample, ends, nodes = _of_splines(densities, variable, np.reshape(tail, (-1, 1)))
         else:
             masses = margin(densities.masses, variable)
             sample, cell = np.nonzero(masses)
-            ends, nodes = axis.unit_edges[[cell, cell + 1]], masses[None, sample, cell]
+            ends = axis.unit_edges[[cell, cell + 1]]
+            nodes = masses[None, sample, cell]
         # Each sample is summed in a row of its own, to keep the digits of its lower tail.
         column = np.arange(len(sample)) - np.searchsorted(sample, sample)
         below = np.zeros((count, column.max() + 2))
@@ -154,12 +158,14 @@ class Marginals:
 
         An end is a true bound if it has an atom, or lies at zero, or at the end of a share's range.
         """
-        beyond, axis = np.zeros((self.sample[-1] + 1, 2)), self.axis
+        beyond = np.zeros((self.sample[-1] + 1, 2))
+        axis = self.axis
         if not axis.degree or axis.periodic or tuple(axis.breaks[[0, -1]]) in _SHARES:
             return beyond
         for side, at in enumerate([self.pieces.lower == 0, self.pieces.upper == 1]):
             if axis.atoms[side] is None and axis.breaks[-side] not in (0, -0.5):
-                last, outward = self.pieces.take(np.flatnonzero(at)), np.array(2.0 * side - 1)
+                last = self.pieces.take(np.flatnonzero(at))
+                outward = np.array(2.0 * side - 1)
                 slopes = derivative(last.powers)
                 height = horner(slopes, outward).clip(0)
                 fall = -outward * horner(derivative(slopes), outward)
@@ -185,8 +191,10 @@ def _of_splines(
     first, last = np.divmod(strips, len(edges))
     strip = np.repeat(np.arange(len(strips)), last - first)
     piece = first[strip] + np.arange(len(strip)) - np.searchsorted(strip, strip)
-    places, (points, weights) = edges.imag, gauss_rule(FINE_ORDER)
-    start, width = places[first[strip]], (places[last] - places[first])[strip]
+    places = edges.imag
+    points, weights = gauss_rule(FINE_ORDER)
+    start = places[first[strip]]
+    width = (places[last] - places[first])[strip]
     share = (places[piece + 1] - places[piece]) / width
     local = (places[piece] - start) / width + points[:, None] * share
     parts = horner(derivative(below)[:, strip], 2 * local - 1)
@@ -209,7 +217,8 @@ def marginal_axes(axes: Axes, keep: Sequence[int]) -> Axes:
 def arithmetic_marginal(densities: Densities, keep: Sequence[int]) -> Densities:
     """The density of some variables. A spline's is no spline, and is interpolated by a finer
     one."""
-    ordered, axes = densities.ordered(keep), marginal_axes(densities.axes, keep)
+    ordered = densities.ordered(keep)
+    axes = marginal_axes(densities.axes, keep)
     if not densities.is_spline:
         return Densities.of_masses(margin(ordered.masses, *range(len(keep))), axes)
     logs = _at_nodes(ordered, axes)
@@ -228,7 +237,8 @@ def arithmetic_marginal(densities: Densities, keep: Sequence[int]) -> Densities:
 
 def _at_nodes(splines: Densities, axes: Axes) -> FloatArray:
     """The log-densities of the first variables, at the nodes of other bases for them."""
-    rest, pairs = splines.axes[len(axes) :], zip(splines.axes, axes, strict=False)
+    rest = splines.axes[len(axes) :]
+    pairs = zip(splines.axes, axes, strict=False)
     factors = [own.basis(new.unit_nodes) for own, new in pairs] + [np.ones(a.size) for a in rest]
     logs = contract(splines.logs, factors)
     if rest:
@@ -239,7 +249,8 @@ def _at_nodes(splines: Densities, axes: Axes) -> FloatArray:
 def quantiles(densities: Densities, variable: int, q: FloatArray) -> tuple[FloatArray, Array]:
     """The least values at which the distribution function of a variable reaches each q, and
     whether the domain cuts one of a sample's short. `q` has a row for each sample."""
-    tails, is_cut = np.stack([q, 1 - q], axis=2), np.zeros(len(densities), bool)
+    tails = np.stack([q, 1 - q], axis=2)
+    is_cut = np.zeros(len(densities), bool)
     tails[~(tails > 0)] = 1
 
     def solve(rows: Array) -> FloatArray:

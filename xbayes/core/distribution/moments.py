@@ -46,7 +46,9 @@ def _extent(axis: Axis) -> float:
 
 
 def _moments(densities: Densities) -> FloatArray:
-    axes, count, pole = densities.axes, len(densities), find_pole(densities.axes)
+    axes = densities.axes
+    count = len(densities)
+    pole = find_pole(densities.axes)
     cuts = [np.linspace(0, 1, math.ceil(_extent(axis) / _STEP) + 1) for axis in axes]
     edges = [merge_edges(axis, each[None]) for axis, each in zip(axes, cuts, strict=True)]
     depth = _DEPTH - 2 * max(0 if axis.periodic else _extent(axis) for axis in axes)
@@ -61,15 +63,18 @@ def _moments(densities: Densities) -> FloatArray:
     pairs = list(combinations(range(len(axes)), 2))
     sums = np.zeros((3 * len(axes) + len(pairs), count))
     for some, masses in node_masses(patches, count, orders):
-        terms, values = [], []
+        terms = []
+        values = []
         for i, axis in enumerate(axes):
             points = some.points(i, gauss_rule(orders[i])[0])
             values.append(axis.from_unit(points) - origins[i][some.group])
             own = masses.sum(axis=tuple(j for j in range(len(axes)) if j != i))
-            first, second = values[i], values[i] ** 2
+            first = values[i]
+            second = values[i] ** 2
             if axis.periodic:
                 angles = values[i] * (2 * np.pi / axis.length)
-                first, second = np.sin(angles), 2 * np.sin(angles / 2) ** 2
+                first = np.sin(angles)
+                second = 2 * np.sin(angles / 2) ** 2
                 own = own if pole is None else own * (some.lower[pole[0]] >= 0)
             terms += [own.sum(axis=0), (own * first).sum(axis=0), (own * second).sum(axis=0)]
         for i, j in pairs:
@@ -80,8 +85,10 @@ def _moments(densities: Densities) -> FloatArray:
             total += np.bincount(some.group, term, count)
     sums, products = np.split(sums, [3 * len(axes)])
     with np.errstate(divide="ignore", invalid="ignore"):
-        first, second = sums[1::3] / sums[::3], sums[2::3] / sums[::3]
-        means, stds = first + origins, np.sqrt(np.maximum(second - first**2, 0))
+        first = sums[1::3] / sums[::3]
+        second = sums[2::3] / sums[::3]
+        means = first + origins
+        stds = np.sqrt(np.maximum(second - first**2, 0))
         for i, axis in enumerate(axes):
             if axis.periodic:
                 means[i], stds[i] = _circular(axis, origins[i], first[i], 1 - second[i])
@@ -97,7 +104,8 @@ def _circular(
     axis: Axis, origin: FloatArray, sine: FloatArray, cosine: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """The mean direction, and the circular standard deviation √(−2 log R)."""
-    radius, resultant = axis.length / (2 * np.pi), np.minimum(np.hypot(sine, cosine), 1)
+    radius = axis.length / (2 * np.pi)
+    resultant = np.minimum(np.hypot(sine, cosine), 1)
     unit = axis.unit(origin + radius * np.arctan2(sine, cosine))
     mean = axis.from_unit(np.where(unit > 1 - 1e-9, 0, unit))
     resultant = np.where(resultant < _NO_DIRECTION, 0, resultant)

@@ -73,8 +73,11 @@ class Intervals:
 
     def hold(self, points: FloatArray) -> Array:
         """Whether each interval holds each point, along a new last axis. The end is left out."""
-        start, end, points = self.start[..., None], self.end[..., None], points[..., None, :]
-        after, before = points >= start, points < end
+        start = self.start[..., None]
+        end = self.end[..., None]
+        points = points[..., None, :]
+        after = points >= start
+        before = points < end
         return np.where(start > end, after | before, after & before)
 
 
@@ -114,7 +117,8 @@ def cell_log_probabilities(
         logs = np.full((len(rows), *shape), -np.inf)
         for start in range(0, pieces[0], step):
             cell = first.cell[:, start : start + step]
-            low, high = int(cell.min()), int(cell.max()) + 1
+            low = int(cell.min())
+            high = int(cell.max()) + 1
             slab = Partition(first.edges[:, start : start + step + 1], cell - low, high - low)
             found = _log_masses(densities[rows], [slab, *others], floors[rows, low:high], order)
             logs[:, low:high] = np.logaddexp(logs[:, low:high], found) if start else found
@@ -164,8 +168,10 @@ def cdf_of_one(densities: Densities, variable: int, unit: FloatArray) -> FloatAr
     unit = np.broadcast_to(unit, (len(densities), unit.shape[1]))
 
     def of_rows(rows: Array) -> FloatArray:
-        marginals, points = Marginals.of(densities[rows], variable), unit[rows].ravel()
-        sample, found = np.arange(len(rows)).repeat(unit.shape[1]), np.empty(len(points))
+        marginals = Marginals.of(densities[rows], variable)
+        points = unit[rows].ravel()
+        sample = np.arange(len(rows)).repeat(unit.shape[1])
+        found = np.empty(len(points))
         for start in range(0, len(points), _POINTS):
             some = slice(start, start + _POINTS)
             found[some] = marginals.cdf(sample[some], points[some])
@@ -231,7 +237,8 @@ def onto_cells(source: Axis, target: Axis) -> Partition:
             edges, np.where(cell < target.interval.stop, cell, target.size), target.size + 1
         )
     # Cells are [a, b) and the last is closed, but an atom at an end takes that point.
-    values, (low, high) = target.with_atom_values(target.breaks), target.atoms
+    values = target.with_atom_values(target.breaks)
+    low, high = target.atoms
     upper = np.arange(len(values)) == len(values) - 1
     upper[1] |= low == values[1]
     upper[-2] |= high is not None and high > values[-2]

@@ -31,10 +31,14 @@ def compare(
     pole = find_pole(cells)
 
     if pole:
-        log_p, counts = log_p.copy(), counts.copy()
-        numbers, logs = pole_row(counts, pole), pole_row(log_p, pole)
-        numbers[..., 0], logs[..., 0] = numbers.sum(axis=-1), scipy.special.logsumexp(logs, axis=-1)
-        numbers[..., 1:], logs[..., 1:] = 0, -np.inf
+        log_p = log_p.copy()
+        counts = counts.copy()
+        numbers = pole_row(counts, pole)
+        logs = pole_row(log_p, pole)
+        numbers[..., 0] = numbers.sum(axis=-1)
+        logs[..., 0] = scipy.special.logsumexp(logs, axis=-1)
+        numbers[..., 1:] = 0
+        logs[..., 1:] = -np.inf
     residual = _quantile_residuals(counts, size, log_p, uniform)
     if pole:
         pole_row(residual, pole)[..., 1:] = pole_row(residual, pole)[..., :1]
@@ -50,9 +54,11 @@ def _quantile_residuals(
 
     They are those of Dunn and Smyth (1996). Each is found from its own tail, to keep its digits.
     """
-    p, rest = np.exp(log_p), np.maximum(size - counts, 0)
+    p = np.exp(log_p)
+    rest = np.maximum(size - counts, 0)
     high = counts > size * p
-    own, other = np.where(high, counts, rest), np.where(high, rest, counts)
+    own = np.where(high, counts, rest)
+    other = np.where(high, rest, counts)
     chance = np.where(high, p, 1 - p)
     with np.errstate(all="ignore"):
         beyond = np.where(other > 0, scipy.special.betainc(own + 1, other, chance), 0)

@@ -22,7 +22,8 @@ _BATCH = 2**13
 _FEW = 2_000
 """With fewer observations a sample, a closer bound costs more than the rejections that it saves."""
 
-_LOOSE, _CLOSE = 2.0, 0.5
+_LOOSE = 2.0
+_CLOSE = 0.5
 """How far a log-density may vary along a patch that matters, for few and for many observations."""
 
 _LEAST_SHARE = np.log(0.02)
@@ -33,7 +34,8 @@ def observations(
     densities: Densities, size: int, generators: Sequence[np.random.Generator]
 ) -> FloatArray:
     """Observations by sample, variable and number. At a pole the direction is NaN."""
-    axes, pole = densities.axes, find_pole(densities.axes)
+    axes = densities.axes
+    pole = find_pole(densities.axes)
 
     def draw(rows: Array) -> FloatArray:
         patches = envelope(

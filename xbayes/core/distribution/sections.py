@@ -49,7 +49,9 @@ def _ask(
     logs: FloatArray, edges: FloatArray, given: FloatArray, is_inverse: bool, cuts: int
 ) -> FloatArray:
     """`logs` has Legendre series by (panel, term, density)."""
-    widths, every, tiny = np.diff(edges), np.arange(len(given)), np.finfo(float).tiny
+    widths = np.diff(edges)
+    every = np.arange(len(given))
+    tiny = np.finfo(float).tiny
     masses, _, errors = _masses(logs, widths, -np.inf, cuts)
     below = np.zeros((len(edges), len(given)))
     for i, mass in enumerate(masses):  # This is faster than cumsum, which goes column by column.
@@ -59,13 +61,15 @@ def _ask(
         panel[(given == 1) & (logs.shape[1] > 1)] = len(masses) - 1
     else:
         panel = edges[1:-1].searchsorted(given, "right")
-    before, mass = below[panel, every] / below[-1], masses[panel, every] / below[-1]
+    before = below[panel, every] / below[-1]
+    mass = masses[panel, every] / below[-1]
     local = (
         (given - before) / (mass + tiny) if is_inverse else (given - edges[panel]) / widths[panel]
     )
     local = np.where(is_inverse & (given == 1), 1, local.clip(0, 1))
     if logs.shape[1] > 1:
-        own, is_steep = logs[panel, :, every].T, (errors[panel, every] > _TOLERANCE) & (cuts > 0)
+        own = logs[panel, :, every].T
+        is_steep = (errors[panel, every] > _TOLERANCE) & (cuts > 0)
         rows = np.flatnonzero(is_steep & (local * (1 - local) * mass > 0))
         finer = (
             _ask(_quartered(logs, panel[rows], rows), _QUARTERS, local[rows], is_inverse, cuts - 1)
@@ -74,7 +78,8 @@ def _ask(
         )
         nodes = _at_rule(len(own) - 1, FINE_ORDER)[:, 1:] @ own[1:]
         nodes = np.exp(nodes.clip(-_DEEPEST, _DEEPEST)) * gauss_rule(FINE_ORDER)[1][:, None]
-        zero, local[rows] = np.zeros(len(given)), 0
+        zero = np.zeros(len(given))
+        local[rows] = 0
         piece = Pieces.of(np.stack([zero, zero + 1]), zero, zero + 1, nodes)
         local = piece.quantile(local) if is_inverse else piece.cdf(local)
         local[rows] = finer
@@ -92,7 +97,8 @@ def _masses(
     Errors need to be small beside a total of exp(`least`) only. The constant terms are used up.
     """
     # By Jensen's inequality, a panel holds at least its width times exp of its mean.
-    (panels, terms, count), means = logs.shape, logs[:, 0]
+    panels, terms, count = logs.shape
+    means = logs[:, 0]
     means += np.log(widths)[:, None]
     means -= (top := means.max(axis=0))
     if terms == 1:
@@ -100,18 +106,21 @@ def _masses(
     sizes = np.abs(logs, out=scratch("sizes", logs.shape))
     sizes[:, 0] = 1
     bounds = np.matmul(_on_ellipses(terms - 1), sizes, out=scratch("nodes", (panels, 2, count)))
-    errors, least = bounds.min(axis=1), np.maximum(least - top, 0)
+    errors = bounds.min(axis=1)
+    least = np.maximum(least - top, 0)
     nodes = np.matmul(
         _at_rule(terms - 1, ORDER), logs, out=scratch("nodes", (panels, ORDER, count))
     )
     masses = gauss_rule(ORDER)[1] @ np.exp(nodes.clip(-_DEEPEST, _DEEPEST, out=nodes), out=nodes)
     panel, row = np.divmod(np.flatnonzero(means + errors > least + _TOLERANCE), count)
     if len(row) and cuts:
-        quarters, shift = _quartered(logs, panel, row), np.zeros(count)
+        quarters = _quartered(logs, panel, row)
+        shift = np.zeros(count)
         finer, factor, _ = _masses(quarters, np.diff(_QUARTERS), least[row], cuts - 1)
         np.maximum.at(shift, row, factor)
         masses *= np.exp(-shift)
-        masses[panel, row], top = finer.sum(axis=0) * np.exp(factor - shift[row]), top + shift
+        masses[panel, row] = finer.sum(axis=0) * np.exp(factor - shift[row])
+        top = top + shift
     return masses, top, errors
 
 

@@ -66,7 +66,8 @@ def _of_exact_rows(
     are_few: bool,
 ) -> list[FloatArray]:
     """`noise` places a point within an atom, a pole, or the step of its rounding."""
-    axes, pole = densities.axes, find_pole(densities.axes)
+    axes = densities.axes
+    pole = find_pole(densities.axes)
     values = [Bins(axis).snapped(own) for axis, own in zip(axes, values, strict=True)]
     ends = [
         _range_of(axis, own, random, roundings.get(axis.name))
@@ -76,7 +77,8 @@ def _of_exact_rows(
         ends[pole[1]] = np.where(ends[pole[0]][0] < 0, noise[pole[1]], ends[pole[1]])
     found: list[FloatArray] = []
     for ask, units in _in_turn(densities, sample, are_few):
-        (low, *high), random = ends[len(found)], noise[len(found)]
+        low, *high = ends[len(found)]
+        random = noise[len(found)]
         shares = ask(low, False)
         if high:
             shares += random * (ask(high[0], False) - shares)
@@ -159,7 +161,8 @@ def _in_turn(
     def in_blocks(
         ask: Callable[..., FloatArray], given: FloatArray, is_inverse: bool
     ) -> FloatArray:
-        found, known = np.full(len(sample), np.nan), np.flatnonzero(~np.isnan(sum(units, given)))
+        found = np.full(len(sample), np.nan)
+        known = np.flatnonzero(~np.isnan(sum(units, given)))
         for start in range(0, len(known), _POINTS):
             rows = known[start : start + _POINTS]
             found[rows] = ask(rows, given[rows], is_inverse)

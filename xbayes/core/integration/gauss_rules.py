@@ -128,7 +128,8 @@ def log_masses(patches: Patches, order: int = ORDER) -> FloatArray:
     """The logarithm of the integral of exp of each function over each patch."""
     if not any(patches.degrees):
         return np.asarray(patches.mean + patches.log_area)
-    orders, parts = [order] * len(patches.lower), []
+    orders = [order] * len(patches.lower)
+    parts = []
     weights = node_weights(orders).ravel()
     for some, values in at_nodes(patches, orders):
         values = values.reshape(len(values), len(weights), len(some))

@@ -44,11 +44,13 @@ _LEAST_SHARE = 1e-7
 _HEAVIEST_CUT = 0.02
 """The mass of a patch that one height cuts, beyond which it is halved first."""
 
-_HEAVIEST, _LEVEL = 2e-3, 0.05
+_HEAVIEST = 2e-3
+_LEVEL = 0.05
 """Among fine points, a patch holds this share at most of about the mass below it, unless its height
 varies by less than so many nats. Less is more accurate, and takes more patches."""
 
-_STEP, _STEPS = 0.002, 5000
+_STEP = 0.002
+_STEPS = 5000
 """Their masses are summed in so many steps of the root of the depth below the peak."""
 
 
@@ -65,7 +67,8 @@ def crossed_patches(patches: Patches, thresholds: FloatArray) -> tuple[Patches, 
 
     `thresholds` has a row for each group, and NaN for none. The new groups are its flat positions.
     """
-    own, level = thresholds[patches.group], thresholds.ravel()
+    own = thresholds[patches.group]
+    level = thresholds.ravel()
     below = patches.highest[-1][:, None] < own
     patch, column = np.nonzero(~below & (patches.lowest[-1][:, None] < own))
     parts = patches.select(patch)
@@ -75,7 +78,8 @@ def crossed_patches(patches: Patches, thresholds: FloatArray) -> tuple[Patches, 
 
     def too_coarse(some: Patches) -> Array:
         slopes = _slopes(some.logs[-1])
-        low, high = slopes.min(axis=1), slopes.max(axis=1)
+        low = slopes.min(axis=1)
+        high = slopes.max(axis=1)
         sizes = np.maximum(high, -low)
         simple = np.maximum(low, -high).max(axis=0) >= _STEEPNESS * sizes.max(axis=0)
         heavy = some.highest[0] + some.log_area > least[some.group]
@@ -91,9 +95,11 @@ def mass_below(patches: Patches, masses: FloatArray, thresholds: FloatArray) -> 
 
     The patches are resolved, with one degree for all variables and with these `masses`.
     """
-    (parts, below), level = crossed_patches(patches, thresholds), thresholds.ravel()
+    parts, below = crossed_patches(patches, thresholds)
+    level = thresholds.ravel()
     sums = group_sums(masses * below.T, patches.group, len(thresholds))
-    mass, slope = sums.T.flatten(), np.zeros(len(level))
+    mass = sums.T.flatten()
+    slope = np.zeros(len(level))
     below = parts.highest[-1] < level[parts.group]
     whole = parts.select(below)
     parts = parts.select(~below & (parts.lowest[-1] < level[parts.group]))
@@ -155,8 +161,10 @@ def mass_below_each(
 
 
 def _summed_by_height(patches: Patches) -> tuple[FloatArray, FloatArray]:
-    top, orders = patches.highest[-1].max(), [ORDER] * len(patches.lower)
-    masses, weights = np.zeros(_STEPS), node_weights(orders)[..., None]
+    top = patches.highest[-1].max()
+    orders = [ORDER] * len(patches.lower)
+    masses = np.zeros(_STEPS)
+    weights = node_weights(orders)[..., None]
     for some, values in at_nodes(patches, orders):
         steps = (np.sqrt((top - values[-1]).clip(0)) / _STEP).clip(0, _STEPS - 1).astype(int)
         own = np.exp(np.maximum(values[0] + some.log_area, LEAST_LOG)) * weights
@@ -173,10 +181,12 @@ def _slopes(height: FloatArray) -> FloatArray:
 
 def _oriented(patches: Patches) -> FloatArray:
     """The coefficients of powers: first along lines on which the height rises, then across them."""
-    logs, slopes = patches.logs, _slopes(patches.logs[-1]).mean(axis=1)
+    logs = patches.logs
+    slopes = _slopes(patches.logs[-1]).mean(axis=1)
     if len(slopes) == 2:
         turned = np.abs(slopes[1]) > np.abs(slopes[0])
-        logs, slopes = np.where(turned, logs.swapaxes(1, 2), logs), np.where(turned, *slopes[::-1])
+        logs = np.where(turned, logs.swapaxes(1, 2), logs)
+        slopes = np.where(turned, *slopes[::-1])
     else:
         logs = logs[:, :, None]
     logs = np.where(slopes.ravel() < 0, logs[:, ::-1], logs)
@@ -191,7 +201,9 @@ def _stretches(height: FloatArray) -> FloatArray:
     The roots of a parabola are close enough: a misplaced edge costs the square of its error.
     """
     faces = horner(height, np.array([-1.0, 1.0])[:, None, None, None])[:, 0].swapaxes(0, 1)
-    constant, linear, square = faces[0], faces[1::2].sum(axis=0), faces[2::2].sum(axis=0)
+    constant = faces[0]
+    linear = faces[1::2].sum(axis=0)
+    square = faces[2::2].sum(axis=0)
     with np.errstate(all="ignore"):
         half = -(linear + np.copysign(np.sqrt(linear**2 - 4 * square * constant), linear)) / 2
         roots = np.concatenate([half / square, constant / half])
@@ -202,11 +214,13 @@ def _stretches(height: FloatArray) -> FloatArray:
 
 def _along_lines(patches: Patches, threshold: FloatArray) -> MassBelow:
     powers = _oriented(patches)
-    density, height = powers[0].copy(), powers[-1]
+    density = powers[0].copy()
+    height = powers[-1]
     height[0, 0] -= threshold[patches.group]
     edges = _stretches(height)
     stretch, patch = np.nonzero(np.diff(edges, axis=0))
-    start, width = edges[stretch, patch], edges[stretch + 1, patch] - edges[stretch, patch]
+    start = edges[stretch, patch]
+    width = edges[stretch + 1, patch] - edges[stretch, patch]
     points, weights = gauss_rule(_LINES)
     across = start + points[:, None] * width
     density, height = (
@@ -223,6 +237,7 @@ def _along_lines(patches: Patches, threshold: FloatArray) -> MassBelow:
     values = np.exp(np.maximum(logs, LEAST_LOG))
     masses = np.tensordot(inner_weights, values[:-1], 1) * (root + 1)
     slopes = np.where(np.abs(root) < 1, values[-1] / rise, 0)
-    size, group = np.exp(patches.log_area[patch]) * width / 4, patches.group[patch]
+    size = np.exp(patches.log_area[patch]) * width / 4
+    group = patches.group[patch]
     mass, slope = (np.bincount(group, weights @ x * size, len(threshold)) for x in (masses, slopes))
     return MassBelow(np.asarray(mass, float), np.asarray(slope, float))

@@ -138,7 +138,8 @@ def for_valid_rows(
 
 def bernstein(degree: int, points: Array) -> FloatArray:
     """Bernstein's polynomials at points of [0, 1], along a new last axis."""
-    k, points = np.arange(degree + 1), points[..., None]
+    k = np.arange(degree + 1)
+    points = points[..., None]
     binomials = np.array([math.comb(degree, i) for i in k])
     return np.asarray(binomials * points**k * (1 - points) ** (degree - k))
 
@@ -169,7 +170,8 @@ def _halves(degree: int) -> FloatArray:
 
 def along(matrix: FloatArray, values: FloatArray, axis: int) -> FloatArray:
     """Multiply one axis of an array by a matrix."""
-    before, after = values.shape[:axis], values.shape[axis + 1 :]
+    before = values.shape[:axis]
+    after = values.shape[axis + 1 :]
     stacked = values.reshape(math.prod(before), values.shape[axis], math.prod(after))
     return np.asarray(matrix @ stacked).reshape(*before, len(matrix), *after)
 
@@ -246,12 +248,14 @@ class Patches:
 
     def points(self, variable: int, local: FloatArray) -> FloatArray:
         """The unit coordinates of points of [0, 1] in each patch."""
-        lower, upper = self.lower[variable], self.upper[variable]
+        lower = self.lower[variable]
+        upper = self.upper[variable]
         return np.asarray(lower + local[:, None] * (upper - lower))
 
     def halves(self, variable: int) -> list["Patches"]:
         """The lower and the upper half of each patch."""
-        first_upper, second_lower = self.upper.copy(), self.lower.copy()
+        first_upper = self.upper.copy()
+        second_lower = self.lower.copy()
         first_upper[variable] = second_lower[variable] = (self.lower + self.upper)[variable] / 2
         first, second = (along(m, self.logs, variable + 1) for m in _halves(self.degrees[variable]))
         return [
@@ -267,7 +271,8 @@ def _joined(parts: Sequence[Patches]) -> Patches:
 
 def halve_until(patches: Patches, too_coarse: Callable[[Patches], Array]) -> Patches:
     """Halve patches along the variables that a function flags, until it flags none."""
-    done, most = [], len(patches) + _MOST_PATCHES
+    done = []
+    most = len(patches) + _MOST_PATCHES
     for _ in range(_MOST_HALVINGS):
         flags = too_coarse(patches)
         coarse = np.asarray(flags.any(axis=0))
@@ -316,7 +321,8 @@ def to_patches(
         One degree for all variables and functions, no less than any of theirs.
     """
     edges = edges or [axis.unit_edges[None] for axis in blocks[0].axes]
-    ndim, shape = len(edges), (len(blocks[0]), *(each.shape[1] - 1 for each in edges))
+    ndim = len(edges)
+    shape = (len(blocks[0]), *(each.shape[1] - 1 for each in edges))
     logs = np.stack([_coefficients(block, edges, degree) for block in blocks])
     corners = np.empty((2, ndim, *shape))
     for i, each in enumerate(edges):
@@ -335,10 +341,13 @@ def spread(values: Array, variable: int, ndim: int) -> Array:
 
 def _coefficients(block: Densities, edges: Sequence[FloatArray], degree: int | None) -> FloatArray:
     """Bernstein coefficients on each box between the edges."""
-    logs, ndim, sizes = block.logs, len(edges), []
+    logs = block.logs
+    ndim = len(edges)
+    sizes = []
     for axis, each in zip(block.axes, edges, strict=True):
         # Each turn takes the first variable, and puts it last.
-        rest, logs = logs.shape[2:], logs.reshape(len(logs), axis.size, -1)
+        rest = logs.shape[2:]
+        logs = logs.reshape(len(logs), axis.size, -1)
         if axis.degree:
             local, inverse = interpolation(degree or axis.degree)
             points = each[:, :-1, None] + np.diff(each)[..., None] * local

@@ -23,21 +23,26 @@ def find_roots(
     The last step is one at which both it and the value are below `close`, so that the error is
     about the square of that. Beside a kink, a short step alone would prove little.
     """
-    roots, going = start.copy(), np.flatnonzero(~np.isnan(start))
+    roots = start.copy()
+    going = np.flatnonzero(~np.isnan(start))
     low, high, before = (np.broadcast_to(each, start.shape)[going] for each in (low, high, np.inf))
     for _ in range(_MOST_STEPS):
         if not len(going):
             break
         value, slope = function(point := roots[going], going)
-        low, high = np.where(value < 0, point, low), np.where(value > 0, point, high)
+        low = np.where(value < 0, point, low)
+        high = np.where(value > 0, point, high)
         with np.errstate(all="ignore"):
             step = np.where(value == 0, 0, -value / slope)
-        point, step = point + step, np.abs(step)
+        point = point + step
+        step = np.abs(step)
         sound = (point >= low) & (point <= high) & (step < before)
         roots[going] = np.where(sound, point, (low + high) / 2)
         is_near = sound & (np.maximum(step, np.abs(value)) < close)
         left = np.flatnonzero(~is_near & (high - low > close**2 / 10))
-        going, low, high = going[left], low[left], high[left]
+        going = going[left]
+        low = low[left]
+        high = high[left]
         before = np.where(sound, 0.7 * step, np.inf)[left]
     return roots
 

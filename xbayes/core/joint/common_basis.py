@@ -26,18 +26,21 @@ from xbayes.core.typing import Array, FloatArray
 Tick = Callable[[], object]
 """Reports that work goes on."""
 
-_WORTH_WARPING, _BY_CHANCE = 0.04, 3.0
+_WORTH_WARPING = 0.04
+_BY_CHANCE = 3.0
 """The nats a row that a warp must gain within the samples, and those beyond that in all. Less bends
 a mere truncation, or follows the widths that a few small samples have by chance."""
 
-_MOMENTS_START, _MOMENTS_SPREAD = -4.0, 10.0
+_MOMENTS_START = -4.0
+_MOMENTS_SPREAD = 10.0
 """The prior of the log-weight with which samples may differ in their means and variances."""
 
 _COLUMN_SPREAD = 2.0
 """How far a column's log-weight strays from its term's. More finds a plain trend among the columns
 of a spline, and costs noise."""
 
-_WIDENING, _NARROWEST = 1.5, 1e-4
+_WIDENING = 1.5
+_NARROWEST = 1e-4
 """A start's variance over the mean one within the samples, and at least over that of all rows."""
 
 _SPAN = 6.0
@@ -103,7 +106,8 @@ class CommonBasis:
         """The axes that effects are measured on: under "data", weighed by the pooled marginals."""
         if axes[0].reference != "data":
             return axes
-        whole, found = self.pooled.samples, []
+        whole = self.pooled.samples
+        found = []
         for axis, cells, counts in zip(axes, whole.cells, whole.marginals, strict=True):
             heights = counts[0] / whole.totals / cells.unit_widths
             found.append(from_density(axis, cells, np.log(heights + _EMPTY_WEIGHT)))
@@ -154,7 +158,8 @@ class CommonBasis:
     ) -> Search:
         """The search for coefficients of these columns."""
 
-        objective, width = self.linear_objective(samples, columns, voids), columns.shape[1]
+        objective = self.linear_objective(samples, columns, voids)
+        width = columns.shape[1]
         return Search(samples, objective, penalty, start, self.most(width), width, tick)
 
     def linear_objective(
@@ -190,8 +195,11 @@ class CommonBasis:
 
     def start(self, penalty: Penalty, samples: Samples, columns: FloatArray) -> Progress:
         """Gaussians of one shape, whose means are linear in the columns. The first is constant."""
-        basis, first, totals = self.basis, self.pooled.start, samples.totals[:, None]
-        lines, weighted = basis.lines[0], columns * totals
+        basis = self.basis
+        first = self.pooled.start
+        totals = samples.totals[:, None]
+        lines = basis.lines[0]
+        weighted = columns * totals
         # A slight ridge settles which of two columns takes an effect.
         gram = columns.T @ weighted + 1e-3 * np.diag(np.arange(columns.shape[1]) > 0)
         effects = np.linalg.solve(gram, columns.T @ basis.moments(samples.moments) @ lines.T)
@@ -227,7 +235,8 @@ class CommonBasis:
         They leave out the constant, and the place and the spread of the variables that are `moved`.
         Those `of_interaction` leave out all that belong to one variable.
         """
-        whole, factors = self.pooled.samples, []
+        whole = self.pooled.samples
+        factors = []
         for counts, cells, spline in zip(whole.marginals, whole.cells, whole.splines, strict=True):
             scores = rank_scores(counts / whole.totals, cells)[0].T
             period = 1 if cells.periodic else None
@@ -287,12 +296,11 @@ class CommonBasis:
         A smooth's are also multiplied by a power of their roughness. Plain columns shift a variable
         freely, unless a first stage has `moved` it already.
         """
-        deviation, count = (
-            self.deviation_penalty(self.pooled.samples.totals[0]),
-            len(design.effects),
-        )
+        deviation = self.deviation_penalty(self.pooled.samples.totals[0])
+        count = len(design.effects)
         terms = [self.pooled.penalty, *[deviation] * len(design.names)]
-        is_rough, is_smooth = design.roughness > 0, design.roughness >= 0
+        is_rough = design.roughness > 0
+        is_smooth = design.roughness >= 0
         logs = design.log_roughness
         of_smooth = design.effects[:, None] == np.unique(design.effects[is_smooth])
         factors = np.hstack([np.eye(count)[:, ~is_rough], of_smooth * logs[:, None]])
@@ -342,7 +350,8 @@ def by_column(
 
 def expected(samples: Samples, splines: FloatArray, levels: Levels | Array) -> Samples:
     """What log-densities make of the samples. They, and the levels, are for each or for all."""
-    every, values = np.arange(len(samples)), np.empty_like(samples.values)
+    every = np.arange(len(samples))
+    values = np.empty_like(samples.values)
     levels = np.broadcast_to(levels, (len(samples), len(samples.cells)))
     for rows, _, own in batches(samples, every, levels):
         masses = point_masses(splines[rows] if len(splines) > 1 else splines, samples.rules(own))

@@ -69,7 +69,8 @@ class Standardized(NamedTuple):
     @classmethod
     def separate(cls, count: int) -> "Standardized":
         """So many columns as they are, each an effect that may be shrunk."""
-        names, roughness = list(map(str, range(count))), np.full(count, np.nan)
+        names = list(map(str, range(count)))
+        roughness = np.full(count, np.nan)
         return cls(np.eye(1 + count), np.arange(count), names, roughness, np.zeros(count, bool))
 
     @property
@@ -85,10 +86,15 @@ class Standardized(NamedTuple):
 
 def standardize(matrix: FloatArray, terms: Terms, weights: FloatArray) -> Standardized:
     """Find the columns. The terms need not be of full rank, alone or together."""
-    shares, places = weights / weights.sum(), np.arange(len(terms.effects))
-    mean, blocks = shares @ matrix, [np.eye(1 + len(places), 1)]
-    centered, of_column = np.sqrt(shares)[:, None] * (matrix - mean), np.array(terms.effects)
-    effects, roughness, is_plain = list[str](), list[float](), list[bool]()
+    shares = weights / weights.sum()
+    places = np.arange(len(terms.effects))
+    mean = shares @ matrix
+    blocks = [np.eye(1 + len(places), 1)]
+    centered = np.sqrt(shares)[:, None] * (matrix - mean)
+    of_column = np.array(terms.effects)
+    effects = list[str]()
+    roughness = list[float]()
+    is_plain = list[bool]()
     for name in terms.names:
         smooths: list[Any] = [
             each for each in terms.smooths if terms.effects[each[0].start] == name
@@ -96,7 +102,8 @@ def standardize(matrix: FloatArray, terms: Terms, weights: FloatArray) -> Standa
         for own, form in smooths or [(of_column == name, None)]:
             _, singular, vectors = np.linalg.svd(centered[:, own], full_matrices=False)
             kept = singular > _RANK * singular[0] + 1e-12 * np.abs(mean[own]).max()
-            turn, rough = vectors[kept].T / singular[kept], np.full(kept.sum(), np.nan)
+            turn = vectors[kept].T / singular[kept]
+            rough = np.full(kept.sum(), np.nan)
             if form is not None and kept.any():
                 turn, rough = _by_roughness(centered[:, own], form)
             block = np.zeros((1 + len(places), len(rough)))
@@ -120,7 +127,8 @@ def _by_roughness(columns: FloatArray, form: FloatArray) -> tuple[FloatArray, Fl
     gram = columns.T @ columns
     both = gram / np.trace(gram) + form / np.trace(form) + 1e-14 * np.eye(len(gram))
     shares, vectors = scipy.linalg.eigh(gram / np.trace(gram), both)
-    shares, vectors = shares[shares > 1e-6][::-1], vectors[:, shares > 1e-6][:, ::-1]
+    vectors = vectors[:, shares > 1e-6][:, ::-1]
+    shares = shares[shares > 1e-6][::-1]
     roughness = np.where(shares < 1 - 1e-9, 1 / shares - 1, 0)
     vectors /= np.sqrt(shares * np.trace(gram))
     # Any rotation of the straight ones is as good. Rounding, and so a unit, must not choose it.

@@ -11,7 +11,8 @@ from xbayes.core.likelihood.samples import Samples
 from xbayes.core.seeds import uniforms
 from xbayes.core.typing import Array, FloatArray
 
-_FLOOR, _FLOORS = 0.3, 0.9
+_FLOOR = 0.3
+_FLOORS = 0.9
 """The weight that a term has in the groups without any effect, and the most that all terms have.
 More keeps the information on weak effects, and blurs strong ones."""
 
@@ -33,7 +34,8 @@ class Cuts(NamedTuple):
     @classmethod
     def of(cls, columns: FloatArray, rows: Array, count: int) -> Self:
         """Cut the widest group in two, until there are so many. There must be as many rows."""
-        columns, tree = _with_noise(columns, rows), np.zeros((3, 2 * count - 1))
+        columns = _with_noise(columns, rows)
+        tree = np.zeros((3, 2 * count - 1))
 
         def entry(node: int, some: Array) -> tuple[float, int, int, Array]:
             spreads = columns[some].var(axis=0) * len(some)
@@ -52,7 +54,8 @@ class Cuts(NamedTuple):
 
     def groups(self, columns: FloatArray, rows: Array) -> Array:
         """The number of each row's leaf."""
-        columns, node = _with_noise(columns, rows), np.zeros(len(rows), int)
+        columns = _with_noise(columns, rows)
+        node = np.zeros(len(rows), int)
         while len(going := np.flatnonzero(self.lower[node])):
             at = node[going]
             node[going] = self.lower[at] + (columns[going, self.column[at]] > self.value[at])
@@ -80,7 +83,8 @@ def effect_directions(samples: Samples, columns: FloatArray, design: Standardize
     unexplained, and then the columns themselves, at a small weight. Those of a curve get more as
     its effect is strong. Else spring and autumn would share groups, and neither be fitted.
     """
-    totals, directions = samples.totals[:, None], []
+    totals = samples.totals[:, None]
+    directions = []
     for counts, cells in zip(samples.marginals, samples.cells, strict=True):
         shares = counts.sum(axis=0) / totals.sum()
         place = scipy.special.ndtri(np.clip(shares.cumsum() - shares / 2, 1e-9, 1 - 1e-9))
@@ -96,7 +100,8 @@ def effect_directions(samples: Samples, columns: FloatArray, design: Standardize
             effects / np.sqrt(np.maximum(variance - explained, 1e-3 * variance) + 1e-12)
         )
     floor = min(_FLOOR, _FLOORS / max(len(design.names), 1))
-    effects, weights = np.hstack(directions), np.full(columns.shape[1], floor)
+    effects = np.hstack(directions)
+    weights = np.full(columns.shape[1], floor)
     for number in np.unique(design.effects[~design.is_plain]):
         own = np.append(False, design.effects == number)
         strength = np.linalg.norm(np.sqrt(totals / totals.sum()) * columns[:, own] @ effects[own])

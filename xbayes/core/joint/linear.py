@@ -151,7 +151,8 @@ class MixedLikelihood(LinearLikelihood):
         """Each deviation is eliminated by itself, so the time grows only as the samples do."""
         columns = self.columns[:, : self.shared]
         by_function = precision.reshape(-1, self.columns.shape[1])
-        own, size = by_function[:, self.shared :].T, len(by_function)
+        own = by_function[:, self.shared :].T
+        size = len(by_function)
         information = self._of_samples(at, barrier)
         root = information.copy()
         np.einsum("nii->ni", root)[...] += own

@@ -20,7 +20,8 @@ from xbayes.core.typing import Array, FloatArray
 FITTED_TO = 300
 """The samples that the functions are fitted to. More cost time in proportion."""
 
-_ROUNDS, _SETTLED = 25, 3e-4
+_ROUNDS = 25
+_SETTLED = 3e-4
 """The most rounds, and the gain in nats a row that ends them sooner."""
 
 
@@ -64,10 +65,12 @@ def _scores(
     start: FloatArray | None = None,
     voids: Voids | None = None,
 ) -> FloatArray:
-    directions, count = np.concatenate([np.ones_like(splines[:1]), splines[1:]]), len(samples)
+    directions = np.concatenate([np.ones_like(splines[:1]), splines[1:]])
+    count = len(samples)
 
     def likelihood(rows: Array, size: int, levels: Levels) -> _ScoreLikelihood:
-        rules, offset = samples.rules(levels), np.tile(splines[0].ravel(), (len(rows), 1))
+        rules = samples.rules(levels)
+        offset = np.tile(splines[0].ravel(), (len(rows), 1))
         spline = LogSpline(
             rules, [rule.basis.T for rule in rules], offset, np.arange(offset.shape[1])
         )
@@ -102,10 +105,12 @@ def fit_low_rank(
     common = CommonBasis.of(bases, weighted)
     penalty = common.design_penalty(Standardized.separate(rank))
     scores = _standardized(_first_scores(common, samples, weights, rank), weights)[0]
-    found, last = common.start(penalty, weighted, _with_ones(scores)), -np.inf
+    found = common.start(penalty, weighted, _with_ones(scores))
+    last = -np.inf
     for _ in range(_ROUNDS):
         found = common.linear_search(weighted, _with_ones(scores), penalty, found, tick).finish()
-        functions, levels = found.theta.reshape(common.size, -1).T, found.levels[0]
+        functions = found.theta.reshape(common.size, -1).T
+        levels = found.levels[0]
         scores, turn = _standardized(
             _scores(samples, _splines(common, functions), levels, scores), weights
         )
@@ -115,7 +120,8 @@ def fit_low_rank(
         last = found.value[0]
     found = common.without_false_modes(weighted, _with_ones(scores), penalty, found, tick)[0]
     # The scores' prior is then the covariance that they have, which is all that a result keeps.
-    functions, levels = found.theta.reshape(common.size, -1).T, found.levels[0]
+    functions = found.theta.reshape(common.size, -1).T
+    levels = found.levels[0]
     scores = _scores(samples, _splines(common, functions), levels, scores)
     turn = _standardized(scores, weights)[1]
     return LowRank(

@@ -41,7 +41,8 @@ _FREEDOM = np.array([1.0, 4.0])
 """The Student prior's degrees of freedom, for a sample's place and for its shape. More pool harder,
 and widen a sample that lies apart."""
 
-_EM_STEPS, _SHRINKAGE = 15, 4.0
+_EM_STEPS = 15
+_SHRINKAGE = 4.0
 """The steps that learn the covariance of the first functions, and the samples that its diagonal
 start counts as. Less lets each sample's noise widen the prior in its own direction."""
 
@@ -95,10 +96,12 @@ class StackPrior:
         tick: Tick,
     ) -> Self:
         """The prior of these samples, with a mean that is linear in the design."""
-        common, count = CommonBasis.of(bases, samples), len(samples)
+        common = CommonBasis.of(bases, samples)
+        count = len(samples)
         standardized = standardize(matrix, terms, np.sqrt(samples.totals))
         columns = np.hstack([standardized.columns(matrix), np.eye(count)])
-        shared, own = columns.shape[1] - count, common.deviation_penalty(np.median(samples.totals))
+        shared = columns.shape[1] - count
+        own = common.deviation_penalty(np.median(samples.totals))
         is_line = common.is_line
         penalty = _with_deviations(
             common.design_penalty(standardized._replace(is_plain=standardized.is_plain & False)),
@@ -110,7 +113,8 @@ class StackPrior:
         def objective(rows: Array, size: int, levels: Array) -> MixedLikelihood:
             return MixedLikelihood(common.batches(samples, size, levels), columns, shared)
 
-        start, most = common.start(penalty, samples, columns), common.most(2 * shared)
+        start = common.start(penalty, samples, columns)
+        most = common.most(2 * shared)
         penalty = _centered_on(start, penalty, own, shared)
         search = Search(samples, objective, penalty, start, most, shared + count, tick)
         found = replace(search, is_rough=True).resolved().finish()
@@ -125,8 +129,10 @@ class StackPrior:
         weights, factors = np.split(
             found.parameters[:, -count - len(own.center) :], [-count], axis=1
         )
-        examples, levels = columns @ theta, found.levels[0]
-        precision, first = own.precision(weights)[0], min(FIRST_SIZE, common.size)
+        examples = columns @ theta
+        levels = found.levels[0]
+        precision = own.precision(weights)[0]
+        first = min(FIRST_SIZE, common.size)
         parts = common.batches(samples, first, levels, examples)
         at = evaluate_each(parts, np.zeros((count, first)))
         root = _covariance_root(
@@ -163,9 +169,11 @@ class StackPrior:
         draws: int = 0,
     ) -> Estimates:
         """The fits of samples with these rows of the design. An incomplete row is the mean one."""
-        common, columns = self.common, self.standardized.columns(matrix)
+        common = self.common
+        columns = self.standardized.columns(matrix)
         columns[np.isnan(matrix).any(axis=1)] = np.eye(1, columns.shape[1])
-        means, penalty = columns @ self.beta, self.penalty.take(np.zeros(len(samples), int))
+        means = columns @ self.beta
+        penalty = self.penalty.take(np.zeros(len(samples), int))
 
         def likelihood_of(rows: Array, data: Samples, size: int, levels: Levels) -> _Whitened:
             return _Whitened(common.likelihood(data, size, levels, means[rows]), self.root)
@@ -176,7 +184,8 @@ class StackPrior:
         likeness = flat(samples.moments) @ self.example_logs.T
         nearest = likeness.argmax(axis=1)
         theta = _turned(self.examples[nearest] - means, np.linalg.inv(self.root).astype(float))
-        factors, levels = self.factors[nearest], self.levels[nearest]
+        factors = self.factors[nearest]
+        levels = self.levels[nearest]
         start = Progress.start(theta, factors, samples.totals, self.size, levels)
         found = Search(samples, likelihood, penalty, start, common.size).finish()
 
@@ -251,7 +260,8 @@ def _covariance_root(
     The likelihood, which counts from the samples' fits, is taken as normal. Each sample's
     lines have the precision of that covariance times the exponential of its factor.
     """
-    count, spread = len(deviations), precision[1:] ** -0.5
+    count = len(deviations)
+    spread = precision[1:] ** -0.5
     each = [
         batch.information(own, np.zeros(len(rows))) for rows, batch, own in by_batch(batches, at)
     ]
@@ -290,8 +300,10 @@ def _centered_on(start: Progress, penalty: Penalty, own: Penalty, shared: int) -
         np.mean((_WIDTHS_DIFFER * theta[is_parabola, 0]) ** 2),
     ]
     both = np.arange(2) + shared - theta.shape[1] - len(own.center)
-    center, tightness = penalty.center.copy(), penalty.tightness.copy()
-    center[both], tightness[both, both] = -np.log(np.add(squares, 1e-6)), 1
+    center = penalty.center.copy()
+    tightness = penalty.tightness.copy()
+    center[both] = -np.log(np.add(squares, 1e-6))
+    tightness[both, both] = 1
     start.parameters[0, both] = center[both]
     return replace(penalty, center=center, tightness=tightness)
 
@@ -302,14 +314,16 @@ def _with_deviations(left: Penalty, own: Penalty, is_line: Array, count: int) ->
     Those have their weights in common, and each a factor for its lines.
     """
     right = by_column([own], [0] * count, is_line[:, None, None] * np.eye(count), np.inf)
-    size, parameters = len(is_line), len(left.center) + len(right.center)
+    size = len(is_line)
+    parameters = len(left.center) + len(right.center)
 
     def joined(first: FloatArray, second: FloatArray) -> FloatArray:
         rest = first.shape[2:]
         both = np.hstack([first.reshape(size, -1, *rest), second.reshape(size, -1, *rest)])
         return both.reshape(1, -1, *rest)
 
-    ours, theirs = ((0, 0), (0, 0), (0, len(right.center))), ((0, 0), (0, 0), (len(left.center), 0))
+    ours = ((0, 0), (0, 0), (0, len(right.center)))
+    theirs = ((0, 0), (0, 0), (len(left.center), 0))
     return Penalty(
         features=joined(np.pad(left.features, ours), np.pad(right.features, theirs)),
         factor=joined(left.factor, right.factor),

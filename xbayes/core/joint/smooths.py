@@ -15,7 +15,9 @@ import scipy
 from xbayes.core.seeds import mixed
 from xbayes.core.typing import Array, FloatArray
 
-_CURVE_COLUMNS, _CYCLE_COLUMNS, _SURFACE_COLUMNS = 20, 15, 80
+_CURVE_COLUMNS = 20
+_CYCLE_COLUMNS = 15
+_SURFACE_COLUMNS = 80
 """The default columns, where the covariates have enough distinct values. More cost time."""
 
 _CANDIDATES = 20_000
@@ -77,16 +79,20 @@ class Curve(Smooth):
         return scipy.interpolate.CubicSpline(knots, np.vstack([unit, unit[0]]), bc_type="periodic")
 
     def _cardinal(self, points: FloatArray) -> FloatArray:
-        x, ends = points[:, 0], self.knots[[0, -1]]
+        x = points[:, 0]
+        ends = self.knots[[0, -1]]
         inside = x if self.period else x.clip(*ends)
-        values, beyond = self._splines(inside), np.flatnonzero(inside != x)
+        values = self._splines(inside)
+        beyond = np.flatnonzero(inside != x)
         values[beyond] += (x - inside)[beyond, None] * self._splines(inside[beyond], 1)
         return np.asarray(values)
 
     def _roughness(self) -> FloatArray:
         breaks = self._splines.x
-        bends, widths = self._splines(breaks, 2), np.diff(breaks)[:, None]
-        middles, rises = (bends[1:] + bends[:-1]) / 2, np.diff(bends, axis=0)
+        bends = self._splines(breaks, 2)
+        widths = np.diff(breaks)[:, None]
+        middles = (bends[1:] + bends[:-1]) / 2
+        rises = np.diff(bends, axis=0)
         weights = (widths / widths.mean()) ** _ADAPTIVE
         return np.asarray(middles.T @ (weights * middles) + rises.T @ (weights * rises) / 12)
 
@@ -107,7 +113,8 @@ class Surface(Smooth):
 
     @cached_property
     def _inverse(self) -> FloatArray:
-        top, count = self._radial(self.knots), len(self.knots)
+        top = self._radial(self.knots)
+        count = len(self.knots)
         bottom = np.hstack([top[:, count:].T, np.zeros((3, 3))])
         return np.asarray(np.linalg.pinv(np.vstack([top, bottom]), 1e-13, True)[:, :count])
 
@@ -160,7 +167,8 @@ def curve_of(values: FloatArray, columns: int, period: float | None) -> Curve:
 
 def farthest(points: FloatArray, count: int) -> Array:
     """Points that cover the others: each is the farthest from those before it."""
-    chosen, distances = [0], np.full(len(points), np.inf)
+    chosen = [0]
+    distances = np.full(len(points), np.inf)
     while len(chosen) < min(count, len(points)):
         distances = np.minimum(distances, ((points - points[chosen[-1]]) ** 2).sum(axis=1))
         chosen.append(int(distances.argmax()))

@@ -43,7 +43,8 @@ class Voids(NamedTuple):
 
     def lifted(self, batch: SampleBatch) -> SampleBatch:
         """The likelihood in which that mass counts so."""
-        rows, spline = batch.rows, batch.likelihood.spline
+        rows = batch.rows
+        spline = batch.likelihood.spline
         lifts = [
             _interpolated(lift[rows], np.interp(rule.points, points, np.arange(len(points))))
             for rule, points, lift in zip(spline.rules, self.points, self.lifts, strict=True)
@@ -52,20 +53,25 @@ class Voids(NamedTuple):
 
 
 def _interpolated(values: FloatArray, places: FloatArray) -> FloatArray:
-    below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
+    below = np.floor(places).astype(int)
+    above = np.ceil(places).astype(int)
     return np.asarray(values[:, below] + (places - below) * (values[:, above] - values[:, below]))
 
 
 def find_voids(samples: Samples, splines: FloatArray, levels: Levels) -> Voids:
     """Those of these fits."""
-    rules, lifts, false = samples.rules(levels), [], np.zeros(len(samples))
+    rules = samples.rules(levels)
+    lifts = []
+    false = np.zeros(len(samples))
     parts = batches(samples, np.arange(len(samples)), np.tile(levels, (len(samples), 1)))
     marginals = zip(*(_log_marginals(splines[rows], rules) for rows, _, _ in parts), strict=True)
     for i, own in enumerate(map(np.concatenate, marginals)):
-        rule, cells = rules[i], samples.cells[i]
+        rule = rules[i]
+        cells = samples.cells[i]
         lifts.append(np.zeros(own.shape))
         if not cells.periodic:
-            logs, seen = own - np.log(rule.weights), samples.marginals[i][:, cells.interval] > 0
+            logs = own - np.log(rule.weights)
+            seen = samples.marginals[i][:, cells.interval] > 0
             line = rule.points[rule.interval], logs[:, rule.interval], cells.unit_breaks, seen
             lifts[-1][:, rule.interval] = _rises(*line, way=1) + _rises(*line, way=-1)
         false += (np.exp(own) * (lifts[-1] > 0)).sum(axis=1)

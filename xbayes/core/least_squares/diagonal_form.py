@@ -93,7 +93,8 @@ class PenaltyTerms:
 
     def curves(self, y: FloatArray, rest: FloatArray) -> FloatArray:
         """Each sample's GCV at every λ."""
-        mu, cross = y @ self.multiplier.T, y @ (self.loss * self.offset).T
+        mu = y @ self.multiplier.T
+        cross = y @ (self.loss * self.offset).T
         rss = y**2 @ (self.loss**2).T + mu * (2 * cross + mu * _squares(self.offset))
         return np.asarray((rest[:, None] + rss) / self.divisor)
 
@@ -122,7 +123,8 @@ class Spectrum:
     """
 
     def __init__(self, factors: list[Factor], integrals: list[FloatArray], cells: int) -> None:
-        self.factors, self.cells = factors, cells
+        self.factors = factors
+        self.cells = cells
         self.fit = outer([factor.fit for factor in factors]).ravel()
         self.rough = outer([factor.rough for factor in factors]).ravel()
         self.integral = outer(
@@ -168,12 +170,15 @@ class Spectrum:
         edf = (self.fit / diagonal).sum(axis=1) - _squares(offset) / norm[:, 0]
         divisor = (1 - edf / self.cells) ** 2 * self.cells
         divisor[edf > self.cells - 1e-9] = np.nan
-        gain, loss, multiplier = self._root / diagonal, penalty / diagonal, offset / norm
+        gain = self._root / diagonal
+        loss = penalty / diagonal
+        multiplier = offset / norm
         return PenaltyTerms(gain, shift, multiplier, offset, loss, edf, divisor)
 
     def coefficients(self, y: FloatArray, terms: PenaltyTerms) -> FloatArray:
         """B-spline coefficients, at one λ or at one for each sample, in a reused buffer."""
-        rotated, result = scratch("rotated", y.shape), scratch("coefficients", y.shape)
+        rotated = scratch("rotated", y.shape)
+        result = scratch("coefficients", y.shape)
         np.multiply(y, terms.gain, out=rotated)
         rotated -= np.multiply(_dots(y, terms.multiplier)[:, None], terms.shift, out=result)
         vectors = [factor.vectors for factor in self.factors]

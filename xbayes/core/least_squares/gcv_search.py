@@ -30,7 +30,8 @@ def search_grid(spectra: Iterable[Spectrum], margin: float) -> FloatArray:
     """λ from where it shrinks nothing to where it shrinks all, both to 1 / margin."""
     ratios = np.concatenate([s.fit[s.rough > 0] / s.rough[s.rough > 0] for s in spectra])
     logs = np.log(ratios[ratios > 0]) if (ratios > 0).any() else np.zeros(1)
-    start, end = logs.min() - np.log(margin), logs.max() + np.log(margin)
+    start = logs.min() - np.log(margin)
+    end = logs.max() + np.log(margin)
     # The small shift keeps rounding from adding a step when the units change.
     return np.asarray(np.exp(start + _STEP * np.arange(np.ceil((end - start) / _STEP + 0.01) + 1)))
 
@@ -47,7 +48,8 @@ def best_stiffness(curves: FloatArray, grid: FloatArray) -> FloatArray:
     values = np.take_along_axis(curves, around, axis=1) - least
     inner = (index >= 4) & (index < len(grid) - 4) & (tied.sum(axis=1) <= 2)
     inner &= np.isfinite(values).all(axis=1)
-    slope, curvature = _SLOPE @ values[inner].T, _CURVATURE @ values[inner].T
+    slope = _SLOPE @ values[inner].T
+    curvature = _CURVATURE @ values[inner].T
     move = np.zeros(inner.sum())
     for _ in range(_NEWTON_STEPS):
         rise, bend = (polynomial.polyval(move, each, tensor=False) for each in (slope, curvature))

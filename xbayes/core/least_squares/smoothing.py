@@ -59,7 +59,8 @@ class Smoother:
     """
 
     def __init__(self, cells: Axes, splines: Axes, penalties: tuple[int, ...]) -> None:
-        self.cells, self.splines = cells, splines
+        self.cells = cells
+        self.splines = splines
         self.shape = shape_of(splines)
         self._bases = [s.basis(c.unit_nodes) for c, s in zip(cells, splines, strict=True)]
         self._roughness = [s.roughness(u) for s, u in zip(splines, penalties, strict=True)]
@@ -104,7 +105,8 @@ class Smoother:
         """Refuse weights or missing cells where their dense system is too large."""
         size = math.prod(self.shape)
         nbytes = 32.0 * size * (size + self.complete.cells)
-        what, remedy = "coefficients with weights or missing cells", "Use fewer knots."
+        what = "coefficients with weights or missing cells"
+        remedy = "Use fewer knots."
         limits.check_count(size, limits.DENSE_COEFFICIENTS, what, nbytes, remedy)
         limits.check_memory(nbytes, f"{size:,} {what}", "Use fewer knots or cells.")
 
@@ -127,7 +129,8 @@ class Smoother:
             if plain.any():
                 whole = self.project(logs[plain], mean[plain], exact)
                 yield Projection(np.flatnonzero(plain), self.complete, whole.y, whole.rest)
-            present, pattern = present & ~plain, 1.0 - missing
+            present = present & ~plain
+            pattern = 1.0 - missing
         else:
             pattern = np.where(missing, 0.0, flat(weights))
             raise_for_sample(
@@ -160,7 +163,8 @@ class Smoother:
             used[part.rows] = own
             terms = self._terms(part, own[:1] if (own == own[0]).all() else own, keep=not choose)
             coefficients[part.rows] = flat(part.spectrum.coefficients(part.y, terms))
-            edf[part.rows], gcv[part.rows] = terms.edf, terms.gcv(part.y, part.rest)
+            edf[part.rows] = terms.edf
+            gcv[part.rows] = terms.gcv(part.y, part.rest)
         edf[np.isnan(coefficients[:, 0])] = np.nan
         return Smoothed(coefficients.reshape(count, *self.shape), used, edf, gcv)
 

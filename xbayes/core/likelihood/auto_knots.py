@@ -9,7 +9,8 @@ from xbayes.core.typing import FloatArray
 _COUNTS = ((1.0, 2.7, 4.0, 5.0, 6.0), (7, 14, 20, 24, 26))
 """The spans between knots, by log10 of the observations. More cost time, and hardly any noise."""
 
-_SHARED_SPANS, _LEAST_SPANS = 1200, 5
+_SHARED_SPANS = 1200
+_LEAST_SPANS = 5
 """The spans times the columns of a design, and the spans that even the largest one gets."""
 
 _OF_THREE = 0.7
@@ -64,11 +65,13 @@ def auto_breaks(cells: Axis, marginal: FloatArray, spans: int, is_counted: bool)
 
     It `is_counted` if the fit knows no more of it than its cells.
     """
-    shares, edges = marginal[cells.interval], cells.unit_breaks
+    shares = marginal[cells.interval]
+    edges = cells.unit_breaks
     spans = min(max(spans, circle_spans(cells)), len(shares))
     if cells.periodic or not shares.sum() > 0:
         return cells.equal_breaks(spans + 1)
-    shares, warps = shares / shares.sum(), warps_of(cells)
+    shares = shares / shares.sum()
+    warps = warps_of(cells)
     widths = np.diff(warps.at(edges, warps.gains(shares[None]).argmax(axis=1))[0])
     dense = shares**_POWER * widths ** (1 - _POWER)
     wanted = _EVEN * widths / widths.sum() + (1 - _EVEN) * dense / dense.sum()

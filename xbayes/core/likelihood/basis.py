@@ -33,7 +33,8 @@ _FOR_LOGARITHM = 8.0
 """The nats that another warp must win by. Along a ridge, two warps that are fitted to noise do not
 match, and the interaction pays for it."""
 
-_LOOSENING, _TIGHTEST = 0.25, 0.9999
+_LOOSENING = 0.25
+_TIGHTEST = 0.9999
 """The share of 1 − ρ² that it takes from the sample's correlation ρ, and the largest ρ."""
 
 _HEAD_STARTS = 0, 0.35, 1, 1.5
@@ -67,7 +68,9 @@ class AxisBases:
     and zero at the atom. It stands for the constant in products that vary with the direction."""
 
     def __init__(self, cells: Axis, spline: Axis, pole: bool) -> None:
-        self.cells, self.spline, self.pole = cells, spline, pole
+        self.cells = cells
+        self.spline = spline
+        self.pole = pole
         nodes = spline.unit_nodes[spline.interval]
         self._nodes = np.unwrap(nodes, period=1) if spline.periodic else nodes
         self._interpolate = np.linalg.inv(spline.basis(nodes)[:, spline.interval])
@@ -82,14 +85,16 @@ class AxisBases:
 
     def make(self, marginal: FloatArray, warps: Array) -> AxisBasis:
         """The bases for these counts of the cells, under these warps."""
-        shares, size = self.shares(marginal), len(self._nodes)
+        shares = self.shares(marginal)
+        size = len(self._nodes)
         if self.warps is None:
             terms, distances = self._on_circle(shares)
             places = np.broadcast_to(2 * np.pi * self._nodes, distances.shape)
             spacing = np.broadcast_to(self.spline.unit_widths, places.shape)
         else:
             places, log_slope = self.warps.scores(shares, warps, self._nodes)
-            terms, distances = [places**0, places, places**2, log_slope], places
+            terms = [places**0, places, places**2, log_slope]
+            distances = places
             spacing = np.gradient(np.pad(places, ((0, 0), (1, 1)), "edge"), axis=1)[:, 1:-1]
         spacing = _normalized(spacing)
         near = np.exp(-np.minimum((distances / _REACH) ** 2 / 2, 300))
@@ -128,7 +133,8 @@ class AxisBases:
 
     def _on_circle(self, shares: FloatArray) -> tuple[list[FloatArray], FloatArray]:
         """The terms and the nodes' distances, around the mean direction."""
-        angles, arcs = 2 * np.pi * self.cells.unit_nodes, self.cells.unit_widths
+        angles = 2 * np.pi * self.cells.unit_nodes
+        arcs = self.cells.unit_widths
         mean = (shares @ (np.exp(1j * angles) * np.sinc(arcs)))[:, None]
         std = np.sqrt(2 * (1 - np.abs(mean)) + 1e-16)
         turn = np.angle(np.exp(2j * np.pi * self._nodes - 1j * np.angle(mean)))
@@ -205,7 +211,8 @@ class PenaltyBasis:
 
     def covariance(self, of_splines: FloatArray) -> FloatArray:
         """The mean products of z that these sums of B-splines show. Its mean is about zero."""
-        sums, count = self.products @ self.moments(of_splines)[:, :, None], len(self.factors)
+        sums = self.products @ self.moments(of_splines)[:, :, None]
+        count = len(self.factors)
         means = sums.reshape(-1, count, count) / flat(of_splines).sum(axis=1)[:, None, None]
         return np.asarray(means)
 
@@ -217,7 +224,8 @@ class PenaltyBasis:
 def loose_precision(covariance: FloatArray) -> FloatArray:
     """The inverses of some covariance matrices, with their correlations loosened for a start."""
     spreads = np.einsum("nii->ni", covariance)[:, None] ** 0.5
-    scales, identity = spreads * spreads.swapaxes(1, 2), np.eye(spreads.shape[2])
+    scales = spreads * spreads.swapaxes(1, 2)
+    identity = np.eye(spreads.shape[2])
     correlation = (covariance / scales).clip(-_TIGHTEST, _TIGHTEST)
     correlation *= 1 - _LOOSENING * (1 - correlation**2)
     np.einsum("nii->ni", correlation)[...] = 1
@@ -248,13 +256,16 @@ class PenaltyBases:
         self.axes = [AxisBases(c, s, pole is not None and i == pole[0]) for i, (c, s) in pairs]
         index = np.indices([spline.size for spline in splines]).reshape(len(cells), -1)
         ranks = np.array([axis.ranks[i] for axis, i in zip(self.axes, index, strict=True)])
-        is_kept, self.direction = np.ones(ranks.shape[1], bool), pole and pole[1]
+        is_kept = np.ones(ranks.shape[1], bool)
+        self.direction = pole and pole[1]
         if pole is not None:
-            radial, varies = index[pole[0]], index[pole[1]] > 0
+            radial = index[pole[0]]
+            varies = index[pole[1]] > 0
             ranks[pole[0], varies & (radial == splines[pole[0]].interval.stop - 1)] = 0
             is_kept = ~varies | (radial > 0)
         keys = (ranks**1.5).sum(axis=0) * np.take(_HEAD_STARTS, (ranks > 0).sum(axis=0))
-        order, self.orders = np.argsort(keys, kind="stable"), np.minimum(ranks, FREE)
+        order = np.argsort(keys, kind="stable")
+        self.orders = np.minimum(ranks, FREE)
         self.sequence = order[is_kept[order]]
 
     def scattered(self, theta: FloatArray) -> FloatArray:
@@ -266,7 +277,8 @@ class PenaltyBases:
     def best_warps(self, marginals: Sequence[FloatArray]) -> tuple[Array, FloatArray]:
         """For each sample and variable, the most normal warp and its gain in nats a row."""
         shape = len(marginals[0]), len(self.axes)
-        warps, gains = np.zeros(shape, int), np.zeros(shape)
+        warps = np.zeros(shape, int)
+        gains = np.zeros(shape)
         for i, (axis, marginal) in enumerate(zip(self.axes, marginals, strict=True)):
             if axis.warps is not None:
                 each = axis.warps.gains(axis.shares(marginal))

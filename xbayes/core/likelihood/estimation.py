@@ -19,7 +19,8 @@ from xbayes.core.space.axis import Axes, shape_of
 from xbayes.core.space.wider import narrowed
 from xbayes.core.typing import Array, FloatArray
 
-_WORTH_TRYING, _CHANCE = 0.005, 6.0
+_WORTH_TRYING = 0.005
+_CHANCE = 6.0
 """A warp is tried if it gains so many nats a row, and so many in all. Each try costs a fit."""
 
 _WORTH_ON_EQUAL_KNOTS = 0.2
@@ -63,7 +64,8 @@ class Problems:
     @classmethod
     def of(cls, bases: PenaltyBases, samples: Samples, warps: Array) -> Self:
         """Under a warp for each sample and variable."""
-        basis, count = bases.make(samples.marginals, warps), len(bases.axes)
+        basis = bases.make(samples.marginals, warps)
+        count = len(bases.axes)
         penalty = roughness_penalty(bases, basis, samples.totals)
         covariance = basis.covariance(samples.moments) * (samples.spread < 1)
         correlation = np.where(np.eye(count), 1, covariance)
@@ -94,7 +96,8 @@ class Problems:
         return self._likelihood_of(rows, self.samples.take(rows), size, levels)
 
     def _likelihood_of(self, rows: Array, data: Samples, size: int, levels: Levels) -> Likelihood:
-        basis, active = self.basis.take(rows), self.bases.sequence[:size]
+        basis = self.basis.take(rows)
+        active = self.bases.sequence[:size]
         return data.likelihood(basis, levels, self.mean[rows], active)
 
     def fitted(self, found: Progress) -> SingleFits:
@@ -140,10 +143,8 @@ def estimate(
     fitted = replace(samples, spread=1.0) if is_flat.all() else samples
     found = _estimate(bases, fitted, samples, resamplings, draws)
     if len(rows := np.flatnonzero(~found.converged)):
-        failed, own = (
-            samples.take(rows),
-            [Resampling(resamplings[int(r)].rng) for r in rows if draws],
-        )
+        failed = samples.take(rows)
+        own = [Resampling(resamplings[int(r)].rng) for r in rows if draws]
         for old, new in zip(
             found, _estimate(bases, failed.simplified(), failed, own, draws), strict=True
         ):
@@ -180,10 +181,12 @@ def _estimate(
     problems, owners = _with_rival_warps(bases, samples)
     found = problems.search.begin()
     kept = _leaders(problems, found, owners, _CLOSE_OF_THREE * (len(bases.axes) > 2))
-    problems, owners = problems.take(kept), owners[kept]
+    problems = problems.take(kept)
+    owners = owners[kept]
     found = problems.search.finish(found.take(kept))
     kept = _leaders(problems, found, owners, 0)
-    problems, found = problems.take(kept), found.take(kept)
+    problems = problems.take(kept)
+    found = found.take(kept)
     fits = problems.fitted(found) if draws else None
     finished = finish(problems.splines(found.theta), originals, bases.wide, found.levels)
     splines = fits.draws(resamplings, draws, finished.tails) if fits else finished.splines
@@ -215,11 +218,10 @@ def _leaders(problems: Problems, found: Progress, owners: Array, close: float) -
 
     The warp stays unless it loses on two quadratures: either fit may have fooled the first.
     """
-    is_kept, warped = np.ones(len(owners), bool), np.flatnonzero(np.diff(owners) == 0) + 1
-    scores, finer = (
-        np.tile(found.value, (2, 1)),
-        np.maximum(found.levels, np.add(problems.samples.coarsest_levels, 1)),
-    )
+    is_kept = np.ones(len(owners), bool)
+    warped = np.flatnonzero(np.diff(owners) == 0) + 1
+    scores = np.tile(found.value, (2, 1))
+    finer = np.maximum(found.levels, np.add(problems.samples.coarsest_levels, 1))
     for batch in batches(problems.samples, np.r_[warped - 1, warped], finer, found.sizes):
         scores[1, batch.rows] = (
             problems.likelihood(*batch).evaluate(found.theta[batch.rows, : batch.size]).value

@@ -9,11 +9,13 @@ from xbayes.core.arrays.tensor import contract_each, margin, per_sample
 from xbayes.core.likelihood.samples import Samples
 from xbayes.core.typing import Array, FloatArray
 
-_SHARE, _SHARE_BY_CHANCE = 0.03, 2.5
+_SHARE = 0.03
+_SHARE_BY_CHANCE = 2.5
 """The share of the rows by which a range must be missed, and the same times the root of the rows.
 Kuiper's statistic passes that once in 5,000 samples of a known density."""
 
-_LOG_RATIO, _STANDARD_ERRORS = 0.12, 4.0
+_LOG_RATIO = 0.12
+_STANDARD_ERRORS = 4.0
 """How far the logarithm of a standard deviation must be missed, or Fisher's z of a correlation,
 and by how many standard errors."""
 
@@ -46,7 +48,8 @@ def _rows(missed: Array) -> list[int]:
 
 
 def _shares(seen: Samples, expected: Samples, i: int) -> Iterator[tuple[int, str]]:
-    axis, totals = seen.cells[i], seen.totals
+    axis = seen.cells[i]
+    totals = seen.totals
     ours, theirs = (each.marginals[i] / totals[:, None] for each in (seen, expected))
     gaps = np.pad((ours - theirs).cumsum(axis=1), ((0, 0), (1, 0)))
     # The cells of rows follow quantiles, so a large one is a heap of ties, which no density holds.
@@ -55,7 +58,8 @@ def _shares(seen: Samples, expected: Samples, i: int) -> Iterator[tuple[int, str
     for row in _rows(np.ptp(gaps, axis=1) > allowed):
         first, end = sorted([gaps[row].argmin(), gaps[row].argmax()])
         where = f"{axis.name!r} from {axis.lower[first]:.4g} to {axis.upper[end - 1]:.4g}"
-        data, fit = ours[row, first:end].sum(), theirs[row, first:end].sum()
+        data = ours[row, first:end].sum()
+        fit = theirs[row, first:end].sum()
         yield row, f"{where} holds {data:.1%} of the data, and {fit:.1%} of the fit"
 
 
@@ -67,9 +71,11 @@ def spread_misses(
     allowed: float = _LOG_RATIO,
 ) -> Iterator[tuple[int, str]]:
     """The samples whose standard deviation of a variable is missed, with that in words."""
-    axis, counts = seen.cells[i], seen.marginals[i][:, seen.cells[i].interval]
+    axis = seen.cells[i]
+    counts = seen.marginals[i][:, seen.cells[i].interval]
     with np.errstate(divide="ignore", invalid="ignore"):
-        data, fit = seen.deviation(i), expected.deviation(i)
+        data = seen.deviation(i)
+        fit = expected.deviation(i)
         # A heavy tail of the fit, too, can make the data's deviation small by chance.
         errors = [
             np.sqrt((_kurtosis(s, i) - 1) / 4 / (counts.sum(axis=1) - 4)) for s in (seen, expected)
@@ -87,8 +93,10 @@ def spread_misses(
 
 def _kurtosis(seen: Samples, i: int) -> FloatArray:
     """That of a variable's counts, spread over their cells, and at least a Gaussian's."""
-    axis, counts = seen.cells[i], seen.marginals[i][:, seen.cells[i].interval]
-    shares, widths = counts / counts.sum(axis=1, keepdims=True), np.diff(axis.breaks)
+    axis = seen.cells[i]
+    counts = seen.marginals[i][:, seen.cells[i].interval]
+    shares = counts / counts.sum(axis=1, keepdims=True)
+    widths = np.diff(axis.breaks)
     offsets = axis.nodes[axis.interval] - shares @ axis.nodes[axis.interval, None]
     if axis.periodic:
         turns = np.exp(2j * np.pi * axis.unit_nodes)
@@ -100,16 +108,15 @@ def _kurtosis(seen: Samples, i: int) -> FloatArray:
 
 def _correlation(samples: Samples, pair: tuple[int, int]) -> FloatArray:
     """Pearson's, on the variables' scales. The moments hold it, since a parabola is a spline."""
-    axes, shares = (
-        [samples.splines[i] for i in pair],
-        samples.moments / per_sample(samples.totals, samples.moments),
-    )
+    axes = [samples.splines[i] for i in pair]
+    shares = samples.moments / per_sample(samples.totals, samples.moments)
     factors = [
         np.linalg.solve(a.basis(a.unit_nodes), np.vander(a.unit_nodes - 0.5, 3, increasing=True)).T
         for a in axes
     ]
     means = contract_each(margin(shares, *pair), factors)
-    x, y = means[:, 1, 0], means[:, 0, 1]
+    x = means[:, 1, 0]
+    y = means[:, 0, 1]
     return np.asarray(
         (means[:, 1, 1] - x * y) / np.sqrt((means[:, 2, 0] - x**2) * (means[:, 0, 2] - y**2))
     )
@@ -118,7 +125,8 @@ def _correlation(samples: Samples, pair: tuple[int, int]) -> FloatArray:
 def _correlations(seen: Samples, expected: Samples) -> Iterator[tuple[int, str]]:
     for pair in combinations([i for i, axis in enumerate(seen.cells) if not axis.periodic], 2):
         with np.errstate(divide="ignore", invalid="ignore"):
-            data, fit = _correlation(seen, pair), _correlation(expected, pair)
+            data = _correlation(seen, pair)
+            fit = _correlation(expected, pair)
             gap = np.abs(np.arctanh(data * (1 - 1e-6)) - np.arctanh(fit * (1 - 1e-6)))
             kurtosis = np.maximum(*(_kurtosis(seen, i) for i in pair))
             chance = _STANDARD_ERRORS * np.sqrt(kurtosis / 3 / (seen.totals - 3))

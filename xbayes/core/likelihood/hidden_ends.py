@@ -10,7 +10,8 @@ import numpy as np
 from xbayes.core.likelihood.marginal_ends import Ends
 from xbayes.core.typing import FloatArray
 
-_DRIFT, _SLOWEST = 0.55, -0.8
+_DRIFT = 0.55
+_SLOWEST = -0.8
 """The standard deviation of that rate, and the least. With this, a lognormal tail can turn into a
 Weibull one, and back."""
 

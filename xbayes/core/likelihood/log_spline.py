@@ -189,7 +189,8 @@ class Likelihood:
 
     def aliasing(self, at: Evaluation) -> FloatArray:
         """The error of the rule on every other point, in the variable where it is largest."""
-        ((masses, _, scale),), rules = at.points, self.spline.rules
+        ((masses, _, scale),) = at.points
+        rules = self.spline.rules
         errors = [np.abs(np.moveaxis(masses, i + 1, -1) @ r.aliasing) for i, r in enumerate(rules)]
         largest = np.max([each.reshape(len(each), -1).sum(axis=1) for each in errors], axis=0)
         return np.asarray(largest * scale / self.totals)
@@ -199,12 +200,14 @@ class RowLikelihood(Likelihood):
     """`values` are the moments: the sums of all functions at the rows."""
 
     def evaluate(self, theta: FloatArray) -> Evaluation:
-        spline, coefficients = self.spline, self.spline.coefficients(theta)
+        spline = self.spline
+        coefficients = self.spline.coefficients(theta)
         logs, peak = spline.logs(coefficients)
         masses = exponential(logs)
         masses *= spline.areas
         total = flat(masses).sum(axis=1)
-        scale, log_integral = self.totals / total, peak + np.log(total)
+        scale = self.totals / total
+        log_integral = peak + np.log(total)
         return Evaluation(
             value=dot_each(self.values, coefficients) - self.totals * log_integral,
             gradient=self.values[:, spline.active] - scale[:, None] * spline.sums(masses),
@@ -230,12 +233,16 @@ class CellLikelihood(Likelihood):
         return filled, filled // self.values[0].size, self.values.take(filled)
 
     def evaluate(self, theta: FloatArray) -> Evaluation:
-        spline, counts = self.spline, self.values
+        spline = self.spline
+        counts = self.values
         logs, peak = spline.logs(spline.coefficients(theta))
-        masses, integrals = exponential(logs), [rule.integrals for rule in spline.rules]
-        cells, across = contract_each(masses, integrals), [each.T for each in integrals]
+        masses = exponential(logs)
+        integrals = [rule.integrals for rule in spline.rules]
+        cells = contract_each(masses, integrals)
+        across = [each.T for each in integrals]
         total = flat(cells).sum(axis=1)
-        scale, ratios = self.totals / total, counts / cells
+        scale = self.totals / total
+        ratios = counts / cells
         filled, rows, seen = self._filled
         misses = seen * np.log(ratios.take(filled) / scale[rows])
         misfit = np.bincount(rows, misses, len(counts)).astype(float)
@@ -246,7 +253,8 @@ class CellLikelihood(Likelihood):
             shares = np.where(cells < _SUNKEN, 1, self.spread)
             gaps = np.log(cells / areas) - contract_each(logs, integrals) / areas
             misfit += dot_each(shares * counts, gaps)
-            even, ratios = contract_each(shares * counts / areas, across), (1 - shares) * ratios
+            even = contract_each(shares * counts / areas, across)
+            ratios = (1 - shares) * ratios
         ratios -= per_sample(scale, ratios)
         excess = contract_each(ratios, across)
         excess *= masses

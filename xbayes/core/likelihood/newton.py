@@ -15,14 +15,18 @@ from xbayes.core.likelihood.objective import Evaluation, Inverse, Objective
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.typing import Array, FloatArray
 
-_NEGLIGIBLE, _EACH_EDF, _EACH_MISFIT = 0.3, 0.03, 1e-3
+_NEGLIGIBLE = 0.3
+_EACH_EDF = 0.03
+_EACH_MISFIT = 1e-3
 """Twice the gain that is not worth another step, and what is added for each degree of freedom and
 each nat that counts are missed by. Less costs steps, and gains digits far below the noise."""
 
 _ROUNDING = 1e-10
 """What rounding changes a log-likelihood by, for each row."""
 
-_FIRST_BARRIER, _BARRIER, _FADING = 0.3, 3.0, 0.1
+_FIRST_BARRIER = 0.3
+_BARRIER = 3.0
+_FADING = 0.1
 """The barrier for each row at first, and then for each unit of the last promised gain. It changes
 by this factor in a round at most. More saves shortenings, and costs rounds."""
 
@@ -98,7 +102,9 @@ def maximize(
 ) -> Iterate:
     """Take up to so many rounds. Each problem drops out as it converges, or as `pause` picks it,
     and none affects another."""
-    rows, at, now = np.arange(len(start.theta)), objective.evaluate(start.theta), start
+    rows = np.arange(len(start.theta))
+    at = objective.evaluate(start.theta)
+    now = start
     result = start.take(rows)
     for _ in range(rounds):
         now, at = _round(objective, penalty, now, at)
@@ -107,8 +113,11 @@ def maximize(
         if not going.any():
             break
         if not going.all():
-            objective, penalty = objective.take(going), penalty.take(going)
-            rows, at, now = rows[going], at.take(going), now.take(going)
+            objective = objective.take(going)
+            penalty = penalty.take(going)
+            rows = rows[going]
+            at = at.take(going)
+            now = now.take(going)
     return result
 
 
@@ -119,10 +128,8 @@ def _round(
     precision = penalty.precision(now.parameters)
     inverse = objective.invert(at, now.barrier, precision)
     edf = 1 - precision * inverse.diagonal
-    negligible, steps = (
-        negligible_gain(edf, at, objective.totals),
-        1 + int(objective.factoring_cost),
-    )
+    negligible = negligible_gain(edf, at, objective.totals)
+    steps = 1 + int(objective.factoring_cost)
     posterior = Posterior(objective, precision, penalty.mean)
     top = climb(posterior, inverse.times, now.theta, at, negligible, steps)
     move, left_to_weights = _weights_move(now, top, inverse, precision, penalty)
@@ -216,16 +223,19 @@ def climb(
     slope hardly falls along a step, as for counts in coarse cells, whose information is overstated.
     """
     theta, gradient, secants = theta.copy(), posterior.gradient(theta, at), list[_Secant]()
-    going, (promised, length) = np.ones(len(theta), bool), np.ones((2, len(theta)))
+    going = np.ones(len(theta), bool)
+    promised, length = np.ones((2, len(theta)))
     for number in range(1, _MOST_STEPS + 1):
         step = _quasi_newton(solve, gradient, secants) * going[:, None]
         slope = dot_each(step, gradient)
         new, length[going] = _line_search(
             posterior.take(going), theta[going], at.take(going), step[going], slope[going]
         )
-        at, moved = at.with_some(going, new), length[:, None] * step
+        at = at.with_some(going, new)
+        moved = length[:, None] * step
         theta += moved
-        gradient, old = posterior.gradient(theta, at), gradient
+        old = gradient
+        gradient = posterior.gradient(theta, at)
         secants.append(_Secant.of(moved, old - gradient))
 
         fall = dot_each(step, old - gradient) / np.maximum(length * slope, 1e-300)
@@ -268,9 +278,12 @@ def _line_search(
     posterior: Posterior, theta: FloatArray, old: Evaluation, step: FloatArray, slope: FloatArray
 ) -> tuple[Evaluation, FloatArray]:
     """Shorten each step until the penalized likelihood rises. Returns its length too."""
-    objective, length = posterior.objective, np.ones(len(step))
-    new, slack = objective.evaluate(theta + step), 1e-2 * _ROUNDING * objective.totals + 1e-9
-    pull, bend = dot_each(step, old.gradient) - slope, dot_each(posterior.precision * step, step)
+    objective = posterior.objective
+    length = np.ones(len(step))
+    new = objective.evaluate(theta + step)
+    slack = 1e-2 * _ROUNDING * objective.totals + 1e-9
+    pull = dot_each(step, old.gradient) - slope
+    bend = dot_each(posterior.precision * step, step)
     for factor in _SHORTENINGS:
         gained = new.value - old.value - length * (pull + length * bend / 2)
         if not (bad := ~(gained >= _SUFFICIENT * length * slope - slack)).any():

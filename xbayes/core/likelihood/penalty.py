@@ -15,7 +15,8 @@ from xbayes.core.likelihood.basis import FREE, PenaltyBases, PenaltyBasis
 from xbayes.core.space.geometry import subsets
 from xbayes.core.typing import Array, FloatArray
 
-_GAUSSIAN_DEPTH, _OTHER_DEPTH = 1000.0, 300.0
+_GAUSSIAN_DEPTH = 1000.0
+_OTHER_DEPTH = 300.0
 """A fixed ridge lets each term of a Gaussian, and each other term, have about this root mean square
 over the domain. Less biases narrow data in a wide domain; more lets empty tails run away."""
 
@@ -31,14 +32,17 @@ _START = 3.0
 _VAGUE = 30.0
 """Its prior standard deviation: any weight may grow until its group vanishes."""
 
-_QUADRATIC_TIE, _MARGINAL_TIE = 1.0, 4.0
+_QUADRATIC_TIE = 1.0
+_MARGINAL_TIE = 4.0
 """How far the log-weights of the quadratic terms and the marginals stray from the interaction's.
 Closer ties steady small samples, and keep a group from vanishing alone."""
 
 _EXPONENT_SPREAD = 0.25
 """How far p strays from one. More adapts to very smooth or rough shapes, at the cost of noise."""
 
-_INNER_STEPS, _INNER_MOVE, _MOVE = 3, 2.0, 3.0
+_INNER_STEPS = 3
+_INNER_MOVE = 2.0
+_MOVE = 3.0
 """Scoring steps for the parameters on one factorization, the largest, and their largest sum."""
 
 _LEAST_CURVATURE = 0.4
@@ -87,7 +91,8 @@ class Penalty:
     @classmethod
     def fixed(cls, precision: FloatArray, origins: FloatArray | None = None) -> Self:
         """A penalty without parameters."""
-        features, factor = np.zeros((*precision.shape, 0)), np.zeros_like(precision)
+        features = np.zeros((*precision.shape, 0))
+        factor = np.zeros_like(precision)
         return cls(features, factor, precision, np.zeros(0), np.zeros((0, 0)), origins=origins)
 
     @property
@@ -132,10 +137,8 @@ class Penalty:
         """
         weighted = self.weighted(parameters)
         total = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
-        known, members = (
-            np.maximum(total - weighted, 1e-9 * total + 1e-300),
-            1.0 * (groups[:, None] == np.unique(groups)),
-        )
+        known = np.maximum(total - weighted, 1e-9 * total + 1e-300)
+        members = 1.0 * (groups[:, None] == np.unique(groups))
         for _ in range(4):
             edf = (known / (known + weighted) * (self.factor > 0)) @ members
             weighted *= edf.clip(1e-3, 1) @ members.T
@@ -151,13 +154,17 @@ class Penalty:
         Fellner (1986) and Schall (1991). That update creeps as a group vanishes. So this takes a
         few scoring steps on the diagonal of the posterior, which cost no factorization.
         """
-        known, pull = known + self.ridge, theta / variance
+        known = known + self.ridge
+        pull = theta / variance
         pull = pull if self.dispersion is None else pull / np.sqrt(self.dispersion)
-        new, gains, across = parameters.copy(), [], self.features.swapaxes(1, 2)
+        new = parameters.copy()
+        gains = []
+        across = self.features.swapaxes(1, 2)
         for _ in range(_INNER_STEPS):
             penalty = self.weighted(new)
             total = known + penalty
-            edf, size = known / total * (self.factor > 0), penalty * (pull / total) ** 2
+            edf = known / total * (self.factor > 0)
+            size = penalty * (pull / total) ** 2
             gradient = across @ ((edf - size) / 2)[:, :, None]
             gradient -= self.tightness @ (new - self.center)[:, :, None]
             scales = np.exp(np.minimum(new, _LARGEST_LOG))[:, :, None]
@@ -190,7 +197,8 @@ def penalty_groups(count: int) -> list[Group]:
 def _ties(groups: list[Group]) -> FloatArray:
     """The combinations of the parameters that have a prior, in its standard deviations."""
     *each, exponent = np.eye(len(groups) + 1)
-    unit, rows = dict(zip(groups, each, strict=True)), [exponent / _EXPONENT_SPREAD]
+    unit = dict(zip(groups, each, strict=True))
+    rows = [exponent / _EXPONENT_SPREAD]
     for kind, own in groups:
         if kind != "quadratic":
             rows.append(unit[kind, own] / _VAGUE)
@@ -206,13 +214,16 @@ def roughness_penalty(bases: PenaltyBases, basis: PenaltyBasis, totals: FloatArr
 
     The coefficients are in the order of `bases.sequence`.
     """
-    orders, groups = bases.orders[:, bases.sequence], penalty_groups(len(bases.axes))
-    marginal, low = (orders > 0).sum(axis=0) <= 1, (orders < FREE).all(axis=0)
+    orders = bases.orders[:, bases.sequence]
+    groups = penalty_groups(len(bases.axes))
+    marginal = (orders > 0).sum(axis=0) <= 1
+    low = (orders < FREE).all(axis=0)
     gaussian = orders.sum(axis=0) <= 2
     kinds = np.select(
         [marginal, gaussian, low], ["marginal", "bilinear", "quadratic"], "interaction"
     )
-    varies, size = 2 ** np.arange(len(orders)) @ (orders > 0), len(groups)
+    varies = 2 ** np.arange(len(orders)) @ (orders > 0)
+    size = len(groups)
     members = [(kinds == kind) & (varies.clip(1) == sum(2**i for i in own)) for kind, own in groups]
     pairs = zip(basis.factors, bases.axes, strict=True)
     roughness = outer_each(

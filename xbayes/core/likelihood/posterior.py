@@ -87,10 +87,13 @@ class Mode:
         columns: int = 1,
     ) -> Progress:
         """The fits of other data, each under a prior with its own mean."""
-        rows, size = np.arange(len(origins)), self.fit.sizes[0]
-        start, precision = self.fit.take(0 * rows), self.precision[0 * rows]
+        rows = np.arange(len(origins))
+        size = self.fit.sizes[0]
+        start = self.fit.take(0 * rows)
+        precision = self.precision[0 * rows]
         objective = objective_of(rows, size, start.levels[0].tolist())
-        posterior, at = Posterior(objective, precision, origins), objective.evaluate(start.theta)
+        posterior = Posterior(objective, precision, origins)
+        at = objective.evaluate(start.theta)
         top = climb(posterior, self.solve, start.theta, at, self.negligible, _SHARED_STEPS)
         start = replace(start, barrier=objective.totals, rounds=0 * rows)
         begun = replace(
@@ -141,11 +144,11 @@ class SingleFits:
 
     def _draw(self, own: Array, fits: Progress, resampling: Resampling) -> None:
         """Replace copies of a fit by its draws."""
-        sample, size, levels = self.samples.take(own), fits.sizes[0], fits.levels[0].tolist()
-        likelihood_of, (rng, reweighted, dispersion, _) = (
-            partial(self.likelihood_of, own),
-            resampling,
-        )
+        sample = self.samples.take(own)
+        size = fits.sizes[0]
+        levels = fits.levels[0].tolist()
+        likelihood_of = partial(self.likelihood_of, own)
+        rng, reweighted, dispersion, _ = resampling
         objective = likelihood_of(sample, size, levels)
         mode = Mode.near(fits.take(0 * own), objective, self.precision[own, :size])
         fits.converged[:] = False
@@ -156,10 +159,12 @@ class SingleFits:
                 if reweighted:
                     data = reweighted(rows)
                 else:
-                    copies, origins = sample.take(0 * rows), origins + mode.fit.theta
+                    copies = sample.take(0 * rows)
+                    origins = origins + mode.fit.theta
                     data = copies.resampled(mode.at.points[0], levels, rng, dispersion)
                 found = mode.refits(data, partial(_of_some, likelihood_of, data), origins)
-                fits.theta[rows], fits.levels[rows] = found.theta, found.levels
+                fits.theta[rows] = found.theta
+                fits.levels[rows] = found.levels
                 fits.converged[rows] = found.converged
             if fits.converged.all():
                 break

@@ -17,7 +17,8 @@ from xbayes.core.typing import FloatArray
 _STEPS_PER_SPAN = 4
 """The fewest points between two knots. More cost time, and spare some fits a finer rule."""
 
-_FINE_CELL, _FAIR_CELL = 0.34, 1.01
+_FINE_CELL = 0.34
+_FAIR_CELL = 1.01
 """A cell of less than this share of a span needs one point only, at first. The second share holds
 for the smoother functions that a stack shares."""
 
@@ -31,15 +32,20 @@ def _over_spans(knots: FloatArray, level: int, periodic: bool) -> tuple[FloatArr
     It resolves a narrow peak with half the points of a Gauss rule. Small factors on the weights
     make it exact for cubic splines, which mends the ends.
     """
-    gaps, steps = np.diff(knots), _STEPS_PER_SPAN << level
+    gaps = np.diff(knots)
+    steps = _STEPS_PER_SPAN << level
     slopes = 2 / (1 / np.r_[gaps[-1], gaps] + 1 / np.r_[gaps, gaps[0]])  # Fritsch and Butland's
     slopes[[0, -1]] *= periodic  # The points crowd toward the ends, where a density can be steep.
-    t, first, last = np.arange(steps)[:, None] / steps, slopes[:-1] - gaps, slopes[1:] - gaps
+    t = np.arange(steps)[:, None] / steps
+    first = slopes[:-1] - gaps
+    last = slopes[1:] - gaps
     points = knots[:-1] + t * (gaps + (1 - t) * (first * (1 - t) - last * t))
     rates = gaps + first * (1 - t) * (1 - 3 * t) + last * t * (3 * t - 2)
-    points, weights = np.append(points.T, 1), np.append(rates.T, slopes[-1]) / steps
+    points = np.append(points.T, 1)
+    weights = np.append(rates.T, slopes[-1]) / steps
     weights[[0, -1]] = weights[[0, -1]] / 2 if periodic else np.diff(points)[[0, -1]] / 6
-    weights, padded = weights / weights.sum(), np.r_[0, 0, 0, knots, 1, 1, 1]
+    weights = weights / weights.sum()
+    padded = np.r_[0, 0, 0, knots, 1, 1, 1]
     splines = scipy.interpolate.BSpline.construct_fast(padded, np.eye(len(knots) + 2), 3)(points)
     for _ in range(0 if periodic else 3):
         missing = (padded[4:] - padded[:-4]) / 4 - weights @ splines
@@ -90,7 +96,8 @@ def _through_centers(count: int) -> tuple[FloatArray, Any]:
 
 def _every_other(points: FloatArray, periodic: bool) -> FloatArray:
     """The weights of the trapezoid rule that keeps the ends, and skips every other point."""
-    kept, weights = np.arange(len(points)) % 2 == 0, np.zeros(len(points))
+    kept = np.arange(len(points)) % 2 == 0
+    weights = np.zeros(len(points))
     kept[-1] |= not periodic
     gaps = np.diff(points[kept], append=1)
     weights[kept] = (gaps + np.roll(gaps, 1)) / 2
@@ -123,18 +130,18 @@ class Rule:
                 spline.unit_breaks, cells.unit_breaks, level, spline.periodic
             )
         if spline.periodic:
-            count, eye = len(inner) - 1, scipy.sparse.eye_array
-            inner, matrix = (
-                inner[:-1],
-                matrix @ (eye(count + 1, count) + eye(count + 1, count, k=-count)),
-            )
+            count = len(inner) - 1
+            eye = scipy.sparse.eye_array
+            inner = inner[:-1]
+            matrix = matrix @ (eye(count + 1, count) + eye(count + 1, count, k=-count))
         below, above = ([np.eye(1)] * (atom is not None) for atom in spline.atoms)
         if spline.atom_count or cells is not None:
             matrix = scipy.sparse.csr_array(
                 scipy.sparse.block_diag([*below, scipy.sparse.coo_array(matrix), *above])
             )
             matrix = matrix if np.prod(matrix.shape) > _LARGEST_DENSE else matrix.toarray()
-        self.spline, self.points = spline, spline.with_atom_values(inner, (-0.5, 1.5))
+        self.spline = spline
+        self.points = spline.with_atom_values(inner, (-0.5, 1.5))
         self.interval = slice(len(below), len(below) + len(inner))
         self.integrals: Any = matrix
         self.weights, self.widths = (np.asarray(matrix.sum(axis=i), float) for i in (0, 1))

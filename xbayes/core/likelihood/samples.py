@@ -21,7 +21,8 @@ from xbayes.core.space.axis import Axes, Axis, shape_of
 from xbayes.core.space.scales import LINEAR
 from xbayes.core.typing import Array, FloatArray
 
-SIMPLE_SIZE, _SPREAD = 1000, 0.2
+SIMPLE_SIZE = 1000
+_SPREAD = 0.2
 """The rows that a simplified sample counts as at most, and its share that is spread. More rows and
 a smaller share follow the data more closely, and fail more often."""
 
@@ -127,7 +128,8 @@ class Samples:
         self, basis: PenaltyBasis, levels: Levels, offset: FloatArray, active: Array
     ) -> Likelihood:
         """That of what is added to the `active` coefficients in a basis."""
-        rules, offset = self.rules(levels), np.broadcast_to(offset, (len(self), offset.shape[1]))
+        rules = self.rules(levels)
+        offset = np.broadcast_to(offset, (len(self), offset.shape[1]))
         return self.likelihood_of(LogSpline(rules, basis.functions(rules), offset, active), basis)
 
     def likelihood_of(self, spline: LogSpline, basis: PenaltyBasis | None = None) -> Likelihood:
@@ -154,7 +156,8 @@ class Samples:
     def _gamma(self, means: FloatArray, rng: np.random.Generator, dispersion: float) -> FloatArray:
         means = np.broadcast_to(means, (len(self), *means.shape[1:]))
         # Drawing takes long, and hardly ever gives more than zero where the mean is that small.
-        drawn, matters = np.full(means.shape, 1e-200), means > 1e-6 * dispersion
+        drawn = np.full(means.shape, 1e-200)
+        matters = means > 1e-6 * dispersion
         drawn[matters] += dispersion * rng.standard_gamma(means[matters] / dispersion)
         return drawn
 
@@ -280,9 +283,11 @@ class RowSums(Samples):
         sums = []
         for i, (own, cells) in enumerate(zip(rules, self.cells, strict=True)):
             marginal = margin(masses, i)
-            points, inner = own.points[own.interval], marginal[:, own.interval]
+            points = own.points[own.interval]
+            inner = marginal[:, own.interval]
             if cells.periodic:
-                points, inner = np.append(points, 1), np.hstack([inner, inner[:, :1]])
+                points = np.append(points, 1)
+                inner = np.hstack([inner, inner[:, :1]])
             # By the number of a point the masses are smooth, however unevenly the points lie.
             numbers = np.arange(len(points))
             below = scipy.interpolate.CubicSpline(numbers, inner, axis=1).antiderivative()
@@ -297,7 +302,8 @@ class RowSums(Samples):
         self, splines: FloatArray, masses: FloatArray, expected: FloatArray, levels: Levels
     ) -> FloatArray:
         # At any one point, η less the log-density is the logarithm of the integral.
-        rules, peak = self.rules(levels), flat(masses).argmax(axis=1)
+        rules = self.rules(levels)
+        peak = flat(masses).argmax(axis=1)
         places = list(zip(rules, np.unravel_index(peak, masses.shape[1:]), strict=True))
         weights = np.prod([own.weights[at] for own, at in places], axis=0)
         log_integral = dot_each(splines, outer_each([own.basis[at] for own, at in places]))

@@ -15,33 +15,42 @@ from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.samples import Levels, Samples
 from xbayes.core.typing import Array, FloatArray
 
-FIRST_SIZE, _GROWTH = 36, 1.65
+FIRST_SIZE = 36
+_GROWTH = 1.65
 """The functions that a fit starts with, and the factor by which they grow. A round's
 time grows with the cube of their number."""
 
-_FULL, _CHEAP = 0.4, 190
+_FULL = 0.4
+_CHEAP = 190
 """A fit grows while its functions have `_FULL` degrees of freedom each. Where it would grow to less
 than `_CHEAP` coefficients, that falls with the square of their number."""
 
 _GAUSSIAN = 7.0
 """A fit with no more degrees of freedom in all is about a Gaussian, and is not full."""
 
-_LAST_SHARE, _NEEDED = 0.4, 0.6
+_LAST_SHARE = 0.4
+_NEEDED = 0.6
 """A fit also grows while a function in the `_LAST_SHARE` has the `_NEEDED` degrees of freedom, as
 one of a marginal may."""
 
-_PLAINLY, _NEAR = 1.6, 100.0
+_PLAINLY = 1.6
+_NEAR = 100.0
 """With `_PLAINLY` times those bounds, a fit grows without waiting to converge, once its barrier is
 below `_NEAR` for each degree of freedom. A larger barrier passes for information."""
 
-_ROUNDS, _MOST_ROUNDS = 6, 120
+_ROUNDS = 6
+_MOST_ROUNDS = 120
 """The rounds between two reviews, and those after which a fit has failed."""
 
-_QUADRATURE_ERROR, _ERROR_BOUNDS, _ROUGH_ERROR = 0.05, (1e-4, 1e-2), 0.05
+_QUADRATURE_ERROR = 0.05
+_ERROR_BOUNDS = (1e-4, 1e-2)
+_ROUGH_ERROR = 0.05
 """How far the logarithms of two quadratures may differ: over the root of the rows, within these
 bounds, and before a fit is finished. Less sends more fits to a finer one."""
 
-_UNSOUND, _BLIND, _HIDDEN = 0.01, 0.3, 1.0
+_UNSOUND = 0.01
+_BLIND = 0.3
+_HIDDEN = 1.0
 """The errors from which a fit cannot be used, from which a start would turn into a spike, and from
 which a fit has hidden mass between points."""
 
@@ -97,7 +106,10 @@ class Progress(Iterate):
 
     def restart(self, rows: Array) -> None:
         """Let some problems go on from where they stand, with all their rounds."""
-        self.converged[rows], self.rounds[rows], self.pace[rows], self.move[rows] = False, 0, 1, 0
+        self.converged[rows] = False
+        self.rounds[rows] = 0
+        self.pace[rows] = 1
+        self.move[rows] = 0
 
 
 class Batch(NamedTuple):
@@ -118,7 +130,8 @@ def batches(
     """Some problems, of all that have these levels and sizes."""
     keys = np.column_stack([np.broadcast_to(sizes, len(levels)), flat(levels)])[rows]
     for key in sorted(set(map(tuple, keys.tolist()))):
-        alike, (size, *own) = rows[(keys == key).all(axis=1)], key
+        alike = rows[(keys == key).all(axis=1)]
+        size, *own = key
         values = len(alike) * (_point_count(samples, own[: levels.shape[-1]]) + size**2)
         for some in np.array_split(alike, min(len(alike), -(-values // _BATCH_VALUES))):
             yield Batch(some, size, levels[some[0]].tolist())
@@ -144,7 +157,8 @@ class Search:
     def resolved(self) -> Self:
         """The same search, from a quadrature that roughly resolves its start."""
         everyone = np.arange(len(self.start.sizes))
-        found, pending = self.start.take(everyone), everyone
+        found = self.start.take(everyone)
+        pending = everyone
         while len(pending):
             before = found.levels.copy()
             for batch in self._batches(found, pending):
@@ -164,7 +178,8 @@ class Search:
 
     def finish(self, begun: Progress | None = None) -> Progress:
         """Go on until each fit converges, with enough functions and points, or fails."""
-        pending, sound = np.arange(len(self.start.sizes)), self.start.theta.copy()
+        pending = np.arange(len(self.start.sizes))
+        sound = self.start.theta.copy()
         found = (begun or self.start).take(pending)
         pending = self.review(found, pending, sound) if begun else pending
         while len(pending):
@@ -190,17 +205,20 @@ class Search:
             return self._needs_functions(fits) & may_pause
 
         width = batch.size * self.columns
-        objective, penalty = self.objective_of(*batch), self.penalty.take(batch.rows, width)
+        objective = self.objective_of(*batch)
+        penalty = self.penalty.take(batch.rows, width)
         found.put(
             batch.rows, maximize(objective, penalty, found.take(batch.rows, width), _ROUNDS, pause)
         )
 
     def _review(self, found: Progress, batch: Batch, sound: FloatArray) -> Array:
-        rows, fits = batch.rows, found.take(batch.rows, batch.size * self.columns)
+        rows = batch.rows
+        fits = found.take(batch.rows, batch.size * self.columns)
         needs_functions = self._needs_functions(fits)
         is_last = fits.converged & ~needs_functions & (not self.is_rough)
         nats, excess = self._quadrature_errors(batch, fits, needs_functions, is_last)
-        error, lacks = _worst(nats), (excess > 1) & self._can_refine(batch.levels)
+        error = _worst(nats)
+        lacks = (excess > 1) & self._can_refine(batch.levels)
 
         is_sound = error <= _UNSOUND
         needs_points = _worst(excess * self._can_refine(batch.levels)) > 1
@@ -236,7 +254,9 @@ class Search:
 
     def _settle(self, found: Progress, row: Array, sound: FloatArray) -> None:
         """Take a fit back until it is sound. It has failed if that loses much."""
-        (batch,), way, no = self._batches(found, row), found.theta[row] - sound, np.zeros(1, bool)
+        (batch,) = self._batches(found, row)
+        way = found.theta[row] - sound
+        no = np.zeros(1, bool)
         for share in reversed(_RETREATS):
             found.theta[row] = sound + share * way
             fit = found.take(row, batch.size * self.columns)

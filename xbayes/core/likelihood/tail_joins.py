@@ -12,7 +12,9 @@ from xbayes.core.typing import Array, FloatArray
 _JOIN = 2.0
 """A tail takes over while the share of the rows beyond falls by so many factors of e."""
 
-_LAST_ROWS, _LAST_SHARE, _EARLIEST = 2.0, 0.004, 3.0
+_LAST_ROWS = 2.0
+_LAST_SHARE = 0.004
+_EARLIEST = 3.0
 """In the fit itself, that begins so many rows from the end, or this share of them if that is more,
 and at this t at the earliest. Earlier, the tail's noise would cost a variable that the spline
 suits. Later, the last few storms of a long record would rule it."""
@@ -29,11 +31,14 @@ _MOST_ROWS = 3000.0
 """In the fit, no tail's rows are worth more. A long record may be a few storms, and no real
 variable follows the model so exactly. Less lets the prior rule."""
 
-_ROWS_AT_BOUND, _HEIGHT_AT_BOUND, _STEPS_TO_BOUND = 0.4, 0.1, 3.0
+_ROWS_AT_BOUND = 0.4
+_HEIGHT_AT_BOUND = 0.1
+_STEPS_TO_BOUND = 3.0
 """An end of the domain is a bound, and gets no tail, if a tail would put so many rows beyond it. So
 it is if the fit there has this share of its height at the join, within so many steps of that."""
 
-_AT_EDGE, _UNRESOLVED = (-0.6, -0.4), (0.08, 0.2)
+_AT_EDGE = (-0.6, -0.4)
+_UNRESOLVED = (0.08, 0.2)
 """A fit is only kept from rising beyond an edge at which its rows pile up, or where the knots are
 too far apart for a tail. Between these shapes, and these steps in spans, that changes."""
 
@@ -41,11 +46,14 @@ _STEEPEST = 8.0
 """The nats a span by which a spline can fall without ringing. A steeper tail leaves the fit's own
 fall, if that is steeper than this."""
 
-_ROWS_POWER, _LEAST_WEIGHT = 0.7, 1e-5
+_ROWS_POWER = 0.7
+_LEAST_WEIGHT = 1e-5
 """A point's error counts by this power of the rows there, and at least so much. At one the bulk is
 spared most, and with less the far tail is followed more closely."""
 
-_EXCESS, _OF_EXCESS, _ROUNDS = 1.0, 1e-2, 3
+_EXCESS = 1.0
+_OF_EXCESS = 1e-2
+_ROUNDS = 3
 """The nats by which a fit may lie above its tail, the weight of a point that lies higher still, and
 the rounds that find those."""
 

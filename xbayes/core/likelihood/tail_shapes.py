@@ -31,7 +31,8 @@ _KINDS = np.array(
     ]
 )
 
-_BODY_LEVELS, _BODY_ROWS = np.array([-0.7, 0.0, 0.7, 1.4]), np.array([6.0, 6.0, 6.0])
+_BODY_LEVELS = np.array([-0.7, 0.0, 0.7, 1.4])
+_BODY_ROWS = np.array([6.0, 6.0, 6.0])
 """The fit's own steps between these t, counted from the tail's start, count as so many rows each.
 They rest on all rows, and carry a small sample. More makes a tail follow the fit's parabola."""
 
@@ -43,11 +44,14 @@ _NEWTON_STEPS = 5
 _SLOPES = -0.25, 0.5
 """The shapes ξ between which the variance of a fit follows (1 + ξ)² (Smith 1987)."""
 
-_RETREAT, _RETREATS, _FEWEST_ROWS = 1.4, 3, 20.0
+_RETREAT = 1.4
+_RETREATS = 3
+_FEWEST_ROWS = 20.0
 """Where the model misses its rows, as beside another mode, the tail starts later by this t: so many
 times at most, and while it keeps so many rows."""
 
-_MISSED, _MISSED_BY_CHANCE = 0.03, 4.0
+_MISSED = 0.03
+_MISSED_BY_CHANCE = 4.0
 """The deviance for each row, and the standard errors beyond it, that count as such a miss."""
 
 _STRAYING = 0.0, 0.07, 0.15
@@ -314,6 +318,7 @@ def interpolate_each(at: FloatArray, known: FloatArray, values: FloatArray) -> F
     rows = np.arange(len(at))[:, None]
     found = (rows + 1j * known).ravel().searchsorted(rows + 1j * at)
     upper = found.clip(rows * known.shape[1] + 1, (rows + 1) * known.shape[1] - 1)
-    start, end = known.take(upper - 1), known.take(upper)
+    start = known.take(upper - 1)
+    end = known.take(upper)
     way = np.clip((at - start) / np.maximum(end - start, 1e-200), 0, 1)
     return np.asarray(values.take(upper - 1) * (1 - way) + values.take(upper) * way)

@@ -15,11 +15,13 @@ import numpy as np
 from xbayes.core.space.axis import Axis
 from xbayes.core.typing import Array, FloatArray
 
-_CENTERS, _BEYOND = 30, (0.03, 0.1, 0.3)
+_CENTERS = 30
+_BEYOND = (0.03, 0.1, 0.3)
 """Centers to choose from among the cells, and their distances beyond each end. More fit a little
 better, and cost time in proportion."""
 
-_WIDTH_RATIO, _POWERS = 1.7, (1e-6, 0.3, 0.55)
+_WIDTH_RATIO = 1.7
+_POWERS = (1e-6, 0.3, 0.55)
 """The step between the widths to choose from, and the powers. The first gives a logarithm."""
 
 _FARTHEST_ORIGIN = 1.0
@@ -67,7 +69,8 @@ class Warps:
     def __init__(self, edges: FloatArray, origin: float) -> None:
         count = len(edges) - 1
         self._starts = np.arange(0, count, -(-count // _MOST_CELLS))
-        edges, beyond = edges[[*self._starts, count]], np.array(_BEYOND)
+        edges = edges[[*self._starts, count]]
+        beyond = np.array(_BEYOND)
         places = np.linspace(0, len(edges) - 1, _CENTERS + 1)
         centers = np.r_[-beyond, np.interp(places, np.arange(len(edges)), edges), 1 + beyond]
         centers = np.append(centers, [origin] * bool(-_FARTHEST_ORIGIN < origin <= 0))
@@ -80,8 +83,11 @@ class Warps:
         self._warps = np.vstack([[0.5, 1, 1], np.reshape(np.broadcast_arrays(*grid), (3, -1)).T])
         # Within a cell, a warp is taken as straight.
         ends = np.vstack([edges - 0.5, _warped(edges, grid).reshape(-1, len(edges))])
-        rises, self._origin, self._grid = np.diff(ends, axis=1), origin, grid
-        self._means, self._variances = ends[:, 1:] - rises / 2, rises**2 / 12
+        rises = np.diff(ends, axis=1)
+        self._origin = origin
+        self._grid = grid
+        self._means = ends[:, 1:] - rises / 2
+        self._variances = rises**2 / 12
         self._log_slopes = np.log(np.maximum(rises, 1e-300) / np.diff(edges))
         self._squares = self._variances + self._means**2
 

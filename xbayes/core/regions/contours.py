@@ -41,11 +41,13 @@ class Outlines(NamedTuple):
 
 def outlines(densities: Densities, p: FloatArray, size: int) -> Outlines:
     """With so many vertices at most. `p` has a row for each sample."""
-    axes, (is_cut, is_crowded) = densities.axes, np.zeros((2, len(densities)), bool)
+    axes = densities.axes
+    is_cut, is_crowded = np.zeros((2, len(densities)), bool)
     shape = p.shape[1], len(axes), size
 
     def trace(rows: Array) -> FloatArray:
-        some, units = densities[rows], np.full((len(rows), *shape), np.nan)
+        some = densities[rows]
+        units = np.full((len(rows), *shape), np.nan)
         find = _of_splines if some.is_spline else _of_grids
         for row, column, line in find(some, p[rows], size):
             units[row, column, :, : line.points.shape[1]] = line.points
@@ -81,7 +83,8 @@ def _of_splines(splines: Densities, p: FloatArray, size: int) -> Iterator[tuple[
 
 def _of_grids(grids: Densities, p: FloatArray, size: int) -> Iterator[tuple[int, int, _Line]]:
     """Likewise. Each cell is two points of the mesh along each variable, at its edges."""
-    axes, levels = grids.axes, grid_levels(grids, p) * (1 - 1e-12)
+    axes = grids.axes
+    levels = grid_levels(grids, p) * (1 - 1e-12)
     heights = cell_heights(grids)[(slice(None), *(axis.interval for axis in axes))]
     for row, column in np.argwhere(~np.isnan(levels)):
         inside = np.kron(heights[row] >= levels[row, column], np.ones((2,) * len(axes), bool))
@@ -128,7 +131,8 @@ def _loops(inside: Array, size: int, is_grid: bool = False) -> _Line:
     They run counterclockwise, and holes the other way. With one variable they are pairs of ends.
     A grid's positions are the numbers of its cells' edges.
     """
-    padded, last = np.pad(inside, 1), np.array(inside.shape) - 1
+    padded = np.pad(inside, 1)
+    last = np.array(inside.shape) - 1
     if inside.ndim == 1:
         loops = list(np.flatnonzero(np.diff(padded)).reshape(-1, 2, 1) + 0.5)
     else:
@@ -153,6 +157,7 @@ def _loops(inside: Array, size: int, is_grid: bool = False) -> _Line:
 def _corners(loop: FloatArray) -> FloatArray:
     """A closed loop without repeats, and without the vertices along a line of the mesh."""
     loop = loop[:-1][np.diff(loop, axis=0).any(axis=1)]
-    before, after = loop - np.roll(loop, 1, axis=0), np.roll(loop, -1, axis=0) - loop
+    before = loop - np.roll(loop, 1, axis=0)
+    after = np.roll(loop, -1, axis=0) - loop
     loop = loop[~((before == 0) & (after == 0) & (loop % 1 == 0)).any(axis=1)]
     return np.concatenate([loop, loop[:1]])

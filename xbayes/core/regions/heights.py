@@ -22,11 +22,13 @@ from xbayes.core.integration.patches import (
 from xbayes.core.space.axis import Axis
 from xbayes.core.typing import Array, FloatArray
 
-_JACOBIAN, _JACOBIAN_OF_THREE = (1e-5, 20), (1e-3, 7)
+_JACOBIAN = (1e-5, 20)
+_JACOBIAN_OF_THREE = (1e-3, 7)
 """How closely cubic pieces follow the logarithm of a scale's Jacobian, and the halvings after which
 they stop short of a singularity, as that of a square root at 0."""
 
-_NEAR_POLE, _FALSE_POLE = 1e-3, 0.02
+_NEAR_POLE = 1e-3
+_FALSE_POLE = 0.02
 """A domain that starts within this share of its end feels that singularity. With less than this
 probability before a valley, that is an artifact."""
 
@@ -56,7 +58,8 @@ def _floors(densities: Densities, variable: int) -> FloatArray:
 
     A spline's density never vanishes, so the Jacobian makes it infinite there, whatever the data.
     """
-    axis, count = densities.axes[variable], len(densities)
+    axis = densities.axes[variable]
+    count = len(densities)
     if axis.scale.name != "sqrt" or axis.breaks[0] > _NEAR_POLE * axis.breaks[-1]:
         return np.zeros(count)
     edges = _jacobian_edges(axis, *_JACOBIAN)
@@ -95,7 +98,8 @@ class Heights:
     @classmethod
     def of(cls, densities: Densities, tail: FloatArray | float = 1.0) -> Self:
         """Of splines with data. Each is accurate down to a tail of this probability."""
-        axes, count = densities.axes, len(densities)
+        axes = densities.axes
+        count = len(densities)
         linear = all(axis.scale.name == "linear" for axis in axes)
         degree = max(1 if linear else 3, *(axis.degree for axis in axes))
         limits = _JACOBIAN if len(axes) < 3 else _JACOBIAN_OF_THREE
@@ -105,10 +109,12 @@ class Heights:
         patches, (masses,), (totals,) = normalized(patches, count)
         if any(axis.atom_count for axis in axes):
             ordinary = np.asarray(((patches.lower >= 0) & (patches.upper <= 1)).all(axis=0))
-            patches, masses = patches.select(ordinary), masses[ordinary]
+            patches = patches.select(ordinary)
+            masses = masses[ordinary]
         floors = [_floors(densities, i) for i in range(len(axes))]
         if not linear:
-            (points, inverse), heights = interpolation(degree), patches.logs[0].copy()
+            points, inverse = interpolation(degree)
+            heights = patches.logs[0].copy()
             for i, axis in enumerate(axes):
                 stretch = inverse @ log_stretch(
                     axis, patches.points(i, points), floors[i][patches.group]
@@ -129,7 +135,8 @@ class Heights:
 
         A patch's corners are values, and its largest coefficient is a bound.
         """
-        best, ndim = np.full(len(self.densities), -np.inf), len(self.densities.axes)
+        best = np.full(len(self.densities), -np.inf)
+        ndim = len(self.densities.axes)
 
         def corners(some: Patches) -> FloatArray:
             ends = tuple(slice(None, None, degree) for degree in some.degrees)
@@ -157,7 +164,8 @@ class Heights:
 @lru_cache(maxsize=16)
 def _jacobian_edges(axis: Axis, error: float, halvings: int) -> FloatArray:
     """Unit edges between which the logarithm of the Jacobian is a cubic, near enough."""
-    edges, (points, inverse) = axis.unit_edges, interpolation(3)
+    edges = axis.unit_edges
+    points, inverse = interpolation(3)
     at_middle = bernstein(3, np.array(0.5)) @ inverse
     for _ in range(halvings):
         middles = (edges[:-1] + edges[1:]) / 2

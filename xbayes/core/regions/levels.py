@@ -23,14 +23,18 @@ _LAST_STEP = 1e-3
 _RADII = np.array([3e-5, 1, 2, 4, 8, 32])
 """Where a table of coverages starts, as roots of the nats below the peak."""
 
-_APART, _HALVINGS = 64, 16
+_APART = 64
+_HALVINGS = 16
 """What keeps the samples' radii apart in one row, and how often a step of the table is halved."""
 
-_ERROR, _RELATIVE_ERROR, _NEGLIGIBLE = 5e-5, 1e-3, 1e-11
+_ERROR = 5e-5
+_RELATIVE_ERROR = 1e-3
+_NEGLIGIBLE = 1e-11
 """A step is halved once more if it misses its middle by so much, or by this share of the mass
 outside, unless that is negligible. What is left is about a tenth."""
 
-_TAIL_OF_THREE, _TAIL_OF_FEW = 1e-6, 1e-3
+_TAIL_OF_THREE = 1e-6
+_TAIL_OF_FEW = 1e-3
 """The mass outside down to which the coverage of three variables is accurate relative to that, and
 the same if each row has a density of its own. Less takes more patches."""
 
@@ -77,7 +81,8 @@ def grid_levels(grids: Densities, p: FloatArray) -> FloatArray:
 
 def spline_levels(heights: Heights, p: FloatArray) -> FloatArray:
     """By Newton's method on the log of the mass outside, which for a Gaussian is linear."""
-    patches, outside = heights.patches, (1 - p).ravel()
+    patches = heights.patches
+    outside = (1 - p).ravel()
     if len(heights.densities.axes) > 2:
         tables = zip(_tables(heights, tails_of(p)), 1 - p, strict=True)
         return np.array([np.interp(own, below, at, right=np.nan) for (at, below), own in tables])
@@ -85,7 +90,8 @@ def spline_levels(heights: Heights, p: FloatArray) -> FloatArray:
     high = group_maximum(patches.highest[-1], patches.group, len(p)).repeat(p.shape[1])
 
     def excess(points: FloatArray, going: Array) -> tuple[FloatArray, FloatArray]:
-        thresholds, wanted = np.full(p.shape, np.nan), outside[going]
+        thresholds = np.full(p.shape, np.nan)
+        wanted = outside[going]
         thresholds.flat[going] = points
         mass, slope = (a.flat[going] for a in mass_below(patches, heights.masses, thresholds))
         factor = np.maximum(wanted / (1 - wanted), 1)
@@ -104,7 +110,8 @@ def _tables(heights: Heights, tails: FloatArray) -> Iterator[tuple[FloatArray, F
 
 def _guesses(heights: Heights, outside: FloatArray) -> FloatArray:
     """The levels if each patch had one height. NaN where there is no contour."""
-    patches, masses = heights.patches, heights.masses
+    patches = heights.patches
+    masses = heights.masses
     middles = (patches.mean[-1] + patches.highest[-1]) / 2
     order = np.lexsort((middles, patches.group))
     guesses = np.full(outside.shape, np.nan)
@@ -202,33 +209,38 @@ def _spline_coverage(
 def _tabulate(heights: Heights, peaks: FloatArray, wanted: FloatArray) -> _Table:
     """Halve the steps that hold a wanted key. So a point's result does not depend on the others."""
     starts = _APART * np.arange(len(peaks))[:, None]
-    lower, upper = (starts + _RADII[:-1]).ravel(), (starts + _RADII[1:]).ravel()
+    lower = (starts + _RADII[:-1]).ravel()
+    upper = (starts + _RADII[1:]).ravel()
     table = _Table(*np.empty((3, 0)))
     for _ in range(_HALVINGS):
         is_wanted = wanted.searchsorted(lower) < wanted.searchsorted(upper)
         if not is_wanted.any():
             break
-        lower, upper = lower[is_wanted], upper[is_wanted]
+        lower = lower[is_wanted]
+        upper = upper[is_wanted]
         middle = (lower + upper) / 2
         new = _entries(heights, peaks, np.setdiff1d([lower, middle, upper], table.keys))
         columns = np.hstack([table, new])
         table = _Table(*columns[:, columns[0].argsort()])
         at = table.keys.searchsorted(middle)
         # An error that is odd about the middle shows at the quarters.
-        quarter, outside = (lower + middle) / 2, np.exp(table.logs[at])
+        quarter = (lower + middle) / 2
+        outside = np.exp(table.logs[at])
         error = np.maximum(
             np.abs(table.outside(middle, at - 1, at + 1) + _NEGLIGIBLE - outside),
             np.abs(table.outside(quarter, at - 1, at + 1) - table.outside(quarter, at - 1, at)),
         )
         most = np.minimum(_ERROR, _RELATIVE_ERROR * np.exp(table.logs[at]) + 10 * _NEGLIGIBLE)
         rough = error > most * (0.1 if len(heights.densities.axes) == 1 else 1)  # Those are cheap.
-        lower, upper = np.r_[lower[rough], middle[rough]], np.r_[middle[rough], upper[rough]]
+        lower = np.r_[lower[rough], middle[rough]]
+        upper = np.r_[middle[rough], upper[rough]]
     return table
 
 
 def _entries(heights: Heights, peaks: FloatArray, keys: FloatArray) -> _Table:
     """At keys that ascend."""
-    sample, radii = (keys // _APART).astype(int), keys % _APART
+    sample = (keys // _APART).astype(int)
+    radii = keys % _APART
     mass, slope = _below(heights, sample, peaks[sample] - radii**2)
     mass += _NEGLIGIBLE
     return _Table(keys, np.log(mass), -2 * radii * slope / mass)

@@ -10,13 +10,16 @@ from xbayes.core.likelihood.samples import Samples
 from xbayes.core.regression.model import Regression
 from xbayes.core.typing import Array, FloatArray
 
-_RANGES, _ROWS_IN_RANGE = 10, 200
+_RANGES = 10
+_ROWS_IN_RANGE = 200
 """The ranges of the fitted location that are checked, if each has so many independent rows."""
 
-_SHARE, _SHARE_BY_CHANCE = 0.08, 2.6
+_SHARE = 0.08
+_SHARE_BY_CHANCE = 2.6
 """The share of a range's rows by which the fit must miss, and that times the root of the rows."""
 
-_LOG_RATIO, _STANDARD_ERRORS = 0.2, 4.0
+_LOG_RATIO = 0.2
+_STANDARD_ERRORS = 4.0
 """How far the logarithm of a standard deviation must be missed, and by how many standard errors."""
 
 _RANKS = np.linspace(0, 1, 51)
@@ -62,11 +65,13 @@ def _misses(model: Regression, examples: FloatArray, centers: Centers) -> Iterat
     factor = (
         max(model.dispersion.factors.max(), model.dispersion.of_mean) if model.dispersion else 1
     )
-    totals, single = model.samples.totals, model.expected_at(examples)
+    totals = model.samples.totals
+    single = model.expected_at(examples)
     slack = _Slack(factor, model.by_function(model.fit.edf)[1:].sum(axis=1).max() / totals.sum())
     count = int(np.clip(totals.sum() / factor // _ROWS_IN_RANGE, 1, _RANGES))
     for i, axis in enumerate(model.samples.cells):
-        seen, fit = _Spreads.of(model.samples, i), _Spreads.of(model.fitted, i)
+        seen = _Spreads.of(model.samples, i)
+        fit = _Spreads.of(model.fitted, i)
         means = centers[i](fit.mean) if i in centers else fit.mean
         order = np.argsort(means)
         ranges = np.empty(len(totals), int)
@@ -124,7 +129,8 @@ def _deviations(
     squares = seen.rows * (seen.variance + (seen.mean - fit.mean) ** 2) / fit.variance
     for number in np.unique(ranges[seen.rows > 0]):
         own = ranges == number
-        rows, data = seen.rows[own].sum(), squares[own].sum()
+        rows = seen.rows[own].sum()
+        data = squares[own].sum()
         scatter = np.linalg.norm(squares[own] / data - seen.rows[own] / rows)
         chance = _STANDARD_ERRORS * max(scatter / 2, np.sqrt(slack.dispersion / 2 / rows))
         if (left := data - blurs[own].sum()) < data * np.exp(-4 * _LOG_RATIO):

@@ -11,7 +11,8 @@ _PATCHES_FOR_COLUMN = 4
 """The smooth's points are cut into so many patches for each of its columns. More see a rougher
 effect, and a weak one less well."""
 
-_WORTH_MORE, _STANDARD_ERRORS = 0.005, 4.0
+_WORTH_MORE = 0.005
+_STANDARD_ERRORS = 4.0
 """The nats a row that more columns must promise, and the standard errors by which they must."""
 
 
@@ -40,7 +41,8 @@ class SharedResiduals(NamedTuple):
         patches = Cuts.of(scaled, numbers, count).groups(scaled, numbers)
         sizes = np.bincount(patches, minlength=count).clip(1)
         parts, of_row = np.unique(slots * count + patches, return_inverse=True)
-        products, variance = [], []
+        products = []
+        variance = []
         for own in np.vstack([z, np.abs(z)]).clip(-4, 4):
             sums = np.bincount(of_row, (own - own.mean()) / (own.std() + 1e-300))
             first, second, fourth = (np.bincount(parts % count, sums**n, count) for n in (1, 2, 4))

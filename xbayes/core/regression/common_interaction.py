@@ -17,8 +17,11 @@ _FLOOR = 1e-12
 
 def fit_interaction(masses: FloatArray, weights: FloatArray) -> FloatArray:
     """K, from the cells' probabilities in samples without NaN."""
-    pooled, px, py = np.tensordot(weights, masses, 1), masses.sum(axis=2), masses.sum(axis=1)
-    a, b = px, py
+    pooled = np.tensordot(weights, masses, 1)
+    px = masses.sum(axis=2)
+    py = masses.sum(axis=1)
+    a = px
+    b = py
     for _ in range(_ROUNDS):
         interaction = _divide(pooled, (a.T * weights) @ b)
         interaction = np.maximum(interaction / interaction.max(), _FLOOR)
@@ -29,7 +32,8 @@ def fit_interaction(masses: FloatArray, weights: FloatArray) -> FloatArray:
 
 def with_own_marginals(interaction: FloatArray, masses: FloatArray) -> FloatArray:
     """The probabilities that have this interaction, and the marginals of each sample."""
-    px, py = masses.sum(axis=2), masses.sum(axis=1)
+    px = masses.sum(axis=2)
+    py = masses.sum(axis=1)
     b = py
     for _ in range(_ROUNDS):
         a = _divide(px, b @ interaction.T)

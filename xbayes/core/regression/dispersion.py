@@ -47,7 +47,8 @@ class Units:
         """With blocks of time as the slots, if these samples are plainly autocorrelated."""
         if self.times is None:
             return self
-        residuals, slots = flat(self.residuals(fitted)[:, :2]), self.times.max() + 1
+        residuals = flat(self.residuals(fitted)[:, :2])
+        slots = self.times.max() + 1
         by_slot = members(self.times, slots) @ residuals
         if not (blocks := blocks_of_samples(by_slot, (residuals**2).sum(), len(residuals))):
             return self
@@ -55,7 +56,8 @@ class Units:
 
     def residuals(self, fitted: Samples) -> FloatArray:
         """(units, degrees, variables): sums with the mean 0 and the variance 1 a row."""
-        ends, found = np.flatnonzero(np.diff(self.groups)) + 1, []
+        ends = np.flatnonzero(np.diff(self.groups)) + 1
+        found = []
         for seen, expected in zip(self.sums.marginals, fitted.marginals, strict=True):
             pairs = zip(np.split(seen, ends), rank_polynomials(expected), strict=True)
             found.append(np.vstack([own @ polynomials for own, polynomials in pairs]))
@@ -79,7 +81,8 @@ class Dispersion(NamedTuple):
     ) -> Self:
         """From a fit whose columns belong to effects, and have so many degrees of freedom for each
         variable. The first goes to the place, the second to the spread, the rest to the shape."""
-        residuals, totals = units.residuals(fitted), units.sums.totals
+        residuals = units.residuals(fitted)
+        totals = units.sums.totals
         clusters = _clusters(units, residuals)
         of_unit = clusters.members[units.slots]
         own = [np.flatnonzero(of_unit == each) for each in np.unique(of_unit)]
@@ -87,7 +90,8 @@ class Dispersion(NamedTuple):
         grams = np.array([x * totals[each] @ x.T for x, each in pairs])
         squares = np.sum([np.tensordot(x, residuals[each], 1) ** 2 for x, each in pairs], axis=0)
         seen = np.stack([squares[:, 0], squares[:, 1], squares[:, 2:].mean(axis=1)]).swapaxes(1, 2)
-        same, whole = effects[:, None] == effects, np.einsum("cjj->j", grams)
+        same = effects[:, None] == effects
+        whole = np.einsum("cjj->j", grams)
         left = np.array([_unexplained(grams, each) for each in (edf, edf - 1, (edf - 2) / 6)])
         ratios = ((seen / clusters.kept + UNSEEN * whole) @ same).max(axis=1)
         ratios /= (left + UNSEEN * whole) @ same

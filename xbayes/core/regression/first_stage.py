@@ -31,13 +31,15 @@ from xbayes.core.typing import Array, FloatArray
 _IN_MEMORY = 20_000
 """The rows that a fit converges on. All rows then take one more step, which is as good."""
 
-_UNIT_VALUES, _FEWEST_UNITS = 2**19, 48
+_UNIT_VALUES = 2**19
+_FEWEST_UNITS = 48
 """The entries of all units' information, and the units that even the widest design gets."""
 
 _REFITS = 3
 """The steps of clustered rows, each under the design effects that the last one showed."""
 
-_LOCATION_SHARE, _SPREAD_SHARE = 0.68, 0.18
+_LOCATION_SHARE = 0.68
+_SPREAD_SHARE = 0.18
 """The shares of a test's level for the locations and for the spreads. The shapes and the dependence
 have the rest. Most effects are shifts."""
 

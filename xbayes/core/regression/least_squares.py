@@ -80,7 +80,8 @@ class Design:
         """
         test = _permutations_of(self, valid.tobytes())
         kept = valid[rows]
-        rows, ranks = rows[kept], test.ranks[rows[kept]]
+        ranks = test.ranks[rows[kept]]
+        rows = rows[kept]
         residuals = np.sqrt(self.weights[rows])[:, None] * white[kept] - self.weighted[rows] @ beta
         sums = np.empty((self.permutations, len(beta), sum(beta.shape)))
         step = max(1, 16 * BLOCK // max(len(rows), 1))
@@ -133,13 +134,15 @@ class _Permutations:
         self.ranks = np.cumsum(valid) - 1
         scale = _column_norms(rows)
         q, triangle = np.linalg.qr(rows / scale)
-        self.q, self.pseudoinverse = q, np.linalg.solve(triangle, q.T) / scale[:, None]
+        self.q = q
+        self.pseudoinverse = np.linalg.solve(triangle, q.T) / scale[:, None]
         # No permutation changes a mean. A term without which the model cannot fit a constant
         # is tested by flipping signs as well.
         constant = np.sqrt(design.weights[valid] / design.weights[valid].sum())
         alone = self.pseudoinverse @ constant / np.linalg.norm(self.pseudoinverse, axis=1)
         self.flips = (np.abs(alone) > 1e-8) | (np.linalg.norm(q.T @ constant) < 1 - 1e-9)
-        rng, draws = np.random.default_rng(design.seed), design.permutations
+        rng = np.random.default_rng(design.seed)
+        draws = design.permutations
         if count <= SHUFFLE_UP_TO:
             self._orders = np.tile(np.arange(count), (draws, 1))
             rng.permuted(self._orders, axis=1, out=self._orders)

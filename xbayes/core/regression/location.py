@@ -41,7 +41,8 @@ _LEAST_TELLING = 0.02
 _NORMAL_VARIANCES = 1.0, np.pi / 2 - 1
 """The variances that normal rows give the scores of the location and of the spread."""
 
-_ROUNDS, _SETTLED = 20, 0.1
+_ROUNDS = 20
+_SETTLED = 0.1
 """The rounds at most, and the squared step, in standard errors, that is not worth another."""
 
 _SPARE_ROWS = 5

@@ -27,7 +27,8 @@ from xbayes.core.typing import Array, FloatArray
 _PRIOR_OBSERVATIONS = 2.0
 """What holds a residual's means and variances, so that a single observation has one."""
 
-_REFITS, _MOVED = 3, 1.6
+_REFITS = 3
+_MOVED = 1.6
 """A fit is repeated, so many times at most, while a dispersion changes by this factor."""
 
 _CAUTION = 20.0
@@ -103,11 +104,13 @@ class Regression:
 
     def _with_dispersion(self, tick: Tick) -> Self:
         """Measure it, and choose the smoothness under it."""
-        model, effects = self, np.append(-1, self.standardized.effects)
+        model = self
+        effects = np.append(-1, self.standardized.effects)
         for refit in range(_REFITS + 1):
             edf = model.by_function(model.fit.edf)[1:].sum(axis=0) / len(self.samples.cells)
             found = Dispersion.of(model.units, model.fitted, self.columns, effects, edf)
-            factors, old = np.tile(found.factors, (1, self.common.size)), model.penalty.dispersion
+            factors = np.tile(found.factors, (1, self.common.size))
+            old = model.penalty.dispersion
             has_moved = np.abs(np.log(factors / (1 if old is None else old))).max() > np.log(_MOVED)
             if refit == _REFITS or not (has_moved and self.units.are_dependent):
                 break
@@ -137,7 +140,9 @@ class Regression:
         """The plain effects that rest on too few clusters somewhere, with the number of those."""
         if not self.dispersion:
             return {}
-        rows, design, found = self._rows_by_cluster(self.dispersion), self.standardized, {}
+        rows = self._rows_by_cluster(self.dispersion)
+        design = self.standardized
+        found = {}
         for number in np.unique(design.effects[design.is_plain]):
             own = np.append(True, (design.effects == number) & design.is_plain)
             found[design.names[number]] = fewest_carriers(self.columns[:, own], rows)
@@ -224,7 +229,8 @@ class Regression:
 
     def residuals(self, samples: Samples, theta: FloatArray) -> FloatArray:
         """Each sample's own smooth deviation from its coefficients `theta`."""
-        common, pooled = self.common, self.common.pooled_fit
+        common = self.common
+        pooled = self.common.pooled_fit
         precision = common.pooled.penalty.precision(pooled.parameters)
         each = 1 / np.maximum(pooled.variance[0, 1:] * common.pooled.samples.totals, 1)
         precision[0, 1:] += _PRIOR_OBSERVATIONS * each
@@ -232,7 +238,8 @@ class Regression:
         def likelihood(rows: Array, size: int, levels: Levels) -> Likelihood:
             return common.likelihood(samples.take(rows), size, levels, theta[rows])
 
-        size, levels = common.pooled.start.sizes[0], np.median(self.fit.levels[0], axis=0)
+        size = common.pooled.start.sizes[0]
+        levels = np.median(self.fit.levels[0], axis=0)
         start = Progress.start(0 * theta, theta[:, :0], samples.totals, size, levels.astype(int))
         penalty = Penalty.fixed(np.broadcast_to(precision, theta.shape))
         return Search(samples, likelihood, penalty, start, common.size).finish().theta
@@ -267,12 +274,14 @@ class Regression:
         seen = objective(first, size, self.fit.levels[0])
         mode = Mode.near(self.fit.take(first, width), seen, precision, _CAUTION)
         weights, factors, of_mean = self._noise(count, root)
-        scale, found = np.sqrt(np.resize(factors, width)), []
+        scale = np.sqrt(np.resize(factors, width))
+        found = []
         for number in range(count):
             for _ in range(TRIES):
                 origins = mode.prior_means(1, rng, scale)
                 if weights is None:
-                    data, origins = self._resampled(mode, rng, of_mean), origins + mode.fit.theta
+                    data = self._resampled(mode, rng, of_mean)
+                    origins = origins + mode.fit.theta
                 else:
                     data = self.units.by_group(weights[number, self.units.slots])
                 objective = self.common.linear_objective(data, columns, self.voids)
@@ -327,7 +336,9 @@ class Regression:
 
         A draw's own shift is one scoring step for the lines, from its weights of the slots.
         """
-        units, common, clusters = self.units, self.common, dispersion.clusters
+        units = self.units
+        common = self.common
+        clusters = dispersion.clusters
         is_plain = np.append(True, self.standardized.is_plain)
         is_line = common.is_line & ~common.is_marginal_of(self.moved)
         lines = np.flatnonzero(is_line[: information.shape[1]])
@@ -355,7 +366,8 @@ class Regression:
         variance of each column's prior, and on that of data which are drawn."""
         if not (self.follows_clusters and (own := self.dispersion)):
             return None, np.ones(1), 1
-        clusters, widening = own.clusters, own.clusters.widening(own.clusters.kept)
+        clusters = own.clusters
+        widening = own.clusters.widening(own.clusters.kept)
         can_reweight = clusters.can_resample and clusters.kept >= _LEAST_KEPT
         weights = (
             clusters.weights(root, np.arange(count), own.clusters.kept) if can_reweight else None
@@ -363,7 +375,8 @@ class Regression:
         return weights, own.factors * widening, max(own.of_mean * widening, 1)
 
     def _resampled(self, mode: Mode, rng: np.random.Generator, factor: float) -> Samples:
-        samples, values = self.samples, np.empty_like(self.samples.values)
+        samples = self.samples
+        values = np.empty_like(self.samples.values)
         parts = batches(samples, np.arange(len(samples)), mode.fit.levels[0])
         for (rows, _, levels), at in zip(parts, mode.at.points, strict=True):
             values[rows] = samples.take(rows).resampled(at, levels, rng, factor).values

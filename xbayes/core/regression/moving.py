@@ -25,14 +25,16 @@ from xbayes.core.space.intervals import (
 from xbayes.core.space.scales import LINEAR
 from xbayes.core.typing import Array, FloatArray
 
-_POWER, _ONSET = 10.0, 1.0
+_POWER = 10.0
+_ONSET = 1.0
 """The power of that fall, and the distance in z that it starts from. A steeper one leaves less
 probability out there, and needs closer knots."""
 
 _BEYOND_FITTED = 0.7
 """How far log σ may leave the range of the fitted rows. A line in it would grow without bound."""
 
-_COARSEST, _UNNOTICED = 1.5, 1.05
+_COARSEST = 1.5
+_UNNOTICED = 1.05
 """The spacing of knots, in spreads, that still holds a density, and the factor by which one may be
 widened to suit them without a warning."""
 

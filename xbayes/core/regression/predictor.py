@@ -18,7 +18,8 @@ from xbayes.core.typing import Array, FloatArray
 _VAGUE = 30.0
 """The prior standard deviation of a log-weight: any weight may grow until its effect vanishes."""
 
-_RIDGE, _RELATIVE_RIDGE = 1e-6, 1e-10
+_RIDGE = 1e-6
+_RELATIVE_RIDGE = 1e-10
 """What settles columns that the others imply: by itself, and as a share of the information."""
 
 _HELD = 1e12
@@ -27,7 +28,8 @@ _HELD = 1e12
 _PRIOR_ROWS = 5.0
 """The variance of the scores is taken from the rows, and from so many normal ones."""
 
-_WEIGHT_STEPS, _WEIGHTS_SETTLED = 8, 0.05
+_WEIGHT_STEPS = 8
+_WEIGHTS_SETTLED = 0.05
 """The moves of the weights on one set of sums, and twice the gain that is not worth another."""
 
 

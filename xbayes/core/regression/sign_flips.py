@@ -92,7 +92,8 @@ class EffectTest:
         """The effects that give each cluster a mean of its own. No flip can tell them from it."""
         if self.clusters is None:
             return []
-        matrix, effects = np.nan_to_num(self.matrix), np.array(self.effects)
+        matrix = np.nan_to_num(self.matrix)
+        effects = np.array(self.effects)
         return [
             name
             for name in self.names
@@ -159,7 +160,8 @@ class EffectTest:
         for some in np.split(kept, range(step, len(kept), step)):
             own = self._clusters_of(rows[some], blocks)
             clusters, places = np.unique(own, return_inverse=True)
-            q, signs = self._factors[0][rows[some]], self._signs(clusters)
+            q = self._factors[0][rows[some]]
+            signs = self._signs(clusters)
             both = self._weighted(responses[some], rows[some])
             for column, values in enumerate(q.T):
                 by_cluster = scipy.sparse.csc_array(

@@ -31,7 +31,9 @@ def tested_columns(design: Standardized, terms: Terms, rows: int) -> TestedColum
     smoothest = np.sort(roughness[roughness >= 0])[: rows // _ROWS_FOR_COLUMN]
     is_kept = roughness <= smoothest.max(initial=1)
     names = np.array(design.names, object)[design.effects]
-    blocks, effects, emphasis = [], [], []
+    blocks = []
+    effects = []
+    emphasis = []
     for name in terms.names:
         is_own = is_kept & (names == name)
         if is_own.any():
@@ -108,7 +110,8 @@ def p_values(model: Regression, flips: int, seed: int, of_interaction: bool = Fa
     They leave out the place and the spread of variables that a first stage has moved. A test
     `of_interaction` leaves out all that concerns one variable alone.
     """
-    units, common = model.units, model.common
+    units = model.units
+    common = model.common
     sums = model.samples
     groups = np.arange(len(sums))
     clusters = None

@@ -19,15 +19,18 @@ Dependence = Literal["cluster", "serial", "suspected", "samples"]
 """Rows come in clusters; in a series; in a suspected series, which only draws and tests follow,
 and only if its dependence is plain; or in the samples of a stack, of which each is a cluster."""
 
-SLOTS, REGRESSION_SLOTS = 128, 64
+SLOTS = 128
+REGRESSION_SLOTS = 64
 """More are less noisy. Each costs the memory of a sample's sums, or of a regression's groups."""
 
-_BLOCKS, _SHARE = (8, 32), 0.8
+_BLOCKS = (8, 32)
+_SHARE = 0.8
 """The fewest and the most clusters of a series. Between them, it has this share of the 2/3 power of
 the rows that it is worth (Lazarus, Lewis, Stock and Watson 2018). More miss dependence, and fewer
 are noisy."""
 
-_CYCLE, _HARMONICS = 30.0, 3
+_CYCLE = 30.0
+_HARMONICS = 3
 """The chi-square that shows a cycle, and the harmonics that are then taken out."""
 
 _FEWEST_EFFECTIVE = 4.0
@@ -45,7 +48,8 @@ def rank_polynomials(counts: FloatArray) -> FloatArray:
     """(..., cells, degrees): polynomials of the ranks, orthonormal under some counts, by Stieltjes'
     recurrence. Those that too few cells cannot tell apart are zero."""
     shares = counts / counts.sum(axis=-1, keepdims=True)
-    ranks, found = 2 * shares.cumsum(axis=-1) - shares - 1, [0 * shares, shares**0]
+    ranks = 2 * shares.cumsum(axis=-1) - shares - 1
+    found = [0 * shares, shares**0]
     for _ in range(_DEGREES):
         new = ranks * found[-1]
         for old in found[-2:]:
@@ -84,7 +88,9 @@ class Clusters:
     def of_series(cls, sizes: FloatArray, residuals: FloatArray) -> Self:
         """From each slot's sums of a few functions, which have mean 0 and variance 1 in a row."""
         found = replace(cls.of(sizes), cycles=_cycles(sizes, residuals))
-        middles, blocks, total = (sizes.cumsum() - sizes / 2) / sizes.sum(), _BLOCKS[1], sizes.sum()
+        middles = (sizes.cumsum() - sizes / 2) / sizes.sum()
+        blocks = _BLOCKS[1]
+        total = sizes.sum()
         least = found.autoregressive_variances(residuals).max()
         for _ in range(4):
             found = replace(found, members=(middles * blocks).astype(int))
@@ -208,7 +214,8 @@ def blocks_of_samples(residuals: FloatArray, squares: float, count: int) -> int:
     dependence shows within the slots, and from one slot to the next.
     """
     residuals = residuals[residuals.any(axis=1)]
-    slots, of_slots = len(residuals), (residuals**2).sum()
+    slots = len(residuals)
+    of_slots = (residuals**2).sum()
     if slots < 2 * _BLOCKS[0] or not squares > 0:
         return 0
     rho = (residuals[1:] * residuals[:-1]).sum() / of_slots
@@ -231,7 +238,8 @@ def _cycles(sizes: FloatArray, residuals: FloatArray) -> FloatArray:
     none = np.empty((len(sizes), 0))
     if len(slots) < 8 * _HARMONICS:
         return none
-    means, (angles, waves) = residuals[slots] / sizes[slots, None], _waves(len(sizes))
+    means = residuals[slots] / sizes[slots, None]
+    angles, waves = _waves(len(sizes))
     means = (means - means.mean(axis=0))[:, means.std(axis=0) > 0]
     if not means.size:
         return none

@@ -38,7 +38,8 @@ class WeightSummer(Counter):
         return counts
 
     def add(self, block: Block, sums: Array) -> None:
-        rows, sums = block.rows(self.bins), sums.reshape(-1, *self.shape)
+        rows = block.rows(self.bins)
+        sums = sums.reshape(-1, *self.shape)
         with np.errstate(over="ignore"):
             terms = rows.weights, *np.minimum(np.outer(_SCALES, rows.weights) ** 2, 1e290)
         sums += np.column_stack([np.bincount(rows.samples, each, len(sums)) for each in terms])

@@ -63,10 +63,13 @@ class RowSummer(Counter):
                 found[:, [column]] = tally(local, 1, each * rows.weights)
 
         *others, final = map(_basis_rows, self.splines, self.steps, rows.values)
-        places, amounts, size = local[:, None], rows.weights[:, None], len(samples)
+        places = local[:, None]
+        amounts = rows.weights[:, None]
+        size = len(samples)
         for axis, (columns, entries) in zip(self.splines, others, strict=False):
             places = outer_each([places * axis.size, columns], np.add)
-            amounts, size = outer_each([amounts, entries]), size * axis.size
+            amounts = outer_each([amounts, entries])
+            size = size * axis.size
         product = (
             _matrix(places, amounts, size).T @ _matrix(*final, self.splines[-1].size).toarray()
         )
@@ -80,7 +83,8 @@ class RowSummer(Counter):
             cells = tuple(bins.axis for bins in self.bins)
             view = RowSums(cells, self.splines, sums.reshape(-1, sums.shape[-1]))
             calm = view.marginals[radial][:, :1]
-            circle, arcs = self.splines[angular], cells[angular].unit_widths
+            circle = self.splines[angular]
+            arcs = cells[angular].unit_widths
             row = pole_row(view.moments, self.pole)
             row[...] = row.sum(axis=-1, keepdims=True) * circle.unit_widths
             view.marginals[angular][...] += calm * (arcs - np.eye(1, len(arcs)))

@@ -181,7 +181,8 @@ class Axis:
     def is_even(self) -> bool:
         """Whether the breaks are equally spaced on the scale, up to rounding."""
         breaks = self.scale.forward(self.breaks)
-        steps, rounding = np.diff(breaks), 8 * np.spacing(np.abs(breaks).max())
+        steps = np.diff(breaks)
+        rounding = 8 * np.spacing(np.abs(breaks).max())
         return bool(np.ptp(steps) <= 1e-6 * steps.max() + rounding)
 
     @property
@@ -241,7 +242,8 @@ class Axis:
 
     def unit(self, points: Array) -> FloatArray:
         """The unit coordinate. What counts to an atom lies in the middle of its interval."""
-        unit, (low, high) = self._unit_of_interval(points), self.atoms
+        unit = self._unit_of_interval(points)
+        low, high = self.atoms
         if low is not None:
             unit = np.where((points <= low) | (points < self.breaks[0]), _ATOM_POINTS[0], unit)
         if high is not None:
@@ -285,7 +287,8 @@ class Axis:
     @cached_property
     def _splines(self) -> "scipy.interpolate.BSpline":
         """All functions of the interval, as one spline with values in the basis' size."""
-        breaks, spans = self.unit_breaks, len(self.breaks) - 1
+        breaks = self.unit_breaks
+        spans = len(self.breaks) - 1
         columns = np.eye(self.size)[self.interval]
         if not self.periodic:
             return scipy.interpolate.BSpline(
@@ -311,7 +314,8 @@ class Axis:
     def _pieces(self) -> tuple[Array, FloatArray]:
         """In each span or atom: the functions that are not zero, and their coefficients as
         polynomials on [0, 1], by (power, function, span)."""
-        edges, order = self.unit_edges, self.degree + 1
+        edges = self.unit_edges
+        order = self.degree + 1
         values = self.basis(gauss(edges, order)[0]).reshape(-1, order, self.size)
         columns = np.argsort(~values.any(axis=1), axis=1, kind="stable")[:, :order]
         values = np.take_along_axis(values, columns[:, None], 2)
@@ -320,7 +324,8 @@ class Axis:
 
     def local_basis(self, unit_points: FloatArray) -> tuple[Array, FloatArray]:
         """For each of a row of unit points, the functions that are not zero and their values."""
-        edges, (columns, series) = self.unit_edges, self._pieces
+        edges = self.unit_edges
+        columns, series = self._pieces
         place = np.interp(unit_points, edges, np.arange(len(edges), dtype=float))
         span = np.minimum(
             place.astype(np.intp), len(edges) - 2 - (self.atoms[1] is not None) * (unit_points <= 1)

@@ -87,7 +87,8 @@ class Bins:
 
     def locate(self, values: FloatArray) -> Array:
         """The cell of each value. For NaN and outside the domain it is no cell's number."""
-        axis, (start, end) = self.axis, self.axis.breaks[[0, -1]]
+        axis = self.axis
+        start, end = self.axis.breaks[[0, -1]]
         values = wrap(values, start, end) if axis.periodic else values
         if self._table is None:
             cells = np.searchsorted(self._starts, values, side="right") - 1
@@ -111,7 +112,8 @@ class Bins:
 
     def settled(self, values: FloatArray, cells: Array) -> FloatArray:
         """Values as they count: in the domain, or on their atom."""
-        axis, (start, end) = self.axis, self.axis.breaks[[0, -1]]
+        axis = self.axis
+        start, end = self.axis.breaks[[0, -1]]
         values = wrap(values, start, end) if axis.periodic else np.clip(values, start, end)
         for atom, cell in zip(axis.atoms, (0, self.size - 1), strict=True):
             if atom is not None:
@@ -258,7 +260,8 @@ class Counter:
         arrays = [array for array in (*columns, group, weights) if array is not None]
         shape = np.broadcast_shapes(*(array.shape for array in arrays))
         readers = [row_reader(np.broadcast_to(array, shape), shape[:lead]) for array in arrays]
-        series, length = math.prod(shape[:lead]), math.prod(shape[lead:])
+        series = math.prod(shape[:lead])
+        length = math.prod(shape[lead:])
         size = self.groups * math.prod(self.shape)
         counts = np.zeros((series, size), np.int64 if weights is None and self.is_whole else float)
         outside = np.zeros((series, len(self.bins) + 1), np.int64)
@@ -336,7 +339,9 @@ class Counter:
 
     def add(self, block: Block, counts: Array) -> None:
         """Add a block to the counts of its series."""
-        index, skip, weights = block.cells[0], block.skip, block.weights
+        index = block.cells[0]
+        skip = block.skip
+        weights = block.weights
         for bins, cell in zip(self.bins[1:], block.cells[1:], strict=True):
             index *= bins.size
             index += cell
@@ -362,7 +367,8 @@ def _weight_problem(value: float) -> str:
 
 
 def _scale_problem(axis: Axis, value: float) -> str:
-    name, clip = repr(axis.name), "outside='clip' to count it to the atom"
+    name = repr(axis.name)
+    clip = "outside='clip' to count it to the atom"
     return (
         f"has the value {value:g} in {name}, which a {axis.scale.name} scale cannot hold. Use "
         f"{f'atoms={{{name}: 0}} for zeros' if axis.atoms[0] is None else clip}, or "
@@ -393,7 +399,8 @@ def rule_count(rule: str, size: float, values: FloatArray, domain: tuple[float, 
     if len(values) == 0:
         return 1
     if domain[1] - domain[0] < 1e-9 * abs(domain[0]):  # NumPy could not tell its edges apart.
-        values, domain = values - domain[0], (0, domain[1] - domain[0])
+        values = values - domain[0]
+        domain = (0, domain[1] - domain[0])
     count = min(max(round(size), 1), len(values))
     typical = values[np.rint(np.linspace(0, len(values) - 1, count)).astype(int)]
     if rule in ("auto", "fd"):

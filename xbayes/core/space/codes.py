@@ -14,7 +14,8 @@ _MOST_AT_END = 2
 _LEAST_OTHERS = 5
 """The distinct values that must be left. Fewer are classes, which may lie anywhere."""
 
-_GAP, _GAP_OF_NINES = 10.0, 2.0
+_GAP = 10.0
+_GAP_OF_NINES = 2.0
 """A heap is a code if it lies so many times the others' range away from them. One that is spelled
 with nines needs less. Smaller gaps would take the zeros of a mixed variable."""
 

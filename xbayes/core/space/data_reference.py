@@ -54,7 +54,8 @@ _PART_SPANS = 1, 44, 16
 """The least spans of the parts of one, two and three variables. A thin ridge meets the floor in a
 kink, which the fit's own knots cannot follow. More cost storage."""
 
-_CORRECTIONS, _LARGEST_CORRECTION = 16, 10.0
+_CORRECTIONS = 16
+_LARGEST_CORRECTION = 10.0
 """The steps that bring a part's spline closer where the density is, and the nats by which they may
 move a coefficient of an interaction. More overshoot elsewhere."""
 
@@ -234,7 +235,8 @@ class DataGeometry:
 
         It starts as local means, which cannot overshoot. Conjugate gradients then sharpen it.
         """
-        rules, bases = [self.rules[i] for i in own], [self._part_bases[i] for i in own]
+        rules = [self.rules[i] for i in own]
+        bases = [self._part_bases[i] for i in own]
         product = [rule.blended(split.marginals[i]) for rule, i in zip(rules, own, strict=True)]
         weights = outer_each(product).reshape(values.shape) + margin(split.masses, *own)
 

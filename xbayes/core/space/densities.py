@@ -65,7 +65,8 @@ def _graded_breaks(spline: Axis, count: int) -> FloatArray:
 
     The cells' widths change smoothly from span to span, so log-spaced knots give log-spaced cells.
     """
-    knots, spans = spline.unit_breaks, len(spline.breaks) - 1
+    knots = spline.unit_breaks
+    spans = len(spline.breaks) - 1
     parts = np.ceil(count * np.maximum(1 / spans, np.diff(knots)) - 1e-9).astype(int)
     first = np.append(0, parts.cumsum())
     places = np.interp(np.arange(first[-1] + 1), first, np.arange(spans + 1))

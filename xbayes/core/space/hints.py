@@ -21,7 +21,9 @@ _LEAST_OBSERVATIONS = 50
 _LEAST_DISTINCT = 12
 """A variable with fewer values is a set of classes, each of which has a cell anyway."""
 
-_ATOM_SHARE, _ATOM_COUNT, _ATOM_RATIO = 0.02, 8, 4
+_ATOM_SHARE = 0.02
+_ATOM_COUNT = 8
+_ATOM_RATIO = 4
 """An end is an atom if it has this share and number of the observations, and so many times those
 of its neighbors. Less would take a steep density of rounded values for one."""
 
@@ -33,15 +35,19 @@ _PAST_HEAP = 7 / 6
 
 _PERIODS = {"360": 360.0, "2 * np.pi": 2 * math.pi, "24": 24.0}
 
-_SEAM_WIDTH, _SEAM_SHARE, _SEAM_RATIO = 0.09, 0.012, 4
+_SEAM_WIDTH = 0.09
+_SEAM_SHARE = 0.012
+_SEAM_RATIO = 4
 """Within this share of a period of either end, a circle has this share of its observations, and
 at most so many times as many at one end as at the other. Looser bounds take tails for angles."""
 
-_RANGE_RATIO, _TAIL_RATIO = 300, 12
+_RANGE_RATIO = 300
+_TAIL_RATIO = 12
 """The 99% point over the 1% point, and over the median, from which a scale helps. An exponential
 distribution has 458 and 6.6, a standard lognormal 105 and 10."""
 
-_OVERSHOOT, _NOISE_HEAP = 1e-3, 1e-4
+_OVERSHOOT = 1e-3
+_NOISE_HEAP = 1e-4
 """Noise is at most such a share of a typical value's distance from the atom: if it crosses the
 atom, and if it only forms a heap beside it. More takes small values for noise."""
 
@@ -98,16 +104,21 @@ def _is_heap(count: float, others: Array, counts: Array) -> bool:
 
 def _heaps(values: FloatArray, counts: Array, atoms: Sequence[float]) -> tuple[list[Hint], Array]:
     """The hints for values that hold many observations, and the counts without those."""
-    rest, hints = counts.copy(), []
+    rest = counts.copy()
+    hints = []
     tops = [end % len(counts) for end in (0, -1) if _is_end_heap(counts, end)]
     top = 1 + int(counts[1:-1].argmax())
     if _is_heap(counts[top], np.delete(counts, [0, top, -1]), counts):
         tops.append(top)
-    found, bounds, options = list(atoms), ["None", "None"], {}
+    found = list(atoms)
+    bounds = ["None", "None"]
+    options = {}
     for at in tops:
-        value, rest[at] = float(values[at]), 0
+        value = float(values[at])
+        rest[at] = 0
         seen = f"has {counts[at] / counts.sum():.0%} of its values at {value:g}"
-        below, above = counts[:at].sum(), counts[at + 1 :].sum()
+        below = counts[:at].sum()
+        above = counts[at + 1 :].sum()
         side, beyond = (0, slice(at)) if below < above else (1, slice(at + 1, None))
         has_atom = [atom for atom in atoms if (atom > value) == side]
         if is_spelled_as_code(value):
@@ -121,7 +132,8 @@ def _heaps(values: FloatArray, counts: Array, atoms: Sequence[float]) -> tuple[l
         else:
             found.append(value)
             if min(below, above):
-                bounds[side], options["outside"] = _shortest(value), "'clip'"
+                bounds[side] = _shortest(value)
+                options["outside"] = "'clip'"
                 seen += " and a few beyond, which clipping counts to that heap"
                 rest[beyond] = 0
         hints.append(Hint(seen, {}))
@@ -163,13 +175,15 @@ def _is_within(values: FloatArray, start: float, period: float) -> Array:
 
 def warn_of_codes(axis: Axis, values: FloatArray) -> None:
     """Warn if all but a few distinct values lie in one period, and those few stand apart."""
-    period, starts = axis.length, axis.breaks[:1].tolist()
+    period = axis.length
+    starts = axis.breaks[:1].tolist()
     ends = np.array([each.reduce(values, None, initial=np.nan) for each in (np.fmin, np.fmax)])
     if _is_within(ends, period_start(ends, period, starts), period).all():
         return
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     within = _is_within(distinct, period_start(distinct, period, starts), period)
-    usual, odd = distinct[within], distinct[~within]
+    usual = distinct[within]
+    odd = distinct[~within]
     if not len(odd):
         return
     step = np.median(np.diff(usual)) if len(usual) > 1 else 0
@@ -191,7 +205,8 @@ def warn_of_noise(bins: Bins, values: FloatArray) -> None:
             continue
         some = bins.snapped(values.flat[:: 1 + values.size // _GLANCE].astype(float))
         if noise := find_noise(some[np.isfinite(some)], atom):
-            name, power = bins.axis.name, 10.0 ** math.ceil(math.log10(noise))
+            name = bins.axis.name
+            power = 10.0 ** math.ceil(math.log10(noise))
             warn(
                 f"{name!r} has noise within {power:g} of its atom at {atom:g}, which lazy data in "
                 "given cells do not count to the atom. Set those values to the atom, or load the "
@@ -243,7 +258,8 @@ def _shortest(value: float) -> str:
 def _period(values: FloatArray, counts: Array) -> str | None:
     for text, period in _PERIODS.items():
         for start in (0,) if text == "24" else (0, -period / 2):
-            turns, step = (values - start) / period, np.diff(values).min() / period
+            turns = (values - start) / period
+            step = np.diff(values).min() / period
             if turns.min() < -1e-3 or turns.max() > 1 + 1e-3:
                 continue
             # The ends themselves are left out, since 0 often stands for "no direction".

@@ -37,7 +37,8 @@ def increasing(values: Any, what: str) -> FloatArray:
 
 def spline_axis(cells: Axis, knots: Any, degree: Any) -> Axis:
     """The basis with these knots on the domain of a grid, under the uniform reference."""
-    name, (start, end) = cells.name, cells.breaks[[0, -1]]
+    name = cells.name
+    start, end = cells.breaks[[0, -1]]
     degree = whole_number(degree, f"The degree of {name!r}", 1)
     if degree > limits.DEGREE:
         raise ValueError(f"The degree of {name!r} is {degree}. Use {limits.DEGREE} at most.")
@@ -60,7 +61,8 @@ def follow_cells(cells: Axis, count: int) -> FloatArray:
     """Breakpoints with equally many cells between them."""
     if cells.is_even:
         return cells.equal_breaks(count)
-    scale, places = cells.scale, np.arange(len(cells.breaks))
+    scale = cells.scale
+    places = np.arange(len(cells.breaks))
     steps = np.linspace(0, places[-1], count)
     breaks = scale.inverse(np.interp(steps, places, scale.forward(cells.breaks)))
     breaks[[0, -1]] = cells.breaks[[0, -1]]
@@ -93,7 +95,8 @@ def determines(cells: Axis, spline: Axis) -> bool:
 def too_few_cells(cells: Axis, spline: Axis) -> ValueError:
     """Build the error for an undetermined fit, with the largest `knots` that works."""
     size, functions = (axis.size - axis.atom_count for axis in (cells, spline))
-    low, high = 1, min(size + len(spline.breaks) - functions, limits.KNOTS)
+    low = 1
+    high = min(size + len(spline.breaks) - functions, limits.KNOTS)
     while low < high:
         # Feasibility is nearly monotone: try each of the largest counts, then bisect.
         count = high if high > size - 40 or high < 60 else (low + high + 1) // 2

@@ -31,7 +31,8 @@ class AxisOptions:
 
     def check_range(self, name: Hashable, low: float) -> None:
         """Insist that the scale reaches down to the start of a domain, or to the least value."""
-        key, scale = _key(name), self.scale.name
+        key = _key(name)
+        scale = self.scale.name
         if (scale == "log" and low <= 0) or (scale == "sqrt" and low < 0):
             zeros = f"atoms={{{key}: 0}} if zeros, or noise around 0, are a class of their own, "
             raise ValueError(
@@ -65,7 +66,8 @@ class AxisOptions:
 
     def axis(self, name: Hashable, breaks: FloatArray, degree: int = 0) -> Axis:
         """The axis on these breaks, which leave out the atoms, if the options allow them."""
-        low, high = float(breaks[0]), float(breaks[-1])
+        low = float(breaks[0])
+        high = float(breaks[-1])
         self.check_range(name, low)
         if self.period is not None:
             if not self.spans_period(low, high):
@@ -75,7 +77,8 @@ class AxisOptions:
                     f"{low + self.period:.7g}, or no period."
                 )
             breaks = np.append(breaks[:-1], low + self.period)
-        atoms, periodic = self.place_atoms(name, low, high), self.period is not None
+        atoms = self.place_atoms(name, low, high)
+        periodic = self.period is not None
         return Axis(str(name), breaks, degree, scale=self.scale, periodic=periodic, atoms=atoms)
 
 

@@ -48,17 +48,20 @@ def from_density(axis: Axis, source: Axis, logs: FloatArray) -> Axis:
     """
     if source.same_basis(axis):
         return _custom(axis, logs)
-    inner, bare = source.interval, replace(axis, atoms=(None, None), points=None)
+    inner = source.interval
+    bare = replace(axis, atoms=(None, None), points=None)
     nodes = source.nodes[inner]
     inside = bare.holds(nodes)
     if source.degree == 0 and axis.degree and inside.sum() >= 2:
         unit_points = np.clip(bare.unit(nodes[inside]), 0, 1)
         weights = source.widths[inner][inside] * _slope(axis, unit_points)
-        places, values = source.unit_nodes[inner][inside], logs[inner][inside]
+        places = source.unit_nodes[inner][inside]
+        values = logs[inner][inside]
     else:
         unit_points, weights = _sample_points(axis)
         keep = ~axis.is_atom(unit_points)
-        unit_points, weights = unit_points[keep], weights[keep]
+        unit_points = unit_points[keep]
+        weights = weights[keep]
         places = replace(source, atoms=(None, None)).unit(axis.from_unit(unit_points))
         values = _interpolate(source, logs, places)
     values = values + np.log(_slope(source, places) / _slope(axis, unit_points))
@@ -74,7 +77,8 @@ def _interpolate(source: Axis, logs: FloatArray, places: FloatArray) -> FloatArr
     """A spline at unit points of its interval, or the broken line through a grid's values."""
     if source.degree:
         return np.asarray(source.basis(np.clip(places, 0, 1)) @ logs)
-    nodes, values = source.unit_nodes[source.interval], logs[source.interval]
+    nodes = source.unit_nodes[source.interval]
+    values = logs[source.interval]
     if source.periodic:
         return np.asarray(np.interp(places, nodes, values, period=1))
     return np.asarray(

@@ -62,7 +62,8 @@ class Scale:
                 terms = (0.5 - n) * rise * slopes[-1] + (1 - n) * bend * slopes[-2]
                 slopes.append(terms * slopes[1] ** 2 / n)
             step = [slope / max(n, 1) for n, slope in enumerate(slopes)]
-            power, factors = [1.0 + step[0]] + [step[0]] * order, []
+            power = [1.0 + step[0]] + [step[0]] * order
+            factors = []
             for k in range(order + 1):
                 factors.append(power[order] * (math.factorial(order) / math.factorial(k)))
                 power = [

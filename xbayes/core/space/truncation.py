@@ -23,7 +23,9 @@ def only_value(axis: Axis, low: float, high: float) -> float | None:
 
 def truncated(axis: Axis, low: float, high: float) -> Axis:
     """The part of an axis in a closed interval. A sector runs upward, past the seam too."""
-    name, breaks, given = axis.name, axis.breaks, f"({low:g}, {high:g})"
+    name = axis.name
+    breaks = axis.breaks
+    given = f"({low:g}, {high:g})"
     if axis.periodic:
         if high - low >= axis.length * (1 - 1e-12):
             return axis
@@ -35,7 +37,8 @@ def truncated(axis: Axis, low: float, high: float) -> Axis:
     first, last = (
         atom if atom is not None and low <= atom <= high else None for atom in axis.atoms
     )
-    low, high = max(low, breaks[0]), min(high, breaks[-1])
+    low = max(low, breaks[0])
+    high = min(high, breaks[-1])
     if not low < high and (atom := last if first is None else first) is not None:
         raise ValueError(
             f"The bounds {given} hold only the atom {atom:g} of {name!r}, and leave nothing of its "
@@ -48,7 +51,8 @@ def truncated(axis: Axis, low: float, high: float) -> Axis:
             f"{axis.breaks[-1]:g}. Widen them. For the other variable's density at one value, "
             f"use .bayes.conditional({name}=...)."
         )
-    places, ends = axis.scale.forward(breaks), axis.scale.forward(np.array([low, high]))
+    places = axis.scale.forward(breaks)
+    ends = axis.scale.forward(np.array([low, high]))
     inner = np.minimum(places - ends[0], ends[1] - places) > _SLIVER * axis.length
     new = axis.with_breaks(np.r_[low, breaks[inner], high], axis.degree)
     return carry_reference(axis, replace(new, periodic=False, atoms=(first, last)))

@@ -79,7 +79,8 @@ class ValueReader:
     def pool(self, values: FloatArray) -> FloatArray:
         """Spread the counts of the pole by width, in place. Unobserved cells stay NaN."""
         if self.pole is not None:
-            row, widths = pole_row(values, self.pole), self.axes[self.pole[1]].unit_widths
+            row = pole_row(values, self.pole)
+            widths = self.axes[self.pole[1]].unit_widths
             seen = np.where(np.isnan(row), np.nan, widths)
             total, width = (np.nansum(each, axis=-1, keepdims=True) for each in (row, seen))
             row[...] = total * (seen / np.where(width > 0, width, 1))
@@ -216,7 +217,8 @@ class ValueReader:
             )
 
     def _check_clr(self, rows: FloatArray) -> None:
-        least, most = np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
+        least = np.fmin.reduce(rows, axis=1)
+        most = np.fmax.reduce(rows, axis=1)
         if self.sliced and (least < 0).any():
             return
         remedy = (

@@ -31,7 +31,8 @@ def outward(axis: Axis, unit: FloatArray) -> tuple[FloatArray, FloatArray]:
 
 def from_outward(axis: Axis, places: FloatArray) -> FloatArray:
     """The values of a place in the lower tail and of one in the upper."""
-    lower, upper = -places[0], places[1]
+    lower = -places[0]
+    upper = places[1]
     if not (axis.scale.name == "asinh" and axis.breaks[0] < 0):
         lower = axis.scale.inverse(np.maximum(lower, 0 if axis.scale.name == "sqrt" else -np.inf))
     return np.array([lower, upper if axis.breaks[-1] > 0 else axis.scale.inverse(upper)])

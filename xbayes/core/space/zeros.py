@@ -29,7 +29,8 @@ def replace_zeros(
         filled = _from_neighbors(values / areas, reader.axes, value) * areas
         return reader.pool(np.where(zeros, filled, values))
     changed = zeros if method == "count" else ~np.isnan(values)
-    needed, added = np.asarray(flat(changed).any(axis=1)), value * reader.portions()
+    needed = np.asarray(flat(changed).any(axis=1))
+    added = value * reader.portions()
     if sample_size is None:
         raise_for_sample(
             needed & reader.lacks_counts(block),
@@ -85,7 +86,8 @@ def _sum_around(values: FloatArray, axes: Axes) -> FloatArray:
 
 def _from_neighbors(density: FloatArray, axes: Axes, factor: float) -> FloatArray:
     """Fill zeros in waves, each from the waves before it, so that no scan order matters."""
-    known, empty = density > 0, density == 0
+    known = density > 0
+    empty = density == 0
     logs = np.log(density, where=known, out=np.zeros_like(density))
     while empty.any():
         neighbors = _sum_around(known.astype(float), axes)
@@ -95,5 +97,6 @@ def _from_neighbors(density: FloatArray, axes: Axes, factor: float) -> FloatArra
                 empty, "has empty cells that only NaN cells surround. Use method='count'."
             )
         logs[wave] = _sum_around(logs, axes)[wave] / neighbors[wave] + np.log(factor)
-        known, empty = known | wave, empty & ~wave
+        known = known | wave
+        empty = empty & ~wave
     return np.exp(logs)

@@ -30,7 +30,8 @@ from xbayes.core.space.values import ValueReader
 from xbayes.core.statistics.copula import without_pole
 from xbayes.core.typing import Array, FloatArray
 
-_ORDER, _MOST_POINTS = 8, 2**23
+_ORDER = 8
+_MOST_POINTS = 2**23
 """Gauss points in a panel, and on the grid of one spline. More resolve a narrower ridge, and take
 8 bytes each several times over."""
 
@@ -102,9 +103,11 @@ def dependence(block: Array, reader: ValueReader) -> Measures:
 
 def pairwise(block: Array, reader: ValueReader) -> list[FloatArray]:
     """The measures of each pair of three variables, then its information given the third."""
-    whole, found = Densities.read(reader, block), []
+    whole = Densities.read(reader, block)
+    found = []
     pairs = {pair: arithmetic_marginal(whole, pair) for pair in combinations(range(3), 2)}
-    joint, of_pairs = _mean_logs(whole), {pair: _mean_logs(each) for pair, each in pairs.items()}
+    joint = _mean_logs(whole)
+    of_pairs = {pair: _mean_logs(each) for pair, each in pairs.items()}
     for pair, own in pairs.items():
         if reader.axes[0].reference == "data":
             own = replace(own, axes=tuple(axis.with_reference("data") for axis in own.axes))
@@ -127,7 +130,8 @@ def _mean_logs(densities: Densities) -> FloatArray:
 
     def integrate(block: Densities, rows: Array) -> FloatArray:
         patches = normalized(resolve(to_patches([block[rows]]), len(rows)), len(rows))[0]
-        orders, total = [ORDER if block.is_spline else 1] * len(block.axes), np.zeros(len(rows))
+        orders = [ORDER if block.is_spline else 1] * len(block.axes)
+        total = np.zeros(len(rows))
         for some, (logs,) in at_nodes(patches, orders):
             terms = logs * np.exp(np.maximum(logs + some.log_area, LEAST_LOG))
             total += np.bincount(
@@ -149,9 +153,12 @@ def _of_all(splines: Densities) -> FloatArray:
 
 def _of_splines(splines: Densities, rows: Array) -> FloatArray:
     """Ranks need a grid of points. It has the edges of all patches of a spline."""
-    patches, found = resolve(to_patches([splines[rows]]), len(rows)), []
+    patches = resolve(to_patches([splines[rows]]), len(rows))
+    found = []
     for number, row in enumerate(rows):
-        own, variables, weights = patches.lower[:, patches.group == number], [], []
+        own = patches.lower[:, patches.group == number]
+        variables = []
+        weights = []
         for axis, edges in zip(splines.axes, own, strict=True):
             points, weight = gauss(np.union1d(edges, axis.unit_edges), _ORDER)
             variables.append(_Variable(axis, points, _ORDER))
@@ -174,7 +181,8 @@ def _clr_or_nan(block: Array, reader: ValueReader) -> FloatArray:
 
 def _measures(masses: FloatArray, logs: FloatArray, x: _Variable, y: _Variable) -> Measures:
     masses = without_pole(masses, (x.axis, y.axis), [x.points, y.points])
-    px, py = masses.sum(axis=2), masses.sum(axis=1)
+    px = masses.sum(axis=2)
+    py = masses.sum(axis=1)
     if x.axis.reference == "data":
         product = px[:, :, None] * py[:, None]
         logs = np.log(masses / np.maximum(product, 1e-300) + FLOOR)
@@ -190,7 +198,8 @@ def _measures(masses: FloatArray, logs: FloatArray, x: _Variable, y: _Variable) 
         )
 
     def correlation(a: FloatArray, b: FloatArray) -> FloatArray:
-        a, b = a - (px * a).sum(axis=1)[:, None], b - (py * b).sum(axis=1)[:, None]
+        a = a - (px * a).sum(axis=1)[:, None]
+        b = b - (py * b).sum(axis=1)[:, None]
         return ratio(_bilinear(a, masses, b), (px * a**2).sum(axis=1) * (py * b**2).sum(axis=1))
 
     concordance = 4 * flat(masses * y.below(x.below(masses, 1), 2)).sum(axis=1) - 1

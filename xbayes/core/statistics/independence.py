@@ -36,10 +36,14 @@ def independence_test(table: Array, axes: Axes, draws: int, rng: np.random.Gener
     table = np.rint(table[table.any(axis=1)][:, table.any(axis=0)])
     if min(table.shape) < 2:
         return Outcome(0.0, 1.0)  # The margins leave one table only.
-    rows, columns, n = table.sum(axis=1), table.sum(axis=0), table.sum()
-    left, right = _scores(rows / n, axes[0].periodic), _scores(columns / n, axes[1].periodic)
+    rows = table.sum(axis=1)
+    columns = table.sum(axis=0)
+    n = table.sum()
+    left = _scores(rows / n, axes[0].periodic)
+    right = _scores(columns / n, axes[1].periodic)
     observed = _statistic(left.T @ table[None] @ right / np.sqrt(n), axes)[0]
-    step, hits = max(1, 16 * BLOCK // table.size), 0
+    step = max(1, 16 * BLOCK // table.size)
+    hits = 0
     for start in range(0, draws, step):
         size = min(step, draws - start)
         if n > EXACT_UP_TO:

@@ -18,7 +18,8 @@ _MATERIAL = 0.15
 _OVERSTATED = 0.3
 """By how much the explained share of the clr may exceed that of the probabilities."""
 
-_WORSE, _WORSE_SHARE = 0.2, 0.1
+_WORSE = 0.2
+_WORSE_SHARE = 0.1
 """A fit may miss by so much more than the plain average does, in under this share of samples."""
 
 
@@ -30,8 +31,11 @@ def contradicts(
     kept = ~np.isnan(flat(clr + fitted)[:, 0]) & (weights > 0)
     if kept.sum() < 2:
         return False
-    clr, fitted, weights = clr[kept], fitted[kept], weights[kept] / weights[kept].sum()
-    axes, cells = reader.axes, densities.coarse_grid(reader.axes)
+    clr = clr[kept]
+    fitted = fitted[kept]
+    weights = weights[kept] / weights[kept].sum()
+    axes = reader.axes
+    cells = densities.coarse_grid(reader.axes)
     own = densities.masses(clr, axes, cells) if axes[0].degree else reader.masses(values[kept])
     masses = flat(own)
     missed = np.abs(masses - flat(densities.masses(fitted, axes, cells))).sum(axis=1) / 2

@@ -26,7 +26,8 @@ class Principal:
     """
 
     def __init__(self, axes: Axes, count: int) -> None:
-        self.axes, self.count = axes, count
+        self.axes = axes
+        self.count = count
         constant = geometry.whiten(np.ones(shape_of(axes)), axes)
         constant[0] += np.copysign(np.linalg.norm(constant), constant[0])
         self._mirror = constant / np.linalg.norm(constant)

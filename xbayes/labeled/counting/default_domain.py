@@ -39,10 +39,12 @@ NATURAL_BOUNDS = -1.0, -0.5, 0.0, 1.0, 100.0
 _LEAST_FOR_Z = 0.25
 """The least margin of standardized residuals. More blurs a sharp edge."""
 
-_FEW, _FEW_SHARE = 5, 0.01
+_FEW = 5
+_FEW_SHARE = 0.01
 """Outliers are up to so many, or this share. More are a part of the distribution."""
 
-_GAP, _GAP_IN_TAIL = 10.0, 8.0
+_GAP = 10.0
+_GAP_IN_TAIL = 8.0
 """Outliers lie so many times as far from the median as the next value, and the logarithm of that
 ratio is so many times Hill's estimate of the tail's index. Less cuts off heavy tails."""
 
@@ -87,7 +89,9 @@ def _is_a_sample(marginal: Marginal, is_far: Array) -> bool:
 
 def with_margins(marginal: Marginal, low: float, high: float) -> tuple[float, float]:
     """A domain that holds a range and nearly all unseen observations, within natural bounds."""
-    scale, lattice, values = marginal.scale, marginal.lattice, marginal.values
+    scale = marginal.scale
+    lattice = marginal.lattice
+    values = marginal.values
     inner = values[(values > low) & (values < high)]
     ends = np.repeat([low, high], [max(np.sum(values == end), 1) for end in (low, high)])
     ordered = np.sort(scale.forward(np.concatenate([inner, ends])))
@@ -95,7 +99,8 @@ def with_margins(marginal: Marginal, low: float, high: float) -> tuple[float, fl
     above, piled_above = _margin(ordered)
     floor = 0 if scale.name == "sqrt" else -np.inf
     ends = scale.inverse(np.array([max(ordered[0] - below, floor), ordered[-1] + above]))
-    start, end = min(float(ends[0]), low), max(float(ends[1]), high)
+    start = min(float(ends[0]), low)
+    end = max(float(ends[1]), high)
     if scale.name != "linear" and high > 0:
         end = min(end, _MOST_FACTOR * high)
     if scale.name != "log" and 0 < start < _NEAR_ZERO * (low - start):
@@ -105,9 +110,11 @@ def with_margins(marginal: Marginal, low: float, high: float) -> tuple[float, fl
     # The cell of a count of 0 is as wide as the others.
     slack = 0.5 if lattice == Lattice(0, 1) and scale.name in ("linear", "asinh") else 0
     # Data that stay on one side of 0 are bounded there, as are shares and correlations at 1.
-    lower, upper = [0.0], [0.0]
+    lower = [0.0]
+    upper = [0.0]
     if low >= -1 and high <= 1 and (low >= 0 or piled_below or piled_above):
-        lower, upper = [0.0, -1.0], [0.0, 1.0]
+        lower = [0.0, -1.0]
+        upper = [0.0, 1.0]
     elif low >= 0 and piled_above:
         upper.append(100.0)
     start = max([start, *(bound - slack for bound in lower if bound <= low)])
@@ -130,13 +137,16 @@ def of_residuals(marginal: Marginal, low: float, high: float) -> tuple[float, fl
 
 def _margin(ordered: FloatArray) -> tuple[float, bool]:
     """The margin above values that ascend, and whether they pile up there."""
-    size, span = len(ordered), ordered[-1] - ordered[0]
+    size = len(ordered)
+    span = ordered[-1] - ordered[0]
     if size < 2 * _EXTREMES:
         return float(_MARGIN / 2 * span / math.sqrt(size + _MARGIN)), False
     quartiles = ordered[size * 3 // 4] - ordered[size // 4]
-    spacings, ranks = np.diff(ordered[-1 - _EXTREMES :])[::-1], np.arange(1, _EXTREMES + 1)
+    spacings = np.diff(ordered[-1 - _EXTREMES :])[::-1]
+    ranks = np.arange(1, _EXTREMES + 1)
     # At a bound the spacings are alike. In an exponential tail they are, once times their ranks.
-    spacing, excess = spacings.mean(), (ranks * spacings).mean()
+    spacing = spacings.mean()
+    excess = (ranks * spacings).mean()
     is_even = spacing * math.exp(np.log(ranks).mean()) <= excess
     count = max(_EXTREMES, math.isqrt(size))
     widest = max(spacing, (ordered[-1] - ordered[-1 - count]) / count)

@@ -24,7 +24,8 @@ from xbayes.labeled.counting.variable_cells import VariableCells, stated_count
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.cells import read_domain
 
-_SURVEYED_FOR_RULES, _SURVEYED = 10**6, 10**5
+_SURVEYED_FOR_RULES = 10**6
+_SURVEYED = 10**5
 """The observations that are looked at: for NumPy's rules of spread, which are exact up to there,
 and otherwise. More cost time, and hardly move an edge."""
 
@@ -65,7 +66,8 @@ class GridChoice:
             for name, each in zip(data.names, given, strict=True)
         ]
         _check_cells([stated_count(each) for each in choices])
-        self.data, self._has_frequencies = data, counted
+        self.data = data
+        self._has_frequencies = counted
         self.needs_values = any(isinstance(each, str) and each in SPREAD_RULES for each in choices)
         domains = data.per_variable(data.request.domain, "domain")
         self.variables = [
@@ -103,7 +105,8 @@ class GridChoice:
 
     def _settle_heaps(self) -> None:
         """Leave out codes and adopt atoms, in each variable whose cells are chosen here."""
-        data, request = self.data, self.data.request
+        data = self.data
+        request = self.data.request
         atoms, scales = (data.per_variable(getattr(request, n), n) for n in ("atoms", "scale"))
         for i, each in enumerate(self.variables):
             if not each.is_chosen or each.options.period:
@@ -157,7 +160,8 @@ class GridChoice:
 
     def for_all_groups(self) -> tuple[Bins, ...]:
         """One grid. A rule goes by the median size of the groups that have observations."""
-        data, size = self.data, float(self.data.length)
+        data = self.data
+        size = float(self.data.length)
         has_rule = any(isinstance(each.bins, str) for each in self.variables)
         if has_rule and (data.is_table or data.groupers):
             if data.is_table:
@@ -193,7 +197,8 @@ class GridChoice:
 
     def marginals(self, bins: Sequence[Bins]) -> tuple[float, list[FloatArray]]:
         """The size of a typical observation's sample, and the surveyed counts of each variable."""
-        survey, counts = self.survey, []
+        survey = self.survey
+        counts = []
         # By the root of its size, a small sample counts without being drowned.
         weights = (survey.weights > 0) / np.sqrt(sizes := survey.sizes)
         for each, values in zip(bins, survey.columns, strict=True):

@@ -95,7 +95,8 @@ def _storable(index: "pd.Index[Any]", dtype: Any) -> tuple[Array, dict[str, Any]
         return labels, attrs | {LEFT_EDGES: edge_numbers(labels), RIGHT_EDGES: edge_numbers(ends)}
     if not isinstance(index.dtype, np.dtype) or index.dtype.kind == "O":
         index = pd.Index(index.tolist(), tupleize_cols=False)
-    labels, attrs = np.asarray(index), dict[str, Any]()
+    labels = np.asarray(index)
+    attrs = dict[str, Any]()
     if (dates := typed(pd.Series(index))).dtype.kind == "M":
         labels = times.local_labels(pd.DatetimeIndex(dates))
         attrs |= times.zone_attrs(dates.dt.tz or getattr(dtype, "tz", None))
@@ -103,7 +104,8 @@ def _storable(index: "pd.Index[Any]", dtype: Any) -> tuple[Array, dict[str, Any]
 
 
 def _by_edges(source: Source, name: Hashable, edges: Any) -> tuple["pd.Index[Any]", xr.Variable]:
-    what, units = f"The group edges of {name!r}", source.about(name).get("units")
+    what = f"The group edges of {name!r}"
+    units = source.about(name).get("units")
     if source.dtype(name).kind == "m":
         edges = as_durations(edges, f"by for {name!r}")
     elif units or units_of(edges) != SECONDS:
@@ -170,6 +172,8 @@ def _time_places(edges: Any, values: Column) -> Array:
         given = given.tz_localize(None)  # Edges without a zone are local times, as labels are.
     elif zone is None and getattr(edges, "tz", None) is not None:
         raise TypeError("it has no time zone")
-    own, theirs, most = _NANOSECONDS[edges.unit], _NANOSECONDS[given.unit], 2**63 - 1
+    own = _NANOSECONDS[edges.unit]
+    theirs = _NANOSECONDS[given.unit]
+    most = 2**63 - 1
     ticks = [min(max(-(-int(tick) * own // theirs), -most), most) for tick in edges.asi8]
     return np.asarray(np.searchsorted(np.array(ticks, np.int64), given.asi8, "right") - 1)

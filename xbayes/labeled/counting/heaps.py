@@ -26,7 +26,8 @@ def distinct_values(values: FloatArray, bounds: FloatArray) -> tuple[FloatArray,
 
 def leave_out_codes(data: Observations, variable: VariableCells, survey: Survey) -> bool:
     """Make a variable's codes missing, with a warning. Returns whether it had any."""
-    i, (low, high) = variable.position, variable.bounds
+    i = variable.position
+    low, high = variable.bounds
     values = survey.with_ends(i)
     # A single value is an outlier, which the choice of the domain deals with.
     within = values[(values >= low) & (values <= high)]
@@ -56,7 +57,8 @@ def _without(values: Any, codes: list[float]) -> Array:
 
 def adopt_atoms(data: Observations, variable: VariableCells, survey: Survey) -> bool:
     """Make atoms of the heaps at a variable's ends. Returns whether it had any."""
-    i, bounds = variable.position, variable.bounds
+    i = variable.position
+    bounds = variable.bounds
     distinct, counts = distinct_values(survey.with_ends(i), bounds)
     if any("period" in hint.options for hint in find_hints(distinct, counts, variable.options)):
         return False  # The calms of a wind have the direction 0.

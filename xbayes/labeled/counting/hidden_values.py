@@ -14,10 +14,12 @@ from xbayes.core.space.intervals import is_censored
 from xbayes.core.space.scales import Scale
 from xbayes.core.typing import Array, FloatArray
 
-_CELLS, _INTERVALS = 40, 300
+_CELLS = 40
+_INTERVALS = 300
 """The cells of the exact values, and the intervals, that a guess is fitted to."""
 
-_HIDDEN_SHARE, _HIDDEN_ROWS = 0.005, 3
+_HIDDEN_SHARE = 0.005
+_HIDDEN_ROWS = 3
 """Limits hide an end if this share of the rows lies beyond all that was seen, and so many."""
 
 _GOLDEN = (5**0.5 - 1) / 2

@@ -87,8 +87,11 @@ class Observations:
                 "Name one to three variables, as in histogram(data, 'weight', "
                 "'height'). A further one can be a covariate of regress_observations."
             )
-        names, by = [plain_name(name) for name in names], read_by(request.by)
-        dim, weights, self._cluster = request.dim, request.weights, read_cluster(request.cluster)
+        names = [plain_name(name) for name in names]
+        by = read_by(request.by)
+        dim = request.dim
+        weights = request.weights
+        self._cluster = read_cluster(request.cluster)
         self.weighted = weights is not None
         named = [plain_name(weights)] if self.weighted and _is_name(weights) else []
         text = request.formula
@@ -110,10 +113,13 @@ class Observations:
         source = source_of(data, self.columns)
         self.stays_lazy = False
         if self.formula and (loaded := source.loaded()) is not source:
-            source, self.stays_lazy = loaded, True
+            source = loaded
+            self.stays_lazy = True
             weights = compute(weights)[0]
-        self.source, self.request = source, request
-        self.names, self.is_table = [str(name) for name in names], source.is_table
+        self.source = source
+        self.request = request
+        self.names = [str(name) for name in names]
+        self.is_table = source.is_table
         variables = [source.numbers(name) for name in names]
         for i, censoring in enumerate(self.censorings):
             if censoring:
@@ -192,10 +198,12 @@ class Observations:
 
     def covariates(self) -> tuple[dict[str, xr.DataArray], int]:
         """The formula's columns, in memory and flat, and the number of rows."""
-        source, columns = self.source, {}
+        source = self.source
+        columns = {}
         if self.is_table:
             for name in self._covariates:
-                values, about = source.series(name).array, source.about(name)
+                values = source.series(name).array
+                about = source.about(name)
                 columns[name] = xr.DataArray(values, dims=ROW, name=name, attrs=about)
             return columns, self.length
         sizes = dict(zip(self.over, self.shape[len(self.kept) :], strict=True))
@@ -289,10 +297,12 @@ class Observations:
 
     def in_groups(self, codes: xr.Variable, count: int) -> "Observations":
         """The same rows with one more sample dim, last. Rows of the group −1 are skipped."""
-        new, labels = copy.copy(self), xr.Variable(GROUP, np.arange(count))
+        new = copy.copy(self)
+        labels = xr.Variable(GROUP, np.arange(count))
         new.groupers = [*self.groupers, Grouper(GROUP, labels, codes.astype(np.intp))]
         new.groups = self.groups * labels.size
-        place, group = len(self.names), aligned(new._group(), self.kept + self.over)
+        place = len(self.names)
+        group = aligned(new._group(), self.kept + self.over)
         new.arrays = [*self.arrays[:place], group, *self.arrays[place + bool(self.groupers) :]]
         new.samples = SampleCoords((*self.samples.dims, GROUP), self.samples.coords)
         new.count_dims = (*self.count_dims, GROUP)
@@ -304,7 +314,8 @@ class Observations:
         Then a few series are summed and fitted at a time, and a few labels of the largest `by`.
         Returns the axis of the sums along which the parts join.
         """
-        lead, sizes = len(self.kept), [each.labels.size for each in self.groupers[:-1]]
+        lead = len(self.kept)
+        sizes = [each.labels.size for each in self.groupers[:-1]]
         if (
             not self.samples.dims[1:]
             or nbytes * self.groups * math.prod(self.shape[:lead]) <= 2 * OF_SUMS
@@ -324,17 +335,18 @@ class Observations:
         ]
 
     def _some_labels(self, which: int, some: slice) -> "Observations":
-        new, place = copy.copy(self), len(self.names)
-        new.groupers, new.arrays = [*self.groupers], [*self.arrays]
+        new = copy.copy(self)
+        place = len(self.names)
+        new.groupers = [*self.groupers]
+        new.arrays = [*self.arrays]
         new.groupers[which] = replace(
             self.groupers[which], labels=self.groupers[which].labels[some]
         )
         old = np.arange(self.groups).reshape([each.labels.size for each in self.groupers])
-        kept, numbers = (
-            old[(slice(None),) * which + (some,)].ravel(),
-            np.full(self.groups + 1, -1, np.int32),
-        )
-        numbers[kept], new.groups = np.arange(len(kept)), len(kept)
+        kept = old[(slice(None),) * which + (some,)].ravel()
+        numbers = np.full(self.groups + 1, -1, np.int32)
+        numbers[kept] = np.arange(len(kept))
+        new.groups = len(kept)
         new.arrays[place] = self.arrays[place].map_blocks(numbers.take, dtype=numbers.dtype)
         return new
 

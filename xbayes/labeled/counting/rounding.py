@@ -109,15 +109,18 @@ def _refined(lattice: Lattice, values: FloatArray, weights: FloatArray) -> Latti
     """Fit origin and step by least squares, to values ever farther from the origin."""
     order = np.argsort(np.abs(values - lattice.origin), kind="stable")[:4096]
     order = np.union1d(order, np.argsort(-weights, kind="stable")[:512])
-    values, weights = values[order], weights[order] ** 2
-    distance, reach = np.abs(values - lattice.origin), 2.5 * lattice.step
+    values = values[order]
+    weights = weights[order] ** 2
+    distance = np.abs(values - lattice.origin)
+    reach = 2.5 * lattice.step
     while True:
         index = lattice.index(values)
         residual = values - lattice.origin - index * lattice.step
         near = (distance <= reach) & (np.abs(residual) <= _JITTER * lattice.step)
         if near.any() and np.ptp(index[near]) > 0:
             share = weights[near] / weights[near].sum()
-            index, residual = index[near], residual[near]
+            index = index[near]
+            residual = residual[near]
             center = share @ index
             slope = (share * (index - center)) @ residual / (share @ (index - center) ** 2)
             shift = share @ residual - slope * center

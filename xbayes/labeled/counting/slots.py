@@ -119,7 +119,8 @@ def _of_partitions(cut: Any, groups: list[Array], times: list[FloatArray] | None
 
 
 def _stretches(groups: Array, times: FloatArray | None, is_dated: bool, count: int) -> Array:
-    slots, length = np.zeros(groups.shape, np.int16), groups.shape[-1]
+    slots = np.zeros(groups.shape, np.int16)
+    length = groups.shape[-1]
     in_time = np.arange(length) if times is None else np.argsort(times, kind="stable")
     for series in np.ndindex(groups.shape[:-1]):
         rows = in_time[groups[series][in_time] >= 0]

@@ -79,7 +79,8 @@ class Survey:
 
     def with_ends(self, i: int) -> FloatArray:
         """The same, with the ends of its range if the survey has missed them."""
-        values, ends = self.values(i), np.array(self.ranges[i], float)
+        values = self.values(i)
+        ends = np.array(self.ranges[i], float)
         return np.append(values, ends[np.isfinite(ends) & ~np.isin(ends, values)])
 
     def repeated(self, most: int) -> "Survey":
@@ -180,7 +181,8 @@ class _Surveyor:
         positions = np.concatenate([part.positions for part in parts])
         kept = self._chosen(positions)
         arrays = zip(*(part.arrays for part in parts), strict=True)
-        total, aimed = sum(part.total for part in parts), sum(part.aimed for part in parts)
+        total = sum(part.total for part in parts)
+        aimed = sum(part.aimed for part in parts)
         some = [np.concatenate(each)[kept] for each in arrays]
         return _Part(ranges, some, positions[kept], total, aimed)
 
@@ -247,7 +249,8 @@ def _survey(data: Observations, most: int, noise: list[float]) -> Survey:
     whole = whole or _Part(
         [(np.nan, np.nan)] * len(noise), [nothing] * len(data.arrays), nothing, 0, 0
     )
-    order, count = np.argsort(whole.positions, kind="stable"), len(data.names)
+    order = np.argsort(whole.positions, kind="stable")
+    count = len(data.names)
     arrays = [array[order] for array in whole.arrays]
     series = whole.positions[order] // data.length * bool(data.kept)
     return Survey(
@@ -276,16 +279,20 @@ def _eager_parts(data: Observations, surveyor: _Surveyor) -> Iterator[_Part | No
 
 def _lazy_survey(data: Observations, surveyor: _Surveyor) -> _Part | None:
     """One layer of tasks. With a layer for each, dask takes time in the square of their number."""
-    chunks, name = finest_chunks(data.arrays, data.shape), f"survey-{uuid.uuid4().hex}"
+    chunks = finest_chunks(data.arrays, data.shape)
+    name = f"survey-{uuid.uuid4().hex}"
     arrays = [in_chunks(array, chunks) for array in data.arrays]
-    starts, tasks = [np.cumsum([0, *each]).tolist() for each in chunks], dict[Any, Any]()
+    starts = [np.cumsum([0, *each]).tolist() for each in chunks]
+    tasks = dict[Any, Any]()
 
     def task(function: Any, *arguments: Any) -> tuple[str, int]:
         tasks[key := (name, len(tasks))] = function, *arguments
         return key
 
-    look, merge = partial(_Surveyor.look, surveyor), partial(_Surveyor.merge, surveyor)
-    parts, rows = [], task(int)
+    look = partial(_Surveyor.look, surveyor)
+    merge = partial(_Surveyor.merge, surveyor)
+    parts = []
+    rows = task(int)
     for index in np.ndindex(tuple(map(len, chunks))):
         pieces = [(a.name, *np.mod(index, a.numblocks).tolist()) for a in arrays]
         start = [own[i] for own, i in zip(starts, index, strict=True)]

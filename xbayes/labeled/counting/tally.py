@@ -20,7 +20,8 @@ from xbayes.labeled.engine.shared import Shared, share
 from xbayes.labeled.engine.threads import run_all
 from xbayes.labeled.stack.quantities import unmasked
 
-_ROWS_FOR_THREAD, _MOST_PARTS = 2**16, 32
+_ROWS_FOR_THREAD = 2**16
+_MOST_PARTS = 32
 """The rows that are worth a thread, and the parts that they are cut into at most."""
 
 
@@ -64,7 +65,8 @@ class _Tally:
 
     def count_in_memory(self, arrays: list[Array], shape: tuple[int, ...]) -> tuple[Array, Array]:
         """Sums take long enough for threads, which share the series. Plain counts do not."""
-        start, count = [0] * len(self.kept), min(math.prod(shape) // _ROWS_FOR_THREAD, _MOST_PARTS)
+        start = [0] * len(self.kept)
+        count = min(math.prod(shape) // _ROWS_FOR_THREAD, _MOST_PARTS)
         if self.counter.is_whole or not self.kept or min(count, shape[0]) < 2:
             return self.count(arrays, start)
         parts = dict.fromkeys(pairwise(np.unique(np.linspace(0, shape[0], count + 1).astype(int))))
@@ -95,7 +97,9 @@ class _Tally:
 
 def tally(data: Observations, counter: Counter, weighted: bool = True) -> Any:
     """A counter's results over the kept dims, then the groups."""
-    lead, cells, bins = len(data.kept), math.prod(counter.shape), counter.bins
+    lead = len(data.kept)
+    cells = math.prod(counter.shape)
+    bins = counter.bins
     data.check_size(cells, 1 if data.is_lazy else math.prod(data.shape[:lead]))
     has = {"group": data.groupers, "weights": weighted and data.weighted}
     roles = [role for role, present in has.items() if present]

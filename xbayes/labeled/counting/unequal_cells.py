@@ -5,10 +5,12 @@ import scipy
 
 from xbayes.core.typing import FloatArray
 
-_CROWDED, _CROWDED_CELLS = 0.35, 3.0
+_CROWDED = 0.35
+_CROWDED_CELLS = 3.0
 """An equal cell is crowded if it holds this share of a variable, and that of so many cells."""
 
-_HIDDEN, _HIDDEN_BY_CHANCE = 0.02, 0.7
+_HIDDEN = 0.02
+_HIDDEN_BY_CHANCE = 0.7
 """Equal cells may hide where so much of the probability lies, and more over the root of the rows.
 Less gives up equal cells for ordinary data."""
 

@@ -32,7 +32,8 @@ _DIVISOR_RANGE = 1.4
 _BULK_RATIO = 10
 """The range over that of the middle 90% from which equal cells are worth a warning."""
 
-_EQUAL_CELLS, _QUANTILES = 32, 48
+_EQUAL_CELLS = 32
+_QUANTILES = 48
 """Cells that follow the data are cut by equal steps and by quantiles. More cost memory."""
 
 _TAIL_POWER = 0.4
@@ -70,7 +71,10 @@ class VariableCells:
     is_standardized: bool = False
 
     def __post_init__(self) -> None:
-        name, edges, options, ends = self.name, self.bins, self.options, self.bounds.copy()
+        name = self.name
+        edges = self.bins
+        options = self.options
+        ends = self.bounds.copy()
         is_given = np.isfinite(ends)
         if isinstance(edges, np.ndarray):
             if not np.isfinite(edges).all():
@@ -87,7 +91,8 @@ class VariableCells:
             options.scale.name == "log" and ends[0] == 0 and (0 in options.atoms or not is_given[1])
         ):
             ends[0] = -np.inf  # The scale cannot hold 0, so the interval starts where the data do.
-        self.is_given, self.is_free = np.isfinite(ends).all(), not np.isfinite(ends).any()
+        self.is_given = np.isfinite(ends).all()
+        self.is_free = not np.isfinite(ends).any()
         self._ends = options.axis(name, ends).breaks if self.is_given else ends
 
     @property
@@ -122,7 +127,8 @@ class VariableCells:
 
     def _chosen_domain(self) -> tuple[Any, Any]:
         if period := self.options.period:
-            lattice, start = self.lattice, 0.0
+            lattice = self.lattice
+            start = 0.0
             if lattice and _divides(lattice.step, period):
                 start = float(lattice.edge_below(lattice.index_above(0)))
             return start, start + period
@@ -172,7 +178,8 @@ class VariableCells:
 
     def _range(self) -> tuple[Any, Any]:
         """That of the values within the bounds."""
-        name, (low, high) = self.name, self.survey().ranges[self.position]
+        name = self.name
+        low, high = self.survey().ranges[self.position]
         remedy = f"Pass domain={{{name!r}: (low, high)}}"
         if np.isnan(low):
             raise ValueError(f"{name!r} has no values besides its atoms, so no range. {remedy}.")
@@ -182,7 +189,8 @@ class VariableCells:
                 raise ValueError(
                     f"{name!r} runs from {low:g} to {high:g}, all outside its domain. {remedy}."
                 )
-            low, high = values.min(), values.max()
+            low = values.min()
+            high = values.max()
         for atom in self.options.atoms:
             if low < atom < high:
                 ends = (atom, None) if np.mean(np.sign(self.values - atom)) > 0 else (None, atom)
@@ -199,7 +207,8 @@ class VariableCells:
 
     def _short_of_atoms(self, ends: Ends, held: Ends) -> Ends:
         """Ends that hold a range, without what rounds to an atom or lies beyond the scale."""
-        (start, end), (low, high) = ends, held
+        start, end = ends
+        low, high = held
         below, above = self.options.place_atoms(self.name, low, high)
         gap = max(self.step / 2, self.noise)
         start = start if below is None else max(start, min(below + gap, low))
@@ -262,7 +271,8 @@ class VariableCells:
             return False
         samples = np.unique(marginal.samples, return_inverse=True)[1]
         means = np.bincount(samples, marginal.values) / np.bincount(samples)
-        squares, free = ((marginal.values - means[samples]) ** 2).sum(), len(samples) - len(means)
+        squares = ((marginal.values - means[samples]) ** 2).sum()
+        free = len(samples) - len(means)
         return bool(self.step**2 * free > _COARSE**2 * squares)
 
     def following_edges(self) -> FloatArray:
@@ -303,7 +313,8 @@ class VariableCells:
 
     def spread_edges(self, count: int) -> FloatArray | None:
         """Edges of so many cells that follow the bulk, if equal ones would hide its shape."""
-        scale, values = self.options.scale, self.marginal(self.domain).values
+        scale = self.options.scale
+        values = self.marginal(self.domain).values
         if self.options.period or len(values) < 2:
             return None
         self._check_resolved(np.linspace(*self.domain, count + 1).astype(float))
@@ -324,7 +335,8 @@ class VariableCells:
             )
 
     def _warn_of_outliers(self, low: float, high: float) -> None:
-        name, values = self.name, self.values[(self.values >= low) & (self.values <= high)]
+        name = self.name
+        values = self.values[(self.values >= low) & (self.values <= high)]
         if len(values) < 5:
             return
         if self.is_chosen:  # Its cells follow the bulk, so only what no tail explains is in doubt.
@@ -380,10 +392,12 @@ def _nearest_divisor(steps: int, count: int) -> int:
 def _following_edges(marginal: Marginal, domain: tuple[float, float]) -> FloatArray:
     """Edges that follow the data. They place the knots, and hold a fit against its rows. Those of
     a rounded variable lie midway between its values."""
-    scale, lattice = marginal.scale, marginal.lattice
+    scale = marginal.scale
+    lattice = marginal.lattice
     if lattice and np.ptp(domain) <= (_EQUAL_CELLS + _QUANTILES) * lattice.step:
         return lattice.snap(np.linspace(*domain, 2 * (_EQUAL_CELLS + _QUANTILES)))
-    values, (start, end) = np.sort(scale.forward(marginal.values)), scale.forward(np.array(domain))
+    values = np.sort(scale.forward(marginal.values))
+    start, end = scale.forward(np.array(domain))
     edges = np.linspace(start, end, _EQUAL_CELLS + 1)
     if len(values):
         levels = scipy.special.betaincinv(

@@ -94,7 +94,8 @@ class _KernelCall:
         self, arrays: Sequence[Array], start: Sequence[int], lead: tuple[int, ...]
     ) -> tuple[Array, ...]:
         """The outputs for the samples from `start`, which have the shape `lead`."""
-        columns, rest = lead[: self.separate_dims], lead[self.separate_dims :]
+        columns = lead[: self.separate_dims]
+        rest = lead[self.separate_dims :]
         arrays = [np.broadcast_to(a, lead + a.shape[len(lead) :]) for a in arrays]
         if self.pass_index:
             place = np.zeros((), np.int64)
@@ -208,7 +209,8 @@ def apply(
 
 
 def _lazy(call: _KernelCall, arrays: list[Any], sample_bytes: int, second_pass: bool) -> list[Any]:
-    lead, width = len(call.dims), max(call.cores)
+    lead = len(call.dims)
+    width = max(call.cores)
     sample_bytes = max(sample_bytes, 8 * math.prod(arrays[0].shape[lead:]))
     column_bytes = 8 * sum(math.prod(out.shape) for out in call.outputs if out.summed)
     given = finest_chunks(arrays, call.shape)
@@ -229,7 +231,8 @@ def _lazy(call: _KernelCall, arrays: list[Any], sample_bytes: int, second_pass: 
         chunks=chunks + ((1,),) * width,
         meta=np.zeros((0,) * (lead + width), object),
     )
-    results, inner = [], tuple(range(lead + width))
+    results = []
+    inner = tuple(range(lead + width))
     for i, out in enumerate(call.outputs):
         new = dict(enumerate(out.shape, lead + width))
         result = da.blockwise(

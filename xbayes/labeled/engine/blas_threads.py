@@ -27,7 +27,9 @@ class _LimitHolder(threading.Thread):
 
     def __init__(self) -> None:
         super().__init__(name="xbayes BLAS limit", daemon=True)
-        self.pools, self.ready, self.done = _blas(), threading.Event(), threading.Event()
+        self.pools = _blas()
+        self.ready = threading.Event()
+        self.done = threading.Event()
         self.original = [(pool, pool.num_threads) for pool in self.pools.lib_controllers]
         self.start()
         self.ready.wait()

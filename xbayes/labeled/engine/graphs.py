@@ -39,7 +39,8 @@ def read_again(stack: Any, others: Sequence[Any]) -> Any:
         return stack  # The scheduler then holds the chunks between the passes, or spills them.
     # dask's own `bind` leaves the copies of some tasks pointing at the original chunks.
     gate: Any = checkpoint(summaries)
-    seed, old = tokenize(stack.name, gate.key), dict(stack.dask)
+    seed = tokenize(stack.name, gate.key)
+    old = dict(stack.dask)
     nodes = convert_legacy_graph(old)
     names = {k: clone_key(k, seed) for k, node in nodes.items() if not isinstance(node, DataNode)}
     if not all(key in names for key in flatten(stack.__dask_keys__())):

@@ -21,7 +21,8 @@ class Shared(Generic[_Content]):
     """
 
     def __init__(self, content: _Content, token: str | None = None) -> None:
-        self.content, self.token = content, token or fingerprint(content)
+        self.content = content
+        self.token = token or fingerprint(content)
 
     def __dask_tokenize__(self) -> str:
         return self.token

@@ -62,8 +62,10 @@ def _copied_tuple(old: tuple[Any, ...], done: dict[int, Any], home: Any) -> tupl
 
 
 def _copied_function(function: FunctionType, done: dict[int, Any]) -> FunctionType:
-    home, cells = function.__globals__, function.__closure__ or ()
-    names, new_cells = dict(home), tuple(CellType() for _ in cells)
+    home = function.__globals__
+    cells = function.__closure__ or ()
+    names = dict(home)
+    new_cells = tuple(CellType() for _ in cells)
     new = done[id(function)] = FunctionType(function.__code__, names, closure=new_cells or None)
     # Under a local name it is pickled by value, and not imported anew.
     new.__qualname__ = f"<snapshot>.{function.__name__}"

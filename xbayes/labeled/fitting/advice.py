@@ -64,7 +64,9 @@ def warn_of_pole(choice: GridChoice) -> None:
 def warn_of_clipping(choice: GridChoice) -> None:
     """Rows that are clipped to an end without an atom make a spike there."""
     for each in choice.variables:
-        values, (low, high), atoms = each.values, each.domain, each.in_cells(each.domain).axis.atoms
+        values = each.values
+        low, high = each.domain
+        atoms = each.in_cells(each.domain).axis.atoms
         beyond = [values < low, values > high]
         share = sum(own.mean() for own, atom in zip(beyond, atoms, strict=True) if atom is None)
         if share > _CLIPPED and not each.options.period and each.bins is None:

@@ -36,15 +36,18 @@ from xbayes.labeled.stack.stack import Stack
 DEGREE = 3
 """The default degree of the splines."""
 
-_SPANS_PER_CELL, _MOST_SPANS = 0.7, 23
+_SPANS_PER_CELL = 0.7
+_MOST_SPANS = 23
 """The default basis of counts, which rests on their cells alone. More spans follow finer detail and
 cost time; with one for each cell the fit ripples."""
 
-_LEAST_BLOCK, _LARGEST_BLOCK = 16, 256
+_LEAST_BLOCK = 16
+_LARGEST_BLOCK = 256
 """The samples that are fitted together. More make fewer calls of NumPy, and fewer share the work
 more evenly among threads."""
 
-_BLOCK_VALUES, _BLOCK_COEFFICIENTS = 2**21, 2**16
+_BLOCK_VALUES = 2**21
+_BLOCK_COEFFICIENTS = 2**16
 """The values and the coefficients of those samples at most. A fit takes some 500 bytes for each
 coefficient."""
 
@@ -302,7 +305,8 @@ class Counts:
         return SampleReader(empty, self.read, self.sized)
 
     def _survey(self) -> tuple[float, Sequence[FloatArray]]:
-        read, sizes = self.reader(()), self.stack.space.out.sizes
+        read = self.reader(())
+        sizes = self.stack.space.out.sizes
 
         def kernel(block: Array, given: Array) -> list[Any]:
             samples = read(block, given)[1]
@@ -351,7 +355,8 @@ def choose_splines(
                 chosen[axis.name] = auto_breaks(axis, marginal, count, axis.name in counted)
     rule = partial(_default_knots, variables=len(space.parts))
     splines = spline_axes(space, chosen, space.per_variable(degree, DEGREE), rule)
-    size, what = math.prod(shape_of(splines)), "coefficients in a likelihood fit"
+    size = math.prod(shape_of(splines))
+    what = "coefficients in a likelihood fit"
     most = limits.DENSE_COEFFICIENTS if len(splines) < 3 else limits.SPLINE_COEFFICIENTS
     limits.check_count(size, most, what, 32.0 * size**2, "Use fewer knots.")
     return splines

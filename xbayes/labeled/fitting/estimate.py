@@ -80,7 +80,8 @@ class EstimateOptions:
 
 def estimate(array: xr.DataArray, **given: Any) -> xr.DataArray | xr.Dataset:
     """Maximize the penalized likelihood of each sample's counts."""
-    options, stack = EstimateOptions(**given), parse_stack(array)
+    options = EstimateOptions(**given)
+    stack = parse_stack(array)
     counts = Counts.of(stack, options.sample_size, "estimate")
     knots = or_auto(stack.space, options.knots) if options.pools else options.knots
     spans = options.spans(stack.variable.size // math.prod(stack.space.out.shape))
@@ -209,21 +210,25 @@ class _Pooling:
         pick = Subsample(self.fit.read, self.design.weights > 0, count)
         picked = pick(passes, values, sizes, xr.Variable((), 1.0))
         [prior] = passes.once(self._learn, picked, [MODEL])
-        inputs, outputs = [values, sizes, places, prior], list(self.fit.outputs.values())
+        inputs = [values, sizes, places, prior]
+        outputs = list(self.fit.outputs.values())
         each = replace(passes, step=self.step)
         return each.samples(self._pooled, inputs, outputs, second_pass=True, threads=True)
 
     def _learn(self, values: FloatArray, rows: Array, weights: FloatArray) -> list[Any]:
-        (kept, samples), model = self.fit.read.present(values), self.design.model
+        kept, samples = self.fit.read.present(values)
+        model = self.design.model
         if len(samples) < 2:
             return [None]
-        matrix, tick = model.matrix[rows[kept]], partial(self.fit.tick, 0)
+        matrix = model.matrix[rows[kept]]
+        tick = partial(self.fit.tick, 0)
         return [StackPrior.learn(self.fit.bases, samples, matrix, model.structure, tick)]
 
     def _pooled(
         self, block: Array, sizes: Array, places: Array, prior: Array, rows: Array
     ) -> list[Array]:
-        model, rows = self.design.model, rows % len(self.design.weights)
+        model = self.design.model
+        rows = rows % len(self.design.weights)
         matrix = np.where(model.complete[rows, None], model.matrix[rows], np.nan)
         return self.fit(block, sizes, places, prior[0], matrix)
 
@@ -247,8 +252,11 @@ def _pooling_design(stack: Stack, space: Space, options: EstimateOptions) -> For
 def _fit(
     evidence: Evidence, options: EstimateOptions, doubts: Doubts, remedy: str = ""
 ) -> xr.DataArray | xr.Dataset:
-    stack, space, draws = evidence.stack, evidence.space, int(options.draws)
-    design, root = _pooling_design(stack, space, options), entropy(options.seed) if draws else 0
+    stack = evidence.stack
+    space = evidence.space
+    draws = int(options.draws)
+    design = _pooling_design(stack, space, options)
+    root = entropy(options.seed) if draws else 0
     settings = {
         "sample_size": options.sample_size,
         "formula": options.formula,
@@ -294,7 +302,8 @@ def _fit(
             doubts=doubts,
             tick=tick,
         )
-        wanted, step = list(outputs.values()), 1 if draws else evidence.step
+        wanted = list(outputs.values())
+        step = 1 if draws else evidence.step
         if design is None:
             found = stack.apply(
                 fit, wanted, evidence.sizes, step=step, pass_index=True, threads=True

@@ -77,7 +77,8 @@ class FormulaDesign:
 
     def check_size(self, space: Space) -> None:
         """Refuse more columns than a fit by likelihood in this space can begin with."""
-        columns, functions = len(self.model.terms), min(FIRST_SIZE, math.prod(space.out.shape))
+        columns = len(self.model.terms)
+        functions = min(FIRST_SIZE, math.prod(space.out.shape))
         limits.check_count(
             columns * functions,
             limits.SHARED_COEFFICIENTS,

@@ -43,16 +43,19 @@ class Subsample:
         return [self.read(block, sizes)[0] & self.usable[places % len(self.usable)] & (weights > 0)]
 
     def _pick(self, present: Array) -> list[Array]:
-        rows, count = np.flatnonzero(present), min(self.count, len(self.usable))
+        rows = np.flatnonzero(present)
+        count = min(self.count, len(self.usable))
         rows = rows[spread_picks(len(rows), count)]
         return [np.pad(rows, (count - len(rows), 0), constant_values=-1)]
 
     def _gather(
         self, block: Array, sizes: Array, weights: Array, rows: Array, places: Array
     ) -> list[Any]:
-        own, rows = places % len(self.usable), rows[0]
+        own = places % len(self.usable)
+        rows = rows[0]
         picked = np.isin(own, rows)
-        values, found = np.zeros((len(rows), *self.read.sizes.values())), np.zeros(len(rows))
+        values = np.zeros((len(rows), *self.read.sizes.values()))
+        found = np.zeros(len(rows))
         if picked.any():
             slots = np.searchsorted(rows, own[picked])
             values[slots] = self.read(block[picked], sizes[picked])[1].values

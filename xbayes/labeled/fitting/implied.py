@@ -51,7 +51,8 @@ def implied_counts(reader: ValueReader, block: Array) -> FloatArray:
 
 def probabilities_of_fits(stack: Stack) -> Stack:
     """Splines as the probabilities of a few cells in each span."""
-    reader, splines = stack.reader, stack.space.axes
+    reader = stack.reader
+    splines = stack.space.axes
     parts = _CELLS_IN_SPAN[len(splines) - 1]
     cells = tuple(carry_reference(axis, densities.refined(axis, parts, 0)) for axis in splines)
     grid = stack.space.with_basis(cells)

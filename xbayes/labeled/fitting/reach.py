@@ -16,10 +16,12 @@ _RAREST = 100.0
 """The tails hold the value that one in so many times a sample's rows exceeds. That leaves the
 quantile of one in thirty times the rows as it is."""
 
-_DRAWS, _HELD = 120, 0.94
+_DRAWS = 120
+_HELD = 0.94
 """They do in this share of so many random tails."""
 
-_OUTERMOST, _FEWEST = 6, 5
+_OUTERMOST = 6
+_FEWEST = 5
 """The samples at each end that are looked at by themselves, if they have so many rows."""
 
 _DEPENDENT = 0.2
@@ -50,7 +52,8 @@ def _counts(bins: Bins, survey: Survey, i: int) -> tuple[FloatArray, FloatArray]
         return np.empty((0, 0)), sizes
     typical = np.median(sizes)
     pooled = np.bincount(located, minlength=len(axis.breaks) - 1) * min(typical / len(located), 1)
-    counts, totals = [pooled], [typical]
+    counts = [pooled]
+    totals = [typical]
     for sample in _outermost(samples[np.argsort(located, kind="stable")]):
         is_own = samples == sample
         if is_own.sum() >= max(_FEWEST, sizes[is_own][0] / 20):

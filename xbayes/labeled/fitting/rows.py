@@ -87,10 +87,8 @@ class FitRows:
         data = Observations(table, variables, request, dated=suspects or word == "serial")
         choice = GridChoice(data, "following", counted=word == "sum")
         bins = _cells(choice)
-        hints, data.doubts_weights = (
-            "",
-            data.weighted and (sample_size is None or word == "independent"),
-        )
+        hints = ""
+        data.doubts_weights = data.weighted and (sample_size is None or word == "independent")
         if data.is_surveyed:
             hints = advice.suggest_options(choice)
             advice.warn_of_pole(choice)
@@ -137,7 +135,8 @@ class FitRows:
         given: Any = data.by_name(knots, "knots")
         if isinstance(given, dict):
             given = {**dict.fromkeys(data.names, "auto"), **given}
-        space, degree = space_of(data, self.bins), data.by_name(degree, "degree")
+        space = space_of(data, self.bins)
+        degree = data.by_name(degree, "degree")
         survey = partial(self.choice.marginals, self.bins)
         return choose_splines(space, given, degree, spans, survey, self._counted)
 
@@ -187,7 +186,8 @@ class FitRows:
     def sizes(self) -> Any:
         """What each sample would be worth if its rows were independent, or None if that is the
         sum of its weights."""
-        data, given = self.data, self.sample_size
+        data = self.data
+        given = self.sample_size
         if given is not None and not isinstance(given, str):
             return given
         if given == "sum" or not data.weighted:

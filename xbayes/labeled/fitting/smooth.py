@@ -28,7 +28,8 @@ from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack, with_description
 
-_SEARCH_MARGIN, _SHOWN_MARGIN = 1e6, 1e3
+_SEARCH_MARGIN = 1e6
+_SHOWN_MARGIN = 1e3
 """How nearly the fit has stopped changing at the ends of GCV's range, and of its shown curve."""
 
 _WEIGHT_RANGE = 1e6
@@ -43,7 +44,8 @@ _CANDIDATES = "xbayes stiffness"
 _CHECKED = 12
 """The samples of a stack whose fits are held against their data. More cost time."""
 
-_GAP, _GAP_BY_CHANCE = 0.03, 1.0
+_GAP = 0.03
+_GAP_BY_CHANCE = 1.0
 """The probability that a fit may shift past any point, and for counts more over their root."""
 
 _KEEPS_ITS_DATA = Output(
@@ -122,7 +124,10 @@ class _Kernels:
     """
 
     def __init__(self, reader: ValueReader, smoother: Smoother, result: Axes, plain: bool) -> None:
-        self.reader, self.smoother, self.result, self.plain = reader, smoother, result, plain
+        self.reader = reader
+        self.smoother = smoother
+        self.result = result
+        self.plain = plain
         self._uniform = replace(
             reader, axes=tuple(a.with_reference("uniform") for a in reader.axes)
         )
@@ -148,7 +153,8 @@ class _Kernels:
             return [part.y, part.rest]
 
         spectrum = self.smoother.complete
-        y, rest = scratch("batch", (len(batch), len(spectrum.fit))), np.empty(len(batch))
+        y = scratch("batch", (len(batch), len(spectrum.fit)))
+        rest = np.empty(len(batch))
         run_blocks(kernel, [batch], (len(batch),), [y, rest], [False, False], step)
         return Projection(slice(None), spectrum, y, rest)
 
@@ -162,7 +168,8 @@ class _Kernels:
 
     def whole(self, block: Array, stiffness: FloatArray, weights: Array | None = None) -> _Results:
         # Several λ for a sample are a grid to choose from.
-        choose, parts = stiffness.ndim > 1, self.parts(block, weights, True)
+        choose = stiffness.ndim > 1
+        parts = self.parts(block, weights, True)
         raise_for_sample(stiffness < 0, "has a negative stiffness. Use 0 or more.")
         fit = self.smoother.fit(parts, len(block), stiffness[0] if choose else stiffness, choose)
         clr = fit.coefficients
@@ -180,7 +187,8 @@ class _Kernels:
         )
 
     def _with_atom_shares(self, clr: FloatArray, block: Array, weights: Array | None) -> FloatArray:
-        reader, logs = self._uniform, self.logs(block)[0]
+        reader = self._uniform
+        logs = self.logs(block)[0]
         if weights is not None:
             logs = np.where(weights > 0, logs, np.nan)
         empty = (reader.pool(block.astype(float)) == 0) & (reader.kind != "clr")
@@ -208,11 +216,14 @@ class _Kernels:
 
 def _summed_curve(parts: Iterator[Projection], grid: FloatArray) -> list[Array]:
     """The sum of the GCV curves of the samples that are not NaN, and their number."""
-    total, count = np.zeros(len(grid)), 0
+    total = np.zeros(len(grid))
+    count = 0
     for part in parts:
-        y, rest = part.y, part.rest
+        y = part.y
+        rest = part.rest
         if (missing := np.isnan(y[:, 0])).any():
-            y, rest = y[~missing], rest[~missing]
+            y = y[~missing]
+            rest = rest[~missing]
         total += terms_at(part.spectrum, grid.tobytes()).summed_curve(y, rest)
         count += len(y)
     return [np.append(total, count)]
@@ -224,10 +235,12 @@ class Fit:
     def __init__(
         self, stack: Stack, splines: Axes, options: SmoothingOptions, checks: bool = True
     ) -> None:
-        self.stack, self.space = stack, spline_space(stack.space, splines)
+        self.stack = stack
+        self.space = spline_space(stack.space, splines)
         count = stack.variable.size // math.prod(stack.space.out.shape)
         self._picks = spread_picks(count, _CHECKED if checks else 0)
-        orders, weights = [], options.weights
+        orders = []
+        weights = options.weights
         penalties = stack.space.per_variable(options.penalty, DEFAULTS.penalty)
         for spline, order in zip(splines, penalties, strict=True):
             orders.append(whole_number(order, f"The penalty of {spline.name!r}", 0))
@@ -253,9 +266,13 @@ class Fit:
 
     def summed_curve(self, grid: FloatArray, keep: bool) -> xr.Variable:
         """The first pass of a GCV search. With `keep`, it may spare the second its reading."""
-        stack, kernels, spectrum = self.stack, self.kernels, self.smoother.complete
-        out, size = Output({_CANDIDATES: len(grid) + 1}, summed=True), len(spectrum.fit)
-        cells, nbytes = max(spectrum.cells, size), 8 * size * stack.variable.size // spectrum.cells
+        stack = self.stack
+        kernels = self.kernels
+        spectrum = self.smoother.complete
+        out = Output({_CANDIDATES: len(grid) + 1}, summed=True)
+        size = len(spectrum.fit)
+        cells = max(spectrum.cells, size)
+        nbytes = 8 * size * stack.variable.size // spectrum.cells
         if not kernels.plain:
 
             def curve(block: Array, weights: Array | None = None) -> list[Array]:
@@ -278,15 +295,19 @@ class Fit:
 
     def solve(self, stiffness: xr.Variable, full: bool) -> dict[str, xr.Variable]:
         """The coefficients and, with `full` or more than one λ, the numbers of each sample."""
-        stack, kernels, out = self.stack, self.kernels, self.space.out
+        stack = self.stack
+        kernels = self.kernels
+        out = self.space.out
         lazy = stiffness.chunks is not None
         if self._projected is not None:
             return {"coefficients": self._solve_projected(self._projected, stiffness)}
-        outputs, inputs = [out], [stiffness]
+        outputs = [out]
+        inputs = [stiffness]
         if not kernels.plain or full or kernels.has_atoms or stiffness.ndim:
             outputs += [NUMBER] * len(_LONG_NAMES)
             inputs += self.weights
-        is_whole, picks = len(outputs) > 1, self._picks
+        is_whole = len(outputs) > 1
+        picks = self._picks
 
         def checked(block: Array, stiffness: FloatArray, *rest: Array) -> list[Array]:
             *weights, places = rest
@@ -313,7 +334,9 @@ class Fit:
 
     def _solve_projected(self, projected: xr.Variable, stiffness: xr.Variable) -> xr.Variable:
         """The second pass has only the projections, so the checked samples are read apart."""
-        stack, kernels, picks = self.stack, self.kernels, self._picks
+        stack = self.stack
+        kernels = self.kernels
+        picks = self._picks
         dims = stack.samples.dims
         index = np.unravel_index(picks, [stack.variable.sizes[dim] for dim in dims] or [1])
         at = {dim: xr.Variable("xbayes pick", own) for dim, own in zip(dims, index, strict=False)}
@@ -330,7 +353,8 @@ class Fit:
                 )
             return [clr, texts]
 
-        inputs, outputs = [projected, stiffness, picked], [self.space.out, _KEEPS_ITS_DATA]
+        inputs = [projected, stiffness, picked]
+        outputs = [self.space.out, _KEEPS_ITS_DATA]
         return apply(kernel, inputs, dims, outputs, stack.labels, pass_index=True)[0]
 
 
@@ -372,7 +396,9 @@ def solve(
     fits: Sequence[Fit], options: SmoothingOptions, full: bool
 ) -> list[dict[str, xr.Variable]]:
     """Fit stacks that share a basis. With "gcv" they share alpha too."""
-    smoother, alpha, shared = fits[0].smoother, options.alpha, None
+    smoother = fits[0].smoother
+    alpha = options.alpha
+    shared = None
     if options.stiffness is not None:
         stiffness = _given_stiffness(fits, options)
         if stiffness.ndim == 0:
@@ -398,7 +424,8 @@ def solve(
                 return [best, smoother.alpha(best)]
 
             first, *others = (fit.summed_curve(grid, keep=not full) for fit in fits)
-            total, labels = sum(others, first), fits[0].stack.labels
+            total = sum(others, first)
+            labels = fits[0].stack.labels
             stiffness, shared = apply(choose, [total], (), [NUMBER] * 2, labels)
     common = {} if shared is None else {"alpha": shared, "stiffness": stiffness}
     return [fit.solve(stiffness, full) | common for fit in fits]
@@ -450,7 +477,9 @@ def smooth(array: xr.DataArray, options: SmoothingOptions, full: bool) -> xr.Dat
 def gcv(array: xr.DataArray, alphas: Any = None, **settings: Any) -> xr.Dataset:
     """GCV and edf for each sample and alpha. The settings are those of `SmoothingOptions`."""
     fit = _prepare(array, SmoothingOptions(**settings))
-    smoother, kernels, stack = fit.smoother, fit.kernels, fit.stack
+    smoother = fit.smoother
+    kernels = fit.kernels
+    stack = fit.stack
     if alphas is None:
         coarse = _grid([fit], _SHOWN_MARGIN)
         grid = np.geomspace(coarse[-1], coarse[0], 3 * len(coarse) - 2)

@@ -84,7 +84,8 @@ def smooth(
     array: xr.DataArray, *, method: Method | None, full: bool = False, **settings: Any
 ) -> xr.DataArray | xr.Dataset:
     """The settings are those of `SmoothingOptions`, or None."""
-    method, options = asked_method(method, settings), least_squares_options(settings)
+    method = asked_method(method, settings)
+    options = least_squares_options(settings)
     if method == "least_squares":
         return least_squares.smooth(array, options, full)
     stack = parse_stack(array)
@@ -142,11 +143,13 @@ class _Refit:
     is_doubtful: bool
 
     def __call__(self, block: Array, clr: FloatArray) -> list[Array]:
-        cells, masses = self.reader.axes, self.reader.masses(block)
+        cells = self.reader.axes
+        masses = self.reader.masses(block)
         logs = clr + outer_sum([axis.offset for axis in self.result])
         missed = np.nan_to_num(misplaced(cell_masses(logs, self.splines, cells), masses), nan=1)
         has_data = ~np.isnan(flat(masses)[:, 0])
-        rows, clr = np.flatnonzero(has_data & (missed > _MISPLACED)), clr.copy()
+        rows = np.flatnonzero(has_data & (missed > _MISPLACED))
+        clr = clr.copy()
         if len(rows):
             samples = CellCounts(
                 cells, self.splines, flat(implied_counts(self.reader, block[rows]))

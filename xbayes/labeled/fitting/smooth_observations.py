@@ -52,9 +52,11 @@ def _as_the_paper(
 ) -> xr.DataArray | xr.Dataset:
     """Bin each group by the rule, and fit the groups that share a grid together."""
     data = Observations(table, variables, request)
-    data.arrays, data.is_lazy = [unmasked(array) for array in compute(*data.arrays)], False
+    data.arrays = [unmasked(array) for array in compute(*data.arrays)]
+    data.is_lazy = False
     if data.is_table:
-        data.shape, data.length = data.arrays[0].shape, data.arrays[0].size
+        data.shape = data.arrays[0].shape
+        data.length = data.arrays[0].size
     by_name = {n: data.by_name(getattr(options, n), n) for n in ("knots", "degree", "penalty")}
     options = replace(options, **by_name)
     if options.stiffness is not None:
@@ -73,7 +75,8 @@ def _as_the_paper(
         grids.setdefault(tuple(choice.shape(totals[i], values)), []).append(int(i))
 
     labels = product(*(grouper.labels.values for grouper in data.groupers))
-    stacks, names = [], [", ".join(map(str, each)) or "all rows" for each in labels]
+    stacks = []
+    names = [", ".join(map(str, each)) or "all rows" for each in labels]
     for sizes, members in grids.items():
         counter = Counter(choice.grid(sizes), data.groups, request.quietly)
         counts = tally(data, counter).reshape(-1, *counter.shape)[members]

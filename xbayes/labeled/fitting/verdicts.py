@@ -72,7 +72,8 @@ def misfit_texts(samples: Samples, found: Estimates, remedy: str) -> Array:
     """For each sample that was simplified or is missed, what is wrong and what helps."""
     texts = np.full(len(samples), "", object)
     for row in np.flatnonzero(found.simplified | found.misses.astype(bool)):
-        miss, is_simplified = found.misses[row], found.simplified[row]
+        miss = found.misses[row]
+        is_simplified = found.simplified[row]
         problem = "; ".join(filter(None, [miss, is_simplified and _SIMPLIFIED]))
         own = _for_counts(samples, int(row), is_simplified) or _OUTLIERS * problem.endswith(
             FAR_ROWS

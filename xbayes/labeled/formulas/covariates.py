@@ -25,8 +25,11 @@ from xbayes.labeled.stack.quantities import (
 )
 
 # Plain "units" would have netCDF's readers turn days into durations.
-_LEVELS, _LEVEL_TYPE, UNITS = "levels", "xbayes_level_type", "xbayes_units"
-CHECKSUM, _OWN_ZONE = "xbayes_checksum", "xbayes_own_zone"
+_LEVELS = "levels"
+_LEVEL_TYPE = "xbayes_level_type"
+UNITS = "xbayes_units"
+CHECKSUM = "xbayes_checksum"
+_OWN_ZONE = "xbayes_own_zone"
 
 _LEVEL_TYPES: dict[str, Any] = {"integer": int, "floating": float, "boolean": "True".__eq__}
 """The way back from the text of levels that are numbers."""
@@ -41,7 +44,8 @@ TYPICAL = 2
 
 def stored(coordinate: xr.DataArray, sizes: Mapping[Any, int]) -> xr.Variable:
     """A covariate for each sample, flat, in a form that netCDF returns unchanged."""
-    name, column = str(coordinate.name), typed(to_column(coordinate))
+    name = str(coordinate.name)
+    column = typed(to_column(coordinate))
     attrs = {k: v for k, v in coordinate.attrs.items() if k == times.ZONE}
     attrs["long_name"] = f"{name} of the fitted samples"
     if units := split_units(coordinate)[1] or coordinate.attrs.get("units"):
@@ -121,7 +125,8 @@ def at_middles(labels: xr.DataArray) -> xr.DataArray:
     """The middle of each range, if these are still the left edges that counting gave to ranges."""
     if LEFT_EDGES not in labels.attrs or labels.dtype.kind not in "fiumM":
         return labels
-    own, left = edge_numbers(labels.values), np.atleast_1d(labels.attrs[LEFT_EDGES])
+    own = edge_numbers(labels.values)
+    left = np.atleast_1d(labels.attrs[LEFT_EDGES])
     # After joining parts, the attrs are those of the first.
     if not (np.isin(own, left).all() or np.isin(left, own).all()):
         return labels
@@ -142,7 +147,8 @@ def at_middles(labels: xr.DataArray) -> xr.DataArray:
 
 def read(name: str, values: Any, fitted: xr.Variable) -> Any:
     """Values, flat, as formulaic takes them. Times count in days, dates from the earliest."""
-    old, column = fitted.values, to_column(values)
+    old = fitted.values
+    column = to_column(values)
     known = old[~pd.isna(old)]
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)

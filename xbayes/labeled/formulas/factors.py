@@ -131,7 +131,9 @@ class Interpreter:
         choose_smooth: ChooseSmooth | None,
         check_columns: Callable[[int], None],
     ) -> None:
-        self._frame, self._states, self._check_columns = frame, states, check_columns
+        self._frame = frame
+        self._states = states
+        self._check_columns = check_columns
         self._choose_smooth = choose_smooth
         self._columns = 0
         self._levels: dict[int, tuple[Any, int]] = {}
@@ -145,7 +147,8 @@ class Interpreter:
 
     def _with_levels(self, node: ast.expr, values: Any) -> "pd.Series[Any]":
         """Values as categories, with the levels that the fitted samples had."""
-        given, state = pd.Categorical(values), self._state(node)
+        given = pd.Categorical(values)
+        state = self._state(node)
         levels = pd.Index(state.setdefault("levels", given.categories.tolist()))
         codes = np.append(indexer(levels, given.categories), -1)[given.codes]
         if (codes < 0).any():
@@ -169,12 +172,14 @@ class Interpreter:
 
     def smooth(self, call: Any) -> FloatArray:
         """The points of an s(), as (rows, covariates). Its state gets the basis."""
-        text, state = ast.unparse(call), self._state(call)
+        text = ast.unparse(call)
+        state = self._state(call)
         if by := [ast.unparse(each.value) for each in call.keywords if each.arg == "by"]:
             plain = ast.Call(call.func, call.args, [k for k in call.keywords if k.arg != "by"])
             raise ValueError(f"s() takes no by=. Write {ast.unparse(plain)} * {by[0]}.")
         options = {each.arg: self._option(each.value, None) for each in call.keywords}
-        k, period = options.pop("k", None), options.pop("period", None)
+        k = options.pop("k", None)
+        period = options.pop("period", None)
         if options or len(call.args) not in ((1, 2) if period is None else (1,)):
             raise ValueError(
                 f"{text} is none of s(x), s(x, period=365) and s(x, y), with or without k=."
@@ -264,7 +269,8 @@ class Interpreter:
             surplus = bool(given) or len(call.args) > 3
         else:
             # A further argument of a ufunc is an array to overwrite.
-            operands, count = call.args, 3 if function is np.where else function.nin
+            operands = call.args
+            count = 3 if function is np.where else function.nin
             surplus = bool(call.keywords) or len(operands) != count
         if surplus:
             raise ValueError(f"{ast.unparse(call)!r} has other arguments than its operands.")
@@ -341,7 +347,8 @@ class Interpreter:
 
 
 def _check_range(text: str, values: FloatArray, state: dict[str, Any]) -> None:
-    low, high = state.get("lower_bound", -np.inf), state.get("upper_bound", np.inf)
+    low = state.get("lower_bound", -np.inf)
+    high = state.get("upper_bound", np.inf)
     if len(beyond := values[(values < low) | (values > high)]):
         raise ValueError(
             f"{text!r} is {beyond[0]:.6g}, beyond the range of its spline, {low:.6g} to {high:.6g} "

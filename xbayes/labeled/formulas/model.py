@@ -105,7 +105,9 @@ class Model:
     ) -> None:
         import formulaic
 
-        self.covariates, self.formula, self._count = covariates, formula, count
+        self.covariates = covariates
+        self.formula = formula
+        self._count = count
         self._stored = description
         self._states: States = description.states if description else {}
         for name, size in (sizes or {}).items():
@@ -120,7 +122,8 @@ class Model:
             built, self._compact = self._materialize(terms, frame.iloc[[TYPICAL]], is_dummy=True)
         else:
             built, self._compact = self._materialize(terms, frame[self.complete], choose_smooth)
-        self._spec, self._places = built.model_spec, self.complete.cumsum() - 1
+        self._spec = built.model_spec
+        self._places = self.complete.cumsum() - 1
         self.smooths: dict[str, Smooth] = {
             name: self._smooth(name) for name in self._compact.points
         }
@@ -132,7 +135,11 @@ class Model:
 
     def _describe(self, names: list[str]) -> None:
         """Name the columns. Each of formulaic's stands for the product of its term's smooths."""
-        formula, terms, effects, blocks, curves = self.formula, list[str](), [], [], set()
+        formula = self.formula
+        terms = list[str]()
+        effects = []
+        blocks = []
+        curves = set()
         made = zip(formula.effects, formula.terms, self._spec.structure, strict=True)
         sources = [(effect, term) for effect, term, own in made for _ in own.columns]
         if not names:
@@ -154,7 +161,8 @@ class Model:
                 curves.add(effect)
             terms += [f"{name}[{i + 1}]" for i in range(width)] if own else [name]
             effects += [effect] * width
-        self.terms, self.effects = tuple(terms), tuple(effects)
+        self.terms = tuple(terms)
+        self.effects = tuple(effects)
         self.structure = Terms(self.effects, blocks, curves)
 
     @property
@@ -209,8 +217,10 @@ class Model:
         return self.matrix[index] if is_small else self._made(index)
 
     def _made(self, index: Array) -> FloatArray:
-        matrix, complete = np.zeros((len(index), len(self.terms))), self.complete[index]
-        places, (columns, points, _) = self._places[index[complete]], self._compact
+        matrix = np.zeros((len(index), len(self.terms)))
+        complete = self.complete[index]
+        places = self._places[index[complete]]
+        columns, points, _ = self._compact
         matrix[complete] = self._expanded(
             columns[places], {k: a[places] for k, a in points.items()}
         )
@@ -257,7 +267,8 @@ class Model:
     def support_cells(self) -> Array:
         """(tables, samples): each one's cell among those of all tables, or −1."""
         support = self.description.support
-        cells, first = np.full((len(support.tables), self._count), -1, np.int32), 0
+        cells = np.full((len(support.tables), self._count), -1, np.int32)
+        first = 0
         for i, own in enumerate(support.cells_of(_joined(self._compact))):
             cells[i, self.complete] = first + own
             first += len(support.tables[i].cells)
@@ -361,13 +372,15 @@ class Model:
         """The factors' values, the smooths' points and all places, if they are within limits."""
 
         def check_columns(columns: int) -> None:
-            nbytes, remedy = 8.0 * len(frame) * columns, "Use fewer levels, knots or interactions."
+            nbytes = 8.0 * len(frame) * columns
+            remedy = "Use fewer levels, knots or interactions."
             limit = max(COLUMNS, 2 * self._count)
             limits.check_count(columns, limit, "columns of the design", nbytes, remedy)
             limits.check_memory(3 * nbytes, f"A design with {columns:,} columns", remedy)
 
         compute = Interpreter(frame, self._states, choose_smooth, check_columns)
-        trees, ones = self.formula.factors, np.ones(len(frame))
+        trees = self.formula.factors
+        ones = np.ones(len(frame))
         points = {name: compute.smooth(tree) for name, tree in trees.items() if is_smooth(tree)}
         factors = {k: ones if k in points else compute.factor(tree) for k, tree in trees.items()}
         levels = {name: compute.level_count(values) for name, values in factors.items()}
@@ -380,7 +393,8 @@ class Model:
         check_columns(sum(math.prod(widths.get(name, 1) for name in term) for term in terms))
         widths |= {name: self._smooth(name).size for name in points}
         total = sum(math.prod(widths.get(name, 1) for name in term) for term in terms)
-        limit, remedy = max(COLUMNS, 2 * self._count * (not points)), "Give each s() a smaller k=."
+        limit = max(COLUMNS, 2 * self._count * (not points))
+        remedy = "Give each s() a smaller k=."
         limits.check_count(total, limit, "columns of the design", 8.0 * total * len(frame), remedy)
         places: dict[str, Array] = {}
         for name, values in factors.items():

@@ -14,10 +14,13 @@ from xbayes.core.space.options import read_options
 from xbayes.labeled.formulas.description import Description
 from xbayes.labeled.stack.space import Dimension, Space
 
-LOCATION, LOG_SPREAD, FITTED_RANGE = "location", "log_spread", "log_spread_range"
+LOCATION = "location"
+LOG_SPREAD = "log_spread"
+FITTED_RANGE = "log_spread_range"
 """The coefficients of μ and of log σ, and the range of log σ among the fitted rows."""
 
-RESPONSE, END = "response", "range_end"
+RESPONSE = "response"
+END = "range_end"
 """Their dim over the variables, and that over the two ends of the range."""
 
 VARIABLE = "xbayes variable"

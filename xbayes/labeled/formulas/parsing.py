@@ -114,7 +114,8 @@ def _expand(text: str) -> tuple[list[Any], dict[str, str]]:
     spelled = [each if each[0] == "`" else repr(ast.literal_eval(each)) for each in quoted]
     hidden = _QUOTED.sub(lambda found: f"`_xbayes_{quoted.index(found[0])}_`", text)
     parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
-    tokens, typed = list(parser.get_tokens(hidden)), dict[str, str]()
+    tokens = list(parser.get_tokens(hidden))
+    typed = dict[str, str]()
     for token in tokens:
         # A factor's name quotes a covariate throughout, if it does so once.
         for number in _HIDDEN.findall(token.token):
@@ -150,11 +151,13 @@ def _products(root: Any) -> float:
     nodes = [root]
     for node in nodes:  # No recursion: a sum of many terms is a deep tree.
         nodes.extend(getattr(node, "args", ()))
-    work, terms = 0.0, dict.fromkeys(map(id, nodes), 1.0)
+    work = 0.0
+    terms = dict.fromkeys(map(id, nodes), 1.0)
     for node in reversed(nodes):
         if not (sizes := [terms[id(each)] for each in getattr(node, "args", ())]):
             continue
-        symbol, products = node.operator.symbol, 0.0
+        symbol = node.operator.symbol
+        products = 0.0
         if symbol in ("**", "^"):
             exponent = str(getattr(node.args[1], "token", ""))
             if not exponent.isdecimal() or int(exponent) > limits.DEGREE:

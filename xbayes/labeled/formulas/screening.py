@@ -17,7 +17,8 @@ from xbayes.labeled.formulas.factors import is_smooth
 from xbayes.labeled.formulas.parsing import Formula
 from xbayes.labeled.stack.labels import warn_of_spellings
 
-_LEAST_NUMBERS, _SHARE_OF_NUMBERS = 8, 0.7
+_LEAST_NUMBERS = 8
+_SHARE_OF_NUMBERS = 0.7
 """Text is meant as numbers if so many of its labels spell one, and this share. Fewer are classes
 such as "1", "2" and "3+"."""
 

@@ -15,10 +15,12 @@ from xbayes.labeled.formulas.description import Description
 from xbayes.labeled.formulas.model import Model
 from xbayes.labeled.stack.coordinates import DESIGN
 
-FORMULA, FITTED = "xbayes_formula", "fitted_"
+FORMULA = "xbayes_formula"
+FITTED = "fitted_"
 """The attr with the formula, and the start of the name of each covariate's quartiles."""
 
-SUPPORT, CELL = "support", "support_cell"
+SUPPORT = "support"
+CELL = "support_cell"
 """The variable that says in which cells of the design's support a sample has rows, and its dim."""
 
 

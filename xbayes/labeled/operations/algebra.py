@@ -48,7 +48,8 @@ def _paired(f: xr.DataArray, g: Any) -> tuple[Stack, Stack, Space]:
 def _on_finer_knots(stack: Stack, other: Space) -> Stack:
     """The same splines on another's knots, where those include their own, as a part's do."""
     theirs = dict(zip(other.dims, other.axes, strict=True))
-    axes, matrices = [], []
+    axes = []
+    matrices = []
     for part in stack.space.parts:
         fine = theirs.get(part.dim, part.axis)
         matrix = densities.refinement(part.axis, fine)
@@ -56,7 +57,8 @@ def _on_finer_knots(stack: Stack, other: Space) -> Stack:
         matrices.append(np.ones(1) if matrix is None else matrix)
     if all(each.ndim == 1 for each in matrices):
         return stack
-    reader, space = stack.reader, stack.space.with_reference(axes)
+    reader = stack.reader
+    space = stack.space.with_reference(axes)
     (values,) = stack.apply(lambda block: [contract(reader.clr(block), matrices)], [space.out])
     return replace(stack, variable=values, space=space, reader=replace(reader, axes=space.axes))
 
@@ -77,7 +79,8 @@ def _pairwise(
     The stack describes the result. A density of one variable is constant along the others.
     """
     stack, other = _joined(first, second, clr_of(second))
-    shape, axes = space.out.shape, space.axes
+    shape = space.out.shape
+    axes = space.axes
     inputs = [
         each.set_dims(dict.fromkeys(space.dims, 1) | dict(each.sizes)).transpose(..., *space.dims)
         for each in (clr_of(first), other)
@@ -143,7 +146,8 @@ def _common(f: Space, g: Space) -> Space:
 
 
 def _check_same(f: Dimension, g: Dimension) -> None:
-    a, b = f.axis, g.axis
+    a = f.axis
+    b = g.axis
     for option, field in {"scale": "scale", "period": "periodic", "atoms": "atoms"}.items():
         if getattr(a, field) != getattr(b, field):
             raise ValueError(
@@ -154,7 +158,8 @@ def _check_same(f: Dimension, g: Dimension) -> None:
         what = "bases"
         remedy = "They differ: fit both with the same knots and degree, as like= does"
         if a.degree == 0:
-            what, remedy = "grids", "Bin both with the same bins and domain, as like= does"
+            what = "grids"
+            remedy = "Bin both with the same bins and domain, as like= does"
         spans = [f"{x.size} from {x.breaks[0]:g} to {x.breaks[-1]:g}" for x in (a, b)]
         raise ValueError(
             f"The operands have different {what} for {a.name!r} ({' and '.join(spans)}). {remedy}."
@@ -250,7 +255,8 @@ def coordinates(stack: Stack) -> xr.Variable:
     """Those in which the inner product is the dot product, along a last dim."""
     if stack.space.follows_data:
         return coordinates_of(stack, pooled_marginals([stack]))
-    reader, out = stack.reader, Output({COORDINATE: math.prod(stack.space.out.shape)})
+    reader = stack.reader
+    out = Output({COORDINATE: math.prod(stack.space.out.shape)})
     return stack.apply(lambda block: [geometry.whiten(reader.clr(block), reader.axes)], [out])[0]
 
 
@@ -285,7 +291,8 @@ def _average(values: xr.Variable, dims: Dims, weights: xr.Variable, ddof: int = 
     """A weighted mean that skips NaN."""
     present = values.notnull()
     if weights is not _equal():
-        values, present = values * weights, present * weights
+        values = values * weights
+        present = present * weights
     weight = present.sum(dims)
     squares = (present**2).sum(dims) if ddof else weight
     mean: xr.Variable = values.sum(dims, skipna=True) / divisor(weight, squares, ddof)
@@ -304,7 +311,9 @@ def mean(array: xr.DataArray, *, dim: SampleDims, weights: Weights) -> xr.DataAr
 def var(array: xr.DataArray, *, dim: SampleDims, ddof: int, weights: Weights) -> xr.DataArray:
     """The mean squared distance from the Bayes mean."""
     stack = parse_stack(array)
-    reader, dims, each = stack.reader, stack.samples.pick(dim), sample_weights(stack, weights)
+    reader = stack.reader
+    dims = stack.samples.pick(dim)
+    each = sample_weights(stack, weights)
 
     def kernel(block: Array, center: FloatArray) -> list[FloatArray]:
         return [geometry.norm(reader.clr(block) - center, reader.axes) ** 2]

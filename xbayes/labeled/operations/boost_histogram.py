@@ -84,7 +84,8 @@ def from_boost_histogram(
             f"{listing(axes)}, as in "
             f"from_boost_histogram(histogram, {listing(list(axes)[-2:])})."
         )
-    values, variances = _inside(histogram, axes, names, outside), histogram.variances()
+    values = _inside(histogram, axes, names, outside)
+    variances = histogram.variances()
     weighted = variances is None or not np.array_equal(variances, histogram.values())
     if not weighted and is_whole(values[None]).all():
         values = values.astype(np.int64)
@@ -129,7 +130,8 @@ def _inside(
     histogram: BoostHistogram, axes: dict[str, Any], names: list[str], outside: Outside
 ) -> Array:
     """The values without the flow bins, in a new array."""
-    values, lost = np.array(histogram.values(flow=True)), 0.0
+    values = np.array(histogram.values(flow=True))
+    lost = 0.0
     for position, (name, axis) in enumerate(axes.items()):
         first = int(axis.traits.underflow)
         rows = np.moveaxis(values, position, 0)

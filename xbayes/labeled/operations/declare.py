@@ -169,7 +169,8 @@ def _with_space(array: xr.DataArray, space: Space, undo: dict[Hashable, Array]) 
 
 def _center(stack: Stack, new: Space, check: bool) -> xr.Variable:
     """Center log-densities under a new reference. Unobserved cells stay NaN."""
-    reader, target = stack.reader, replace(stack.reader, axes=new.axes)
+    reader = stack.reader
+    target = replace(stack.reader, axes=new.axes)
     shift = outer_sum([a.offset - b.offset for a, b in zip(reader.axes, new.axes, strict=True)])
 
     def kernel(block: Array) -> list[FloatArray]:

@@ -56,7 +56,8 @@ class _Parts(NamedTuple):
 
 
 def _exact_parts(block: Array, reader: ValueReader, integral: bool) -> _Parts:
-    clr, axes = reader.clr(block), reader.axes
+    clr = reader.clr(block)
+    axes = reader.axes
     parts = list(geometry.split(clr, axes, integral=integral).values())
     independent = sum(parts[1 : len(axes)], parts[0])
     return _Parts(
@@ -69,7 +70,8 @@ def _exact_parts(block: Array, reader: ValueReader, integral: bool) -> _Parts:
 
 
 def _parts_on_data(block: Array, data: DataGeometry, surfaces: bool) -> _Parts:
-    split, count = data.split(block), len(data.axes)
+    split = data.split(block)
+    count = len(data.axes)
     squares = list(split.squared_norms().values())
     return _Parts(
         surfaces=list(data.surfaces(split).values()) if surfaces else [],
@@ -84,7 +86,8 @@ def decompose(array: xr.DataArray, marginals: str, surfaces: bool) -> xr.Dataset
     """The norms of the parts of each density and, with `surfaces`, the parts themselves."""
     check_choice(marginals, ("mean", "integral"), "marginals")
     stack = parse_stack(array)
-    reader, count = stack.reader, len(stack.space.parts)
+    reader = stack.reader
+    count = len(stack.space.parts)
     data = DataGeometry(reader) if stack.space.follows_data else None
     space = stack.space.with_reference(data.part_axes) if data else stack.space
     space.need_several("The decomposition")
@@ -95,7 +98,8 @@ def decompose(array: xr.DataArray, marginals: str, surfaces: bool) -> xr.Dataset
                 "marginals='integral' needs a fixed reference. Use "
                 ".bayes.declare(reference='lebesgue') first."
             )
-    numbers, layout = dict(_NUMBERS), {}
+    numbers = dict(_NUMBERS)
+    layout = {}
     for name, own in zip(part_names(space), geometry.subsets(count), strict=True):
         what = "interaction" if own[1:] else "geometric marginal"
         what += f" of {' and '.join(space.select(*own).names)}"

@@ -59,7 +59,8 @@ def under_fixed_reference(stack: Stack, references: Axes | None = None) -> xr.Da
     if references is None:
         pooled = xr.Dataset(dict(enumerate(pooled_marginals([stack])))).compute()
         references = data.references([each.values for each in pooled.values()])
-    axes, marginals = references, data.marginals_of(references)
+    axes = references
+    marginals = data.marginals_of(references)
     offset = outer_sum([axis.offset for axis in axes])
 
     def kernel(block: Array) -> list[FloatArray]:

@@ -89,7 +89,8 @@ def grid_of(space: Space) -> Space:
 def density(array: xr.DataArray) -> xr.DataArray:
     """The density in the variables' own units."""
     stack = parse_stack(array)
-    reader, grid = stack.reader, grid_of(stack.space)
+    reader = stack.reader
+    grid = grid_of(stack.space)
     cells = grid.axes
     may_fill = reader.kind in ("counts", None)
 
@@ -120,7 +121,8 @@ def marginal(array: xr.DataArray, names: Any, mean: str | None) -> xr.DataArray:
     if len(keep) > 1 or not stack.space.is_spline:
         result = in_own_form(stack, keep, mean)
     else:
-        grid, own = grid_of(stack.space.select(*keep)), _part_axes(reader)[keep[0]]
+        grid = grid_of(stack.space.select(*keep))
+        own = _part_axes(reader)[keep[0]]
 
         def kernel(block: Array) -> list[FloatArray]:
             if mean == "geometric":
@@ -142,7 +144,8 @@ def _geometric_marginal(block: Array, reader: ValueReader, keep: Sequence[int]) 
     """Its clr, with length one along the other variables."""
     if reader.axes[0].reference != "data":
         return geometry.marginal(reader.clr(block), reader.axes, keep)
-    data, found = DataGeometry(reader), []
+    data = DataGeometry(reader)
+    found = []
     for start in range(0, len(block), data.step):
         split = data.split(block[start : start + data.step])
         within = {own: part for own, part in split.parts.items() if set(own) <= set(keep)}
@@ -153,7 +156,9 @@ def _geometric_marginal(block: Array, reader: ValueReader, keep: Sequence[int]) 
 
 def in_own_form(stack: Stack, keep: Sequence[int], mean: str) -> xr.DataArray:
     """A spline's marginal as a spline, and a grid's as a density on its cells."""
-    reader, axes, space = stack.reader, stack.space.axes, stack.space.select(*keep)
+    reader = stack.reader
+    axes = stack.space.axes
+    space = stack.space.select(*keep)
     positions = sorted(part.position for part in space.parts)
     space = Space(
         tuple(replace(p, position=i) for p, i in zip(space.parts, positions, strict=True))

@@ -60,7 +60,9 @@ def check(
     """Expected counts, residuals and two measures of fit."""
     fit, data = _pair(array, counts, "The array of counts")
     data.space.need_grid("The argument of check")
-    observed, cells, root = data.reader, data.space.axes, seeds.entropy(seed)
+    observed = data.reader
+    cells = data.space.axes
+    root = seeds.entropy(seed)
     remedy = (
         "Pass sample_size=, the number of observations; for weighted counts, Kish's effective "
         "size (Σw)² / Σw²."
@@ -89,7 +91,8 @@ def check(
         everywhere = {**fit.variable.sizes, **data.variable.sizes}
         spread = replace(data, variable=data.variable.set_dims(everywhere))
         sizes.append(spread.per_sample(sample_size, "sample_size"))
-    out, step = data.space.out, block_size(fit.space.axes, data.space.out.shape)
+    out = data.space.out
+    step = block_size(fit.space.axes, data.space.out.shape)
     expected, residual, likelihood, distance = fit.ask(
         kernel, [out, out, NUMBER, NUMBER], data.variable, *sizes, step=step, pass_index=True
     )
@@ -108,7 +111,8 @@ def divergence(array: xr.DataArray, other: xr.DataArray, kind: DivergenceKind) -
     """A divergence of each density from its counterpart."""
     check_choice(kind, divergences.KINDS, "kind")
     first, second = _pair(array, other, "The other density")
-    ours, theirs = first.reader, second.reader
+    ours = first.reader
+    theirs = second.reader
     for a, b in zip(ours.axes, theirs.axes, strict=True):
         _need_comparable(a, b, kind)
 

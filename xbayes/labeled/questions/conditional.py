@@ -26,7 +26,8 @@ from xbayes.labeled.stack.space import Dimension, Space
 def conditional(array: xr.DataArray, coords: Mapping[Hashable, object]) -> xr.DataArray:
     """A spline's section at each value, or a grid's cells that hold it."""
     stack = parse_stack(array)
-    reader, space = stack.reader, stack.space
+    reader = stack.reader
+    space = stack.space
     space.need_several("conditional")
     given = by_position(space, coords, "conditional")
     if not (given and (left := [i for i in range(len(space.parts)) if i not in given])):
@@ -40,12 +41,15 @@ def conditional(array: xr.DataArray, coords: Mapping[Hashable, object]) -> xr.Da
         return _within(
             array, space, ranges, {space.names[i]: v for i, v in given.items() if not _is_range(v)}
         )
-    parts, rest = space.select(*given).parts, space.select(*left)
+    parts = space.select(*given).parts
+    rest = space.select(*left)
     points = Points.of(
         stack, list(zip(parts, map(read_points, parts, given.values()), strict=True))
     )
     points.joined.samples.reserve(*rest.dims)
-    axes, others, order = [part.axis for part in parts], rest.axes, np.add([-1, *given, *left], 1)
+    axes = [part.axis for part in parts]
+    others = rest.axes
+    order = np.add([-1, *given, *left], 1)
 
     def kernel(block: Array, places: list[FloatArray]) -> FloatArray:
         # The reference of a given variable is a constant factor in each section.
@@ -111,7 +115,8 @@ def _within(
 def truncate(array: xr.DataArray, bounds: Mapping[Hashable, object]) -> xr.DataArray:
     """A spline on the knots within a box, or a grid's density in the cells and parts of cells."""
     stack = parse_stack(array)
-    reader, parts = stack.reader, list(stack.space.parts)
+    reader = stack.reader
+    parts = list(stack.space.parts)
     for i, pair in by_position(stack.space, bounds, "truncate").items():
         ends = zip(read_pair(parts[i].axis, pair), (-np.inf, np.inf), strict=True)
         low, high = (far if end is None else _one_number(parts[i], end) for end, far in ends)
@@ -136,7 +141,8 @@ def truncate(array: xr.DataArray, bounds: Mapping[Hashable, object]) -> xr.DataA
 
 
 def _one_number(part: Dimension, bound: object) -> float:
-    values, name = read_points(part, bound), part.axis.name
+    values = read_points(part, bound)
+    name = part.axis.name
     if values.size != 1 or np.isnan(number := float(values.values.item())):
         raise ValueError(
             f"A bound of {name!r} is not one number. The truncated densities share one "

@@ -82,7 +82,8 @@ def _jacobian(axis: Axis, points: Array) -> FloatArray:
 def _on_grid(
     stack: Stack, points: list[xr.DataArray], given: list[Any], kind: str, orders: list[int]
 ) -> xr.DataArray:
-    reader, space = stack.reader, stack.space
+    reader = stack.reader
+    space = stack.space
     check_count(math.prod(each.size for each in points))
     nodes = [coordinates.load(each.variable).astype(float) for each in points]
     bases = [
@@ -110,7 +111,8 @@ def _on_grid(
                 result.attrs[coordinates.KIND] = VALUES
         else:
             grids.append(cells)
-            order, coords = np.argsort(np.argsort(x)), Space((part.with_basis(cells),)).coords
+            order = np.argsort(np.argsort(x))
+            coords = Space((part.with_basis(cells),)).coords
             # The values are centered over the spline's domain, and not over so many cells.
             del coords[f"{coordinates.stem_of(name)}_lower"].attrs[coordinates.SIZE]
             result = result.assign_coords({k: v.isel({name: order}) for k, v in coords.items()})
@@ -128,7 +130,8 @@ def _cells_around(spline: Axis, x: FloatArray, given: Any) -> Axis | None:
         return None
     if spline.is_atom(spline.unit(inner)).any() or (spline.periodic and np.ptp(x) > spline.length):
         return None  # An atom or a direction would count more than once.
-    breaks, periodic = _own_breaks(spline, x, given, len(inner)), False
+    breaks = _own_breaks(spline, x, given, len(inner))
+    periodic = False
     if spline.periodic:
         if breaks is None and goes_around(inner, spline.length):
             breaks = around_circle(spline.name, inner, spline.length)
@@ -161,7 +164,8 @@ def _own_breaks(spline: Axis, x: FloatArray, given: Any, count: int) -> FloatArr
 def _at_points(
     stack: Stack, points: list[xr.DataArray], kind: str, orders: list[int]
 ) -> xr.DataArray:
-    reader, space = stack.reader, stack.space
+    reader = stack.reader
+    space = stack.space
     places = Points.of(
         stack, [(p, a.astype(float)) for p, a in zip(space.parts, points, strict=True)]
     )

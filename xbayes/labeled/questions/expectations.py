@@ -56,7 +56,8 @@ class _Checked:
             if not _MISMATCH.search(str(error)):
                 raise
             raise _shapes_error(list(self.taken), error) from error
-        found, shape = unmasked(np.asanyarray(found)), values[0].shape
+        found = unmasked(np.asanyarray(found))
+        shape = values[0].shape
         if found.shape != shape or found.dtype.kind not in "biuf":
             raise ValueError(
                 f"The function returned {found.dtype} of the shape {found.shape} for arrays of the "

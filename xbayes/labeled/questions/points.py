@@ -30,7 +30,8 @@ def by_position(space: Space, given: Mapping[Hashable, object], call: str) -> di
 
 def read_points(part: Dimension, values: object) -> xr.DataArray:
     """Numbers as an array. A sequence runs along a dim with the variable's name."""
-    name, units = part.axis.name, part.about.get("units")
+    name = part.axis.name
+    units = part.about.get("units")
     array = plain_numbers(values, units, f"The argument {name!r}")
     if not isinstance(array, xr.DataArray):
         array = along(name, plain_numbers(np.asarray(array), units, f"The argument {name!r}"))
@@ -71,7 +72,8 @@ class Points:
     def of(cls, stack: Stack, arrays: Sequence[tuple[Dimension, xr.DataArray]]) -> "Points":
         """Match arrays, each with values of one variable, to the samples and to each other."""
         sizes = {dim: stack.variable.sizes[dim] for dim in stack.samples.dims}
-        samples, variables = stack.samples, []
+        samples = stack.samples
+        variables = []
         for part, array in arrays:
             samples, array = samples.join(array, sizes, f"The argument {part.axis.name!r}")
             sizes |= array.sizes
@@ -87,7 +89,8 @@ class Points:
 
         It gives `out` for each sample and point.
         """
-        old, whole = self.stack.samples.dims, Output(self.sizes | out.sizes)
+        old = self.stack.samples.dims
+        whole = Output(self.sizes | out.sizes)
         shared = [set(variable.dims).isdisjoint(old) for variable in self.variables]
         spread = [
             variable.set_dims({d: n for d, n in variable.sizes.items() if d in old} | self.sizes)
@@ -109,7 +112,8 @@ class Points:
 
     def label(self, result: xr.DataArray, part: Dimension, position: int) -> xr.DataArray:
         """Give a result one of the arrays as the coordinate of its variable."""
-        name, variable = part.axis.name, self.variables[position]
+        name = part.axis.name
+        variable = self.variables[position]
         if name in result.dims and (variable.dims != (name,) or name in self.stack.samples.dims):
             return result
         return result.assign_coords({name: (variable.dims, variable.data, dict(part.about))})

@@ -98,7 +98,8 @@ def _checked_for_steps(
 
 def _rounded_values(part: Dimension, ends: tuple[object, object]) -> FloatArray:
     """Those of some bounds in memory that the variable was rounded to."""
-    (origin, step), axis = rounding_of(part.about), part.axis
+    origin, step = rounding_of(part.about)
+    axis = part.axis
     if not step or not axis.degree or axis.periodic:
         return np.empty(0)
     given = [read_points(part, end) for end in ends if end is not None]
@@ -116,7 +117,8 @@ def _step_warnings(densities: Densities, i: int, asked: FloatArray, step: float)
     below, above = np.split(
         cdf_of_one(densities, i, unit_bound(axis, ends[None], upper=True)), 2, axis=1
     )
-    shares, texts = np.nan_to_num(above - below), np.full(len(densities), "", object)
+    shares = np.nan_to_num(above - below)
+    texts = np.full(len(densities), "", object)
     for row in np.flatnonzero(shares.max(axis=1) > _LARGE_STEP):
         value = asked[shares[row].argmax()]
         texts[row] = (
@@ -129,7 +131,8 @@ def _step_warnings(densities: Densities, i: int, asked: FloatArray, step: float)
 
 
 def _of_one(stack: Stack, variable: int, given: object) -> tuple[Points, xr.Variable]:
-    reader, part = stack.reader, stack.space.parts[variable]
+    reader = stack.reader
+    part = stack.space.parts[variable]
     points = Points.of(stack, [(part, read_points(part, np.inf if given is None else given))])
 
     def kernel(block: Array, values: list[FloatArray]) -> FloatArray:
@@ -164,7 +167,8 @@ def read_pair(axis: Axis, pair: object) -> tuple[object, object]:
 def _of_boxes(
     stack: Stack, pairs: Mapping[int, tuple[object, object]]
 ) -> tuple[Points, xr.Variable]:
-    reader, axes = stack.reader, stack.space.axes
+    reader = stack.reader
+    axes = stack.space.axes
     arrays = [
         (part, read_points(part, far if bound is None else bound))
         for i, part in enumerate(stack.space.parts)

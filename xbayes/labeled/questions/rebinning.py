@@ -37,7 +37,8 @@ def rebin(array: xr.DataArray, bins: Any) -> xr.DataArray:
         other.need_grid("The argument of rebin")
         grid = in_order_of(space, other, "The grid")
     else:
-        own, each = grid_of(space), space.numbers_per_variable(bins, "bins", strict=False)
+        own = grid_of(space)
+        each = space.numbers_per_variable(bins, "bins", strict=False)
         grid = Space(tuple(map(_new_cells, space.parts, own.parts, each)))
     cells = grid.axes
     limits.check_cells(math.prod(grid.out.shape), "cells for each density")
@@ -65,7 +66,8 @@ def in_order_of(space: Space, other: Space, what: str) -> Space:
         )
     parts = tuple(other.parts[other.find(name)] for name in space.names)
     for ours, theirs in zip(space.parts, parts, strict=True):
-        a, b = ours.axis, theirs.axis
+        a = ours.axis
+        b = theirs.axis
         ours.need_units_of(theirs)
         if not np.array_equal(ours.labels, theirs.labels):
             raise ValueError(
@@ -100,8 +102,11 @@ def _new_cells(source: Dimension, own: Dimension, bins: Any) -> Dimension:
 def mixture(array: xr.DataArray, dim: SampleDims, weights: Weights) -> xr.DataArray:
     """The arithmetic mean of the densities."""
     stack = parse_stack(array)
-    reader, grid, dims = stack.reader, grid_of(stack.space), stack.samples.pick(dim)
-    cells, kept = grid.axes, stack.samples.without(dims)
+    reader = stack.reader
+    grid = grid_of(stack.space)
+    dims = stack.samples.pick(dim)
+    cells = grid.axes
+    kept = stack.samples.without(dims)
 
     def kernel(block: Array, weight: FloatArray) -> list[FloatArray]:
         if reader.axes[0].degree:

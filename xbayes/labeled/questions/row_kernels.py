@@ -29,7 +29,8 @@ from xbayes.labeled.engine.shared import Shared, share
 from xbayes.labeled.engine.threads import run_all
 from xbayes.labeled.formulas.model import Model
 
-_ROWS, _ROWS_PER_GROUP = 2**16, 2**14
+_ROWS = 2**16
+_ROWS_PER_GROUP = 2**14
 """The rows of a block, or of each of its groups if that is more. Each block integrates its
 densities anew, and takes some 100 bytes a row."""
 
@@ -92,13 +93,15 @@ class RowKernel:
         The columns are the variables, and last the group. `logs` then runs on over the groups and
         the coefficients.
         """
-        arrays, count = [logs, *columns], len(self.axes)
+        arrays = [logs, *columns]
+        count = len(self.axes)
         if not any(isinstance(array, da.Array) for array in arrays):
             remedy = "Say with by= which sample each row belongs to, or use .chunk() on the data."
             limits.check_memory(8.0 * self.outputs * math.prod(shape), "The result", remedy)
             return list(self.run(logs, columns, [0] * len(shape), shape))
         chunks = capped(finest_chunks(arrays[::-1], shape), len(shape), 8 * self.outputs)
-        pieces, shared = [in_chunks(array, chunks) for array in arrays], share((self, chunks))
+        pieces = [in_chunks(array, chunks) for array in arrays]
+        shared = share((self, chunks))
         found = da.map_blocks(
             _run_chunk,
             shared,
@@ -115,7 +118,8 @@ class RowKernel:
         """The outputs for the chunk of the `whole` that begins at `start`, along a first axis."""
         lead = logs.shape[: len(whole)]
         shape = np.broadcast_shapes(lead, *(column.shape for column in columns))
-        count, groups = len(self.axes), logs.shape[len(whole)]
+        count = len(self.axes)
+        groups = logs.shape[len(whole)]
         columns = [np.broadcast_to(column, shape) for column in columns]
         logs = logs.reshape(-1, math.prod(logs.shape[-count:]))
         result = np.full((self.outputs, math.prod(shape)), np.nan)
@@ -193,10 +197,8 @@ class RowKernel:
         inputs: Sequence[Sequence[FloatArray]],
     ) -> FloatArray:
         """For rows that ascend by sample."""
-        found, order = (
-            np.full((self.outputs, len(sample)), np.nan),
-            self.order or range(len(self.axes)),
-        )
+        found = np.full((self.outputs, len(sample)), np.nan)
+        order = self.order or range(len(self.axes))
         edges = np.flatnonzero(np.diff(sample, prepend=-1, append=-1))
 
         def ask(block: Densities, first: int, some: Array) -> FloatArray:

@@ -108,11 +108,13 @@ class MatchedRows:
     ) -> Self:
         """The same with any values for `logs`. It warns of rows without a sample if it
         `expects_all`."""
-        space, by = stack.space, read_by(by)
+        space = stack.space
+        by = read_by(by)
         source, columns = _read_columns(space, data, by, has_units, model, censored)
         dims = (*stack.samples.dims, *(f"xbayes {name}" for name in space.names))
         logs = xr.DataArray(values.data, stack.samples.coords, dims)
-        group, grouped = xr.Variable((), 0), []
+        group = xr.Variable((), 0)
+        grouped = []
         for grouper in groupers(source, by):
             logs, place = _grouped(logs, grouper, stack, expects_all)
             grouped.append(f"xbayes group {grouper.dim}")
@@ -133,10 +135,8 @@ class MatchedRows:
 
     def _arrays(self) -> tuple[dict[Hashable, int], Any, list[Any]]:
         """The dims of a result, and on them `logs` with one axis of groups, and the columns."""
-        theirs, count = (
-            {dim: n for each in self.columns for dim, n in each.sizes.items()},
-            len(self.space.parts),
-        )
+        theirs = {dim: n for each in self.columns for dim, n in each.sizes.items()}
+        count = len(self.space.parts)
         own = {
             dim: self.logs.sizes[dim] for dim in self.logs.dims[:-count] if dim not in self.grouped
         }
@@ -212,7 +212,8 @@ def _read_columns(
 ) -> tuple[Source, list[xr.Variable]]:
     """The data with their `by` columns, and each variable's values in the densities' units. A
     model's covariates follow."""
-    known, fitted = column_names(data) or space.names, model.covariates if model else {}
+    known = column_names(data) or space.names
+    fitted = model.covariates if model else {}
     names = [own_name(name, known, "column in the data called") for name in space.names]
     wanted = dict(zip(names, space.parts, strict=True)) if has_units else {}
     readers: dict[Hashable, Any] = {
@@ -277,7 +278,8 @@ def _grouped(
         logs = logs.expand_dims(by.dim)
     labels = in_zone_of(by.labels, logs[by.dim].attrs)
     places = np.append(_places(logs.get_index(by.dim), labels, by.dim, warns, by.codes), -1)
-    codes, is_lazy = by.codes.data, by.codes.chunks is not None
+    codes = by.codes.data
+    is_lazy = by.codes.chunks is not None
     found = codes.map_blocks(places.take, dtype=places.dtype) if is_lazy else places[codes]
     logs = logs.drop_vars([name for name, each in logs.coords.items() if by.dim in each.dims])
     return logs.rename({by.dim: f"xbayes group {by.dim}"}), xr.Variable(by.codes.dims, found)
@@ -313,7 +315,8 @@ def _places(
         return np.arange(len(known))
     if not known.is_unique:
         raise ValueError(f"The densities repeat a label along {dim!r}. Keep one of each.")
-    places, is_used = indexer(known, labels), np.ones(len(labels), bool)
+    places = indexer(known, labels)
+    is_used = np.ones(len(labels), bool)
     if codes is not None and codes.chunks is None:
         is_used = np.bincount(codes.values.ravel() + 1, minlength=len(labels) + 1)[1:] > 0
     if len(unknown := labels[is_used & (places < 0)]):
@@ -340,7 +343,9 @@ def _along_rows(
 
     A table's index lends its name to the dim, unless that is `taken`.
     """
-    data, coords, dim = source.data, xr.Dataset(), "index"
+    data = source.data
+    coords = xr.Dataset()
+    dim = "index"
     if not source.is_table:
         return columns, data.set_coords([k for k in by if k in data.data_vars]).coords.to_dataset()
     if isinstance(data, pd.DataFrame) and isinstance(data.index, pd.MultiIndex):

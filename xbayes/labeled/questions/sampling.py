@@ -18,7 +18,8 @@ def sample(array: xr.DataArray, n: int, seed: Seed) -> xr.Dataset:
     stack = parse_stack(array)
     space = stack.space
     space.need_numbers("sample")
-    size, root = whole_number(n, "n", 0), seeds.entropy(seed)
+    size = whole_number(n, "n", 0)
+    root = seeds.entropy(seed)
     stack.samples.reserve("observation")
     limits.check_memory(8.0 * size * len(space.parts), "One density's observations", "Draw fewer.")
 

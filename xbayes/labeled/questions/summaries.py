@@ -27,7 +27,8 @@ from xbayes.labeled.stack.quantities import unmasked
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack, with_description
 
-_VERTICES, _MOST_VERTICES = 512, 2**13
+_VERTICES = 512
+_MOST_VERTICES = 2**13
 """Those of a contour by default, and at most. Its mesh has about a third as many lines each way."""
 
 _ODD_DRAWS = 0.12
@@ -142,7 +143,8 @@ def _for_each_share(
 
     A DataArray that runs along a sample dim gives each sample its own share instead.
     """
-    samples, new = stack.samples, {}
+    samples = stack.samples
+    new = {}
     if isinstance(given, xr.DataArray) and set(given.dims) & set(samples.dims):
         samples, given = samples.join(given, stack.variable.sizes, "The argument")
         shares = given.variable.to_base_variable()
@@ -153,7 +155,8 @@ def _for_each_share(
         new = dict(shares.sizes)
     if new or dim not in samples.dims[len(stack.samples.dims) :]:
         samples = samples.assign({dim: (shares.dims, shares.data)})
-    stack, kept = replace(stack, samples=samples), sum(not out.warning for out in outputs)
+    stack = replace(stack, samples=samples)
+    kept = sum(not out.warning for out in outputs)
     outputs = [replace(out, sizes=new | out.sizes) for out in outputs[:kept]] + list(outputs[kept:])
 
     def kernel(block: Densities, own: Array) -> list[Array]:

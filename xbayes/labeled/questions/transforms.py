@@ -101,7 +101,8 @@ def _rosenblatt(
     densities: Any, data: Any, by: Any, order: Any, seed: Seed, censored: Any
 ) -> xr.Dataset:
     rows = MatchedRows.of(densities, data, by, "rosenblatt", censored=censored)
-    space, order = rows.space, _positions(rows.space, order)
+    space = rows.space
+    order = _positions(rows.space, order)
     is_random = (
         seed is not None or censored is not None or any(axis.atom_count for axis in space.axes)
     )
@@ -111,7 +112,8 @@ def _rosenblatt(
     if rows.moves:
         function = partial(moving.rosenblatt, **function.keywords, own=rows.moves.own)
     check = partial(_warn_of_ends, [None if a.periodic else a.name for a in space.axes])
-    kernel, ranks = RowKernel(function, rows.axes, len(space.parts), order, root, check), {}
+    kernel = RowKernel(function, rows.axes, len(space.parts), order, root, check)
+    ranks = {}
     for i, (name, values) in enumerate(zip(space.names, rows.apply(kernel), strict=True)):
         given = " and ".join(space.names[j] for j in order[: order.index(i)])
         ranks[name] = with_description(

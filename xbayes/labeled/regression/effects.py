@@ -40,7 +40,9 @@ _BLOCKS = Output({}, int)
 
 def of_design(design: FormulaDesign, inference: Inference) -> EffectTest:
     """The test of a design's terms."""
-    model, flips, root = design.model, inference.flips, inference.root
+    model = design.model
+    flips = inference.flips
+    root = inference.root
     return effect_test(
         model.matrix, model.structure, design.weights, design.clusters, flips, root, design.times
     )
@@ -48,7 +50,8 @@ def of_design(design: FormulaDesign, inference: Inference) -> EffectTest:
 
 def warn_if_untestable(design: FormulaDesign, inference: Inference) -> None:
     """Say why all p-values will be NaN."""
-    count, columns = np.count_nonzero(design.weights), len(of_design(design, inference).effects)
+    count = np.count_nonzero(design.weights)
+    columns = len(of_design(design, inference).effects)
     if inference.flips and count <= columns:
         warn(
             f"The tests take the samples as their units, and {count} are too few for {columns} "
@@ -62,7 +65,8 @@ def term_p_value(stack: Stack, over: Dims, test: EffectTest) -> list[xr.Variable
     into. Samples with NaN are left out."""
     if not test.flips:
         return [_untested(stack, over, test), xr.Variable((), 0)]
-    size, whiten = math.prod(stack.space.out.shape), partial(geometry.whiten, axes=stack.space.axes)
+    size = math.prod(stack.space.out.shape)
+    whiten = partial(geometry.whiten, axes=stack.space.axes)
     _check_size(test, size)
     analysis = partial(_flip, test=test, features=whiten, size=size)
     return by_column(stack, over, analysis, [clr_of(stack)], [_each_effect(test), _BLOCKS])
@@ -74,12 +78,16 @@ def interaction_p_value(stack: Stack, over: Dims, test: EffectTest) -> xr.Variab
     Shifting a density changes its interaction, unless it is Gaussian, and perturbing a marginal
     changes its copula. So an effect on the dependence must show in both: the larger p-value.
     """
-    reader, axes = stack.reader, stack.space.axes
+    reader = stack.reader
+    axes = stack.space.axes
     if not test.flips or len(axes) == 1:
         return _untested(stack, over, test)
-    cells, is_spline = densities.coarse_grid(axes), stack.space.is_spline
-    pairs, points = list(combinations(range(len(axes)), 2)), [axis.unit_nodes for axis in cells]
-    planes, size = [(cells[i], cells[j]) for i, j in pairs], len(pairs) * copula.MOMENTS
+    cells = densities.coarse_grid(axes)
+    is_spline = stack.space.is_spline
+    pairs = list(combinations(range(len(axes)), 2))
+    points = [axis.unit_nodes for axis in cells]
+    planes = [(cells[i], cells[j]) for i, j in pairs]
+    size = len(pairs) * copula.MOMENTS
     _check_size(test, 2 * size)
     tables = [Output({f"xbayes cell {i}": cells[i].size for i in pair}) for pair in pairs]
     step = max(1, 8 * BLOCK // math.prod(shape_of(cells)))
@@ -91,11 +99,13 @@ def interaction_p_value(stack: Stack, over: Dims, test: EffectTest) -> xr.Variab
         return [margin(masses, *pair) for pair in pairs]
 
     def pool(some: FloatArray, rows: Array) -> list[Any]:
-        each, weights = masses_of(some.reshape(-1, *shape_of(axes))), test.weights[rows.ravel()]
+        each = masses_of(some.reshape(-1, *shape_of(axes)))
+        weights = test.weights[rows.ravel()]
         kept = ~np.isnan(flat(each[0])[:, 0]) & (weights > 0)
         if not kept.any():
             return [np.nan] * (1 + len(pairs))
-        each, weights = [masses[kept] for masses in each], weights[kept] / weights[kept].sum()
+        each = [masses[kept] for masses in each]
+        weights = weights[kept] / weights[kept].sum()
         mean = weights @ np.hstack(list(map(copula.copula_moments, each, planes)))
         return [mean, *(common_interaction.fit_interaction(masses, weights) for masses in each)]
 

@@ -15,7 +15,8 @@ from xbayes.core.seeds import mixed, spread_picks
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.fitting.formula_design import FormulaDesign
 
-_GROUPS, _GROUPS_PER_COLUMN = (160, 160, 240, 320, 400), 4
+_GROUPS = (160, 160, 240, 320, 400)
+_GROUPS_PER_COLUMN = 4
 """The groups of a longer design, by its number of covariates. More blur less, and cost time."""
 
 _PICKED = 20_000
@@ -47,7 +48,8 @@ class Groups:
     @classmethod
     def of(cls, design: FormulaDesign) -> Self:
         """Insist on a design that a likelihood can be fitted with."""
-        used, model = np.flatnonzero(design.weights > 0), design.model
+        used = np.flatnonzero(design.weights > 0)
+        model = design.model
         if not len(used):
             raise ValueError("Nothing has a positive weight and all covariates of the formula.")
         picked = np.union1d(
@@ -87,8 +89,10 @@ class Groups:
 
     def numbers(self) -> Array:
         """The group of each row, by its columns."""
-        model, used = self.design.model, np.flatnonzero(self.design.weights > 0)
-        numbers, scaling = np.full(len(self.design.weights), -1), self.scaling
+        model = self.design.model
+        used = np.flatnonzero(self.design.weights > 0)
+        numbers = np.full(len(self.design.weights), -1)
+        scaling = self.scaling
         numbers[used] = np.arange(len(used))
         if len(used) > self.count:
             cuts = Cuts.of(scaling.columns(model.rows(self.picked)), self.picked, self.count)
@@ -98,10 +102,8 @@ class Groups:
 
     def are_blurred(self, numbers: Array) -> bool:
         """Whether the groups should be formed anew, by the columns that matter most."""
-        columns, own = (
-            self.scaling.columns(self.design.model.rows(self.picked)),
-            numbers[self.picked],
-        )
+        columns = self.scaling.columns(self.design.model.rows(self.picked))
+        own = numbers[self.picked]
         means = members(own, self.count, 1 / np.bincount(own)[own]) @ columns
         return bool(((columns - means[own]) ** 2).mean(axis=0).max() > _BLUR)
 
@@ -111,7 +113,8 @@ class Groups:
         The outermost rows are groups of their own. No mean of a group lies so far out, and a
         density that nothing holds there can leave for an end of the domain.
         """
-        scaling, picked = self.scaling, self.picked
+        scaling = self.scaling
+        picked = self.picked
         directions = effect_directions(samples, scaling.columns(means), scaling)
         outer = picked[
             farthest(scaling.columns(self.design.model.rows(picked)), self.count // _FOR_OUTERMOST)
@@ -137,6 +140,7 @@ class Groups:
 
     def examples(self, numbers: Array) -> FloatArray:
         """One row of the design from each group."""
-        rows, chosen = self.picked[np.argsort(mixed(self.picked))], np.zeros(self.count, int)
+        rows = self.picked[np.argsort(mixed(self.picked))]
+        chosen = np.zeros(self.count, int)
         chosen[numbers[rows]] = rows
         return self.design.model.rows(chosen)

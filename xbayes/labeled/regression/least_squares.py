@@ -45,7 +45,8 @@ class _Regression:
     alone: bool
 
     def __call__(self, passes: Passes, clr: xr.Variable, *some: xr.Variable) -> dict[str, Any]:
-        terms, size = len(self.design.terms), math.prod(self.surface.shape)
+        terms = len(self.design.terms)
+        size = math.prod(self.surface.shape)
         sums = Output({"xbayes moment": terms + 1, "xbayes value": size}, summed=True)
         moments, valid = passes.samples(self._moments, [clr], [sums, Output({}, bool)])
         valid = passes.whole(valid)
@@ -53,7 +54,8 @@ class _Regression:
         fit = by_name(
             passes.once, self._solve, [moments, valid, *some], outputs | {"mean": self.surface}
         )
-        beta, mean = fit["beta"], fit["mean"]
+        beta = fit["beta"]
+        mean = fit["mean"]
         fit["fitted"], fit["residual"] = passes.samples(
             self._fit, [clr, beta], [self.surface] * 2, second_pass=True
         )
@@ -71,12 +73,15 @@ class _Regression:
         return places % len(self.design.weights)
 
     def _moments(self, block: FloatArray, places: Array) -> list[Array]:
-        rows, values = self._rows(places), flat(block)
+        rows = self._rows(places)
+        values = flat(block)
         valid = ~np.isnan(values[:, 0]) & (self.design.weights[rows] > 0)
         return [self.design.moments(values, rows), valid]
 
     def _solve(self, moments: FloatArray, valid: Array, some: Array, rows: Array) -> dict[str, Any]:
-        design, valid, rows = self.design, valid.ravel(), rows.ravel()
+        design = self.design
+        valid = valid.ravel()
+        rows = rows.ravel()
         if problem := design.deficiency(valid):
             if self.alone:
                 raise SampleError(0, problem)
@@ -85,7 +90,8 @@ class _Regression:
         some = some.reshape(-1, *self.surface.shape)
         fitted = (design.matrix[rows] @ beta).reshape(some.shape)
         consistent = not contradicts(some, fitted, design.weights[rows], self.reader)
-        beta, mean = beta.reshape(-1, *self.surface.shape), mean.reshape(self.surface.shape)
+        beta = beta.reshape(-1, *self.surface.shape)
+        mean = mean.reshape(self.surface.shape)
         return {"beta": beta, "mean": mean, "consistent": consistent}
 
     def _fit(self, block: FloatArray, beta: FloatArray, places: Array) -> list[FloatArray]:
@@ -98,11 +104,16 @@ class _Regression:
     ) -> list[Any]:
         if np.isnan(mean[0]).any():
             return [np.nan, np.nan]
-        design, rows, valid = self.design, self._rows(places), valid[0].ravel()
+        design = self.design
+        rows = self._rows(places)
+        valid = valid[0].ravel()
         whiten = partial(geometry.whiten, axes=self.reader.axes)
-        white, slopes, center = whiten(block), whiten(beta[0]), whiten(mean[0])
+        white = whiten(block)
+        slopes = whiten(beta[0])
+        center = whiten(mean[0])
         kept = valid[rows]
-        some, weights = white[kept], design.weights[rows[kept]]
+        some = white[kept]
+        weights = design.weights[rows[kept]]
         deviations = some - design.matrix[rows[kept]] @ slopes, some - center, some
         squares = [weights @ np.einsum("ij,ij->i", each, each) for each in deviations]
         return [np.array(squares), design.permuted(white, rows, valid, slopes)]
@@ -127,12 +138,10 @@ def regress(
 ) -> xr.Dataset:
     """Least squares on the clr, with a test for each column and for each whole term."""
     stack = parse_stack(array).with_history("regress", formula=text, **inference.settings)
-    design, surface = (
-        build_design(
-            stack, text, dim, weights, cluster=inference.cluster, dated=inference.suspects_series
-        ),
-        stack.space.out,
+    design = build_design(
+        stack, text, dim, weights, cluster=inference.cluster, dated=inference.suspects_series
     )
+    surface = stack.space.out
     if design.model.smooths or inference.draws:
         raise ValueError(
             f"{'draws=' if inference.draws else 's()'} needs a fit by likelihood. Use "
@@ -146,7 +155,8 @@ def regress(
     nbytes = 16.0 * draws * (columns * math.prod(surface.shape) + min(count, SHUFFLE_UP_TO))
     limits.check_memory(nbytes, f"{draws:,} permutations", "Use fewer, or smooth the grids first.")
 
-    terms, each = Output({"term": columns}), Output(design.sizes | surface.sizes)
+    terms = Output({"term": columns})
+    each = Output(design.sizes | surface.sizes)
     outputs = {"beta": Output(terms.sizes | surface.sizes), "fitted": each, "residual": each}
     outputs |= {"statistic": terms, "p_value": terms, "r_squared": NUMBER}
     outputs |= {"solved": _SOLVED, "consistent": CONSISTENT}

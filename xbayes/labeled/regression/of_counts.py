@@ -94,10 +94,8 @@ class _CountRegression:
         if (times := self.design.times) is not None:
             count = int(times.max()) + 1
             return np.asarray(times * min(REGRESSION_SLOTS, count) // count)
-        clusters, is_each_alone = (
-            self.design.clusters,
-            self.numbers.max() + 1 == (self.numbers >= 0).sum(),
-        )
+        clusters = self.design.clusters
+        is_each_alone = self.numbers.max() + 1 == (self.numbers >= 0).sum()
         return (
             clusters if clusters is None or is_each_alone else slot_of(clusters, REGRESSION_SLOTS)
         )
@@ -134,7 +132,8 @@ class _CountRegression:
         )
 
     def _fit(self, values: FloatArray, matrix: FloatArray, numbers: Array, own: Array) -> list[Any]:
-        (kept, sums), rows = self.read.present(values), np.zeros(len(values) + 1, int)
+        kept, sums = self.read.present(values)
+        rows = np.zeros(len(values) + 1, int)
         if not kept.any():
             return [None]
         rows[own] = np.arange(len(own))
@@ -158,14 +157,18 @@ class _CountRegression:
         return self.driver.report(fitted.model, examples, {}, int(place), partial(self.tick, 0))
 
     def _residuals(self, block: Array, sizes: Array, models: Array, places: Array) -> list[Any]:
-        (kept, samples), rows = self.read(block, sizes), places % len(self.weights)
-        complete, model = self.design.model.complete[rows], models[0] and models[0].model
-        samples, kept = samples.take(complete[kept]), kept & complete
+        kept, samples = self.read(block, sizes)
+        rows = places % len(self.weights)
+        complete = self.design.model.complete[rows]
+        model = models[0] and models[0].model
+        samples = samples.take(complete[kept])
+        kept = kept & complete
         fitted, residual = np.full((2, len(block), *self.space.out.shape), np.nan)
         self.tick(len(block))
         if model is None or not kept.any():
             return [fitted, residual, 0, 0]
-        theta, axes = model.at(self.design.model.rows(rows[kept])), self.space.axes
+        theta = model.at(self.design.model.rows(rows[kept]))
+        axes = self.space.axes
         fitted[kept] = as_clr(model.common.splines(theta) + model.correction.splines, axes)
         deviations = model.common.differences(model.residuals(samples, theta))
         residual[kept] = geometry.center(deviations, axes)

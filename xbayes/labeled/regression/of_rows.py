@@ -324,7 +324,9 @@ def _design(data: Observations, inference: Inference) -> FormulaDesign:
 
 def _support(rows: FitRows, model: Model) -> xr.Variable:
     """Each sample's rows in each cell of the support."""
-    data, counts, first = rows.data, [], 0
+    data = rows.data
+    counts = []
+    first = 0
     for table, cells in zip(model.description.support.tables, model.support_cells, strict=True):
         own = data.in_groups(data.on_rows((cells - first).clip(-1)), len(table.cells))
         counter = Counter(rows.choice.whole(), own.groups, data.request.quietly)
@@ -336,7 +338,8 @@ def _support(rows: FitRows, model: Model) -> xr.Variable:
 
 def _by_effects(rows: FitRows, splines: Axes, groups: Groups, numbers: Array) -> Array:
     """The groups along the combinations of the columns that matter. It computes lazy data."""
-    data, quiet = rows.data, replace(rows, outside=rows.data.request.quietly)
+    data = rows.data
+    quiet = replace(rows, outside=rows.data.request.quietly)
     evidence = quiet.evidence(splines, data=data.in_groups(data.on_rows(numbers), groups.count))
     values = evidence.stack.variable.sum(data.samples.dims).values
     kept, samples = evidence.read(values, np.ones(len(values)), together=True)
@@ -351,19 +354,22 @@ def _as_rows(
     Weights that differ among the series of a Dataset stay as they are.
     """
     data = Observations(table, variables, request)
-    weights, source = data.row_weights, data.source.data
+    weights = data.row_weights
+    source = data.source.data
     if len(data.over) > 1 or (weights == 1).all() or not weights.any():
         return table, request
     copies = (
         np.ceil(weights * min(_MOST_ROWS / weights.sum(), 1) - 1e-9).clip(weights > 0).astype(int)
     )
-    index, left = np.arange(len(weights)).repeat(copies), (weights / copies.clip(1)).repeat(copies)
+    index = np.arange(len(weights)).repeat(copies)
+    left = (weights / copies.clip(1)).repeat(copies)
     if any(each and not each.names for each in data.censorings):
         raise ValueError(
             "With sample_size='sum', censored= takes the names of columns. Assign them."
         )
     if isinstance(source, xr.Dataset):
-        rows, left = source.isel({data.over[0]: index}), xr.DataArray(left, dims=data.over)
+        rows = source.isel({data.over[0]: index})
+        left = xr.DataArray(left, dims=data.over)
         return rows.chunk() if data.stays_lazy else rows, replace(request, weights=left)
     return source[[name for name in source if name in data.columns]].iloc[index], replace(
         request, weights=left

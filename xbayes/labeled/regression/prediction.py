@@ -35,7 +35,8 @@ from xbayes.labeled.stack.space import Space
 
 POINT = "xbayes point"
 
-_PILED, _THIN = 0.1, 0.02
+_PILED = 0.1
+_THIN = 0.02
 """A marginal piles up at an end if it has this share of its peak there, and under the second
 share at the typical covariates."""
 
@@ -73,7 +74,8 @@ class Predicted:
     @classmethod
     def of(cls, result: xr.Dataset, model: Model, values: Mapping[str, Any]) -> Self:
         """For a value, an array or a DataArray of each covariate."""
-        columns, arrays = {}, {}
+        columns = {}
+        arrays = {}
         for name, each in values.items():
             fitted = model.covariates[name]
             each = covariates.in_fitted_units(name, each, fitted)
@@ -265,7 +267,8 @@ def _checked(
 
 def _end_heights(clr: FloatArray, axes: Axes) -> FloatArray:
     """Each marginal's density at its two ends, over its peak. Zero on a circle, and by an atom."""
-    cells, found = densities.coarse_grid(axes), []
+    cells = densities.coarse_grid(axes)
+    found = []
     masses = densities.masses(clr, axes, cells)
     for i, axis in enumerate(cells):
         heights = (margin(masses, i) / axis.unit_widths)[:, axis.interval]

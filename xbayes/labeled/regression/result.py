@@ -86,7 +86,8 @@ def label_regression(
 
     The variables that a first stage has moved are predicted on their `own` axes.
     """
-    model, samples = design.model, stack.samples
+    model = design.model
+    samples = stack.samples
     taken = {*samples.dims, *samples.coords}
     effect = free_name("effect", taken)
     response = free_name(RESPONSE, taken)
@@ -102,9 +103,11 @@ def label_regression(
         coords[response] = (response, np.array(space.names, object), {"long_name": "variable"})
     if draws := "draw" not in samples.dims and fit["beta"].sizes.get("draw"):
         coords["draw"] = ("draw", np.arange(draws), {"long_name": "posterior draw"})
-    stack, variables = replace(stack, samples=samples.assign(coords)), {}
+    stack = replace(stack, samples=samples.assign(coords))
+    variables = {}
     for name in filter(fit.__contains__, _LONG_NAMES):
-        values, text = fit[name], _LONG_NAMES[name].format(explained)
+        values = fit[name]
+        text = _LONG_NAMES[name].format(explained)
         if name.endswith("_p_value"):
             values = xr.Variable((*values.dims[:-1], effect), values.data)
         if name in ("beta", "fitted", "residual"):

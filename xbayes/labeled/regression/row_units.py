@@ -23,7 +23,8 @@ _ROWS_FOR_RANKS = 15
 _CELLS_OF_THREE = 24
 """The cells of each of three variables in that test. More cost memory."""
 
-_CLUSTERS_FOR_RANKS, _GROUPS_IN_CLUSTER = {"cluster": 32, "serial": 16}, 12
+_CLUSTERS_FOR_RANKS = {"cluster": 32, "serial": 16}
+_GROUPS_IN_CLUSTER = 12
 """For that test, slots are joined to so many clusters, which have so many groups at most."""
 
 

@@ -106,7 +106,8 @@ class SeriesReader:
 
     def responses(self, rows: SampleRows, variables: Sequence[int], size: float) -> Responses:
         """Some variables on their scales, for a sample that is worth `size` rows."""
-        values, blurs = [], []
+        values = []
+        blurs = []
         for i in variables:
             axis = self.counter.bins[i].axis
             values.append(axis.scale.forward(rows.values[i]))

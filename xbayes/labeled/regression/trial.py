@@ -24,13 +24,16 @@ from xbayes.labeled.formulas.model import Model
 from xbayes.labeled.regression.groups import Groups
 from xbayes.labeled.regression.series import SampleRows, SeriesReader
 
-SERIES, _SAMPLES, _ROWS = 8, 16, 8000
+SERIES = 8
+_SAMPLES = 16
+_ROWS = 8000
 """The series, the samples and each one's rows that are tried. More cost time."""
 
 _MOST_COLUMNS = 220
 """A design grows to so many columns at most. The time of a fit grows with their square."""
 
-_AT_BOUND, _PILED = 0.05, (0.002, 0.03)
+_AT_BOUND = 0.05
+_PILED = (0.002, 0.03)
 """A variable cannot move if a share of its moved densities lies beyond an end of its domain, or
 within so many spreads of it. That end is a bound, which stays where it is. The share goes from the
 first to the second as the location varies by up to one spread, since moving then gains more."""
@@ -177,7 +180,9 @@ def _fit(groups: Groups, rows: Responses) -> TrialFit:
 def can_move(fits: Sequence[TrialFit], variable: int, domain: Axis, given: Axis | None) -> bool:
     """Whether a variable keeps clear of its bounds, and suits any knots that are `given`."""
     start, end = domain.scale.forward(domain.breaks[[0, -1]])
-    at_bounds, shifts, is_resolved = [], [], []
+    at_bounds = []
+    shifts = []
+    is_resolved = []
     for fit in fits:
         location, spread, z = (each[variable] for each in fit)
         ordered = np.sort(z)

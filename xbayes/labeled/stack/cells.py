@@ -78,7 +78,8 @@ def read_cells(
     if request is not NO_REQUEST:
         given = vars(request).items()
         request = CellRequest(**{k: plain_numbers(v, units, f"{k} for {dim!r}") for k, v in given})
-    size, edges = array.sizes[dim], request.edges
+    size = array.sizes[dim]
+    edges = request.edges
     known = coordinates.stored_options(array, dim, stem)
     options = read_options(dim, request.scale, request.period, request.atoms, known=known)
     if edges is None and labels is not None:
@@ -134,7 +135,8 @@ def _check_lowest_label(dim: Hashable, breaks: FloatArray) -> None:
 
 def _with_points(axis: Axis, points: FloatArray, request: CellRequest) -> Axis:
     """Take the index as the places of the values, if it can be that."""
-    dim, breaks = axis.name, axis.breaks
+    dim = axis.name
+    breaks = axis.breaks
     centers = (breaks[:-1] + breaks[1:]) / 2
     slack = 1e-5 * np.diff(breaks) + 4 * np.spacing(np.abs(centers))
     if not (np.abs(points - centers) <= np.diff(breaks) / 2 + slack).all():
@@ -171,7 +173,8 @@ def _stored_sides(
         if period is not None and index is not None:
             # The cell around north may be written as 352.5 to 7.5.
             ends -= period * np.round((ends - index) / period * (1 - 1e-9))
-        (lower, upper), cause = np.sort(ends, axis=0), "by their CF bounds"
+        lower, upper = np.sort(ends, axis=0)
+        cause = "by their CF bounds"
     elif intervals is not None:
         sides = [np.asarray(side) for side in (intervals.left, intervals.right)]
         lower, upper = (coordinates.decimals(plain_numbers(e, SECONDS, repr(dim))) for e in sides)
@@ -186,7 +189,8 @@ def _stored_sides(
 
 def _without_atoms(dim: Hashable, sides: _Sides, atoms: tuple[float, ...]) -> slice:
     """The entries that are cells. An outer one that holds an atom stands for it."""
-    start, stop = 0, len(sides.lower)
+    start = 0
+    stop = len(sides.lower)
     for atom in atoms:
         if start == 0 and sides.lower[0] <= atom <= sides.upper[0]:
             start = 1
@@ -255,7 +259,8 @@ def _sides_from_edges(
     dim: Hashable, edges: Any, size: int, index: FloatArray | None, options: AxisOptions
 ) -> tuple[_Sides, FloatArray | None]:
     """The sides that edges give, with or without the atoms, and the index on their period."""
-    what, atoms = f"The edges of {dim!r}", options.atoms
+    what = f"The edges of {dim!r}"
+    atoms = options.atoms
     if np.ndim(edges) != 1 or len(edges) not in (size + 1, max(size + 1 - len(atoms), 2)):
         count = size - len(atoms)
         raise ValueError(
@@ -265,11 +270,13 @@ def _sides_from_edges(
     edges = coordinates.decimals(edges) if edges.dtype.kind == "f" else edges
     order = np.arange(size)
     if edges[0] > edges[-1]:
-        edges, order = edges[::-1], order[::-1]
+        edges = edges[::-1]
+        order = order[::-1]
     # An atom may be written as a cell of no width.
     start, cut = (int(edges[a] == edges[b] and edges[a] in atoms) for a, b in ((0, 1), (-1, -2)))
     breaks = increasing(edges[start : len(edges) - cut], what)
-    low, high = [breaks[0]] * start, [breaks[-1]] * cut
+    low = [breaks[0]] * start
+    high = [breaks[-1]] * cut
     if len(edges) <= size:
         placed = options.place_atoms(dim, breaks[0], breaks[-1])
         low, high = ([] if atom is None else [atom] for atom in placed)
@@ -298,7 +305,8 @@ def _sides_from_centers(
     array: xr.DataArray, dim: Hashable, index: FloatArray | None, options: AxisOptions
 ) -> _Sides:
     """Edges midway between the coordinates on the scale. An atom is the entry at its value."""
-    remedy, size = f".bayes.declare(edges={{{dim!r}: [...]}})", array.sizes[dim]
+    remedy = f".bayes.declare(edges={{{dim!r}: [...]}})"
+    size = array.sizes[dim]
     if index is None:
         if options.scale != LINEAR or options.atoms:
             raise ValueError(f"{dim!r} has no coordinates for a scale or atoms. Use {remedy}.")
@@ -344,7 +352,8 @@ def _check_centers(array: xr.DataArray, dim: Hashable, even: bool, remedy: str) 
 
 def goes_around(points: FloatArray, period: float) -> bool:
     """Whether points that ascend go once around a circle, and name no place twice."""
-    seam, steps = points[0] + period - points[-1], np.diff(points)
+    seam = points[0] + period - points[-1]
+    steps = np.diff(points)
     return bool(1e-4 * steps.min() < seam <= _WIDEST_SEAM * steps.max())
 
 

@@ -19,7 +19,10 @@ from xbayes.core.space.axis import Axis, Reference
 from xbayes.core.space.options import AxisOptions, read_options
 from xbayes.core.typing import Array, FloatArray
 
-FORMAT, OPTIONS_FORMAT, FORMAT_OF_THREE, NEWEST_FORMAT = 1, 2, 3, 4
+FORMAT = 1
+OPTIONS_FORMAT = 2
+FORMAT_OF_THREE = 3
+NEWEST_FORMAT = 4
 """The format of results with ordinary axes; with a scale, a period or atoms; of three variables;
 and with the design of a regression or the reference "data"."""
 
@@ -43,8 +46,13 @@ SUFFIXES = (
 )
 
 # Attributes only add checks and warnings: xarray may strip them at any step.
-KIND, VERSION, NDIM, HISTORY = "xbayes_kind", "xbayes_format", "xbayes_ndim", "xbayes_history"
-POSITION, SIZE, REFERENCE = "xbayes_axis", "xbayes_size", "xbayes_reference"
+KIND = "xbayes_kind"
+VERSION = "xbayes_format"
+NDIM = "xbayes_ndim"
+HISTORY = "xbayes_history"
+POSITION = "xbayes_axis"
+SIZE = "xbayes_size"
+REFERENCE = "xbayes_reference"
 OPTIONS = "xbayes_axis_options"
 
 START = "xbayes_start"
@@ -59,7 +67,8 @@ ROUNDING = "xbayes_rounding"
 EXTENT = "xbayes_extent"
 """The part of a domain that figures show. The rest is room for the tails."""
 
-HIDDEN_BELOW, HIDDEN_ABOVE = "xbayes_hidden_below", "xbayes_hidden_above"
+HIDDEN_BELOW = "xbayes_hidden_below"
+HIDDEN_ABOVE = "xbayes_hidden_above"
 """The values beyond which limits hid all the rows of a fit, if they did."""
 
 OF_FIT = ROUNDING, EXTENT, HIDDEN_BELOW, HIDDEN_ABOVE
@@ -123,10 +132,8 @@ def format_of(obj: Labeled) -> int:
         return NEWEST_FORMAT
     marks = (obj.coords.variables[f"{s}_axis_{m}"] for s in stems(obj) for m in marks_on(obj, s))
     if len(stems(obj)) > 2:
-        dims, arrays = (
-            set(marked(obj)),
-            obj.variables.values() if isinstance(obj, xr.Dataset) else [obj.variable],
-        )
+        dims = set(marked(obj))
+        arrays = obj.variables.values() if isinstance(obj, xr.Dataset) else [obj.variable]
         if any(len(dims.intersection(each.dims)) > 2 for each in arrays):
             return FORMAT_OF_THREE
     return OPTIONS_FORMAT if any(mark.ndim for mark in marks) else FORMAT
@@ -155,7 +162,8 @@ def encode(
     dim: Hashable, axis: Axis, position: int, about: Mapping[Any, Any], labels: Any = None
 ) -> dict[Hashable, xr.Variable]:
     """The coordinates of an axis. `about` holds the variable's units and long name."""
-    stem, units = stem_of(dim), {key: about[key] for key in UNITS if key in about}
+    stem = stem_of(dim)
+    units = {key: about[key] for key in UNITS if key in about}
     piece = "B-spline" if axis.degree else "cell"
     checks = {POSITION: position, SIZE: axis.size, REFERENCE: axis.reference} | format_attrs([axis])
     index = {"long_name": axis.name, **about, POSITION: position}
@@ -352,7 +360,8 @@ def stored_options(obj: Labeled, dim: Hashable, stem: str | None) -> AxisOptions
         raise mixed_options(repr(dim))
     scale: Any = scales[0] if scales else None
     scale = ("asinh", marks["asinh"][0]) if scale == "asinh" else scale
-    period, atoms = marks["period"][0] if "period" in marks else None, None
+    period = marks["period"][0] if "period" in marks else None
+    atoms = None
     if "atoms" in marks:
         lower, upper = supports(obj, stem, dim)
         atoms = lower[lower == upper]
@@ -383,7 +392,8 @@ def spline_from(obj: Labeled, dim: Hashable, stem: str) -> tuple[Axis, Array]:
     if has_atoms and values(obj, f"{stem}_axis_atoms", dim)[0] != len(options.atoms):
         raise broken(dim, "the coefficient of an atom is missing, as after slicing it", stem)
     order = np.lexsort((np.arange(len(lower)) if index is None else index, upper, lower))
-    lower, upper = lower[order], upper[order]
+    lower = lower[order]
+    upper = upper[order]
     breaks, degree = _knots(lower[lower < upper], upper[lower < upper], options.period)
     problem = "its supports do not tile the domain, as after slicing it or mixing knots"
     if not 1 <= degree <= limits.DEGREE or np.diff(breaks).min() <= 0:

@@ -35,7 +35,8 @@ def _check_attributes(dataset: xr.Dataset) -> None:
 def density_variables(dataset: xr.Dataset, dims: Any = None) -> list[Hashable]:
     """The data variables that are densities, or that have all of `dims`."""
     _check_attributes(dataset)
-    bounds, marked = set(_bounds(dataset).values()), set(coordinates.marked(dataset))
+    bounds = set(_bounds(dataset).values())
+    marked = set(coordinates.marked(dataset))
     arrays = {
         name: each
         for name, each in dataset.data_vars.variables.items()
@@ -108,7 +109,8 @@ def points(given: Any, named: Mapping[str, Any]) -> dict[Any, Any]:
     columns: Any = None
     given = given.compute() if hasattr(given, "npartitions") else given  # A dask DataFrame.
     if isinstance(given, pd.DataFrame):
-        dim, columns = dim if given.index.name in (None, *given) else given.index.name, dict(given)
+        dim = dim if given.index.name in (None, *given) else given.index.name
+        columns = dict(given)
     elif isinstance(given, np.ndarray) and given.dtype.names:
         columns = {name: given[name] for name in given.dtype.names}
     elif (table := native_table(given)) is not None:
@@ -176,7 +178,8 @@ def _is_new(key: str, result: xr.DataArray, dataset: xr.Dataset) -> bool:
 
 def _in_order(rest: xr.Dataset, made: xr.Dataset, dim: Hashable) -> xr.Dataset:
     """Put the other variables along a density dim in the order of the results."""
-    old, new = rest.indexes.get(dim), made.indexes[dim]
+    old = rest.indexes.get(dim)
+    new = made.indexes[dim]
     ascends = new.dtype.kind == "f" and new.is_monotonic_increasing
     if ascends and old is not None and old.inferred_type not in ("string", "categorical"):
         rest = rest.isel({dim: old.argsort()})

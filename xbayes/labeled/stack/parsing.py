@@ -56,7 +56,8 @@ def parse_stack(array: Any, skipna: bool = False) -> Stack:
 
 def parse_pair(array: Any, other: Any, what: str) -> tuple[Stack, Stack]:
     """Two stacks. Where their variables have labels, the second follows the first one's order."""
-    first, second = parse_stack(array), parse_stack(other)
+    first = parse_stack(array)
+    second = parse_stack(other)
     shared = (part for part in first.space.parts if part.dim in second.space.dims)
     if labels := {part.dim: part.labels for part in shared if part.labels is not None}:
         second = parse_stack(match(other, xr.Coordinates(labels), {}, what))
@@ -118,7 +119,8 @@ def read_space(
     requests: Sequence[CellRequest] | None = None,
 ) -> tuple[Space, dict[Hashable, Array]]:
     """The axes of the density dims, and the order of each dim that does not ascend."""
-    parts, orders = [], {}
+    parts = []
+    orders = {}
     count = math.prod(array.sizes[dim] for dim in found)
     remedy = "Check which dims are the variables, or use fewer cells."
     limits.check_cells(count, "values in one density", remedy)
@@ -137,13 +139,16 @@ def read_space(
             cells = Cells(*coordinates.spline_from(array, dim, stem))
         else:
             raise broken(dim, "its supports are missing")
-        axis, order, attrs = cells.axis, cells.order, attrs_of(array, dim)
+        axis = cells.axis
+        order = cells.order
+        attrs = attrs_of(array, dim)
         if stem:
             axis = coordinates.with_reference(array, dim, stem, axis, order)
         kept = "long_name", "standard_name", *coordinates.UNITS, *coordinates.NOTES
         about = {key: attrs[key] for key in kept if key in attrs}
         if (steps := coordinates.rounding_steps(array, stem)) is not None:
-            origin, step = coordinates.rounding_of(about)[0], float(steps.max(initial=0))
+            origin = coordinates.rounding_of(about)[0]
+            step = float(steps.max(initial=0))
             about.pop(coordinates.ROUNDING, None)
             if step and (steps == step).all():
                 about[coordinates.ROUNDING] = np.array([origin, step])

@@ -22,7 +22,8 @@ from xbayes.labeled.engine.graphs import Dims
 from xbayes.labeled.engine.sample_names import SampleNames
 from xbayes.labeled.stack.stack import Stack
 
-_CHECKED, _CHECKED_IN_COLUMN = 300, 16
+_CHECKED = 300
+_CHECKED_IN_COLUMN = 16
 """The samples that a fit is held against, in all and at least in a column. More take longer."""
 
 CONSISTENT = Output(

@@ -21,7 +21,8 @@ from xbayes.labeled.stack.units import same_units, with_operators
 
 Column: TypeAlias = "pd.Series[Any]"
 
-LEFT_EDGES, RIGHT_EDGES = "xbayes_left_edges", "xbayes_right_edges"
+LEFT_EDGES = "xbayes_left_edges"
+RIGHT_EDGES = "xbayes_right_edges"
 """The attrs of labels that stand for ranges. They list those, so that new labels are noticed."""
 
 _FOR_PANDAS: dict[str, type] = {"e": np.float32, "g": np.float64, "S": object}
@@ -54,7 +55,8 @@ def find_name(name: Hashable, names: Sequence[Hashable]) -> int | None:
     """Where a name is listed: itself, or else its text, as a histogram makes of an integer."""
     if name in names:
         return list(names).index(name)
-    texts, text = [str(plain_name(each)) for each in names], str(plain_name(name))
+    texts = [str(plain_name(each)) for each in names]
+    text = str(plain_name(name))
     return texts.index(text) if text in texts else None
 
 
@@ -142,7 +144,8 @@ def _converted(quantity: Any, units: str | None, what: str, strict: bool) -> Any
     numbers, own = split_units(quantity)
     if same_units(own, units or ""):
         return numbers
-    problem, remedy = "but the variable has no units", "Give it units, or give plain numbers."
+    problem = "but the variable has no units"
+    remedy = "Give it units, or give plain numbers."
     if units is not None:
         try:
             return split_units(as_data(quantity).to(with_operators(units)))[0]

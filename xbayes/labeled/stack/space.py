@@ -38,13 +38,15 @@ class Dimension:
 
     def need_units_of(self, other: "Dimension") -> None:
         """Insist that two densities do not name different units for this variable."""
-        name, units = self.axis.name, [each.about.get("units") for each in (self, other)]
+        name = self.axis.name
+        units = [each.about.get("units") for each in (self, other)]
         if None not in units and not same_units(*units):
             raise ValueError(f"The two have {name!r} in {listing(units)}. Convert one of them.")
 
     def warn_of_turns(self, values: xr.Variable) -> None:
         """Warn of directions in memory that miss a truncated sector only by whole turns."""
-        period, (low, high) = self.about.get(coordinates.SECTOR), self.axis.breaks[[0, -1]]
+        period = self.about.get(coordinates.SECTOR)
+        low, high = self.axis.breaks[[0, -1]]
         if period and values.chunks is None and not self.axis.periodic:
             beyond = values.values[np.isfinite(values.values) & ~self.axis.holds(values.values)]
             if len(turned := beyond[(beyond - low) % period <= high - low]):

@@ -55,15 +55,18 @@ class SampleCoords:
         Coordinates that the two do not share the values of are dropped, as in arithmetic.
         """
         other = match(other, self.coords, sizes, what)
-        ours, theirs = self.coords.to_dataset(), other.coords.to_dataset().drop_encoding()
+        ours = self.coords.to_dataset()
+        theirs = other.coords.to_dataset().drop_encoding()
         for name in set(ours.coords) & set(theirs.coords):
-            a, b = ours.variables[name], theirs.variables[name]
+            a = ours.variables[name]
+            b = theirs.variables[name]
             lazy = a.chunks is not None or b.chunks is not None
             same = tokenize(a.dims, a.data) == tokenize(b.dims, b.data) if lazy else a.equals(b)
             if name in theirs.indexes and name not in ours.indexes:
                 ours = ours.drop_vars([name])
             elif not same and name not in ours.indexes:
-                ours, theirs = ours.drop_vars([name]), theirs.drop_vars([name])
+                ours = ours.drop_vars([name])
+                theirs = theirs.drop_vars([name])
         theirs = theirs.drop_vars(set(ours.coords) & set(theirs.coords))
         dims = self.dims + tuple(dim for dim in other.dims if dim not in self.dims)
         scalars = [dim for dim in dims if dim in ours.coords and ours[dim].ndim == 0]
@@ -104,7 +107,8 @@ class Stack:
         self, kernel: Kernel, outputs: Sequence[Output], *others: xr.Variable, **options: Any
     ) -> list[xr.Variable]:
         """The same with `Densities`, by default in blocks that suit their patches."""
-        reader, options = self.reader, {"step": block_size(self.space.axes)} | options
+        reader = self.reader
+        options = {"step": block_size(self.space.axes)} | options
 
         def read(block: Any, *rest: Any) -> Sequence[Any]:
             return kernel(Densities.read(reader, block), *rest)
@@ -126,10 +130,8 @@ class Stack:
     def in_order_of(self, space: Space) -> "Stack":
         """With its variables in the order of another space of the same."""
         own = self.space.select(*map(self.space.find, space.dims))
-        variable, reader = (
-            self.variable.transpose(..., *own.dims),
-            replace(self.reader, axes=own.axes),
-        )
+        variable = self.variable.transpose(..., *own.dims)
+        reader = replace(self.reader, axes=own.axes)
         return replace(self, variable=variable, space=own, reader=reader)
 
     def with_history(self, call: str, **settings: Any) -> "Stack":
@@ -202,7 +204,8 @@ class Stack:
                     value = match(value, xr.Coordinates({part.dim: part.labels}), {}, what)
                     continue
                 value = value.sortby(part.dim)
-                at, axis = value[part.dim].values, part.axis
+                at = value[part.dim].values
+                axis = part.axis
                 slack = (axis.upper - axis.lower) * (0.5 + 1e-5)
                 if (
                     at.dtype.kind in "fiu"
@@ -231,7 +234,8 @@ def match(
 ) -> xr.DataArray:
     """Put an array in the order of another's labels. Different labels are an error."""
     for dim in array.dims:
-        ours, theirs = coords.indexes.get(dim), array.indexes.get(dim)
+        ours = coords.indexes.get(dim)
+        theirs = array.indexes.get(dim)
         same = sizes.get(dim, array.sizes[dim]) == array.sizes[dim]
         if same and ours is not None and theirs is not None and not ours.equals(theirs):
             same = len(ours) == len(theirs) and ours.is_unique and theirs.is_unique

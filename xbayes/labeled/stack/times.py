@@ -89,7 +89,8 @@ def in_zone_of(labels: xr.Variable, attrs: Mapping[Any, Any]) -> "pd.Index[Any]"
 
 def days_since(origin: np.datetime64, times: Array) -> FloatArray:
     """Whole seconds are subtracted apart, since nanoseconds overflow after 292 years."""
-    start, seconds = origin.astype("M8[s]"), times.astype("M8[s]")
+    start = origin.astype("M8[s]")
+    seconds = times.astype("M8[s]")
     return np.asarray((seconds - start) / _DAY + ((times - seconds) - (origin - start)) / _DAY)
 
 

@@ -44,7 +44,8 @@ def same_units(first: object, second: object) -> bool:
 
 def warn_of_units(what: str, own: Mapping[Any, Any], other: Mapping[Any, Any], where: str) -> None:
     """Warn if two sets of attrs name units that are not known to be the same."""
-    ours, theirs = own.get("units"), other.get("units")
+    ours = own.get("units")
+    theirs = other.get("units")
     if ours and theirs and not same_units(ours, theirs):
         warn(
             f"{what} is in {ours} in the data, but in {theirs} {where}. "

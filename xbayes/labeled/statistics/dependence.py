@@ -32,7 +32,8 @@ _MEASURES = {
 def dependence(array: xr.DataArray) -> xr.Dataset:
     """Five measures of dependence, and for three variables a sixth."""
     stack = parse_stack(array)
-    space, names = stack.space, list(measures.Measures._fields)
+    space = stack.space
+    names = list(measures.Measures._fields)
     space.need_several("dependence")
     if len(space.parts) == 2:
         results = stack.apply(
@@ -43,7 +44,8 @@ def dependence(array: xr.DataArray) -> xr.Dataset:
         samples = stack.samples.assign(
             {"pair": ("pair", pairs, {"long_name": "pair of variables"})}
         )
-        stack, names = replace(stack, samples=samples), [*names, "conditional_information"]
+        stack = replace(stack, samples=samples)
+        names = [*names, "conditional_information"]
         results = stack.apply(
             partial(measures.pairwise, reader=stack.reader), [Output({"pair": 3})] * len(names)
         )
@@ -54,7 +56,8 @@ def dependence(array: xr.DataArray) -> xr.Dataset:
 
 def test_independence(array: xr.DataArray, permutations: int, seed: Seed) -> xr.Dataset:
     """The statistic and p-value of each table of counts."""
-    draws, root = whole_number(permutations, "permutations", 1, limits.PERMUTATIONS), entropy(seed)
+    draws = whole_number(permutations, "permutations", 1, limits.PERMUTATIONS)
+    root = entropy(seed)
     stack = parse_stack(array).with_history("test_independence", permutations=draws, seed=root)
     stack.space.need_two("test_independence")
     reader = stack.reader

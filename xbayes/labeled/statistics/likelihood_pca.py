@@ -63,7 +63,8 @@ class _LowRankPasses:
     def __call__(self, passes: Passes, *inputs: xr.Variable) -> dict[str, xr.Variable]:
         some = Subsample(self.read, np.ones(self.samples, bool), max(FITTED_TO, 4 * self.rank))
         model = passes.once(self._fit, some(passes, *inputs), [MODEL])[0]
-        rows, each = {"xbayes row": self.rank + 1}, Output({"component": self.rank})
+        rows = {"xbayes row": self.rank + 1}
+        each = Output({"component": self.rank})
         square = Output(rows | {"xbayes column": self.rank + 1}, summed=True)
         outputs = [each, square, *[replace(NUMBER, summed=True)] * 3, verdicts.MISFIT]
         scoring = partial(replace(passes, step=self.step).samples, second_pass=True)
@@ -85,8 +86,10 @@ class _LowRankPasses:
     def _score(
         self, block: Array, sizes: Array, weights: Array, models: Array, places: Array
     ) -> list[Any]:
-        (kept, samples), model = self.read(block, sizes), models[0]
-        scores, weights = np.full((len(block), self.rank), np.nan), weights[kept]
+        kept, samples = self.read(block, sizes)
+        model = models[0]
+        scores = np.full((len(block), self.rank), np.nan)
+        weights = weights[kept]
         misfit = np.full(len(block), "", object)
         self.tick(len(block))
         if model is None or not kept.any():
@@ -103,9 +106,12 @@ class _LowRankPasses:
     def _turn(self, model: LowRank | None, moments: FloatArray, squares: float) -> dict[str, Any]:
         if model is None:
             return {}
-        axes, weight = model.common.weighed(self.space.axes), moments[0, 0]
-        mean, divisor = moments[0, 1:] / weight, weight - squares / weight
-        scatter, logs = moments[1:, 1:] - weight * np.outer(mean, mean), model.splines
+        axes = model.common.weighed(self.space.axes)
+        weight = moments[0, 0]
+        mean = moments[0, 1:] / weight
+        divisor = weight - squares / weight
+        scatter = moments[1:, 1:] - weight * np.outer(mean, mean)
+        logs = model.splines
         values, vectors = np.linalg.eigh(scatter / divisor)
         directions = geometry.center(logs[1:], axes)
         spread = np.tensordot((vectors * np.sqrt(np.maximum(values, 0))).T, directions, 1)
@@ -167,9 +173,11 @@ def _projected(
     components: Array,
     variance: Array,
 ) -> list[FloatArray]:
-    (kept, samples), scores = read(block, sizes), np.full(variance.shape, np.nan)
+    kept, samples = read(block, sizes)
+    scores = np.full(variance.shape, np.nan)
     if kept.any() and not np.isnan(center[0]).any():
-        std, offset = np.sqrt(variance[0]), outer_sum([axis.offset for axis in samples.splines])
+        std = np.sqrt(variance[0])
+        offset = outer_sum([axis.offset for axis in samples.splines])
         splines = np.vstack([(center[0] + offset)[None], components[0] * per_sample(std, center)])
         scores[kept] = fit_scores(samples, splines, [0] * len(samples.splines)) * std
     return [scores]
@@ -180,7 +188,8 @@ def project(result: xr.Dataset, array: xr.DataArray, sample_size: PerSample | No
     center, components = results.parts_of(result, "project")
     if "explained_variance" not in result:
         raise ValueError("project needs explained_variance for counts. Use all that pca returned.")
-    stack, model = parse_stack(array), parse_stack(components)
+    stack = parse_stack(array)
+    model = parse_stack(components)
     if sorted(stack.space.names) != sorted(model.space.names):
         raise ValueError(
             f"The counts are of {listing(stack.space.names)}, and the PCA is of "
@@ -196,7 +205,8 @@ def project(result: xr.Dataset, array: xr.DataArray, sample_size: PerSample | No
                 f"the PCA, which spans {spline.breaks[0]:.10g} to {spline.breaks[-1]:.10g}. Count "
                 "them alike, with like=."
             )
-    dims, variance = [part.dim for part in parts], result["explained_variance"]
+    dims = [part.dim for part in parts]
+    variance = result["explained_variance"]
     variance = variance if "component" in variance.dims else variance.expand_dims("component")
     blank = variance.isel(component=0, drop=True)
     samples, _ = stack.samples.join(blank, stack.variable.sizes, "The PCA")

@@ -50,7 +50,8 @@ def analyzed_sizes(stack: Stack, dim: SampleDims) -> dict[Hashable, int]:
 
 def component_count(n_components: int | None, sizes: Mapping[Hashable, int], space: Space) -> int:
     """Check the number of components. None stands for all."""
-    samples, size = math.prod(sizes.values()), math.prod(space.out.shape)
+    samples = math.prod(sizes.values())
+    size = math.prod(space.out.shape)
     most = min(samples, size) - 1
     if most < 1:
         raise ValueError(
@@ -67,7 +68,8 @@ def component_count(n_components: int | None, sizes: Mapping[Hashable, int], spa
 
 def outputs_of(space: Space, count: int) -> dict[str, Output]:
     """What any method finds of all samples together."""
-    each, parts = {"component": count}, {"part": len(part_names(space))}
+    each = {"component": count}
+    parts = {"part": len(part_names(space))}
     return {
         "center": space.out,
         "components": Output(each | space.out.sizes),
@@ -92,7 +94,8 @@ def principal_results(
 
 def label_pca(stack: Stack, fit: Mapping[str, xr.Variable], space: Space) -> xr.Dataset:
     """The Dataset that `reconstruct` takes. `space` is that of the surfaces, which are clr."""
-    numbers, parts = np.arange(fit["components"].sizes["component"]) + 1, part_names(space)
+    numbers = np.arange(fit["components"].sizes["component"]) + 1
+    parts = part_names(space)
     coords = {
         "component": xr.Variable("component", numbers, {"long_name": "component"}),
         "part": xr.Variable("part", np.array(parts, object), {"long_name": "part of the density"}),
@@ -116,8 +119,12 @@ class _PcaPasses:
     """The passes of a PCA. `few` says that there are fewer samples than coordinates."""
 
     def __init__(self, reader: ValueReader, space: Space, count: int, few: bool) -> None:
-        self.reader, self.axes, self.surface, self.few = reader, space.axes, space.out, few
-        self.principal, self.each = Principal(self.axes, count), Output({"component": count})
+        self.reader = reader
+        self.axes = space.axes
+        self.surface = space.out
+        self.few = few
+        self.principal = Principal(self.axes, count)
+        self.each = Output({"component": count})
         self.outputs = outputs_of(space, count) | {"consistent": CONSISTENT}
 
     def __call__(
@@ -125,10 +132,12 @@ class _PcaPasses:
     ) -> dict[str, xr.Variable]:
         sums = [replace(self.surface, summed=True), *[Output({}, summed=True)] * 2]
         total, weight, squares = passes.samples(self._sum, [values, weights], sums)
-        center, divisor = total / weight.where(weight > 0), algebra.divisor(weight, squares, 1)
+        center = total / weight.where(weight > 0)
+        divisor = algebra.divisor(weight, squares, 1)
         # The next pass waits for the picked samples, or their chunks would be held all through it.
         center = passes.once(lambda center, *_: [center], [center, *some], [self.surface])[0]
-        size, again = math.prod(self.surface.shape) - 1, partial(passes.samples, second_pass=True)
+        size = math.prod(self.surface.shape) - 1
+        again = partial(passes.samples, second_pass=True)
         scatter = Output({"xbayes row": size, "xbayes column": size}, summed=True)
         parts = replace(self.outputs["part_variance"], summed=True)
         outputs = [Output({"xbayes row": size}) if self.few else scatter, parts]
@@ -176,9 +185,11 @@ def pca(
 ) -> xr.Dataset:
     """Principal components in the Bayes inner product."""
     stack = parse_stack(array).with_history("pca", dim=dim, n_components=n_components)
-    space, sizes = stack.space, analyzed_sizes(stack, dim)
+    space = stack.space
+    sizes = analyzed_sizes(stack, dim)
     count = component_count(n_components, sizes, space)
-    samples, size = math.prod(sizes.values()), math.prod(space.out.shape)
+    samples = math.prod(sizes.values())
+    size = math.prod(space.out.shape)
     nbytes = 32.0 * size * min(samples, size)
     limits.check_memory(nbytes, f"PCA of {size:,} values", "Smooth the grids first.")
     job = _PcaPasses(stack.reader, space, count, samples < size)

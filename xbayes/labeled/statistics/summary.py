@@ -22,7 +22,8 @@ from xbayes.labeled.statistics.dependence import dependence
 
 _INTERVAL = {"low": 0.05, "high": 0.95}
 
-_POINTS, _POINTS_FOR_COLUMN = 25, 2
+_POINTS = 25
+_POINTS_FOR_COLUMN = 2
 """Those of a curve, and of one whose smooth has many columns."""
 
 _DRAWS_IN_BAND = 60
