@@ -28,7 +28,7 @@ LAYERS = [
     "labeled.engine",
     "aliases",
     "core.regression",
-    "core.joint",
+    "core.stack_models",
     "core.statistics",
     "core.least_squares",
     "core.censoring",

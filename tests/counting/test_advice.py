@@ -1,4 +1,4 @@
-"""Warnings about rows. Lazy ones in given cells get no survey, and warn when they are counted."""
+"""Warnings about rows. Lazy ones in given cells get no preview, and warn when they are counted."""
 
 import numpy as np
 import pytest

@@ -8,13 +8,13 @@ from scipy.interpolate import BSpline
 
 import xbayes
 from xbayes.core.arrays.cholesky import inverse_cholesky
-from xbayes.core.joint.common_basis import CommonBasis
-from xbayes.core.joint.linear import LinearLikelihood, MixedLikelihood
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.samples import CellCounts, RowSums
 from xbayes.core.rows.row_sums import RowSummer
 from xbayes.core.space.axis import Axis
 from xbayes.core.space.binning import Bins, Counter
+from xbayes.core.stack_models.common_basis import CommonBasis
+from xbayes.core.stack_models.linear import LinearLikelihood, MixedLikelihood
 
 CELLS = tuple(Axis(name, np.linspace(0, 1, 9)) for name in "xy")
 SPLINES = tuple(cells.with_breaks(np.array([0, 0.2, 0.7, 1]), 3) for cells in CELLS)

@@ -68,11 +68,11 @@ def _time_note(times: Array) -> dict[str, Any]:
 
 def set_time_units(source: xr.Variable, dates: list[xr.Variable]) -> None:
     """Give dates and their bounds one unit: that of the file they came from, if it is exact."""
-    joint = np.concatenate([each.values.ravel() for each in dates])
+    together = np.concatenate([each.values.ravel() for each in dates])
     kept = {key: source.encoding[key] for key in _TIME_KEYS if key in source.encoding}
-    coder = xr.coders.CFDatetimeCoder(use_cftime=True if joint.dtype.kind == "O" else None)
+    coder = xr.coders.CFDatetimeCoder(use_cftime=True if together.dtype.kind == "O" else None)
     for encoding in (kept, {}):
-        trial = xr.Variable("joint", joint, encoding=encoding)
+        trial = xr.Variable("together", together, encoding=encoding)
         with suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
             numbers = coder.encode(trial)
             chosen = {key: numbers.attrs[key] for key in _TIME_KEYS}

@@ -15,7 +15,7 @@ from xbayes.core.likelihood.basis import PenaltyBasis
 from xbayes.core.likelihood.log_spline import Likelihood, LogSpline, point_masses
 from xbayes.core.likelihood.objective import PointValues
 from xbayes.core.likelihood.quadrature import Rule, Rules
-from xbayes.core.likelihood.samples import Levels, RowSums
+from xbayes.core.likelihood.samples import Refinements, RowSums
 from xbayes.core.likelihood.search import batches
 from xbayes.core.typing import Array, FloatArray
 
@@ -62,35 +62,35 @@ class CensoredSums(RowSums):
         moments = self.exact.likelihood_of(spline, basis).values
         return CensoredLikelihood(spline, moments, self.totals, self._counts(spline.rules))
 
-    def expected(self, masses: FloatArray, levels: Levels) -> FloatArray:
-        first = super().expected(masses, levels)
+    def expected(self, masses: FloatArray, refinements: Refinements) -> FloatArray:
+        first = super().expected(masses, refinements)
         return np.pad(first, ((0, 0), (0, self.values.shape[1] - self._width)))
 
-    def _spread_by(self, masses: FloatArray, levels: Levels) -> FloatArray:
+    def _spread_by(self, masses: FloatArray, refinements: Refinements) -> FloatArray:
         """The values, with the censored rows spread as these masses of the points are."""
-        counts = self._counts(self.rules(levels))
+        counts = self._counts(self.rules(refinements))
         # A trace of mass keeps a sample without censored rows from dividing by zero.
         rows = masses * counts.pulls(counts.masses(masses)) + 1e-200
-        spread = self.sums_at(rows, levels) * flat(self.table).any(axis=1, keepdims=True)
+        spread = self.sums_at(rows, refinements) * flat(self.table).any(axis=1, keepdims=True)
         return np.hstack([self.exact.values + spread, self.values[:, self._width :]])
 
-    def completed(self, splines: FloatArray, levels: Array) -> Self:
+    def completed(self, splines: FloatArray, refinements: Array) -> Self:
         values = np.empty_like(self.values)
-        for rows, _, own in batches(self, np.arange(len(self)), levels):
+        for rows, _, own in batches(self, np.arange(len(self)), refinements):
             masses = point_masses(splines[rows], self.rules(own)) + 1e-200
             values[rows] = self.take(rows)._spread_by(masses, own)
         return self.with_values(values)
 
     def guessed(self, together: bool = False) -> Self:
         source = self.with_values(self.values.sum(axis=0, keepdims=True)) if together else self
-        levels = [0] * len(self.cells)
-        rules = self.rules(levels)
+        refinements = [0] * len(self.cells)
+        rules = self.rules(refinements)
         marginals = [source._guessed_marginal(i, rule) for i, rule in enumerate(rules)]
         values = np.empty_like(self.values)
-        for rows, _, _ in batches(self, np.arange(len(self)), np.tile(levels, (len(self), 1))):
+        for rows, _, _ in batches(self, np.arange(len(self)), np.tile(refinements, (len(self), 1))):
             masses = outer_each([each[0 * rows if together else rows] for each in marginals])
             masses = masses.reshape(len(rows), *(len(rule.points) for rule in rules))
-            values[rows] = self.take(rows)._spread_by(masses + 1e-200, levels)
+            values[rows] = self.take(rows)._spread_by(masses + 1e-200, refinements)
         return self.with_values(values)
 
     def _guessed_marginal(self, i: int, rule: Rule) -> FloatArray:
@@ -119,21 +119,25 @@ class CensoredSums(RowSums):
         return masses
 
     def log_likelihood(
-        self, splines: FloatArray, masses: FloatArray, expected: FloatArray, levels: Levels
+        self,
+        splines: FloatArray,
+        masses: FloatArray,
+        expected: FloatArray,
+        refinements: Refinements,
     ) -> FloatArray:
-        counts = self._counts(self.rules(levels))
+        counts = self._counts(self.rules(refinements))
         logs = np.log(counts.masses(masses))
         # An exact value counts by its density, as it does in an exact row.
         places = np.unravel_index(counts.filled, self.table.shape)[1:]
         for windows, own in zip(self.windows, places, strict=True):
             logs -= _log_widths(windows)[own]
-        of_exact = self.exact.log_likelihood(splines, masses, expected, levels)
+        of_exact = self.exact.log_likelihood(splines, masses, expected, refinements)
         return of_exact + np.bincount(counts.owners, counts.counts * logs, len(self))
 
     def resampled(
-        self, at: PointValues, levels: Levels, rng: np.random.Generator, dispersion: float
+        self, at: PointValues, refinements: Refinements, rng: np.random.Generator, dispersion: float
     ) -> Self:
-        rules = self.rules(levels)
+        rules = self.rules(refinements)
         shares = self.take(np.arange(len(at.masses)))._counts(rules).censored_shares(at)
         means = at.masses * per_sample(at.scale, at.masses) * (1 - shares)
         masses = self._gamma(means, rng, dispersion)

@@ -98,20 +98,20 @@ class AxisBases:
             spacing = np.gradient(np.pad(places, ((0, 0), (1, 1)), "edge"), axis=1)[:, 1:-1]
         spacing = _normalized(spacing)
         near = np.exp(-np.minimum((distances / _REACH) ** 2 / 2, 300))
-        root = np.sqrt(_normalized(near * spacing) + _EVERYWHERE * spacing)[:, :, None]
-        weighted = root * np.stack(terms, axis=2)
+        root_weights = np.sqrt(_normalized(near * spacing) + _EVERYWHERE * spacing)[:, :, None]
+        weighted = root_weights * np.stack(terms, axis=2)
         free = min(FREE, size)
         rotation, triangle = np.linalg.qr(weighted[:, :, :free], "complete")
         rotation[:, :, :free] *= np.sign(np.einsum("nii->ni", triangle[:, :free]))[:, None]
         roughness = np.zeros((len(shares), self.spline.size))
         if size > free:
             rest = rotation[:, :, free:]
-            differences = _third_differences(places, self.spline.periodic) @ (rest / root)
+            differences = _third_differences(places, self.spline.periodic) @ (rest / root_weights)
             _, singular, turn = np.linalg.svd(differences, full_matrices=False)
             rest[...] = rest @ turn[:, ::-1].swapaxes(1, 2)
             singular = np.maximum(singular, 1e-14 * singular[:, :1])
             roughness[:, free:size] = (singular[:, ::-1] / singular[:, -1:]) ** 2
-        values = rotation / root
+        values = rotation / root_weights
         vectors = np.zeros((len(shares), self.spline.size, self.spline.size))
         vectors[:, self.spline.interval, :size] = self._interpolate @ values
         for column, row in enumerate(np.delete(np.arange(self.spline.size), self.spline.interval)):

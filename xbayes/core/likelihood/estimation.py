@@ -11,9 +11,9 @@ from xbayes.core.likelihood.goodness_of_fit import find_misses
 from xbayes.core.likelihood.log_spline import Likelihood, point_masses
 from xbayes.core.likelihood.penalty import Penalty, penalty_groups, roughness_penalty
 from xbayes.core.likelihood.posterior import Resampling, SingleFits
-from xbayes.core.likelihood.samples import Levels, Samples
-from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
-from xbayes.core.likelihood.tail_shapes import ShapeEvidence
+from xbayes.core.likelihood.samples import Refinements, Samples
+from xbayes.core.likelihood.search import FIRST_SIZE, Search, SearchState, batches
+from xbayes.core.likelihood.tail_shapes import ShapeLikelihood
 from xbayes.core.likelihood.tails import Tails
 from xbayes.core.space.axis import Axes, shape_of
 from xbayes.core.space.wider import narrowed
@@ -59,7 +59,7 @@ class Problems:
     bases: PenaltyBases
     mean: FloatArray
     penalty: Penalty
-    start: Progress
+    start: SearchState
 
     @classmethod
     def of(cls, bases: PenaltyBases, samples: Samples, warps: Array) -> Self:
@@ -71,12 +71,12 @@ class Problems:
         correlation = np.where(np.eye(count), 1, covariance)
         theta = basis.gaussian(loose_precision(correlation))[:, bases.sequence]
         parameters = penalty.start(samples.totals, theta, _bilinear(count))
-        start = Progress.start(
+        start = SearchState.start(
             theta,
             parameters,
             samples.totals,
             min(FIRST_SIZE, theta.shape[1]),
-            samples.coarsest_levels,
+            samples.least_refinements,
         )
         return cls(samples, basis, bases, basis.jacobian, penalty, start)
 
@@ -91,16 +91,18 @@ class Problems:
             start=self.start.take(rows),
         )
 
-    def likelihood(self, rows: Array, size: int, levels: Levels) -> Likelihood:
+    def likelihood(self, rows: Array, size: int, refinements: Refinements) -> Likelihood:
         """That of some samples, in their first functions."""
-        return self._likelihood_of(rows, self.samples.take(rows), size, levels)
+        return self._likelihood_of(rows, self.samples.take(rows), size, refinements)
 
-    def _likelihood_of(self, rows: Array, data: Samples, size: int, levels: Levels) -> Likelihood:
+    def _likelihood_of(
+        self, rows: Array, data: Samples, size: int, refinements: Refinements
+    ) -> Likelihood:
         basis = self.basis.take(rows)
         active = self.bases.sequence[:size]
-        return data.likelihood(basis, levels, self.mean[rows], active)
+        return data.likelihood(basis, refinements, self.mean[rows], active)
 
-    def fitted(self, found: Progress) -> SingleFits:
+    def fitted(self, found: SearchState) -> SingleFits:
         """Their fits, ready for draws."""
 
         def to_splines(rows: Array, theta: FloatArray) -> FloatArray:
@@ -188,7 +190,7 @@ def _estimate(
     problems = problems.take(kept)
     found = found.take(kept)
     fits = problems.fitted(found) if draws else None
-    finished = finish(problems.splines(found.theta), originals, bases.wide, found.levels)
+    finished = finish(problems.splines(found.theta), originals, bases.wide, found.refinements)
     splines = fits.draws(resamplings, draws, finished.tails) if fits else finished.splines
     return Estimates(
         splines=splines,
@@ -213,7 +215,7 @@ def _with_rival_warps(bases: PenaltyBases, samples: Samples) -> tuple[Problems, 
     return Problems.of(bases, samples.take(owners), warps[owners] * is_second[:, None]), owners
 
 
-def _leaders(problems: Problems, found: Progress, owners: Array, close: float) -> Array:
+def _leaders(problems: Problems, found: SearchState, owners: Array, close: float) -> Array:
     """The fits that go on. Of two rivals that is one, unless their scores are so `close` a row.
 
     The warp stays unless it loses on two quadratures: either fit may have fooled the first.
@@ -221,7 +223,7 @@ def _leaders(problems: Problems, found: Progress, owners: Array, close: float) -
     is_kept = np.ones(len(owners), bool)
     warped = np.flatnonzero(np.diff(owners) == 0) + 1
     scores = np.tile(found.value, (2, 1))
-    finer = np.maximum(found.levels, np.add(problems.samples.coarsest_levels, 1))
+    finer = np.maximum(found.refinements, np.add(problems.samples.least_refinements, 1))
     for batch in batches(problems.samples, np.r_[warped - 1, warped], finer, found.sizes):
         scores[1, batch.rows] = (
             problems.likelihood(*batch).evaluate(found.theta[batch.rows, : batch.size]).value
@@ -248,16 +250,16 @@ def finish(
     splines: FloatArray,
     samples: Samples,
     wide: Axes,
-    levels: Array,
-    borrowed: Mapping[int, ShapeEvidence] | None = None,
+    refinements: Array,
+    borrowed: Mapping[int, ShapeLikelihood] | None = None,
 ) -> Finished:
     """Give fits their tails, and hold them against their samples. Pooled ones have `borrowed`."""
-    samples = samples.completed(splines, levels)
+    samples = samples.completed(splines, refinements)
     result = np.empty((len(samples), *shape_of(wide)))
     expected = np.empty_like(samples.values)
     log_likelihood = np.empty(len(samples))
     tails_of: dict[int, tuple[Tails, int]] = {}
-    for rows, _, own in batches(samples, np.arange(len(samples)), levels):
+    for rows, _, own in batches(samples, np.arange(len(samples)), refinements):
         some = samples.take(rows)
         tails = Tails.of(some, wide, splines[rows, None], own, borrowed=borrowed)
         tails_of |= {row: (tails, number) for number, row in enumerate(rows.tolist())}
@@ -265,7 +267,7 @@ def finish(
         result[rows] = tails.widened(splines[rows]) + correction.splines
 
         inner = narrowed(result[rows], wide, samples.splines, np.ones(len(rows)))
-        finer = [max(level, samples.reported_level) for level in own]
+        finer = [max(refinement, samples.reported_refinement) for refinement in own]
         masses = point_masses(inner, some.rules(finer))
         expected[rows] = some.expected(masses, finer)
         log_likelihood[rows] = some.log_likelihood(inner, masses, expected[rows], finer)

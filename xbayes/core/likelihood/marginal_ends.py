@@ -7,7 +7,7 @@ import numpy as np
 from xbayes.core.arrays.tensor import contract_each, outer_sum
 from xbayes.core.likelihood.log_spline import exponential
 from xbayes.core.likelihood.quadrature import Rule, Rules, rule
-from xbayes.core.likelihood.samples import Levels
+from xbayes.core.likelihood.samples import Refinements
 from xbayes.core.likelihood.tail_shapes import interpolate_each
 from xbayes.core.space.axis import Axes, Axis
 from xbayes.core.space.wider import outward
@@ -106,9 +106,12 @@ class Marginal(NamedTuple):
         return self._replace(logs=self.logs - _log_sum(logs, 1))
 
 
-def rules_on(axes: Axes, levels: Levels) -> Rules:
+def rules_on(axes: Axes, refinements: Refinements) -> Rules:
     """Those that follow the knots alone."""
-    return [rule(axis, None, max(level, 0)) for axis, level in zip(axes, levels, strict=True)]
+    return [
+        rule(axis, None, max(refinement, 0))
+        for axis, refinement in zip(axes, refinements, strict=True)
+    ]
 
 
 def log_masses(splines: FloatArray, rules: Rules) -> FloatArray:

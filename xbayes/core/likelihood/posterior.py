@@ -16,8 +16,8 @@ import numpy as np
 from xbayes.core.likelihood.newton import Posterior, Solver, climb, maximize, negligible_gain
 from xbayes.core.likelihood.objective import Evaluation, Objective
 from xbayes.core.likelihood.penalty import Penalty
-from xbayes.core.likelihood.samples import Levels, Samples
-from xbayes.core.likelihood.search import ObjectiveOf, Progress, Search, batches
+from xbayes.core.likelihood.samples import Refinements, Samples
+from xbayes.core.likelihood.search import ObjectiveOf, Search, SearchState, batches
 from xbayes.core.likelihood.tails import Tails
 from xbayes.core.space.axis import shape_of
 from xbayes.core.typing import Array, FloatArray
@@ -49,7 +49,7 @@ class Resampling(NamedTuple):
 class Mode:
     """That of one problem under a fixed `precision`, with the factors that its draws share."""
 
-    fit: Progress
+    fit: SearchState
     at: Evaluation
     precision: FloatArray
     solve: Solver
@@ -57,7 +57,7 @@ class Mode:
 
     @classmethod
     def near(
-        cls, fit: Progress, objective: Objective, precision: FloatArray, caution: float = 1.0
+        cls, fit: SearchState, objective: Objective, precision: FloatArray, caution: float = 1.0
     ) -> Self:
         """From a fit under a similar penalty. The barrier is `caution` for each of its edf."""
         empty = fit.parameters[:, :0]
@@ -85,13 +85,13 @@ class Mode:
         objective_of: ObjectiveOf,
         origins: FloatArray,
         columns: int = 1,
-    ) -> Progress:
+    ) -> SearchState:
         """The fits of other data, each under a prior with its own mean."""
         rows = np.arange(len(origins))
         size = self.fit.sizes[0]
         start = self.fit.take(0 * rows)
         precision = self.precision[0 * rows]
-        objective = objective_of(rows, size, start.levels[0].tolist())
+        objective = objective_of(rows, size, start.refinements[0].tolist())
         posterior = Posterior(objective, precision, origins)
         at = objective.evaluate(start.theta)
         top = climb(posterior, self.solve, start.theta, at, self.negligible, _SHARED_STEPS)
@@ -110,14 +110,14 @@ class Mode:
 class SingleFits:
     """Fits of single samples, with what their draws need.
 
-    `likelihood_of` takes the number of a sample, data like its own, a size and levels.
+    `likelihood_of` takes the number of a sample, data like its own, a size and refinements.
     """
 
     samples: Samples
-    likelihood_of: Callable[[Array, Samples, int, Levels], Objective]
+    likelihood_of: Callable[[Array, Samples, int, Refinements], Objective]
     to_splines: Callable[[Array, FloatArray], FloatArray]
     precision: FloatArray
-    found: Progress
+    found: SearchState
 
     def draws(
         self, resamplings: Sequence[Resampling], count: int, tails: Sequence[tuple[Tails, int]]
@@ -135,21 +135,21 @@ class SingleFits:
                 self.found.converged[row] = fits.converged.all()
             drawn = self.to_splines(own, fits.theta)
             of_batch, number = tails[row]
-            for rows, _, levels in batches(self.samples, np.arange(count), fits.levels):
+            for rows, _, refinements in batches(self.samples, np.arange(count), fits.refinements):
                 correction = of_batch.drawn(
-                    number, drawn[rows, None], levels, resampling.rng, resampling.of_tails
+                    number, drawn[rows, None], refinements, resampling.rng, resampling.of_tails
                 )
                 splines[row, rows] = of_batch.widened(drawn[rows]) + correction.splines
         return splines
 
-    def _draw(self, own: Array, fits: Progress, resampling: Resampling) -> None:
+    def _draw(self, own: Array, fits: SearchState, resampling: Resampling) -> None:
         """Replace copies of a fit by its draws."""
         sample = self.samples.take(own)
         size = fits.sizes[0]
-        levels = fits.levels[0].tolist()
+        refinements = fits.refinements[0].tolist()
         likelihood_of = partial(self.likelihood_of, own)
         rng, reweighted, dispersion, _ = resampling
-        objective = likelihood_of(sample, size, levels)
+        objective = likelihood_of(sample, size, refinements)
         mode = Mode.near(fits.take(0 * own), objective, self.precision[own, :size])
         fits.converged[:] = False
         for _ in range(TRIES):
@@ -161,20 +161,20 @@ class SingleFits:
                 else:
                     copies = sample.take(0 * rows)
                     origins = origins + mode.fit.theta
-                    data = copies.resampled(mode.at.points[0], levels, rng, dispersion)
+                    data = copies.resampled(mode.at.points[0], refinements, rng, dispersion)
                 found = mode.refits(data, partial(_of_some, likelihood_of, data), origins)
                 fits.theta[rows] = found.theta
-                fits.levels[rows] = found.levels
+                fits.refinements[rows] = found.refinements
                 fits.converged[rows] = found.converged
             if fits.converged.all():
                 break
 
 
 def _of_some(
-    likelihood_of: Callable[[Samples, int, Levels], Objective],
+    likelihood_of: Callable[[Samples, int, Refinements], Objective],
     data: Samples,
     rows: Array,
     size: int,
-    levels: Levels,
+    refinements: Refinements,
 ) -> Objective:
-    return likelihood_of(data.take(rows), size, levels)
+    return likelihood_of(data.take(rows), size, refinements)

@@ -26,14 +26,16 @@ _LARGEST_DENSE = 2**17
 """Cells times points up to which a dense matrix integrates faster than a sparse one."""
 
 
-def _over_spans(knots: FloatArray, level: int, periodic: bool) -> tuple[FloatArray, FloatArray]:
+def _over_spans(
+    knots: FloatArray, refinement: int, periodic: bool
+) -> tuple[FloatArray, FloatArray]:
     """The trapezoid rule in a smooth map of the knots, and its weights as a matrix of one row.
 
     It resolves a narrow peak with half the points of a Gauss rule. Small factors on the weights
     make it exact for cubic splines, which mends the ends.
     """
     gaps = np.diff(knots)
-    steps = _STEPS_PER_SPAN << level
+    steps = _STEPS_PER_SPAN << refinement
     slopes = 2 / (1 / np.r_[gaps[-1], gaps] + 1 / np.r_[gaps, gaps[0]])  # Fritsch and Butland's
     slopes[[0, -1]] *= periodic  # The points crowd toward the ends, where a density can be steep.
     t = np.arange(steps)[:, None] / steps
@@ -54,17 +56,17 @@ def _over_spans(knots: FloatArray, level: int, periodic: bool) -> tuple[FloatArr
 
 
 def _over_cells(
-    knots: FloatArray, edges: FloatArray, level: int, periodic: bool
+    knots: FloatArray, edges: FloatArray, refinement: int, periodic: bool
 ) -> tuple[FloatArray, Any]:
     """Simpson's rule in each cell, and its weights by (cell, point).
 
     Equal cells that are much finer than the knots begin with one point each. Others can do so at
-    the level −1.
+    the refinement −1.
     """
     spans = np.diff(np.interp(edges, knots, np.arange(len(knots))))
-    if (level := level - _are_fine(knots, edges, periodic, _FINE_CELL)) < 0:
+    if (refinement := refinement - _are_fine(knots, edges, periodic, _FINE_CELL)) < 0:
         return _through_centers(len(spans))
-    panels = np.ceil(spans * _STEPS_PER_SPAN / 2 - 1e-6).astype(int).clip(1) << level
+    panels = np.ceil(spans * _STEPS_PER_SPAN / 2 - 1e-6).astype(int).clip(1) << refinement
     points = np.interp(np.arange(2 * panels.sum() + 1) / 2, np.append(0, panels.cumsum()), edges)
     cells = np.repeat(np.arange(len(panels)), panels)
     weights = np.outer((np.diff(edges) / panels)[cells], [1 / 6, 4 / 6, 1 / 6])
@@ -78,8 +80,8 @@ def _are_fine(knots: FloatArray, edges: FloatArray, periodic: bool, share: float
     return bool(spans.max() < share and np.ptp(np.diff(edges)) < 1e-9 and not periodic)
 
 
-def coarsest_level(spline: Axis, cells: Axis) -> int:
-    """The lowest level with a rule of its own: −1 or 0."""
+def least_refinement(spline: Axis, cells: Axis) -> int:
+    """The lowest refinement with a rule of its own: −1 or 0."""
     axis = spline.unit_breaks, cells.unit_breaks, spline.periodic
     return _are_fine(*axis, _FINE_CELL) - _are_fine(*axis, _FAIR_CELL)
 
@@ -105,7 +107,7 @@ def _every_other(points: FloatArray, periodic: bool) -> FloatArray:
 
 
 class Rule:
-    """Points on the interval, and one for each atom. Each `level` doubles the former.
+    """Points on the interval, and one for each atom. Each `refinement` doubles the former.
 
     Attributes
     ----------
@@ -121,13 +123,13 @@ class Rule:
         The B-splines at the points.
     """
 
-    def __init__(self, spline: Axis, cells: Axis | None, level: int) -> None:
+    def __init__(self, spline: Axis, cells: Axis | None, refinement: int) -> None:
         matrix: Any
         if cells is None:
-            inner, matrix = _over_spans(spline.unit_breaks, level, spline.periodic)
+            inner, matrix = _over_spans(spline.unit_breaks, refinement, spline.periodic)
         else:
             inner, matrix = _over_cells(
-                spline.unit_breaks, cells.unit_breaks, level, spline.periodic
+                spline.unit_breaks, cells.unit_breaks, refinement, spline.periodic
             )
         if spline.periodic:
             count = len(inner) - 1
@@ -162,11 +164,11 @@ class _Axes:
     cells: Axis | None = field(compare=False)
 
 
-def rule(spline: Axis, cells: Axis | None, level: int) -> Rule:
+def rule(spline: Axis, cells: Axis | None, refinement: int) -> Rule:
     """The rule for these axes. Chunks and calls with the same knots and cells share it."""
-    return _made(_Axes((spline.basis_key, cells and cells.basis_key), spline, cells), level)
+    return _made(_Axes((spline.basis_key, cells and cells.basis_key), spline, cells), refinement)
 
 
 @lru_cache(maxsize=64)
-def _made(axes: _Axes, level: int) -> Rule:
-    return Rule(axes.spline, axes.cells, level)
+def _made(axes: _Axes, refinement: int) -> Rule:
+    return Rule(axes.spline, axes.cells, refinement)

@@ -16,7 +16,7 @@ from xbayes.core.arrays.tensor import contract_each, dot_each, flat, margin, out
 from xbayes.core.likelihood.basis import PenaltyBasis
 from xbayes.core.likelihood.log_spline import CellLikelihood, Likelihood, LogSpline, RowLikelihood
 from xbayes.core.likelihood.objective import PointValues
-from xbayes.core.likelihood.quadrature import Rules, coarsest_level, rule
+from xbayes.core.likelihood.quadrature import Rules, least_refinement, rule
 from xbayes.core.space.axis import Axes, Axis, shape_of
 from xbayes.core.space.scales import LINEAR
 from xbayes.core.typing import Array, FloatArray
@@ -26,7 +26,7 @@ _SPREAD = 0.2
 """The rows that a simplified sample counts as at most, and its share that is spread. More rows and
 a smaller share follow the data more closely, and fail more often."""
 
-Levels = Sequence[int]
+Refinements = Sequence[int]
 """How often the points of each variable's quadrature are doubled."""
 
 
@@ -42,8 +42,8 @@ class Samples:
     values: FloatArray
     spread: float = 0.0
 
-    reported_level: ClassVar[int] = 0
-    """The least level of the quadrature behind what is reported."""
+    reported_refinement: ClassVar[int] = 0
+    """The least refinement of the quadrature behind what is reported."""
 
     can_hide_mass: ClassVar[bool] = False
     """Whether a fit can gain by hiding mass between the points of its quadrature, and leave no
@@ -59,12 +59,12 @@ class Samples:
         return len(self.values)
 
     @property
-    def finest_level(self) -> int:
-        """The highest level of the quadrature."""
+    def most_refinements(self) -> int:
+        """The highest refinement of the quadrature."""
         return 8
 
     @property
-    def coarsest_levels(self) -> Levels:
+    def least_refinements(self) -> Refinements:
         """Those that a model of a stack starts from."""
         return [0] * len(self.cells)
 
@@ -99,7 +99,7 @@ class Samples:
         """The same, with censored rows spread by a first guess: each sample's, or one for all."""
         return self
 
-    def completed(self, splines: FloatArray, levels: Array) -> Self:
+    def completed(self, splines: FloatArray, refinements: Array) -> Self:
         """The same, with censored rows spread by log-densities, each on its own quadrature."""
         return self
 
@@ -120,15 +120,15 @@ class Samples:
         """Samples that are easier to fit: smaller ones, whose mass cannot gather in a spike."""
         return replace(self.scaled(np.minimum(SIMPLE_SIZE / self.totals, 1)), spread=_SPREAD)
 
-    def rules(self, levels: Levels) -> Rules:
+    def rules(self, refinements: Refinements) -> Rules:
         """The quadrature."""
         raise NotImplementedError
 
     def likelihood(
-        self, basis: PenaltyBasis, levels: Levels, offset: FloatArray, active: Array
+        self, basis: PenaltyBasis, refinements: Refinements, offset: FloatArray, active: Array
     ) -> Likelihood:
         """That of what is added to the `active` coefficients in a basis."""
-        rules = self.rules(levels)
+        rules = self.rules(refinements)
         offset = np.broadcast_to(offset, (len(self), offset.shape[1]))
         return self.likelihood_of(LogSpline(rules, basis.functions(rules), offset, active), basis)
 
@@ -136,18 +136,22 @@ class Samples:
         """That of log-densities in a basis or, without one, in the B-splines."""
         raise NotImplementedError
 
-    def expected(self, masses: FloatArray, levels: Levels) -> FloatArray:
+    def expected(self, masses: FloatArray, refinements: Refinements) -> FloatArray:
         """The values that these probabilities of the quadrature's points lead one to expect."""
         raise NotImplementedError
 
     def log_likelihood(
-        self, splines: FloatArray, masses: FloatArray, expected: FloatArray, levels: Levels
+        self,
+        splines: FloatArray,
+        masses: FloatArray,
+        expected: FloatArray,
+        refinements: Refinements,
     ) -> FloatArray:
         """That of log-densities with these B-spline coefficients, probabilities and values."""
         raise NotImplementedError
 
     def resampled(
-        self, at: PointValues, levels: Levels, rng: np.random.Generator, dispersion: float
+        self, at: PointValues, refinements: Refinements, rng: np.random.Generator, dispersion: float
     ) -> Self:
         """Random data from a density for each sample or for all, which vary so many times as much
         as Poisson counts."""
@@ -178,17 +182,17 @@ class Samples:
 class CellCounts(Samples):
     """`values` are the counts of all cells."""
 
-    reported_level = 1
+    reported_refinement = 1
     are_counts = True
 
     @property
-    def finest_level(self) -> int:
+    def most_refinements(self) -> int:
         # Plain counts say nothing of a cell's inside, where a spike could form.
-        return super().finest_level if self.spread else 4
+        return super().most_refinements if self.spread else 4
 
     @property
-    def coarsest_levels(self) -> Levels:
-        return [coarsest_level(*each) for each in zip(self.splines, self.cells, strict=True)]
+    def least_refinements(self) -> Refinements:
+        return [least_refinement(*each) for each in zip(self.splines, self.cells, strict=True)]
 
     @property
     def table(self) -> FloatArray:
@@ -204,25 +208,29 @@ class CellCounts(Samples):
         rules = self.rules([0] * len(self.cells))
         return contract_each(self.table, [(r.integrals @ r.basis).T / r.widths for r in rules])
 
-    def rules(self, levels: Levels) -> Rules:
-        return [rule(*each) for each in zip(self.splines, self.cells, levels, strict=True)]
+    def rules(self, refinements: Refinements) -> Rules:
+        return [rule(*each) for each in zip(self.splines, self.cells, refinements, strict=True)]
 
     def likelihood_of(self, spline: LogSpline, basis: PenaltyBasis | None = None) -> Likelihood:
         return CellLikelihood(spline, self.table, self.totals, self.spread)
 
-    def expected(self, masses: FloatArray, levels: Levels) -> FloatArray:
-        shares = [rule.integrals * (1 / rule.weights) for rule in self.rules(levels)]
+    def expected(self, masses: FloatArray, refinements: Refinements) -> FloatArray:
+        shares = [rule.integrals * (1 / rule.weights) for rule in self.rules(refinements)]
         return flat(contract_each(masses, shares)) * self.totals[:, None]
 
     def log_likelihood(
-        self, splines: FloatArray, masses: FloatArray, expected: FloatArray, levels: Levels
+        self,
+        splines: FloatArray,
+        masses: FloatArray,
+        expected: FloatArray,
+        refinements: Refinements,
     ) -> FloatArray:
         return dot_each(self.values, np.log(expected / self.totals[:, None]))
 
     def resampled(
-        self, at: PointValues, levels: Levels, rng: np.random.Generator, dispersion: float
+        self, at: PointValues, refinements: Refinements, rng: np.random.Generator, dispersion: float
     ) -> Self:
-        shares = [rule.integrals * (1 / rule.weights) for rule in self.rules(levels)]
+        shares = [rule.integrals * (1 / rule.weights) for rule in self.rules(refinements)]
         means = flat(contract_each(at.masses, shares)) * at.scale[:, None]
         return self.with_values(self._gamma(means, rng, dispersion))
 
@@ -259,8 +267,11 @@ class RowSums(Samples):
         """(samples, variables, 3): the sums of `powers`."""
         return self._parts[-1].reshape(len(self), -1, 3)
 
-    def rules(self, levels: Levels) -> Rules:
-        return [rule(axis, None, level) for axis, level in zip(self.splines, levels, strict=True)]
+    def rules(self, refinements: Refinements) -> Rules:
+        return [
+            rule(axis, None, refinement)
+            for axis, refinement in zip(self.splines, refinements, strict=True)
+        ]
 
     def likelihood_of(self, spline: LogSpline, basis: PenaltyBasis | None = None) -> Likelihood:
         moments = self.moments
@@ -273,12 +284,12 @@ class RowSums(Samples):
             spline, basis.moments(moments) if basis else flat(moments), self.totals
         )
 
-    def expected(self, masses: FloatArray, levels: Levels) -> FloatArray:
-        return self.sums_at(masses, levels) * self.totals[:, None]
+    def expected(self, masses: FloatArray, refinements: Refinements) -> FloatArray:
+        return self.sums_at(masses, refinements) * self.totals[:, None]
 
-    def sums_at(self, masses: FloatArray, levels: Levels) -> FloatArray:
+    def sums_at(self, masses: FloatArray, refinements: Refinements) -> FloatArray:
         """The values of so many rows at each point of a quadrature."""
-        rules = self.rules(levels)
+        rules = self.rules(refinements)
         counts = []
         sums = []
         for i, (own, cells) in enumerate(zip(rules, self.cells, strict=True)):
@@ -299,10 +310,14 @@ class RowSums(Samples):
         return np.hstack([moments, *counts, *sums])
 
     def log_likelihood(
-        self, splines: FloatArray, masses: FloatArray, expected: FloatArray, levels: Levels
+        self,
+        splines: FloatArray,
+        masses: FloatArray,
+        expected: FloatArray,
+        refinements: Refinements,
     ) -> FloatArray:
         # At any one point, η less the log-density is the logarithm of the integral.
-        rules = self.rules(levels)
+        rules = self.rules(refinements)
         peak = flat(masses).argmax(axis=1)
         places = list(zip(rules, np.unravel_index(peak, masses.shape[1:]), strict=True))
         weights = np.prod([own.weights[at] for own, at in places], axis=0)
@@ -314,10 +329,10 @@ class RowSums(Samples):
         )
 
     def resampled(
-        self, at: PointValues, levels: Levels, rng: np.random.Generator, dispersion: float
+        self, at: PointValues, refinements: Refinements, rng: np.random.Generator, dispersion: float
     ) -> Self:
         masses = self._gamma(at.masses * per_sample(at.scale, at.masses), rng, dispersion)
-        moments = flat(contract_each(masses, [each.basis.T for each in self.rules(levels)]))
+        moments = flat(contract_each(masses, [each.basis.T for each in self.rules(refinements)]))
         # A likelihood takes only the total from the other sums.
         rest = self.values[:, moments.shape[1] :] * (moments.sum(axis=1) / self.totals)[:, None]
         return self.with_values(np.hstack([moments, rest]))

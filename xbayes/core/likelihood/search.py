@@ -12,7 +12,7 @@ from xbayes.core.arrays.tensor import flat, per_sample
 from xbayes.core.likelihood.newton import Iterate, maximize
 from xbayes.core.likelihood.objective import Objective
 from xbayes.core.likelihood.penalty import Penalty
-from xbayes.core.likelihood.samples import Levels, Samples
+from xbayes.core.likelihood.samples import Refinements, Samples
 from xbayes.core.typing import Array, FloatArray
 
 FIRST_SIZE = 36
@@ -79,16 +79,16 @@ ObjectiveOf = Callable[[Array, int, Any], Objective]
 
 
 @dataclass(frozen=True, eq=False)
-class Progress(Iterate):
+class SearchState(Iterate):
     """How far each problem has come, in its first `sizes` functions and on a quadrature.
 
-    Coefficients run over (function, column), and those of the other functions are zero. `levels`
+    Coefficients run over (function, column), and those of the other functions are zero. `refinements`
     runs over (problem, variable). In a model of a stack it runs over (problem, sample, variable),
     since a few narrow samples may need many times the points of the others.
     """
 
     sizes: Array
-    levels: Array
+    refinements: Array
 
     @classmethod
     def start(
@@ -97,12 +97,16 @@ class Progress(Iterate):
         parameters: FloatArray,
         totals: FloatArray,
         size: int,
-        levels: Levels | Array,
+        refinements: Refinements | Array,
     ) -> Self:
-        """Before the first step. The levels may be one set for all."""
-        levels = np.tile(levels, (len(theta), 1)) if np.ndim(levels) == 1 else np.array(levels)
+        """Before the first step. The refinements may be one set for all."""
+        refinements = (
+            np.tile(refinements, (len(theta), 1))
+            if np.ndim(refinements) == 1
+            else np.array(refinements)
+        )
         first = vars(Iterate.first(theta, parameters, totals))
-        return cls(**first, sizes=np.full(len(theta), size), levels=levels)
+        return cls(**first, sizes=np.full(len(theta), size), refinements=refinements)
 
     def restart(self, rows: Array) -> None:
         """Let some problems go on from where they stand, with all their rounds."""
@@ -117,24 +121,24 @@ class Batch(NamedTuple):
 
     rows: Array
     size: int
-    levels: Any
+    refinements: Any
 
 
-def _point_count(samples: Samples, levels: Levels) -> int:
-    return math.prod(len(rule.points) for rule in samples.rules(levels))
+def _point_count(samples: Samples, refinements: Refinements) -> int:
+    return math.prod(len(rule.points) for rule in samples.rules(refinements))
 
 
 def batches(
-    samples: Samples, rows: Array, levels: Array, sizes: Array | int = 0
+    samples: Samples, rows: Array, refinements: Array, sizes: Array | int = 0
 ) -> Iterator[Batch]:
-    """Some problems, of all that have these levels and sizes."""
-    keys = np.column_stack([np.broadcast_to(sizes, len(levels)), flat(levels)])[rows]
+    """Some problems, of all that have these refinements and sizes."""
+    keys = np.column_stack([np.broadcast_to(sizes, len(refinements)), flat(refinements)])[rows]
     for key in sorted(set(map(tuple, keys.tolist()))):
         alike = rows[(keys == key).all(axis=1)]
         size, *own = key
-        values = len(alike) * (_point_count(samples, own[: levels.shape[-1]]) + size**2)
+        values = len(alike) * (_point_count(samples, own[: refinements.shape[-1]]) + size**2)
         for some in np.array_split(alike, min(len(alike), -(-values // _BATCH_VALUES))):
-            yield Batch(some, size, levels[some[0]].tolist())
+            yield Batch(some, size, refinements[some[0]].tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +152,7 @@ class Search:
     samples: Samples
     objective_of: ObjectiveOf
     penalty: Penalty
-    start: Progress
+    start: SearchState
     most: int
     columns: int = 1
     tick: Callable[[], object] = lambda: None
@@ -160,15 +164,17 @@ class Search:
         found = self.start.take(everyone)
         pending = everyone
         while len(pending):
-            before = found.levels.copy()
+            before = found.refinements.copy()
             for batch in self._batches(found, pending):
                 fits = found.take(batch.rows, batch.size * self.columns)
                 nats, _ = self._quadrature_errors(batch, fits, fits.converged, fits.converged)
-                found.levels[batch.rows] += (nats > _BLIND) & self._can_refine(batch.levels)
-            pending = everyone[flat(found.levels > before).any(axis=1)]
+                found.refinements[batch.rows] += (nats > _BLIND) & self._can_refine(
+                    batch.refinements
+                )
+            pending = everyone[flat(found.refinements > before).any(axis=1)]
         return replace(self, start=found)
 
-    def begin(self) -> Progress:
+    def begin(self) -> SearchState:
         """Take the first few rounds."""
         everyone = np.arange(len(self.start.sizes))
         found = self.start.take(everyone)
@@ -176,7 +182,7 @@ class Search:
             self._advance(found, batch, may_pause=False)
         return found
 
-    def finish(self, begun: Progress | None = None) -> Progress:
+    def finish(self, begun: SearchState | None = None) -> SearchState:
         """Go on until each fit converges, with enough functions and points, or fails."""
         pending = np.arange(len(self.start.sizes))
         sound = self.start.theta.copy()
@@ -188,7 +194,7 @@ class Search:
             pending = self.review(found, pending, sound)
         return found
 
-    def review(self, found: Progress, rows: Array, sound: FloatArray) -> Array:
+    def review(self, found: SearchState, rows: Array, sound: FloatArray) -> Array:
         """Give some fits the points that they need, or else the functions. Returns who goes on.
 
         `sound` keeps the last coefficients of each that a finer quadrature has confirmed.
@@ -196,10 +202,10 @@ class Search:
         parts = self._batches(found, rows)
         return np.concatenate([self._review(found, each, sound) for each in parts])
 
-    def _batches(self, found: Progress, rows: Array) -> Iterator[Batch]:
-        return batches(self.samples, rows, found.levels, found.sizes)
+    def _batches(self, found: SearchState, rows: Array) -> Iterator[Batch]:
+        return batches(self.samples, rows, found.refinements, found.sizes)
 
-    def _advance(self, found: Progress, batch: Batch, may_pause: bool = True) -> None:
+    def _advance(self, found: SearchState, batch: Batch, may_pause: bool = True) -> None:
         def pause(fits: Iterate) -> Array:
             self.tick()
             return self._needs_functions(fits) & may_pause
@@ -211,24 +217,24 @@ class Search:
             batch.rows, maximize(objective, penalty, found.take(batch.rows, width), _ROUNDS, pause)
         )
 
-    def _review(self, found: Progress, batch: Batch, sound: FloatArray) -> Array:
+    def _review(self, found: SearchState, batch: Batch, sound: FloatArray) -> Array:
         rows = batch.rows
         fits = found.take(batch.rows, batch.size * self.columns)
         needs_functions = self._needs_functions(fits)
         is_last = fits.converged & ~needs_functions & (not self.is_rough)
         nats, excess = self._quadrature_errors(batch, fits, needs_functions, is_last)
         error = _worst(nats)
-        lacks = (excess > 1) & self._can_refine(batch.levels)
+        lacks = (excess > 1) & self._can_refine(batch.refinements)
 
         is_sound = error <= _UNSOUND
-        needs_points = _worst(excess * self._can_refine(batch.levels)) > 1
+        needs_points = _worst(excess * self._can_refine(batch.refinements)) > 1
         has_hidden_its_mass = needs_points & (error > _HIDDEN)
         has_outrun_the_points = is_last & ~needs_points & (_worst(excess) > 1)
         is_changed = needs_points | needs_functions
         has_rounds_left = ~fits.converged & (fits.rounds < _MOST_ROUNDS)
 
         sound[rows[is_sound]] = found.theta[rows[is_sound]]
-        found.levels[rows[needs_points]] += lacks[needs_points]
+        found.refinements[rows[needs_points]] += lacks[needs_points]
         found.sizes[rows[needs_functions & ~needs_points]] = self._grown(batch.size)
         found.restart(rows[is_changed])
         for row in rows[has_hidden_its_mass, None]:
@@ -240,19 +246,19 @@ class Search:
             found.converged[rows[has_outrun_the_points]] = False
         return np.asarray(rows[is_changed | has_rounds_left])
 
-    def _value(self, found: Progress, row: Array, theta: FloatArray) -> float:
+    def _value(self, found: SearchState, row: Array, theta: FloatArray) -> float:
         """The log-likelihood of other coefficients for one fit."""
         size = found.sizes[row[0]]
-        objective = self.objective_of(row, size, found.levels[row[0]].tolist())
+        objective = self.objective_of(row, size, found.refinements[row[0]].tolist())
         return float(objective.evaluate(theta[:, : size * self.columns]).value[0])
 
-    def _retreat(self, found: Progress, row: Array, sound: FloatArray) -> None:
+    def _retreat(self, found: SearchState, row: Array, sound: FloatArray) -> None:
         """Take a fit back, as far as its new quadrature finds that better."""
         trials = [sound + share * (found.theta[row] - sound) for share in _RETREATS]
         found.theta[row] = max(trials, key=partial(self._value, found, row))
         found.barrier[row] = self.start.barrier[row]
 
-    def _settle(self, found: Progress, row: Array, sound: FloatArray) -> None:
+    def _settle(self, found: SearchState, row: Array, sound: FloatArray) -> None:
         """Take a fit back until it is sound. It has failed if that loses much."""
         (batch,) = self._batches(found, row)
         way = found.theta[row] - sound
@@ -268,7 +274,7 @@ class Search:
 
     @property
     def _totals(self) -> FloatArray:
-        return self.samples.totals.reshape(self.start.levels.shape[:-1])
+        return self.samples.totals.reshape(self.start.refinements.shape[:-1])
 
     def _needs_functions(self, fits: Iterate) -> Array:
         """Whether each fit has too few, in one of its columns."""
@@ -285,22 +291,22 @@ class Search:
         """The next size. A small rest is taken along."""
         return self.most if size * _GROWTH**1.3 > self.most else round(size * _GROWTH)
 
-    def _can_refine(self, levels: Levels) -> Array:
-        """Shaped to broadcast against the levels."""
-        each = np.reshape(levels, (-1, len(self.samples.cells)))
+    def _can_refine(self, refinements: Refinements) -> Array:
+        """Shaped to broadcast against the refinements."""
+        each = np.reshape(refinements, (-1, len(self.samples.cells)))
         distinct, places = np.unique(each, axis=0, return_inverse=True)
         points = np.array([_point_count(self.samples, own) for own in distinct.tolist()])
         can = (points <= _MOST_POINTS[each.shape[1] - 1]) & (
-            distinct.max(axis=1) < self.samples.finest_level
+            distinct.max(axis=1) < self.samples.most_refinements
         )
-        return np.asarray(can[places].reshape(*np.shape(levels)[:-1], 1))
+        return np.asarray(can[places].reshape(*np.shape(refinements)[:-1], 1))
 
     def _quadrature_errors(
         self, batch: Batch, fits: Iterate, will_grow: Array, is_last: Array
     ) -> FloatArray:
         """What twice the points of each variable would change: the nats a row, and that or a change
         of the counts' misfit over what is allowed. NaN where it needs no check."""
-        errors = np.full((2, len(batch.rows), *np.shape(batch.levels)), np.nan)
+        errors = np.full((2, len(batch.rows), *np.shape(batch.refinements)), np.nan)
         totals = self._totals[batch.rows]
         is_last = per_sample(is_last, totals)
         allowed = np.clip(_QUADRATURE_ERROR / np.sqrt(totals), *_ERROR_BOUNDS)
@@ -314,9 +320,9 @@ class Search:
         rows, theta, is_last, allowed, totals = (
             each[checked] for each in (batch.rows, fits.theta, is_last, allowed, totals)
         )
-        coarse = self.objective_of(rows, batch.size, batch.levels).evaluate(theta)
+        coarse = self.objective_of(rows, batch.size, batch.refinements).evaluate(theta)
         for i, more in enumerate(np.eye(errors.shape[-1], dtype=int)):
-            finer = self.objective_of(rows, batch.size, (batch.levels + more).tolist())
+            finer = self.objective_of(rows, batch.size, (batch.refinements + more).tolist())
             fine = finer.evaluate(theta)
             error = np.abs(fine.log_integral - coarse.log_integral)
             # The errors of single cells cancel in the integral, and show in the misfit.

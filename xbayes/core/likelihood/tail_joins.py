@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xbayes.core.likelihood.marginal_ends import Ends, Marginal
-from xbayes.core.likelihood.tail_shapes import ShapeEvidence, Shapes, TailCurves
+from xbayes.core.likelihood.tail_shapes import ShapeLikelihood, Shapes, TailCurves
 from xbayes.core.typing import Array, FloatArray
 
 _JOIN = 2.0
@@ -97,22 +97,22 @@ class Joins:
     @classmethod
     def of(
         cls,
-        evidence: ShapeEvidence,
+        likelihood: ShapeLikelihood,
         ends: Ends,
         last: FloatArray,
         totals: FloatArray,
         is_pooled: bool,
     ) -> Self:
         """For the ends of fits of so many rows, whose wide domain reaches the places `last`."""
-        shapes = Shapes.of(evidence)
-        early = evidence.joins(totals)
+        shapes = Shapes.of(likelihood)
+        early = likelihood.joins(totals)
         rows = np.maximum(_LAST_ROWS, _LAST_SHARE * totals)
-        late = np.maximum(evidence.start, np.log(totals / rows)).clip(_EARLIEST)
+        late = np.maximum(likelihood.start, np.log(totals / rows)).clip(_EARLIEST)
         if is_pooled:
             early = early.clip(_EARLIEST_POOLED)
             late = late.clip(_EARLIEST_POOLED)
         anchors, before, after = ends.quantiles(np.column_stack([early, late - 1, late])).T
-        doubted = evidence.scaled(1 / (1 + totals * np.exp(-evidence.start) / _MOST_ROWS))
+        doubted = likelihood.scaled(1 / (1 + totals * np.exp(-likelihood.start) / _MOST_ROWS))
         with_own = doubted.with_steps(late - 0.5, (after - before).clip(1e-200), _OWN_STEP)
 
         curves = TailCurves.of(shapes.mean, anchors, early, totals, may_end=False)

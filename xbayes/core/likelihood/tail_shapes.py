@@ -31,7 +31,7 @@ _KINDS = np.array(
     ]
 )
 
-_BODY_LEVELS = np.array([-0.7, 0.0, 0.7, 1.4])
+_BODY_T = np.array([-0.7, 0.0, 0.7, 1.4])
 _BODY_ROWS = np.array([6.0, 6.0, 6.0])
 """The fit's own steps between these t, counted from the tail's start, count as so many rows each.
 They rest on all rows, and carry a small sample. More makes a tail follow the fit's parabola."""
@@ -79,7 +79,7 @@ def features(t: FloatArray) -> FloatArray:
     return np.stack([np.ones_like(t), t - 3, np.log(t / 3)], axis=-1)
 
 
-class ShapeEvidence(NamedTuple):
+class ShapeLikelihood(NamedTuple):
     """Normal log-likelihoods of (a, ξ, b): pull · θ − θᵀ information θ / 2.
 
     `start` is the t from which each sample's rows were used.
@@ -98,9 +98,9 @@ class ShapeEvidence(NamedTuple):
         )
         rows = np.arange(len(counts))
         for start in TENTH + _RETREAT * np.arange(_RETREATS + 1):
-            levels = np.tile(start + _BODY_LEVELS, (len(rows), 1))
+            t = np.tile(start + _BODY_T, (len(rows), 1))
             own = _Hazards(*(each[rows] for each in cells))
-            information, pull, is_missed = own.regressed(start, quantiles(levels, rows))
+            information, pull, is_missed = own.regressed(start, quantiles(t, rows))
             found.information[rows] = information
             found.pull[rows] = pull
             found.start[rows] = start
@@ -114,7 +114,7 @@ class ShapeEvidence(NamedTuple):
         return np.asarray(np.maximum(self.start, np.log(totals) / 2))
 
     @classmethod
-    def shared(cls, batches: Sequence["ShapeEvidence"]) -> "ShapeEvidence":
+    def shared(cls, batches: Sequence["ShapeLikelihood"]) -> "ShapeLikelihood":
         """What all samples say of the ξ and b of another, for the lower ends and for the upper.
 
         Each batch holds the former and then the latter.
@@ -128,14 +128,14 @@ class ShapeEvidence(NamedTuple):
             pull += (each.pull - slopes * each.pull[:, :1]).reshape(2, -1, 3).sum(axis=1)
         # Another sample's own shape strays from the common one.
         left = np.linalg.inv(np.eye(3) + information * np.array(_STRAYING) ** 2)
-        return ShapeEvidence(left @ information, (left @ pull[:, :, None])[:, :, 0], np.zeros(2))
+        return ShapeLikelihood(left @ information, (left @ pull[:, :, None])[:, :, 0], np.zeros(2))
 
-    def scaled(self, factors: FloatArray) -> "ShapeEvidence":
+    def scaled(self, factors: FloatArray) -> "ShapeLikelihood":
         """As of so many times the rows."""
         information = self.information * factors[:, None, None]
         return self._replace(information=information, pull=self.pull * factors[:, None])
 
-    def with_steps(self, t: FloatArray, steps: FloatArray, deviation: float) -> "ShapeEvidence":
+    def with_steps(self, t: FloatArray, steps: FloatArray, deviation: float) -> "ShapeLikelihood":
         """With one more σ(t) for each sample, whose logarithm is known to this deviation."""
         columns = features(t) / deviation
         return self._replace(
@@ -143,7 +143,7 @@ class ShapeEvidence(NamedTuple):
             pull=self.pull + columns * (np.log(steps) / deviation)[:, None],
         )
 
-    def plus(self, shared: "ShapeEvidence") -> "ShapeEvidence":
+    def plus(self, shared: "ShapeLikelihood") -> "ShapeLikelihood":
         """With what other samples say."""
         count = len(self.pull) // 2
         return self._replace(
@@ -181,7 +181,7 @@ class _Hazards(NamedTuple):
     def regressed(self, start: float, body: FloatArray) -> tuple[FloatArray, FloatArray, Array]:
         """The information and the pull of the cells beyond a t, and whether the model misses them.
 
-        `body` has the fits' own quantiles at the `_BODY_LEVELS`.
+        `body` has the fits' own quantiles at the `_BODY_T`.
         """
         is_used = ((self.last > start) & (self.exposure > 0)).any(axis=0)
         events, exposure, first, last, starts, widths = (each[:, is_used] for each in self)
@@ -194,11 +194,11 @@ class _Hazards(NamedTuple):
         )
         middles = first + rise / 2 - rise**2 / (12 + 2 * rise)
 
-        steps = np.diff(body, axis=1).clip(1e-12) / np.diff(_BODY_LEVELS)
+        steps = np.diff(body, axis=1).clip(1e-12) / np.diff(_BODY_T)
         # Nor does a cell that is far wider than the tail so far.
         reach = np.maximum(steps[:, -1:], starts - body[:, 1:2])
         weights /= 1 + (widths / (_WIDE_CELL * reach)).clip(max=1e6) ** 4
-        of_body = np.broadcast_to(start + (_BODY_LEVELS[1:] + _BODY_LEVELS[:-1]) / 2, steps.shape)
+        of_body = np.broadcast_to(start + (_BODY_T[1:] + _BODY_T[:-1]) / 2, steps.shape)
         # Where a tail has rows of its own, the fit repeats them.
         rows = _BODY_ROWS / (1 + (weights * events).sum(axis=1, keepdims=True) / _BODY_ROWS.sum())
         columns = features(np.hstack([middles.clip(0.5), of_body]))
@@ -233,20 +233,20 @@ class Shapes(NamedTuple):
     shares: FloatArray
     means: FloatArray
     precisions: FloatArray
-    evidence: ShapeEvidence
+    likelihood: ShapeLikelihood
 
     @classmethod
-    def of(cls, evidence: ShapeEvidence) -> Self:
+    def of(cls, likelihood: ShapeLikelihood) -> Self:
         """Under the prior."""
         centers = np.pad(_KINDS[:, [1, 3]], ((0, 0), (1, 0)))
         tightness = np.pad(_KINDS[:, [2, 4]] ** -2, ((0, 0), (1, 0)))
-        precisions = evidence.information[:, None] + tightness[:, :, None] * np.eye(3)
-        pulls = evidence.pull[:, None] + tightness * centers
+        precisions = likelihood.information[:, None] + tightness[:, :, None] * np.eye(3)
+        pulls = likelihood.pull[:, None] + tightness * centers
         means = np.linalg.solve(precisions, pulls[..., None])[..., 0]
         logs = np.vecdot(pulls, means) - np.linalg.slogdet(precisions)[1]
         logs -= np.vecdot(tightness, centers**2)
         logs = logs / 2 + np.log(_KINDS[:, 0] / _KINDS[:, 2] / _KINDS[:, 4])
-        return cls(scipy.special.softmax(logs, axis=1), means, precisions, evidence)
+        return cls(scipy.special.softmax(logs, axis=1), means, precisions, likelihood)
 
     @property
     def mean(self) -> FloatArray:
@@ -262,7 +262,7 @@ class Shapes(NamedTuple):
 
     def of_dependent(self, rows: Array, dispersion: float) -> "Shapes":
         """Those of some samples, whose rows are worth so many times less than it took them."""
-        own = ShapeEvidence(*(each[rows] for each in self.evidence))
+        own = ShapeLikelihood(*(each[rows] for each in self.likelihood))
         return Shapes.of(own.scaled(np.full(len(rows), 1 / dispersion)))
 
 

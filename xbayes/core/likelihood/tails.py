@@ -15,9 +15,9 @@ import numpy as np
 from xbayes.core.arrays.tensor import contract
 from xbayes.core.likelihood.hidden_ends import drifted, random_drifts
 from xbayes.core.likelihood.marginal_ends import Marginal, both_ways, log_masses, rules_on
-from xbayes.core.likelihood.samples import Levels, Samples
+from xbayes.core.likelihood.samples import Refinements, Samples
 from xbayes.core.likelihood.tail_joins import Joins, nearest_spline
-from xbayes.core.likelihood.tail_shapes import ShapeEvidence
+from xbayes.core.likelihood.tail_shapes import ShapeLikelihood
 from xbayes.core.space.axis import Axes
 from xbayes.core.space.wider import extension, falling, outward
 from xbayes.core.typing import Array, FloatArray
@@ -38,21 +38,21 @@ class Correction(NamedTuple):
 
 
 def marginals_of(
-    samples: Samples, splines: FloatArray, levels: Levels, shares: FloatArray = ALONE
+    samples: Samples, splines: FloatArray, refinements: Refinements, shares: FloatArray = ALONE
 ) -> dict[int, Marginal]:
     """Of each variable that has tails, from the (samples, members, coefficients) of some fits."""
-    rules = rules_on(samples.splines, levels)
+    rules = rules_on(samples.splines, refinements)
     logs = log_masses(splines, rules)
     lines = [i for i, axis in enumerate(samples.splines) if not axis.periodic]
     return {i: Marginal.of(logs, rules, i, shares) for i in lines}
 
 
-def shape_evidence(samples: Samples, marginal: Marginal, i: int) -> ShapeEvidence:
+def shape_likelihood(samples: Samples, marginal: Marginal, i: int) -> ShapeLikelihood:
     """That of one variable's lower ends, and then of its upper ends."""
     cells = samples.cells[i]
     counts = both_ways(samples.marginals[i][:, cells.interval])
     edges = outward(cells, cells.unit_breaks)[0].repeat(len(samples), axis=0)
-    found = ShapeEvidence.of(counts, edges, marginal.ends().quantiles)
+    found = ShapeLikelihood.of(counts, edges, marginal.ends().quantiles)
     if not samples.is_censored:
         return found
     # The censored rows there only repeat the fit.
@@ -100,21 +100,23 @@ class Tails:
         samples: Samples,
         wide: Axes,
         splines: FloatArray,
-        levels: Levels,
+        refinements: Refinements,
         shares: FloatArray = ALONE,
-        borrowed: Mapping[int, ShapeEvidence] | None = None,
+        borrowed: Mapping[int, ShapeLikelihood] | None = None,
     ) -> Self:
         """From the (samples, members, coefficients), and what other samples say of each shape."""
         joins = {}
         hidden = {}
-        marginals = marginals_of(samples, splines, levels, shares)
+        marginals = marginals_of(samples, splines, refinements, shares)
         for i, marginal in marginals.items():
-            evidence = shape_evidence(samples, marginal, i)
+            likelihood = shape_likelihood(samples, marginal, i)
             if borrowed:
-                evidence = evidence.plus(borrowed[i])
+                likelihood = likelihood.plus(borrowed[i])
             totals = samples.marginals[i][:, samples.cells[i].interval].sum(axis=1).clip(1)
             last = outward(wide[i], np.array([0.0, 1.0]))[0][:, -1].repeat(len(samples))
-            joins[i] = Joins.of(evidence, marginal.ends(), last, np.tile(totals, 2), bool(borrowed))
+            joins[i] = Joins.of(
+                likelihood, marginal.ends(), last, np.tile(totals, 2), bool(borrowed)
+            )
             if (
                 samples.is_censored
                 and (is_hidden := _exact_shares(samples, i) < _LEAST_EXACT).any()
@@ -127,17 +129,17 @@ class Tails:
         """The same splines on the wide axes, where they level off."""
         return contract(splines, list(map(extension, self.samples.splines, self.wide)))
 
-    def fitted(self, splines: FloatArray, levels: Levels) -> Correction:
+    def fitted(self, splines: FloatArray, refinements: Refinements) -> Correction:
         """With each tail at its most likely shape."""
         theta = {i: each.best for i, each in self.joins.items()}
         owners = np.arange(len(splines))
-        return self._corrections(splines, levels, owners, theta, {}, is_draw=False)
+        return self._corrections(splines, refinements, owners, theta, {}, is_draw=False)
 
     def drawn(
         self,
         row: int,
         splines: FloatArray,
-        levels: Levels,
+        refinements: Refinements,
         rng: np.random.Generator,
         dispersion: float,
     ) -> Correction:
@@ -149,12 +151,12 @@ class Tails:
             theta[i] = np.vstack([shapes.draws(end, len(splines), rng) for end in range(2)])
         drifts = {i: random_drifts(2 * len(splines), rng) for i in self.hidden}
         owners = np.full(len(splines), row)
-        return self._corrections(splines, levels, owners, theta, drifts, is_draw=True)
+        return self._corrections(splines, refinements, owners, theta, drifts, is_draw=True)
 
     def _corrections(
         self,
         splines: FloatArray,
-        levels: Levels,
+        refinements: Refinements,
         owners: Array,
         theta: Mapping[int, FloatArray],
         drifts: Mapping[int, FloatArray],
@@ -163,7 +165,7 @@ class Tails:
         """Each variable's changes the others' marginals. So all but the last get a second one."""
         fits = self.marginals
         if is_draw:
-            fits = marginals_of(self.samples, splines, levels, self.shares)
+            fits = marginals_of(self.samples, splines, refinements, self.shares)
         center = np.tensordot(self.shares, splines, (0, 1))
         found = falling(center, self.samples.splines, self.wide) - self.widened(center)
         outside = np.zeros((len(self.wide), len(splines)))
@@ -174,7 +176,7 @@ class Tails:
         pending = dict(drifts)
         if not turns:
             return Correction(found, outside[0])
-        rules = rules_on(self.wide, levels)
+        rules = rules_on(self.wide, refinements)
         logs = log_masses(self.widened(splines) + found[:, None], rules)
         for i in turns:
             inner = self.samples.splines[i]

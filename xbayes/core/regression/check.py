@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xbayes.core.joint.grouping import members
 from xbayes.core.likelihood.samples import Samples
 from xbayes.core.regression.model import Regression
+from xbayes.core.stack_models.grouping import members
 from xbayes.core.typing import Array, FloatArray
 
 _RANGES = 10
@@ -89,7 +89,7 @@ def _misses(model: Regression, examples: FloatArray, centers: Centers) -> Iterat
 def _remedy(name: str, model: Regression) -> str:
     freer = "an interaction" if model.terms.smooths else "s() for a number, or an interaction"
     remedy = f"Give the formula {freer}, or try a scale= for {name!r}."
-    if model.units.dependence == "samples":
+    if model.bundles.dependence == "samples":
         return f"{remedy} If you have the rows, xbayes.regress_observations follows them better."
     if model.dispersion:
         return remedy

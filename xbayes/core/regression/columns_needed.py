@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from xbayes.core.joint.grouping import Cuts
+from xbayes.core.stack_models.grouping import Cuts
 from xbayes.core.typing import Array, FloatArray
 
 _PATCHES_FOR_COLUMN = 4

@@ -10,9 +10,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xbayes.core.arrays.tensor import flat
-from xbayes.core.joint.grouping import members
 from xbayes.core.likelihood.samples import Samples
 from xbayes.core.rows.clusters import Clusters, Dependence, blocks_of_samples, rank_polynomials
+from xbayes.core.stack_models.grouping import members
 from xbayes.core.typing import Array, FloatArray
 
 UNSEEN = 0.02
@@ -20,11 +20,11 @@ UNSEEN = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
+class Bundles:
     """The `sums` over rows that share a group of covariates and a slot, in the order of the groups.
 
-    Without a `dependence`, each group is one unit. Samples that are dated have `times`: the
-    short stretch of the series that each unit lies in.
+    Without a `dependence`, each group is one bundle. Samples that are dated have `times`: the
+    short stretch of the series that each bundle lies in.
     """
 
     sums: Samples
@@ -34,7 +34,7 @@ class Units:
     times: Array | None = None
 
     def by_group(self, weights: FloatArray | float = 1.0) -> Samples:
-        """The sums of the groups, with a weight for each unit."""
+        """The sums of the groups, with a weight for each bundle."""
         summing = members(self.groups, self.groups[-1] + 1, weights)
         return self.sums.with_values(summing @ self.sums.values)
 
@@ -43,7 +43,7 @@ class Units:
         """Whether the fit's smoothness allows for clusters."""
         return self.dependence not in (None, "suspected")
 
-    def in_blocks(self, fitted: Samples) -> "Units":
+    def in_blocks(self, fitted: Samples) -> "Bundles":
         """With blocks of time as the slots, if these samples are plainly autocorrelated."""
         if self.times is None:
             return self
@@ -55,7 +55,7 @@ class Units:
         return replace(self, slots=self.times * blocks // slots)
 
     def residuals(self, fitted: Samples) -> FloatArray:
-        """(units, degrees, variables): sums with the mean 0 and the variance 1 a row."""
+        """(bundles, degrees, variables): sums with the mean 0 and the variance 1 a row."""
         ends = np.flatnonzero(np.diff(self.groups)) + 1
         found = []
         for seen, expected in zip(self.sums.marginals, fitted.marginals, strict=True):
@@ -77,16 +77,16 @@ class Dispersion(NamedTuple):
 
     @classmethod
     def of(
-        cls, units: Units, fitted: Samples, columns: FloatArray, effects: Array, edf: FloatArray
+        cls, bundles: Bundles, fitted: Samples, columns: FloatArray, effects: Array, edf: FloatArray
     ) -> Self:
         """From a fit whose columns belong to effects, and have so many degrees of freedom for each
         variable. The first goes to the place, the second to the spread, the rest to the shape."""
-        residuals = units.residuals(fitted)
-        totals = units.sums.totals
-        clusters = _clusters(units, residuals)
-        of_unit = clusters.members[units.slots]
-        own = [np.flatnonzero(of_unit == each) for each in np.unique(of_unit)]
-        pairs = [(columns[units.groups[each]].T, each) for each in own]
+        residuals = bundles.residuals(fitted)
+        totals = bundles.sums.totals
+        clusters = _clusters(bundles, residuals)
+        of_bundle = clusters.members[bundles.slots]
+        own = [np.flatnonzero(of_bundle == each) for each in np.unique(of_bundle)]
+        pairs = [(columns[bundles.groups[each]].T, each) for each in own]
         grams = np.array([x * totals[each] @ x.T for x, each in pairs])
         squares = np.sum([np.tensordot(x, residuals[each], 1) ** 2 for x, each in pairs], axis=0)
         seen = np.stack([squares[:, 0], squares[:, 1], squares[:, 2:].mean(axis=1)]).swapaxes(1, 2)
@@ -107,10 +107,10 @@ class Dispersion(NamedTuple):
         )
 
 
-def _clusters(units: Units, residuals: FloatArray) -> Clusters:
-    summing = members(units.slots, units.slots.max() + 1)
-    sizes = summing @ units.sums.totals
-    if units.dependence in ("cluster", "samples"):
+def _clusters(bundles: Bundles, residuals: FloatArray) -> Clusters:
+    summing = members(bundles.slots, bundles.slots.max() + 1)
+    sizes = summing @ bundles.sums.totals
+    if bundles.dependence in ("cluster", "samples"):
         return Clusters.of(sizes)
     return Clusters.of_series(sizes, summing @ residuals[:, :2].reshape(len(residuals), -1))
 

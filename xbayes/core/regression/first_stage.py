@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from xbayes.core.integration.gauss_rules import group_sums
-from xbayes.core.joint.design_matrix import Terms
 from xbayes.core.regression.location import (
     Columns,
     LocationSpread,
@@ -16,9 +15,9 @@ from xbayes.core.regression.location import (
     fitted_rows,
     left_out,
     plausible_z,
-    sums_by_unit,
+    sums_by_bundle,
 )
-from xbayes.core.regression.location_inference import UnitScores
+from xbayes.core.regression.location_inference import BundleScores
 from xbayes.core.regression.moved_axes import outline
 from xbayes.core.regression.moving import spread_of
 from xbayes.core.regression.significance import Combined, any_of, p_values_of, tested_columns
@@ -26,14 +25,15 @@ from xbayes.core.rows.clusters import SLOTS, Clusters, Dependence
 from xbayes.core.seeds import generator, mixed, spread_picks
 from xbayes.core.space.intervals import is_censored, packed, standardized
 from xbayes.core.space.scales import Scale
+from xbayes.core.stack_models.design_matrix import Terms
 from xbayes.core.typing import Array, FloatArray
 
 _IN_MEMORY = 20_000
 """The rows that a fit converges on. All rows then take one more step, which is as good."""
 
-_UNIT_VALUES = 2**19
-_FEWEST_UNITS = 48
-"""The entries of all units' information, and the units that even the widest design gets."""
+_BUNDLE_VALUES = 2**19
+_FEWEST_BUNDLES = 48
+"""The entries of all bundles' information, and the bundles that even the widest design gets."""
 
 _REFITS = 3
 """The steps of clustered rows, each under the design effects that the last one showed."""
@@ -132,10 +132,10 @@ class FirstStageFitter:
         fits = fit_in_memory(self.columns.design, columns, some)
         clusters = self._clusters(fits, rows, slots)
         if clusters is None or slots is None:
-            units = self._dealt(len(rows.places))
+            bundles = self._dealt(len(rows.places))
         else:
-            units = clusters.members[slots]
-        fits, scores = self._finished(fits, rows, units, clusters)
+            bundles = clusters.members[slots]
+        fits, scores = self._finished(fits, rows, bundles, clusters)
 
         location, spread = np.array([fit.at(columns) for fit in fits]).swapaxes(0, 1)
         fitted = [fit.coefficients(fit.location.theta, fit.spread.theta) for fit in fits]
@@ -181,24 +181,24 @@ class FirstStageFitter:
         return clusters if self.dependence == "serial" or clusters.is_plain(effect) else None
 
     def _dealt(self, rows: int) -> Array:
-        """Units for independent rows, at random and of equal size."""
-        count = np.clip(_UNIT_VALUES // len(self.to_design) ** 2, _FEWEST_UNITS, SLOTS)
+        """Bundles for independent rows, at random and of equal size."""
+        count = np.clip(_BUNDLE_VALUES // len(self.to_design) ** 2, _FEWEST_BUNDLES, SLOTS)
         if not (self.draws or self.flips):
             count = 1
         places = np.arange(rows)
         return np.asarray((places + mixed(places // count) % count).astype(int) % min(count, rows))
 
     def _finished(
-        self, fits: list[LocationSpread], rows: Responses, units: Array, clusters: Clusters | None
-    ) -> tuple[list[LocationSpread], list[UnitScores]]:
+        self, fits: list[LocationSpread], rows: Responses, bundles: Array, clusters: Clusters | None
+    ) -> tuple[list[LocationSpread], list[BundleScores]]:
         """The fits to all rows, and the scores of each one's location and then its spread."""
         follows_clusters = self.dependence in ("cluster", "serial")
         for _ in range(_REFITS if follows_clusters else 1):
-            scores: list[UnitScores] = []
-            for i, sums in enumerate(sums_by_unit(fits, self.columns, rows, units)):
+            scores: list[BundleScores] = []
+            for i, sums in enumerate(sums_by_bundle(fits, self.columns, rows, bundles)):
                 pairs = zip((fits[i].location, fits[i].spread), sums, strict=True)
                 own = [
-                    UnitScores.after_step(self.columns.design, *pair, clusters) for pair in pairs
+                    BundleScores.after_step(self.columns.design, *pair, clusters) for pair in pairs
                 ]
                 location, spread = (each.predictor for each in own)
                 if follows_clusters:
@@ -214,9 +214,13 @@ class FirstStageFitter:
         return np.asarray(with_ones[..., 1:] + with_ones[..., :1] * self.constant)
 
     def _draws(
-        self, fits: Sequence[LocationSpread], scores: list[UnitScores], rows: Responses, place: int
+        self,
+        fits: Sequence[LocationSpread],
+        scores: list[BundleScores],
+        rows: Responses,
+        place: int,
     ) -> FloatArray:
-        """(2, draws, variables, terms). A unit has one random number for all, as their noises go
+        """(2, draws, variables, terms). A bundle has one random number for all, as their noises go
         together."""
         if not self.draws:
             return np.empty((2, 0, len(fits), len(self.constant)))
@@ -233,7 +237,7 @@ class FirstStageFitter:
         each = map(LocationSpread.coefficients, fits, drawn[::2], drawn[1::2])
         return self._of_design(np.stack(list(each), axis=2))
 
-    def _tests(self, scores: list[UnitScores], rows: int) -> Combined:
+    def _tests(self, scores: list[BundleScores], rows: int) -> Combined:
         if not self.flips:
             return Combined.untested(self.terms, len(scores))
         tested = tested_columns(self.columns.design, self.terms, rows)

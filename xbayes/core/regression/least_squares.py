@@ -57,8 +57,8 @@ class Design:
 
     def moments(self, responses: FloatArray, rows: Array) -> FloatArray:
         """The responses against an orthonormal basis of the design, and their weighted sum."""
-        root = np.sqrt(self.weights[rows])
-        against = np.vstack([self._q[rows].T, root]) * root
+        root_weights = np.sqrt(self.weights[rows])
+        against = np.vstack([self._q[rows].T, root_weights]) * root_weights
         return np.asarray(against @ np.nan_to_num(responses))
 
     def solve(self, moments: FloatArray, valid: Array) -> tuple[FloatArray, FloatArray]:

@@ -13,10 +13,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xbayes.core.censoring.residuals import STEP, ResidualShape
-from xbayes.core.joint.design_matrix import Standardized
 from xbayes.core.regression.predictor import Predictor, RowTerms, Sums
 from xbayes.core.seeds import uniforms
 from xbayes.core.space.intervals import is_censored, mapped, standardized
+from xbayes.core.stack_models.design_matrix import Standardized
 from xbayes.core.typing import Array, FloatArray
 
 _FAR = 2.5
@@ -287,17 +287,17 @@ def _summed(terms: Sequence[RowTerms], columns: FloatArray, edges: Array) -> Sta
     return StageSums(*(Sums.of(each, columns, edges, normal) for each, normal in pairs))
 
 
-def sums_by_unit(
-    fits: Sequence[LocationSpread], columns: Columns, rows: Responses, units: Array
+def sums_by_bundle(
+    fits: Sequence[LocationSpread], columns: Columns, rows: Responses, bundles: Array
 ) -> list[StageSums]:
-    """Each variable's sums over any number of rows, which have the numbers of their `units`."""
-    order = np.argsort(units, kind="stable")
+    """Each variable's sums over any number of rows, which have the numbers of their `bundles`."""
+    order = np.argsort(bundles, kind="stable")
     rows = rows.take(order)
-    units = units[order]
-    numbers = np.arange(units[-1] + 2)
+    bundles = bundles[order]
+    numbers = np.arange(bundles[-1] + 2)
     totals: list[StageSums] = []
     for part, block in columns.blocks(rows.places):
-        edges = np.searchsorted(units[part], numbers)
+        edges = np.searchsorted(bundles[part], numbers)
         for i, fit in enumerate(fits):
             new = _summed(fit.terms(block, rows.take(part), i), block, edges)
             if part.start == 0:

@@ -1,6 +1,6 @@
-"""Draws and tests of the first stage. Both rest on the scores of units of rows.
+"""Draws and tests of the first stage. Both rest on the scores of bundles of rows.
 
-A unit is a cluster, a block of a series, or some independent rows. Its score shows the noise as it
+A bundle is a cluster, a block of a series, or some independent rows. Its score shows the noise as it
 is, so neither needs normal rows, independent ones, or the right formula for the spread.
 """
 
@@ -11,26 +11,26 @@ from typing import Self
 import numpy as np
 import scipy
 
-from xbayes.core.joint.design_matrix import Standardized
 from xbayes.core.regression.dispersion import UNSEEN
 from xbayes.core.regression.predictor import Predictor, Sums, inverse
 from xbayes.core.regression.sign_flips import EffectTest, Flipped
 from xbayes.core.regression.significance import TestedColumns
 from xbayes.core.rows.carriers import student_stretch
 from xbayes.core.rows.clusters import Clusters
+from xbayes.core.stack_models.design_matrix import Standardized
 from xbayes.core.typing import FloatArray
 
 
 @dataclass(frozen=True, eq=False)
-class UnitScores:
-    """A fitted predictor with each unit's information, and its score at the fit.
+class BundleScores:
+    """A fitted predictor with each bundle's information, and its score at the fit.
 
     Attributes
     ----------
     shift
         The sums of the columns that tell how far a change of θ moves the mean of z.
     clusters
-        Those that the units are, or None for independent rows.
+        Those that the bundles are, or None for independent rows.
     """
 
     design: Standardized
@@ -83,7 +83,7 @@ class UnitScores:
         return np.where(ratios > 1 + 2 * np.sqrt(2 / freedom), ratios, 1)
 
     def draws(self, normals: FloatArray, rng: np.random.Generator) -> FloatArray:
-        """(draws, columns): random θ, from a standard normal number for each draw and unit.
+        """(draws, columns): random θ, from a standard normal number for each draw and bundle.
 
         None moves the mean of z, or its spread as a whole. The second stage draws those.
         """
@@ -135,7 +135,7 @@ class UnitScores:
         weights = np.ones(len(matrix))
         test = EffectTest(matrix, tested.effects, weights, flips, seed, emphasis=tested.emphasis)
         responses = self.grams @ self.predictor.theta + self.scores
-        return test, test.sums_of_units(vectors / roots, self.grams, responses, rows)
+        return test, test.sums_of_bundles(vectors / roots, self.grams, responses, rows)
 
 
 def _square_root(matrix: FloatArray) -> FloatArray:

@@ -8,20 +8,20 @@ from typing import Self
 import numpy as np
 
 from xbayes.core.arrays.tensor import flat
-from xbayes.core.joint.common_basis import CommonBasis, Tick, deviance, expected
-from xbayes.core.joint.design_matrix import Standardized, Terms, standardize
-from xbayes.core.joint.grouping import members
-from xbayes.core.joint.linear import evaluate_each
-from xbayes.core.joint.voids import Voids
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.log_spline import Likelihood
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.posterior import TRIES, Mode
-from xbayes.core.likelihood.samples import Levels, Samples
-from xbayes.core.likelihood.search import Progress, Search, batches
+from xbayes.core.likelihood.samples import Refinements, Samples
+from xbayes.core.likelihood.search import Search, SearchState, batches
 from xbayes.core.likelihood.tails import Correction, Tails
-from xbayes.core.regression.dispersion import Dispersion, Units
+from xbayes.core.regression.dispersion import Bundles, Dispersion
 from xbayes.core.rows.carriers import FEWEST, Carriers, fewest_carriers
+from xbayes.core.stack_models.common_basis import CommonBasis, Tick, count_deviance, expected
+from xbayes.core.stack_models.design_matrix import Standardized, Terms, standardize
+from xbayes.core.stack_models.grouping import members
+from xbayes.core.stack_models.linear import evaluate_each
+from xbayes.core.stack_models.voids import Voids
 from xbayes.core.typing import Array, FloatArray
 
 _PRIOR_OBSERVATIONS = 2.0
@@ -47,13 +47,13 @@ class Regression:
     """
 
     common: CommonBasis
-    units: Units
+    bundles: Bundles
     samples: Samples
     matrix: FloatArray
     terms: Terms
     standardized: Standardized
     penalty: Penalty
-    fit: Progress
+    fit: SearchState
     moved: Sequence[int] = ()
     dispersion: Dispersion | None = None
     voids: Voids | None = None
@@ -62,21 +62,21 @@ class Regression:
     def of(
         cls,
         bases: PenaltyBases,
-        units: Units,
+        bundles: Bundles,
         matrix: FloatArray,
         terms: Terms,
         moved: Sequence[int],
         tick: Tick,
     ) -> Self:
         """Choose the smoothness, and fit."""
-        samples = units.by_group()
+        samples = bundles.by_group()
         common = CommonBasis.of(bases, samples)
         standardized = standardize(matrix, terms, samples.totals)
         penalty = common.design_penalty(standardized, moved)
         start = common.start(penalty, samples, standardized.columns(matrix))
-        model = cls(common, units, samples, matrix, terms, standardized, penalty, start, moved)
+        model = cls(common, bundles, samples, matrix, terms, standardized, penalty, start, moved)
         model = model._refitted(tick)
-        if units.dependence:
+        if bundles.dependence:
             model = model._with_dispersion(tick)
         fit, voids = common.without_false_modes(
             model.samples, model.columns, penalty, model.fit, tick
@@ -84,7 +84,9 @@ class Regression:
         return replace(
             model,
             voids=voids,
-            fit=replace(model.fit, theta=fit.theta, levels=fit.levels, converged=fit.converged),
+            fit=replace(
+                model.fit, theta=fit.theta, refinements=fit.refinements, converged=fit.converged
+            ),
         )
 
     def _refitted(self, tick: Tick) -> Self:
@@ -96,11 +98,11 @@ class Regression:
         """With the censored rows spread as the fit expects them."""
         if not self.samples.is_censored:
             return self
-        groups = self.units.groups
+        groups = self.bundles.groups
         splines = self.by_group(self.fit.theta)[0]
-        sums = self.units.sums.completed(splines[groups], self.fit.levels[0][groups])
-        units = replace(self.units, sums=sums)
-        return replace(self, units=units, samples=units.by_group())
+        sums = self.bundles.sums.completed(splines[groups], self.fit.refinements[0][groups])
+        bundles = replace(self.bundles, sums=sums)
+        return replace(self, bundles=bundles, samples=bundles.by_group())
 
     def _with_dispersion(self, tick: Tick) -> Self:
         """Measure it, and choose the smoothness under it."""
@@ -108,32 +110,32 @@ class Regression:
         effects = np.append(-1, self.standardized.effects)
         for refit in range(_REFITS + 1):
             edf = model.by_function(model.fit.edf)[1:].sum(axis=0) / len(self.samples.cells)
-            found = Dispersion.of(model.units, model.fitted, self.columns, effects, edf)
+            found = Dispersion.of(model.bundles, model.fitted, self.columns, effects, edf)
             factors = np.tile(found.factors, (1, self.common.size))
             old = model.penalty.dispersion
             has_moved = np.abs(np.log(factors / (1 if old is None else old))).max() > np.log(_MOVED)
-            if refit == _REFITS or not (has_moved and self.units.are_dependent):
+            if refit == _REFITS or not (has_moved and self.bundles.are_dependent):
                 break
             model = replace(model, penalty=replace(self.penalty, dispersion=factors))._refitted(
                 tick
             )
-        blocks = model.units.in_blocks(model.fitted)
-        if blocks is not model.units:
+        blocks = model.bundles.in_blocks(model.fitted)
+        if blocks is not model.bundles:
             found = Dispersion.of(blocks, model.fitted, self.columns, effects, edf)
-        return replace(model, units=blocks, dispersion=found)
+        return replace(model, bundles=blocks, dispersion=found)
 
     @property
     def follows_clusters(self) -> bool:
         """Whether draws and tests do."""
-        if self.units.dependence == "suspected" and self.dispersion:
+        if self.bundles.dependence == "suspected" and self.dispersion:
             return self.dispersion.clusters.is_plain(self.dispersion.of_mean)
-        return self.units.are_dependent
+        return self.bundles.are_dependent
 
     def _rows_by_cluster(self, dispersion: Dispersion) -> FloatArray:
         """(groups, clusters)."""
-        clusters = dispersion.clusters.members[self.units.slots]
+        clusters = dispersion.clusters.members[self.bundles.slots]
         rows = np.zeros((len(self.samples), clusters.max() + 1))
-        np.add.at(rows, (self.units.groups, clusters), self.units.sums.totals)
+        np.add.at(rows, (self.bundles.groups, clusters), self.bundles.sums.totals)
         return rows
 
     def thinly_carried(self) -> dict[str, int]:
@@ -164,12 +166,12 @@ class Regression:
 
     def expected_at(self, matrix: FloatArray) -> Samples:
         """The same, if the groups had these rows of the design."""
-        return expected(self.samples, self.common.splines(self.at(matrix)), self.fit.levels[0])
+        return expected(self.samples, self.common.splines(self.at(matrix)), self.fit.refinements[0])
 
     @property
-    def levels(self) -> Levels:
+    def refinements(self) -> Refinements:
         """Those of a quadrature that suits every sample."""
-        return list(self.fit.levels[0].max(axis=0).tolist())
+        return list(self.fit.refinements[0].max(axis=0).tolist())
 
     def at(self, matrix: FloatArray) -> FloatArray:
         """The coefficients for any rows of the design."""
@@ -189,17 +191,17 @@ class Regression:
     def tails(self) -> Tails:
         """Those of all rows together, which all groups share."""
         whole = self.samples.with_values(self.samples.values.sum(axis=0, keepdims=True))
-        if self.units.are_dependent:
+        if self.bundles.are_dependent:
             whole = whole.scaled(np.array([1 / self._shape_dispersion]))
         shares = self.samples.totals / self.samples.totals.sum()
         return Tails.of(
-            whole, self.common.bases.wide, self.by_group(self.fit.theta), self.levels, shares
+            whole, self.common.bases.wide, self.by_group(self.fit.theta), self.refinements, shares
         )
 
     @cached_property
     def correction(self) -> Correction:
         """What gives every group those tails."""
-        return self.tails.fitted(self.by_group(self.fit.theta), self.levels)
+        return self.tails.fitted(self.by_group(self.fit.theta), self.refinements)
 
     @property
     def _shape_dispersion(self) -> float:
@@ -209,20 +211,22 @@ class Regression:
     def tail_dispersion(self) -> float:
         """The factor on the variance of the tails' draws, beyond what `tails` allows for."""
         return (
-            self._shape_dispersion if self.follows_clusters and not self.units.are_dependent else 1
+            self._shape_dispersion
+            if self.follows_clusters and not self.bundles.are_dependent
+            else 1
         )
 
     def deviances(self, samples: Samples, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Those of samples under these coefficients, and under one density for all."""
-        fitted = expected(samples, self.common.splines(theta), self.levels)
-        return deviance(samples, fitted), deviance(samples, self.common.null(samples))
+        fitted = expected(samples, self.common.splines(theta), self.refinements)
+        return count_deviance(samples, fitted), count_deviance(samples, self.common.null(samples))
 
     def gain(self) -> float:
         """The nats a row by which it beats one density for all rows."""
         pooled = self.common.pooled_fit
         theta = self.at(self.matrix)
-        levels = np.maximum(self.fit.levels[0], pooled.levels)
-        parts = self.common.batches(self.samples, self.common.size, levels)
+        refinements = np.maximum(self.fit.refinements[0], pooled.refinements)
+        parts = self.common.batches(self.samples, self.common.size, refinements)
         null = np.broadcast_to(pooled.theta, theta.shape)
         gains = evaluate_each(parts, theta).value - evaluate_each(parts, null).value
         return float(gains.sum() / self.samples.totals.sum())
@@ -235,12 +239,14 @@ class Regression:
         each = 1 / np.maximum(pooled.variance[0, 1:] * common.pooled.samples.totals, 1)
         precision[0, 1:] += _PRIOR_OBSERVATIONS * each
 
-        def likelihood(rows: Array, size: int, levels: Levels) -> Likelihood:
-            return common.likelihood(samples.take(rows), size, levels, theta[rows])
+        def likelihood(rows: Array, size: int, refinements: Refinements) -> Likelihood:
+            return common.likelihood(samples.take(rows), size, refinements, theta[rows])
 
         size = common.pooled.start.sizes[0]
-        levels = np.median(self.fit.levels[0], axis=0)
-        start = Progress.start(0 * theta, theta[:, :0], samples.totals, size, levels.astype(int))
+        refinements = np.median(self.fit.refinements[0], axis=0)
+        start = SearchState.start(
+            0 * theta, theta[:, :0], samples.totals, size, refinements.astype(int)
+        )
         penalty = Penalty.fixed(np.broadcast_to(precision, theta.shape))
         return Search(samples, likelihood, penalty, start, common.size).finish().theta
 
@@ -263,17 +269,19 @@ class Regression:
         theta[:, functions] = columns @ self.by_function(self.fit.theta)[functions].T
         return self.common.splines(theta)
 
-    def draws(self, count: int, root: int, rng: np.random.Generator, tick: Tick) -> list[Progress]:
-        """Refits to random data. Clusters get their weights from the `root` alone."""
+    def draws(
+        self, count: int, root_seed: int, rng: np.random.Generator, tick: Tick
+    ) -> list[SearchState]:
+        """Refits to random data. Clusters get their weights from the `root_seed` alone."""
         size = self.fit.sizes[0]
         columns = self.columns
         first = np.arange(1)
         width = size * columns.shape[1]
         precision = self._relaxed(size)
         objective = self.common.linear_objective(self.samples, columns, self.voids)
-        seen = objective(first, size, self.fit.levels[0])
+        seen = objective(first, size, self.fit.refinements[0])
         mode = Mode.near(self.fit.take(first, width), seen, precision, _CAUTION)
-        weights, factors, of_mean = self._noise(count, root)
+        weights, factors, of_mean = self._noise(count, root_seed)
         scale = np.sqrt(np.resize(factors, width))
         found = []
         for number in range(count):
@@ -283,7 +291,7 @@ class Regression:
                     data = self._resampled(mode, rng, of_mean)
                     origins = origins + mode.fit.theta
                 else:
-                    data = self.units.by_group(weights[number, self.units.slots])
+                    data = self.bundles.by_group(weights[number, self.bundles.slots])
                 objective = self.common.linear_objective(data, columns, self.voids)
                 if (draw := mode.refits(data, objective, origins, columns.shape[1])).converged[0]:
                     break
@@ -336,7 +344,7 @@ class Regression:
 
         A draw's own shift is one scoring step for the lines, from its weights of the slots.
         """
-        units = self.units
+        bundles = self.bundles
         common = self.common
         clusters = dispersion.clusters
         is_plain = np.append(True, self.standardized.is_plain)
@@ -349,9 +357,9 @@ class Regression:
             return common.basis.moments(samples.moments)[:, common.bases.sequence[lines]]
 
         means = sums_of(self.fitted) / self.fitted.totals[:, None]
-        residuals = sums_of(units.sums) - units.sums.totals[:, None] * means[units.groups]
-        by_unit = flat(residuals[:, :, None] * white[units.groups, None])
-        scores = (weights - 1) @ (members(units.slots, weights.shape[1]) @ by_unit)
+        residuals = sums_of(bundles.sums) - bundles.sums.totals[:, None] * means[bundles.groups]
+        by_bundle = flat(residuals[:, :, None] * white[bundles.groups, None])
+        scores = (weights - 1) @ (members(bundles.slots, weights.shape[1]) @ by_bundle)
         own = information[:, lines][:, :, lines]
         hessian = np.einsum("gab,gi,gj->aibj", own, white, white, optimize=True)
         steps = scores @ np.linalg.pinv(hessian.reshape(scores.shape[1], -1), 1e-9, hermitian=True)
@@ -361,7 +369,7 @@ class Regression:
         shifts[:, lines[:, None], np.flatnonzero(is_plain)] = steps @ carriers.directions.T
         return shifts
 
-    def _noise(self, count: int, root: int) -> tuple[FloatArray | None, FloatArray, float]:
+    def _noise(self, count: int, root_seed: int) -> tuple[FloatArray | None, FloatArray, float]:
         """Each draw's weights of the slots, if clusters can be reweighted. Then the factors on the
         variance of each column's prior, and on that of data which are drawn."""
         if not (self.follows_clusters and (own := self.dispersion)):
@@ -370,14 +378,16 @@ class Regression:
         widening = own.clusters.widening(own.clusters.kept)
         can_reweight = clusters.can_resample and clusters.kept >= _LEAST_KEPT
         weights = (
-            clusters.weights(root, np.arange(count), own.clusters.kept) if can_reweight else None
+            clusters.weights(root_seed, np.arange(count), own.clusters.kept)
+            if can_reweight
+            else None
         )
         return weights, own.factors * widening, max(own.of_mean * widening, 1)
 
     def _resampled(self, mode: Mode, rng: np.random.Generator, factor: float) -> Samples:
         samples = self.samples
         values = np.empty_like(self.samples.values)
-        parts = batches(samples, np.arange(len(samples)), mode.fit.levels[0])
-        for (rows, _, levels), at in zip(parts, mode.at.points, strict=True):
-            values[rows] = samples.take(rows).resampled(at, levels, rng, factor).values
+        parts = batches(samples, np.arange(len(samples)), mode.fit.refinements[0])
+        for (rows, _, refinements), at in zip(parts, mode.at.points, strict=True):
+            values[rows] = samples.take(rows).resampled(at, refinements, rng, factor).values
         return samples.with_values(values + 1e-9 * samples.values)

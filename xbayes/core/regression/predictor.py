@@ -11,8 +11,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xbayes.core.arrays.cholesky import inverse_cholesky
-from xbayes.core.joint.design_matrix import POWER_SPREAD, Standardized
 from xbayes.core.likelihood.penalty import Penalty
+from xbayes.core.stack_models.design_matrix import POWER_SPREAD, Standardized
 from xbayes.core.typing import Array, FloatArray
 
 _VAGUE = 30.0
@@ -47,8 +47,8 @@ class RowTerms(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """The same times the columns, for each unit of rows: (units, columns, columns) and (units,
-    columns). `shift` is summed over all units."""
+    """The same times the columns, for each bundle of rows: (bundles, columns, columns) and (bundles,
+    columns). `shift` is summed over all bundles."""
 
     grams: FloatArray
     scores: FloatArray
@@ -59,7 +59,7 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, terms: RowTerms, columns: FloatArray, edges: Array, normal_variance: float) -> Self:
-        """For rows that are sorted by unit, and cut into units at these edges."""
+        """For rows that are sorted by bundle, and cut into bundles at these edges."""
         weighted = columns * np.sqrt(terms.curvature)[:, None]
         parts = [slice(*ends) for ends in pairwise(edges)]
         return cls(

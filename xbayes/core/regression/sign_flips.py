@@ -36,7 +36,7 @@ _ROUNDING = 1e-20
 class Flipped(NamedTuple):
     """Qᵀ S [Q, Y] for no flip and for each flip S, and the number of samples in it.
 
-    Or the same for each of a few units, with the `signs` (1 + flips, units) still to be applied.
+    Or the same for each of a few bundles, with the `signs` (1 + flips, bundles) still to be applied.
     """
 
     sums: FloatArray
@@ -170,10 +170,10 @@ class EffectTest:
                 sums[:, column] += signs @ (by_cluster @ both)
         return Flipped(sums, len(kept))
 
-    def sums_of_units(
+    def sums_of_bundles(
         self, whitening: FloatArray, grams: FloatArray, products: FloatArray, samples: int
     ) -> Flipped:
-        """The same for one response, from each unit's XᵀX and Xᵀy in other columns X.
+        """The same for one response, from each bundle's XᵀX and Xᵀy in other columns X.
 
         The `matrix` then stands for all samples: it is this test's columns in the orthonormal
         ones that X times `whitening` gives.

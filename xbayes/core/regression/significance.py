@@ -1,4 +1,4 @@
-"""The tests of a regression's terms, by sign flips of its units or of their clusters."""
+"""The tests of a regression's terms, by sign flips of its bundles or of their clusters."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,10 +7,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from xbayes.core.joint.common_basis import expected
-from xbayes.core.joint.design_matrix import Standardized, Terms, standardize
 from xbayes.core.regression.model import Regression
 from xbayes.core.regression.sign_flips import EffectTest, Flipped
+from xbayes.core.stack_models.common_basis import expected
+from xbayes.core.stack_models.design_matrix import Standardized, Terms, standardize
 from xbayes.core.typing import Array, FloatArray
 
 _ROWS_FOR_COLUMN = 3
@@ -110,15 +110,15 @@ def p_values(model: Regression, flips: int, seed: int, of_interaction: bool = Fa
     They leave out the place and the spread of variables that a first stage has moved. A test
     `of_interaction` leaves out all that concerns one variable alone.
     """
-    units = model.units
+    bundles = model.bundles
     common = model.common
     sums = model.samples
     groups = np.arange(len(sums))
     clusters = None
     if model.follows_clusters and model.dispersion:
-        sums = units.sums
-        groups = units.groups
-        clusters = model.dispersion.clusters.members[units.slots]
+        sums = bundles.sums
+        groups = bundles.groups
+        clusters = model.dispersion.clusters.members[bundles.slots]
     labels = groups if clusters is None else clusters
     sizes = np.bincount(labels, sums.totals)
     weights = sums.totals / (sizes[labels] + np.median(sizes[sizes > 0]))
@@ -126,16 +126,16 @@ def p_values(model: Regression, flips: int, seed: int, of_interaction: bool = Fa
 
     moments = partial(common.rank_moments, moved=model.moved, of_interaction=of_interaction)
     residuals = moments(sums) - moments(model.fitted)[groups]
-    levels = model.fit.levels[0]
+    refinements = model.fit.refinements[0]
     fitted = {}
     for name in model.terms.names:
         splines = model.without(name, common.is_interaction if of_interaction else slice(None))
-        seen = moments(sums.completed(splines[groups], levels[groups]))
-        without = moments(expected(model.samples, splines, levels))[groups]
+        seen = moments(sums.completed(splines[groups], refinements[groups]))
+        without = moments(expected(model.samples, splines, refinements))[groups]
         fitted[name] = test.coordinates(seen - without - residuals)
     if model.dispersion and clusters is not None and model.dispersion.clusters.cycles.size:
         # Seasons that the formula leaves out are no noise.
-        waves = model.dispersion.clusters.cycles[units.slots]
+        waves = model.dispersion.clusters.cycles[bundles.slots]
         roots = np.sqrt(sums.totals)[:, None]
         residuals -= waves @ np.linalg.lstsq(roots * waves, roots * residuals, 1e-3)[0]
     return p_values_of(test, test.sums(residuals, np.arange(len(groups))), model.terms, fitted)

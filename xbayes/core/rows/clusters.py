@@ -169,18 +169,18 @@ class Clusters:
         unbiased = self.kept * (1 - 1 / (left * self.effective_count))
         return max(unbiased / self.widening(left) - 1 / self.count, 0.1)
 
-    def normals(self, root: int, draws: Array) -> FloatArray:
-        """(clusters, draws): standard normal numbers. Under one `root`, all samples give a slot
+    def normals(self, root_seed: int, draws: Array) -> FloatArray:
+        """(clusters, draws): standard normal numbers. Under one `root_seed`, all samples give a slot
         like numbers."""
         slots = len(self.sizes)
-        noise = scipy.special.ndtri(uniforms(root, draws * slots + np.arange(slots)[:, None]))
+        noise = scipy.special.ndtri(uniforms(root_seed, draws * slots + np.arange(slots)[:, None]))
         lengths = np.bincount(self.members, self.sizes > 0)
         sums = self.summed(noise * (self.sizes > 0)[:, None])
         return np.asarray(sums / np.sqrt(lengths.clip(1))[:, None])
 
-    def weights(self, root: int, draws: Array, left: float = 1.0) -> FloatArray:
+    def weights(self, root_seed: int, draws: Array, left: float = 1.0) -> FloatArray:
         """(draws, slots): a Bayesian bootstrap (Rubin 1981) from those numbers, widened so."""
-        shares = scipy.special.ndtr(self.normals(root, draws))
+        shares = scipy.special.ndtr(self.normals(root_seed, draws))
         each = scipy.special.gammaincinv(self.gamma_shape(left), shares) + 1e-9
         each[self.totals == 0] = 1
         return self._balanced(np.asarray(each[self.members].T, float))

@@ -91,7 +91,7 @@ class ClusteredSample(NamedTuple):
         that of the shape and that of the moments."""
         return float(self.of_shape * max(self.of_moments / self.of_shape, 1) ** _TOWARD_MOMENTS)
 
-    def reweighted(self, root: int, draws: Array, total: float) -> Samples:
+    def reweighted(self, root_seed: int, draws: Array, total: float) -> Samples:
         """The data of some draws, as so many rows each."""
-        weights = self.clusters.weights(root, draws) * total / self.slots.totals.sum()
+        weights = self.clusters.weights(root_seed, draws) * total / self.slots.totals.sum()
         return self.slots.with_values(weights @ self.slots.values)

@@ -272,8 +272,10 @@ class DataGeometry:
             return flat(logs * np.sqrt(outer(pooled)))
         factors = []
         for rule, basis, shares in zip(self.rules, self._bases, pooled, strict=True):
-            root = np.linalg.cholesky(rule.gram(shares + 1e-3 * (rule.blended(shares) - shares)))
-            factors.append(np.linalg.solve(root, basis.T * shares))
+            cholesky = np.linalg.cholesky(
+                rule.gram(shares + 1e-3 * (rule.blended(shares) - shares))
+            )
+            factors.append(np.linalg.solve(cholesky, basis.T * shares))
         return flat(contract(logs, factors))
 
     def centered_logs(self, block: Array, pooled: Sequence[FloatArray]) -> FloatArray:

@@ -117,14 +117,14 @@ def _from_logs(axis: Axis, points: FloatArray, weights: FloatArray, logs: FloatA
         return _custom(axis, logs)
     logs = logs - logs.max()
     weights = weights * (np.exp(logs) + _LEAST_WEIGHT)
-    root = np.sqrt(weights / weights.sum())
-    basis = root[:, None] * axis.basis(points)
+    root_weights = np.sqrt(weights / weights.sum())
+    basis = root_weights[:, None] * axis.basis(points)
     singular = np.linalg.svd(basis, compute_uv=False)
     if len(singular) < axis.size or singular[-1] < 1e-6 * singular[0]:
         # Where the points leave coefficients open, take the straightest spline.
         rough = axis.roughness(min(2, axis.degree))
         basis = np.vstack([basis, 1e-3 * rough / np.linalg.norm(rough)])
-    target = np.pad(root * logs, (0, len(basis) - len(logs)))
+    target = np.pad(root_weights * logs, (0, len(basis) - len(logs)))
     return _custom(axis, np.asarray(np.linalg.lstsq(basis, target, rcond=None)[0], dtype=float))
 
 

@@ -64,9 +64,9 @@ def _scores(margin: FloatArray, periodic: bool) -> FloatArray:
         functions = np.cos(np.pi * (np.outer(ranks, (order + 1) // 2) - order % 2 / 2))
     else:
         functions = np.polynomial.legendre.legvander(ranks, _BLOCKS[-1])
-    root = np.sqrt(margin)[:, None]
-    q, _ = np.linalg.qr(root * functions[:, : len(margin)])
-    return np.asarray(q[:, 1:] / root)
+    root_weights = np.sqrt(margin)[:, None]
+    q, _ = np.linalg.qr(root_weights * functions[:, : len(margin)])
+    return np.asarray(q[:, 1:] / root_weights)
 
 
 def _statistic(components: FloatArray, axes: Axes) -> FloatArray:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from xbayes.core.typing import Array, FloatArray
+from xbayes.labeled.counting.preview import Marginal
 from xbayes.labeled.counting.rounding import Lattice
-from xbayes.labeled.counting.survey import Marginal
 
 _EXTREMES = 15
 """The values from which a tail is judged. More are steadier, but reach into the bulk."""

@@ -18,14 +18,14 @@ from xbayes.core.space.knots import increasing
 from xbayes.core.typing import FloatArray
 from xbayes.labeled.counting import heaps
 from xbayes.labeled.counting.observations import DEFAULT_RULE, Observations
-from xbayes.labeled.counting.survey import Survey, group_sizes, take_survey
+from xbayes.labeled.counting.preview import Preview, group_sizes, take_preview
 from xbayes.labeled.counting.tally import tally
 from xbayes.labeled.counting.variable_cells import VariableCells, stated_count
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.cells import read_domain
 
-_SURVEYED_FOR_RULES = 10**6
-_SURVEYED = 10**5
+_PREVIEWED_FOR_RULES = 10**6
+_PREVIEWED = 10**5
 """The observations that are looked at: for NumPy's rules of spread, which are exact up to there,
 and otherwise. More cost time, and hardly move an edge."""
 
@@ -77,7 +77,7 @@ class GridChoice:
                 options=data.options[i],
                 bins=choices[i],
                 bounds=read_domain(name, (None, None) if domains[i] is None else domains[i]),
-                survey=lambda: self.survey,
+                preview=lambda: self.preview,
             )
             for i, name in enumerate(data.names)
         ]
@@ -85,9 +85,9 @@ class GridChoice:
             if given[each.position] is None and default != "sturges":
                 # A Dataset in a given domain is counted without a look at it, lazy or not.
                 each.is_chosen = default == "following" or data.is_table or not each.is_given
-        is_needed = data.is_censored or any(each.needs_survey for each in self.variables)
+        is_needed = data.is_censored or any(each.needs_preview for each in self.variables)
         if is_needed or (default == "following" and not data.is_lazy):
-            if not self.survey.total:
+            if not self.preview.total:
                 raise ValueError(
                     f"No observation is complete: each lacks {listing(data.names)}, a weight or a "
                     "group. Check the columns, and the edges in by=."
@@ -98,10 +98,10 @@ class GridChoice:
         self._inspect()
 
     @cached_property
-    def survey(self) -> Survey:
+    def preview(self) -> Preview:
         """The look at the data. It computes lazy ones."""
-        most = _SURVEYED_FOR_RULES if self.needs_values else _SURVEYED
-        return take_survey(self.data, most, self._has_frequencies)
+        most = _PREVIEWED_FOR_RULES if self.needs_values else _PREVIEWED
+        return take_preview(self.data, most, self._has_frequencies)
 
     def _settle_heaps(self) -> None:
         """Leave out codes and adopt atoms, in each variable whose cells are chosen here."""
@@ -111,20 +111,20 @@ class GridChoice:
         for i, each in enumerate(self.variables):
             if not each.is_chosen or each.options.period:
                 continue
-            if not each.is_given and heaps.leave_out_codes(data, each, self.survey):
-                del self.survey
+            if not each.is_given and heaps.leave_out_codes(data, each, self.preview):
+                del self.preview
             is_open = atoms[i] is None and scales[i] != "linear"
-            if is_open and heaps.adopt_atoms(data, each, self.survey):
+            if is_open and heaps.adopt_atoms(data, each, self.preview):
                 self.variables[i] = replace(each, options=data.options[i])
-                del self.survey
+                del self.preview
 
     def _inspect(self) -> None:
-        """Take from the survey the noise of atoms, and the codes and the start of a period."""
-        self.data.is_surveyed = True
+        """Take from the preview the noise of atoms, and the codes and the start of a period."""
+        self.data.is_previewed = True
         for i, (each, about) in enumerate(zip(self.variables, self.data.about, strict=True)):
-            each.noise = self.survey.noise[i]
+            each.noise = self.preview.noise[i]
             if period := each.options.period:
-                warn_of_codes(each.in_cells(each.domain).axis, self.survey.with_ends(i))
+                warn_of_codes(each.in_cells(each.domain).axis, self.preview.with_ends(i))
                 if each.is_free and (start := period_start(np.unique(each.values), period)):
                     about[coordinates.START] = start
 
@@ -139,9 +139,9 @@ class GridChoice:
         new.data = self.data.standardized(
             {i: _clipped(each, *domains[i]) if i in domains else each for i, each in z.items()}
         )
-        del new.survey
+        del new.preview
         new.variables = list(self.variables)
-        survey = new.survey
+        preview = new.preview
         for i in z:
             new.variables[i] = VariableCells(
                 name=self.data.names[i],
@@ -149,7 +149,7 @@ class GridChoice:
                 options=new.data.options[i],
                 bins=None,
                 bounds=np.array(domains.get(i, [-np.inf, np.inf])),
-                survey=lambda: survey,
+                preview=lambda: preview,
                 is_standardized=True,
             )
         return new
@@ -196,12 +196,12 @@ class GridChoice:
         return tuple(map(VariableCells.in_cells, self.variables, kept))
 
     def marginals(self, bins: Sequence[Bins]) -> tuple[float, list[FloatArray]]:
-        """The size of a typical observation's sample, and the surveyed counts of each variable."""
-        survey = self.survey
+        """The size of a typical observation's sample, and the previewed counts of each variable."""
+        preview = self.preview
         counts = []
         # By the root of its size, a small sample counts without being drowned.
-        weights = (survey.weights > 0) / np.sqrt(sizes := survey.sizes)
-        for each, values in zip(bins, survey.columns, strict=True):
+        weights = (preview.weights > 0) / np.sqrt(sizes := preview.sizes)
+        for each, values in zip(bins, preview.columns, strict=True):
             cells = each.locate(values)
             inside = (cells >= 0) & (cells < each.size)
             counts.append(np.bincount(cells[inside], weights[inside], each.size).astype(float))

@@ -1,4 +1,4 @@
-"""A surveyed variable that is censored, as the choice of its domain and its knots sees it.
+"""A previewed variable that is censored, as the choice of its domain and its knots sees it.
 
 Each censored row gets a plausible value within its interval, from a first guess of the
 distribution. So the domain has room for what the limits hide.
@@ -35,7 +35,7 @@ class Completed(NamedTuple):
 
 
 def completed(name: str, intervals: Array, seen: tuple[float, float], scale: Scale) -> Completed:
-    """`seen` has the least upper end and the greatest lower end of all rows, surveyed or not."""
+    """`seen` has the least upper end and the greatest lower end of all rows, previewed or not."""
     values = intervals.real.copy()
     rows = np.flatnonzero(is_censored(intervals))
     if not len(rows):

@@ -71,7 +71,7 @@ class Observations:
     variable holds packed intervals.
     """
 
-    is_surveyed = False
+    is_previewed = False
     """Whether their values were looked at before they are counted."""
 
     doubts_weights = False
@@ -354,8 +354,8 @@ class Observations:
         first, *others = self.groupers
         group = first.codes
         for other in others:
-            joint = group * other.labels.size + other.codes
-            group = joint.where((group >= 0) & (other.codes >= 0), -1)
+            combined = group * other.labels.size + other.codes
+            group = combined.where((group >= 0) & (other.codes >= 0), -1)
         return group
 
     def _samples(self, coords: xr.Coordinates) -> SampleCoords:

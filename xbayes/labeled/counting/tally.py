@@ -31,7 +31,7 @@ class _Tally:
 
     counter: Counter
     roles: list[str]
-    is_surveyed: bool
+    is_previewed: bool
     doubts_weights: bool
     kept: Dims
     labels: SampleNames
@@ -42,7 +42,7 @@ class _Tally:
         bins = self.counter.bins
         columns = arrays[: len(bins)]
         others = dict(zip(self.roles, arrays[len(bins) :], strict=True))
-        if not self.is_surveyed:
+        if not self.is_previewed:
             self._inspect(columns, others.get("weights"))
         try:
             return self.counter.count(columns, len(self.kept), **others)
@@ -54,7 +54,7 @@ class _Tally:
             ) from None
 
     def _inspect(self, columns: list[Array], weights: Array | None) -> None:
-        """Warn of what a survey would have found."""
+        """Warn of what a preview would have found."""
         for i, each in enumerate(self.counter.bins):
             warn_of_noise(each, columns[i])
             if each.axis.periodic:
@@ -108,7 +108,7 @@ def tally(data: Observations, counter: Counter, weighted: bool = True) -> Any:
     job = _Tally(
         counter=counter,
         roles=roles,
-        is_surveyed=data.is_surveyed,
+        is_previewed=data.is_previewed,
         doubts_weights=data.doubts_weights,
         kept=data.kept,
         labels=SampleNames("The data", data.samples.coords),

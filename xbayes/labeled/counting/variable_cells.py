@@ -14,8 +14,8 @@ from xbayes.core.space.binning import SPREAD_RULES, Bins, rule_count, wrap
 from xbayes.core.space.options import AxisOptions
 from xbayes.core.typing import FloatArray
 from xbayes.labeled.counting import default_domain, unequal_cells
+from xbayes.labeled.counting.preview import Marginal, Preview
 from xbayes.labeled.counting.rounding import Lattice, find_lattice
-from xbayes.labeled.counting.survey import Marginal, Survey
 
 _MANY_STEPS = 50
 """In cells of so many steps of rounding, one value more or less does not show."""
@@ -56,7 +56,7 @@ class VariableCells:
         Whether the user has left the cells to xbayes, which then looks at the data.
     is_standardized
         Whether it is the z of a regression, which has no bounds.
-    survey
+    preview
         Gives the look at the data. It is called only if they are needed, since it computes them.
     """
 
@@ -65,7 +65,7 @@ class VariableCells:
     options: AxisOptions
     bins: FloatArray | int | str | None
     bounds: FloatArray
-    survey: Callable[[], Survey]
+    preview: Callable[[], Preview]
     noise: float = 0.0
     is_chosen: bool = False
     is_standardized: bool = False
@@ -96,7 +96,7 @@ class VariableCells:
         self._ends = options.axis(name, ends).breaks if self.is_given else ends
 
     @property
-    def needs_survey(self) -> bool:
+    def needs_preview(self) -> bool:
         """Whether the data decide the cells."""
         is_spread = isinstance(self.bins, str) and self.bins in SPREAD_RULES
         return not self.is_given or self.is_chosen or is_spread
@@ -109,8 +109,8 @@ class VariableCells:
 
     @cached_property
     def values(self) -> FloatArray:
-        """The surveyed values besides the atoms."""
-        return self.survey().values(self.position)
+        """The previewed values besides the atoms."""
+        return self.preview().values(self.position)
 
     def in_cells(self, edges: Any) -> Bins:
         """The finder of these cells."""
@@ -133,7 +133,7 @@ class VariableCells:
                 start = float(lattice.edge_below(lattice.index_above(0)))
             return start, start + period
         if self.is_standardized:
-            low, high = self.survey().ranges[self.position]
+            low, high = self.preview().ranges[self.position]
             return default_domain.of_residuals(self.marginal(self.bounds), low, high)
         low, high = self._range()
         if self.bins is None:
@@ -141,14 +141,14 @@ class VariableCells:
             held = default_domain.without_outliers(marginal, float(low), float(high))
             self._check_resolved(np.linspace(*held, _EQUAL_CELLS + 1))
             ends = default_domain.with_margins(marginal, *held)
-            if low > 0 and self.position in self.survey().intervals:
+            if low > 0 and self.position in self.preview().intervals:
                 ends = max(ends[0], 0.0), ends[1]  # Whole numbers below a limit are no counts.
             return self._short_of_atoms(ends, held)
         self._warn_of_outliers(low, high)
         if lattice := self._alignment:
             return self._short_of_atoms(lattice.around(float(low), float(high)), (low, high))
         # NumPy computes the edges in float32 where all the variables are.
-        narrow = all(np.asarray(each).dtype == np.float32 for each in self.survey().ranges)
+        narrow = all(np.asarray(each).dtype == np.float32 for each in self.preview().ranges)
         return (low, high) if narrow else (float(low), float(high))
 
     @cached_property
@@ -162,7 +162,7 @@ class VariableCells:
         if not self.is_standardized:
             is_bound |= np.isin(self.domain, default_domain.NATURAL_BOUNDS)
         # What the limits hide gets no tail, and has its room already.
-        is_bound |= np.isfinite(self.survey().visible.get(self.position, np.inf))
+        is_bound |= np.isfinite(self.preview().visible.get(self.position, np.inf))
         lower, upper = ~is_bound
         return bool(lower), bool(upper)
 
@@ -179,12 +179,12 @@ class VariableCells:
     def _range(self) -> tuple[Any, Any]:
         """That of the values within the bounds."""
         name = self.name
-        low, high = self.survey().ranges[self.position]
+        low, high = self.preview().ranges[self.position]
         remedy = f"Pass domain={{{name!r}: (low, high)}}"
         if np.isnan(low):
             raise ValueError(f"{name!r} has no values besides its atoms, so no range. {remedy}.")
         if low < self.bounds[0] or high > self.bounds[1]:
-            values = self.survey().with_ends(self.position)
+            values = self.preview().with_ends(self.position)
             if not len(values := values[(values >= self.bounds[0]) & (values <= self.bounds[1])]):
                 raise ValueError(
                     f"{name!r} runs from {low:g} to {high:g}, all outside its domain. {remedy}."
@@ -223,7 +223,7 @@ class VariableCells:
         if self.is_standardized:
             return None
         period = self.options.period
-        values = self.survey().exact_values(self.position)
+        values = self.preview().exact_values(self.position)
         lattice = find_lattice(values if period is None else values % period)
         if lattice and period and _divides(lattice.step, period):
             return Lattice(lattice.origin, period / round(period / lattice.step))
@@ -236,11 +236,11 @@ class VariableCells:
         return self.lattice if is_free else None
 
     def marginal(self, within: Ends | FloatArray) -> Marginal:
-        """The surveyed values between two ends that have a weight."""
-        survey = self.survey()
-        values = self._wrapped(survey.columns[self.position])
-        used = (survey.weights > 0) & (values >= within[0]) & (values <= within[1])
-        return Marginal(values[used], survey.samples[used], self.options.scale, self.lattice)
+        """The previewed values between two ends that have a weight."""
+        preview = self.preview()
+        values = self._wrapped(preview.columns[self.position])
+        used = (preview.weights > 0) & (values >= within[0]) & (values <= within[1])
+        return Marginal(values[used], preview.samples[used], self.options.scale, self.lattice)
 
     def _wrapped(self, values: FloatArray) -> FloatArray:
         return wrap(values, *self.domain) if self.options.period else values

@@ -6,7 +6,7 @@ from xbayes.core.errors import FitWarning, warn
 from xbayes.core.space.hints import described, find_hints, typed_options
 from xbayes.labeled.counting.grid_choice import GridChoice
 from xbayes.labeled.counting.heaps import distinct_values
-from xbayes.labeled.counting.survey import Survey
+from xbayes.labeled.counting.preview import Preview
 from xbayes.labeled.counting.variable_cells import VariableCells
 
 _CLIPPED = 0.02
@@ -52,7 +52,7 @@ def suggest_options(choice: GridChoice) -> str:
 
 def warn_of_pole(choice: GridChoice) -> None:
     """An atom at 0 beside a period is a pole, also where it is meant for dry days."""
-    if (share := choice.survey.aimed / max(choice.survey.total, 1)) > _AIMED:
+    if (share := choice.preview.aimed / max(choice.preview.total, 1)) > _AIMED:
         name = next(each.name for each in choice.variables if 0 in each.options.atoms)
         warn(
             f"{share:.0%} of the rows lose their periodic value, since an atom of {name!r} at 0 "
@@ -77,9 +77,9 @@ def warn_of_clipping(choice: GridChoice) -> None:
             )
 
 
-def is_table(survey: Survey) -> bool:
+def is_table(preview: Preview) -> bool:
     """Whether no row occurs twice, though so many rows on so few steps would by chance."""
-    rows = np.array([survey.samples, *survey.columns])
+    rows = np.array([preview.samples, *preview.columns])
     rows = rows[:, ~np.isnan(rows).any(axis=0)]
     gaps = [np.diff(np.unique(each)) for each in rows]
     places = np.prod([1 + each.sum() / each.min(initial=np.inf) for each in gaps])

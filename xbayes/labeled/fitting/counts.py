@@ -180,7 +180,7 @@ def as_clr(logs: FloatArray, axes: Axes) -> FloatArray:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class FitInput:
     """What the likelihood methods fit: a stack of counts or of sums, and its samples' sizes.
 
     Results lie on the `wide` axes, if those reach beyond the fitted splines.
@@ -283,20 +283,20 @@ class Counts:
             )
         return cls(stack, sizes, CountReader(stack.reader, sample_size is None), sized)
 
-    def evidence(
+    def fit_input(
         self, knots: AutoKnots, degree: PerVariable[int], spans: Callable[[float], int]
-    ) -> Evidence:
+    ) -> FitInput:
         """With a basis. Automatic knots compute the marginals."""
         space = self.stack.space
-        splines = choose_splines(space, knots, degree, spans, self._survey, space.names)
-        return Evidence(self.stack, self.sizes, self.reader(splines))
+        splines = choose_splines(space, knots, degree, spans, self._preview, space.names)
+        return FitInput(self.stack, self.sizes, self.reader(splines))
 
-    def for_all(self, options: LikelihoodOptions, spans: Callable[[float], int]) -> Evidence:
+    def for_all(self, options: LikelihoodOptions, spans: Callable[[float], int]) -> FitInput:
         """With the basis of a model of the stack: by default that of its fits, or else "auto"."""
         if self.splines and options.knots is None:
             own = tuple(axis.with_reference("uniform") for axis in self.splines)
-            return Evidence(self.stack, self.sizes, self.reader(own))
-        return self.evidence(or_auto(self.stack.space, options.knots), options.degree, spans)
+            return FitInput(self.stack, self.sizes, self.reader(own))
+        return self.fit_input(or_auto(self.stack.space, options.knots), options.degree, spans)
 
     def reader(self, splines: Axes) -> SampleReader:
         """The reader of samples that are fitted with these splines."""
@@ -304,7 +304,7 @@ class Counts:
         empty = CellCounts(cells, splines, np.empty((0, math.prod(shape_of(cells)))))
         return SampleReader(empty, self.read, self.sized)
 
-    def _survey(self) -> tuple[float, Sequence[FloatArray]]:
+    def _preview(self) -> tuple[float, Sequence[FloatArray]]:
         read = self.reader(())
         sizes = self.stack.space.out.sizes
 
@@ -338,17 +338,17 @@ def choose_splines(
     knots: AutoKnots,
     degree: PerVariable[int],
     spans: Callable[[float], int],
-    survey: Callable[[], tuple[float, Sequence[FloatArray]]],
+    preview: Callable[[], tuple[float, Sequence[FloatArray]]],
     counted: Container[str],
 ) -> Axes:
-    """The basis. For "auto", `survey` gives the size of a typical observation's sample and the
+    """The basis. For "auto", `preview` gives the size of a typical observation's sample and the
     marginals of all samples, and `spans` says what that size can use. The fit sees only the cells
     of the variables that are `counted`."""
     chosen = dict(zip(space.names, space.per_variable(knots), strict=True))
     if words := [name for name, each in chosen.items() if isinstance(each, str)]:
         if wrong := [chosen[name] for name in words if chosen[name] != "auto"]:
             raise ValueError(f"knots is {wrong[0]!r}. Give 'auto', a number, or breakpoints.")
-        size, marginals = survey()
+        size, marginals = preview()
         count = spans(size) if len(marginals) < 3 else spans_of_three(spans(size))
         for axis, marginal in zip(space.axes, marginals, strict=True):
             if axis.name in words:

@@ -12,7 +12,6 @@ import xarray as xr
 from xbayes.aliases import AutoKnots, Names, PerVariable, SampleSize, Seed
 from xbayes.core import limits
 from xbayes.core.errors import listing, whole_number
-from xbayes.core.joint.pooling import LEARNED_FROM, StackPrior
 from xbayes.core.likelihood import estimation
 from xbayes.core.likelihood.auto_knots import pooled_spans, span_count
 from xbayes.core.likelihood.basis import PenaltyBases
@@ -23,17 +22,18 @@ from xbayes.core.rows.clusters import SLOTS
 from xbayes.core.rows.effective_size import ClusteredSample
 from xbayes.core.seeds import entropy, generator
 from xbayes.core.space.axis import Axes
+from xbayes.core.stack_models.pooling import LEARNED_FROM, StackPrior
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.observations import CountingRequest
 from xbayes.labeled.engine.apply import NUMBER, Output
 from xbayes.labeled.fitting import verdicts
-from xbayes.labeled.fitting.counts import Counts, Evidence, SampleReader, Tick, as_clr, or_auto
+from xbayes.labeled.fitting.counts import Counts, FitInput, SampleReader, Tick, as_clr, or_auto
 from xbayes.labeled.fitting.doubts import Doubts
 from xbayes.labeled.fitting.formula_design import FormulaDesign, build_design
 from xbayes.labeled.fitting.gathering import MODEL, Subsample
 from xbayes.labeled.fitting.rows import FitRows
 from xbayes.labeled.stack.parsing import parse_stack
-from xbayes.labeled.stack.passes import Passes, by_column, places_of
+from xbayes.labeled.stack.passes import Passes, for_each_column, places_of
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack, with_description
 
@@ -85,13 +85,13 @@ def estimate(array: xr.DataArray, **given: Any) -> xr.DataArray | xr.Dataset:
     counts = Counts.of(stack, options.sample_size, "estimate")
     knots = or_auto(stack.space, options.knots) if options.pools else options.knots
     spans = options.spans(stack.variable.size // math.prod(stack.space.out.shape))
-    return _fit(counts.evidence(knots, options.degree, spans), options, Doubts(None))
+    return _fit(counts.fit_input(knots, options.degree, spans), options, Doubts(None))
 
 
 def estimate_any(stack: Stack, options: EstimateOptions) -> xr.DataArray | xr.Dataset:
     """The same for any grid. What is not whole counts as the rows that it suggests."""
     counts = Counts.of(stack, None, "smooth", implies_sizes=True)
-    return _fit(counts.evidence(options.knots, options.degree, span_count), options, Doubts(None))
+    return _fit(counts.fit_input(options.knots, options.degree, span_count), options, Doubts(None))
 
 
 def estimate_observations(
@@ -103,16 +103,16 @@ def estimate_observations(
     knots = "auto" if options.knots is None and options.pools else options.knots
     splines = rows.splines(knots, options.degree, spans)
     slots = rows.data.slots(rows.dependence, SLOTS) if rows.dependence else None
-    evidence = rows.by_slot(splines, slots) if slots else rows.evidence(splines, rows.sizes)
-    read = replace(evidence.read, is_pooled=options.pools)
-    evidence = replace(evidence, read=read, wide=rows.widened(splines, knots))
+    fit_input = rows.by_slot(splines, slots) if slots else rows.fit_input(splines, rows.sizes)
+    read = replace(fit_input.read, is_pooled=options.pools)
+    fit_input = replace(fit_input, read=read, wide=rows.widened(splines, knots))
     clipped = "If rows are clipped to an end, give it an atom with atoms=." * (
         rows.outside == "clip"
     )
     fit = _fit(
-        evidence, options, rows.doubts(slots), f"Use {rows.hints}." if rows.hints else clipped
+        fit_input, options, rows.doubts(slots), f"Use {rows.hints}." if rows.hints else clipped
     )
-    was_chunked = evidence.stack.variable.chunks is not None and not rows.data.is_lazy
+    was_chunked = fit_input.stack.variable.chunks is not None and not rows.data.is_lazy
     return fit.compute() if was_chunked else fit
 
 
@@ -125,7 +125,7 @@ class _Fits:
     result: Axes
     outputs: dict[str, Output]
     draws: int
-    root: int
+    root_seed: int
     remedy: str
     doubts: Doubts
     tick: Tick
@@ -180,12 +180,12 @@ class _Fits:
         self, samples: Samples, clustered: Sequence[ClusteredSample], places: Array
     ) -> list[Resampling]:
         """Clusters are reweighted, alike in all samples, unless they are too few."""
-        found = [Resampling(generator(self.root, place)) for place in places]
+        found = [Resampling(generator(self.root_seed, place)) for place in places]
         for i, each in enumerate(clustered):
             if self.read.dependence == "suspected" and not each.clusters.is_plain(each.of_mean):
                 continue
             total = float(samples.totals[i])
-            reweighted = partial(each.reweighted, self.root, total=total)
+            reweighted = partial(each.reweighted, self.root_seed, total=total)
             found[i] = Resampling(
                 found[i].rng,
                 reweighted if each.clusters.can_resample else None,
@@ -250,19 +250,19 @@ def _pooling_design(stack: Stack, space: Space, options: EstimateOptions) -> For
 
 
 def _fit(
-    evidence: Evidence, options: EstimateOptions, doubts: Doubts, remedy: str = ""
+    fit_input: FitInput, options: EstimateOptions, doubts: Doubts, remedy: str = ""
 ) -> xr.DataArray | xr.Dataset:
-    stack = evidence.stack
-    space = evidence.space
+    stack = fit_input.stack
+    space = fit_input.space
     draws = int(options.draws)
     design = _pooling_design(stack, space, options)
-    root = entropy(options.seed) if draws else 0
+    root_seed = entropy(options.seed) if draws else 0
     settings = {
         "sample_size": options.sample_size,
         "formula": options.formula,
         "pool": design and list(design.over),
         "draws": draws or None,
-        "seed": root if draws else None,
+        "seed": root_seed if draws else None,
     }
     given = {name: value for name, value in settings.items() if value is not None}
     stack = stack.with_history("estimate", knots=options.knots, degree=options.degree, **given)
@@ -289,29 +289,29 @@ def _fit(
         "doubt": verdicts.DOUBT,
         "has_enough": verdicts.enough_observations(len(space.parts)),
     }
-    remedy = remedy or verdicts.remedy(options.knots, options.pools, math.prod(evidence.shape))
-    with evidence.progress(options.progress) as tick:
+    remedy = remedy or verdicts.remedy(options.knots, options.pools, math.prod(fit_input.shape))
+    with fit_input.progress(options.progress) as tick:
         fit = _Fits(
-            read=evidence.read,
-            bases=evidence.bases,
+            read=fit_input.read,
+            bases=fit_input.bases,
             result=space.axes,
             outputs=outputs,
             draws=draws,
-            root=root,
+            root_seed=root_seed,
             remedy=remedy,
             doubts=doubts,
             tick=tick,
         )
         wanted = list(outputs.values())
-        step = 1 if draws else evidence.step
+        step = 1 if draws else fit_input.step
         if design is None:
             found = stack.apply(
-                fit, wanted, evidence.sizes, step=step, pass_index=True, threads=True
+                fit, wanted, fit_input.sizes, step=step, pass_index=True, threads=True
             )
         else:
             whole = [replace(out, sizes=design.sizes | out.sizes) for out in wanted]
-            inputs = [stack.variable, evidence.sizes, places_of(stack)]
-            found = by_column(stack, design.over, _Pooling(fit, design, step), inputs, whole)
+            inputs = [stack.variable, fit_input.sizes, places_of(stack)]
+            found = for_each_column(stack, design.over, _Pooling(fit, design, step), inputs, whole)
     results = dict(zip(outputs, found, strict=True))
     fitted = stack.densities(results["coefficients"], "clr", space)
     if not options.full:

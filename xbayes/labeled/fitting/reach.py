@@ -1,15 +1,15 @@
-"""How far beyond its domain a fit of rows may have tails, as the survey shows that."""
+"""How far beyond its domain a fit of rows may have tails, as the preview shows that."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from xbayes.core.likelihood.marginal_ends import both_ways
-from xbayes.core.likelihood.tail_shapes import ShapeEvidence, Shapes, TailCurves, interpolate_each
+from xbayes.core.likelihood.tail_shapes import ShapeLikelihood, Shapes, TailCurves, interpolate_each
 from xbayes.core.space.binning import Bins
 from xbayes.core.space.wider import from_outward, outward
 from xbayes.core.typing import Array, FloatArray
-from xbayes.labeled.counting.survey import Survey
+from xbayes.labeled.counting.preview import Preview
 from xbayes.labeled.counting.variable_cells import VariableCells
 
 _RAREST = 100.0
@@ -28,10 +28,10 @@ _DEPENDENT = 0.2
 """What a row of a cluster or of a series is taken to be worth, before that is measured."""
 
 
-def reach(cells: VariableCells, bins: Bins, survey: Survey, is_dependent: bool) -> FloatArray:
+def reach(cells: VariableCells, bins: Bins, preview: Preview, is_dependent: bool) -> FloatArray:
     """The two ends of a domain that holds the tails of all samples."""
     axis = bins.axis
-    counts, sizes = _counts(bins, survey, cells.position)
+    counts, sizes = _counts(bins, preview, cells.position)
     if not len(counts) or not any(cells.open_ends):
         return axis.breaks[[0, -1]]
     counts *= _DEPENDENT if is_dependent else 1
@@ -40,14 +40,14 @@ def reach(cells: VariableCells, bins: Bins, survey: Survey, is_dependent: bool) 
     return cells.reaching(from_outward(axis, places))
 
 
-def _counts(bins: Bins, survey: Survey, i: int) -> tuple[FloatArray, FloatArray]:
+def _counts(bins: Bins, preview: Preview, i: int) -> tuple[FloatArray, FloatArray]:
     """Those of the outermost samples and of a typical one, and how many rows each has in all."""
     axis = bins.axis
-    located = bins.locate(survey.columns[i]) - axis.interval.start
-    is_used = (located >= 0) & (located < len(axis.breaks) - 1) & (survey.weights > 0)
+    located = bins.locate(preview.columns[i]) - axis.interval.start
+    is_used = (located >= 0) & (located < len(axis.breaks) - 1) & (preview.weights > 0)
     located = located[is_used]
-    sizes = survey.sizes[is_used]
-    samples = survey.samples[is_used]
+    sizes = preview.sizes[is_used]
+    samples = preview.samples[is_used]
     if not len(located):
         return np.empty((0, 0)), sizes
     typical = np.median(sizes)
@@ -79,12 +79,12 @@ def _farthest(counts: FloatArray, edges: FloatArray, sizes: FloatArray) -> Float
     trace = 0.01 * np.linspace(1, 1e-3, edges.shape[1])
     t = -np.log((beyond + trace) / (totals[:, None] + trace[0]))
 
-    def quantiles(levels: FloatArray, rows: Array) -> FloatArray:
-        return interpolate_each(levels, t[rows], edges[rows])
+    def quantiles(at: FloatArray, rows: Array) -> FloatArray:
+        return interpolate_each(at, t[rows], edges[rows])
 
-    evidence = ShapeEvidence.of(counts, edges, quantiles)
-    shapes = Shapes.of(evidence)
-    joins = evidence.joins(totals)
+    likelihood = ShapeLikelihood.of(counts, edges, quantiles)
+    shapes = Shapes.of(likelihood)
+    joins = likelihood.joins(totals)
     anchors = quantiles(joins[:, None], np.arange(len(counts)))[:, 0]
     theta = np.vstack(
         [shapes.draws(row, _DRAWS, np.random.default_rng(0)) for row in range(len(counts))]

@@ -34,7 +34,7 @@ from xbayes.labeled.engine.sample_names import SampleNames
 from xbayes.labeled.fitting import advice
 from xbayes.labeled.fitting.counts import (
     CountReader,
-    Evidence,
+    FitInput,
     SampleReader,
     check_cells,
     choose_splines,
@@ -89,7 +89,7 @@ class FitRows:
         bins = _cells(choice)
         hints = ""
         data.doubts_weights = data.weighted and (sample_size is None or word == "independent")
-        if data.is_surveyed:
+        if data.is_previewed:
             hints = advice.suggest_options(choice)
             advice.warn_of_pole(choice)
             if request.outside == "clip":
@@ -98,7 +98,7 @@ class FitRows:
                 if each.lattice:
                     about[ROUNDING] = np.array([each.lattice.origin, each.lattice.step], float)
             _note_extents(choice, bins)
-            for i, ends in choice.survey.visible.items():
+            for i, ends in choice.preview.visible.items():
                 notes = zip((HIDDEN_BELOW, HIDDEN_ABOVE), ends, strict=True)
                 own = {note: float(end) for note, end in notes if np.isfinite(end)}
                 if request.standardized:  # Models can be joined only if they say the same.
@@ -109,7 +109,7 @@ class FitRows:
                     }
                 data.about[i] |= own
             if data.doubts_weights:
-                warn_of_frequencies(choice.survey.weights, advice.is_table(choice.survey))
+                warn_of_frequencies(choice.preview.weights, advice.is_table(choice.preview))
         return cls(data, choice, bins, request.outside, hints, sample_size, infers)
 
     def standardized(self, variables: Sequence[int], z: Sequence[Any]) -> Self:
@@ -137,8 +137,8 @@ class FitRows:
             given = {**dict.fromkeys(data.names, "auto"), **given}
         space = space_of(data, self.bins)
         degree = data.by_name(degree, "degree")
-        survey = partial(self.choice.marginals, self.bins)
-        return choose_splines(space, given, degree, spans, survey, self._counted)
+        preview = partial(self.choice.marginals, self.bins)
+        return choose_splines(space, given, degree, spans, preview, self._counted)
 
     def widened(self, splines: Axes, knots: AutoKnots) -> Axes:
         """The same with room for the tails, where the domain and the knots are chosen here."""
@@ -151,7 +151,7 @@ class FitRows:
             i = cells.position
             if isinstance(each, str) and cells.bins is None and any(cells.open_ends):
                 found[i] = widened(
-                    splines[i], reach(cells, self.bins[i], self.choice.survey, is_dependent)
+                    splines[i], reach(cells, self.bins[i], self.choice.preview, is_dependent)
                 )
         return tuple(found)
 
@@ -165,7 +165,7 @@ class FitRows:
     def _windows(self) -> list[Windows]:
         """Those that censored rows are counted in."""
         names = self.data.names
-        intervals = self.choice.survey.intervals
+        intervals = self.choice.preview.intervals
         count = _WINDOWS[len(names)]
         found = []
         for i, bins in enumerate(self.bins):
@@ -174,7 +174,7 @@ class FitRows:
                 cells = bins.size
             own = intervals.get(i, np.empty(0, complex))
             own = own[is_censored(own)]
-            if i in intervals and not len(own):  # The survey may have missed a few.
+            if i in intervals and not len(own):  # The preview may have missed a few.
                 own = packed(
                     np.array([-np.inf, bins.axis.breaks[-2]]),
                     np.array([bins.axis.breaks[1], np.inf]),
@@ -215,14 +215,14 @@ class FitRows:
         has_times = self.dependence == "serial" and self.data.times is not None
         return Doubts(self.dependence, self.infers, has_times, slots.census if slots else None)
 
-    def by_slot(self, splines: Axes, slots: Slots) -> Evidence:
-        """The evidence, with sums for each slot."""
-        evidence = self.evidence(
+    def by_slot(self, splines: Axes, slots: Slots) -> FitInput:
+        """The input of a fit, with sums for each slot."""
+        fit_input = self.fit_input(
             splines, self.sizes, self.data.in_groups(slots.codes, slots.size + 1)
         )
-        stack = replace(evidence.stack, samples=self.data.samples)
-        read = replace(evidence.read, dependence=self.dependence)
-        return replace(evidence, stack=stack, read=read)
+        stack = replace(fit_input.stack, samples=self.data.samples)
+        read = replace(fit_input.read, dependence=self.dependence)
+        return replace(fit_input, stack=stack, read=read)
 
     def _counter(self, splines: Axes, groups: int) -> tuple[Counter, Samples]:
         """What adds up the rows, and the kind of samples that it makes."""
@@ -245,9 +245,9 @@ class FitRows:
         counter = RowSummer(*shared, splines=splines, steps=steps)
         return counter, RowSums(cells, splines, np.empty((0, *counter.shape)))
 
-    def evidence(
+    def fit_input(
         self, splines: Axes, sizes: Any = None, data: Observations | None = None
-    ) -> Evidence:
+    ) -> FitInput:
         """Sum the rows or, if a variable is in cells, count them.
 
         `data` are the same rows in finer groups. If their sums would be large, those are lazy.
@@ -280,7 +280,7 @@ class FitRows:
         sizes = replace(stack, samples=self.data.samples).per_sample(
             1 if sizes is None else sizes, "sample_size"
         )
-        return Evidence(stack, sizes, read)
+        return FitInput(stack, sizes, read)
 
 
 def _cells(choice: GridChoice) -> tuple[Bins, ...]:

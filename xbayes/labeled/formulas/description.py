@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from xbayes.core import limits
-from xbayes.core.joint.smooths import Curve, Smooth, Surface
 from xbayes.core.regression.support import Support, Table
+from xbayes.core.stack_models.smooths import Curve, Smooth, Surface
 from xbayes.core.typing import FloatArray
 
 States = dict[str, dict[str, Any]]

@@ -15,7 +15,7 @@ import pandas as pd
 
 from xbayes.core import limits
 from xbayes.core.errors import listing, unknown_name_error, warn, whole_number
-from xbayes.core.joint.smooths import Smooth, distinct_points
+from xbayes.core.stack_models.smooths import Smooth, distinct_points
 from xbayes.core.typing import FloatArray
 from xbayes.labeled.formulas.description import States
 from xbayes.labeled.stack.labels import indexer

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xbayes.core.errors import warn
-from xbayes.core.joint.smooths import Smooth, Surface, curve_of, farthest
+from xbayes.core.stack_models.smooths import Smooth, Surface, curve_of, farthest
 from xbayes.core.typing import FloatArray
 from xbayes.labeled.formulas import parsing as formulas
 from xbayes.labeled.formulas.model import Model

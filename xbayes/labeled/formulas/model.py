@@ -15,10 +15,10 @@ import xarray as xr
 from xbayes.core import limits
 from xbayes.core.arrays.tensor import outer_each
 from xbayes.core.errors import FitWarning, listing, warn
-from xbayes.core.joint.design_matrix import Terms
-from xbayes.core.joint.smooths import Smooth, joint_roughness, smooth_of
 from xbayes.core.regression.support import Support
 from xbayes.core.seeds import spread_picks
+from xbayes.core.stack_models.design_matrix import Terms
+from xbayes.core.stack_models.smooths import Smooth, joint_roughness, smooth_of
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.formulas.covariates import TYPICAL, read, read_fitted
 from xbayes.labeled.formulas.description import Description, States

@@ -62,7 +62,7 @@ def check(
     data.space.need_grid("The argument of check")
     observed = data.reader
     cells = data.space.axes
-    root = seeds.entropy(seed)
+    root_seed = seeds.entropy(seed)
     remedy = (
         "Pass sample_size=, the number of observations; for weighted counts, Kish's effective "
         "size (Σw)² / Σw²."
@@ -82,7 +82,7 @@ def check(
         sizes = given[0] if given else np.rint(flat(amounts).sum(axis=1, dtype=float))
         numbers = shares * per_sample(sizes, shares)
         logs = grid_log_probabilities(fitted, cells, wanted=numbers > 0)
-        generators = [seeds.generator(root, place) for place in places]
+        generators = [seeds.generator(root_seed, place) for place in places]
         found = compare(log_shares(logs), numbers, cells, generators)
         return [found.expected, found.residual, found.log_likelihood, found.total_variation]
 

@@ -19,12 +19,12 @@ def sample(array: xr.DataArray, n: int, seed: Seed) -> xr.Dataset:
     space = stack.space
     space.need_numbers("sample")
     size = whole_number(n, "n", 0)
-    root = seeds.entropy(seed)
+    root_seed = seeds.entropy(seed)
     stack.samples.reserve("observation")
     limits.check_memory(8.0 * size * len(space.parts), "One density's observations", "Draw fewer.")
 
     def kernel(densities: Densities, places: Array) -> list[FloatArray]:
-        generators = [seeds.generator(root, place) for place in places]
+        generators = [seeds.generator(root_seed, place) for place in places]
         return list(observations(densities, size, generators).swapaxes(0, 1))
 
     outputs = [Output({"observation": size})] * len(space.parts)

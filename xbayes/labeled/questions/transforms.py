@@ -65,8 +65,8 @@ def rosenblatt(
     kinds = [] if seed is None else _by_rounding(densities)
     if not kinds:
         return _rosenblatt(densities, data, by, order, seed, censored)
-    root = seeds.entropy(seed)
-    first, *others = (_rosenblatt(each, data, by, order, root, censored) for each in kinds)
+    root_seed = seeds.entropy(seed)
+    first, *others = (_rosenblatt(each, data, by, order, root_seed, censored) for each in kinds)
     for other in others:
         first = first.assign({name: each.fillna(other[name]) for name, each in first.items()})
     return first
@@ -106,13 +106,13 @@ def _rosenblatt(
     is_random = (
         seed is not None or censored is not None or any(axis.atom_count for axis in space.axes)
     )
-    root = seeds.entropy(seed) if is_random else 0
+    root_seed = seeds.entropy(seed) if is_random else 0
     roundings = {} if seed is None else {p.axis.name: _rounding(p) for p in space.parts}
     function = partial(transforms.rosenblatt, roundings=roundings, are_few=_are_few(rows))
     if rows.moves:
         function = partial(moving.rosenblatt, **function.keywords, own=rows.moves.own)
     check = partial(_warn_of_ends, [None if a.periodic else a.name for a in space.axes])
-    kernel = RowKernel(function, rows.axes, len(space.parts), order, root, check)
+    kernel = RowKernel(function, rows.axes, len(space.parts), order, root_seed, check)
     ranks = {}
     for i, (name, values) in enumerate(zip(space.names, rows.apply(kernel), strict=True)):
         given = " and ".join(space.names[j] for j in order[: order.index(i)])

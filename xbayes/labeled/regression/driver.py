@@ -9,23 +9,23 @@ import numpy as np
 
 from xbayes.core import limits
 from xbayes.core.arrays.tensor import outer_sum, per_sample
-from xbayes.core.joint.common_basis import Tick
-from xbayes.core.joint.design_matrix import Terms
 from xbayes.core.likelihood.basis import PenaltyBases
-from xbayes.core.likelihood.search import Progress
+from xbayes.core.likelihood.search import SearchState
 from xbayes.core.likelihood.tails import Correction
 from xbayes.core.regression.check import Centers, find_miss
-from xbayes.core.regression.dispersion import Units
+from xbayes.core.regression.dispersion import Bundles
 from xbayes.core.regression.model import Regression
 from xbayes.core.regression.significance import p_values
 from xbayes.core.seeds import generator
 from xbayes.core.space import geometry
 from xbayes.core.space.axis import Axes
 from xbayes.core.space.wider import narrowed
+from xbayes.core.stack_models.common_basis import Tick
+from xbayes.core.stack_models.design_matrix import Terms
 from xbayes.core.typing import FloatArray
 from xbayes.labeled.engine.apply import Output
 from xbayes.labeled.fitting import verdicts
-from xbayes.labeled.fitting.counts import Evidence
+from xbayes.labeled.fitting.counts import FitInput
 from xbayes.labeled.fitting.doubts import Doubts, of_thinly_carried, of_untestable
 from xbayes.labeled.regression.groups import Groups
 from xbayes.labeled.regression.result import Inference
@@ -33,7 +33,7 @@ from xbayes.labeled.regression.result import Inference
 
 @dataclass(frozen=True, eq=False)
 class Driver:
-    """Takes one column of samples from the sums of its units to its `outputs`.
+    """Takes one column of samples from the sums of its bundles to its `outputs`.
 
     `constant` combines the design's columns to a constant. The variables that are `moved` are z.
     """
@@ -51,14 +51,14 @@ class Driver:
     def of(
         cls,
         groups: Groups,
-        evidence: Evidence,
+        fit_input: FitInput,
         inference: Inference,
         doubts: Doubts,
         moved: Sequence[int] = (),
     ) -> Self:
         """Insist on a size that can be fitted."""
         model = groups.design.model
-        space = evidence.space
+        space = fit_input.space
         groups.design.check_size(space)
         terms = {"term": len(model.terms)}
         draws = {"draw": inference.draws} if inference.draws else {}
@@ -74,7 +74,7 @@ class Driver:
             "doubt": verdicts.DOUBT,
         }
         return cls(
-            bases=evidence.bases,
+            bases=fit_input.bases,
             axes=space.axes,
             terms=model.structure,
             constant=groups.constant,
@@ -84,9 +84,9 @@ class Driver:
             outputs=outputs,
         )
 
-    def fit(self, units: Units, matrix: FloatArray, tick: Tick) -> Regression:
+    def fit(self, bundles: Bundles, matrix: FloatArray, tick: Tick) -> Regression:
         """`matrix` has each group's mean row of the design."""
-        return Regression.of(self.bases, units, matrix, self.terms, self.moved, tick)
+        return Regression.of(self.bases, bundles, matrix, self.terms, self.moved, tick)
 
     def report(
         self, model: Regression, examples: FloatArray, centers: Centers, place: int, tick: Tick
@@ -109,13 +109,13 @@ class Driver:
         }
         untestable: list[str] = []
         if inference.flips:
-            tests = p_values(model, inference.flips, inference.root)
+            tests = p_values(model, inference.flips, inference.root_seed)
             found["p_value"] = tests.of_columns
             found["term_p_value"] = tests.of_effects
             untestable = tests.untestable
         if inference.draws:
-            rng = generator(inference.root, place)
-            drawn = model.draws(inference.draws, inference.root, rng, tick)
+            rng = generator(inference.root_seed, place)
+            drawn = model.draws(inference.draws, inference.root_seed, rng, tick)
             found["beta"] = np.array([self._drawn(model, each, rng) for each in drawn])
             found["converged"] &= all(each.converged[0] for each in drawn)
         found["doubt"] = self._doubt(model, untestable)
@@ -134,10 +134,12 @@ class Driver:
         thin = model.thinly_carried()
         return of_thinly_carried(thin) if thin else ""
 
-    def _drawn(self, model: Regression, draw: Progress, rng: np.random.Generator) -> FloatArray:
+    def _drawn(self, model: Regression, draw: SearchState, rng: np.random.Generator) -> FloatArray:
         tails = model.tails
-        levels = draw.levels[0].max(axis=0).tolist()
-        correction = tails.drawn(0, model.by_group(draw.theta), levels, rng, model.tail_dispersion)
+        refinements = draw.refinements[0].max(axis=0).tolist()
+        correction = tails.drawn(
+            0, model.by_group(draw.theta), refinements, rng, model.tail_dispersion
+        )
         return self._beta(tails.widened(model.splines(draw.theta, self.constant)), correction)
 
     def _beta(self, effects: FloatArray, correction: Correction) -> FloatArray:

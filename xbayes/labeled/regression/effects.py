@@ -25,7 +25,7 @@ from xbayes.labeled.engine.graphs import Dims
 from xbayes.labeled.fitting.formula_design import FormulaDesign
 from xbayes.labeled.operations.transform import clr_of
 from xbayes.labeled.regression.result import Inference
-from xbayes.labeled.stack.passes import Passes, by_column, places_of, subsample
+from xbayes.labeled.stack.passes import Passes, for_each_column, places_of, subsample
 from xbayes.labeled.stack.stack import Stack
 
 _POOLED = 200
@@ -42,9 +42,15 @@ def of_design(design: FormulaDesign, inference: Inference) -> EffectTest:
     """The test of a design's terms."""
     model = design.model
     flips = inference.flips
-    root = inference.root
+    root_seed = inference.root_seed
     return effect_test(
-        model.matrix, model.structure, design.weights, design.clusters, flips, root, design.times
+        model.matrix,
+        model.structure,
+        design.weights,
+        design.clusters,
+        flips,
+        root_seed,
+        design.times,
     )
 
 
@@ -69,7 +75,7 @@ def term_p_value(stack: Stack, over: Dims, test: EffectTest) -> list[xr.Variable
     whiten = partial(geometry.whiten, axes=stack.space.axes)
     _check_size(test, size)
     analysis = partial(_flip, test=test, features=whiten, size=size)
-    return by_column(stack, over, analysis, [clr_of(stack)], [_each_effect(test), _BLOCKS])
+    return for_each_column(stack, over, analysis, [clr_of(stack)], [_each_effect(test), _BLOCKS])
 
 
 def interaction_p_value(stack: Stack, over: Dims, test: EffectTest) -> xr.Variable:
@@ -134,7 +140,7 @@ def interaction_p_value(stack: Stack, over: Dims, test: EffectTest) -> xr.Variab
     values = stack.apply(lambda block: [read(block)], [stack.space.out])[0]
     rows = places_of(stack, tuple(dim for dim in stack.samples.dims if dim not in over))
     inputs = [values, *subsample(stack, over, [values, rows], _POOLED)]
-    return by_column(stack, over, analysis, inputs, [_each_effect(test)])[0]
+    return for_each_column(stack, over, analysis, inputs, [_each_effect(test)])[0]
 
 
 def _check_size(test: EffectTest, features: int) -> None:

@@ -6,12 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from xbayes.core.joint.design_matrix import Standardized, constant_in, standardize
-from xbayes.core.joint.grouping import Cuts, effect_directions, members
-from xbayes.core.joint.smooths import farthest
 from xbayes.core.likelihood.samples import Samples
 from xbayes.core.regression.location import Columns
 from xbayes.core.seeds import mixed, spread_picks
+from xbayes.core.stack_models.design_matrix import Standardized, constant_in, standardize
+from xbayes.core.stack_models.grouping import Cuts, effect_directions, members
+from xbayes.core.stack_models.smooths import farthest
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.fitting.formula_design import FormulaDesign
 

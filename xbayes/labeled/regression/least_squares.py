@@ -24,7 +24,7 @@ from xbayes.labeled.operations.transform import clr_of
 from xbayes.labeled.regression import effects
 from xbayes.labeled.regression.result import Inference, label_regression
 from xbayes.labeled.stack.parsing import parse_stack
-from xbayes.labeled.stack.passes import CONSISTENT, Passes, by_column, by_name, subsample
+from xbayes.labeled.stack.passes import CONSISTENT, Passes, by_name, for_each_column, subsample
 
 _SOLVED = Output(
     {},
@@ -148,7 +148,7 @@ def regress(
             "method='likelihood' on the counts, or xbayes.regress_observations on the rows."
         )
     draws = inference.flips * (design.clusters is None)
-    squares = Design(design.matrix, design.weights, design.model.terms, draws, inference.root)
+    squares = Design(design.matrix, design.weights, design.model.terms, draws, inference.root_seed)
     if problem := squares.deficiency(design.weights > 0):
         raise ValueError(f"{stack.title} {problem}")
     count, columns = squares.matrix.shape
@@ -162,7 +162,7 @@ def regress(
     outputs |= {"solved": _SOLVED, "consistent": CONSISTENT}
     job = _Regression(squares, stack.reader, surface, outputs, design.over == stack.samples.dims)
     inputs = [clr_of(stack), *subsample(stack, design.over, [stack.variable, design.rows])]
-    fit = by_name(partial(by_column, stack, design.over), job, inputs, outputs)
+    fit = by_name(partial(for_each_column, stack, design.over), job, inputs, outputs)
     effects.warn_if_untestable(design, inference)
     test = effects.of_design(design, inference)
     fit["term_p_value"], blocks = effects.term_p_value(stack, design.over, test)

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from xbayes.aliases import SampleDims, Weights
-from xbayes.core.joint.grouping import members
 from xbayes.core.likelihood.auto_knots import shared_spans
-from xbayes.core.regression.dispersion import Units
+from xbayes.core.regression.dispersion import Bundles
 from xbayes.core.regression.model import Regression
 from xbayes.core.rows.clusters import REGRESSION_SLOTS
 from xbayes.core.space import geometry
+from xbayes.core.stack_models.grouping import members
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.slots import slot_of
 from xbayes.labeled.engine.apply import NUMBER, Output
@@ -33,7 +33,7 @@ from xbayes.labeled.regression.driver import Driver
 from xbayes.labeled.regression.groups import Groups
 from xbayes.labeled.regression.result import Inference, label_regression
 from xbayes.labeled.stack.parsing import parse_stack
-from xbayes.labeled.stack.passes import Passes, by_column, by_name, places_of
+from xbayes.labeled.stack.passes import Passes, by_name, for_each_column, places_of
 from xbayes.labeled.stack.space import Space
 
 
@@ -49,7 +49,7 @@ class _Fitted:
 class _CountRegression:
     """The passes of a regression. The `weights` of its rows have the mean one.
 
-    Samples are summed by unit: by group and by slot, which without clusters is the group.
+    Samples are summed by bundle: by group and by slot, which without clusters is the group.
     """
 
     read: SampleReader
@@ -65,10 +65,12 @@ class _CountRegression:
     def __call__(
         self, passes: Passes, values: xr.Variable, sizes: xr.Variable, place: xr.Variable
     ) -> dict[str, Any]:
-        units = {"xbayes unit": self._unit_count}
+        bundles = {"xbayes bundle": self._bundle_count}
         terms = {"xbayes term": len(self.design.model.terms)}
-        outputs = [Output(units | each, summed=True) for each in (self.read.sizes, terms)]
-        numbers, own = (xr.Variable("xbayes row", each) for each in self._with_units(self.numbers))
+        outputs = [Output(bundles | each, summed=True) for each in (self.read.sizes, terms)]
+        numbers, own = (
+            xr.Variable("xbayes row", each) for each in self._with_bundles(self.numbers)
+        )
         outputs.append(Output({CELL: self.design.model.description.support.size}, summed=True))
         *sums, support = passes.samples(self._sum, [values, sizes, own], outputs)
         if self.groups.are_blurred(self.numbers):
@@ -101,21 +103,21 @@ class _CountRegression:
         )
 
     @property
-    def _unit_count(self) -> int:
+    def _bundle_count(self) -> int:
         slots = 1 if self._slots is None else self._slots.max() + 1
         return int(min(self.groups.count * slots, (self.numbers >= 0).sum()))
 
-    def _with_units(self, numbers: Array) -> list[Array]:
-        """The group and the unit of each row, which are −1 if it is not used."""
+    def _with_bundles(self, numbers: Array) -> list[Array]:
+        """The group and the bundle of each row, which are −1 if it is not used."""
         if (slots := self._slots) is None:
             return [numbers, numbers]
         codes = np.where(numbers < 0, -1, numbers * (slots.max() + 1) + slots)
         return [numbers, np.unique(np.append(codes, -1), return_inverse=True)[1][:-1] - 1]
 
-    def _sum(self, block: Array, sizes: Array, units: Array, places: Array) -> list[FloatArray]:
+    def _sum(self, block: Array, sizes: Array, bundles: Array, places: Array) -> list[FloatArray]:
         present, samples = self.read(block, sizes)
         rows = places[present] % len(self.weights)
-        summing = members(units[0, rows].clip(0), self._unit_count, self.weights[rows])
+        summing = members(bundles[0, rows].clip(0), self._bundle_count, self.weights[rows])
         model = self.design.model
         cells = model.support_cells[:, rows[self.weights[rows] > 0]]
         return [
@@ -127,7 +129,7 @@ class _CountRegression:
     def _regroup(self, values: FloatArray, matrix: FloatArray) -> list[Array]:
         kept, samples = self.read.present(values)
         means = matrix[kept] / samples.totals[:, None]
-        return self._with_units(
+        return self._with_bundles(
             self.groups.by_effects(samples, means) if kept.any() else self.numbers
         )
 
@@ -139,15 +141,17 @@ class _CountRegression:
         rows[own] = np.arange(len(own))
         rows = rows[:-1][kept]
         present, groups = np.unique(numbers[rows], return_inverse=True)
-        units = Units(sums, groups, groups, "samples")
+        bundles = Bundles(sums, groups, groups, "samples")
         if (slots := self._slots) is not None:
             is_dated = self.design.times is not None
-            units = (
-                replace(units, times=slots[rows]) if is_dated else replace(units, slots=slots[rows])
+            bundles = (
+                replace(bundles, times=slots[rows])
+                if is_dated
+                else replace(bundles, slots=slots[rows])
             )
         summing = members(groups, len(present))
         means = summing @ matrix[kept] / (summing @ sums.totals)[:, None]
-        model = self.driver.fit(units, means, partial(self.tick, 0))
+        model = self.driver.fit(bundles, means, partial(self.tick, 0))
         return [_Fitted(model, present)]
 
     def _report(self, fitted: Any, numbers: Array, place: Array) -> dict[str, Any]:
@@ -199,27 +203,27 @@ def regress(
         design = groups.design
     used = design.weights[design.weights > 0]
     spans = partial(shared_spans, samples=len(used), columns=len(design.model.terms))
-    evidence = counts.for_all(options, spans)
-    space = evidence.space
-    driver = Driver.of(groups, evidence, inference, Doubts(None))
+    fit_input = counts.for_all(options, spans)
+    space = fit_input.space
+    driver = Driver.of(groups, fit_input, inference, Doubts(None))
     effects.warn_if_untestable(design, inference)
     each = Output(design.sizes | space.out.sizes)
     outputs = {"fitted": each, "residual": each, "r_squared": NUMBER, **driver.outputs}
     outputs[SUPPORT] = Output({CELL: design.model.description.support.size})
-    with evidence.progress(options.progress) as tick:
+    with fit_input.progress(options.progress) as tick:
         job = _CountRegression(
-            read=evidence.read,
+            read=fit_input.read,
             design=design,
             weights=design.weights / used.mean(),
             groups=groups,
             numbers=groups.numbers(),
             space=space,
             driver=driver,
-            step=evidence.step,
+            step=fit_input.step,
             tick=tick,
         )
         inputs = [counts.stack.variable, counts.sizes, places_of(stack, design.over)]
-        fit = by_name(partial(by_column, stack, design.over), job, inputs, outputs)
+        fit = by_name(partial(for_each_column, stack, design.over), job, inputs, outputs)
     test = effects.of_design(design, inference)
     fit["interaction_p_value"] = effects.interaction_p_value(stack, design.over, test)
     return label_regression(stack, design, fit, space, "deviance", {})

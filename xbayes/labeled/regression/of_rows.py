@@ -15,7 +15,7 @@ import xarray as xr
 
 from xbayes.core.errors import raise_for_sample
 from xbayes.core.likelihood.auto_knots import moved_spans, shared_spans
-from xbayes.core.regression.dispersion import Units
+from xbayes.core.regression.dispersion import Bundles
 from xbayes.core.regression.first_stage import FirstStage, FirstStageFitter
 from xbayes.core.regression.significance import p_values
 from xbayes.core.rows.clusters import REGRESSION_SLOTS, Dependence
@@ -49,7 +49,7 @@ from xbayes.labeled.regression.driver import Driver
 from xbayes.labeled.regression.first_stage import Moved, coefficients
 from xbayes.labeled.regression.groups import Groups
 from xbayes.labeled.regression.result import Inference, label_regression
-from xbayes.labeled.regression.row_units import RowUnits, interaction_p_value
+from xbayes.labeled.regression.row_bundles import RowBundles, interaction_p_value
 from xbayes.labeled.regression.series import SeriesReader, series_inputs, some_series
 from xbayes.labeled.stack.passes import by_name, places_of
 from xbayes.labeled.stack.stack import Stack
@@ -151,7 +151,7 @@ def _first_stage(
         dependence=rows.dependence,
         draws=inference.draws,
         flips=inference.flips,
-        seed=inference.root,
+        seed=inference.root_seed,
     )
     return groups, Moved.of(rows, read, inputs, fitter, model, variables)
 
@@ -183,7 +183,7 @@ def _splines(
 
 @dataclass(frozen=True, eq=False)
 class _SecondStage:
-    """Fits one column of units. `matrix` and `examples` have a row of the design for each group.
+    """Fits one column of bundles. `matrix` and `examples` have a row of the design for each group.
 
     `scales` are those of the variables that are moved.
     """
@@ -208,18 +208,18 @@ class _SecondStage:
             if self.is_sized:
                 sums = sums.scaled(np.full(len(sums), sizes[0] / sums.totals.sum()))
             present, groups = np.unique(self.groups[kept], return_inverse=True)
-            units = Units(sums, groups, self.slots[kept], self.dependence)
-            found = self._fit(units, present, first[0], places[0])
+            bundles = Bundles(sums, groups, self.slots[kept], self.dependence)
+            found = self._fit(bundles, present, first[0], places[0])
         self.tick(1)
         return found
 
     def _fit(
-        self, units: Units, present: Array, first: FirstStage | None, place: int
+        self, bundles: Bundles, present: Array, first: FirstStage | None, place: int
     ) -> dict[str, Any]:
         driver = self.driver
         tick = partial(self.tick, 0)
         matrix = self.matrix[present]
-        model = driver.fit(units, matrix, tick)
+        model = driver.fit(bundles, matrix, tick)
         centers = {}
         for own, (i, scale) in enumerate(zip(driver.moved, self.scales, strict=True)):
             centers[i] = partial(first.centers, own, matrix, scale) if first else np.asarray
@@ -228,7 +228,7 @@ class _SecondStage:
         found["r_squared"] = -np.expm1(-2 * max(gain, 0) / len(driver.axes))
         found["follows_clusters"] = model.follows_clusters
         if self.tests_interaction:
-            tests = p_values(model, driver.inference.flips, driver.inference.root, True)
+            tests = p_values(model, driver.inference.flips, driver.inference.root_seed, True)
             is_varying = np.isin(model.terms.names, model.standardized.names)
             found[_INTERACTION] = np.where(is_varying, tests.of_effects, np.nan)
         if first and driver.inference.flips:
@@ -255,11 +255,11 @@ def _second_stage(
     numbers = groups.numbers()
     if len(variables) < len(splines) and groups.are_blurred(numbers):
         numbers = _by_effects(rows, splines, groups, numbers)
-    units = RowUnits.of(data.on_rows(numbers), groups.count, slots)
-    evidence = rows.evidence(splines, data=data.in_groups(units.codes, len(units.groups)))
-    evidence = replace(evidence, wide=wide)
-    stack = replace(evidence.stack, samples=data.samples)
-    driver = Driver.of(groups, evidence, inference, rows.doubts(slots), variables)
+    bundles = RowBundles.of(data.on_rows(numbers), groups.count, slots)
+    fit_input = rows.fit_input(splines, data=data.in_groups(bundles.codes, len(bundles.groups)))
+    fit_input = replace(fit_input, wide=wide)
+    stack = replace(fit_input.stack, samples=data.samples)
+    driver = Driver.of(groups, fit_input, inference, rows.doubts(slots), variables)
 
     sizes = rows.sizes
     inputs = [
@@ -273,12 +273,12 @@ def _second_stage(
     if tests_interaction:
         outputs[_INTERACTION] = driver.outputs["term_p_value"]
     progress = False if data.is_lazy or data.stays_lazy else options.progress
-    with progress_bar(math.prod(evidence.shape[:-1]), "fits", progress) as bar:
+    with progress_bar(math.prod(fit_input.shape[:-1]), "fits", progress) as bar:
         kernel = _SecondStage(
-            read=evidence.read,
+            read=fit_input.read,
             driver=driver,
-            groups=units.groups,
-            slots=units.slots,
+            groups=bundles.groups,
+            slots=bundles.slots,
             dependence=rows.dependence,
             matrix=groups.means(numbers, data.row_weights),
             examples=groups.examples(numbers),
@@ -290,7 +290,7 @@ def _second_stage(
         fit = by_name(
             lambda k, i, o: stack.apply(k, o, *i, step=1, threads=True), kernel, inputs, outputs
         )
-    return replace(stack, space=evidence.space), fit
+    return replace(stack, space=fit_input.space), fit
 
 
 def _dependence_test(
@@ -340,9 +340,9 @@ def _by_effects(rows: FitRows, splines: Axes, groups: Groups, numbers: Array) ->
     """The groups along the combinations of the columns that matter. It computes lazy data."""
     data = rows.data
     quiet = replace(rows, outside=rows.data.request.quietly)
-    evidence = quiet.evidence(splines, data=data.in_groups(data.on_rows(numbers), groups.count))
-    values = evidence.stack.variable.sum(data.samples.dims).values
-    kept, samples = evidence.read(values, np.ones(len(values)), together=True)
+    fit_input = quiet.fit_input(splines, data=data.in_groups(data.on_rows(numbers), groups.count))
+    values = fit_input.stack.variable.sum(data.samples.dims).values
+    kept, samples = fit_input.read(values, np.ones(len(values)), together=True)
     return groups.by_effects(samples, groups.means(numbers, data.row_weights)[kept])
 
 

@@ -50,7 +50,7 @@ class Inference:
 
     flips: int
     draws: int
-    root: int
+    root_seed: int
     cluster: Cluster
     is_independent: bool = False
 
@@ -71,7 +71,7 @@ class Inference:
         """For the history."""
         given = {"cluster": self.cluster, "draws": self.draws or None}
         given = {name: value for name, value in given.items() if value is not None}
-        return {"permutations": self.flips, "seed": self.root, **given}
+        return {"permutations": self.flips, "seed": self.root_seed, **given}
 
 
 def label_regression(

@@ -96,7 +96,7 @@ Analysis = Callable[..., list[xr.Variable]]
 """It takes the passes, and then the inputs."""
 
 
-def by_column(
+def for_each_column(
     stack: Stack,
     over: Dims,
     analysis: Analysis,

@@ -57,8 +57,8 @@ def dependence(array: xr.DataArray) -> xr.Dataset:
 def test_independence(array: xr.DataArray, permutations: int, seed: Seed) -> xr.Dataset:
     """The statistic and p-value of each table of counts."""
     draws = whole_number(permutations, "permutations", 1, limits.PERMUTATIONS)
-    root = entropy(seed)
-    stack = parse_stack(array).with_history("test_independence", permutations=draws, seed=root)
+    root_seed = entropy(seed)
+    stack = parse_stack(array).with_history("test_independence", permutations=draws, seed=root_seed)
     stack.space.need_two("test_independence")
     reader = stack.reader
     if reader.kind not in ("counts", None):
@@ -82,7 +82,7 @@ def test_independence(array: xr.DataArray, permutations: int, seed: Seed) -> xr.
         )
         results = np.full((len(block), 2), np.nan)
         for row in np.flatnonzero(present):
-            rng = generator(root, places[row])
+            rng = generator(root_seed, places[row])
             results[row] = independence.independence_test(tables[row], reader.axes, draws, rng)
         return list(results.T)
 

@@ -11,12 +11,12 @@ import xarray as xr
 from xbayes.aliases import PerSample, SampleDims, Weights
 from xbayes.core.arrays.tensor import outer_sum, per_sample
 from xbayes.core.errors import listing
-from xbayes.core.joint.common_basis import deviance, expected
-from xbayes.core.joint.low_rank import FITTED_TO, LowRank, fit_low_rank, fit_scores
 from xbayes.core.likelihood.auto_knots import shared_spans
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.goodness_of_fit import spread_misses
 from xbayes.core.space import geometry
+from xbayes.core.stack_models.common_basis import count_deviance, expected
+from xbayes.core.stack_models.low_rank import FITTED_TO, LowRank, fit_low_rank, fit_scores
 from xbayes.core.statistics.pca import Principal, part_squares
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.engine.apply import NUMBER, Output, apply
@@ -31,7 +31,7 @@ from xbayes.labeled.fitting.counts import (
 from xbayes.labeled.fitting.gathering import MODEL, Subsample
 from xbayes.labeled.operations import algebra
 from xbayes.labeled.stack.parsing import parse_stack
-from xbayes.labeled.stack.passes import Passes, by_column, by_name
+from xbayes.labeled.stack.passes import Passes, by_name, for_each_column
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.statistics import pca as results
 
@@ -94,10 +94,12 @@ class _LowRankPasses:
         self.tick(len(block))
         if model is None or not kept.any():
             return [scores, 0, 0, 0, 0, misfit]
-        scores[kept] = fit_scores(samples, model.splines, model.levels)
+        scores[kept] = fit_scores(samples, model.splines, model.refinements)
         rows = np.hstack([np.ones((len(samples), 1)), scores[kept]])
-        fitted = expected(samples, np.tensordot(rows, model.splines, 1), model.levels)
-        left, null = (weights @ deviance(samples, a) for a in (fitted, model.common.null(samples)))
+        fitted = expected(samples, np.tensordot(rows, model.splines, 1), model.refinements)
+        left, null = (
+            weights @ count_deviance(samples, a) for a in (fitted, model.common.null(samples))
+        )
         for i in range(len(samples.cells)):
             for row, miss in spread_misses(samples, fitted, i, np.inf, _MISSTATED):
                 misfit[np.flatnonzero(kept)[row]] = f"{miss}. {_REMEDY}"
@@ -147,17 +149,17 @@ def pca(
     if n_components is None:
         rank = min(rank, _DEFAULT_RANK)
     spans = partial(shared_spans, samples=(samples := math.prod(sizes.values())), columns=rank + 1)
-    evidence = counts.for_all(options, spans)
-    results.component_count(rank, sizes, space := evidence.space)
+    fit_input = counts.for_all(options, spans)
+    results.component_count(rank, sizes, space := fit_input.space)
     shared = results.outputs_of(space, rank) | {"converged": verdicts.CONVERGED}
     outputs = shared | {"scores": Output(sizes | {"component": rank}), "explained_deviance": NUMBER}
     outputs["misfit"] = replace(verdicts.MISFIT, sizes=sizes)
     inputs = [counts.stack.variable, counts.sizes, algebra.sample_weights(stack, weights)]
-    with evidence.progress(options.progress) as tick:
+    with fit_input.progress(options.progress) as tick:
         job = _LowRankPasses(
-            evidence.read, evidence.bases, space, rank, samples, evidence.step, tick, shared
+            fit_input.read, fit_input.bases, space, rank, samples, fit_input.step, tick, shared
         )
-        fit = by_name(partial(by_column, stack, tuple(sizes)), job, inputs, outputs)
+        fit = by_name(partial(for_each_column, stack, tuple(sizes)), job, inputs, outputs)
     del fit["misfit"]
     result = results.label_pca(stack, fit, space)
     result["explained_variance"].attrs["long_name"] = "variance of the scores"

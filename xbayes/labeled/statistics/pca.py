@@ -25,7 +25,7 @@ from xbayes.labeled.operations.declare import declare
 from xbayes.labeled.operations.decompose import norm_units, part_names
 from xbayes.labeled.operations.transform import clr, clr_of, linear_combination
 from xbayes.labeled.stack.parsing import parse_stack
-from xbayes.labeled.stack.passes import CONSISTENT, Passes, by_column, by_name, subsample
+from xbayes.labeled.stack.passes import CONSISTENT, Passes, by_name, for_each_column, subsample
 from xbayes.labeled.stack.quantities import plain_numbers
 from xbayes.labeled.stack.space import Space
 from xbayes.labeled.stack.stack import Stack, with_description
@@ -196,7 +196,7 @@ def pca(
     each = algebra.sample_weights(stack, weights)
     inputs = [clr_of(stack), each, *subsample(stack, tuple(sizes), [stack.variable, each])]
     outputs = job.outputs | {"scores": Output(sizes | job.each.sizes)}
-    fit = by_name(partial(by_column, stack, tuple(sizes)), job, inputs, outputs)
+    fit = by_name(partial(for_each_column, stack, tuple(sizes)), job, inputs, outputs)
     return label_pca(stack, fit, space)
 
 

@@ -1,4 +1,4 @@
-"""The units that a regression sums its rows by, and the test of the dependence on those."""
+"""The bundles that a regression sums its rows by, and the test of the dependence on those."""
 
 from dataclasses import replace
 from typing import NamedTuple, Self
@@ -28,8 +28,8 @@ _GROUPS_IN_CLUSTER = 12
 """For that test, slots are joined to so many clusters, which have so many groups at most."""
 
 
-class RowUnits(NamedTuple):
-    """Each row's unit, and each unit's group and slot. Rows without a cluster have the slot −1."""
+class RowBundles(NamedTuple):
+    """Each row's bundle, and each bundle's group and slot. Rows without a cluster have the slot −1."""
 
     codes: xr.Variable
     groups: Array
@@ -67,16 +67,18 @@ def interaction_p_value(
 
     groups = replace(groups, count=count)
     numbers = groups.numbers()
-    units = RowUnits.of(data.on_rows(numbers), count, slots)
+    bundles = RowBundles.of(data.on_rows(numbers), count, slots)
     bins = rows.bins if len(rows.bins) < 3 else rows.choice.coarsened(rows.bins, _CELLS_OF_THREE)
-    by_unit = data.in_groups(units.codes, len(units.slots))
-    counts = labeled_counts(by_unit, bins, data.request.quietly)
-    matrix = groups.means(numbers, data.row_weights)[units.groups]
+    by_bundle = data.in_groups(bundles.codes, len(bundles.slots))
+    counts = labeled_counts(by_bundle, bins, data.request.quietly)
+    matrix = groups.means(numbers, data.row_weights)[bundles.groups]
     if slots:
-        weights = np.ones(len(units.slots))
-        clusters = units.slots + 1
+        weights = np.ones(len(bundles.slots))
+        clusters = bundles.slots + 1
     else:
         weights = np.bincount(numbers + 1, minlength=count + 1)[1:].astype(float)
         clusters = None
-    test = effect_test(matrix, model.structure, weights, clusters, inference.flips, inference.root)
+    test = effect_test(
+        matrix, model.structure, weights, clusters, inference.flips, inference.root_seed
+    )
     return effects.interaction_p_value(parse_stack(counts), (GROUP,), test)

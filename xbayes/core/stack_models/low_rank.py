@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xbayes.core.arrays.tensor import contract_each, flat
-from xbayes.core.joint.common_basis import CommonBasis, Tick
-from xbayes.core.joint.design_matrix import Standardized
-from xbayes.core.joint.linear import Reparametrized, SampleBatch
-from xbayes.core.joint.voids import Voids, find_voids
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.log_spline import LogSpline
 from xbayes.core.likelihood.objective import Evaluation, Inverse
 from xbayes.core.likelihood.penalty import Penalty
-from xbayes.core.likelihood.samples import Levels, Samples
-from xbayes.core.likelihood.search import Progress, Search
+from xbayes.core.likelihood.samples import Refinements, Samples
+from xbayes.core.likelihood.search import Search, SearchState
+from xbayes.core.stack_models.common_basis import CommonBasis, Tick
+from xbayes.core.stack_models.design_matrix import Standardized
+from xbayes.core.stack_models.linear import Reparametrized, SampleBatch
+from xbayes.core.stack_models.voids import Voids, find_voids
 from xbayes.core.typing import Array, FloatArray
 
 FITTED_TO = 300
@@ -46,30 +46,30 @@ class _ScoreLikelihood(Reparametrized):
         return Inverse.of((self.values * weights[:, None]) @ self.values.T, precision)
 
 
-def fit_scores(samples: Samples, splines: FloatArray, levels: Levels) -> FloatArray:
+def fit_scores(samples: Samples, splines: FloatArray, refinements: Refinements) -> FloatArray:
     """Each sample's scores under a standard normal prior, short of a false mode.
 
     `splines` has the B-spline coefficients of the center, and then of the directions.
     """
-    scores = _scores(samples, splines, levels)
-    voids = find_voids(samples, np.tensordot(_with_ones(scores), splines, 1), levels)
+    scores = _scores(samples, splines, refinements)
+    voids = find_voids(samples, np.tensordot(_with_ones(scores), splines, 1), refinements)
     if len(voids.rows):
-        scores[voids.rows] = _scores(samples.take(voids.rows), splines, levels, voids=voids)
+        scores[voids.rows] = _scores(samples.take(voids.rows), splines, refinements, voids=voids)
     return scores
 
 
 def _scores(
     samples: Samples,
     splines: FloatArray,
-    levels: Levels | Array,
+    refinements: Refinements | Array,
     start: FloatArray | None = None,
     voids: Voids | None = None,
 ) -> FloatArray:
     directions = np.concatenate([np.ones_like(splines[:1]), splines[1:]])
     count = len(samples)
 
-    def likelihood(rows: Array, size: int, levels: Levels) -> _ScoreLikelihood:
-        rules = samples.rules(levels)
+    def likelihood(rows: Array, size: int, refinements: Refinements) -> _ScoreLikelihood:
+        rules = samples.rules(refinements)
         offset = np.tile(splines[0].ravel(), (len(rows), 1))
         spline = LogSpline(
             rules, [rule.basis.T for rule in rules], offset, np.arange(offset.shape[1])
@@ -82,7 +82,7 @@ def _scores(
     theta = np.zeros((count, len(splines)))
     theta[:, 1:] = 0 if start is None else start
     penalty = Penalty.fixed(np.broadcast_to(np.arange(len(splines)).clip(0, 1.0), theta.shape))
-    first = Progress.start(theta, theta[:, :0], samples.totals, len(splines), levels)
+    first = SearchState.start(theta, theta[:, :0], samples.totals, len(splines), refinements)
     return Search(samples, likelihood, penalty, first, len(splines)).finish().theta[:, 1:]
 
 
@@ -92,7 +92,7 @@ class LowRank:
 
     common: CommonBasis
     splines: FloatArray
-    levels: Levels
+    refinements: Refinements
     converged: bool
 
 
@@ -110,9 +110,9 @@ def fit_low_rank(
     for _ in range(_ROUNDS):
         found = common.linear_search(weighted, _with_ones(scores), penalty, found, tick).finish()
         functions = found.theta.reshape(common.size, -1).T
-        levels = found.levels[0]
+        refinements = found.refinements[0]
         scores, turn = _standardized(
-            _scores(samples, _splines(common, functions), levels, scores), weights
+            _scores(samples, _splines(common, functions), refinements, scores), weights
         )
         found = replace(found, theta=(turn @ functions).T.reshape(1, -1), rounds=0 * found.rounds)
         if found.value[0] - last < _SETTLED * weighted.totals.sum():
@@ -121,13 +121,13 @@ def fit_low_rank(
     found = common.without_false_modes(weighted, _with_ones(scores), penalty, found, tick)[0]
     # The scores' prior is then the covariance that they have, which is all that a result keeps.
     functions = found.theta.reshape(common.size, -1).T
-    levels = found.levels[0]
-    scores = _scores(samples, _splines(common, functions), levels, scores)
+    refinements = found.refinements[0]
+    scores = _scores(samples, _splines(common, functions), refinements, scores)
     turn = _standardized(scores, weights)[1]
     return LowRank(
         common,
         _splines(common, turn @ functions),
-        levels.max(axis=0).tolist(),
+        refinements.max(axis=0).tolist(),
         bool(found.converged[0]),
     )
 

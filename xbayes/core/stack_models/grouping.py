@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
-from xbayes.core.joint.design_matrix import Standardized
 from xbayes.core.likelihood.samples import Samples
 from xbayes.core.seeds import uniforms
+from xbayes.core.stack_models.design_matrix import Standardized
 from xbayes.core.typing import Array, FloatArray
 
 _FLOOR = 0.3

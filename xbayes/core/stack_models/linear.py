@@ -154,17 +154,17 @@ class MixedLikelihood(LinearLikelihood):
         own = by_function[:, self.shared :].T
         size = len(by_function)
         information = self._of_samples(at, barrier)
-        root = information.copy()
-        np.einsum("nii->ni", root)[...] += own
-        covariance = np.ascontiguousarray(inverse_cholesky(root).swapaxes(1, 2)) @ root
+        work = information.copy()
+        np.einsum("nii->ni", work)[...] += own
+        covariance = np.ascontiguousarray(inverse_cholesky(work).swapaxes(1, 2)) @ work
         # How far each deviation gives way to a change of the mean, and what that leaves of it.
-        giving = np.matmul(covariance, information, out=root)
+        giving = np.matmul(covariance, information, out=work)
         left = np.multiply(giving, own[:, :, None], out=information)
         left = np.tensordot(pair_products(columns.T), left, 1)
-        schur = _by_columns((left + left.swapaxes(1, 2)) / 2)
+        schur = _as_one_matrix((left + left.swapaxes(1, 2)) / 2)
         np.einsum("nii->ni", schur)[...] += by_function[:, : self.shared].ravel()
-        mean_root = inverse_cholesky(schur)[0]
-        of_beta = mean_root.T @ mean_root
+        mean_factor = inverse_cholesky(schur)[0]
+        of_beta = mean_factor.T @ mean_factor
         blocks = of_beta.reshape(size, self.shared, size, self.shared).transpose(1, 3, 0, 2)
         of_means = np.tensordot(columns[:, :, None] * columns[:, None], blocks, 2)
         variance = np.einsum("nij,nij->ni", np.matmul(giving, of_means, out=information), giving)
@@ -191,7 +191,7 @@ def _rows(information: FloatArray, columns: FloatArray, chosen: Array) -> Iterat
             yield (flat(products).T @ columns).reshape(own.sum(), -1)
 
 
-def _by_columns(matrices: FloatArray) -> FloatArray:
+def _as_one_matrix(matrices: FloatArray) -> FloatArray:
     """From a matrix for each pair of columns to a batch of one over (function, column)."""
     pairs, size, _ = matrices.shape
     count = int((2 * pairs) ** 0.5)

@@ -13,9 +13,18 @@ import numpy as np
 import scipy
 
 from xbayes.core.arrays.tensor import flat
-from xbayes.core.joint.common_basis import CommonBasis, Tick, by_column
-from xbayes.core.joint.design_matrix import Standardized, Terms, standardize
-from xbayes.core.joint.linear import (
+from xbayes.core.likelihood.basis import PenaltyBases
+from xbayes.core.likelihood.estimation import Estimates, finish
+from xbayes.core.likelihood.objective import Evaluation, Inverse
+from xbayes.core.likelihood.penalty import Penalty
+from xbayes.core.likelihood.posterior import Resampling, SingleFits
+from xbayes.core.likelihood.samples import Refinements, Samples
+from xbayes.core.likelihood.search import FIRST_SIZE, Search, SearchState, batches
+from xbayes.core.likelihood.tail_shapes import ShapeLikelihood
+from xbayes.core.likelihood.tails import marginals_of, shape_likelihood
+from xbayes.core.stack_models.common_basis import CommonBasis, Tick, penalty_of_columns
+from xbayes.core.stack_models.design_matrix import Standardized, Terms, standardize
+from xbayes.core.stack_models.linear import (
     MixedLikelihood,
     Reparametrized,
     SampleBatch,
@@ -23,15 +32,6 @@ from xbayes.core.joint.linear import (
     evaluate_each,
     in_order,
 )
-from xbayes.core.likelihood.basis import PenaltyBases
-from xbayes.core.likelihood.estimation import Estimates, finish
-from xbayes.core.likelihood.objective import Evaluation, Inverse
-from xbayes.core.likelihood.penalty import Penalty
-from xbayes.core.likelihood.posterior import Resampling, SingleFits
-from xbayes.core.likelihood.samples import Levels, Samples
-from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
-from xbayes.core.likelihood.tail_shapes import ShapeEvidence
-from xbayes.core.likelihood.tails import marginals_of, shape_evidence
 from xbayes.core.typing import Array, FloatArray
 
 LEARNED_FROM = 100
@@ -63,11 +63,11 @@ class StackPrior:
     ----------
     beta, beta_variance
         The mean's coefficients for each standardized column, and their posterior variances.
-    root
+    cholesky
         The first coefficients of a deviation are this matrix times uncorrelated ones.
     penalty
         That of those. Its parameters are the logarithms of the sample's two factors.
-    examples, factors, example_logs, levels
+    examples, factors, example_logs, refinements
         Fits to start from, their parameters, normalized B-spline coefficients and quadratures.
     tail_shapes
         For each variable, what the samples say of the shape of another one's tails.
@@ -77,14 +77,14 @@ class StackPrior:
     standardized: Standardized
     beta: FloatArray
     beta_variance: FloatArray
-    root: FloatArray
+    cholesky: FloatArray
     penalty: Penalty
     examples: FloatArray
     factors: FloatArray
     example_logs: FloatArray
-    tail_shapes: dict[int, ShapeEvidence]
+    tail_shapes: dict[int, ShapeLikelihood]
     size: int
-    levels: Array
+    refinements: Array
 
     @classmethod
     def learn(
@@ -110,8 +110,8 @@ class StackPrior:
             count,
         )
 
-        def objective(rows: Array, size: int, levels: Array) -> MixedLikelihood:
-            return MixedLikelihood(common.batches(samples, size, levels), columns, shared)
+        def objective(rows: Array, size: int, refinements: Array) -> MixedLikelihood:
+            return MixedLikelihood(common.batches(samples, size, refinements), columns, shared)
 
         start = common.start(penalty, samples, columns)
         most = common.most(2 * shared)
@@ -130,12 +130,12 @@ class StackPrior:
             found.parameters[:, -count - len(own.center) :], [-count], axis=1
         )
         examples = columns @ theta
-        levels = found.levels[0]
+        refinements = found.refinements[0]
         precision = own.precision(weights)[0]
         first = min(FIRST_SIZE, common.size)
-        parts = common.batches(samples, first, levels, examples)
+        parts = common.batches(samples, first, refinements, examples)
         at = evaluate_each(parts, np.zeros((count, first)))
-        root = _covariance_root(
+        cholesky = _covariance_cholesky(
             parts, at, theta[shared:, :first], precision[:first], factors.T, is_line[:first]
         )
         precision[1:first] = 1
@@ -144,7 +144,7 @@ class StackPrior:
             standardized=standardized,
             beta=theta[:shared],
             beta_variance=variance[:shared] * (own.factor > 0),
-            root=root,
+            cholesky=cholesky,
             penalty=Penalty(
                 features=1.0 * np.stack([is_line, ~is_line], axis=1)[None],
                 factor=precision[None],
@@ -156,9 +156,9 @@ class StackPrior:
             examples=examples,
             factors=np.hstack([factors.T, np.zeros((count, 1))]),
             example_logs=flat(common.splines(examples)) - at.log_integral[:, None],
-            tail_shapes=_tail_shapes(samples, common.splines(examples), levels),
+            tail_shapes=_tail_shapes(samples, common.splines(examples), refinements),
             size=int(found.sizes[0]),
-            levels=levels.clip(0),
+            refinements=refinements.clip(0),
         )
 
     def fit(
@@ -175,33 +175,35 @@ class StackPrior:
         means = columns @ self.beta
         penalty = self.penalty.take(np.zeros(len(samples), int))
 
-        def likelihood_of(rows: Array, data: Samples, size: int, levels: Levels) -> _Whitened:
-            return _Whitened(common.likelihood(data, size, levels, means[rows]), self.root)
+        def likelihood_of(
+            rows: Array, data: Samples, size: int, refinements: Refinements
+        ) -> _Whitened:
+            return _Whitened(common.likelihood(data, size, refinements, means[rows]), self.cholesky)
 
-        def likelihood(rows: Array, size: int, levels: Levels) -> _Whitened:
-            return likelihood_of(rows, samples.take(rows), size, levels)
+        def likelihood(rows: Array, size: int, refinements: Refinements) -> _Whitened:
+            return likelihood_of(rows, samples.take(rows), size, refinements)
 
         likeness = flat(samples.moments) @ self.example_logs.T
         nearest = likeness.argmax(axis=1)
-        theta = _turned(self.examples[nearest] - means, np.linalg.inv(self.root).astype(float))
+        theta = _turned(self.examples[nearest] - means, np.linalg.inv(self.cholesky).astype(float))
         factors = self.factors[nearest]
-        levels = self.levels[nearest]
-        start = Progress.start(theta, factors, samples.totals, self.size, levels)
+        refinements = self.refinements[nearest]
+        start = SearchState.start(theta, factors, samples.totals, self.size, refinements)
         found = Search(samples, likelihood, penalty, start, common.size).finish()
 
         def to_splines(rows: Array, theta: FloatArray) -> FloatArray:
             return common.splines(
                 means[rows]
-                + np.pad(_turned(theta, self.root), ((0, 0), (0, common.size - theta.shape[1])))
+                + np.pad(_turned(theta, self.cholesky), ((0, 0), (0, common.size - theta.shape[1])))
             )
 
         splines = to_splines(np.arange(len(samples)), found.theta)
-        finished = finish(splines, samples, common.bases.wide, found.levels, self.tail_shapes)
+        finished = finish(splines, samples, common.bases.wide, found.refinements, self.tail_shapes)
         splines = finished.splines
         if draws:
             precision = penalty.precision(found.parameters)
             of_mean = columns**2 @ self.beta_variance
-            of_mean[:, : len(self.root)] /= np.diag(self.root) ** 2
+            of_mean[:, : len(self.cholesky)] /= np.diag(self.cholesky) ** 2
             precision /= _DRAW_WIDENING * (1 + precision * of_mean)
             fits = SingleFits(samples, likelihood_of, to_splines, precision, found)
             splines = fits.draws(resamplings, draws, finished.tails)
@@ -216,15 +218,17 @@ class StackPrior:
         )
 
 
-def _tail_shapes(samples: Samples, splines: FloatArray, levels: Array) -> dict[int, ShapeEvidence]:
+def _tail_shapes(
+    samples: Samples, splines: FloatArray, refinements: Array
+) -> dict[int, ShapeLikelihood]:
     """From samples with these fits. Each has its own steps, and they share a shape."""
-    samples = samples.completed(splines, levels)
-    found: dict[int, list[ShapeEvidence]] = {}
-    for rows, _, own in batches(samples, np.arange(len(samples)), levels):
+    samples = samples.completed(splines, refinements)
+    found: dict[int, list[ShapeLikelihood]] = {}
+    for rows, _, own in batches(samples, np.arange(len(samples)), refinements):
         some = samples.take(rows)
         for i, marginal in marginals_of(some, splines[rows, None], own).items():
-            found.setdefault(i, []).append(shape_evidence(some, marginal, i))
-    return {i: ShapeEvidence.shared(each) for i, each in found.items()}
+            found.setdefault(i, []).append(shape_likelihood(some, marginal, i))
+    return {i: ShapeLikelihood.shared(each) for i, each in found.items()}
 
 
 def _turned(theta: FloatArray, matrix: FloatArray) -> FloatArray:
@@ -236,18 +240,18 @@ def _turned(theta: FloatArray, matrix: FloatArray) -> FloatArray:
 class _Whitened(Reparametrized):
     """A likelihood, in coefficients that are uncorrelated under the prior."""
 
-    root: FloatArray
+    cholesky: FloatArray
 
     def evaluate(self, theta: FloatArray) -> Evaluation:
-        at = self.samples.evaluate(_turned(theta, self.root))
-        return at._replace(gradient=_turned(at.gradient, self.root.T))
+        at = self.samples.evaluate(_turned(theta, self.cholesky))
+        return at._replace(gradient=_turned(at.gradient, self.cholesky.T))
 
     def invert(self, at: Evaluation, barrier: FloatArray, precision: FloatArray) -> Inverse:
-        half = _turned(self.samples.information(at, barrier), self.root.T)
-        return Inverse.of(_turned(half.swapaxes(1, 2), self.root.T), precision)
+        half = _turned(self.samples.information(at, barrier), self.cholesky.T)
+        return Inverse.of(_turned(half.swapaxes(1, 2), self.cholesky.T), precision)
 
 
-def _covariance_root(
+def _covariance_cholesky(
     batches: Sequence[SampleBatch],
     at: Evaluation,
     deviations: FloatArray,
@@ -287,7 +291,7 @@ def _covariance_root(
     )
 
 
-def _centered_on(start: Progress, penalty: Penalty, own: Penalty, shared: int) -> Penalty:
+def _centered_on(start: SearchState, penalty: Penalty, own: Penalty, shared: int) -> Penalty:
     """The penalty, with the weights of place and width near what suits the start. That gets them.
 
     Else samples that lie apart end as bumps on one wide density, which Laplace's approximation
@@ -313,7 +317,7 @@ def _with_deviations(left: Penalty, own: Penalty, is_line: Array, count: int) ->
 
     Those have their weights in common, and each a factor for its lines.
     """
-    right = by_column([own], [0] * count, is_line[:, None, None] * np.eye(count), np.inf)
+    right = penalty_of_columns([own], [0] * count, is_line[:, None, None] * np.eye(count), np.inf)
     size = len(is_line)
     parameters = len(left.center) + len(right.center)
 

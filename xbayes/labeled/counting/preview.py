@@ -36,7 +36,7 @@ _MERGED = 4
 
 
 @dataclass(frozen=True)
-class Survey:
+class Preview:
     """Some of the complete observations, or all, and the exact range of each variable.
 
     Attributes
@@ -78,12 +78,12 @@ class Survey:
         return values[~np.isnan(values)]
 
     def with_ends(self, i: int) -> FloatArray:
-        """The same, with the ends of its range if the survey has missed them."""
+        """The same, with the ends of its range if the preview has missed them."""
         values = self.values(i)
         ends = np.array(self.ranges[i], float)
         return np.append(values, ends[np.isfinite(ends) & ~np.isin(ends, values)])
 
-    def repeated(self, most: int) -> "Survey":
+    def repeated(self, most: int) -> "Preview":
         """That of the rows which the weights count: `most` of them at most, evenly picked."""
         size = self.weights.sum()
         if not len(self.weights) < size < np.inf or self.weights.min() < 0:
@@ -108,7 +108,7 @@ class Survey:
 
 @dataclass(frozen=True)
 class Marginal:
-    """Surveyed values of one variable, with the sample of each."""
+    """Previewed values of one variable, with the sample of each."""
 
     values: FloatArray
     samples: Array
@@ -127,7 +127,7 @@ class _Part(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Surveyor:
+class _Previewer:
     names: list[str]
     options: list[AxisOptions]
     grouped: bool
@@ -207,43 +207,43 @@ def _range_of(name: str, values: Array) -> tuple[Any, Any]:
     return found
 
 
-def take_survey(data: Observations, most: int, has_frequencies: bool) -> Survey:
+def take_preview(data: Observations, most: int, has_frequencies: bool) -> Preview:
     """Look at `most` observations at most. It computes lazy data: twice, if an atom has noise."""
 
-    def look(noise: list[float]) -> Survey:
-        survey = _survey(data, most, noise)
-        return _with_hidden_values(data, survey.repeated(most) if has_frequencies else survey)
+    def look(noise: list[float]) -> Preview:
+        preview = _preview(data, most, noise)
+        return _with_hidden_values(data, preview.repeated(most) if has_frequencies else preview)
 
-    survey = look([0.0] * len(data.names))
+    preview = look([0.0] * len(data.names))
     noise = [
-        max((find_noise(survey.with_ends(i), atom) for atom in own.atoms), default=0.0)
+        max((find_noise(preview.with_ends(i), atom) for atom in own.atoms), default=0.0)
         for i, own in enumerate(data.options)
     ]
-    return look(noise) if any(noise) else survey
+    return look(noise) if any(noise) else preview
 
 
-def _with_hidden_values(data: Observations, survey: Survey) -> Survey:
+def _with_hidden_values(data: Observations, preview: Preview) -> Preview:
     """With a plausible value for each censored row."""
-    ranges = list(survey.ranges)
-    columns = list(survey.columns)
+    ranges = list(preview.ranges)
+    columns = list(preview.columns)
     visible = {}
-    for i, each in survey.intervals.items():
+    for i, each in preview.intervals.items():
         found = completed(data.names[i], each, ranges[i], data.options[i].scale)
         columns[i] = found.values
         ranges[i] = found.range if np.isfinite(found.range).all() else (np.nan, np.nan)
         visible[i] = found.visible
-    return replace(survey, ranges=ranges, columns=columns, visible=visible)
+    return replace(preview, ranges=ranges, columns=columns, visible=visible)
 
 
-def _survey(data: Observations, most: int, noise: list[float]) -> Survey:
+def _preview(data: Observations, most: int, noise: list[float]) -> Preview:
     shape = data.shape or (1,)
-    surveyor = _Surveyor(
+    previewer = _Previewer(
         data.names, data.options, bool(data.groupers), data.weighted, shape, most, noise
     )
     whole = (
-        _lazy_survey(data, surveyor)
+        _lazy_preview(data, previewer)
         if data.is_lazy
-        else reduce(surveyor.merge, _eager_parts(data, surveyor))
+        else reduce(previewer.merge, _eager_parts(data, previewer))
     )
     nothing = np.empty(0, int)
     whole = whole or _Part(
@@ -253,7 +253,7 @@ def _survey(data: Observations, most: int, noise: list[float]) -> Survey:
     count = len(data.names)
     arrays = [array[order] for array in whole.arrays]
     series = whole.positions[order] // data.length * bool(data.kept)
-    return Survey(
+    return Preview(
         ranges=whole.ranges,
         columns=[array.real.astype(float) for array in arrays[:count]],
         intervals={i: each for i, each in enumerate(arrays[:count]) if are_intervals(each)},
@@ -266,21 +266,21 @@ def _survey(data: Observations, most: int, noise: list[float]) -> Survey:
     )
 
 
-def _eager_parts(data: Observations, surveyor: _Surveyor) -> Iterator[_Part | None]:
-    arrays = [np.broadcast_to(array, surveyor.shape) for array in data.arrays]
-    longest = int(np.argmax(surveyor.shape))
-    length = surveyor.shape[longest]
-    step = max(1, _BLOCK * length // math.prod(surveyor.shape))
+def _eager_parts(data: Observations, previewer: _Previewer) -> Iterator[_Part | None]:
+    arrays = [np.broadcast_to(array, previewer.shape) for array in data.arrays]
+    longest = int(np.argmax(previewer.shape))
+    length = previewer.shape[longest]
+    step = max(1, _BLOCK * length // math.prod(previewer.shape))
     for first in range(0, length, step):
         block = (slice(None),) * longest + (slice(first, first + step),)
-        start = [first * (axis == longest) for axis in range(len(surveyor.shape))]
-        yield surveyor.look([array[block] for array in arrays], start)
+        start = [first * (axis == longest) for axis in range(len(previewer.shape))]
+        yield previewer.look([array[block] for array in arrays], start)
 
 
-def _lazy_survey(data: Observations, surveyor: _Surveyor) -> _Part | None:
+def _lazy_preview(data: Observations, previewer: _Previewer) -> _Part | None:
     """One layer of tasks. With a layer for each, dask takes time in the square of their number."""
     chunks = finest_chunks(data.arrays, data.shape)
-    name = f"survey-{uuid.uuid4().hex}"
+    name = f"preview-{uuid.uuid4().hex}"
     arrays = [in_chunks(array, chunks) for array in data.arrays]
     starts = [np.cumsum([0, *each]).tolist() for each in chunks]
     tasks = dict[Any, Any]()
@@ -289,8 +289,8 @@ def _lazy_survey(data: Observations, surveyor: _Surveyor) -> _Part | None:
         tasks[key := (name, len(tasks))] = function, *arguments
         return key
 
-    look = partial(_Surveyor.look, surveyor)
-    merge = partial(_Surveyor.merge, surveyor)
+    look = partial(_Previewer.look, previewer)
+    merge = partial(_Previewer.merge, previewer)
     parts = []
     rows = task(int)
     for index in np.ndindex(tuple(map(len, chunks))):

@@ -13,11 +13,11 @@ import numpy as np
 import scipy
 
 from xbayes.core.arrays.tensor import contract_each, outer_sum
-from xbayes.core.joint.linear import SampleBatch
 from xbayes.core.likelihood.log_spline import exponential
 from xbayes.core.likelihood.quadrature import Rules
-from xbayes.core.likelihood.samples import Levels, Samples
+from xbayes.core.likelihood.samples import Refinements, Samples
 from xbayes.core.likelihood.search import batches
+from xbayes.core.stack_models.linear import SampleBatch
 from xbayes.core.typing import Array, FloatArray
 
 _VALLEY = 8.0
@@ -58,12 +58,12 @@ def _interpolated(values: FloatArray, places: FloatArray) -> FloatArray:
     return np.asarray(values[:, below] + (places - below) * (values[:, above] - values[:, below]))
 
 
-def find_voids(samples: Samples, splines: FloatArray, levels: Levels) -> Voids:
+def find_voids(samples: Samples, splines: FloatArray, refinements: Refinements) -> Voids:
     """Those of these fits."""
-    rules = samples.rules(levels)
+    rules = samples.rules(refinements)
     lifts = []
     false = np.zeros(len(samples))
-    parts = batches(samples, np.arange(len(samples)), np.tile(levels, (len(samples), 1)))
+    parts = batches(samples, np.arange(len(samples)), np.tile(refinements, (len(samples), 1)))
     marginals = zip(*(_log_marginals(splines[rows], rules) for rows, _, _ in parts), strict=True)
     for i, own in enumerate(map(np.concatenate, marginals)):
         rule = rules[i]

@@ -9,17 +9,17 @@ import numpy as np
 import scipy
 
 from xbayes.core.arrays.tensor import contract_each
-from xbayes.core.joint.design_matrix import POWER_SPREAD, Standardized
-from xbayes.core.joint.linear import LinearLikelihood, SampleBatch
-from xbayes.core.joint.voids import Voids, find_voids
 from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis, loose_precision
 from xbayes.core.likelihood.estimation import Problems
 from xbayes.core.likelihood.log_spline import Likelihood, point_masses
 from xbayes.core.likelihood.penalty import Penalty, roughness_penalty
-from xbayes.core.likelihood.samples import Levels, Samples
-from xbayes.core.likelihood.search import FIRST_SIZE, Progress, Search, batches
+from xbayes.core.likelihood.samples import Refinements, Samples
+from xbayes.core.likelihood.search import FIRST_SIZE, Search, SearchState, batches
 from xbayes.core.space.axis import Axes
 from xbayes.core.space.reference import from_density
+from xbayes.core.stack_models.design_matrix import POWER_SPREAD, Standardized
+from xbayes.core.stack_models.linear import LinearLikelihood, SampleBatch
+from xbayes.core.stack_models.voids import Voids, find_voids
 from xbayes.core.statistics.copula import rank_scores
 from xbayes.core.typing import Array, FloatArray
 
@@ -98,7 +98,7 @@ class CommonBasis:
         return self.pooled.basis
 
     @cached_property
-    def pooled_fit(self) -> Progress:
+    def pooled_fit(self) -> SearchState:
         """One density for all the rows."""
         return self.pooled.search.finish()
 
@@ -116,7 +116,7 @@ class CommonBasis:
     def null(self, samples: Samples) -> Samples:
         """What that density makes of some samples."""
         fit = self.pooled_fit
-        return expected(samples, self.splines(fit.theta), fit.levels[0].tolist())
+        return expected(samples, self.splines(fit.theta), fit.refinements[0].tolist())
 
     def splines(self, theta: FloatArray) -> FloatArray:
         """The B-spline coefficients of log-densities."""
@@ -127,16 +127,20 @@ class CommonBasis:
         return self.basis.splines(self.bases.scattered(theta))
 
     def likelihood(
-        self, samples: Samples, size: int, levels: Levels, origins: FloatArray | None = None
+        self,
+        samples: Samples,
+        size: int,
+        refinements: Refinements,
+        origins: FloatArray | None = None,
     ) -> Likelihood:
         """That of each sample's first coefficients, which may be counted from its origin."""
         offset = self.pooled.mean + (0 if origins is None else self.bases.scattered(origins))
-        return samples.likelihood(self.basis, levels, offset, self.bases.sequence[:size])
+        return samples.likelihood(self.basis, refinements, offset, self.bases.sequence[:size])
 
     def batches(
-        self, samples: Samples, size: int, levels: Array, origins: FloatArray | None = None
+        self, samples: Samples, size: int, refinements: Array, origins: FloatArray | None = None
     ) -> list[SampleBatch]:
-        """The same, with levels for each sample."""
+        """The same, with refinements for each sample."""
         return [
             SampleBatch(
                 rows,
@@ -144,7 +148,7 @@ class CommonBasis:
                     samples.take(rows), size, own, None if origins is None else origins[rows]
                 ),
             )
-            for rows, _, own in batches(samples, np.arange(len(samples)), np.asarray(levels))
+            for rows, _, own in batches(samples, np.arange(len(samples)), np.asarray(refinements))
         ]
 
     def linear_search(
@@ -152,7 +156,7 @@ class CommonBasis:
         samples: Samples,
         columns: FloatArray,
         penalty: Penalty,
-        start: Progress,
+        start: SearchState,
         tick: Tick,
         voids: Voids | None = None,
     ) -> Search:
@@ -167,8 +171,8 @@ class CommonBasis:
     ) -> Callable[[Array, int, Array], LinearLikelihood]:
         """Their likelihood."""
 
-        def objective(rows: Array, size: int, levels: Array) -> LinearLikelihood:
-            parts = self.batches(samples, size, levels)
+        def objective(rows: Array, size: int, refinements: Array) -> LinearLikelihood:
+            parts = self.batches(samples, size, refinements)
             return LinearLikelihood(
                 [voids.lifted(each) for each in parts] if voids else parts, columns
             )
@@ -176,15 +180,17 @@ class CommonBasis:
         return objective
 
     def without_false_modes(
-        self, samples: Samples, columns: FloatArray, penalty: Penalty, fit: Progress, tick: Tick
-    ) -> tuple[Progress, Voids]:
+        self, samples: Samples, columns: FloatArray, penalty: Penalty, fit: SearchState, tick: Tick
+    ) -> tuple[SearchState, Voids]:
         """A fit of these columns or, if it has false modes, one in which those count heavily."""
         splines = self.splines(columns @ fit.theta.reshape(self.size, -1).T)
-        voids = find_voids(samples, splines, fit.levels[0].max(axis=0).tolist())
+        voids = find_voids(samples, splines, fit.refinements[0].max(axis=0).tolist())
         if not len(voids.rows):
             return fit, voids
         totals = _REFIT * samples.totals.sum(keepdims=True)
-        start = Progress.start(fit.theta, fit.parameters[:, :0], totals, fit.sizes[0], fit.levels)
+        start = SearchState.start(
+            fit.theta, fit.parameters[:, :0], totals, fit.sizes[0], fit.refinements
+        )
         fixed = Penalty.fixed(penalty.precision(fit.parameters))
         search = self.linear_search(samples, columns, fixed, start, tick, voids)
         return replace(search, most=fit.sizes[0], is_rough=True).finish(), voids
@@ -193,7 +199,7 @@ class CommonBasis:
         """The functions that so many shared columns may grow to."""
         return min(self.size, max(FIRST_SIZE, _COEFFICIENTS // columns))
 
-    def start(self, penalty: Penalty, samples: Samples, columns: FloatArray) -> Progress:
+    def start(self, penalty: Penalty, samples: Samples, columns: FloatArray) -> SearchState:
         """Gaussians of one shape, whose means are linear in the columns. The first is constant."""
         basis = self.basis
         first = self.pooled.start
@@ -220,12 +226,12 @@ class CommonBasis:
         parameters = penalty.center[None].copy()
         parameters[:, : first.parameters.shape[1]] = first.parameters[:, : len(penalty.center)]
         # Points that lie several deviations apart would let a spike pass for a fit.
-        counts = [len(rule.points) for rule in samples.rules(samples.coarsest_levels)]
+        counts = [len(rule.points) for rule in samples.rules(samples.least_refinements)]
         steps = _SPAN / np.multiply(counts, np.diag(np.linalg.inv(precision)) ** 0.5)
-        levels = np.tile(
-            np.log2(steps).clip(0, 3).astype(int) + samples.coarsest_levels, (1, len(samples), 1)
+        refinements = np.tile(
+            np.log2(steps).clip(0, 3).astype(int) + samples.least_refinements, (1, len(samples), 1)
         )
-        return Progress.start(theta, parameters, totals.sum(axis=0), first.sizes[0], levels)
+        return SearchState.start(theta, parameters, totals.sum(axis=0), first.sizes[0], refinements)
 
     def rank_moments(
         self, samples: Samples, moved: Sequence[int], of_interaction: bool = False
@@ -308,7 +314,7 @@ class CommonBasis:
             POWER_SPREAD
         ] * of_smooth.shape[1]
         scaled = np.pad(factors, ((1, 0), (0, 0)))
-        penalty = by_column(terms, [0, *(design.effects + 1)], scaled, np.array(spreads))
+        penalty = penalty_of_columns(terms, [0, *(design.effects + 1)], scaled, np.array(spreads))
         factor, ridge = (each.reshape(self.size, -1) for each in (penalty.factor, penalty.ridge))
         factor[:, 1:] *= np.exp(logs)
         ridge[self.bases.orders[:, self.bases.sequence].sum(axis=0) <= 2, 0] *= _SHARED_RIDGE
@@ -320,7 +326,7 @@ class CommonBasis:
         return penalty
 
 
-def by_column(
+def penalty_of_columns(
     terms: Sequence[Penalty],
     of_column: Sequence[int],
     scaled: FloatArray,
@@ -348,18 +354,18 @@ def by_column(
     )
 
 
-def expected(samples: Samples, splines: FloatArray, levels: Levels | Array) -> Samples:
-    """What log-densities make of the samples. They, and the levels, are for each or for all."""
+def expected(samples: Samples, splines: FloatArray, refinements: Refinements | Array) -> Samples:
+    """What log-densities make of the samples. They, and the refinements, are for each or for all."""
     every = np.arange(len(samples))
     values = np.empty_like(samples.values)
-    levels = np.broadcast_to(levels, (len(samples), len(samples.cells)))
-    for rows, _, own in batches(samples, every, levels):
+    refinements = np.broadcast_to(refinements, (len(samples), len(samples.cells)))
+    for rows, _, own in batches(samples, every, refinements):
         masses = point_masses(splines[rows] if len(splines) > 1 else splines, samples.rules(own))
         values[rows] = samples.take(rows).expected(masses, own)
     return samples.with_values(values)
 
 
-def deviance(seen: Samples, fitted: Samples) -> FloatArray:
+def count_deviance(seen: Samples, fitted: Samples) -> FloatArray:
     """Twice what each sample's counts miss of a perfect fit."""
     logs = np.log(seen.values / np.maximum(fitted.values, 1e-300) + (seen.values == 0))
     return np.asarray(2 * (seen.values * logs).sum(axis=1))
