@@ -16,7 +16,7 @@ from xbayes.core.likelihood.log_spline import Likelihood, LogSpline, point_masse
 from xbayes.core.likelihood.objective import PointValues
 from xbayes.core.likelihood.quadrature import Rule, Rules
 from xbayes.core.likelihood.samples import Refinements, RowSums
-from xbayes.core.likelihood.search import batches
+from xbayes.core.likelihood.search_state import batches
 from xbayes.core.typing import Array, FloatArray
 
 

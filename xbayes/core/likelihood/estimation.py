@@ -8,11 +8,13 @@ import numpy as np
 
 from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis, loose_precision
 from xbayes.core.likelihood.goodness_of_fit import find_misses
+from xbayes.core.likelihood.growth import FIRST_SIZE
 from xbayes.core.likelihood.log_spline import Likelihood, point_masses
 from xbayes.core.likelihood.penalty import Penalty, penalty_groups, roughness_penalty
 from xbayes.core.likelihood.posterior import Resampling, SingleFits
 from xbayes.core.likelihood.samples import Refinements, Samples
-from xbayes.core.likelihood.search import FIRST_SIZE, Search, SearchState, batches
+from xbayes.core.likelihood.search import Search
+from xbayes.core.likelihood.search_state import SearchState, batches
 from xbayes.core.likelihood.tail_shapes import ShapeLikelihood
 from xbayes.core.likelihood.tails import Tails
 from xbayes.core.space.axis import Axes, shape_of

@@ -17,7 +17,8 @@ from xbayes.core.likelihood.newton import Posterior, Solver, climb, maximize, ne
 from xbayes.core.likelihood.objective import Evaluation, Objective
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.samples import Refinements, Samples
-from xbayes.core.likelihood.search import ObjectiveOf, Search, SearchState, batches
+from xbayes.core.likelihood.search import Search
+from xbayes.core.likelihood.search_state import ObjectiveOf, SearchState, batches
 from xbayes.core.likelihood.tails import Tails
 from xbayes.core.space.axis import shape_of
 from xbayes.core.typing import Array, FloatArray

@@ -13,7 +13,8 @@ from xbayes.core.likelihood.log_spline import Likelihood
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.posterior import TRIES, Mode
 from xbayes.core.likelihood.samples import Refinements, Samples
-from xbayes.core.likelihood.search import Search, SearchState, batches
+from xbayes.core.likelihood.search import Search
+from xbayes.core.likelihood.search_state import SearchState, batches
 from xbayes.core.likelihood.tails import Correction, Tails
 from xbayes.core.regression.dispersion import Bundles, Dispersion
 from xbayes.core.rows.carriers import FEWEST, Carriers, fewest_carriers
@@ -90,7 +91,7 @@ class Regression:
         )
 
     def _refitted(self, tick: Tick) -> Self:
-        start = replace(self.fit, rounds=0 * self.fit.rounds, pace=self.fit.pace**0)
+        start = self.fit.restarted()
         search = self.common.linear_search(self.samples, self.columns, self.penalty, start, tick)
         return replace(self, fit=search.finish())._completed()
 

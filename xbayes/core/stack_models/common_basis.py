@@ -11,10 +11,12 @@ import scipy
 from xbayes.core.arrays.tensor import contract_each
 from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis, loose_precision
 from xbayes.core.likelihood.estimation import Problems
+from xbayes.core.likelihood.growth import FIRST_SIZE
 from xbayes.core.likelihood.log_spline import Likelihood, point_masses
 from xbayes.core.likelihood.penalty import Penalty, roughness_penalty
 from xbayes.core.likelihood.samples import Refinements, Samples
-from xbayes.core.likelihood.search import FIRST_SIZE, Search, SearchState, batches
+from xbayes.core.likelihood.search import Search
+from xbayes.core.likelihood.search_state import SearchState, batches
 from xbayes.core.space.axis import Axes
 from xbayes.core.space.reference import from_density
 from xbayes.core.stack_models.design_matrix import POWER_SPREAD, Standardized

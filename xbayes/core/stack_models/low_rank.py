@@ -10,7 +10,8 @@ from xbayes.core.likelihood.log_spline import LogSpline
 from xbayes.core.likelihood.objective import Evaluation, Inverse
 from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.samples import Refinements, Samples
-from xbayes.core.likelihood.search import Search, SearchState
+from xbayes.core.likelihood.search import Search
+from xbayes.core.likelihood.search_state import SearchState
 from xbayes.core.stack_models.common_basis import CommonBasis, Tick
 from xbayes.core.stack_models.design_matrix import Standardized
 from xbayes.core.stack_models.linear import Reparametrized, SampleBatch

@@ -16,7 +16,7 @@ from xbayes.core.arrays.tensor import contract_each, outer_sum
 from xbayes.core.likelihood.log_spline import exponential
 from xbayes.core.likelihood.quadrature import Rules
 from xbayes.core.likelihood.samples import Refinements, Samples
-from xbayes.core.likelihood.search import batches
+from xbayes.core.likelihood.search_state import batches
 from xbayes.core.stack_models.linear import SampleBatch
 from xbayes.core.typing import Array, FloatArray
 

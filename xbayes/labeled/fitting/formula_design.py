@@ -12,7 +12,7 @@ import xarray as xr
 from xbayes.aliases import Cluster, SampleDims, Weights
 from xbayes.core import limits
 from xbayes.core.errors import listing, warn
-from xbayes.core.likelihood.search import FIRST_SIZE
+from xbayes.core.likelihood.growth import FIRST_SIZE
 from xbayes.core.rows.clusters import SLOTS, Clusters
 from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting.groupers import groupers
