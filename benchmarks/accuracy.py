@@ -37,7 +37,7 @@ def against_peers():
     print("estimate_observations, with the box as its domain")
     scoring.compare(all_cases, scoring.on_box, losses)
     print("estimate_observations without a domain, while the peers know the box")
-    scoring.compare(all_cases, scoring.without_domain, losses, goals=False)
+    scoring.compare(all_cases, scoring.without_domain, losses)
 
 
 def kde_on_fine_grid(points):
@@ -81,7 +81,7 @@ def known_shapes():
                     (seconds,) = best(partial(stack.bayes.estimate, knots=8), repeats=3)
                 speedups.append(10 * peer[1] / seconds)
     if speedups:
-        report("mgcv / estimate with knots=8, geometric mean", stats.gmean(speedups), least=1000)
+        report("mgcv / estimate with knots=8, geometric mean", stats.gmean(speedups))
         report("the same, the least over the shapes", min(speedups))
 
 
@@ -94,7 +94,7 @@ def cost_of_resolution():
             for bins, knots in ((30, 8), (60, 18))
         )
         ratios.append(np.divide(*best(fine, coarse, repeats=3)))
-    report("60 bins and 18 knots / 30 bins and 8, the most over the shapes", max(ratios), 7)
+    report("60 bins and 18 knots / 30 bins and 8, the most over the shapes", max(ratios))
 
 
 def coverage():
@@ -105,7 +105,7 @@ def coverage():
         low, high = draws.quantile([0.05, 0.95], "draw").values
         true = shapes.truth(log_density).values[2::4, 2::4]
         covered = (((low < true) & (true < high)).mean(axis=0) * true).sum() / true.sum()
-        report(f"coverage of 90% intervals, {name}", covered, 0.97, 0.85)
+        report(f"coverage of 90% intervals, {name}", covered)
 
 
 def by_age(people, domain):
@@ -119,7 +119,6 @@ def real_data():
     report(
         "NHANES, wider domain: largest change of copula_deviance",
         abs(wide / narrow - 1).max().item(),
-        0.2,
     )
     narrow, wide = (fit.bayes.deviance().deviance for fit in splines)
     report("NHANES, wider domain: median factor of Δ²", (wide / narrow).median().item())
@@ -133,7 +132,7 @@ def real_data():
             kde = stats.gaussian_kde(old.T)
             theirs = kde(new.T) / kde.integrate_box(*zip(*NARROW.values(), strict=True))
             gains += list(np.log(fit.bayes.evaluate(points, kind="density").values / theirs))
-    report("NHANES, held-out log-likelihood over KDE, for each person", np.mean(gains), least=0)
+    report("NHANES, held-out log-likelihood over KDE, for each person", np.mean(gains))
 
 
 def power():

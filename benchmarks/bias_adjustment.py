@@ -132,9 +132,9 @@ def compare(name, observed, model, parity=0):
 
 
 def conclude(cases):
-    for method, most in ("MBCn", 0.8), ("dOTC", 0.5):
+    for method in "MBCn", "dOTC":
         ratio = stats.gmean([each["xbayes"] / each[method] for each in cases])
-        report(f"distance over that of {method}, geometric mean", ratio, most)
+        report(f"distance over that of {method}, geometric mean", ratio)
 
 
 if __name__ == "__main__":

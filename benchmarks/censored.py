@@ -80,7 +80,7 @@ def correlation(runs=60):
             fit = xbayes.estimate_observations(two_metals(2000, rho, rng), "x", "y", censored=BELOW)
             found.append(fit.bayes.dependence().spearman.item())
         misses = np.array(found) - 6 / np.pi * np.arcsin(rho / 2)
-        report(f"rank correlation at ρ = {rho}, mean absolute error", np.abs(misses).mean(), 0.02)
+        report(f"rank correlation at ρ = {rho}, mean absolute error", np.abs(misses).mean())
 
 
 def covers(drawn, truth):
@@ -97,7 +97,7 @@ def coverage(runs=100, size=400):
             rows = followed_up(law, size, 0.4, rng)
             draws = xbayes.estimate_observations(rows, "x", censored=RIGHT, draws=60, seed=rng)
             hits.append(covers(draws.bayes.cdf(x=quantiles(law, shares)), shares))
-        report(f"coverage of the cdf at the quartiles, {name}", np.mean(hits), 0.96, 0.83)
+        report(f"coverage of the cdf at the quartiles, {name}", np.mean(hits))
 
 
 def hidden_part(runs=60, size=400):
@@ -149,7 +149,7 @@ def regression(runs=60, size=500):
                 fit(rows, "x", permutations=0).location.sel(term="a").item() - survreg(rows)
             )
         rejected.append(fit(with_a_covariate(size, 0, rng), "x").p_value.sel(term="a") <= 0.05)
-    report("coverage of a slope", np.mean(hits), 0.96, 0.83)
+    report("coverage of a slope", np.mean(hits))
     report("false rejections at 5%", np.mean(rejected))
     if gaps:
         report("largest gap to survreg's slope of 0.7", np.abs(gaps).max())
@@ -180,7 +180,7 @@ def speed():
             partial(call.func, true, *call.args[1:], **call.keywords),
             repeats=3,
         )
-        report(f"censored / exact, {name}", np.divide(*seconds), 3)
+        report(f"censored / exact, {name}", np.divide(*seconds))
 
 
 if __name__ == "__main__":

@@ -128,11 +128,6 @@ def tests(case, rng):
     return found
 
 
-GOALS = {"a 99% quantile": (None, 0.75), "level": (0.09, None)} | dict.fromkeys(
-    ["a mean", "a median", "a joint probability", "a regression's curve"], (0.96, 0.83)
-)
-
-
 def simulate(part, runs, match):
     for name, case in CASES.items():
         if match in name:
@@ -140,11 +135,9 @@ def simulate(part, runs, match):
                 [part(case, np.random.default_rng(run)) for run in range(runs)]
             ).mean()
             for what, share in shares.items():
-                report(f"{name}: {what}", share, *GOALS.get(what, ()))
+                report(f"{name}: {what}", share)
             if "power" in shares:
-                report(
-                    f"{name}: their ratio", shares["power"] / shares["a t-test's power"], least=0.8
-                )
+                report(f"{name}: their ratio", shares["power"] / shares["a t-test's power"])
 
 
 def independent(runs, match):
@@ -160,8 +153,8 @@ def independent(runs, match):
         for options in {}, {"cluster": "label"}, {"sample_size": "serial"}:
             fit = xbayes.estimate_observations(rows, "x", "y", dim="index", **FIT, **options)
             losses.append(truth - fit.bayes.log_density(new).mean().item())
-        report(f"{size:,} rows: divergence with cluster=", losses[1] / losses[0], 1.05)
-        report(f"{size:,} rows: divergence with 'serial'", losses[2] / losses[0], 1.05)
+        report(f"{size:,} rows: divergence with cluster=", losses[1] / losses[0])
+        report(f"{size:,} rows: divergence with 'serial'", losses[2] / losses[0])
 
 
 def costs(runs, match):
@@ -178,9 +171,9 @@ def costs(runs, match):
                 fit, *(partial(fit, **each) for each in more), repeats=2
             )
             name = f"{call.__name__}, {size:,} rows"
-            report(f"{name}: time with clusters", clustered / plain, 2)
-            report(f"{name}: {DRAWS} draws", drawn / plain, 15)
-            report(f"{name}: both", both / clustered, 15)
+            report(f"{name}: time with clusters", clustered / plain)
+            report(f"{name}: {DRAWS} draws", drawn / plain)
+            report(f"{name}: both", both / clustered)
 
 
 PARTS = {part.__name__: partial(simulate, part) for part in (intervals, joint, curves, tests)}

@@ -89,4 +89,4 @@ if __name__ == "__main__":
         for case, (term, effects, nulls) in CASES.items():
             for name, share in rejections(method, term, effects, arguments.repeats).items():
                 kind = "level" if name in nulls else "power"
-                report(f"{case}: {kind} of {name}", share, LEVEL if name in nulls else None)
+                report(f"{case}: {kind} of {name}", share)

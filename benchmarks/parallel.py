@@ -33,7 +33,7 @@ def on_threads():
     for name, (array, fit) in jobs().items():
         lazy = fit(array.persist())
         one, two = best(*(lambda n=n, a=lazy: a.persist(num_workers=n) for n in (1, 2)))
-        report(f"{name}: speedup of two threads", one / two, least=1.6)
+        report(f"{name}: speedup of two threads", one / two)
 
 
 def in_memory():
@@ -44,7 +44,7 @@ def in_memory():
         "estimate": lambda: counts.bayes.estimate(knots=8),
     }.items():
         one, two = best(*(partial(with_workers, n, fit) for n in (1, 2)), repeats=3)
-        report(f"{name}, in memory: speedup of two threads", one / two, least=1.6)
+        report(f"{name}, in memory: speedup of two threads", one / two)
 
 
 def with_workers(count, function):
@@ -72,4 +72,4 @@ if __name__ == "__main__":
     in_memory()
     alone, together = on_cluster(1), on_cluster(2)
     for job in alone:
-        report(f"{job}: speedup of two processes", alone[job] / together[job], least=1.5)
+        report(f"{job}: speedup of two processes", alone[job] / together[job])

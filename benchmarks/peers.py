@@ -197,7 +197,9 @@ def installed():
         "gaussian_kde": gaussian_kde,
     }
     if missing := [name for name, fit in found.items() if not fit]:
-        print(f"Skipped, since not installed: {', '.join(missing)}. The goals assume all four.")
+        print(
+            f"Skipped, since not installed: {', '.join(missing)}. The benchmarks page has all four."
+        )
     return {name: fit for name, fit in found.items() if fit}
 
 

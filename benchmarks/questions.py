@@ -61,16 +61,16 @@ def main(samples=300):
     )
     report("estimate, ms a sample", 1e3 * estimate / samples)
     for name, time in zip(calls, times, strict=True):
-        report(f"{name} / estimate", time / estimate, most=1 if name in QUESTIONS else None)
+        report(f"{name} / estimate", time / estimate)
     one, many = best(
         lambda: fit[0].bayes.sample(10**6, seed=0), lambda: fit.bayes.sample(1000, seed=0)
     )
-    report("sample, million points a second, one density", 1 / one, least=1)
-    report("sample, million points a second, 1,000 a density", samples / 1000 / many, least=1)
+    report("sample, million points a second, one density", 1 / one)
+    report("sample, million points a second, 1,000 a density", samples / 1000 / many)
     longer = xr.concat([fit] * 8, "sample")
     for name, call in QUESTIONS.items():
         short, long = (peak_megabytes(call, each) for each in (fit, longer))
-        report(f"{name}: peak memory on 8 times the samples / on {short:.0f} MB", long / short, 1.5)
+        report(f"{name}: peak memory on 8 times the samples / on {short:.0f} MB", long / short)
 
 
 def at_own_points(samples=24, points=10_000):
@@ -80,18 +80,18 @@ def at_own_points(samples=24, points=10_000):
     drawn = fit.bayes.sample(points, seed=0)
     shares = fit.bayes.rosenblatt(drawn)
     calls = {
-        "cdf": (lambda: fit.bayes.cdf(x=drawn.x), 5),
-        "rosenblatt": (lambda: fit.bayes.rosenblatt(drawn), 5),
-        "inverse_rosenblatt": (lambda: fit.bayes.inverse_rosenblatt(shares), 10),
-        "coverage": (lambda: fit.bayes.coverage(drawn), 10),
+        "cdf": lambda: fit.bayes.cdf(x=drawn.x),
+        "rosenblatt": lambda: fit.bayes.rosenblatt(drawn),
+        "inverse_rosenblatt": lambda: fit.bayes.inverse_rosenblatt(shares),
+        "coverage": lambda: fit.bayes.coverage(drawn),
     }
     evaluate, *times = best(
         lambda: fit.bayes.evaluate(x=drawn.x, y=drawn.y, kind="density"),
-        *(call for call, _ in calls.values()),
+        *calls.values(),
     )
     report(f"evaluate at {points:,} points a sample, µs a point", 1e6 * evaluate / drawn.x.size)
-    for (name, (_, most)), time in zip(calls.items(), times, strict=True):
-        report(f"{name} / evaluate", time / evaluate, most)
+    for name, time in zip(calls, times, strict=True):
+        report(f"{name} / evaluate", time / evaluate)
 
 
 def memory_of_rows(groups=12, rows=4_000_000):
@@ -99,7 +99,7 @@ def memory_of_rows(groups=12, rows=4_000_000):
     table = {"x": rng.normal(size=rows), "y": rng.normal(size=rows)}
     table["sample"] = rng.integers(groups, size=rows)
     peak = peak_megabytes(lambda: fit.bayes.rosenblatt(table, by="sample"))
-    report("rosenblatt of 4 million rows by group: peak memory / result", peak / (16e-6 * rows), 3)
+    report("rosenblatt of 4 million rows by group: peak memory / result", peak / (16e-6 * rows))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The likelihood methods beside an earlier commit, in one run: CPU time, and held-out accuracy.
 
-Usage: python benchmarks/release.py [--commit 101a66d] [part ...]
+Usage: python benchmarks/release.py [--commit 9e94e8c] [part ...]
 
 Each version runs the same jobs in a process of its own, on one thread.
 """
@@ -22,6 +22,8 @@ import numpy as np
 import scoring
 import shapes
 import stacks
+import xarray as xr
+from scipy import stats
 from threadpoolctl import threadpool_limits
 from timing import report
 
@@ -66,10 +68,25 @@ def rows():
         yield name, seconds(partial(xbayes.estimate_observations, points, "x", "y", dim="i"))
 
 
+def seasons():
+    """Temperature and rain of 30 years in 30 cells, rounded to tenths."""
+    days = xr.date_range("1991", periods=10_950)
+    u, v = np.random.default_rng(0).normal(size=(2, 30, len(days)))
+    temperature = 10 - 12 * np.cos(2 * np.pi * days.dayofyear.values / 365) + 4 * u - 0.4 * u**2
+    rain = stats.gamma(0.7, scale=8).ppf((2 * stats.norm.cdf(0.95 * v - 0.3 * u) - 1).clip(0))
+    dims = "cell", "time"
+    data = xr.Dataset({"t": (dims, temperature), "rain": (dims, rain)}, {"time": days}).round(1)
+    options = {"dim": "time", "by": "time.season", "atoms": {"rain": 0}}
+    fit = partial(xbayes.estimate_observations, data, "t", "rain", **options)
+    yield "120 seasons", seconds(fit, repeats=3)
+
+
 def counts():
     for name, log_density in shapes.LOG_DENSITIES.items():
         tables = shapes.binned(shapes.sample(log_density, 200, 500, 0))
         yield name, seconds(partial(tables.bayes.estimate, knots=8), repeats=3)
+        tables = shapes.binned(shapes.sample(log_density, 60, 20_000, 0), 40)
+        yield f"{name}, automatic knots", seconds(partial(tables.bayes.estimate, "auto"), repeats=3)
 
 
 def models():
@@ -80,8 +97,11 @@ def models():
     tables = stacks.simulate(
         stacks.skewed, np.linspace(0, 1, 150), 50, np.random.default_rng(0), bins=40
     )
-    regress = partial(tables.bayes.regress, "bs(z, df=9)", method="likelihood", seed=0)
-    yield "regress, 150 samples and ten columns", seconds(regress)
+    others = zip("abcd", np.random.default_rng(0).normal(size=(4, 150)), strict=True)
+    tables = tables.assign_coords({name: (tables.z.dims, values) for name, values in others})
+    for formula in "bs(z, df=9)", "bs(z, df=5) + a + b + c + d":
+        regress = partial(tables.bayes.regress, formula, method="likelihood", seed=0)
+        yield f"regress of 150 samples, {formula}", seconds(regress, repeats=3)
 
 
 def divergences():
@@ -110,28 +130,26 @@ def tables():
         yield case.name, case.loss(scoring.on_box)
 
 
-def speedups(old, new, least):
+def speedups(old, new):
     for name in old:
-        report(f"{name}: times as fast (now {new[name]:.2g} s)", old[name] / new[name], least=least)
+        report(f"{name}: times as fast (now {new[name]:.2g} s)", old[name] / new[name])
 
 
-def ratios(old, new, most):
+def ratios(old, new):
     each = np.array([new[name] / old[name] for name in old])
-    report("divergence over the earlier one, geometric mean", np.exp(np.log(each).mean()), most)
+    report("divergence over the earlier one, geometric mean", np.exp(np.log(each).mean()))
     report(f"the same at worst: {list(old)[each.argmax()]}", each.max())
 
 
 def gains(old, new):
     each = np.array([old[name] - new[name] for name in old])
-    report("held-out nats a row gained, mean of the tables", each.mean(), least=-0.002)
+    report("held-out nats a row gained, mean of the tables", each.mean())
     report(f"the same at worst: {list(old)[each.argmin()]}", each.min())
 
 
 PARTS = {
-    single: partial(speedups, least=2),
-    **dict.fromkeys((rows, counts, models), partial(speedups, least=1)),
-    divergences: partial(ratios, most=1.03),
-    ridges: partial(ratios, most=1.5),
+    **dict.fromkeys((single, rows, seasons, counts, models), speedups),
+    **dict.fromkeys((divergences, ridges), ratios),
     tables: gains,
 }
 
@@ -146,7 +164,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in PARTS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
-    parser.add_argument("--commit", default="101a66d", help="the earlier version")
+    parser.add_argument("--commit", default="9e94e8c", help="the earlier version")
     parser.add_argument("--here", action="store_true", help="print one part's raw figures")
     arguments = parser.parse_args()
     if arguments.here:

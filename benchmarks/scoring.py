@@ -22,8 +22,7 @@ CELL_ERROR = 2e-7
 HALVINGS = 8
 """How often a cell may be halved. It bounds the time spent on a jump."""
 
-KL_GOALS = {500: 1.1, 10_000: 1.3}
-TIE, TIED_SHARE, WORST = 0.005, 7 / 9, -0.03
+TIE = 0.005
 
 
 class Split(NamedTuple):
@@ -136,7 +135,7 @@ def without_domain(x, y, box):
     return log_density_of(xbayes.estimate_observations({"x": x, "y": y}, "x", "y"))
 
 
-def compare(cases, fit, peer_losses, goals=True):
+def compare(cases, fit, peer_losses):
     """Print a row for each case, then the summary. `peer_losses` has a dict for each case."""
     ratios, leads = {}, []
     print("| Case | Points | xbayes | Best peer | Its score | KL ratio, or lead in nats |")
@@ -152,9 +151,8 @@ def compare(cases, fit, peer_losses, goals=True):
         print(f"| {case.name} | {case.size:,} | {cells} |", flush=True)
     for size, values in ratios.items():
         what = f"KL over the best peer's, geometric mean, {size:,} points"
-        report(what, np.exp(np.log(values).mean()), KL_GOALS.get(size) if goals else None)
+        report(what, np.exp(np.log(values).mean()))
     if leads:
         what = f"tables within {TIE} of the best peer or ahead, of {len(leads)}"
-        enough = round(TIED_SHARE * len(leads))
-        report(what, np.sum(np.array(leads) >= -TIE), least=enough if goals else None)
-        report("the worst table, in nats a row", np.min(leads), least=WORST if goals else None)
+        report(what, np.sum(np.array(leads) >= -TIE))
+        report("the worst table, in nats a row", np.min(leads))

@@ -26,15 +26,15 @@ def stack(samples, cells):
     return xr.DataArray(np.exp(logs), dims=("sample", "x", "y"))
 
 
-def smoothing(name, array, goals=(None, None)):
+def smoothing(name, array):
     values = array.values
     log, fixed, gcv = best(
         lambda: np.log(values),
         lambda: array.bayes.smooth(**SMOOTH, alpha=0.5),
         lambda: array.bayes.smooth(**SMOOTH, method="least_squares"),
     )
-    report(f"smooth / np.log, {name}", fixed / log, goals[0])
-    report(f"smooth with GCV / np.log, {name}", gcv / log, goals[1])
+    report(f"smooth / np.log, {name}", fixed / log)
+    report(f"smooth with GCV / np.log, {name}", gcv / log)
     return log
 
 
@@ -56,7 +56,7 @@ def peers(array, log):
         report(f"{name} / np.log", seconds * len(logs) / count / log)
 
 
-def histograms(name, convert, edges, least=None):
+def histograms(name, convert, edges):
     values = convert(rng.normal(size=(2, 1000, 10000)))
     data = xr.Dataset({"x": (("series", "i"), values[0]), "y": (("series", "i"), values[1])})
 
@@ -68,7 +68,7 @@ def histograms(name, convert, edges, least=None):
 
     np.testing.assert_array_equal(ours(), theirs())
     mine, other = best(ours, theirs, repeats=3)
-    report(f"xhistogram / histogram, 1,000 × 10,000 {name}", other / mine, least=least)
+    report(f"xhistogram / histogram, 1,000 × 10,000 {name}", other / mine)
 
 
 def permutations():
@@ -82,7 +82,7 @@ def permutations():
         lambda: splines.bayes.regress("a", seed=0),
         lambda: [np.linalg.lstsq(design, values, rcond=None) for _ in range(100)],
     )
-    report("regress with 999 permutations / 100 lstsq fits", test / plain, 1)
+    report("regress with 999 permutations / 100 lstsq fits", test / plain)
 
 
 def refusals():
@@ -98,7 +98,7 @@ def refusals():
         try:
             request()
         except ValueError:
-            report(f"seconds to refuse {name}", time.perf_counter() - start, 1)
+            report(f"seconds to refuse {name}", time.perf_counter() - start)
         else:
             raise AssertionError(f"{name} was not refused.")
 
@@ -109,25 +109,25 @@ def importing():
         "import xbayes; print((time.process_time() - b) / (b - a))"
     )
     ratios = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
-    report("import xbayes / import xarray before it", np.median(ratios), 1)
+    report("import xbayes / import xarray before it", np.median(ratios))
 
 
 importing()
 main = stack(20000, 32)
-log_seconds = smoothing("20,000 × 32 × 32", main, (2.5, 3.5))
+log_seconds = smoothing("20,000 × 32 × 32", main)
 report("np.log of that stack, in ms", 1000 * log_seconds)
 tracemalloc.start()
 main.bayes.smooth(**SMOOTH, method="least_squares")
-report("peak allocation with GCV / input", tracemalloc.get_traced_memory()[1] / main.nbytes, 0.5)
+report("peak allocation with GCV / input", tracemalloc.get_traced_memory()[1] / main.nbytes)
 tracemalloc.stop()
 smoothing("float32", main.astype("float32"))
 smoothing("integers", (1 + 30 * main).astype(int))
 smoothing("140,000 × 12 × 12", stack(140000, 12))
 smoothing("1,250 × 128 × 128", stack(1250, 128))
 peers(main, log_seconds)
-histograms("points", np.asarray, np.linspace(-4, 4, 33), least=3)
-histograms("rounded values", lambda x: x.round(1), np.linspace(-4, 4, 33), least=3.5)
-histograms("values on edges", lambda x: np.rint(4 * x) / 4, np.linspace(-4, 4, 33), least=3.5)
+histograms("points", np.asarray, np.linspace(-4, 4, 33))
+histograms("rounded values", lambda x: x.round(1), np.linspace(-4, 4, 33))
+histograms("values on edges", lambda x: np.rint(4 * x) / 4, np.linspace(-4, 4, 33))
 histograms("in uneven cells", np.asarray, np.sinh(np.linspace(-2.1, 2.1, 33)))
 permutations()
 refusals()

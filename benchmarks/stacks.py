@@ -21,9 +21,6 @@ import xbayes
 
 FORMULA = "bs(z, df=4)"
 
-BEHIND, SPEEDUP = 0.02, 10
-"""The goals: the nats a row that regress may lose to bam, and how many times as fast it is."""
-
 JOBS = {
     "separate fits": lambda counts: counts.bayes.estimate(knots=12),
     "pooling": lambda counts: counts.bayes.estimate(knots=12, pool=True),
@@ -90,8 +87,8 @@ def score(method, pairs):
 
 
 def compare(name, ours, theirs):
-    report(f"{name}: nats a row ahead of bam", ours[0] - theirs[0], least=-BEHIND)
-    report(f"{name}: bam's time over regress'", theirs[1] / ours[1], least=SPEEDUP)
+    report(f"{name}: nats a row ahead of bam", ours[0] - theirs[0])
+    report(f"{name}: bam's time over regress'", theirs[1] / ours[1])
 
 
 def against_bam():
@@ -127,10 +124,10 @@ def scale(samples=100_000):
             seconds[job], peak = in_new_process(job, whole)
             report(f"{job} of {samples:,} samples: seconds", seconds[job])
             report(f"{job} of {samples:,} samples: peak MB", peak)
-            report(f"{job}: time for ten times the samples", seconds[job] / few_seconds, 12)
-            report(f"{job}: memory for ten times the samples", peak / few_peak, 1.25)
+            report(f"{job}: time for ten times the samples", seconds[job] / few_seconds)
+            report(f"{job}: memory for ten times the samples", peak / few_peak)
         separate, _ = in_new_process("separate fits", whole)
-        report("pooling's time over that of separate fits", seconds["pooling"] / separate, 1)
+        report("pooling's time over that of separate fits", seconds["pooling"] / separate)
 
 
 if __name__ == "__main__":

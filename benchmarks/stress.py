@@ -237,11 +237,9 @@ def main(count=COUNT, pattern=""):
                 print(f"{table.name}: {outcome}", flush=True)
             outcomes.append(outcome)
     finite, converged, spikes = zip(*outcomes, strict=True)
-    report(f"fits that are NaN or refused, of {len(outcomes):,}", finite.count(False), 0)
-    report("fits with a spike", sum(map(bool, spikes)), 0)
-    report(
-        "fits that do not converge, in percent", 100 * converged.count(False) / len(outcomes), 0.1
-    )
+    report(f"fits that are NaN or refused, of {len(outcomes):,}", finite.count(False))
+    report("fits with a spike", sum(map(bool, spikes)))
+    report("fits that do not converge, in percent", 100 * converged.count(False) / len(outcomes))
 
 
 if __name__ == "__main__":

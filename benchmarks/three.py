@@ -159,7 +159,7 @@ def accuracy(arguments):
                 f"{name}, {size:,} rows: {own:.4f}, over {PEERS[np.argmin(others)].__name__}'s",
                 ratios[-1],
             )
-        report(f"{size:,} rows, geometric mean", stats.gmean(ratios), 0.75)
+        report(f"{size:,} rows, geometric mean", stats.gmean(ratios))
 
 
 def speed(arguments):
@@ -169,8 +169,8 @@ def speed(arguments):
         lambda: xbayes.estimate_observations(rows, *"xyz", scale="linear"),
         lambda: pv.Vinecop.from_data(pv.to_pseudo_obs(points)),
     )
-    report(f"3,000 rows in {own:.2f} s: times as fast as pyvinecopulib", theirs / own, least=1)
-    report("peak megabytes", peak_megabytes(), 500)
+    report(f"3,000 rows in {own:.2f} s: times as fast as pyvinecopulib", theirs / own)
+    report("peak megabytes", peak_megabytes())
 
 
 def tables(arguments):

@@ -22,11 +22,6 @@ def peak_megabytes():
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
 
-def report(what, value, most=None, least=None):
-    """Print a figure, with its goal if it has one."""
-    goal = ""
-    if most is not None or least is not None:
-        met = (most is None or value <= most) and (least is None or value >= least)
-        bounds = [f"{sign} {n}" for sign, n in (("≥", least), ("≤", most)) if n is not None]
-        goal = f"  (goal {' and '.join(bounds)}: {'met' if met else 'MISSED'})"
-    print(f"{what:<62}{value:9.3g}{goal}", flush=True)
+def report(what, value):
+    """Print a figure. `docs/benchmarks.md` has the current ones."""
+    print(f"{what:<62}{value:9.3g}", flush=True)

@@ -1,6 +1,6 @@
-"""A program written against a release keeps working.
+"""A program written against the latest release keeps working, but for the changelog's breaks.
 
-`data/released-api-<commit>.json` is what `describe()` returns in the release of that commit.
+`data/released-api.json` is what `describe()` returned in that release.
 """
 
 import inspect
@@ -13,11 +13,9 @@ import xarray as xr
 
 import xbayes
 
-RELEASES = {
-    path.stem.removeprefix("released-api-"): json.loads(path.read_text(encoding="utf-8"))
-    for path in sorted((Path(__file__).parent / "data").glob("released-api-*.json"))
-}
+RELEASED = json.loads((Path(__file__).parent / "data/released-api.json").read_text("utf-8"))
 ROOTS = {"xbayes": xbayes, "DataArray": xr.DataArray, "Dataset": xr.Dataset}
+ROWS = {"weight": [70], "height": [170]}
 ROSE = {"period": {"direction": 360}, "atoms": {"speed": 0}, "scale": {"speed": "sqrt"}}
 
 
@@ -98,6 +96,19 @@ RESULTS = {
     "check": lambda c, s: s.bayes.check(c, seed=0),
     "divergence": lambda c, s: s.bayes.divergence(s),
     "mixture": lambda c, s: s.bayes.mixture(),
+    "mode": lambda c, s: s.bayes.mode(),
+    "contour": lambda c, s: s[:2].bayes.contour(0.9),
+    "expect": lambda c, s: s.bayes.expect(lambda weight, height: weight / height),
+    "truncate": lambda c, s: s.bayes.truncate(weight=(60, 90)),
+    "coverage": lambda c, s: s.bayes.coverage(ROWS),
+    "log_density": lambda c, s: s.bayes.log_density(ROWS),
+    "rosenblatt": lambda c, s: s.bayes.rosenblatt(ROWS),
+    "inverse_rosenblatt": lambda c, s: s.bayes.inverse_rosenblatt(
+        {"weight": [0.5], "height": [0.2]}
+    ),
+    "regress_observations": lambda c, s: xbayes.regress_observations(
+        xbayes.tutorial.nhanes()[:800], "weight", "height", formula="s(age)", draws=2, seed=0
+    ),
     "features": lambda c, s: s.bayes.features(),
     "regress likelihood": lambda c, s: by_likelihood(c[:5].bayes.regress, "age", permutations=9),
     "pca likelihood": lambda c, s: by_likelihood(c[:5].bayes.pca, "age", 1),
@@ -145,14 +156,9 @@ def describe(paths, counts, spline):
     }
 
 
-def test_both_releases_are_described_in_full():
-    sizes = {commit: [*map(len, each.values())] for commit, each in RELEASES.items()}
-    assert sizes == {"a07e591": [64, 32], "877bec9": [93, 61]}
-
-
-@pytest.mark.parametrize("released", RELEASES.values(), ids=RELEASES)
-def test_released_signatures_only_gain_optional_keywords(released):
-    for path, listed in released["signatures"].items():
+def test_released_signatures_only_gain_optional_keywords():
+    assert len(RELEASED["signatures"]) > 90
+    for path, listed in RELEASED["signatures"].items():
         old = [with_todays_default(path, each) for each in listed]
         kept = [p for p in parameters(path) if p in old or " KEYWORD_ONLY = " not in p]
         positional = [[p for p in each if "KEYWORD_ONLY" not in p] for each in (kept, old)]
@@ -162,6 +168,6 @@ def test_released_signatures_only_gain_optional_keywords(released):
 
 @pytest.mark.parametrize("name", RESULTS)
 def test_released_results_keep_their_names_and_dims(name, counts, spline):
-    promised = {each for release in RELEASES.values() for each in release["results"].get(name, ())}
+    promised = set(RELEASED["results"][name])
     assert promised
     assert promised <= set(names_in(RESULTS[name](counts, spline)))

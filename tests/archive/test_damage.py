@@ -274,7 +274,7 @@ def test_a_subset_of_a_saved_store_opens_after_plain_xarray_wrote_it(spline, tmp
 def test_a_missing_filter_is_named():
     path = Path(__file__).parents[1] / "data/lzf.nc"  # From h5netcdf, with compression="lzf".
     for file in (path, io.BytesIO(path.read_bytes())):
-        with pytest.raises(ValueError, match="compressed with the filter 'lzf'"):
+        with pytest.raises(ValueError, match="compressed with a filter that netCDF4 lacks"):
             load(file)
 
 

@@ -63,6 +63,15 @@ def test_repeated_rows_are_not_overfitted():
     assert abs(fit.coefficients.bayes.log_density({"x": new}).mean() - once.mean()) < 0.01
 
 
+def test_clusters_that_differ_in_their_means_leave_a_fine_shape_as_it_is():
+    rng = np.random.default_rng(0)
+    schools = np.arange(12_000) % 40
+    x = rng.normal(0, np.where(rng.random(12_000) < 0.3, 0.1, 1))
+    y = rng.normal(size=40)[schools] + 2 * rng.normal(size=12_000)
+    fit = estimate_observations({"x": x, "y": y, "school": schools}, "x", "y", cluster="school")
+    assert abs(fit.bayes.probability(x=(-0.1, 0.1)) - np.mean(np.abs(x) < 0.1)) < 0.01
+
+
 def test_groups_too_many_to_hold_are_summed_in_parts(monkeypatch):
     rows, options = (
         pupils().assign(g=np.arange(1200) % 5),

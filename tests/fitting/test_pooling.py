@@ -21,7 +21,9 @@ def pooled(values, **options):
 def test_groups_keep_their_width_however_far_apart_they_lie(rows, apart, law):
     rng = np.random.default_rng(rows)
     fits = pooled(apart * rng.normal(size=(80, 1)) + law.rvs((80, rows), random_state=rng))
-    assert 0.7 < fits.bayes.moments().std_x.median() < 1.3
+    widths = fits.bayes.moments().std_x
+    assert 0.7 < widths.median() < 1.3
+    assert 0.5 < widths.min() <= widths.max() < 2
 
 
 def test_on_a_log_scale_no_group_takes_its_deviation_from_the_outliers_of_others():

@@ -5,7 +5,6 @@ import io
 import math
 import mmap
 import os
-import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -16,6 +15,7 @@ import dask.base
 import dask.local
 import netCDF4
 import numpy as np
+import scipy
 import xarray as xr
 from xarray.backends import CachingFileManager, NetCDF4DataStore
 
@@ -35,8 +35,8 @@ _ADDRESS_BYTES = 8
 _BEST_ZLIB_RATIO = 1_040
 """The most that zlib can compress: 258 bytes in two bits."""
 
-_PLUGIN = re.compile(rb"(?s)[\x01\x7d-\x7f].\x00[\x00\x01]\x00.\x00([A-Za-z][ -~]{2,60})")
-"""In HDF5's message for a filter: the high byte of its number, three small fields, and its name."""
+_PADDING = 2**16
+"""netCDF reads a classic header in blocks, which may reach so far past the end of a small file."""
 
 _LOCK = inspect.signature(NetCDF4DataStore).parameters["lock"].default
 """The lock under which xarray calls netCDF and HDF5, which are not safe for threads."""
@@ -53,13 +53,14 @@ class NetCDFSource(ArchiveSource):
         with self._stream() as stream:
             start = stream.read(8)
             self._size = stream.seek(0, os.SEEK_END)
-            if not (classic := start.startswith(b"CDF")) and not _HDF5.startswith(start):
+            is_classic = start.startswith(b"CDF")
+            if not is_classic and not _HDF5.startswith(start):
                 raise ArchiveError(
                     f"{title} is not an xbayes archive, nor any netCDF file. Check the path."
                 )
             # HDF5 checks its own length, but the missing end of a classic file is read as zeros.
             with self.reading():
-                if self._size < 8 or (classic and _classic_length(stream, self._size) > self._size):
+                if self._size < 8 or (is_classic and not _is_whole(stream, version=start[3])):
                     raise self.damaged()
         self._manager = CachingFileManager(_open, file, self._stamp, title, mode="r", lock=_LOCK)
 
@@ -69,11 +70,8 @@ class NetCDFSource(ArchiveSource):
     def damaged(self, detail: str = "") -> ArchiveError:
         if "undefined filter" not in detail:
             return super().damaged(detail)
-        with self._stream() as stream:  # netCDF4 does not tell which filter it misses.
-            found = _PLUGIN.search(stream.read(16 * _CHUNK_BYTES))
-        name = f"the filter {found[1].decode()!r}" if found else "a filter"
         return ArchiveError(
-            f"{self.title} is compressed with {name}, which netCDF4 lacks here. Open it with the "
+            f"{self.title} is compressed with a filter that netCDF4 lacks here. Open it with the "
             "library that wrote it, as in xarray.open_dataset(path, engine='h5netcdf'), and store "
             "it with .bayes.save()."
         )
@@ -131,8 +129,8 @@ def _walk(group: netCDF4.Dataset) -> Iterator[netCDF4.Dataset]:
 def _open(file: Path | bytes, stamp: Stamp, title: str, mode: str) -> Any:
     """Open the file that has this stamp. xarray calls this again after a close, and on workers."""
     if isinstance(file, bytes):
-        # netCDF reads a classic header in blocks, which may reach past the end of a small file.
-        return netCDF4.Dataset("image", memory=file + bytes(2**16 * file.startswith(b"CDF")))
+        padding = bytes(_PADDING) if file.startswith(b"CDF") else b""
+        return netCDF4.Dataset("image", memory=file + padding)
     if stamp.matches(Stamp.of(file)):
         opened = _open_apart(file) or netCDF4.Dataset(file)
         if stamp.matches(Stamp.of(file)):
@@ -162,53 +160,26 @@ def _open_apart(path: Path) -> netCDF4.Dataset | None:
     return None
 
 
-def _classic_length(stream: BinaryIO, size: int) -> int:
-    """The bytes that the header of a CDF-1, CDF-2 or CDF-5 file promises.
+def _is_whole(stream: BinaryIO, version: int) -> bool:
+    """Whether a classic file holds all the values that its header promises."""
+    stream.seek(0)
+    if version == 5:  # SciPy cannot read it. Its values must not depend on what follows the file.
+        content = stream.read()
+        return _last_values(content + b"\x00" * _PADDING) == _last_values(
+            content + b"\x01" * _PADDING
+        )
+    try:
+        scipy.io.netcdf_file(stream, mmap=not isinstance(stream, io.BytesIO)).close()
+    except (ValueError, IndexError):
+        return False
+    return True
 
-    It follows "File Format Specifications" in the netCDF Users Guide.
-    """
-    item_bytes = dict(enumerate([1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8], start=1))
-    stream.seek(3)
-    version = stream.read(1)[0]
-    count_width = 8 if version == 5 else 4
-    offset_width = 4 if version == 1 else 8
 
-    def number(width: int = count_width) -> int:
-        if len(content := stream.read(width)) < width:
-            raise EOFError("its header is cut short")
-        return int.from_bytes(content, "big")
-
-    def skip(length: int) -> None:
-        stream.seek(min(size, length + -length % 4), os.SEEK_CUR)
-
-    def named_items() -> Iterator[None]:
-        number(4)
-        for _ in range(number()):
-            skip(number())
-            yield
-
-    def skip_attributes() -> None:
-        for _ in named_items():
-            skip(item_bytes[number(4)] * number())
-
-    records = number()
-    lengths = [number() for _ in named_items()]
-    skip_attributes()
-    ends = [0]
-    in_records = []
-    for _ in named_items():
-        shape = [lengths[number()] for _ in range(number())]
-        skip_attributes()
-        nbytes = item_bytes[number(4)] * math.prod(length or 1 for length in shape)
-        number()
-        begin = number(offset_width)
-        if shape[:1] == [0]:
-            in_records.append((begin, nbytes))
-        else:
-            ends.append(begin + nbytes)
-    step = sum(nbytes + -nbytes % 4 * (len(in_records) > 1) for _, nbytes in in_records)
-    ends += [begin + (records - 1) * step + nbytes for begin, nbytes in in_records if records]
-    return max(ends)
+def _last_values(content: bytes) -> list[bytes]:
+    with _LOCK, netCDF4.Dataset("image", memory=content) as file:
+        file.set_auto_maskandscale(False)
+        file.set_auto_chartostring(False)
+        return [each[(-1,) * each.ndim].tobytes() for each in file.variables.values() if each.size]
 
 
 def _disk_chunks(variable: xr.Variable) -> tuple[int, ...]:

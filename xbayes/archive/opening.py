@@ -131,9 +131,8 @@ def source_of(file: Path | IO[bytes]) -> ArchiveSource:
     if not file.exists():
         aside = sorted(file.parent.glob(f"{glob.escape(file.name[:100])}.*{REPLACED}"))
         hint = f", but a save that was cut short left the old one as {listing(aside)}. Rename it to"
-        raise FileNotFoundError(
-            errno.ENOENT, f"There is no such archive{hint * bool(aside)}", str(file)
-        )
+        problem = f"There is no such archive{hint if aside else ''}"
+        raise FileNotFoundError(errno.ENOENT, problem, str(file))
     if not file.is_dir():
         return NetCDFSource(file.resolve(), repr(str(file)))
     if file.suffix != ".zarr" and not zarr_metadata(file):

@@ -21,7 +21,11 @@ def corner(array: xr.DataArray, kind: str | None, options: dict[str, Any], **sho
     """`shown` has the named options of `draw`."""
     space = parse_stack(array).space
     asked = [key for key in _OF_ONE_PANEL if options.get(key) is not None]
-    for what in asked + ["rose"] * bool(shown["rose"]) + ["kind"] * (kind not in (None, "density")):
+    if shown["rose"]:
+        asked.append("rose")
+    if kind not in (None, "density"):
+        asked.append("kind")
+    for what in asked:
         space.need_at_most_two(f"A figure with {what}=")
     stack = parse_stack(single(array, "A corner plot"))
     figure = plt.figure(figsize=options.pop("figsize", (8, 7.5)), layout="constrained")
@@ -37,13 +41,14 @@ def corner(array: xr.DataArray, kind: str | None, options: dict[str, Any], **sho
         drawn: Any = draw(marginal, own_kind, own | {"ax": ax}, **shown)
         if keep == (0, 1) and own_kind is None and options.get("add_colorbar", True):
             _key(figure, drawn)
-        ax.set(title="", xlabel=ax.get_xlabel() * (keep[-1] == 2))
-        ax.set_ylabel(ax.get_ylabel() * (keep[0] == 0 and len(keep) == 2))
-        ax.tick_params(
-            labelbottom=keep[-1] == 2,
-            labelleft=keep[0] == 0 and len(keep) == 2,
-            left=len(keep) == 2,
-        )
+        is_lowest = keep[-1] == 2
+        is_leftmost_map = keep[0] == 0 and len(keep) == 2
+        ax.set_title("")
+        if not is_lowest:
+            ax.set_xlabel("")
+        if not is_leftmost_map:
+            ax.set_ylabel("")
+        ax.tick_params(labelbottom=is_lowest, labelleft=is_leftmost_map, left=len(keep) == 2)
     for i in range(3):
         sides = [(ax, "xy"[keep.index(i)]) for keep, ax in axs.items() if i in keep]
         ends = np.array([getattr(ax, f"get_{side}lim")() for ax, side in sides])

@@ -134,5 +134,5 @@ def _label_atoms(ax: Any, mesh: Mesh, sample: int) -> None:
                 across = 0.12 if masses[along < 0.25].sum() < masses[along > 0.75].sum() else 0.88
                 where["xy"] = variable.pair(variable.centers[cell], across)
                 where["xycoords"] = getattr(ax, f"get_{variable.side}axis_transform")()
-                where["rotation"] = 90 * (variable.side == "x")
+                where["rotation"] = 90 if variable.side == "x" else 0
             ax.annotate(percent(masses.sum()), size="small", **where, **_LABEL)

@@ -78,7 +78,8 @@ def _invert_small(m: FloatArray) -> FloatArray:
     size = m.shape[1]
     bordered = np.zeros((len(m), 2 * size, 2 * size))
     unit = np.eye(size)
-    bordered[:, :size, :size], bordered[:, size:] = m, np.hstack([unit, 1e300 * unit])
+    bordered[:, :size, :size] = m
+    bordered[:, size:] = np.hstack([unit, 1e300 * unit])
     try:
         return np.asarray(np.linalg.cholesky(bordered)[:, size:, :size].swapaxes(1, 2), dtype=float)
     except np.linalg.LinAlgError:

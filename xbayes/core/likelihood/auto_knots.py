@@ -57,7 +57,7 @@ def spans_of_three(spans: int) -> int:
 
 def circle_spans(cells: Axis) -> int:
     """The fewest spans of a periodic variable, and 0 for any other."""
-    return min(cells.size // 2, _CIRCLE) * cells.periodic
+    return min(cells.size // 2, _CIRCLE) if cells.periodic else 0
 
 
 def auto_breaks(cells: Axis, marginal: FloatArray, spans: int, is_counted: bool) -> FloatArray:

@@ -149,9 +149,8 @@ def _normalized(weights: FloatArray) -> FloatArray:
 def _third_differences(places: FloatArray, periodic: bool) -> FloatArray:
     """Rows whose sum of squares approximates the integral of a squared third derivative."""
     size = places.shape[1]
-    turns, windows = np.divmod(
-        np.arange(size - FREE * (not periodic))[:, None] + np.arange(4), size
-    )
+    starts = np.arange(size if periodic else size - FREE)
+    turns, windows = np.divmod(starts[:, None] + np.arange(4), size)
     at = places[:, windows] + 2 * np.pi * turns
     gaps = at[..., :, None] - at[..., None, :]
     gaps = 2 * np.sin(gaps / 2) if periodic else gaps

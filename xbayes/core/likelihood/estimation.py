@@ -146,12 +146,12 @@ def estimate(
     # Each is spread over its B-splines.
     fitted = replace(samples, spread=1.0) if is_flat.all() else samples
     found = _estimate(bases, fitted, samples, resamplings, draws)
-    if len(rows := np.flatnonzero(~found.converged)):
+    rows = np.flatnonzero(~found.converged)
+    if len(rows):
         failed = samples.take(rows)
-        own = [Resampling(resamplings[int(r)].rng) for r in rows if draws]
-        for old, new in zip(
-            found, _estimate(bases, failed.simplified(), failed, own, draws), strict=True
-        ):
+        plain = [Resampling(resamplings[row].rng) for row in rows.tolist()] if draws else []
+        second_try = _estimate(bases, failed.simplified(), failed, plain, draws)
+        for old, new in zip(found, second_try, strict=True):
             old[rows] = new
         found.simplified[rows] = True
     return found
@@ -182,15 +182,16 @@ def _estimate(
     draws: int,
 ) -> Estimates:
     """The stages of a fit. `samples` may be simplified `originals`."""
-    problems, owners = _with_rival_warps(bases, samples)
-    found = problems.search.begin()
-    kept = _leaders(problems, found, owners, _CLOSE_OF_THREE * (len(bases.axes) > 2))
-    problems = problems.take(kept)
-    owners = owners[kept]
-    found = problems.search.finish(found.take(kept))
-    kept = _leaders(problems, found, owners, 0)
-    problems = problems.take(kept)
-    found = found.take(kept)
+    rivals = _Rivals.of(bases, samples)
+    found = rivals.problems.search.begin()
+    close = _CLOSE_OF_THREE if len(bases.axes) > 2 else 0
+    leaders = rivals.leaders(found, close)
+    rivals = rivals.take(leaders)
+    found = rivals.problems.search.finish(found.take(leaders))
+
+    winners = rivals.leaders(found, close=0)
+    problems = rivals.problems.take(winners)
+    found = found.take(winners)
     fits = problems.fitted(found) if draws else None
     finished = finish(problems.splines(found.theta), originals, bases.wide, found.refinements)
     splines = fits.draws(resamplings, draws, finished.tails) if fits else finished.splines
@@ -205,35 +206,51 @@ def _estimate(
     )
 
 
-def _with_rival_warps(bases: PenaltyBases, samples: Samples) -> tuple[Problems, Array]:
-    """Each sample without a warp, and next with one if that is plausible. Also whose they are."""
-    warps, gains = bases.best_warps(samples.marginals)
-    least = np.where(
-        [axis.is_even for axis in samples.splines], _WORTH_ON_EQUAL_KNOTS, _WORTH_TRYING
-    )
-    warps *= gains > least + _CHANCE / samples.totals[:, None]
-    owners = np.arange(len(samples)).repeat(1 + warps.any(axis=1))
-    is_second = np.diff(owners, prepend=-1) == 0
-    return Problems.of(bases, samples.take(owners), warps[owners] * is_second[:, None]), owners
+class _Rivals(NamedTuple):
+    """Each sample without a warp, and next with one if that is plausible. `owners` say whose."""
 
+    problems: Problems
+    owners: Array
 
-def _leaders(problems: Problems, found: SearchState, owners: Array, close: float) -> Array:
-    """The fits that go on. Of two rivals that is one, unless their scores are so `close` a row.
+    @classmethod
+    def of(cls, bases: PenaltyBases, samples: Samples) -> Self:
+        warps, gains = bases.best_warps(samples.marginals)
+        is_even = [axis.is_even for axis in samples.splines]
+        least = np.where(is_even, _WORTH_ON_EQUAL_KNOTS, _WORTH_TRYING)
+        warps[~(gains > least + _CHANCE / samples.totals[:, None])] = 0
+        owners = np.arange(len(samples)).repeat(np.where(warps.any(axis=1), 2, 1))
+        is_second = np.diff(owners, prepend=-1) == 0
+        own_warps = np.where(is_second[:, None], warps[owners], 0)
+        return cls(Problems.of(bases, samples.take(owners), own_warps), owners)
 
-    The warp stays unless it loses on two quadratures: either fit may have fooled the first.
-    """
-    is_kept = np.ones(len(owners), bool)
-    warped = np.flatnonzero(np.diff(owners) == 0) + 1
-    scores = np.tile(found.value, (2, 1))
-    finer = np.maximum(found.refinements, np.add(problems.samples.least_refinements, 1))
-    for batch in batches(problems.samples, np.r_[warped - 1, warped], finer, found.sizes):
-        scores[1, batch.rows] = (
-            problems.likelihood(*batch).evaluate(found.theta[batch.rows, : batch.size]).value
-        )
-    scores -= _EDF_COST * found.edf.sum(axis=1)
-    lead = (scores[:, warped] - scores[:, warped - 1]).max(axis=0) / problems.samples.totals[warped]
-    is_kept[warped], is_kept[warped - 1] = lead >= -close, lead < close
-    return np.flatnonzero(is_kept)
+    def take(self, rows: Array) -> "_Rivals":
+        return _Rivals(self.problems.take(rows), self.owners[rows])
+
+    def leaders(self, found: SearchState, close: float) -> Array:
+        """The fits that go on. Of two rivals that is one, unless their scores are so `close` a row.
+
+        The warp stays unless it loses on two quadratures: either fit may have fooled the first.
+        """
+        plain = np.flatnonzero(np.diff(self.owners) == 0)
+        warped = plain + 1
+        values = np.array([found.value, self._finer_values(found, np.append(plain, warped))])
+        scores = values - _EDF_COST * found.edf.sum(axis=1)
+        lead = (scores[:, warped] - scores[:, plain]).max(axis=0)
+        lead /= self.problems.samples.totals[warped]
+        is_kept = np.ones(len(self.owners), bool)
+        is_kept[warped] = lead >= -close
+        is_kept[plain] = lead < close
+        return np.flatnonzero(is_kept)
+
+    def _finer_values(self, found: SearchState, rows: Array) -> FloatArray:
+        """The log-likelihoods, for some fits on a finer quadrature than they started with."""
+        samples = self.problems.samples
+        values = found.value.copy()
+        finer = np.maximum(found.refinements, np.add(samples.least_refinements, 1))
+        for batch in batches(samples, rows, finer, found.sizes):
+            theta = found.theta[batch.rows, : batch.size]
+            values[batch.rows] = self.problems.likelihood(*batch).evaluate(theta).value
+        return values
 
 
 class Finished(NamedTuple):

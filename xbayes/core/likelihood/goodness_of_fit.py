@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,15 +10,12 @@ from xbayes.core.arrays.tensor import contract_each, margin, per_sample
 from xbayes.core.likelihood.samples import Samples
 from xbayes.core.typing import Array, FloatArray
 
-_SHARE = 0.03
-_SHARE_BY_CHANCE = 2.5
-"""The share of the rows by which a range must be missed, and the same times the root of the rows.
-Kuiper's statistic passes that once in 5,000 samples of a known density."""
+_SHARE_BY_CHANCE = 2.6
+"""Over the root of the rows, the share by which chance misses a range. Kuiper's statistic passes
+that once in 10,000 samples of a known density."""
 
-_LOG_RATIO = 0.12
-_STANDARD_ERRORS = 4.0
-"""How far the logarithm of a standard deviation must be missed, or Fisher's z of a correlation,
-and by how many standard errors."""
+STANDARD_ERRORS = 4.0
+"""Those by which chance misses any other number."""
 
 _FAR_OFF = np.log(2.5)
 """A fit's own tail excuses no larger miss than this."""
@@ -28,18 +26,47 @@ _HALVED = np.log(2)
 FAR_ROWS = ", which discounts a few far rows"
 
 
+class Tolerance(NamedTuple):
+    """The misses that matter, for single fits and for regressions.
+
+    Attributes
+    ----------
+    share
+        That of the rows, by which a range must be missed.
+    log_ratio
+        How far the log of a standard deviation must be missed, or Fisher's z of a correlation.
+    """
+
+    share: FloatArray | float
+    log_ratio: float
+
+    def missed_ranges(
+        self, gaps: FloatArray, rows: FloatArray, excused: float = 0
+    ) -> Iterator[tuple[int, int, int]]:
+        """Each sample that is missed, with the two edges between which it is missed most.
+
+        `gaps` have the data's share below each edge less the fit's, for so many independent rows.
+        """
+        allowed = np.maximum(self.share, _SHARE_BY_CHANCE / np.sqrt(rows)) + excused
+        for row in _rows(np.ptp(gaps, axis=1) > allowed):
+            first, last = sorted([int(gaps[row].argmin()), int(gaps[row].argmax())])
+            yield row, first, last
+
+    def is_spread_missed(self, log_ratios: Any, chance: Any, excused: float = 0) -> Any:
+        """Whether standard deviations are, whose logarithms chance can move so far."""
+        return np.abs(log_ratios) > np.maximum(self.log_ratio, chance) + excused
+
+
+_OF_A_FIT = Tolerance(share=0.03, log_ratio=0.12)
+
+
 def find_misses(seen: Samples, expected: Samples, is_pooled: bool = False) -> dict[int, str]:
     """In words, the first miss of each sample that has one. `expected` is what the fits give."""
     narrowest = np.inf if is_pooled else _HALVED
-    misses = [
-        *(
-            each
-            for i in range(len(seen.cells))
-            for each in spread_misses(seen, expected, i, narrowest)
-        ),
-        *(each for i in range(len(seen.cells)) for each in _shares(seen, expected, i)),
-        *_correlations(seen, expected),
-    ]
+    variables = range(len(seen.cells))
+    misses = [each for i in variables for each in spread_misses(seen, expected, i, narrowest)]
+    misses += [each for i in variables for each in _shares(seen, expected, i)]
+    misses += _correlations(seen, expected)
     return dict(reversed(misses))
 
 
@@ -54,9 +81,8 @@ def _shares(seen: Samples, expected: Samples, i: int) -> Iterator[tuple[int, str
     gaps = np.pad((ours - theirs).cumsum(axis=1), ((0, 0), (1, 0)))
     # The cells of rows follow quantiles, so a large one is a heap of ties, which no density holds.
     heap = 0 if seen.are_counts else ours[:, axis.interval].max(axis=1)
-    allowed = np.maximum(_SHARE + heap, _SHARE_BY_CHANCE / np.sqrt(totals))
-    for row in _rows(np.ptp(gaps, axis=1) > allowed):
-        first, end = sorted([gaps[row].argmin(), gaps[row].argmax()])
+    tolerance = _OF_A_FIT._replace(share=_OF_A_FIT.share + heap)
+    for row, first, end in tolerance.missed_ranges(gaps, totals):
         where = f"{axis.name!r} from {axis.lower[first]:.4g} to {axis.upper[end - 1]:.4g}"
         data = ours[row, first:end].sum()
         fit = theirs[row, first:end].sum()
@@ -64,11 +90,7 @@ def _shares(seen: Samples, expected: Samples, i: int) -> Iterator[tuple[int, str
 
 
 def spread_misses(
-    seen: Samples,
-    expected: Samples,
-    i: int,
-    narrowest: float = _HALVED,
-    allowed: float = _LOG_RATIO,
+    seen: Samples, expected: Samples, i: int, narrowest: float, tolerance: Tolerance = _OF_A_FIT
 ) -> Iterator[tuple[int, str]]:
     """The samples whose standard deviation of a variable is missed, with that in words."""
     axis = seen.cells[i]
@@ -81,13 +103,15 @@ def spread_misses(
             np.sqrt((_kurtosis(s, i) - 1) / 4 / (counts.sum(axis=1) - 4)) for s in (seen, expected)
         ]
         chance = np.maximum(
-            _STANDARD_ERRORS * errors[0], np.minimum(_STANDARD_ERRORS * errors[1], _FAR_OFF)
+            STANDARD_ERRORS * errors[0], np.minimum(STANDARD_ERRORS * errors[1], _FAR_OFF)
         )
         ratios = np.log(fit / data)
-        missed = (np.abs(ratios) > np.maximum(allowed, chance)) | (ratios < -narrowest)
-    what = f"the standard deviation of {axis.name!r}{' without its atoms' * bool(axis.atom_count)}"
+        missed = tolerance.is_spread_missed(ratios, chance) | (ratios < -narrowest)
+    what = f"the standard deviation of {axis.name!r}"
+    if axis.atom_count:
+        what += " without its atoms"
     for row in _rows(missed):
-        cause = FAR_ROWS * bool(-ratios[row] < chance[row] and ratios[row] < 0)
+        cause = FAR_ROWS if -chance[row] < ratios[row] < 0 else ""
         yield row, f"{what} is {data[row]:.3g} in the data, and {fit[row]:.3g} in the fit{cause}"
 
 
@@ -129,7 +153,7 @@ def _correlations(seen: Samples, expected: Samples) -> Iterator[tuple[int, str]]
             fit = _correlation(expected, pair)
             gap = np.abs(np.arctanh(data * (1 - 1e-6)) - np.arctanh(fit * (1 - 1e-6)))
             kurtosis = np.maximum(*(_kurtosis(seen, i) for i in pair))
-            chance = _STANDARD_ERRORS * np.sqrt(kurtosis / 3 / (seen.totals - 3))
+            chance = STANDARD_ERRORS * np.sqrt(kurtosis / 3 / (seen.totals - 3))
         what = "the correlation of " + " and ".join(repr(seen.cells[i].name) for i in pair)
-        for row in _rows(gap > _LOG_RATIO + chance):
+        for row in _rows(gap > _OF_A_FIT.log_ratio + chance):
             yield row, f"{what} is {data[row]:.4f} in the data, and {fit[row]:.4f} in the fit"

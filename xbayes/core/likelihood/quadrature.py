@@ -37,7 +37,8 @@ def _over_spans(
     gaps = np.diff(knots)
     steps = _STEPS_PER_SPAN << refinement
     slopes = 2 / (1 / np.r_[gaps[-1], gaps] + 1 / np.r_[gaps, gaps[0]])  # Fritsch and Butland's
-    slopes[[0, -1]] *= periodic  # The points crowd toward the ends, where a density can be steep.
+    if not periodic:  # The points crowd toward the ends, where a density can be steep.
+        slopes[[0, -1]] = 0
     t = np.arange(steps)[:, None] / steps
     first = slopes[:-1] - gaps
     last = slopes[1:] - gaps
@@ -64,7 +65,9 @@ def _over_cells(
     the refinement −1.
     """
     spans = np.diff(np.interp(edges, knots, np.arange(len(knots))))
-    if (refinement := refinement - _are_fine(knots, edges, periodic, _FINE_CELL)) < 0:
+    if _are_fine(knots, edges, periodic, _FINE_CELL):
+        refinement -= 1
+    if refinement < 0:
         return _through_centers(len(spans))
     panels = np.ceil(spans * _STEPS_PER_SPAN / 2 - 1e-6).astype(int).clip(1) << refinement
     points = np.interp(np.arange(2 * panels.sum() + 1) / 2, np.append(0, panels.cumsum()), edges)
@@ -83,13 +86,16 @@ def _are_fine(knots: FloatArray, edges: FloatArray, periodic: bool, share: float
 def least_refinement(spline: Axis, cells: Axis) -> int:
     """The lowest refinement with a rule of its own: −1 or 0."""
     axis = spline.unit_breaks, cells.unit_breaks, spline.periodic
-    return _are_fine(*axis, _FINE_CELL) - _are_fine(*axis, _FAIR_CELL)
+    if _are_fine(*axis, _FAIR_CELL) and not _are_fine(*axis, _FINE_CELL):
+        return -1
+    return 0
 
 
 def _through_centers(count: int) -> tuple[FloatArray, Any]:
     """The integrals of parabolas through the centers of equal cells, and through the two ends."""
     weights = np.tile([1 / 24, 22 / 24, 1 / 24], (count, 1))
-    weights[0], weights[-1] = [1 / 9, 5 / 6, 1 / 18], [1 / 18, 5 / 6, 1 / 9]
+    weights[0] = 1 / 9, 5 / 6, 1 / 18
+    weights[-1] = weights[0, ::-1]
     matrix = scipy.sparse.diags_array(
         weights.T / count, offsets=[0, 1, 2], shape=(count, count + 2)
     )
@@ -136,7 +142,7 @@ class Rule:
             eye = scipy.sparse.eye_array
             inner = inner[:-1]
             matrix = matrix @ (eye(count + 1, count) + eye(count + 1, count, k=-count))
-        below, above = ([np.eye(1)] * (atom is not None) for atom in spline.atoms)
+        below, above = ([] if atom is None else [np.eye(1)] for atom in spline.atoms)
         if spline.atom_count or cells is not None:
             matrix = scipy.sparse.csr_array(
                 scipy.sparse.block_diag([*below, scipy.sparse.coo_array(matrix), *above])

@@ -73,7 +73,8 @@ class Warps:
         beyond = np.array(_BEYOND)
         places = np.linspace(0, len(edges) - 1, _CENTERS + 1)
         centers = np.r_[-beyond, np.interp(places, np.arange(len(edges)), edges), 1 + beyond]
-        centers = np.append(centers, [origin] * bool(-_FARTHEST_ORIGIN < origin <= 0))
+        if -_FARTHEST_ORIGIN < origin <= 0:
+            centers = np.append(centers, origin)
         widths = _WIDTH_RATIO ** -np.arange(np.log(4 / np.diff(edges).min()) / np.log(_WIDTH_RATIO))
         centers, widths = np.reshape(np.meshgrid(centers, widths), (2, -1))
         # Much narrower than the cells around their center, warps differ in no count.

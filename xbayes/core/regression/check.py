@@ -1,10 +1,11 @@
-"""Whether a regression misses its own rows by enough to matter, and by more than chance."""
+"""The check of `goodness_of_fit.py` for a regression, in ranges of its fitted location."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from xbayes.core.likelihood.goodness_of_fit import STANDARD_ERRORS, Tolerance
 from xbayes.core.likelihood.samples import Samples
 from xbayes.core.regression.model import Regression
 from xbayes.core.stack_models.grouping import members
@@ -14,13 +15,8 @@ _RANGES = 10
 _ROWS_IN_RANGE = 200
 """The ranges of the fitted location that are checked, if each has so many independent rows."""
 
-_SHARE = 0.08
-_SHARE_BY_CHANCE = 2.6
-"""The share of a range's rows by which the fit must miss, and that times the root of the rows."""
-
-_LOG_RATIO = 0.2
-_STANDARD_ERRORS = 4.0
-"""How far the logarithm of a standard deviation must be missed, and by how many standard errors."""
+_TOLERANCE = Tolerance(share=0.08, log_ratio=0.2)
+"""A formula is an approximation, so it may miss by more than a single fit."""
 
 _RANKS = np.linspace(0, 1, 51)
 
@@ -103,21 +99,16 @@ def _shares(model: Regression, i: int, ranges: Array, slack: _Slack) -> Iterator
         for each in (model.samples, model.fitted)
     )
     below = np.array([np.interp(_RANKS, f / f[-1], s) for s, f in zip(seen, fit, strict=True)])
-    below[:, 0], below[:, -1] = 0, seen[:, -1]
-    for number, own in enumerate(members(ranges, ranges.max() + 1) @ below):
-        gaps = own / max(own[-1], 1e-300) - _RANKS
-        if (
-            own[-1]
-            and np.ptp(gaps)
-            > max(_SHARE, _SHARE_BY_CHANCE * np.sqrt(slack.dispersion / own[-1])) + slack.fitted
-        ):
-            low, high = sorted([gaps.argmin(), gaps.argmax()])
-            share = (own[high] - own[low]) / own[-1]
-            yield (
-                number,
-                f"{share:.0%} of the rows lie between the fit's {_RANKS[low]:.0%} and "
-                f"{_RANKS[high]:.0%} quantiles",
-            )
+    below[:, 0] = 0
+    below[:, -1] = seen[:, -1]
+    shares = members(ranges, ranges.max() + 1) @ below
+    rows = np.maximum(shares[:, -1], 1e-300)
+    shares /= rows[:, None]
+    missed = _TOLERANCE.missed_ranges(shares - _RANKS, rows / slack.dispersion, slack.fitted)
+    for number, low, high in missed:
+        share = shares[number, high] - shares[number, low]
+        between = f"{_RANKS[low]:.0%} and {_RANKS[high]:.0%}"
+        yield number, f"{share:.0%} of the rows lie between the fit's {between} quantiles"
 
 
 def _deviations(
@@ -132,9 +123,9 @@ def _deviations(
         rows = seen.rows[own].sum()
         data = squares[own].sum()
         scatter = np.linalg.norm(squares[own] / data - seen.rows[own] / rows)
-        chance = _STANDARD_ERRORS * max(scatter / 2, np.sqrt(slack.dispersion / 2 / rows))
-        if (left := data - blurs[own].sum()) < data * np.exp(-4 * _LOG_RATIO):
+        chance = STANDARD_ERRORS * max(scatter / 2, np.sqrt(slack.dispersion / 2 / rows))
+        if (left := data - blurs[own].sum()) < data * np.exp(-4 * _TOLERANCE.log_ratio):
             yield number, "it is widened by the trend within groups of rows"
-        elif abs(np.log(left / rows)) / 2 > max(_LOG_RATIO, chance) + slack.fitted:
+        elif _TOLERANCE.is_spread_missed(np.log(left / rows) / 2, chance, slack.fitted):
             ratio = np.sqrt(left / rows)
             yield number, f"the standard deviation of the data is {ratio:.2f} times the fit's"

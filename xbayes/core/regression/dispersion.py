@@ -11,12 +11,18 @@ import numpy as np
 
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.likelihood.samples import Samples
-from xbayes.core.rows.clusters import Clusters, Dependence, blocks_of_samples, rank_polynomials
+from xbayes.core.rows.clusters import Clusters, Dependence, blocks_of_samples
+from xbayes.core.rows.design_effects import (
+    DEGREES,
+    MOMENTS,
+    SHAPE,
+    UNSEEN,
+    beyond_noise,
+    clusters_of,
+    rank_sums,
+)
 from xbayes.core.stack_models.grouping import members
 from xbayes.core.typing import Array, FloatArray
-
-UNSEEN = 0.02
-"""The share of independent noise that is added, for a fit that leaves no residuals."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,21 +53,12 @@ class Bundles:
         """With blocks of time as the slots, if these samples are plainly autocorrelated."""
         if self.times is None:
             return self
-        residuals = flat(self.residuals(fitted)[:, :2])
+        residuals = flat(rank_sums(self.sums, fitted, self.groups)[:, MOMENTS])
         slots = self.times.max() + 1
         by_slot = members(self.times, slots) @ residuals
         if not (blocks := blocks_of_samples(by_slot, (residuals**2).sum(), len(residuals))):
             return self
         return replace(self, slots=self.times * blocks // slots)
-
-    def residuals(self, fitted: Samples) -> FloatArray:
-        """(bundles, degrees, variables): sums with the mean 0 and the variance 1 a row."""
-        ends = np.flatnonzero(np.diff(self.groups)) + 1
-        found = []
-        for seen, expected in zip(self.sums.marginals, fitted.marginals, strict=True):
-            pairs = zip(np.split(seen, ends), rank_polynomials(expected), strict=True)
-            found.append(np.vstack([own @ polynomials for own, polynomials in pairs]))
-        return np.stack(found, axis=2)
 
 
 class Dispersion(NamedTuple):
@@ -81,38 +78,81 @@ class Dispersion(NamedTuple):
     ) -> Self:
         """From a fit whose columns belong to effects, and have so many degrees of freedom for each
         variable. The first goes to the place, the second to the spread, the rest to the shape."""
-        residuals = bundles.residuals(fitted)
-        totals = bundles.sums.totals
-        clusters = _clusters(bundles, residuals)
+        residuals = rank_sums(bundles.sums, fitted, bundles.groups)
+        by_slot = members(bundles.slots, bundles.slots.max() + 1)
+        slot_sums = (by_slot @ flat(residuals)).reshape(-1, *residuals.shape[1:])
+        clusters = clusters_of(bundles.dependence, by_slot @ bundles.sums.totals, slot_sums)
+        scores = _ClusterScores.of(bundles, clusters, columns, residuals, effects)
+
+        degrees_of_shape = DEGREES - 2
+        place = scores.design_effects(scores.squares[:, 0], edf)
+        spread = scores.design_effects(scores.squares[:, 1], edf - 1)
+        shape = scores.design_effects(
+            scores.squares[:, SHAPE].mean(axis=1), (edf - 2) / degrees_of_shape, degrees_of_shape
+        )
+        factors = np.maximum(place.beyond_noise, spread.beyond_noise)
+        factors[0] = shape.beyond_noise[0]
+
+        left = np.average(place.left, weights=edf.clip(1e-9, 1))
+        left_by_a_mean = 1 - 1 / (clusters.count + 1e-9)
+        kept = clusters.kept * float(np.clip(left / left_by_a_mean, 1e-3, 1))
+        return cls(replace(clusters, kept=kept), factors, float(place.measured.max()))
+
+
+class _Effects(NamedTuple):
+    """For each column: its effect's design effect, and the share of its noise that is left."""
+
+    measured: FloatArray
+    beyond_noise: FloatArray
+    left: FloatArray
+
+
+class _ClusterScores(NamedTuple):
+    """The products of the residuals with each column, summed by cluster.
+
+    Attributes
+    ----------
+    squares
+        (columns, degrees, variables): their squares, summed over the clusters.
+    grams
+        Each cluster's products of the columns.
+    same_effect
+        Whether two columns belong to one effect.
+    """
+
+    squares: FloatArray
+    grams: FloatArray
+    same_effect: Array
+    clusters: Clusters
+
+    @classmethod
+    def of(
+        cls,
+        bundles: Bundles,
+        clusters: Clusters,
+        columns: FloatArray,
+        residuals: FloatArray,
+        effects: Array,
+    ) -> Self:
         of_bundle = clusters.members[bundles.slots]
-        own = [np.flatnonzero(of_bundle == each) for each in np.unique(of_bundle)]
-        pairs = [(columns[bundles.groups[each]].T, each) for each in own]
-        grams = np.array([x * totals[each] @ x.T for x, each in pairs])
-        squares = np.sum([np.tensordot(x, residuals[each], 1) ** 2 for x, each in pairs], axis=0)
-        seen = np.stack([squares[:, 0], squares[:, 1], squares[:, 2:].mean(axis=1)]).swapaxes(1, 2)
-        same = effects[:, None] == effects
-        whole = np.einsum("cjj->j", grams)
-        left = np.array([_unexplained(grams, each) for each in (edf, edf - 1, (edf - 2) / 6)])
-        ratios = ((seen / clusters.kept + UNSEEN * whole) @ same).max(axis=1)
-        ratios /= (left + UNSEEN * whole) @ same
-        # Within twice its standard error of one, a factor is mere noise.
-        freedom = clusters.effective_count * np.sqrt((left / whole) @ same) * [[1], [1], [6]]
-        plain = np.where(ratios > 1 + 2 * np.sqrt(2 / np.maximum(freedom, 1)), ratios, 1)
-        kept = np.average(left[0] / whole, weights=edf.clip(1e-9, 1)) / (
-            1 - 1 / (clusters.count + 1e-9)
-        )
-        clusters = replace(clusters, kept=clusters.kept * float(np.clip(kept, 1e-3, 1)))
-        return cls(
-            clusters, np.append(plain[2, 0], plain[:2, 1:].max(axis=0)), float(ratios[0].max())
-        )
+        squares = []
+        grams = []
+        for cluster in np.unique(of_bundle):
+            is_own = of_bundle == cluster
+            own = columns[bundles.groups[is_own]].T
+            squares.append(np.tensordot(own, residuals[is_own], 1) ** 2)
+            grams.append(own * bundles.sums.totals[is_own] @ own.T)
+        return cls(np.sum(squares, axis=0), np.array(grams), effects[:, None] == effects, clusters)
 
-
-def _clusters(bundles: Bundles, residuals: FloatArray) -> Clusters:
-    summing = members(bundles.slots, bundles.slots.max() + 1)
-    sizes = summing @ bundles.sums.totals
-    if bundles.dependence in ("cluster", "samples"):
-        return Clusters.of(sizes)
-    return Clusters.of_series(sizes, summing @ residuals[:, :2].reshape(len(residuals), -1))
+    def design_effects(self, squares: FloatArray, edf: FloatArray, degrees: int = 1) -> _Effects:
+        """From (columns, variables) that are the mean of so many degrees, and were fitted with
+        these degrees of freedom. The variable with the largest counts."""
+        whole = np.einsum("cjj->j", self.grams)
+        left = _unexplained(self.grams, edf)
+        seen = (squares.T / self.clusters.kept + UNSEEN * whole) @ self.same_effect
+        measured = seen.max(axis=0) / ((left + UNSEEN * whole) @ self.same_effect)
+        freedom = degrees * self.clusters.effective_count * np.sqrt(left / whole @ self.same_effect)
+        return _Effects(measured, beyond_noise(measured, freedom), left / whole)
 
 
 def _unexplained(grams: FloatArray, edf: FloatArray) -> FloatArray:

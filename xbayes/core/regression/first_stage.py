@@ -22,6 +22,7 @@ from xbayes.core.regression.moved_axes import outline
 from xbayes.core.regression.moving import spread_of
 from xbayes.core.regression.significance import Combined, any_of, p_values_of, tested_columns
 from xbayes.core.rows.clusters import SLOTS, Clusters, Dependence
+from xbayes.core.rows.design_effects import is_plain
 from xbayes.core.seeds import generator, mixed, spread_picks
 from xbayes.core.space.intervals import is_censored, packed, standardized
 from xbayes.core.space.scales import Scale
@@ -178,7 +179,7 @@ class FirstStageFitter:
         by_slot = group_sums(rows.weights * residuals, slots, len(sizes)).T
         clusters = Clusters.of_series(sizes, by_slot)
         effect = clusters.variances(by_slot)[: len(z)].max() / sizes.sum()
-        return clusters if self.dependence == "serial" or clusters.is_plain(effect) else None
+        return clusters if self.dependence == "serial" or is_plain(effect, clusters) else None
 
     def _dealt(self, rows: int) -> Array:
         """Bundles for independent rows, at random and of equal size."""

@@ -1,7 +1,7 @@
 """Draws and tests of the first stage. Both rest on the scores of bundles of rows.
 
-A bundle is a cluster, a block of a series, or some independent rows. Its score shows the noise as it
-is, so neither needs normal rows, independent ones, or the right formula for the spread.
+A bundle is a cluster, a block of a series, or some independent rows. Its score shows the noise as
+it is, so neither needs normal rows, independent ones, or the right formula for the spread.
 """
 
 from dataclasses import dataclass
@@ -11,12 +11,12 @@ from typing import Self
 import numpy as np
 import scipy
 
-from xbayes.core.regression.dispersion import UNSEEN
 from xbayes.core.regression.predictor import Predictor, Sums, inverse
 from xbayes.core.regression.sign_flips import EffectTest, Flipped
 from xbayes.core.regression.significance import TestedColumns
 from xbayes.core.rows.carriers import student_stretch
 from xbayes.core.rows.clusters import Clusters
+from xbayes.core.rows.design_effects import UNSEEN, beyond_noise
 from xbayes.core.stack_models.design_matrix import Standardized
 from xbayes.core.typing import FloatArray
 
@@ -79,8 +79,7 @@ class BundleScores:
         seen = (self.scores**2).sum(axis=0) / self.clusters.kept / whole
         left = np.maximum(1 - np.diag(self.absorbed) / whole, 0)
         ratios = ((seen + UNSEEN) @ same) / ((left + UNSEEN) @ same)
-        freedom = np.maximum(self.clusters.effective_count * np.sqrt(left @ same), 1)
-        return np.where(ratios > 1 + 2 * np.sqrt(2 / freedom), ratios, 1)
+        return beyond_noise(ratios, self.clusters.effective_count * np.sqrt(left @ same))
 
     def draws(self, normals: FloatArray, rng: np.random.Generator) -> FloatArray:
         """(draws, columns): random θ, from a standard normal number for each draw and bundle.

@@ -18,6 +18,7 @@ from xbayes.core.likelihood.search_state import SearchState, batches
 from xbayes.core.likelihood.tails import Correction, Tails
 from xbayes.core.regression.dispersion import Bundles, Dispersion
 from xbayes.core.rows.carriers import FEWEST, Carriers, fewest_carriers
+from xbayes.core.rows.design_effects import is_plain
 from xbayes.core.stack_models.common_basis import CommonBasis, Tick, count_deviance, expected
 from xbayes.core.stack_models.design_matrix import Standardized, Terms, standardize
 from xbayes.core.stack_models.grouping import members
@@ -76,7 +77,8 @@ class Regression:
         penalty = common.design_penalty(standardized, moved)
         start = common.start(penalty, samples, standardized.columns(matrix))
         model = cls(common, bundles, samples, matrix, terms, standardized, penalty, start, moved)
-        model = model._refitted(tick)
+        search = common.linear_search(samples, model.columns, penalty, start, tick)
+        model = replace(model, fit=search.resolved().finish())._completed()
         if bundles.dependence:
             model = model._with_dispersion(tick)
         fit, voids = common.without_false_modes(
@@ -129,7 +131,7 @@ class Regression:
     def follows_clusters(self) -> bool:
         """Whether draws and tests do."""
         if self.bundles.dependence == "suspected" and self.dispersion:
-            return self.dispersion.clusters.is_plain(self.dispersion.of_mean)
+            return is_plain(self.dispersion.of_mean, self.dispersion.clusters)
         return self.bundles.are_dependent
 
     def _rows_by_cluster(self, dispersion: Dispersion) -> FloatArray:
@@ -348,11 +350,11 @@ class Regression:
         bundles = self.bundles
         common = self.common
         clusters = dispersion.clusters
-        is_plain = np.append(True, self.standardized.is_plain)
+        plain = np.append(True, self.standardized.is_plain)
         is_line = common.is_line & ~common.is_marginal_of(self.moved)
         lines = np.flatnonzero(is_line[: information.shape[1]])
-        carriers = Carriers.of(self.columns[:, is_plain], self._rows_by_cluster(dispersion))
-        white = self.columns[:, is_plain] @ carriers.directions
+        carriers = Carriers.of(self.columns[:, plain], self._rows_by_cluster(dispersion))
+        white = self.columns[:, plain] @ carriers.directions
 
         def sums_of(samples: Samples) -> FloatArray:
             return common.basis.moments(samples.moments)[:, common.bases.sequence[lines]]
@@ -366,8 +368,8 @@ class Regression:
         steps = scores @ np.linalg.pinv(hessian.reshape(scores.shape[1], -1), 1e-9, hermitian=True)
         further = carriers.stretches(clusters.gamma_shape(clusters.kept)) - 1
         steps = steps.reshape(len(weights), len(lines), -1) * further
-        shifts = np.zeros((len(weights), information.shape[1], len(is_plain)))
-        shifts[:, lines[:, None], np.flatnonzero(is_plain)] = steps @ carriers.directions.T
+        shifts = np.zeros((len(weights), information.shape[1], len(plain)))
+        shifts[:, lines[:, None], np.flatnonzero(plain)] = steps @ carriers.directions.T
         return shifts
 
     def _noise(self, count: int, root_seed: int) -> tuple[FloatArray | None, FloatArray, float]:

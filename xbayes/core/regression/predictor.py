@@ -47,8 +47,11 @@ class RowTerms(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """The same times the columns, for each bundle of rows: (bundles, columns, columns) and (bundles,
-    columns). `shift` is summed over all bundles."""
+    """The same times the columns, for each bundle of rows.
+
+    `grams` are (bundles, columns, columns), and `scores` (bundles, columns). `shift` is summed over
+    all bundles.
+    """
 
     grams: FloatArray
     scores: FloatArray

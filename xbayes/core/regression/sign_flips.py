@@ -36,7 +36,7 @@ _ROUNDING = 1e-20
 class Flipped(NamedTuple):
     """Qᵀ S [Q, Y] for no flip and for each flip S, and the number of samples in it.
 
-    Or the same for each of a few bundles, with the `signs` (1 + flips, bundles) still to be applied.
+    Or the same for each of a few bundles, with the `signs` (1 + flips, bundles) yet to be applied.
     """
 
     sums: FloatArray

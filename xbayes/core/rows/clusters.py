@@ -40,24 +40,6 @@ _PLAINLY = 3.0
 """A series of samples is dependent if its design effect exceeds one by this, over the root of its
 slots. Less costs power by chance; more lets tests reject too often."""
 
-_DEGREES = 8
-"""Design effects are measured on polynomials up to this degree."""
-
-
-def rank_polynomials(counts: FloatArray) -> FloatArray:
-    """(..., cells, degrees): polynomials of the ranks, orthonormal under some counts, by Stieltjes'
-    recurrence. Those that too few cells cannot tell apart are zero."""
-    shares = counts / counts.sum(axis=-1, keepdims=True)
-    ranks = 2 * shares.cumsum(axis=-1) - shares - 1
-    found = [0 * shares, shares**0]
-    for _ in range(_DEGREES):
-        new = ranks * found[-1]
-        for old in found[-2:]:
-            new -= old * np.vecdot(shares * old, new)[..., None]
-        norm = np.sqrt(np.vecdot(shares * new, new))[..., None]
-        found.append(new / np.where(norm > 0.1, norm, np.inf))
-    return np.stack(found[2:], axis=-1)
-
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
@@ -170,8 +152,10 @@ class Clusters:
         return max(unbiased / self.widening(left) - 1 / self.count, 0.1)
 
     def normals(self, root_seed: int, draws: Array) -> FloatArray:
-        """(clusters, draws): standard normal numbers. Under one `root_seed`, all samples give a slot
-        like numbers."""
+        """(clusters, draws): standard normal numbers.
+
+        Under one seed, all samples give a slot like numbers.
+        """
         slots = len(self.sizes)
         noise = scipy.special.ndtri(uniforms(root_seed, draws * slots + np.arange(slots)[:, None]))
         lengths = np.bincount(self.members, self.sizes > 0)
@@ -189,17 +173,15 @@ class Clusters:
         """Weights raked to the total of the rows, and to their shares in each cycle."""
         shares = self.sizes / self.sizes.sum()
         weights = weights / (weights @ shares)[:, None]
+        if not self.cycles.size:
+            return np.asarray(weights)
         columns = self._fixed / np.sqrt(np.where(shares > 0, shares, 1))[:, None]
-        for _ in range(3 * bool(self.cycles.size)):
+        for _ in range(3):
             gram = columns.T @ ((weights * shares)[:, :, None] * columns)
             excess = ((weights - 1) * shares @ columns)[:, :, None]
             change = np.linalg.solve(gram + 1e-3 * np.eye(len(columns.T)), excess)
             weights = weights * np.exp(-(columns @ change)[:, :, 0].clip(-2, 2))
         return np.asarray(weights)
-
-    def is_plain(self, effect: float) -> bool:
-        """Whether a design effect exceeds one by more than twice its standard error."""
-        return bool(effect > 1 + 2 * np.sqrt(2 / self.count))
 
 
 def _block_count(worth: float) -> int:

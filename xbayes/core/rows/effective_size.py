@@ -12,7 +12,8 @@ import numpy as np
 
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.likelihood.samples import Samples
-from xbayes.core.rows.clusters import Clusters, Dependence, rank_polynomials
+from xbayes.core.rows.clusters import Clusters, Dependence
+from xbayes.core.rows.design_effects import MOMENTS, SHAPE, beyond_noise, clusters_of, rank_sums
 from xbayes.core.space.binning import Block, Counter
 from xbayes.core.typing import Array, FloatArray
 
@@ -66,19 +67,22 @@ class ClusteredSample(NamedTuple):
     @classmethod
     def of(cls, slots: Samples, dependence: Dependence) -> "ClusteredSample":
         """The slots count as many rows in all as they would be worth if independent."""
-        sums = np.stack([each @ rank_polynomials(each.sum(axis=0)) for each in slots.marginals], 2)
-        clusters = Clusters.of(slots.totals)
-        if dependence != "cluster":
-            clusters = Clusters.of_series(slots.totals, flat(sums[:, :2]))
+        whole = slots.with_values(slots.values.sum(axis=0, keepdims=True))
+        sums = rank_sums(slots, whole, np.zeros(len(slots), int))
+        clusters = clusters_of(dependence, slots.totals, sums)
         variances = clusters.variances(flat(sums)).reshape(sums.shape[1:])
         if dependence != "cluster":
-            least = clusters.autoregressive_variances(flat(sums[:, :2])).reshape(2, -1)
-            variances[:2] = np.maximum(variances[:2], least)
+            least = clusters.autoregressive_variances(flat(sums[:, MOMENTS])).reshape(2, -1)
+            variances[MOMENTS] = np.maximum(variances[MOMENTS], least)
         effects = np.where(sums.any(axis=0), variances / slots.totals.sum(), 1)
-        moments = effects[:2].mean(axis=0).max()
-        # Within three standard errors of one, the effect on two functions is mere noise.
-        moments = moments if moments > 1 + 3 / np.sqrt(clusters.count) else 1
-        return cls(slots, clusters, effects[0].max(), moments, max(effects[2:].mean(), 1))
+        of_moments = effects[MOMENTS].mean(axis=0).max()
+        return cls(
+            slots=slots,
+            clusters=clusters,
+            of_mean=effects[0].max(),
+            of_moments=float(beyond_noise(of_moments, clusters.count)),
+            of_shape=max(effects[SHAPE].mean(), 1),
+        )
 
     @property
     def worth(self) -> float:

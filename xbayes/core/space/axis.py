@@ -81,7 +81,8 @@ class Axis:
     def interval(self) -> slice:
         """The basis functions that are no atoms."""
         first = int(self.atoms[0] is not None)
-        return slice(first, first + len(self.breaks) - 1 + self.degree * (not self.periodic))
+        spans = len(self.breaks) - 1
+        return slice(first, first + (spans if self.periodic else spans + self.degree))
 
     @property
     def size(self) -> int:
@@ -339,7 +340,7 @@ class Axis:
 
     def basis_integrals(self, unit_points: FloatArray) -> FloatArray:
         """The functions' integrals up to unit points of the interval, or around a circle."""
-        turns = np.floor(unit_points) * self.periodic
+        turns = np.floor(unit_points) if self.periodic else np.zeros_like(unit_points)
         within = self._splines.antiderivative()(np.clip(unit_points - turns, 0, 1))
         return np.asarray(within + turns[:, None] * self.unit_widths)
 

@@ -239,7 +239,7 @@ def typed_options(hints: Mapping[str, Sequence[Hint]]) -> str:
     for name, own in hints.items():
         for option, value in (pair for hint in own for pair in hint.options.items()):
             options[option].append(f"{name!r}: {value}")
-    clip = ["outside='clip'"] * bool(options.pop("outside", None))
+    clip = ["outside='clip'"] if options.pop("outside", None) else []
     return ", ".join([f"{key}={{{', '.join(each)}}}" for key, each in options.items()] + clip)
 
 

@@ -37,7 +37,7 @@ class AxisOptions:
             zeros = f"atoms={{{key}: 0}} if zeros, or noise around 0, are a class of their own, "
             raise ValueError(
                 f"{key} reaches {low:g}, which a {scale} scale cannot hold. Use "
-                f"{zeros * (0 not in self.atoms)}scale={{{key}: ('asinh', width)}} for negative "
+                f"{'' if 0 in self.atoms else zeros}scale={{{key}: ('asinh', width)}} for negative "
                 f"values, or a domain that starts {'above' if scale == 'log' else 'at'} 0."
             )
 

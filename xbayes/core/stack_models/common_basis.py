@@ -45,9 +45,6 @@ _WIDENING = 1.5
 _NARROWEST = 1e-4
 """A start's variance over the mean one within the samples, and at least over that of all rows."""
 
-_SPAN = 6.0
-"""About the standard deviations of all rows that a quadrature's points are spread over."""
-
 _SHARED_RIDGE = 0.01
 """The factor on the ridge of the Gaussian terms, since samples may be far narrower than their
 stack. Less lets a fit to ties run on for longer."""
@@ -203,37 +200,42 @@ class CommonBasis:
 
     def start(self, penalty: Penalty, samples: Samples, columns: FloatArray) -> SearchState:
         """Gaussians of one shape, whose means are linear in the columns. The first is constant."""
-        basis = self.basis
-        first = self.pooled.start
-        totals = samples.totals[:, None]
-        lines = basis.lines[0]
-        weighted = columns * totals
-        # A slight ridge settles which of two columns takes an effect.
-        gram = columns.T @ weighted + 1e-3 * np.diag(np.arange(columns.shape[1]) > 0)
-        effects = np.linalg.solve(gram, columns.T @ basis.moments(samples.moments) @ lines.T)
-        between = (weighted @ effects).T @ (columns @ effects) / totals.sum()
-        within = basis.covariance(self.pooled.samples.moments)[0] - between
-        # The spline of z² is not quite the square of z's. A negative variance shows by how much.
-        within += np.eye(len(within)) * max(-2 * np.linalg.eigvalsh(within)[0], 0)
-        if (free := totals.sum() - min(len(samples), columns.shape[1])) < 1:
-            within = np.eye(len(within))  # Single rows show no spread.
-        within *= max(_WIDENING, totals.sum() / max(free, 1))
-        within += _NARROWEST * np.eye(len(within))
-        narrowing = np.diag(within).clip(1) ** 0.5
-        precision = loose_precision(within[None])[0] * np.outer(narrowing, narrowing)
-        theta = effects @ precision @ lines
-        theta[0] += basis.gaussian(precision[None])[0]
-        theta = theta[:, self.bases.sequence].T.reshape(1, -1)
+        means, covariance = self._linear_means(samples, columns)
+        narrowing = np.diag(covariance).clip(1) ** 0.5
+        precision = loose_precision(covariance[None])[0] * np.outer(narrowing, narrowing)
+        theta = means @ precision @ self.basis.lines[0]
+        theta[0] += self.basis.gaussian(precision[None])[0]
 
+        first = self.pooled.start
         parameters = penalty.center[None].copy()
         parameters[:, : first.parameters.shape[1]] = first.parameters[:, : len(penalty.center)]
-        # Points that lie several deviations apart would let a spike pass for a fit.
-        counts = [len(rule.points) for rule in samples.rules(samples.least_refinements)]
-        steps = _SPAN / np.multiply(counts, np.diag(np.linalg.inv(precision)) ** 0.5)
-        refinements = np.tile(
-            np.log2(steps).clip(0, 3).astype(int) + samples.least_refinements, (1, len(samples), 1)
+        return SearchState.start(
+            theta=theta[:, self.bases.sequence].T.reshape(1, -1),
+            parameters=parameters,
+            totals=samples.totals.sum(keepdims=True),
+            size=first.sizes[0],
+            refinements=np.tile(samples.least_refinements, (1, len(samples), 1)),
         )
-        return SearchState.start(theta, parameters, totals.sum(axis=0), first.sizes[0], refinements)
+
+    def _linear_means(self, samples: Samples, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The columns' effects on each variable's z, and a wide covariance around those means."""
+        basis = self.basis
+        total = samples.totals.sum()
+        weighted = columns * samples.totals[:, None]
+        # A slight ridge settles which of two columns takes an effect.
+        gram = columns.T @ weighted + 1e-3 * np.diag(np.arange(columns.shape[1]) > 0)
+        sums = basis.moments(samples.moments) @ basis.lines[0].T
+        means = np.linalg.solve(gram, columns.T @ sums)
+
+        between = (weighted @ means).T @ (columns @ means) / total
+        within = basis.covariance(self.pooled.samples.moments)[0] - between
+        identity = np.eye(len(within))
+        # The spline of z² is not quite the square of z's. A negative variance shows by how much.
+        within += identity * max(-2 * np.linalg.eigvalsh(within)[0], 0)
+        freedom = total - min(len(samples), columns.shape[1])
+        if freedom < 1:  # Single rows show no spread.
+            within = identity
+        return means, within * max(_WIDENING, total / max(freedom, 1)) + _NARROWEST * identity
 
     def rank_moments(
         self, samples: Samples, moved: Sequence[int], of_interaction: bool = False
@@ -357,7 +359,7 @@ def penalty_of_columns(
 
 
 def expected(samples: Samples, splines: FloatArray, refinements: Refinements | Array) -> Samples:
-    """What log-densities make of the samples. They, and the refinements, are for each or for all."""
+    """What log-densities make of the samples. They and the refinements are for each, or for all."""
     every = np.arange(len(samples))
     values = np.empty_like(samples.values)
     refinements = np.broadcast_to(refinements, (len(samples), len(samples.cells)))

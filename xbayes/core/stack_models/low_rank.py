@@ -106,7 +106,10 @@ def fit_low_rank(
     common = CommonBasis.of(bases, weighted)
     penalty = common.design_penalty(Standardized.separate(rank))
     scores = _standardized(_first_scores(common, samples, weights, rank), weights)[0]
-    found = common.start(penalty, weighted, _with_ones(scores))
+    start = common.start(penalty, weighted, _with_ones(scores))
+    found = (
+        common.linear_search(weighted, _with_ones(scores), penalty, start, tick).resolved().start
+    )
     last = -np.inf
     for _ in range(_ROUNDS):
         found = common.linear_search(weighted, _with_ones(scores), penalty, found, tick).finish()
@@ -115,7 +118,9 @@ def fit_low_rank(
         scores, turn = _standardized(
             _scores(samples, _splines(common, functions), refinements, scores), weights
         )
-        found = replace(found, theta=(turn @ functions).T.reshape(1, -1), rounds=0 * found.rounds)
+        found = replace(
+            found, theta=(turn @ functions).T.reshape(1, -1), rounds=np.zeros_like(found.rounds)
+        )
         if found.value[0] - last < _SETTLED * weighted.totals.sum():
             break
         last = found.value[0]
@@ -147,7 +152,8 @@ def _standardized(scores: FloatArray, weights: FloatArray) -> tuple[FloatArray, 
     mean = weights @ scores / weights.sum()
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(scores.T, aweights=weights)))
     turn = np.eye(len(mean) + 1)
-    turn[0, 1:], turn[1:, 1:] = mean, vectors * np.sqrt(np.maximum(values, 1e-12)) @ vectors.T
+    turn[0, 1:] = mean
+    turn[1:, 1:] = vectors * np.sqrt(np.maximum(values, 1e-12)) @ vectors.T
     return np.linalg.solve(turn[1:, 1:], (scores - mean).T).T, turn
 
 

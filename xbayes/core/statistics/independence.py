@@ -73,7 +73,7 @@ def _statistic(components: FloatArray, axes: Axes) -> FloatArray:
     """The largest normal score of the blocks' chi-squares, after Wilson and Hilferty."""
     scores = []
     for degree in _BLOCKS:
-        rows, columns = (degree * (1 + axis.periodic) for axis in axes)
+        rows, columns = (2 * degree if axis.periodic else degree for axis in axes)
         block = components[:, :rows, :columns]
         variance = 2 / (9 * block[0].size)
         scores.append((np.cbrt((block**2).mean(axis=(1, 2))) - 1 + variance) / np.sqrt(variance))

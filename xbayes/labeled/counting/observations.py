@@ -303,7 +303,8 @@ class Observations:
         new.groups = self.groups * labels.size
         place = len(self.names)
         group = aligned(new._group(), self.kept + self.over)
-        new.arrays = [*self.arrays[:place], group, *self.arrays[place + bool(self.groupers) :]]
+        weights = self.arrays[-1:] if self.weighted else []
+        new.arrays = [*self.arrays[:place], group, *weights]
         new.samples = SampleCoords((*self.samples.dims, GROUP), self.samples.coords)
         new.count_dims = (*self.count_dims, GROUP)
         return new

@@ -252,7 +252,7 @@ def _preview(data: Observations, most: int, noise: list[float]) -> Preview:
     order = np.argsort(whole.positions, kind="stable")
     count = len(data.names)
     arrays = [array[order] for array in whole.arrays]
-    series = whole.positions[order] // data.length * bool(data.kept)
+    series = whole.positions[order] // data.length if data.kept else np.zeros(len(order), int)
     return Preview(
         ranges=whole.ranges,
         columns=[array.real.astype(float) for array in arrays[:count]],

@@ -134,7 +134,8 @@ class _KernelCall:
         if failed and self.first_to_warn.setdefault(output, start) == start:
             worst = np.unravel_index(numbers.argmax(), numbers.shape)
             more = f" So it is for {failed - 1:,} more samples." if failed > 1 else ""
-            more += " Other chunks may hold more." * (flags.shape[: len(start)] != self.shape)
+            if flags.shape[: len(start)] != self.shape:
+                more += " Other chunks may hold more."
             position = [int(a + b) for a, b in zip_longest(start, worst, fillvalue=0)]
             subject = self.labels.of((*self.dims, *out.sizes), position)
             detail = f" {flags[worst]}" if out.dtype is object else ""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from xbayes.core.errors import listing
 from xbayes.core.rows.carriers import FEWEST
 from xbayes.core.rows.clusters import Clusters, Dependence
+from xbayes.core.rows.design_effects import is_plain
 from xbayes.labeled.counting.slots import Census
 
 _FEWEST = 10
@@ -28,7 +29,7 @@ class Doubts:
         """The doubt about one sample, whose mean has this design effect. Empty if there is none."""
         if self.dependence == "cluster":
             return self._of_clusters(clusters)
-        if self.dependence == "serial" and not (self.has_times or clusters.is_plain(effect)):
+        if self.dependence == "serial" and not (self.has_times or is_plain(effect, clusters)):
             return (
                 "has no times for sample_size='serial', and the order of its rows shows no "
                 "dependence, so they count as independent. Give it a time index, or exactly one "
@@ -36,7 +37,7 @@ class Doubts:
             )
         worth = clusters.sizes.sum() / max(effect, 1)
         is_series = self.dependence == "serial" or (
-            self.dependence == "suspected" and clusters.is_plain(effect)
+            self.dependence == "suspected" and is_plain(effect, clusters)
         )
         if is_series and self.infers and worth < _SHORTEST:
             return (

@@ -19,6 +19,7 @@ from xbayes.core.likelihood.penalty import penalty_groups
 from xbayes.core.likelihood.posterior import Resampling
 from xbayes.core.likelihood.samples import Samples
 from xbayes.core.rows.clusters import SLOTS
+from xbayes.core.rows.design_effects import is_plain
 from xbayes.core.rows.effective_size import ClusteredSample
 from xbayes.core.seeds import entropy, generator
 from xbayes.core.space.axis import Axes
@@ -106,12 +107,7 @@ def estimate_observations(
     fit_input = rows.by_slot(splines, slots) if slots else rows.fit_input(splines, rows.sizes)
     read = replace(fit_input.read, is_pooled=options.pools)
     fit_input = replace(fit_input, read=read, wide=rows.widened(splines, knots))
-    clipped = "If rows are clipped to an end, give it an atom with atoms=." * (
-        rows.outside == "clip"
-    )
-    fit = _fit(
-        fit_input, options, rows.doubts(slots), f"Use {rows.hints}." if rows.hints else clipped
-    )
+    fit = _fit(fit_input, options, rows.doubts(slots), rows.remedy)
     was_chunked = fit_input.stack.variable.chunks is not None and not rows.data.is_lazy
     return fit.compute() if was_chunked else fit
 
@@ -182,7 +178,7 @@ class _Fits:
         """Clusters are reweighted, alike in all samples, unless they are too few."""
         found = [Resampling(generator(self.root_seed, place)) for place in places]
         for i, each in enumerate(clustered):
-            if self.read.dependence == "suspected" and not each.clusters.is_plain(each.of_mean):
+            if self.read.dependence == "suspected" and not is_plain(each.of_mean, each.clusters):
                 continue
             total = float(samples.totals[i])
             reweighted = partial(each.reweighted, self.root_seed, total=total)

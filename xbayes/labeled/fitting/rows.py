@@ -210,6 +210,15 @@ class FitRows:
             return "suspected"
         return None
 
+    @property
+    def remedy(self) -> str:
+        """What these rows suggest for a fit that misses them, if anything."""
+        if self.hints:
+            return f"Use {self.hints}."
+        if self.outside == "clip":
+            return "If rows are clipped to an end, give it an atom with atoms=."
+        return ""
+
     def doubts(self, slots: Slots | None) -> Doubts:
         """What words the warnings about that dependence."""
         has_times = self.dependence == "serial" and self.data.times is not None

@@ -75,9 +75,9 @@ def misfit_texts(samples: Samples, found: Estimates, remedy: str) -> Array:
         miss = found.misses[row]
         is_simplified = found.simplified[row]
         problem = "; ".join(filter(None, [miss, is_simplified and _SIMPLIFIED]))
-        own = _for_counts(samples, int(row), is_simplified) or _OUTLIERS * problem.endswith(
-            FAR_ROWS
-        )
+        own = _for_counts(samples, int(row), is_simplified)
+        if not own and problem.endswith(FAR_ROWS):
+            own = _OUTLIERS
         texts[row] = f"{problem}. {own or remedy}"
     return texts
 

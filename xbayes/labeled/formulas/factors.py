@@ -336,7 +336,7 @@ class Interpreter:
             return factor
         self._reserve(_basis_size(name, options))
         state = self._state(call)
-        if options.get("extrapolation", "raise" * (name == "bs")) == "raise" and state:
+        if options.get("extrapolation", "raise" if name == "bs" else None) == "raise" and state:
             _check_range(ast.unparse(first), np.asarray(data, float), state)
         basis = function(np.asarray(data, float), **options, _state=state)
         if name in ("cc", "cr", "cs") and options.get("constraints") is None:

@@ -1,5 +1,10 @@
-"""Models of formats 1 to 3. They hold each row's covariates, and their design is made anew."""
+"""All that the files of earlier releases need. Densities need nothing, so this is about models.
 
+Those of formats 1 to 3 hold each row's covariates, and their design is made anew from those.
+`tests/data/models/` has a file for each case here.
+"""
+
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
@@ -26,11 +31,22 @@ def model_of_rows(text: str, known: Mapping[str, xr.Variable], terms: Sequence[s
     model = build(text)
     if sorted(model.terms) != terms and "`" in text:
         with suppress(ValueError, SyntaxError):
-            model = build(formulas.as_formulaic_reads(text))
+            model = build(_as_formulaic_reads(text))
     for name, fitted in model.covariates.items():
         if model.formula.takes_as_number(name):
             _warn_of_left_edges(name, fitted)
     return model
+
+
+def _as_formulaic_reads(text: str) -> str:
+    """A formula with its quotes as formulaic alone reads them. Format 3 was fitted so."""
+    from formulaic.parser import DefaultFormulaParser
+
+    def read(found: re.Match[str]) -> str:
+        *_, last = DefaultFormulaParser().get_tokens(f"{{{found[0]}}}")
+        return str(last.token)
+
+    return re.sub("|".join(map(re.escape, formulas.typed_code(text))), read, text)
 
 
 def _smooth_of_format_3(points: FloatArray, columns: int | None, period: float | None) -> Smooth:

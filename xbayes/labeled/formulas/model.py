@@ -393,7 +393,7 @@ class Model:
         check_columns(sum(math.prod(widths.get(name, 1) for name in term) for term in terms))
         widths |= {name: self._smooth(name).size for name in points}
         total = sum(math.prod(widths.get(name, 1) for name in term) for term in terms)
-        limit = max(COLUMNS, 2 * self._count * (not points))
+        limit = COLUMNS if points else max(COLUMNS, 2 * self._count)
         remedy = "Give each s() a smaller k=."
         limits.check_count(total, limit, "columns of the design", 8.0 * total * len(frame), remedy)
         places: dict[str, Array] = {}

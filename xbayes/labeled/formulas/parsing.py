@@ -138,12 +138,9 @@ def _expand(text: str) -> tuple[list[Any], dict[str, str]]:
     return terms, typed
 
 
-def as_formulaic_reads(text: str) -> str:
-    """A formula as formulaic alone reads it, which is what some stored models were fitted with."""
-    from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
-
-    codes = (re.escape(typed.strip("{}")) for typed in _expand(text)[1].values())
-    return re.sub("|".join(codes), lambda found: sanitize_python_code(found[0]), text)
+def typed_code(text: str) -> list[str]:
+    """The factors of a formula that are Python code, as they were typed."""
+    return [typed.strip("{}") for typed in _expand(text)[1].values()]
 
 
 def _products(root: Any) -> float:

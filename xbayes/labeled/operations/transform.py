@@ -131,7 +131,7 @@ def marginal(array: xr.DataArray, names: Any, mean: str | None) -> xr.DataArray:
             return [marginal_densities(Densities.read(reader, block), keep[0], *grid.axes)]
 
         result = stack.densities(stack.apply(kernel, [grid.out])[0], "density", grid)
-    what = "clr of the " * (len(keep) > 1 and stack.space.is_spline)
+    what = "clr of the " if len(keep) > 1 and stack.space.is_spline else ""
     of = " and ".join(stack.space.names[i] for i in keep)
     return result.assign_attrs(long_name=f"{what}{mean} marginal density of {of}")
 

@@ -33,7 +33,7 @@ def conditional(array: xr.DataArray, coords: Mapping[Hashable, object]) -> xr.Da
     if not (given and (left := [i for i in range(len(space.parts)) if i not in given])):
         raise ValueError(
             "conditional needs values of one of "
-            f"{listing(space.names)}{' or of two' * (len(space.parts) > 2)}, as in "
+            f"{listing(space.names)}{' or of two' if len(space.parts) > 2 else ''}, as in "
             f".bayes.conditional({space.names[1]}=[...]). It gives the density of the rest."
         )
     given = {i: _simplified(space.parts[i], values) for i, values in given.items()}

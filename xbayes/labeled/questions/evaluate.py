@@ -125,7 +125,7 @@ def _cells_around(spline: Axis, x: FloatArray, given: Any) -> Axis | None:
     if x.size < 2 or not np.isfinite(x).all() or (np.diff(ascending) == 0).any():
         return None
     low, high = (atom if atom in ascending[[0, -1]] else None for atom in spline.atoms)
-    inner = ascending[low is not None : len(ascending) - (high is not None)]
+    inner = ascending[0 if low is None else 1 : None if high is None else -1]
     if len(inner) < 2 or not np.isfinite(spline.scale.forward(inner)).all():
         return None
     if spline.is_atom(spline.unit(inner)).any() or (spline.periodic and np.ptp(x) > spline.length):

@@ -204,7 +204,9 @@ def _describe_moments(space: Space) -> dict[str, dict[str, Any]]:
     described = {}
     for short, long in (("mean", "mean"), ("std", "standard deviation")):
         for part in space.parts:
-            text = f"{'circular ' * part.axis.periodic}{long} of {part.axis.name}"
+            text = f"{long} of {part.axis.name}"
+            if part.axis.periodic:
+                text = f"circular {text}"
             units = part.units if short == "mean" else coordinates.of_difference(part.units)
             described[f"{short}_{part.axis.name}"] = {"long_name": text, **units}
     for pair in combinations(range(len(space.parts)), 2):

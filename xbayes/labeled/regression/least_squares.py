@@ -147,7 +147,7 @@ def regress(
             f"{'draws=' if inference.draws else 's()'} needs a fit by likelihood. Use "
             "method='likelihood' on the counts, or xbayes.regress_observations on the rows."
         )
-    draws = inference.flips * (design.clusters is None)
+    draws = inference.flips if design.clusters is None else 0
     squares = Design(design.matrix, design.weights, design.model.terms, draws, inference.root_seed)
     if problem := squares.deficiency(design.weights > 0):
         raise ValueError(f"{stack.title} {problem}")

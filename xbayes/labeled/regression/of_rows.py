@@ -313,7 +313,9 @@ def _design(data: Observations, inference: Inference) -> FormulaDesign:
     """The formula on the rows. Lazy covariates are computed."""
     columns, count = data.covariates()
     formula = data.formula or formulas.parse(None, ())  # It refuses a missing formula.
-    data.samples.reserve("term", *["draw"] * bool(inference.draws))
+    data.samples.reserve("term")
+    if inference.draws:
+        data.samples.reserve("draw")
     covariates = {name: stored(each, each.sizes) for name, each in columns.items()}
     screen(formula, covariates)
     model = Model(formula, covariates, count)

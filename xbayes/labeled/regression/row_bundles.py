@@ -29,7 +29,7 @@ _GROUPS_IN_CLUSTER = 12
 
 
 class RowBundles(NamedTuple):
-    """Each row's bundle, and each bundle's group and slot. Rows without a cluster have the slot −1."""
+    """Each row's bundle, and each bundle's group and slot. The slot −1 stands for no cluster."""
 
     codes: xr.Variable
     groups: Array

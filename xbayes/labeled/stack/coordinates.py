@@ -116,7 +116,7 @@ def bounds_name(obj: Labeled, dim: Hashable) -> Any:
 
 def option_marks(axis: Axis) -> dict[str, float]:
     """The number that each of an axis' marks holds. An ordinary axis has none."""
-    marks = {axis.scale.name: axis.scale.width, "period": axis.periodic * axis.length}
+    marks = {axis.scale.name: axis.scale.width, "period": axis.length if axis.periodic else 0}
     marks["atoms"] = axis.atom_count
     return {mark: float(marks[mark]) for mark in OPTION_MARKS if marks.get(mark)}
 

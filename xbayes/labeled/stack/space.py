@@ -115,7 +115,7 @@ class Space:
         units = [str(part.about.get("units", "1")) for part in self.parts]
         units = [unit if unit.isalpha() or unit == "1" else f"({unit})" for unit in units]
         pairs = zip(units, powers, strict=True)
-        return " ".join(u + f"{p}" * (p != 1) for u, p in pairs if p and u != "1") or "1"
+        return " ".join(u if p == 1 else f"{u}{p}" for u, p in pairs if p and u != "1") or "1"
 
     def as_variables(self, values: Sequence[xr.Variable]) -> dict[str, xr.Variable]:
         """Values of each variable, under its name and with its attrs."""
@@ -132,7 +132,9 @@ class Space:
 
     def suffix(self, positions: Sequence[int]) -> str:
         """The end of a name that is about some of three variables, as in "covariance_x_z"."""
-        return "".join(f"_{self.names[i]}" for i in positions) * (len(self.parts) > 2)
+        if len(self.parts) < 3:
+            return ""
+        return "".join(f"_{self.names[i]}" for i in positions)
 
     def with_basis(self, axes: Sequence[Axis]) -> "Space":
         """The same variables on other grids or bases."""

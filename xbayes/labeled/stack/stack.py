@@ -274,7 +274,9 @@ def _typed(value: Any) -> str:
         value = value.tolist()
     if isinstance(value, list | tuple) and len(value) <= limits.KNOTS:
         items = ", ".join(map(_typed, value))
-        return f"[{items}]" if isinstance(value, list) else f"({items}{',' * (len(value) == 1)})"
+        if isinstance(value, list):
+            return f"[{items}]"
+        return f"({items},)" if len(value) == 1 else f"({items})"
     if value is None or isinstance(value, str | int | float | range | EllipsisType):
         return repr(plain_name(value))
     magnitude, units = (value, None) if isinstance(value, xr.DataArray) else split_units(value)

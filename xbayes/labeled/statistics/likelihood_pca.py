@@ -13,7 +13,7 @@ from xbayes.core.arrays.tensor import outer_sum, per_sample
 from xbayes.core.errors import listing
 from xbayes.core.likelihood.auto_knots import shared_spans
 from xbayes.core.likelihood.basis import PenaltyBases
-from xbayes.core.likelihood.goodness_of_fit import spread_misses
+from xbayes.core.likelihood.goodness_of_fit import Tolerance, spread_misses
 from xbayes.core.space import geometry
 from xbayes.core.stack_models.common_basis import count_deviance, expected
 from xbayes.core.stack_models.low_rank import FITTED_TO, LowRank, fit_low_rank, fit_scores
@@ -101,7 +101,9 @@ class _LowRankPasses:
             weights @ count_deviance(samples, a) for a in (fitted, model.common.null(samples))
         )
         for i in range(len(samples.cells)):
-            for row, miss in spread_misses(samples, fitted, i, np.inf, _MISSTATED):
+            for row, miss in spread_misses(
+                samples, fitted, i, np.inf, Tolerance(share=1, log_ratio=_MISSTATED)
+            ):
                 misfit[np.flatnonzero(kept)[row]] = f"{miss}. {_REMEDY}"
         return [scores, rows.T * weights @ rows, weights @ weights, left, null, misfit]
 
