@@ -23,7 +23,7 @@ def _table(name: str, units: dict[str, str]) -> pd.DataFrame:
 def nhanes() -> pd.DataFrame:
     """Age, sex, weight and height of 8,005 people in the United States.
 
-    They are the participants of NHANES 2017-2018 who have all four. The preview is by the US
+    They are the participants of NHANES 2017-2018 who have all four. The survey is by the US
     Centers for Disease Control and Prevention, and is in the public domain. Its sampling
     weights are left out, so the table does not stand for the population.
 

@@ -36,6 +36,9 @@ _CLOSE_OF_THREE = 0.2
 """The first functions say little of three variables. So rival fits of those are both finished if
 they lie within so many nats a row. More costs time."""
 
+_FULL_CELL = 0.25
+"""The share of a marginal from which one point says too little of a cell."""
+
 _MOST_OF_THREE = 900
 """The functions that a fit of three variables may grow to. More follow a thin sheet, and slowly."""
 
@@ -78,7 +81,7 @@ class Problems:
             parameters,
             samples.totals,
             min(FIRST_SIZE, theta.shape[1]),
-            samples.least_refinements,
+            _first_refinements(samples),
         )
         return cls(samples, basis, bases, basis.jacobian, penalty, start)
 
@@ -125,6 +128,12 @@ class Problems:
     def splines(self, theta: FloatArray) -> FloatArray:
         """The B-spline coefficients of log-densities."""
         return self.basis.splines(self.mean + self.bases.scattered(theta))
+
+
+def _first_refinements(samples: Samples) -> Array:
+    """The least, unless a variable lies in so few cells that it is steep within them."""
+    fullest = np.transpose([each.max(axis=1) / each.sum(axis=1) for each in samples.marginals])
+    return np.where(fullest < _FULL_CELL, samples.least_refinements, 0)
 
 
 def _bilinear(count: int) -> list[int]:

@@ -132,12 +132,12 @@ def _round(
     steps = 1 + int(objective.factoring_cost)
     posterior = Posterior(objective, precision, penalty.mean)
     top = climb(posterior, inverse.times, now.theta, at, negligible, steps)
-    move = _weights_move(now, top, inverse, precision, penalty)
+    move, left_to_weights = _weights_move(now, top, inverse, precision, penalty)
 
-    # A move of the weights that matters makes the next step large, so they need no rule.
     step_is_negligible = top.promised < negligible
+    weights_have_settled = left_to_weights < negligible
     barrier_has_faded = now.barrier < negligible / _FADING
-    converged = step_is_negligible & barrier_has_faded
+    converged = step_is_negligible & weights_have_settled & barrier_has_faded
 
     # The pace is halved when the direction reverses (Wood and Fasiolo 2017).
     reverses = dot_each(move + 0.3 * now.move, now.move) < 0
@@ -161,13 +161,13 @@ def _round(
 
 def _weights_move(
     now: Iterate, top: "Summit", inverse: Inverse, precision: FloatArray, penalty: Penalty
-) -> FloatArray:
-    """That of the penalty's parameters."""
+) -> tuple[FloatArray, FloatArray]:
+    """That of the penalty's parameters, and twice the gain that they have left."""
     if not now.parameters.shape[1]:
-        return now.parameters
+        return now.parameters, np.zeros(len(precision))
     total = 1 / inverse.diagonal
     known = np.maximum(total - precision, 1e-9 * total)
-    return penalty.improve(now.parameters, top.theta, inverse.diagonal, known)[0]
+    return penalty.improve(now.parameters, top.theta, inverse.diagonal, known)
 
 
 def negligible_gain(edf: FloatArray, at: Evaluation, totals: FloatArray) -> FloatArray:

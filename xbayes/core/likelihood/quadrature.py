@@ -19,8 +19,8 @@ _STEPS_PER_SPAN = 4
 
 _FINE_CELL = 0.34
 _FAIR_CELL = 1.01
-"""A cell of less than this share of a span needs one point only, at first. The second share holds
-for the smoother functions that a stack shares."""
+"""A cell of less than the first share of a span needs one point only, at first. With less than the
+second, a fit may try that too."""
 
 _LARGEST_DENSE = 2**17
 """Cells times points up to which a dense matrix integrates faster than a sparse one."""

@@ -65,7 +65,7 @@ class Samples:
 
     @property
     def least_refinements(self) -> Refinements:
-        """Those that a model of a stack starts from."""
+        """The lowest that a fit can start from."""
         return [0] * len(self.cells)
 
     def with_values(self, values: FloatArray) -> Self:

@@ -219,7 +219,7 @@ def warn_of_frequencies(weights: FloatArray, is_table: bool = False) -> None:
     if is_table or (1 in weights and (weights > 1).any() and not (weights % 1 > 0).any()):
         other = "give a number as sample_size" if is_table else "divide them by their sum"
         warn(
-            "The weights look like frequencies, as from value_counts, but are taken as preview "
+            "The weights look like frequencies, as from value_counts, but are taken as survey "
             "weights: a sample counts as no more observations than it has rows. Pass "
             f"sample_size='sum', with weights that sum to the observations. Otherwise {other}."
         )
