@@ -72,7 +72,7 @@ def seasons():
     """Temperature and rain of 30 years in 30 cells, rounded to tenths."""
     days = xr.date_range("1991", periods=10_950)
     u, v = np.random.default_rng(0).normal(size=(2, 30, len(days)))
-    temperature = 10 - 12 * np.cos(2 * np.pi * days.dayofyear.values / 365) + 4 * u - 0.4 * u**2
+    temperature = 10 - 12 * np.cos(2 * np.pi * days.day_of_year.values / 365) + 4 * u - 0.4 * u**2
     rain = stats.gamma(0.7, scale=8).ppf((2 * stats.norm.cdf(0.95 * v - 0.3 * u) - 1).clip(0))
     dims = "cell", "time"
     data = xr.Dataset({"t": (dims, temperature), "rain": (dims, rain)}, {"time": days}).round(1)

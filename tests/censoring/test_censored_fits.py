@@ -282,3 +282,17 @@ def test_the_advice_for_text_with_limits_runs():
     assert isinstance(
         estimate_observations(table, "Cu", censored=("left", "Cu_below")), xr.DataArray
     )
+
+
+def test_a_few_censored_rows_make_no_second_mode_far_below_the_limits():
+    rng = np.random.default_rng(20)
+    a, b = rng.normal(size=(2, 150))
+    true = {"x": np.exp(a + 0.6), "y": np.exp(2 + 0.6 * a + 0.8 * b)}
+    rows = {}
+    for name, limits in ("x", [0.3, 1, 2]), ("y", [2, 5, 10]):
+        limit = rng.choice(limits, 150)
+        rows[name] = np.maximum(true[name], limit)
+        rows[f"{name}_below"] = true[name] < limit
+    fit = estimate_observations(rows, "x", "y", scale="log", censored=BELOW)
+    with pytest.warns(FitWarning, match="the data cannot show"):
+        assert fit.bayes.quantile(0.05, "x") > np.quantile(true["x"], 0.05) / 3

@@ -86,3 +86,19 @@ def test_a_figure_shows_the_rows_and_not_the_room_for_the_tails():
     for each in fit, fit.bayes.decompose().interaction:
         ax = each.bayes.plot(figsize=(3, 3)).axes
         assert np.ptp(x) < np.ptp(ax.get_xlim()) < 4 * np.ptp(x)
+
+
+@pytest.mark.parametrize("seed", [1, 7])
+def test_tails_spare_a_thin_ridge_that_the_domain_cuts_off(seed):
+    rng = np.random.default_rng(seed)
+    radius = 7 + rng.gamma(4, 1.8, 450)
+    area = np.pi * radius**2 * rng.lognormal(0, 0.015, 450)
+    rows = {"radius": radius, "area": area}
+    domain = {
+        "radius": (radius.min() - 0.4, radius.max() + 0.4),
+        "area": (0.7 * area.min(), 1.02 * area.max()),
+    }
+    fit = estimate_observations(rows, *rows, domain=domain)
+    truth = stats.gamma(4, 7, 1.8).logpdf(radius)
+    truth += stats.lognorm(0.015, 0, np.pi * radius**2).logpdf(area)
+    assert fit.bayes.log_density(rows).mean() > truth.mean() - 0.1

@@ -88,3 +88,14 @@ def test_what_has_no_effects_says_so(model):
     many = regress_observations(ROWS.assign(g=ROWS.index % 7), "y", formula="a", by="g")
     with pytest.raises(ValueError, match=r"\.sel"):
         many.bayes.plot.effects()
+
+
+def test_a_log_axis_of_the_figure_has_plain_numbers():
+    model = regress_observations(
+        ROWS.assign(y=20 * np.exp(ROWS.y / 5)), "y", formula="a", scale="log"
+    )
+    figure = model.bayes.plot.effects()
+    figure.draw_without_rendering()
+    labels = [each.get_text() for each in figure.axes[0].get_yticklabels(which="both")]
+    assert len(labels) >= 3
+    assert all(label.replace(".", "").isdigit() for label in labels)

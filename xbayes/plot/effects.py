@@ -1,6 +1,7 @@
 """What each covariate of a regression does: centile curves in the data's units."""
 
 import math
+from functools import partial
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -17,7 +18,8 @@ from xbayes.labeled.questions.hidden import visible_range
 from xbayes.labeled.regression.prediction import POINT
 from xbayes.labeled.stack.parsing import parse_stack
 from xbayes.labeled.statistics.summary import Curves, centile_curves
-from xbayes.plot.text import description, literal, short
+from xbayes.plot.text import description, literal, number, short
+from xbayes.plot.ticks import SpacedTicks, scaled_ticks
 
 _CENTILES = {0.05: ":", 0.25: "--", 0.5: "-", 0.75: "--", 0.95: ":"}
 """Each with the style of its line."""
@@ -90,6 +92,9 @@ def _draw(ax: Axes, curves: Curves, centiles: xr.DataArray) -> None:
     axis = curves.variable.axis
     if axis.scale.name == "log" and not axis.atom_count:
         ax.set_yscale("log")
+        ax.yaxis.set_major_locator(SpacedTicks(partial(scaled_ticks, np.log), (4, 8)))
+        ax.yaxis.set_major_formatter(lambda value, _: number(value))
+        ax.minorticks_off()
     if x.dtype.kind == "M":
         ax.tick_params("x", rotation=30)
     ax.set_xlabel(_label(covariate.name, {"units": covariate.units}))

@@ -11,6 +11,9 @@ from matplotlib.textpath import text_to_path
 TickRule: TypeAlias = Callable[[float, float, int], Sequence[float]]
 """Round values between two ends, and at most about so many."""
 
+_ROUND_FACTORS = ((1,), (2, 5), (3, 7), (1.5, 4, 6, 8))
+"""Multiples of the powers of ten, from the roundest to the least round."""
+
 _GAP = 0.6
 """The least room between two labels, in units of their font's size. More leaves fewer ticks."""
 
@@ -18,6 +21,26 @@ _GAP = 0.6
 def plain_ticks(low: float, high: float, count: int) -> Sequence[float]:
     """Those of matplotlib's linear axes."""
     return list(ticker.MaxNLocator(count, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+
+
+def scaled_ticks(
+    forward: Callable[[Any], Any], low: float, high: float, count: int
+) -> Sequence[float]:
+    """The roundest values that keep their distance on a page with this scale."""
+    if 0 < high < 4 * low:
+        return plain_ticks(low, high, count)
+    room = np.ptp(forward(np.array([low, high]))) / (1.25 * count)
+    top = np.ceil(np.log10(max(-low, high)))
+    powers = 10 ** np.arange(top, np.floor(np.log10(low)) - 1 if low > 0 else top - 12, -1)
+    ticks = [0.0] if low <= 0 <= high else []
+    for factors in _ROUND_FACTORS:
+        for value in np.outer(np.outer(powers, factors), [1, -1]).flat:
+            taken = forward(np.array(ticks))
+            if low <= value <= high and (abs(taken - forward(value)) >= room).all():
+                ticks.append(value)
+        if len(ticks) > max(2, count / 2):
+            break
+    return ticks
 
 
 class SpacedTicks(ticker.Locator):

@@ -14,7 +14,7 @@ from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.stack import coordinates
 from xbayes.labeled.stack.space import Dimension
 from xbayes.plot.text import description, literal, number
-from xbayes.plot.ticks import SpacedTicks, plain_ticks
+from xbayes.plot.ticks import SpacedTicks, plain_ticks, scaled_ticks
 
 Side = Literal["x", "y"]
 Role = Literal["straight", "angle", "radius"]
@@ -37,9 +37,6 @@ _INSET = 1e-6
 
 _ARC_STEPS = 120
 """The chords that stand for the arcs of a rose's cells. More look rounder, and draw more slowly."""
-
-_ROUND_FACTORS = ((1,), (2, 5), (3, 7), (1.5, 4, 6, 8))
-"""Multiples of the powers of ten, from the roundest to the least round."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -303,23 +300,12 @@ def dress_rose(ax: Any, compass: bool, label_angle: float) -> None:
 
 
 def _round_values(variable: PlotVariable, low: float, high: float, count: int) -> Sequence[float]:
-    """The roundest values that keep their distance on the page."""
-    if variable.scale == LINEAR or 0 < high < 4 * low:
-        in_twelfths = variable.cells.periodic and round(variable.cells.length, 6) % 12 == 0
-        steps = [1, 1.5, 3, 4.5, 6, 9, 10] if in_twelfths else [1, 2, 2.5, 5, 10]
-        return list(ticker.MaxNLocator(count, steps=steps).tick_values(low, high))
-    room = np.ptp(variable.forward(np.array([low, high]))) / (1.25 * count)
-    top = np.ceil(np.log10(max(-low, high)))
-    powers = 10 ** np.arange(top, np.floor(np.log10(low)) - 1 if low > 0 else top - 12, -1)
-    ticks = [0.0] if low <= 0 <= high else []
-    for factors in _ROUND_FACTORS:
-        for value in np.outer(np.outer(powers, factors), [1, -1]).flat:
-            taken = variable.forward(np.array(ticks))
-            if low <= value <= high and (abs(taken - variable.forward(value)) >= room).all():
-                ticks.append(value)
-        if len(ticks) > max(2, count / 2):
-            break
-    return ticks
+    if variable.cells.periodic and round(variable.cells.length, 6) % 12 == 0:
+        in_twelfths = ticker.MaxNLocator(count, steps=[1, 1.5, 3, 4.5, 6, 9, 10])
+        return list(in_twelfths.tick_values(low, high))
+    if variable.scale == LINEAR:
+        return plain_ticks(low, high, count)
+    return scaled_ticks(variable.forward, low, high, count)
 
 
 def page_scale(axis: Axis, asked: str | None) -> Scale:

@@ -13,6 +13,9 @@ from xbayes.core.seeds import spread_picks
 from xbayes.core.space.axis import Axis
 from xbayes.core.typing import Array, FloatArray
 
+_TRACE = 1e-9
+"""What is left of a window at the end of the domain, so that none is empty."""
+
 _CLUSTERED = 20_000
 """The intervals from which typical ones are chosen."""
 
@@ -30,14 +33,17 @@ class Windows:
         The numbers of the fine cells that the windows' cells start with, and one past the last.
     limits
         (intervals, 2): their ends in the unit coordinate.
+    plausible
+        The unit ends of the range in which censored rows are expected.
     """
 
     fine: Axis
     cuts: Array
     limits: FloatArray
+    plausible: FloatArray
 
     @classmethod
-    def of(cls, fine: Axis, intervals: Array, cells: int, most: int) -> Self:
+    def of(cls, fine: Axis, intervals: Array, cells: int, most: int, plausible: FloatArray) -> Self:
         """With so many cells, and at most so many windows for some packed intervals."""
         first = fine.interval.start
         last = fine.interval.stop
@@ -47,7 +53,7 @@ class Windows:
         limits = np.unique(_unit_ends(fine, intervals), axis=0)
         if len(limits) > most:
             limits = _typical(fine, ends, most)
-        return cls(fine, cuts, limits)
+        return cls(fine, cuts, limits, fine.unit(plausible).clip(0, 1))
 
     @property
     def size(self) -> int:
@@ -123,6 +129,20 @@ def shares_in(windows: Windows, rule: Rule) -> FloatArray:
         inner[:, 0] += inner[:, -1]
         return np.asarray(inner[:, :-1])
     inner[:, [0, -1]] *= 2
+    inner[len(windows.cuts) - 1 :] *= _fading(points, windows.plausible)
     shares = 1.0 * ((windows.ends[:, :1] < rule.points) & (rule.points < windows.ends[:, 1:]))
     shares[:, rule.interval] = inner
     return np.asarray(shares)
+
+
+def _fading(points: FloatArray, plausible: FloatArray) -> FloatArray:
+    """One within the plausible range, and less toward the ends of the domain.
+
+    The likelihood does not care where in its interval a row lies. Without this, a fit could explain
+    a few censored rows by a second mode at the far end of the domain.
+    """
+    low, high = plausible
+    into_margin = np.zeros(len(points))
+    into_margin[points < low] = 1 - points[points < low] / low
+    into_margin[points > high] = 1 - (1 - points[points > high]) / (1 - high)
+    return np.asarray((1 - into_margin**2) ** 2 + _TRACE)

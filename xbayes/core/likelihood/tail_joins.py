@@ -57,6 +57,9 @@ _ROUNDS = 3
 """The nats by which a fit may lie above its tail, the weight of a point that lies higher still, and
 the rounds that find those."""
 
+_RINGING = 0.005
+"""A spline rings if it misplaces this much probability more than one that only lowers the fit."""
+
 
 class Wanted(NamedTuple):
     """For each point of some marginals: what to add to its log-density, and the most."""
@@ -161,11 +164,35 @@ def _wanted(ends: Ends, curves: TailCurves, is_open: Array, freedom: FloatArray)
 
 
 def nearest_spline(marginal: Marginal, of_ends: Wanted, totals: FloatArray) -> FloatArray:
-    """By weighted least squares, which spare the rows. Nowhere does it add much beyond the most."""
+    """The coefficients that come nearest to what is wanted of the ends of each marginal.
+
+    Where another variable's domain cuts off a thin ridge, a marginal drops as from a cliff. No
+    spline can fill that up without ringing. Such a marginal is only lowered.
+    """
     lower, upper = (Wanted(*each) for each in np.split(np.array(of_ends), 2, axis=1))
     wanted = Wanted(
         lower.change[:, ::-1] + upper.change, np.minimum(lower.most[:, ::-1], upper.most)
     )
+    found = _least_squares(marginal, wanted, totals)
+    misplaced = _misplaced(marginal, wanted.change, found)
+    rows = np.flatnonzero(misplaced > _RINGING)
+    if len(rows):
+        some = marginal._replace(logs=marginal.logs[rows])
+        lowering = Wanted(wanted.change[rows].clip(max=0), wanted.most[rows])
+        lowered = _least_squares(some, lowering, totals[rows])
+        rings = misplaced[rows] > _misplaced(some, wanted.change[rows], lowered) + _RINGING
+        found[rows[rings]] = lowered[rings]
+    return found
+
+
+def _misplaced(marginal: Marginal, change: FloatArray, spline: FloatArray) -> FloatArray:
+    """The probability that a spline puts elsewhere than a wanted change would."""
+    wanted = np.exp((marginal.logs + change).clip(-600, 600)) * marginal.weights
+    return np.asarray(np.abs(marginal.masses_with(spline) - wanted).sum(axis=1))
+
+
+def _least_squares(marginal: Marginal, wanted: Wanted, totals: FloatArray) -> FloatArray:
+    """With weights that spare the rows. Nowhere does the spline add much beyond the most."""
     axis = marginal.rule.spline
     basis = marginal.rule.basis[marginal.rule.interval, axis.interval]
     widths = np.diff(axis.unit_breaks)[axis.unit_breaks[1:-1].searchsorted(marginal.points)]

@@ -12,7 +12,7 @@ import scipy
 from xbayes.core.errors import warn
 from xbayes.core.space.binning import SPREAD_RULES, Bins, rule_count, wrap
 from xbayes.core.space.options import AxisOptions
-from xbayes.core.typing import FloatArray
+from xbayes.core.typing import Array, FloatArray
 from xbayes.labeled.counting import default_domain, unequal_cells
 from xbayes.labeled.counting.preview import Marginal, Preview
 from xbayes.labeled.counting.rounding import Lattice, find_lattice
@@ -152,19 +152,31 @@ class VariableCells:
         return (low, high) if narrow else (float(low), float(high))
 
     @cached_property
-    def open_ends(self) -> tuple[bool, bool]:
-        """Whether a tail may go on beyond each end of the domain."""
+    def _free_ends(self) -> Array:
+        """Which ends of the domain are no bounds, and were chosen here."""
         if self.is_given or self.options.period:
-            return False, False
+            return np.zeros(2, bool)
         is_bound = np.isfinite(self.bounds) | [
             atom is not None for atom in self.in_cells(self.domain).axis.atoms
         ]
         if not self.is_standardized:
             is_bound |= np.isin(self.domain, default_domain.NATURAL_BOUNDS)
+        return np.asarray(~is_bound)
+
+    @cached_property
+    def open_ends(self) -> tuple[bool, bool]:
+        """Whether a tail may go on beyond each end of the domain."""
+        if not self._free_ends.any():
+            return False, False
         # What the limits hide gets no tail, and has its room already.
-        is_bound |= np.isfinite(self.preview().visible.get(self.position, np.inf))
-        lower, upper = ~is_bound
+        is_hidden = np.isfinite(self.preview().visible.get(self.position, np.inf))
+        lower, upper = self._free_ends & ~is_hidden
         return bool(lower), bool(upper)
+
+    @property
+    def plausible_range(self) -> FloatArray:
+        """The domain without its margins. It holds the first guesses of all censored rows."""
+        return np.where(self._free_ends, self.preview().ranges[self.position], self.domain)
 
     def reaching(self, ends: FloatArray) -> FloatArray:
         """The domain, with its open ends moved out to these. None passes a natural bound."""

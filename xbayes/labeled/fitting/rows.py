@@ -179,7 +179,8 @@ class FitRows:
                     np.array([-np.inf, bins.axis.breaks[-2]]),
                     np.array([bins.axis.breaks[1], np.inf]),
                 )
-            found.append(Windows.of(bins.axis, own, cells, count))
+            plausible = self.choice.variables[i].plausible_range
+            found.append(Windows.of(bins.axis, own, cells, count, plausible))
         return found
 
     @property
