@@ -62,6 +62,13 @@ def test_awkward_tables_converge_in_few_rounds(number, most, factorizations):
     assert len(factorizations) < most
 
 
+@pytest.mark.parametrize("number", [123, 573])
+def test_a_comb_of_many_counts_keeps_its_mean(number):
+    counts = stress.table(number).counts
+    seen = counts.bayes.moments()
+    assert abs(hard(number).coefficients.bayes.moments().mean_x - seen.mean_x) < 0.1 * seen.std_x
+
+
 @pytest.mark.filterwarnings("error::xbayes.FitWarning")
 def test_draws_of_an_awkward_table_do_not_fail_it():
     assert hard(73, draws=12, seed=0).converged

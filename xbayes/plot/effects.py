@@ -11,8 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.transforms import Bbox
 
 from xbayes.core.errors import listing
+from xbayes.core.typing import Array
 from xbayes.labeled.formulas.stored import stored_model
 from xbayes.labeled.questions.hidden import visible_range
 from xbayes.labeled.regression.prediction import POINT
@@ -29,6 +31,9 @@ _BAND = 0.05, 0.95
 _MOST_SAMPLES = 6
 _MOST_COLUMNS = 4
 _MOST_TICKS = 25
+
+_BEYOND_VISIBLE = 0.5
+"""How far the view goes into what limits hide, as a share of what they show."""
 
 _PANEL = 3.3, 2.6
 """Its width and height in inches."""
@@ -64,6 +69,7 @@ def effects(result: xr.Dataset, figsize: tuple[float, float] | None) -> Figure:
                 ax.sharey(panels[0])
                 _draw(ax, each, each.centiles.isel(picked))
                 ax.set_title(literal(title), fontsize="medium")
+            _keep_near_visible(panels[:covariates], visible_range(own[0].variable))
             for ax in panels[:covariates:columns]:
                 ax.set_ylabel(_label(name, own[0].variable.about))
             for ax in panels[covariates:]:
@@ -98,6 +104,18 @@ def _draw(ax: Axes, curves: Curves, centiles: xr.DataArray) -> None:
     if x.dtype.kind == "M":
         ax.tick_params("x", rotation=30)
     ax.set_xlabel(_label(covariate.name, {"units": covariate.units}))
+
+
+def _keep_near_visible(panels: Array, visible: tuple[float, float]) -> None:
+    """Cut the view a little beyond what censored rows show. Their bands may reach very far."""
+    if np.isinf(visible).all():
+        return
+    page = panels[0].yaxis.get_transform()
+    drawn = page.transform(Bbox.union([ax.dataLim for ax in panels]).intervaly)
+    shown = page.transform(np.clip(visible, *page.inverted().transform(drawn)))
+    if margin := _BEYOND_VISIBLE * np.ptp(shown):
+        view = np.clip(shown + [-margin, margin], *drawn)
+        panels[0].set_ylim(page.inverted().transform(view))
 
 
 def _tick_levels(ax: Axes, levels: list[Any]) -> None:

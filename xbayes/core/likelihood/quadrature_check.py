@@ -92,7 +92,7 @@ def _worst(errors: FloatArray) -> FloatArray:
 class QuadratureCheck(NamedTuple):
     """That of the problems of a search. `totals` has the rows of each problem's samples.
 
-    If fits `can_hide_mass` without a trace, all are checked. Else only those that show aliasing.
+    If fits `can_hide_mass` without a trace, all are checked. Else only the suspect ones.
     """
 
     samples: Samples
@@ -110,6 +110,9 @@ class QuadratureCheck(NamedTuple):
         allowed = np.where(is_final, allowed_at_last, _ROUGH_ERROR)
 
         is_checked = fits.aliasing > _ALIASED * flat(allowed).mean(axis=1)
+        # A spike that straddles two points shows no aliasing. It forms in fits that needed more.
+        was_refined = np.max(batch.refinements) > 0
+        is_checked |= flat(is_final).any(axis=1) & was_refined
         if self.can_hide_mass:
             can_wait = will_grow & (batch.size < _CHECKED)
             is_checked |= ~can_wait

@@ -40,6 +40,8 @@ _WIDE_CELL = 3.0
 """A cell that is so many times as wide as a step, or as its distance, counts half."""
 
 _NEWTON_STEPS = 5
+_SHORTEST_STEP = 15.0
+"""The nats by which a step may lie below the typical one. A comb of cells can send it anywhere."""
 
 _SLOPES = -0.25, 0.5
 """The shapes ξ between which the variance of a fit follows (1 + ξ)² (Smith 1987)."""
@@ -206,10 +208,12 @@ class _Hazards(NamedTuple):
         exposure = np.hstack([weights * exposure, rows * steps])
 
         theta = np.zeros((len(events), 3))
-        theta[:, 0] = np.log(exposure.sum(axis=1) / events.sum(axis=1))
+        typical = np.log(exposure.sum(axis=1) / events.sum(axis=1))[:, None]
+        theta[:, :1] = typical
         loose = np.diag([0, *_KINDS[-1, [2, 4]] ** -2])
         for _ in range(_NEWTON_STEPS):
-            expected = exposure * np.exp(-(columns @ theta[:, :, None])[:, :, 0])
+            log_steps = (columns @ theta[:, :, None])[:, :, 0].clip(typical - _SHORTEST_STEP)
+            expected = exposure * np.exp(-log_steps)
             information = columns.mT * (expected + events)[:, None] / 2 @ columns
             pull = columns.mT @ (expected - events)[:, :, None] + information @ theta[:, :, None]
             theta = np.linalg.solve(information + loose, pull)[:, :, 0]
