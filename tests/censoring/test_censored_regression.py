@@ -118,4 +118,5 @@ def test_a_summary_warns_once_if_its_means_rest_on_what_is_hidden():
     with pytest.warns(FitWarning, match="changes in the mean.*above 0.2") as caught:
         assert_allclose(model.bayes.summary().mean_y, 0.67, atol=0.2)
     assert len(caught) == 1
-    assert model.bayes.plot.effects().axes
+    low, high = model.bayes.plot.effects().axes[0].get_ylim()
+    assert 0.2 < high < 0.2 + 0.51 * (0.2 - low)  # The hidden centiles reach 3.

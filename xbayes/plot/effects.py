@@ -114,7 +114,7 @@ def _keep_near_visible(panels: Array, visible: tuple[float, float]) -> None:
     drawn = page.transform(Bbox.union([ax.dataLim for ax in panels]).intervaly)
     shown = page.transform(np.clip(visible, *page.inverted().transform(drawn)))
     if margin := _BEYOND_VISIBLE * np.ptp(shown):
-        view = np.clip(shown + [-margin, margin], *drawn)
+        view = np.clip(shown + margin * np.array([-1, 1]), *drawn)
         panels[0].set_ylim(page.inverted().transform(view))
 
 
