@@ -7,10 +7,11 @@ from pathlib import Path
 DOCS = Path(__file__).parent
 PICTURES = {
     "centiles": ("recipes", 0),
-    "contour": ("recipes", 4),
-    "adjustment": ("recipes", 5),
+    "survival": ("recipes", 5),
+    "levels": ("recipes", 8),
+    "contour": ("recipes", 10),
+    "adjustment": ("recipes", 11),
     "roses": ("figures", 4),
-    "decomposition": ("bayes-space", 1),
 }
 
 for name, (page, number) in PICTURES.items():

@@ -195,3 +195,11 @@ def test_joined_fits_keep_their_own_rounding(order, tmp_path):
         ranks = joined.bayes.rosenblatt(rows, by="site", seed=0).x.values
     spreads = np.ptp(ranks.reshape(-1, 2), axis=0)
     assert_allclose(spreads, stats.norm.pdf(0, 0, 5) * np.array([1, 0.1]), rtol=0.1)
+
+
+def test_default_cells_resolve_a_group_that_is_much_narrower_than_its_stack(people):
+    edges = range(0, 81, 5)
+    fits = xbayes.histogram(people, "weight", "height", by={"age": edges}).bayes.smooth()
+    groups = people.groupby(pd.cut(people.age, edges, right=False), observed=True)
+    seen = [stats.spearmanr(rows.weight, rows.height).statistic for _, rows in groups]
+    assert_allclose(fits.bayes.dependence().spearman, seen, atol=0.07)

@@ -36,18 +36,18 @@ def test_anthropometry_prints_the_datas_medians_and_a_table_in_which_pythagoras_
     run, capsys, people
 ):
     run("anthropometry.py")
-    lines = capsys.readouterr().out.splitlines()
-    medians = [
-        float(line.split()[-2]) for line in lines if re.fullmatch(r"\D+\d+( +[\d.]+){3}", line)
-    ]
-    observed = people.query("age in (4, 8, 12, 16)").groupby(["sex", "age"]).height.median()
-    assert_allclose(medians, observed, atol=3)  # Two standard errors of a median of 60 children.
-    rows = [line for line in lines if line[:2].isdigit()]
-    age, norm, independent, interaction, _, share = np.loadtxt(rows).T
+    first, second = (
+        [line for line in part.splitlines() if line[:1].isdigit()]
+        for part in capsys.readouterr().out.split("Table 2")
+    )
+    youngest, *medians = np.loadtxt(first).T[:3]
+    observed = people.groupby(youngest.searchsorted(people.age, "right"))[["weight", "height"]]
+    assert_allclose(np.transpose(medians), observed.median(), atol=1.5)
+    age, norm, independent, interaction, _, share = np.loadtxt(second).T
     assert age.tolist() == list(range(15, 80, 5))
     assert_allclose(norm, np.hypot(independent, interaction), atol=2e-3)
     assert_allclose(share, (interaction / norm) ** 2, atol=1e-3)
-    assert Path("output/growth.png").exists()
+    assert Path("output/parts.png").exists()
 
 
 @pytest.mark.parametrize("on_cluster", [False, True])

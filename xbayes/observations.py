@@ -114,7 +114,8 @@ def histogram(
     bins : int, edges, name of a NumPy rule, or a dict of those by variable
         A rule gives one grid for all groups, from their median size. For a Dataset that is the
         length of ``dim``, missing values included. By default there are as many cells as by
-        "sturges", and they follow the bulk where equal ones would hide it. A heap at an end then
+        "sturges", and they follow the bulk where equal ones would hide it. Those that hold much of
+        one sample are then halved. A heap at an end then
         becomes an atom, and one far from all other values, such as −9999, is left out with a
         warning. A Dataset with a ``domain`` is not looked at for that, and gets equal cells.
     domain : (low, high) or a dict of those by variable, optional

@@ -52,7 +52,7 @@ def test_rules_are_numpys(people, rule):
 
 def test_a_rule_goes_by_the_median_group():
     frame = {"x": np.arange(5130.0), "g": np.repeat([0, 1, 2], [10, 120, 5000])}
-    assert histogram(frame, "x", by="g").sizes["x"] == 8
+    assert histogram(frame, "x", by="g", bins="sturges").sizes["x"] == 8
 
 
 def test_outside_the_domain():

@@ -61,7 +61,8 @@ def data_mesh(fade: Fade, stack: Stack, mesh: Mesh, by_default: bool) -> Mesh | 
     """The densities whose regions tell where a figure rests on data, on its own cells."""
     if fade is None:
         pale = flat(mesh.outside < 1 - DATA_REGION) @ mesh.areas.ravel() / mesh.areas.sum()
-        fade = by_default and pale.max() > _LEAST_PALE and _falls_off(mesh)
+        is_fit = stack.space.axes[0].reference == "data"
+        fade = by_default and pale.max() > _LEAST_PALE and (is_fit or _falls_off(mesh))
     if isinstance(fade, bool | np.bool_):
         return mesh if fade else None
     if not isinstance(fade, xr.DataArray | xr.Dataset):

@@ -213,8 +213,10 @@ class GridChoice:
         if variable.bins is None:
             return variable.following_edges()
         if variable.is_chosen and (spread := variable.spread_edges(size)) is not None:
-            return spread
+            return variable.halved_where_crowded(spread)
         edges = variable.equal_edges(size)
+        if variable.is_chosen:
+            edges = variable.halved_where_crowded(edges)
         if not self.data.is_lazy:
             variable.warn_of_comb(edges)
         return edges

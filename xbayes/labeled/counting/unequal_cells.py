@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from xbayes.core.typing import FloatArray
+from xbayes.core.typing import Array, FloatArray
 
 _CROWDED = 0.35
 _CROWDED_CELLS = 3.0
@@ -17,6 +17,9 @@ Less gives up equal cells for ordinary data."""
 _BY_RANK = 0.0, 0.15, 0.3, 0.5
 """The shares of the cells that go by quantiles, in the order in which they are tried. The others
 are equal in asinh((x − median) / (IQR / 2)), and serve the tails."""
+
+_CROWDED_BY_CHANCE = 1.5
+"""A sample crowds a cell if it has so many times the root of its rows more than that there."""
 
 _GRID = 2001
 """The points among which the edges are found."""
@@ -52,3 +55,13 @@ def _blended(distinct: FloatArray, ranks: FloatArray, count: int, by_rank: float
     places = (median + width * np.sinh(stretched)).clip(0, 1)
     below = by_rank * np.interp(places, distinct, ranks) + (1 - by_rank) * np.linspace(0, 1, _GRID)
     return np.asarray(np.interp(np.linspace(below[0], below[-1], count + 1), below, places))
+
+
+def crowded_cells(edges: FloatArray, values: FloatArray, samples: Array) -> Array:
+    """The cells that hold so much of some sample that they hide its shape."""
+    count = len(edges) - 1
+    _, owners, sizes = np.unique(samples, return_inverse=True, return_counts=True)
+    cells = edges[1:-1].searchsorted(values, "right")
+    pairs, rows = np.unique(owners * count + cells, return_counts=True)
+    allowed = max(_CROWDED, _CROWDED_CELLS / count) * sizes + _CROWDED_BY_CHANCE * np.sqrt(sizes)
+    return np.unique(pairs[rows > allowed[pairs // count]] % count)

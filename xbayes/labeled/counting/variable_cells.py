@@ -42,6 +42,10 @@ _TAIL_POWER = 0.4
 Ends = tuple[float, float]
 
 
+_HALVINGS = 3
+"""How often a crowded cell is halved at most. A heap of equal values would go on forever."""
+
+
 @dataclass(eq=False, kw_only=True)
 class VariableCells:
     """What is asked for one variable, completed from the data.
@@ -337,6 +341,23 @@ class VariableCells:
         edges = scale.inverse(start + unit * (end - start))
         edges[[0, -1]] = self.domain
         return self.lattice.snap(edges, keep_count=True) if self.lattice else np.unique(edges)
+
+    def halved_where_crowded(self, edges: FloatArray) -> FloatArray:
+        """With narrower cells where a sample lies that is much narrower than all together."""
+        scale = self.options.scale
+        marginal = self.marginal(self.domain)
+        if self.options.period or len(np.unique(marginal.samples)) < 2:
+            return edges
+        for _ in range(_HALVINGS):
+            cells = unequal_cells.crowded_cells(edges, marginal.values, marginal.samples)
+            cells = cells[np.diff(edges)[cells] > 3 * self.step]
+            if not len(cells):
+                break
+            on_scale = scale.forward(edges)
+            edges = np.union1d(edges, scale.inverse((on_scale[cells] + on_scale[cells + 1]) / 2))
+            if self.lattice:
+                edges = self.lattice.snap(edges, keep_count=True)
+        return edges
 
     def _check_resolved(self, edges: FloatArray) -> None:
         if not (edges[1:] > edges[:-1]).all():

@@ -23,7 +23,7 @@ from xbayes.labeled.fitting.smooth_choice import asked_method, by_likelihood, le
 from xbayes.labeled.stack.quantities import unmasked
 from xbayes.labeled.stack.stack import SampleCoords
 
-_GROUP = "the group"
+_GROUP = "group"
 
 
 def smooth_observations(
