@@ -203,3 +203,19 @@ def test_default_cells_resolve_a_group_that_is_much_narrower_than_its_stack(peop
     groups = people.groupby(pd.cut(people.age, edges, right=False), observed=True)
     seen = [stats.spearmanr(rows.weight, rows.height).statistic for _, rows in groups]
     assert_allclose(fits.bayes.dependence().spearman, seen, atol=0.07)
+
+
+def test_a_density_with_detail_finer_than_the_knots_warns_and_the_remedy_keeps_it():
+    x = np.arange(24) + 0.5
+    peaks = stats.norm.pdf(x, 9.5, 0.5) + stats.norm.pdf(x, 11.5, 0.5) + 1e-3
+    density = xr.DataArray(peaks, {"x": x}).bayes.declare(kind="density")
+    with pytest.warns(xbayes.FitWarning, match="finer than the knots"):
+        density.bayes.smooth()
+    fit = density.bayes.smooth("auto", method="likelihood")
+    assert_allclose(fit.bayes.cdf(x=x + 0.5), peaks.cumsum() / peaks.sum(), atol=0.02)
+
+
+def test_default_cells_in_a_wide_domain_show_where_a_group_ends(people):
+    options = {"by": {"age": [2, 6, 12, 20, 81]}, "domain": {"height": (60, 220)}}
+    fits = xbayes.histogram(people, "weight", "height", **options).bayes.smooth()
+    assert fits.sel(age=2).bayes.cdf(height=people.height.min()) < 0.01

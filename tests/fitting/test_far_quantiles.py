@@ -102,3 +102,10 @@ def test_tails_spare_a_thin_ridge_that_the_domain_cuts_off(seed):
     truth = stats.gamma(4, 7, 1.8).logpdf(radius)
     truth += stats.lognorm(0.015, 0, np.pi * radius**2).logpdf(area)
     assert fit.bayes.log_density(rows).mean() > truth.mean() - 0.1
+
+
+@pytest.mark.filterwarnings("error::xbayes.FitWarning")
+def test_the_lowest_group_of_a_stack_has_room_for_its_first_centile(people):
+    fits = estimate_observations(people, "weight", "height", by={"age": [2, 6, 12, 20, 40, 60, 81]})
+    seen = people.query("age < 6").height.quantile(0.01)
+    assert_allclose(fits.sel(age=2).bayes.quantile(0.01, "height"), seen, atol=1.5)

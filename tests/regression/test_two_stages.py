@@ -1,5 +1,8 @@
 """A regression moves and widens a density, against the laws that the rows were drawn from."""
 
+import warnings
+
+import dependent
 import numpy as np
 import pandas as pd
 import pytest
@@ -204,3 +207,22 @@ def test_rows_outside_the_domain_are_reported_once_and_left_out():
 def test_units_change_nothing():
     small, large = (fit(f"{unit} * (5 * a + skewed)", "s(a)", draws=3) for unit in (1e-9, 1e9))
     assert_allclose(*(moments(m, a=0.3).std_y * c for m, c in [(small, 1e9), (large, 1e-9)]), 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*missed by its fit")
+def test_draws_of_a_trend_in_the_spread_are_as_wide_as_its_error_under_skewed_noise():
+    t = np.linspace(0, 1, 1000)
+    noise = np.random.default_rng(0).lognormal(0, 0.6, (100, t.size)) - 1.2
+    rows = xr.Dataset({"y": (("run", "t"), 10 + np.exp(t) * noise)}, {"t": t})
+    model = regress_observations(rows, "y", formula="t", dim="t", seed=0, draws=20, permutations=0)
+    slopes = model.log_spread.sel(term="t")
+    width = slopes.var("draw", ddof=1).mean()
+    error = slopes.mean("draw").var("run", ddof=1) - width / 20
+    assert np.sqrt(width / error) > 0.9
+
+
+def test_seasons_that_the_formula_leaves_out_do_not_hide_a_trend():
+    case = dependent.CASES["3,650 rows, ρ = 0.8, seasons"]
+    with warnings.catch_warnings(action="ignore"):
+        found = [dependent.tests(case, np.random.default_rng(run))["power"] for run in range(6)]
+    assert sum(found) >= 4

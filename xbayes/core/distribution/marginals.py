@@ -38,6 +38,9 @@ _LOST = 0.5
 """A tail is cut off if, continued, it would hold less than this probability; with more, the end is
 a bound. That matters to a quantile if it is this share of the probability beyond it."""
 
+_STRETCH = 0.05
+"""The share of the domain, at each end, that shows how high a tail is there."""
+
 _PARTS = 3, 10
 """The spans of the marginal of one variable and of two, for each of the joint spline's. A thin
 sheet leaves sharp folds in the second."""
@@ -171,7 +174,13 @@ class Marginals:
                 fall = -outward * horner(derivative(slopes), outward)
                 fall = np.maximum(fall, height * (last.upper - last.lower) / 2 + 1e-300)
                 beyond[self.sample[at], side] = last.mass * height**2 / fall
-        return np.asarray(beyond * (beyond < _THIN))
+        # A sliver at the very end says little. No tail goes on higher than its last stretch.
+        samples = np.arange(len(beyond))
+        below, up_to = (
+            self.cdf(samples, np.full(len(samples), u)) for u in (_STRETCH, 1 - _STRETCH)
+        )
+        most = np.column_stack([below, 1 - up_to]) / _STRETCH
+        return np.asarray(np.minimum(beyond, most) * (beyond < _THIN))
 
 
 def _of_splines(

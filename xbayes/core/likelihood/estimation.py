@@ -190,7 +190,10 @@ def _estimate(
     resamplings: Sequence[Resampling],
     draws: int,
 ) -> Estimates:
-    """The stages of a fit. `samples` may be simplified `originals`."""
+    """Choose the warp, search for the fit, give it tails and check it, and make the draws.
+
+    `samples` may be simplified `originals`.
+    """
     rivals = _Rivals.of(bases, samples)
     found = rivals.problems.search.begin()
     close = _CLOSE_OF_THREE if len(bases.axes) > 2 else 0
@@ -198,11 +201,12 @@ def _estimate(
     rivals = rivals.take(leaders)
     found = rivals.problems.search.finish(found.take(leaders))
 
+    # Close rivals have both gone on. Now one of them wins.
     winners = rivals.leaders(found, close=0)
     problems = rivals.problems.take(winners)
     found = found.take(winners)
     fits = problems.fitted(found) if draws else None
-    finished = finish(problems.splines(found.theta), originals, bases.wide, found.refinements)
+    finished = with_tails(problems.splines(found.theta), originals, bases.wide, found.refinements)
     splines = fits.draws(resamplings, draws, finished.tails) if fits else finished.splines
     return Estimates(
         splines=splines,
@@ -274,7 +278,7 @@ class Finished(NamedTuple):
     tails: list[tuple[Tails, int]]
 
 
-def finish(
+def with_tails(
     splines: FloatArray,
     samples: Samples,
     wide: Axes,

@@ -132,10 +132,8 @@ class FirstStageFitter:
         columns = self.columns.at(some.places)
         fits = fit_in_memory(self.columns.design, columns, some)
         clusters = self._clusters(fits, rows, slots)
-        if clusters is None or slots is None:
-            bundles = self._dealt(len(rows.places))
-        else:
-            bundles = clusters.members[slots]
+        is_independent = clusters is None or slots is None
+        bundles = self._dealt(len(rows.places)) if is_independent else np.asarray(slots)
         fits, scores = self._finished(fits, rows, bundles, clusters)
 
         location, spread = np.array([fit.at(columns) for fit in fits]).swapaxes(0, 1)

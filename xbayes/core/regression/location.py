@@ -161,20 +161,25 @@ class LocationSpread:
 
         narrowest = _NARROWEST * self.unit * np.exp(self.spread.theta[0])
         floor = np.hypot(rows.blurs[variable], narrowest) / spread
-        sizes = np.sqrt(residuals**2 / (1 - leverage) + floor**2) / _MEAN_DEVIATION
-        sizes = np.minimum(sizes, _FARTHEST)
+        distances = np.sqrt(residuals**2 / (1 - leverage) + floor**2)
+        sizes = np.minimum(distances / _MEAN_DEVIATION, _FARTHEST)
+        signs = residuals / np.hypot(residuals, floor)
         weights = rows.weights * (1 - leverage)
         # With this curvature a step is close to the logarithm of the mean size, and never wild.
         growth = (sizes + 1) / 2
         if len(censored):
             sizes[censored], growth[censored] = self._censored_sizes(z)
-        curvature = weights * growth
+            signs[censored] = self.shape.mean_of(np.sign, z)
+        # If the rows are skewed, an error of the location changes their sizes. This part of the
+        # pulls cancels that (Neyman 1959). Without it, tests and draws of the spread are too sure.
+        lean = np.average(signs, weights=rows.weights) / _MEAN_DEVIATION
+        excess = sizes - 1 - lean * pulls
         of_spread = RowTerms(
-            curvature=curvature,
-            score=weights * (sizes - 1),
+            curvature=weights * growth,
+            score=weights * excess,
             shift=np.ones(len(sizes)),
-            squares=weights @ (sizes - 1) ** 2,
-            freedom=curvature.sum(),
+            squares=weights @ excess**2,
+            freedom=weights @ growth,
         )
         return [of_location, of_spread]
 

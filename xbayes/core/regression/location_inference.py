@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 import scipy
 
+from xbayes.core.arrays.tensor import flat
 from xbayes.core.regression.predictor import Predictor, Sums, inverse
 from xbayes.core.regression.sign_flips import EffectTest, Flipped
 from xbayes.core.regression.significance import TestedColumns
@@ -48,10 +49,13 @@ class BundleScores:
         sums: Sums,
         clusters: Clusters | None,
     ) -> Self:
-        """Take the step that some sums call for."""
+        """Take the step that some sums call for. With `clusters`, those are by slot."""
         new = old.stepped(sums)
         grams = sums.grams / sums.variance
         scores = sums.scores / sums.variance - grams @ (new.theta - old.theta)
+        if clusters is not None:
+            scores = clusters.summed(_without_cycles(scores, grams, clusters))
+            grams = clusters.summed(flat(grams)).reshape(-1, *grams.shape[1:])
         return cls(design, new, grams, scores, sums.shift, clusters)
 
     @cached_property
@@ -135,6 +139,15 @@ class BundleScores:
         test = EffectTest(matrix, tested.effects, weights, flips, seed, emphasis=tested.emphasis)
         responses = self.grams @ self.predictor.theta + self.scores
         return test, test.sums_of_bundles(vectors / roots, self.grams, responses, rows)
+
+
+def _without_cycles(scores: FloatArray, grams: FloatArray, clusters: Clusters) -> FloatArray:
+    """Seasons that the formula leaves out are no noise. The first column is the constant."""
+    if not clusters.cycles.size:
+        return scores
+    of_cycles = scores[:, :1] - clusters.unexplained(scores[:, :1])
+    mean_columns = grams[:, 0] / grams[:, 0, :1].clip(1e-300)
+    return np.asarray(scores - of_cycles * mean_columns)
 
 
 def _square_root(matrix: FloatArray) -> FloatArray:

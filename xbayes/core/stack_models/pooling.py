@@ -14,7 +14,7 @@ import numpy as np
 
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.likelihood.basis import PenaltyBases
-from xbayes.core.likelihood.estimation import Estimates, finish
+from xbayes.core.likelihood.estimation import Estimates, with_tails
 from xbayes.core.likelihood.growth import FIRST_SIZE
 from xbayes.core.likelihood.objective import Evaluation, Inverse
 from xbayes.core.likelihood.penalty import Penalty
@@ -134,7 +134,7 @@ class StackPrior:
 
         splines = problems.splines(found.everyone, found.theta)
         wide = self.common.bases.wide
-        finished = finish(splines, samples, wide, found.refinements, self.tail_shapes)
+        finished = with_tails(splines, samples, wide, found.refinements, self.tail_shapes)
         splines = finished.splines
         if draws:
             precision = self._precision_of_draws(penalty.precision(found.parameters), columns)

@@ -21,6 +21,11 @@ are equal in asinh((x − median) / (IQR / 2)), and serve the tails."""
 _CROWDED_BY_CHANCE = 1.5
 """A sample crowds a cell if it has so many times the root of its rows more than that there."""
 
+_LOPSIDED = 0.1
+_ONE_SIDED = 0.8
+"""A sample ends abruptly in a cell if the two halves differ by the first share of the sample, and
+by the second of its rows in that cell."""
+
 _GRID = 2001
 """The points among which the edges are found."""
 
@@ -57,11 +62,19 @@ def _blended(distinct: FloatArray, ranks: FloatArray, count: int, by_rank: float
     return np.asarray(np.interp(np.linspace(below[0], below[-1], count + 1), below, places))
 
 
-def crowded_cells(edges: FloatArray, values: FloatArray, samples: Array) -> Array:
-    """The cells that hold so much of some sample that they hide its shape."""
-    count = len(edges) - 1
+def crowded_cells(
+    edges: FloatArray, middles: FloatArray, values: FloatArray, samples: Array
+) -> Array:
+    """The cells that hide the shape of some sample. They hold much of it, or its abrupt end."""
+    count = len(middles)
     _, owners, sizes = np.unique(samples, return_inverse=True, return_counts=True)
     cells = edges[1:-1].searchsorted(values, "right")
-    pairs, rows = np.unique(owners * count + cells, return_counts=True)
-    allowed = max(_CROWDED, _CROWDED_CELLS / count) * sizes + _CROWDED_BY_CHANCE * np.sqrt(sizes)
-    return np.unique(pairs[rows > allowed[pairs // count]] % count)
+    pairs, places, rows = np.unique(owners * count + cells, return_inverse=True, return_counts=True)
+    sizes = sizes[pairs // count]
+    chance = _CROWDED_BY_CHANCE * np.sqrt(sizes)
+    holds_much = rows > max(_CROWDED, _CROWDED_CELLS / count) * sizes + chance
+
+    in_upper_half = np.bincount(places, values >= middles[cells])
+    between_halves = np.abs(2 * in_upper_half - rows)
+    holds_end = (between_halves > _LOPSIDED * sizes + chance) & (between_halves > _ONE_SIDED * rows)
+    return np.unique(pairs[holds_much | holds_end] % count)

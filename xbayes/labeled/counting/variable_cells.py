@@ -349,12 +349,13 @@ class VariableCells:
         if self.options.period or len(np.unique(marginal.samples)) < 2:
             return edges
         for _ in range(_HALVINGS):
-            cells = unequal_cells.crowded_cells(edges, marginal.values, marginal.samples)
+            on_scale = scale.forward(edges)
+            middles = scale.inverse((on_scale[:-1] + on_scale[1:]) / 2)
+            cells = unequal_cells.crowded_cells(edges, middles, marginal.values, marginal.samples)
             cells = cells[np.diff(edges)[cells] > 3 * self.step]
             if not len(cells):
                 break
-            on_scale = scale.forward(edges)
-            edges = np.union1d(edges, scale.inverse((on_scale[cells] + on_scale[cells + 1]) / 2))
+            edges = np.union1d(edges, middles[cells])
             if self.lattice:
                 edges = self.lattice.snap(edges, keep_count=True)
         return edges

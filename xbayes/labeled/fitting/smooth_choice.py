@@ -9,8 +9,8 @@ import xarray as xr
 
 from xbayes.aliases import Method
 from xbayes.core.arrays.tensor import flat, outer_sum
-from xbayes.core.errors import check_choice, listing
-from xbayes.core.least_squares.misses import cell_masses, misplaced
+from xbayes.core.errors import FitWarning, check_choice, listing
+from xbayes.core.least_squares.misses import cell_masses, largest_gap, misplaced
 from xbayes.core.likelihood import estimation
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.samples import CellCounts
@@ -33,6 +33,11 @@ _MOST_KNOTS = 30, 30, 14
 _MISPLACED = 0.01
 """The probability that least squares may misplace. Less refits more samples, which takes time."""
 
+_MISSED = 0.05
+_BY_CHANCE = 2.0
+"""The gap between two distribution functions that is worth a warning, and what chance adds to it,
+over the root of the rows."""
+
 _OF_LEAST_SQUARES = "alpha", "stiffness", "penalty", "weights", "skipna"
 
 _NO_COUNTS = Output(
@@ -40,6 +45,13 @@ _NO_COUNTS = Output(
     bool,
     warning="holds whole numbers as lazy floats, and is smoothed as a density. If they are counts, "
     "use .bayes.declare(kind='counts') first.",
+)
+_FOLLOWED = Output(
+    {},
+    bool,
+    warning="is missed by its fit: it has detail that is finer than the knots. To keep that, use "
+    ".bayes.smooth('auto', method='likelihood').",
+    category=FitWarning,
 )
 
 
@@ -112,9 +124,9 @@ def _of_densities(stack: Stack, options: SmoothingOptions, full: bool) -> xr.Dat
     space = fit.space.with_data_reference() if stack.weighted else fit.space
     is_doubtful = stack.reader.kind is None and stack.variable.chunks is not None
     refit = _Refit(stack.reader, splines, space.axes, is_doubtful)
-    results["coefficients"], _ = stack.apply(
+    results["coefficients"], *_ = stack.apply(
         refit,
-        [space.out, _NO_COUNTS],
+        [space.out, _NO_COUNTS, _FOLLOWED],
         results["coefficients"],
         step=max(2**16 // math.prod(stack.space.out.shape), 1),
         second_pass=True,
@@ -146,16 +158,21 @@ class _Refit:
         cells = self.reader.axes
         masses = self.reader.masses(block)
         logs = clr + outer_sum([axis.offset for axis in self.result])
-        missed = np.nan_to_num(misplaced(cell_masses(logs, self.splines, cells), masses), nan=1)
+        fitted = cell_masses(logs, self.splines, cells)
+        missed = np.nan_to_num(misplaced(fitted, masses), nan=1)
         has_data = ~np.isnan(flat(masses)[:, 0])
         rows = np.flatnonzero(has_data & (missed > _MISPLACED))
         clr = clr.copy()
+        is_followed = np.ones(len(clr), bool)
         if len(rows):
             samples = CellCounts(
                 cells, self.splines, flat(implied_counts(self.reader, block[rows]))
             )
             found = estimation.estimate(PenaltyBases(cells, self.splines), samples).splines
-            left = misplaced(cell_masses(found, self.splines, cells), masses[rows])
-            is_better = left < missed[rows]
+            refitted = cell_masses(found, self.splines, cells)
+            is_better = misplaced(refitted, masses[rows]) < missed[rows]
             clr[rows[is_better]] = as_clr(found, self.result)[is_better]
-        return [clr, ~(has_data & is_whole(block) & self.is_doubtful)]
+            fitted[rows[is_better]] = refitted[is_better]
+            chance = _BY_CHANCE / np.sqrt(samples.totals)
+            is_followed[rows] = largest_gap(fitted[rows], masses[rows]) < _MISSED + chance
+        return [clr, ~(has_data & is_whole(block) & self.is_doubtful), is_followed]

@@ -128,6 +128,8 @@ class Kernels:
                 f"{gaps[row]:.0%} of its probability has moved, as when empty cells are filled or "
                 "an edge is steep. Use .bayes.smooth() without the options of least squares."
             )
+            if np.isnan(values[row]).any():
+                texts[row] += " For that, give the unobserved cells your best guess."
         return texts
 
 

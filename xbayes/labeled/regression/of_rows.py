@@ -239,8 +239,8 @@ class _SecondStage:
 
 
 def _second_stage(
-    own_rows: FitRows,
     rows: FitRows,
+    z_rows: FitRows,
     splines: Axes,
     wide: Axes,
     groups: Groups,
@@ -250,18 +250,18 @@ def _second_stage(
     inference: Inference,
 ) -> tuple[Stack, dict[str, xr.Variable]]:
     """Its outputs, with a stack that has their samples and their space."""
-    data = rows.data
+    data = z_rows.data
     variables = moved.variables if moved else ()
     numbers = groups.numbers()
     if len(variables) < len(splines) and groups.are_blurred(numbers):
-        numbers = _by_effects(rows, splines, groups, numbers)
+        numbers = _by_effects(z_rows, splines, groups, numbers)
     bundles = RowBundles.of(data.on_rows(numbers), groups.count, slots)
-    fit_input = rows.fit_input(splines, data=data.in_groups(bundles.codes, len(bundles.groups)))
+    fit_input = z_rows.fit_input(splines, data=data.in_groups(bundles.codes, len(bundles.groups)))
     fit_input = replace(fit_input, wide=wide)
     stack = replace(fit_input.stack, samples=data.samples)
-    driver = Driver.of(groups, fit_input, inference, rows.doubts(slots), variables)
+    driver = Driver.of(groups, fit_input, inference, z_rows.doubts(slots), variables)
 
-    sizes = rows.sizes
+    sizes = z_rows.sizes
     inputs = [
         stack.per_sample(1 if sizes is None else sizes, "sample_size"),
         moved.fits if moved else xr.Variable((), np.array(None)),
@@ -279,10 +279,10 @@ def _second_stage(
             driver=driver,
             groups=bundles.groups,
             slots=bundles.slots,
-            dependence=rows.dependence,
+            dependence=z_rows.dependence,
             matrix=groups.means(numbers, data.row_weights),
             examples=groups.examples(numbers),
-            scales=[own_rows.data.options[i].scale for i in variables],
+            scales=[rows.data.options[i].scale for i in variables],
             is_sized=sizes is not None,
             tests_interaction=tests_interaction,
             tick=no_tick if stack.variable.chunks else bar.update,
