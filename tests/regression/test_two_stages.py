@@ -209,7 +209,6 @@ def test_units_change_nothing():
     assert_allclose(*(moments(m, a=0.3).std_y * c for m, c in [(small, 1e9), (large, 1e-9)]), 1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:.*missed by its fit")
 def test_draws_of_a_trend_in_the_spread_are_as_wide_as_its_error_under_skewed_noise():
     t = np.linspace(0, 1, 1000)
     noise = np.random.default_rng(0).lognormal(0, 0.6, (100, t.size)) - 1.2

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xbayes.core.arrays.tensor import sum_to_one
 from xbayes.core.likelihood.goodness_of_fit import STANDARD_ERRORS, Tolerance
 from xbayes.core.likelihood.samples import Samples
 from xbayes.core.regression.model import Regression
@@ -118,11 +119,17 @@ def _deviations(
     means differ, as that of a `single` row shows, and the group's spread includes that."""
     blurs = seen.rows * (single - fit.mean) ** 2 / fit.variance
     squares = seen.rows * (seen.variance + (seen.mean - fit.mean) ** 2) / fit.variance
-    for number in np.unique(ranges[seen.rows > 0]):
-        own = ranges == number
+    owners = {number: ranges == number for number in np.unique(ranges[seen.rows > 0])}
+    scatters = {
+        number: np.linalg.norm(squares[own] / squares[own].sum() - sum_to_one(seen.rows[None, own]))
+        for number, own in owners.items()
+    }
+    # A range that lacks the far rows of a long tail is narrow, and does not show how noisy that is.
+    typical = np.sqrt(np.mean(np.square(list(scatters.values())))) if owners else 0
+    for number, own in owners.items():
         rows = seen.rows[own].sum()
         data = squares[own].sum()
-        scatter = np.linalg.norm(squares[own] / data - seen.rows[own] / rows)
+        scatter = max(scatters[number], typical)
         chance = STANDARD_ERRORS * max(scatter / 2, np.sqrt(slack.dispersion / 2 / rows))
         if (left := data - blurs[own].sum()) < data * np.exp(-4 * _TOLERANCE.log_ratio):
             yield number, "it is widened by the trend within groups of rows"
