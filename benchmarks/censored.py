@@ -155,6 +155,27 @@ def regression(runs=60, size=500):
         report("largest gap to survreg's slope of 0.7", np.abs(gaps).max())
 
 
+def survival_curves(runs=60, size=800):
+    """Weibull times whose scale falls with a covariate, at three of its values."""
+    rng = np.random.default_rng(SEED)
+    at = np.array([-0.75, 0, 0.75])
+    times = np.array([2, 5, 8, 12, 16])
+    truth = stats.weibull_min(1.6, scale=12 * np.exp(-at[:, None] / 1.5)).cdf(times)
+    hits = []
+    for _ in range(runs):
+        a = rng.uniform(-1, 1, size)
+        values = 12 * np.exp(-a / 1.5) * rng.weibull(1.6, size)
+        limits = rng.uniform(2, 20, size)
+        rows = {"a": a, "x": np.minimum(values, limits), "flag": limits < values}
+        model = xbayes.regress_observations(
+            rows, "x", formula="s(a)", censored=RIGHT, draws=60, permutations=0, seed=rng
+        )
+        low, high = model.bayes.predict(a=at).bayes.cdf(x=times).quantile([0.05, 0.95], "draw")
+        hits.append((low < truth) & (truth < high))
+    report("coverage of a regression's survival curves", np.mean(hits))
+    report("the same at the worst point", np.mean(hits, axis=0).min())
+
+
 def speed():
     rng = np.random.default_rng(SEED)
     times = followed_up(LAWS["Weibull"], 3000, 0.4, rng)
@@ -186,7 +207,7 @@ def speed():
 if __name__ == "__main__":
     threadpool_limits(1)
     warnings.simplefilter("ignore")
-    parts = errors, correlation, coverage, hidden_part, regression, speed
+    parts = errors, correlation, coverage, hidden_part, regression, survival_curves, speed
     for part in parts:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -120,3 +120,17 @@ def test_a_summary_warns_once_if_its_means_rest_on_what_is_hidden():
     assert len(caught) == 1
     low, high = model.bayes.plot.effects().axes[0].get_ylim()
     assert 0.2 < high < 0.2 + 0.51 * (0.2 - low)  # The hidden centiles reach 3.
+
+
+def test_draws_center_on_the_fit_though_each_group_has_few_rows():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"a": rng.uniform(-1, 1, 800)})
+    times = 12 * np.exp(-rows.a / 1.5) * rng.weibull(1.6, 800)
+    rows = cut(rows, times, rng.uniform(2, 20, 800))
+
+    def shares(**options):
+        model = regress_observations(rows, "y", formula="s(a)", censored=RIGHT, seed=0, **options)
+        return model.bayes.predict(a=[0, 0.75]).bayes.cdf(y=[5, 8, 12])
+
+    drawn = shares(draws=100)
+    assert (abs(drawn.mean("draw") - shares()) < 0.4 * drawn.std("draw")).all()

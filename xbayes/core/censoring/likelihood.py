@@ -23,6 +23,9 @@ _DEEPEST = -500
 _BLOCK_VALUES = 2**20
 """The points of all the windows that are integrated at once."""
 
+_MATCHING_STEPS = 5
+"""More would hardly change where the draws lie."""
+
 
 @dataclass(frozen=True, eq=False)
 class WindowCounts:
@@ -69,12 +72,31 @@ class WindowCounts:
         ratios.put(self.filled, self.counts / masses)
         return contract_each(ratios, [each.T for each in self.shares])
 
+    def _raw_shares(self, at: PointValues) -> FloatArray:
+        """The censored rows at each point, over all that are expected there. It may exceed one."""
+        return np.asarray(self.pulls(self.masses(at.masses)) / per_sample(at.scale, at.masses))
+
     def censored_shares(self, at: PointValues) -> FloatArray:
         """For each point, how likely a row that lies there is censored."""
-        shares = self.pulls(self.masses(at.masses)) / per_sample(at.scale, at.masses)
+        shares = self._raw_shares(at)
         # Beyond the exact rows, what is missing from one is only noise.
         is_seen = outer_each(self.is_seen).reshape(shares.shape) > 0
         return np.where(is_seen | (shares < 0.5), np.minimum(shares, 1), 1)
+
+    def matched_to(self, shares: FloatArray, at: PointValues) -> Self:
+        """With the counts that come closest to censoring these shares of each point, by EM steps.
+
+        A small sample's own counts may hold more rows in a tail than its density expects there.
+        Beside exact rows from that density, they would push every draw toward that tail.
+        """
+        of_windows = self.masses(at.masses)
+        matched = self
+        for _ in range(_MATCHING_STEPS):
+            wanted = at.masses * shares / (matched._raw_shares(at) + 1e-300)
+            table = np.zeros(self.table.shape)
+            table.put(self.filled, matched.counts * self.masses(wanted) / of_windows + 1e-200)
+            matched = replace(self, table=table)
+        return matched
 
     def products_of_means(self, spline: LogSpline, at_points: FloatArray) -> FloatArray:
         """Σ rows · m mᵀ over the windows, where m holds the means of the active functions."""

@@ -138,11 +138,13 @@ class CensoredSums(RowSums):
         self, at: PointValues, refinements: Refinements, rng: np.random.Generator, dispersion: float
     ) -> Self:
         rules = self.rules(refinements)
-        shares = self.take(np.arange(len(at.masses)))._counts(rules).censored_shares(at)
+        counts = self.take(np.arange(len(at.masses)))._counts(rules)
+        shares = counts.censored_shares(at)
         means = at.masses * per_sample(at.scale, at.masses) * (1 - shares)
         masses = self._gamma(means, rng, dispersion)
         moments = flat(contract_each(masses, [each.basis.T for each in rules]))
-        table = self._gamma(flat(self.table), rng, dispersion) * (flat(self.table) > 0)
+        in_windows = flat(counts.matched_to(shares, at).table)
+        table = self._gamma(in_windows, rng, dispersion) * (in_windows > 0)
         # A likelihood takes only the total from the first part.
         totals = moments.sum(axis=1) + table.sum(axis=1)
         first = self.values[:, : self._width] * (totals / self.totals)[:, None]
