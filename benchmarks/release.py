@@ -93,7 +93,7 @@ def models():
     children = xbayes.tutorial.nhanes().query("age < 20")
     options = {"by": ["sex", "age"], "scale": {"weight": "log"}, "pool": True}
     pool = partial(xbayes.estimate_observations, children, "weight", "height", **options)
-    yield "the README's pooled call", seconds(pool)
+    yield "children pooled by sex and age", seconds(pool)
     tables = stacks.simulate(
         stacks.skewed, np.linspace(0, 1, 150), 50, np.random.default_rng(0), bins=40
     )

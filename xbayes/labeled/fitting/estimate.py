@@ -202,6 +202,7 @@ class _Pooling:
     def __call__(
         self, passes: Passes, values: xr.Variable, sizes: xr.Variable, places: xr.Variable
     ) -> list[xr.Variable]:
+        """Three steps, which may be lazy: pick some samples, learn from those, and fit all."""
         count = max(LEARNED_FROM, 2 * len(self.design.model.terms))
         pick = Subsample(self.fit.read, self.design.weights > 0, count)
         picked = pick(passes, values, sizes, xr.Variable((), 1.0))
@@ -212,6 +213,7 @@ class _Pooling:
         return each.samples(self._pooled, inputs, outputs, second_pass=True, threads=True)
 
     def _learn(self, values: FloatArray, rows: Array, weights: FloatArray) -> list[Any]:
+        """The prior from the picked samples, which have these `rows` of the design."""
         kept, samples = self.fit.read.present(values)
         model = self.design.model
         if len(samples) < 2:
@@ -223,6 +225,7 @@ class _Pooling:
     def _pooled(
         self, block: Array, sizes: Array, places: Array, prior: Array, rows: Array
     ) -> list[Array]:
+        """The fits of one block. A sample that lacks a covariate gets NaN in its row."""
         model = self.design.model
         rows = rows % len(self.design.weights)
         matrix = np.where(model.complete[rows, None], model.matrix[rows], np.nan)
