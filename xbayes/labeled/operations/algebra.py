@@ -165,9 +165,11 @@ def _check_same(f: Dimension, g: Dimension) -> None:
             f"The operands have different {what} for {a.name!r} ({' and '.join(spans)}). {remedy}."
         )
     if not a.same_reference(b):
+        # Here "uniform" also stands for "data", so the message names the other one.
+        declared = b.reference if a.reference == "uniform" else a.reference
         raise ValueError(
-            f"The operands have different reference measures for {a.name!r} ({a.reference} and "
-            f"{b.reference}). Give both the same with .bayes.declare(reference=...)."
+            f"The operands have different reference measures for {a.name!r} (one is "
+            f"{declared!r}). Give both the same with .bayes.declare(reference=...)."
         )
     f.need_units_of(g)
 
