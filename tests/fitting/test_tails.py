@@ -47,6 +47,40 @@ def test_log_scales_keep_each_groups_standard_deviation(pool, median, worst):
     assert ratios.max() < np.log(worst)
 
 
+def evenly(law, size):
+    """The values that split a distribution into equal shares: a sample without noise."""
+    return law.ppf((np.arange(size) + 0.5) / size)
+
+
+@pytest.mark.parametrize("far", [[1300, 1400], [900, 1500, 1600, 1700]])
+@pytest.mark.parametrize("from_counts", [False, True])
+def test_a_tail_does_not_pass_over_a_few_far_rows(far, from_counts):
+    x = np.r_[evenly(stats.lognorm(0.4, 0, 60), 2000), far]
+    if from_counts:
+        fit = histogram({"x": x}, "x").bayes.smooth()
+    else:
+        fit = estimate_observations({"x": x}, "x")
+    assert_allclose(fit.bayes.moments().std_x, x.std(), rtol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("law", "size"), [(stats.truncpareto(1, 80), 300), (stats.lognorm(2), 30_000)]
+)
+def test_a_tail_adds_little_spread_to_rows_that_level_off(law, size):
+    x = evenly(law, size)
+    fit = estimate_observations({"x": x}, "x")
+    assert_allclose(fit.bayes.moments().std_x, x.std(), rtol=0.15)
+
+
+@pytest.mark.parametrize("size", [3000, 30_000])
+@pytest.mark.parametrize("shape", [0.7, 1.0])
+def test_a_tail_without_a_variance_keeps_the_moments_of_its_rows(shape, size):
+    x = evenly(stats.genpareto(shape), size)
+    fit = estimate_observations({"x": x}, "x")
+    assert_allclose(fit.bayes.moments().std_x, x.std(), rtol=0.15)
+    assert_allclose(fit.bayes.moments().mean_x, x.mean(), rtol=0.15)
+
+
 def test_a_quantile_that_the_domain_cuts_short_warns_and_a_wider_one_mends_it():
     data = {"x": stats.expon.rvs(size=2000, random_state=0)}
     fit = estimate_observations(data, "x", domain=(0, 9))

@@ -33,6 +33,10 @@ class Ends(NamedTuple):
     weights: FloatArray
     spans: FloatArray
 
+    def take(self, rows: Array) -> "Ends":
+        """Some of them."""
+        return Ends(*(each[rows] for each in self))
+
     def quantiles(self, t: FloatArray, rows: Array | slice = slice(None)) -> FloatArray:
         """For some ends, the places beyond which the shares e⁻ᵗ lie."""
         masses = np.exp(self.logs[rows].clip(-60)) * self.weights[rows]

@@ -6,7 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xbayes.core.likelihood.marginal_ends import Ends, Marginal
-from xbayes.core.likelihood.tail_shapes import ShapeLikelihood, Shapes, TailCurves
+from xbayes.core.likelihood.tail_shapes import ShapeLikelihood, Shapes, TailCurves, turned
+from xbayes.core.likelihood.tail_spreads import SpreadLimits
 from xbayes.core.typing import Array, FloatArray
 
 _JOIN = 2.0
@@ -30,6 +31,15 @@ joins more smoothly, and keeps more of the spline's bias."""
 _MOST_ROWS = 3000.0
 """In the fit, no tail's rows are worth more. A long record may be a few storms, and no real
 variable follows the model so exactly. Less lets the prior rule."""
+
+_LARGEST_TILT = 0.5
+_HALVINGS = 7
+"""To keep the spread of its rows, the fit's tail is tilted: its ξ changes by so much at most. The
+tilt is found in so many halvings."""
+
+_DELAY = 8.0
+"""A tail that must be heavier also joins later, by this t for each unit of tilt. So the spline
+keeps the few far rows that it has followed."""
 
 _ROWS_AT_BOUND = 0.4
 _HEIGHT_AT_BOUND = 0.1
@@ -87,6 +97,8 @@ class Joins:
         Whether an end is no bound.
     freedom
         One where the fit may be raised to its tail, and zero where it may only be lowered.
+    limits
+        Those of the fit's spread.
     """
 
     shapes: Shapes
@@ -96,6 +108,7 @@ class Joins:
     best: FloatArray
     is_open: Array
     freedom: FloatArray
+    limits: SpreadLimits
 
     @classmethod
     def of(
@@ -104,6 +117,7 @@ class Joins:
         ends: Ends,
         last: FloatArray,
         totals: FloatArray,
+        limits: SpreadLimits,
         is_pooled: bool,
     ) -> Self:
         """For the ends of fits of so many rows, whose wide domain reaches the places `last`."""
@@ -114,11 +128,12 @@ class Joins:
         if is_pooled:
             early = early.clip(_EARLIEST_POOLED)
             late = late.clip(_EARLIEST_POOLED)
+            limits = limits.lifted()
         anchors, before, after = ends.quantiles(np.column_stack([early, late - 1, late])).T
         doubted = likelihood.scaled(1 / (1 + totals * np.exp(-likelihood.start) / _MOST_ROWS))
         with_own = doubted.with_steps(late - 0.5, (after - before).clip(1e-200), _OWN_STEP)
 
-        curves = TailCurves.of(shapes.mean, anchors, early, totals, may_end=False)
+        curves = TailCurves.of(shapes.mean, anchors, early, totals, is_draw=False)
         steps = np.exp(curves.log_steps[:, 0])
         rows_beyond = totals * np.exp(-curves.at(last[:, None])[0][:, 0])
         heights = ends.logs - ends.log_slopes
@@ -135,15 +150,49 @@ class Joins:
             best=Shapes.of(with_own).mean,
             is_open=(rows_beyond < _ROWS_AT_BOUND) & ~is_piled,
             freedom=np.interp(slopes, _AT_EDGE, [0, 1]) * np.interp(spans, _UNRESOLVED, [0, 1]),
+            limits=limits,
         )
 
-    def wanted(
-        self, fits: Marginal, ends: Ends, own: Array, theta: FloatArray, is_draw: bool
-    ) -> Wanted:
-        """For the widened `ends` of some fits, with the numbers `own` and these (a, ξ, b)."""
-        joins = (self.of_draws if is_draw else self.of_fit)[own]
-        anchors = fits.ends().quantiles(joins[:, None])[:, 0]
-        curves = TailCurves.of(theta, anchors, joins, self.totals[own], may_end=is_draw)
+    def wanted_of_draws(self, splines: Ends, ends: Ends, own: Array, theta: FloatArray) -> Wanted:
+        """For the `ends` of some `splines` once they are widened, with these (a, ξ, b).
+
+        `own` has the number of each end among those of the fits.
+        """
+        joins = self.of_draws[own]
+        anchors = splines.quantiles(joins[:, None])[:, 0]
+        curves = TailCurves.of(theta, anchors, joins, self.totals[own], is_draw=True)
+        return _wanted(ends, curves, self.is_open[own], self.freedom[own])
+
+    def wanted_of_fits(self, splines: Ends, ends: Ends) -> Wanted:
+        """The same for the fits themselves, with the most likely tails that keep the `limits`."""
+        every = np.arange(len(self.best))
+        wanted = self._tilted(splines, ends, every, np.zeros(len(every)))
+        remedies = self.limits.remedies(ends, wanted.change)
+        own = np.flatnonzero((remedies != 0) & self.is_open)
+        if len(own):
+            mended = self._within_limits(splines.take(own), ends.take(own), own, remedies[own])
+            wanted.change[own] = mended.change
+            wanted.most[own] = mended.most
+        return wanted
+
+    def _within_limits(self, splines: Ends, ends: Ends, own: Array, remedies: FloatArray) -> Wanted:
+        """With tails that are just so much heavier or lighter as their limits ask."""
+        limits = self.limits.take(own)
+        steps = remedies * _LARGEST_TILT / 2
+        tilts = steps
+        for _ in range(_HALVINGS):
+            wanted = self._tilted(splines, ends, own, tilts)
+            needs_more = limits.remedies(ends, wanted.change) == remedies
+            steps = steps / 2
+            tilts = np.where(needs_more, tilts + steps, tilts - steps)
+        return wanted
+
+    def _tilted(self, splines: Ends, ends: Ends, own: Array, tilts: FloatArray) -> Wanted:
+        """With tails whose ξ is larger by `tilts`, and whose step stays just before the join."""
+        theta = turned(self.best[own], tilts, self.of_fit[own] - 1)
+        joins = self.of_fit[own] + _DELAY * tilts.clip(0)
+        anchors = splines.quantiles(joins[:, None])[:, 0]
+        curves = TailCurves.of(theta, anchors, joins, self.totals[own], is_draw=False)
         return _wanted(ends, curves, self.is_open[own], self.freedom[own])
 
 

@@ -72,6 +72,11 @@ exponential."""
 _GROWTH = -3.0, 1.0
 """The bounds of the slope of log σ."""
 
+_GROWTH_BEYOND = 0.0, 1 / 3
+"""The same beyond the last row of a fit that is no draw. With less, the tail has a bound, and one
+that is a little too near makes new rows impossible. Toward a half its variance becomes infinite,
+and the end of the domain would then decide the standard deviation."""
+
 Quantiles = Callable[[FloatArray, Array], FloatArray]
 """Gives Q at a row of t for each of some samples, under their fits."""
 
@@ -79,6 +84,12 @@ Quantiles = Callable[[FloatArray, Array], FloatArray]
 def features(t: FloatArray) -> FloatArray:
     """Those that (a, ξ, b) multiply, along a new last axis. a is log σ at t = 3."""
     return np.stack([np.ones_like(t), t - 3, np.log(t / 3)], axis=-1)
+
+
+def turned(theta: FloatArray, tilts: FloatArray, pivots: FloatArray) -> FloatArray:
+    """The (a, ξ, b) whose ξ is larger by `tilts`, and whose σ is the same at the t of `pivots`."""
+    a, xi, b = theta.T
+    return np.column_stack([a - tilts * features(pivots)[:, 1], xi + tilts, b])
 
 
 class ShapeLikelihood(NamedTuple):
@@ -284,21 +295,18 @@ class TailCurves(NamedTuple):
         anchors: FloatArray,
         joins: FloatArray,
         totals: FloatArray,
-        may_end: bool,
+        is_draw: bool,
     ) -> Self:
-        """The tails of these (a, ξ, b) that have Q(`joins`) = `anchors`, for so many rows.
-
-        Unless a tail `may_end`, its steps do not shrink beyond the last row. A bound that is a
-        little too near would make new rows impossible.
-        """
+        """The tails of these (a, ξ, b) that have Q(`joins`) = `anchors`, for so many rows."""
         t = joins[:, None] + (np.log(totals) + _RAREST - joins)[:, None] * _CURVE
         widths = np.diff(t)
         logs = (features(t) @ theta[:, :, None])[:, :, 0]
         rises = np.diff(logs).clip(_GROWTH[0] * widths, _GROWTH[1] * widths)
         rises[:, -1] = 0
-        if not may_end:
+        if not is_draw:
             is_beyond = t[:, :-1] > np.log(totals)[:, None] - 0.5
-            rises[is_beyond & (rises < 0)] = 0
+            moderate = rises.clip(_GROWTH_BEYOND[0] * widths, _GROWTH_BEYOND[1] * widths)
+            rises = np.where(is_beyond, moderate, rises)
         logs[:, 1:] = logs[:, :1] + rises.cumsum(axis=1)
         lengths = np.exp(logs[:, :-1]) * widths * scipy.special.exprel(rises)
         return cls(t, anchors[:, None] + np.pad(lengths.cumsum(axis=1), ((0, 0), (1, 0))), logs)

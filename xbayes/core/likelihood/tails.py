@@ -18,6 +18,7 @@ from xbayes.core.likelihood.marginal_ends import Marginal, both_ways, log_masses
 from xbayes.core.likelihood.samples import Refinements, Samples
 from xbayes.core.likelihood.tail_joins import Joins, nearest_spline
 from xbayes.core.likelihood.tail_shapes import ShapeLikelihood
+from xbayes.core.likelihood.tail_spreads import SpreadLimits
 from xbayes.core.space.axis import Axes
 from xbayes.core.space.wider import extension, falling, outward
 from xbayes.core.typing import Array, FloatArray
@@ -49,14 +50,19 @@ def marginals_of(
 
 def shape_likelihood(samples: Samples, marginal: Marginal, i: int) -> ShapeLikelihood:
     """That of one variable's lower ends, and then of its upper ends."""
-    cells = samples.cells[i]
-    counts = both_ways(samples.marginals[i][:, cells.interval])
-    edges = outward(cells, cells.unit_breaks)[0].repeat(len(samples), axis=0)
-    found = ShapeLikelihood.of(counts, edges, marginal.ends().quantiles)
+    found = ShapeLikelihood.of(*_outward_cells(samples, i), marginal.ends().quantiles)
     if not samples.is_censored:
         return found
     # The censored rows there only repeat the fit.
     return found.scaled(_exact_shares(samples, i).clip(_LEAST_EXACT))
+
+
+def _outward_cells(samples: Samples, i: int) -> tuple[FloatArray, FloatArray]:
+    """For the same ends, the counts in cells that run outward, and the edges of those."""
+    cells = samples.cells[i]
+    counts = both_ways(samples.marginals[i][:, cells.interval])
+    edges = outward(cells, cells.unit_breaks)[0].repeat(len(samples), axis=0)
+    return counts, edges
 
 
 def _exact_shares(samples: Samples, i: int) -> FloatArray:
@@ -114,9 +120,9 @@ class Tails:
                 likelihood = likelihood.plus(borrowed[i])
             totals = samples.marginals[i][:, samples.cells[i].interval].sum(axis=1).clip(1)
             last = outward(wide[i], np.array([0.0, 1.0]))[0][:, -1].repeat(len(samples))
-            joins[i] = Joins.of(
-                likelihood, marginal.ends(), last, np.tile(totals, 2), bool(borrowed)
-            )
+            ends = marginal.ends()
+            limits = SpreadLimits.of(*_outward_cells(samples, i), ends)
+            joins[i] = Joins.of(likelihood, ends, last, np.tile(totals, 2), limits, bool(borrowed))
             if (
                 samples.is_censored
                 and (is_hidden := _exact_shares(samples, i) < _LEAST_EXACT).any()
@@ -131,9 +137,8 @@ class Tails:
 
     def fitted(self, splines: FloatArray, refinements: Refinements) -> Correction:
         """With each tail at its most likely shape."""
-        theta = {i: each.best for i, each in self.joins.items()}
         owners = np.arange(len(splines))
-        return self._corrections(splines, refinements, owners, theta, {}, is_draw=False)
+        return self._corrections(splines, refinements, owners, shapes={}, drifts={})
 
     def drawn(
         self,
@@ -151,20 +156,22 @@ class Tails:
             theta[i] = np.vstack([shapes.draws(end, len(splines), rng) for end in range(2)])
         drifts = {i: random_drifts(2 * len(splines), rng) for i in self.hidden}
         owners = np.full(len(splines), row)
-        return self._corrections(splines, refinements, owners, theta, drifts, is_draw=True)
+        return self._corrections(splines, refinements, owners, shapes=theta, drifts=drifts)
 
     def _corrections(
         self,
         splines: FloatArray,
         refinements: Refinements,
         owners: Array,
-        theta: Mapping[int, FloatArray],
+        shapes: Mapping[int, FloatArray],
         drifts: Mapping[int, FloatArray],
-        is_draw: bool,
     ) -> Correction:
-        """Each variable's changes the others' marginals. So all but the last get a second one."""
+        """Each variable's changes the others' marginals. So all but the last get a second one.
+
+        `shapes` and `drifts` are those of draws, and empty for the fits themselves.
+        """
         fits = self.marginals
-        if is_draw:
+        if shapes:
             fits = marginals_of(self.samples, splines, refinements, self.shares)
         center = np.tensordot(self.shares, splines, (0, 1))
         found = falling(center, self.samples.splines, self.wide) - self.widened(center)
@@ -182,7 +189,10 @@ class Tails:
             inner = self.samples.splines[i]
             marginal = Marginal.of(logs, rules, i, self.shares).normalized_on(inner)
             ends = marginal.ends()
-            wanted = self.joins[i].wanted(fits[i], ends, own, theta[i], is_draw)
+            if shapes:
+                wanted = self.joins[i].wanted_of_draws(fits[i].ends(), ends, own, shapes[i])
+            else:
+                wanted = self.joins[i].wanted_of_fits(fits[i].ends(), ends)
             if i in pending:
                 wanted = wanted.plus(drifted(ends, self.hidden[i][own], pending.pop(i)))
             correction = nearest_spline(marginal, wanted, self.joins[i].totals[owners])

@@ -90,6 +90,6 @@ def _farthest(counts: FloatArray, edges: FloatArray, sizes: FloatArray) -> Float
         [shapes.draws(row, _DRAWS, np.random.default_rng(0)) for row in range(len(counts))]
     )
     anchors, joins, sizes = (each.repeat(_DRAWS) for each in (anchors, joins, sizes))
-    curves = TailCurves.of(theta, anchors, joins, sizes, may_end=True)
+    curves = TailCurves.of(theta, anchors, joins, sizes, is_draw=True)
     far = curves.place_at(np.log(_RAREST * sizes))
     return np.asarray(np.quantile(far.reshape(-1, _DRAWS), _HELD, axis=1))
