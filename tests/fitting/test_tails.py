@@ -53,14 +53,15 @@ def evenly(law, size):
 
 
 @pytest.mark.parametrize("far", [[1300, 1400], [900, 1500, 1600, 1700]])
-@pytest.mark.parametrize("from_counts", [False, True])
-def test_a_tail_does_not_pass_over_a_few_far_rows(far, from_counts):
+def test_a_tail_does_not_pass_over_a_few_far_rows(far):
     x = np.r_[evenly(stats.lognorm(0.4, 0, 60), 2000), far]
-    if from_counts:
-        fit = histogram({"x": x}, "x").bayes.smooth()
-    else:
-        fit = estimate_observations({"x": x}, "x")
-    assert_allclose(fit.bayes.moments().std_x, x.std(), rtol=0.15)
+    fit = estimate_observations({"x": x}, "x")
+    assert_allclose(fit.bayes.moments().std_x, x.std(), rtol=0.1)
+
+    # Counts do not tell that the far rows lie at the top of their wide cell.
+    counts = histogram({"x": x}, "x")
+    at_middles = np.repeat(counts.x.values, counts.values.astype(int))
+    assert_allclose(counts.bayes.smooth().bayes.moments().std_x, at_middles.std(), rtol=0.1)
 
 
 @pytest.mark.parametrize(

@@ -15,8 +15,8 @@ from xbayes.core.likelihood.posterior import Resampling, SingleFits
 from xbayes.core.likelihood.samples import Refinements, Samples
 from xbayes.core.likelihood.search import Search
 from xbayes.core.likelihood.search_state import SearchState, batches
-from xbayes.core.likelihood.tail_shapes import ShapeLikelihood
-from xbayes.core.likelihood.tails import Tails
+from xbayes.core.likelihood.tails.correction import Tails
+from xbayes.core.likelihood.tails.shapes import ShapeLikelihood
 from xbayes.core.space.axis import Axes, shape_of
 from xbayes.core.space.wider import narrowed
 from xbayes.core.typing import Array, FloatArray

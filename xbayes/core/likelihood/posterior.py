@@ -19,7 +19,7 @@ from xbayes.core.likelihood.penalty import Penalty
 from xbayes.core.likelihood.samples import Refinements, Samples
 from xbayes.core.likelihood.search import Search
 from xbayes.core.likelihood.search_state import ObjectiveOf, SearchState, batches
-from xbayes.core.likelihood.tails import Tails
+from xbayes.core.likelihood.tails.correction import Tails
 from xbayes.core.space.axis import shape_of
 from xbayes.core.typing import Array, FloatArray
 

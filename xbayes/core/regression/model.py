@@ -15,7 +15,7 @@ from xbayes.core.likelihood.posterior import TRIES, Mode
 from xbayes.core.likelihood.samples import Refinements, Samples
 from xbayes.core.likelihood.search import Search
 from xbayes.core.likelihood.search_state import SearchState, batches
-from xbayes.core.likelihood.tails import Correction, Tails
+from xbayes.core.likelihood.tails.correction import Correction, Tails
 from xbayes.core.regression.dispersion import Bundles, Dispersion
 from xbayes.core.rows.carriers import FEWEST, Carriers, fewest_carriers
 from xbayes.core.rows.design_effects import is_plain

@@ -22,8 +22,8 @@ from xbayes.core.likelihood.posterior import Resampling, SingleFits
 from xbayes.core.likelihood.samples import Refinements, Samples
 from xbayes.core.likelihood.search import Search
 from xbayes.core.likelihood.search_state import SearchState, batches
-from xbayes.core.likelihood.tail_shapes import ShapeLikelihood
-from xbayes.core.likelihood.tails import marginals_of, shape_likelihood
+from xbayes.core.likelihood.tails.correction import marginals_of, shape_likelihood
+from xbayes.core.likelihood.tails.shapes import ShapeLikelihood
 from xbayes.core.stack_models.common_basis import CommonBasis, Tick
 from xbayes.core.stack_models.covariance import deviation_cholesky
 from xbayes.core.stack_models.design_matrix import Standardized, Terms, standardize

@@ -4,8 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xbayes.core.likelihood.marginal_ends import both_ways
-from xbayes.core.likelihood.tail_shapes import ShapeLikelihood, Shapes, TailCurves, interpolate_each
+from xbayes.core.likelihood.tails.marginal_ends import both_ways
+from xbayes.core.likelihood.tails.shapes import (
+    ShapeLikelihood,
+    Shapes,
+    TailCurves,
+    interpolate_each,
+)
 from xbayes.core.space.binning import Bins
 from xbayes.core.space.wider import from_outward, outward
 from xbayes.core.typing import Array, FloatArray

@@ -11,7 +11,7 @@ from xbayes.core import limits
 from xbayes.core.arrays.tensor import outer_sum, per_sample
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.search_state import SearchState
-from xbayes.core.likelihood.tails import Correction
+from xbayes.core.likelihood.tails.correction import Correction
 from xbayes.core.regression.check import Centers, find_miss
 from xbayes.core.regression.dispersion import Bundles
 from xbayes.core.regression.model import Regression

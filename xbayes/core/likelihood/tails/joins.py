@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from xbayes.core.likelihood.marginal_ends import Ends, Marginal
-from xbayes.core.likelihood.tail_shapes import ShapeLikelihood, Shapes, TailCurves, turned
-from xbayes.core.likelihood.tail_spreads import SpreadLimits
+from xbayes.core.likelihood.tails.marginal_ends import Ends, Marginal
+from xbayes.core.likelihood.tails.shapes import ShapeLikelihood, Shapes, TailCurves, turned
+from xbayes.core.likelihood.tails.spreads import SpreadLimits
 from xbayes.core.typing import Array, FloatArray
 
 _JOIN = 2.0

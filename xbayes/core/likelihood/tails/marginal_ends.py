@@ -8,7 +8,7 @@ from xbayes.core.arrays.tensor import contract_each, outer_sum
 from xbayes.core.likelihood.log_spline import exponential
 from xbayes.core.likelihood.quadrature import Rule, Rules, rule
 from xbayes.core.likelihood.samples import Refinements
-from xbayes.core.likelihood.tail_shapes import interpolate_each
+from xbayes.core.likelihood.tails.shapes import interpolate_each
 from xbayes.core.space.axis import Axes, Axis
 from xbayes.core.space.wider import outward
 from xbayes.core.typing import Array, FloatArray

@@ -7,7 +7,7 @@ away from its own, at a random rate. That keeps the probability, and the density
 
 import numpy as np
 
-from xbayes.core.likelihood.marginal_ends import Ends
+from xbayes.core.likelihood.tails.marginal_ends import Ends
 from xbayes.core.typing import FloatArray
 
 _DRIFT = 0.55

@@ -9,10 +9,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from xbayes.core.likelihood.marginal_ends import Ends
+from xbayes.core.likelihood.tails.marginal_ends import Ends
 from xbayes.core.typing import Array, FloatArray
 
-_MOST_TAKEN = 0.1
+_MOST_TAKEN = 0.05
 _MOST_ADDED = 0.2
 """The shares of the rows' variance that a tail may take away, and that it may add."""
 

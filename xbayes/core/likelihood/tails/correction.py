@@ -2,8 +2,8 @@
 
 Beyond its data a fit continues a parabola, which is too light for many variables, and may turn
 upward. So from its outermost rows on, each marginal is bent into the density of a tail, by a spline
-of that variable alone. That leaves the interaction as it is. `tail_shapes.py` estimates the shape,
-and `tail_joins.py` finds the spline.
+of that variable alone. That leaves the interaction as it is. `shapes.py` estimates the shape,
+`spreads.py` holds it to the spread of the rows, and `joins.py` finds the spline.
 """
 
 from collections.abc import Mapping
@@ -13,12 +13,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xbayes.core.arrays.tensor import contract
-from xbayes.core.likelihood.hidden_ends import drifted, random_drifts
-from xbayes.core.likelihood.marginal_ends import Marginal, both_ways, log_masses, rules_on
 from xbayes.core.likelihood.samples import Refinements, Samples
-from xbayes.core.likelihood.tail_joins import Joins, nearest_spline
-from xbayes.core.likelihood.tail_shapes import ShapeLikelihood
-from xbayes.core.likelihood.tail_spreads import SpreadLimits
+from xbayes.core.likelihood.tails.hidden_ends import drifted, random_drifts
+from xbayes.core.likelihood.tails.joins import Joins, nearest_spline
+from xbayes.core.likelihood.tails.marginal_ends import Marginal, both_ways, log_masses, rules_on
+from xbayes.core.likelihood.tails.shapes import ShapeLikelihood
+from xbayes.core.likelihood.tails.spreads import SpreadLimits
 from xbayes.core.space.axis import Axes
 from xbayes.core.space.wider import extension, falling, outward
 from xbayes.core.typing import Array, FloatArray

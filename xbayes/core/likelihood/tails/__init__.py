@@ -1,0 +1,1 @@
+"""The tails of a fit beyond its data. `correction.py` puts the parts together."""
