@@ -82,6 +82,14 @@ def test_a_tail_without_a_variance_keeps_the_moments_of_its_rows(shape, size):
     assert_allclose(fit.bayes.moments().mean_x, x.mean(), rtol=0.15)
 
 
+def test_a_pooled_tail_is_not_held_to_the_spread_of_its_few_rows():
+    law = stats.lognorm(0.8)
+    data = {"x": law.rvs(1000, random_state=0), "g": np.repeat(np.arange(40), 25)}
+    far = estimate_observations(data, "x", by="g", pool=True).bayes.quantile(0.999)
+    errors = np.log(far / law.ppf(0.999))
+    assert np.sqrt(np.mean(errors**2)) < 0.3
+
+
 def test_a_quantile_that_the_domain_cuts_short_warns_and_a_wider_one_mends_it():
     data = {"x": stats.expon.rvs(size=2000, random_state=0)}
     fit = estimate_observations(data, "x", domain=(0, 9))
