@@ -131,8 +131,11 @@ def on_box(x, y, box):
 @with_floor
 @normalized
 def without_domain(x, y, box):
-    """The fit does not know the box. A test point beyond its own domain gets the floor."""
-    return log_density_of(xbayes.estimate_observations({"x": x, "y": y}, "x", "y"))
+    """The fit does not know the box. A test point beyond its own domain gets the floor.
+
+    It gets no atoms, since the score is that of a density.
+    """
+    return log_density_of(xbayes.estimate_observations({"x": x, "y": y}, "x", "y", atoms=()))
 
 
 def compare(cases, fit, peer_losses):
