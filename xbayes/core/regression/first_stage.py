@@ -18,7 +18,7 @@ from xbayes.core.regression.location import (
     sums_by_bundle,
 )
 from xbayes.core.regression.location_inference import BundleScores
-from xbayes.core.regression.moved_axes import outline
+from xbayes.core.regression.moved_axes import Outline, outline
 from xbayes.core.regression.moving import spread_of
 from xbayes.core.regression.significance import Combined, any_of, p_values_of, tested_columns
 from xbayes.core.rows.clusters import SLOTS, Clusters, Dependence
@@ -59,8 +59,8 @@ class FirstStage(NamedTuple):
         The sum of the rows' weights.
     log_spread_range
         (variables, 2): the least and the greatest of the rows.
-    outline
-        (variables, ...), as from `moved_axes.outline`.
+    outlines
+        One for each variable.
     gain
         The nats that moving gains for a row, if the variables and their z were normal.
     """
@@ -72,7 +72,7 @@ class FirstStage(NamedTuple):
     reaches: FloatArray
     size: float
     log_spread_range: FloatArray
-    outline: FloatArray
+    outlines: list[Outline]
     gain: float
     tests: Combined
 
@@ -149,7 +149,7 @@ class FirstStageFitter:
             reaches=self._of_design(self._of_design(reaches).mT),
             size=float(rows.weights.sum()),
             log_spread_range=np.log([spread.min(axis=1), spread.max(axis=1)]).T,
-            outline=np.array(list(map(outline, location, spread))),
+            outlines=list(map(outline, location, spread)),
             gain=_gain(some, plausible_z(fits, some, location, spread), location, spread),
             tests=self._tests(scores, len(rows.places)),
         )

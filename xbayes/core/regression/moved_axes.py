@@ -3,6 +3,9 @@
 Their knots are as close as the narrowest density needs, wherever that lies.
 """
 
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
 import numpy as np
 
 from xbayes.core.space.axis import Axis
@@ -31,8 +34,22 @@ _MOST_FACTORS = 12.0
 _PROBES = 2000
 
 
-def outline(location: FloatArray, spread: FloatArray) -> FloatArray:
-    """(4, ranges): the two ends of ranges of some rows' μ, and their least and greatest σ."""
+class Outline(NamedTuple):
+    """For each range of some rows' μ: its two ends, and the least and the greatest σ in it."""
+
+    low: FloatArray
+    high: FloatArray
+    least: FloatArray
+    greatest: FloatArray
+
+    @classmethod
+    def joined(cls, outlines: Sequence[Self]) -> Self:
+        """With the ranges of all."""
+        return cls(*(np.concatenate(each) for each in zip(*outlines, strict=True)))
+
+
+def outline(location: FloatArray, spread: FloatArray) -> Outline:
+    """That of rows with these μ and σ."""
     edges = np.quantile(location, np.linspace(0, 1, RANGES + 1))
     # Equal μ stay in one range, however they were rounded.
     ranges = edges[1:-1].searchsorted(location - 1e-6 * spread)
@@ -42,26 +59,32 @@ def outline(location: FloatArray, spread: FloatArray) -> FloatArray:
     np.maximum.at(greatest, ranges, spread)
     # A range between two heaps of equal μ has no rows of its own.
     held = np.flatnonzero(greatest > 0)
-    spreads = [np.interp(np.arange(RANGES), held, each[held]) for each in (least, greatest)]
-    return np.array([edges[:-1], edges[1:], *spreads])
+    return Outline(
+        low=edges[:-1],
+        high=edges[1:],
+        least=np.interp(np.arange(RANGES), held, least[held]),
+        greatest=np.interp(np.arange(RANGES), held, greatest[held]),
+    )
 
 
-def reach(outlines: FloatArray, z: Axis, scale: Scale) -> FloatArray:
+def reach(outlines: Sequence[Outline], z: Axis, scale: Scale) -> FloatArray:
     """The ends of all fitted densities of samples with these outlines."""
-    low, high, _, greatest = outlines.swapaxes(0, 1)
-    ends = np.array([(low + greatest * z.breaks[0]).min(), (high + greatest * z.breaks[-1]).max()])
+    ranges = Outline.joined(outlines)
+    starts = ranges.low + ranges.greatest * z.breaks[0]
+    stops = ranges.high + ranges.greatest * z.breaks[-1]
+    ends = np.array([starts.min(), stops.max()])
     if scale.name == "sqrt":
         return scale.inverse(ends.clip(0))
     if scale.name != "linear":  # Far out in a wide density, its own units would overflow.
-        ends = ends.clip(low.min() - _MOST_FACTORS, high.max() + _MOST_FACTORS)
+        ends = ends.clip(ranges.low.min() - _MOST_FACTORS, ranges.high.max() + _MOST_FACTORS)
     return scale.inverse(ends)
 
 
-def moved_breaks(domain: Axis, z: Axis, outlines: FloatArray, variables: int) -> FloatArray:
+def moved_breaks(domain: Axis, z: Axis, outlines: Sequence[Outline], variables: int) -> FloatArray:
     """Breakpoints over a domain, for samples with these outlines."""
     start, end = domain.scale.forward(domain.breaks[[0, -1]])
-    low, high, least, _ = outlines.swapaxes(0, 1)
-    marks = np.stack([low, high])[..., None] + least[..., None] * z.breaks
+    ranges = Outline.joined(outlines)
+    marks = np.stack([ranges.low, ranges.high])[..., None] + ranges.least[:, None] * z.breaks
     probes = np.quantile(marks, np.linspace(0, 1, _PROBES)).clip(start, end)
     probes = np.union1d(probes, np.linspace(start, end, _PROBES // 10))
 
@@ -85,11 +108,13 @@ def moved_breaks(domain: Axis, z: Axis, outlines: FloatArray, variables: int) ->
 
 
 def _knot_densities(
-    probes: FloatArray, outline: FloatArray, z: Axis, factor: float
+    probes: FloatArray, ranges: Outline, z: Axis, factor: float
 ) -> tuple[FloatArray, FloatArray]:
     """The knots in a unit of length that one sample's densities need, and that its outermost ones
     would need if they moved on."""
-    low, high, least, _ = outline[:, :, None]
+    low = ranges.low[:, None]
+    high = ranges.high[:, None]
+    least = ranges.least[:, None]
     spans = np.diff(z.breaks)
     middles = z.breaks[:-1] + spans / 2
     finest = spans.argmin()

@@ -153,7 +153,7 @@ class Moved:
         for own, i in enumerate(self.variables):
             cells = rows.choice.variables[i]
             z = splines[i]
-            outlines = np.array([fit.outline[own] for fit in self._present])
+            outlines = [fit.outlines[own] for fit in self._present]
             domain = cells.in_cells(cells.reaching(reach(outlines, z, cells.options.scale))).axis
             axis = domain.with_breaks(moved_breaks(domain, z, outlines, len(splines)), z.degree)
             parts[cells.name] = Dimension(cells.name, given.get(i, axis), rows.data.about[i], i)
