@@ -81,7 +81,7 @@ class Search:
         """Go on until each fit converges, with enough functions and points, or fails."""
         pending = self.start.everyone
         found = (begun or self.start).take(pending)
-        last_sound = self.start.theta.copy()
+        last_sound = self.start.take(pending)
         if begun:
             pending = self._review(found, pending, last_sound)
         while len(pending):
@@ -102,15 +102,15 @@ class Search:
         advanced = maximize(objective, penalty, self._fits(found, batch), _ROUNDS, pause)
         found.put(batch.rows, advanced)
 
-    def _review(self, found: SearchState, rows: Array, last_sound: FloatArray) -> Array:
+    def _review(self, found: SearchState, rows: Array, last_sound: SearchState) -> Array:
         """Returns the rows that go on.
 
-        `last_sound` keeps the last coefficients of each that a finer quadrature has confirmed.
+        `last_sound` keeps the last state of each that a finer quadrature has confirmed.
         """
         parts = self._batches(found, rows)
         return np.concatenate([self._review_batch(found, each, last_sound) for each in parts])
 
-    def _review_batch(self, found: SearchState, batch: Batch, last_sound: FloatArray) -> Array:
+    def _review_batch(self, found: SearchState, batch: Batch, last_sound: SearchState) -> Array:
         rows = batch.rows
         fits = self._fits(found, batch)
 
@@ -118,7 +118,7 @@ class Search:
         is_final = fits.converged & ~needs_functions & (not self.is_rough)
         errors = self._check.errors(batch, fits, needs_functions, is_final)
         confirmed = rows[errors.is_sound]
-        last_sound[confirmed] = found.theta[confirmed]
+        last_sound.put(confirmed, found.take(confirmed))
 
         needs_points = errors.needs_points
         found.refinements[rows[needs_points]] += errors.lacking[needs_points]
@@ -127,21 +127,27 @@ class Search:
         found.restart(rows[is_changed])
 
         for row in rows[errors.has_hidden_mass, None]:
-            self._retreat(found, row, last_sound[row])
+            self._retreat(found, row, last_sound.take(row))
         is_unresolved = is_final & errors.has_outrun_the_points
         if self.samples.can_hide_mass:
             for row in rows[is_unresolved & ~errors.is_sound, None]:
-                self._settle(found, row, last_sound[row])
+                self._settle(found, row, last_sound.theta[row])
         else:  # Counts lose less by being simplified, and a sound integral can hide wrong cells.
             found.converged[rows[is_unresolved]] = False
 
         has_rounds_left = ~fits.converged & (fits.rounds < _MOST_ROUNDS)
         return np.asarray(rows[is_changed | has_rounds_left])
 
-    def _retreat(self, found: SearchState, row: Array, sound: FloatArray) -> None:
-        """Take a fit back toward sound coefficients, as far as its new quadrature prefers."""
-        trials = [sound + share * (found.theta[row] - sound) for share in _RETREATS]
+    def _retreat(self, found: SearchState, row: Array, sound: SearchState) -> None:
+        """Take a fit back toward a sound one, as far as its new quadrature prefers.
+
+        Its weights go all the way back. They have fallen to let the spike form, and would make the
+        fit seem to need all functions.
+        """
+        way = found.theta[row] - sound.theta
+        trials = [sound.theta + share * way for share in _RETREATS]
         found.theta[row] = max(trials, key=partial(self._value, found, row))
+        found.parameters[row] = sound.parameters
         found.barrier[row] = self.start.barrier[row]
 
     def _settle(self, found: SearchState, row: Array, sound: FloatArray) -> None:
