@@ -1,45 +1,101 @@
 """Weighted Gram matrices of tensor products, from small products of each axis' pairs of functions.
 
-That is array regression (Currie, Durbán and Eilers 2006). Each pair is kept once, so that a matrix
-is *packed*: it has an axis of pairs for each axis of functions.
+That is array regression (Currie, Durbán and Eilers 2006). It gives a number for every combination
+of pairs, also of those that no entry needs. The roughest functions of a fit occur in a marginal
+alone. So their entries are made apart from the others, which spares most combinations.
 """
 
 from collections.abc import Sequence
-from functools import cache
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from xbayes.core.arrays.tensor import flat
+from xbayes.core.arrays.tensor import contract_each, flat
 from xbayes.core.typing import Array, FloatArray
 
 
-@cache
-def _pairs(size: int) -> tuple[Array, Array, Array]:
-    """The two members of each pair, and the pair of any two functions."""
-    first, second = np.triu_indices(size)
-    table = np.empty((size, size), np.intp)
-    table[first, second] = table[second, first] = np.arange(len(first))
-    return first, second, table
+class _Pairs(NamedTuple):
+    """Some pairs of one axis' functions."""
+
+    first: Array
+    second: Array
+
+    def products(self, functions: FloatArray) -> FloatArray:
+        """From (..., functions, points) to (..., pairs, points)."""
+        products = np.take(functions, self.first, axis=-2)
+        products *= np.take(functions, self.second, axis=-2)
+        return products
 
 
-def pair_products(functions: FloatArray) -> FloatArray:
-    """From (..., functions, points) to (..., pairs, points)."""
-    first, second, _ = _pairs(functions.shape[-2])
-    products = np.take(functions, first, axis=-2)
-    products *= np.take(functions, second, axis=-2)
-    return products
+class _Plan(NamedTuple):
+    """For each part, the pairs of each axis. `index` finds the entries among the parts' sums."""
+
+    parts: list[list[_Pairs]]
+    index: Array
 
 
-def packing(places: Sequence[Array]) -> Array:
-    """Where the entries among some products lie in a packed matrix. The products are given by
-    their functions on each axis, of which the last must occur."""
-    index = np.zeros((), np.intp)
-    for own in places:
-        first, _, table = _pairs(int(own.max()) + 1)
-        index = index * len(first) + table[own].take(own, axis=1)
-    return index
+class Gram:
+    """Σ weight · f · g over a grid of points, for some products f and g of each axis' functions.
+
+    `functions` are (samples, functions, points), or one such matrix for all samples. `chosen` are
+    flat positions among all products.
+    """
+
+    def __init__(self, functions: Sequence[FloatArray], chosen: Array) -> None:
+        shape = tuple(each.shape[-2] for each in functions)
+        plan = _plan(shape, tuple(chosen.tolist()))
+        self._index = plan.index
+        self._factors = [
+            [pairs.products(own) for pairs, own in zip(part, functions, strict=True)]
+            for part in plan.parts
+        ]
+
+    def __call__(self, weights: FloatArray) -> FloatArray:
+        """The matrix of each sample."""
+        sums = np.hstack([flat(_contracted(weights, factors)) for factors in self._factors])
+        return np.asarray(np.take(sums, self._index, axis=1, mode="clip"))
 
 
-def unpacked(packed: FloatArray, index: Array) -> FloatArray:
-    """The matrices at a `packing`."""
-    return np.asarray(np.take(flat(packed), index, axis=1, mode="clip"))
+def _contracted(weights: FloatArray, factors: Sequence[FloatArray]) -> FloatArray:
+    """Multiply each axis by its factor, in the order that takes the fewest operations."""
+    order = np.argsort([1 / each.shape[-1] - 1 / each.shape[-2] for each in factors])
+    sums = contract_each(weights.transpose(0, *(order + 1)), [factors[i] for i in order])
+    return sums.transpose(0, *(np.argsort(order) + 1))
+
+
+@lru_cache(maxsize=16)
+def _plan(shape: tuple[int, ...], chosen: tuple[int, ...]) -> _Plan:
+    places = np.array(np.unravel_index(chosen, shape))
+    of_products = _parts_of(places)
+    of_entries = np.maximum.outer(of_products, of_products)
+    codes = [
+        np.minimum.outer(own, own) * size + np.maximum.outer(own, own)
+        for own, size in zip(places, shape, strict=True)
+    ]
+    parts = []
+    index = np.empty(of_entries.shape, np.intp)
+    start = 0
+    for part in np.unique(of_products):
+        is_own = of_entries == part
+        pairs = []
+        position = np.zeros((), np.intp)
+        count = 1
+        for own, size in zip(codes, shape, strict=True):
+            is_used = np.bincount(own[is_own], minlength=size**2) > 0
+            pairs.append(_Pairs(*np.divmod(np.flatnonzero(is_used), size)))
+            position = position * is_used.sum() + (is_used.cumsum() - 1)[own[is_own]]
+            count *= int(is_used.sum())
+        parts.append(pairs)
+        index[is_own] = start + position
+        start += count
+    return _Plan(parts, index)
+
+
+def _parts_of(places: Array) -> Array:
+    """For each product: 1 + the axis whose function in it no interaction has, or else 0."""
+    is_marginal = (places > 0).sum(axis=0) == 1
+    parts = np.zeros(places.shape[1], int)
+    for axis, own in enumerate(places):
+        parts[~np.isin(own, own[~is_marginal])] = axis + 1
+    return parts

@@ -246,10 +246,15 @@ class _Rivals(NamedTuple):
         """
         plain = np.flatnonzero(np.diff(self.owners) == 0)
         warped = plain + 1
-        values = np.array([found.value, self._finer_values(found, np.append(plain, warped))])
-        scores = values - _EDF_COST * found.edf.sum(axis=1)
-        lead = (scores[:, warped] - scores[:, plain]).max(axis=0)
-        lead /= self.problems.samples.totals[warped]
+
+        def lead_by(values: FloatArray) -> FloatArray:
+            scores = values - _EDF_COST * found.edf.sum(axis=1)
+            return (scores[warped] - scores[plain]) / self.problems.samples.totals[warped]
+
+        lead = lead_by(found.value)
+        is_open = lead < close
+        finer = self._finer_values(found, np.append(plain[is_open], warped[is_open]))
+        lead = np.maximum(lead, lead_by(finer))
         is_kept = np.ones(len(self.owners), bool)
         is_kept[warped] = lead >= -close
         is_kept[plain] = lead < close

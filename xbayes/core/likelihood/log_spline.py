@@ -16,7 +16,7 @@ from typing import Self
 
 import numpy as np
 
-from xbayes.core.arrays.gram import packing, pair_products, unpacked
+from xbayes.core.arrays.gram import Gram
 from xbayes.core.arrays.tensor import contract_each, dot_each, flat, outer, outer_each, per_sample
 from xbayes.core.likelihood.objective import Evaluation, Inverse, PointValues, factoring_cost
 from xbayes.core.likelihood.quadrature import Rules
@@ -105,39 +105,18 @@ class LogSpline:
         depth *= per_sample(scale, depth)
         return np.asarray(depth)
 
-    def gram(self, weights: FloatArray) -> FloatArray:
-        """Σ weight · f · g over the points, for the active functions f and g."""
-        weights = weights.transpose(0, *(self._order + 1))
-        return unpacked(contract_each(weights, self._pairs), self._packing)
+    @cached_property
+    def gram(self) -> Gram:
+        """Gives Σ weight · f · g over the points, for the active functions f and g."""
+        return Gram(self.functions, self.active)
 
     @cached_property
     def used_functions(self) -> tuple[list[FloatArray], Array]:
         """Each variable's functions that are in use, and the active ones among their products."""
-        by_variable = [self._used[i] for i in np.argsort(self._order)]
-        pairs = zip(self.functions, by_variable, strict=True)
-        functions = [own[..., used, :] for own, (used, _) in pairs]
-        places = [places for _, places in by_variable]
-        return functions, np.ravel_multi_index(places, [each.shape[-2] for each in functions])
-
-    @cached_property
-    def _order(self) -> Array:
-        """The variables by falling number of points, which keeps partial sums small."""
-        return np.argsort([-each.shape[-1] for each in self.functions], kind="stable")
-
-    @cached_property
-    def _used(self) -> list[tuple[Array, Array]]:
-        """In that order: the functions in use, and each active product's place among them."""
         places = np.unravel_index(self.active, [each.shape[-2] for each in self.functions])
-        return [np.unique(places[i], return_inverse=True) for i in self._order]
-
-    @cached_property
-    def _pairs(self) -> list[FloatArray]:
-        pairs = zip(self._order, self._used, strict=True)
-        return [pair_products(self.functions[i][..., used, :]) for i, (used, _) in pairs]
-
-    @cached_property
-    def _packing(self) -> Array:
-        return packing([places for _, places in self._used])
+        used, among = zip(*(np.unique(own, return_inverse=True) for own in places), strict=True)
+        functions = [own[..., rows, :] for own, rows in zip(self.functions, used, strict=True)]
+        return functions, np.ravel_multi_index(among, [len(rows) for rows in used])
 
 
 def exponential(logs: FloatArray) -> FloatArray:

@@ -8,7 +8,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xbayes.core.arrays.cholesky import inverse_cholesky
-from xbayes.core.arrays.gram import packing, pair_products, unpacked
 from xbayes.core.arrays.tensor import flat
 from xbayes.core.likelihood.log_spline import Likelihood
 from xbayes.core.likelihood.objective import Evaluation, Inverse, are_free, factoring_cost
@@ -160,8 +159,7 @@ class MixedLikelihood(LinearLikelihood):
         # How far each deviation gives way to a change of the mean, and what that leaves of it.
         giving = np.matmul(covariance, information, out=work)
         left = np.multiply(giving, own[:, :, None], out=information)
-        left = np.tensordot(pair_products(columns.T), left, 1)
-        schur = _as_one_matrix((left + left.swapaxes(1, 2)) / 2)
+        schur = _summed_products(columns, left)
         np.einsum("nii->ni", schur)[...] += by_function[:, : self.shared].ravel()
         mean_factor = inverse_cholesky(schur)[0]
         of_beta = mean_factor.T @ mean_factor
@@ -191,11 +189,12 @@ def _rows(information: FloatArray, columns: FloatArray, chosen: Array) -> Iterat
             yield (flat(products).T @ columns).reshape(own.sum(), -1)
 
 
-def _as_one_matrix(matrices: FloatArray) -> FloatArray:
-    """From a matrix for each pair of columns to a batch of one over (function, column)."""
-    pairs, size, _ = matrices.shape
-    count = int((2 * pairs) ** 0.5)
-    blocks = unpacked(np.moveaxis(matrices, 0, -1).reshape(-1, pairs), packing([np.arange(count)]))
-    return (
-        blocks.reshape(size, size, count, count).transpose(0, 2, 1, 3).reshape(1, size * count, -1)
-    )
+def _summed_products(columns: FloatArray, matrices: FloatArray) -> FloatArray:
+    """Σ matrix ⊗ x xᵀ over the samples, as a batch of one symmetric matrix over (function, column)."""
+    count = columns.shape[1]
+    size = matrices.shape[1]
+    first, second = np.triu_indices(count)
+    by_pair = np.tensordot((columns[:, first] * columns[:, second]).T, matrices, 1)
+    whole = np.empty((size, count, size, count))
+    whole[:, first, :, second] = whole[:, second, :, first] = (by_pair + by_pair.swapaxes(1, 2)) / 2
+    return whole.reshape(1, size * count, -1)
