@@ -11,7 +11,7 @@ A fit goes on until it has converged and a review changes nothing, or until its 
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -141,13 +141,14 @@ class Search:
     def _retreat(self, found: SearchState, row: Array, sound: SearchState) -> None:
         """Take a fit back toward a sound one, as far as its new quadrature prefers.
 
-        Its weights go all the way back. They have fallen to let the spike form, and would make the
-        fit seem to need all functions.
+        Its weights have fallen to let the spike form, and would make it seem to need all functions.
+        So they go all the way back, unless that is to their start.
         """
         way = found.theta[row] - sound.theta
         trials = [sound.theta + share * way for share in _RETREATS]
-        found.theta[row] = max(trials, key=partial(self._value, found, row))
-        found.parameters[row] = sound.parameters
+        found.theta[row] = trials[self._values(found, row, trials).argmax()]
+        if sound.rounds.any():
+            found.parameters[row] = sound.parameters
         found.barrier[row] = self.start.barrier[row]
 
     def _settle(self, found: SearchState, row: Array, sound: FloatArray) -> None:
@@ -158,15 +159,16 @@ class Search:
             found.theta[row] = sound + share * way
             if not self._rough_errors(found, batch).is_unsound:
                 break
-        value = self._value(found, row, found.theta[row])
+        (value,) = self._values(found, row, [found.theta[row]])
         found.converged[row] = found.value[row] - value < _NEARLY * self._check.totals[row].sum()
         found.value[row] = value
 
-    def _value(self, found: SearchState, row: Array, theta: FloatArray) -> float:
-        """The log-likelihood of other coefficients for one fit."""
+    def _values(self, found: SearchState, row: Array, trials: list[FloatArray]) -> FloatArray:
+        """The log-likelihoods of other coefficients for one fit."""
         (batch,) = self._batches(found, row)
-        own = theta[:, : batch.size * self.columns]
-        return float(self.objective_of(*batch).evaluate(own).value[0])
+        objective = self.objective_of(*batch)
+        width = batch.size * self.columns
+        return np.concatenate([objective.evaluate(each[:, :width]).value for each in trials])
 
     def _rough_errors(self, found: SearchState, batch: Batch) -> QuadratureErrors:
         none = np.zeros(len(batch.rows), bool)
