@@ -22,6 +22,7 @@ import numpy as np
 import scoring
 import shapes
 import stacks
+import stress
 import xarray as xr
 from scipy import stats
 from threadpoolctl import threadpool_limits
@@ -79,6 +80,9 @@ def seasons():
     options = {"dim": "time", "by": "time.season", "atoms": {"rain": 0}}
     fit = partial(xbayes.estimate_observations, data, "t", "rain", **options)
     yield "120 seasons", seconds(fit, repeats=3)
+    data = stress.gauges(0, repeats=40)
+    fit = partial(xbayes.estimate_observations, data, "t", "rain", dim="day", atoms={"rain": 0})
+    yield "120 seasons with heaps of traces", seconds(fit, repeats=3)
 
 
 def counts():

@@ -223,6 +223,25 @@ def examine(table):
     return Outcome(finite, bool(fit.converged), find_spike(table, fit) if finite else "")
 
 
+def gauges(seed, repeats=1, days=2700):
+    """Temperature and rain at three kinds of station, over (station, day).
+
+    As in real records, each kind has its own rounding step, and writes a trace as one value.
+    """
+    rng = np.random.default_rng(seed)
+    u, v = rng.normal(size=(2, repeats, 3, days))
+    amounts = stats.gamma(0.6, scale=np.c_[[12, 1.5, 9]]).ppf(stats.norm.cdf(0.9 * v + 0.4 * u))
+    amounts = amounts.round(1) * np.c_[[1.02, 1.03, 1.16]]
+    is_trace = amounts < np.c_[[1, 0.8, 0.8]]
+    is_wet = rng.random(u.shape) < 0.6
+    rain = np.where(is_trace, np.c_[[0.3, 0.21, 0.11]], amounts + 0.1) * is_wet
+    temperature = np.c_[[6, -24, -10]] + np.c_[[3, 7, 7]] * u
+    dims = "station", "day"
+    return xr.Dataset(
+        {"t": (dims, temperature.reshape(-1, days)), "rain": (dims, rain.reshape(-1, days))}
+    )
+
+
 def main(count=COUNT, pattern=""):
     outcomes = []
     for table in tables(int(count)):

@@ -92,6 +92,12 @@ def test_a_thin_bent_ridge_takes_few_rounds_and_is_followed(factorizations):
     assert len(factorizations) < 40
 
 
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_spike_that_was_taken_back_leaves_no_need_for_all_functions(seed, factorizations):
+    xbayes.estimate_observations(stress.gauges(seed), "t", "rain", dim="day", atoms={"rain": 0})
+    assert sum(size**3 for size in factorizations) < 7e8
+
+
 @pytest.mark.parametrize("count", [2, 3])
 def test_a_fit_with_the_right_marginals_and_the_wrong_correlation_is_missed(count):
     cells = tuple(Axis(name, np.linspace(-4, 4, 17)) for name in "xyz"[:count])

@@ -1,5 +1,7 @@
 """The sums that stand for rows, and the derivatives that Newton's method rests on."""
 
+from functools import reduce
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,6 +10,7 @@ from scipy.interpolate import BSpline
 
 import xbayes
 from xbayes.core.arrays.cholesky import inverse_cholesky
+from xbayes.core.arrays.gram import Gram
 from xbayes.core.likelihood.basis import PenaltyBases
 from xbayes.core.likelihood.samples import CellCounts, RowSums
 from xbayes.core.rows.row_sums import RowSummer
@@ -78,6 +81,19 @@ def test_the_information_of_rows_is_minus_the_hessian_once_the_constant_is_elimi
     matrices -= matrices[:, :, :1] * matrices[:, :1] / matrices[:, :1, :1]
     hessian = differences(lambda at: likelihood.evaluate(at).gradient, theta)
     assert_allclose(matrices, -hessian, atol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(7,), (9, 6), (6, 7, 5)])
+def test_a_gram_matrix_is_the_weighted_sum_over_all_points(shape):
+    rng = np.random.default_rng(0)
+    functions = [rng.normal(size=(2, size, size + 3)) for size in shape]
+    weights = rng.random((2, *(size + 3 for size in shape)))
+    places = np.indices(shape).reshape(len(shape), -1)
+    is_marginal = (places > 0).sum(axis=0) == 1
+    chosen = rng.permutation(np.flatnonzero(is_marginal | (places.sum(axis=0) < 5)))
+    for sample, found in enumerate(Gram(functions, chosen)(weights)):
+        products = reduce(np.kron, [each[sample] for each in functions])[chosen]
+        assert_allclose(found, products * weights[sample].ravel() @ products.T, atol=1e-9)
 
 
 def test_shared_coefficients_have_the_derivatives_of_the_sum():

@@ -190,7 +190,7 @@ def _rows(information: FloatArray, columns: FloatArray, chosen: Array) -> Iterat
 
 
 def _summed_products(columns: FloatArray, matrices: FloatArray) -> FloatArray:
-    """Σ matrix ⊗ x xᵀ over the samples, as a batch of one symmetric matrix over (function, column)."""
+    """Σ matrix ⊗ x xᵀ over the samples, as a batch of one matrix over (function, column)."""
     count = columns.shape[1]
     size = matrices.shape[1]
     first, second = np.triu_indices(count)
