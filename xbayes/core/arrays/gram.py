@@ -29,10 +29,10 @@ class _Pairs(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """For each part, the pairs of each axis. `index` finds the entries among the parts' sums."""
+    """For each part, the pairs of each axis. `positions` are those of the entries among the parts' sums."""
 
     parts: list[list[_Pairs]]
-    index: Array
+    positions: Array
 
 
 class Gram:
@@ -45,7 +45,7 @@ class Gram:
     def __init__(self, functions: Sequence[FloatArray], chosen: Array) -> None:
         shape = tuple(each.shape[-2] for each in functions)
         plan = _plan(shape, tuple(chosen.tolist()))
-        self._index = plan.index
+        self._positions = plan.positions
         self._factors = [
             [pairs.products(own) for pairs, own in zip(part, functions, strict=True)]
             for part in plan.parts
@@ -54,7 +54,7 @@ class Gram:
     def __call__(self, weights: FloatArray) -> FloatArray:
         """The matrix of each sample."""
         sums = np.hstack([flat(_contracted(weights, factors)) for factors in self._factors])
-        return np.asarray(np.take(sums, self._index, axis=1, mode="clip"))
+        return np.asarray(np.take(sums, self._positions, axis=1, mode="clip"))
 
 
 def _contracted(weights: FloatArray, factors: Sequence[FloatArray]) -> FloatArray:
@@ -74,7 +74,7 @@ def _plan(shape: tuple[int, ...], chosen: tuple[int, ...]) -> _Plan:
         for own, size in zip(places, shape, strict=True)
     ]
     parts = []
-    index = np.empty(of_entries.shape, np.intp)
+    positions = np.empty(of_entries.shape, np.intp)
     start = 0
     for part in np.unique(of_products):
         is_own = of_entries == part
@@ -87,9 +87,9 @@ def _plan(shape: tuple[int, ...], chosen: tuple[int, ...]) -> _Plan:
             position = position * is_used.sum() + (is_used.cumsum() - 1)[own[is_own]]
             count *= int(is_used.sum())
         parts.append(pairs)
-        index[is_own] = start + position
+        positions[is_own] = start + position
         start += count
-    return _Plan(parts, index)
+    return _Plan(parts, positions)
 
 
 def _parts_of(places: Array) -> Array:

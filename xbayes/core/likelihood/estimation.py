@@ -249,7 +249,7 @@ class _Rivals(NamedTuple):
 
         def lead_by(values: FloatArray) -> FloatArray:
             scores = values - _EDF_COST * found.edf.sum(axis=1)
-            return (scores[warped] - scores[plain]) / self.problems.samples.totals[warped]
+            return np.asarray(scores[warped] - scores[plain]) / self.problems.samples.totals[warped]
 
         lead = lead_by(found.value)
         is_open = lead < close
