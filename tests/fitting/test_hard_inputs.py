@@ -93,9 +93,9 @@ def test_a_thin_bent_ridge_takes_few_rounds_and_is_followed(factorizations):
 
 
 @pytest.mark.parametrize("seed", [0, 2])
-def test_a_spike_that_was_taken_back_leaves_no_need_for_all_functions(seed, factorizations):
+def test_a_heap_in_one_marginal_calls_for_no_rough_interaction(seed, factorizations):
     xbayes.estimate_observations(stress.gauges(seed), "t", "rain", dim="day", atoms={"rain": 0})
-    assert sum(size**3 for size in factorizations) < 7e8
+    assert max(factorizations) < 200
 
 
 @pytest.mark.parametrize("count", [2, 3])

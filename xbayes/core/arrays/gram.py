@@ -29,7 +29,7 @@ class _Pairs(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """For each part, the pairs of each axis. `positions` are those of the entries among the parts' sums."""
+    """For each part, the pairs of each axis. `positions` find the entries in their sums."""
 
     parts: list[list[_Pairs]]
     positions: Array

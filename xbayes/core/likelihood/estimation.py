@@ -123,7 +123,15 @@ class Problems:
         """The search for the fits."""
         most = len(self.bases.sequence)
         most = most if len(self.bases.axes) < 3 else min(most, _MOST_OF_THREE)
-        return Search(self.samples, self.likelihood, self.penalty, self.start, most)
+        varying = (self.bases.orders[:, self.bases.sequence] > 0).sum(axis=0)
+        return Search(
+            samples=self.samples,
+            objective_of=self.likelihood,
+            penalty=self.penalty,
+            start=self.start,
+            most=most,
+            of_marginals=np.flatnonzero(varying == 1).tolist(),
+        )
 
     def splines(self, theta: FloatArray) -> FloatArray:
         """The B-spline coefficients of log-densities."""
@@ -249,7 +257,8 @@ class _Rivals(NamedTuple):
 
         def lead_by(values: FloatArray) -> FloatArray:
             scores = values - _EDF_COST * found.edf.sum(axis=1)
-            return np.asarray(scores[warped] - scores[plain]) / self.problems.samples.totals[warped]
+            ahead = scores[warped] - scores[plain]
+            return np.asarray(ahead / self.problems.samples.totals[warped])
 
         lead = lead_by(found.value)
         is_open = lead < close

@@ -3,6 +3,7 @@
 A fit starts with the smoothest few, since the time of a round grows with the cube of their number.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,10 +40,14 @@ information."""
 
 
 class Growth(NamedTuple):
-    """Fits may grow to `most` functions, and each function has `columns` coefficients."""
+    """Fits may grow to `most` functions, and each function has `columns` coefficients.
+
+    `of_marginals` are the numbers of the functions that vary along one variable alone.
+    """
 
     most: int
     columns: int
+    of_marginals: Sequence[int] = ()
 
     def after(self, size: int) -> int:
         """The next size."""
@@ -58,10 +63,16 @@ class Growth(NamedTuple):
             return np.zeros(len(edf), bool)
         margin = np.where(fits.converged, 1, _PLAINLY)[:, None]
         is_full = edf.mean(axis=1) > margin * self._full(size)
-        last_functions = edf[:, round((1 - _LAST_SHARE) * size) :]
-        is_cut_short = last_functions.max(axis=1) > margin * _NEEDED
+        is_cut_short = edf[:, self._last_functions(size)].max(axis=1) > margin * _NEEDED
         is_near = fits.converged | (fits.barrier < _NEAR * fits.edf.sum(axis=1))
         return np.asarray((is_full | is_cut_short).any(axis=1) & is_near)
+
+    def _last_functions(self, size: int) -> Array:
+        """Those that show whether the next are needed. Complete marginals have no next."""
+        last = np.arange(round((1 - _LAST_SHARE) * size), size)
+        if max(self.of_marginals, default=size) < size:
+            return np.setdiff1d(last, self.of_marginals)
+        return last
 
     def _full(self, size: int) -> float:
         """The degrees of freedom of each function from which a fit of this size is full."""

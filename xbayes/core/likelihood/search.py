@@ -9,7 +9,7 @@ A search takes a few rounds of Newton's method, and then reviews each fit with t
 A fit goes on until it has converged and a review changes nothing, or until its rounds are used up.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -46,7 +46,8 @@ class Search:
     """Problems on the quadratures of some samples, in `most` functions at most.
 
     Each function has `columns` coefficients. `tick` is called at each round. A fit that
-    `is_rough` only prepares others, and gets no more points than an unfinished one.
+    `is_rough` only prepares others, and gets no more points than an unfinished one. For
+    `of_marginals`, see `Growth`.
     """
 
     samples: Samples
@@ -57,6 +58,7 @@ class Search:
     columns: int = 1
     tick: Callable[[], object] = lambda: None
     is_rough: bool = False
+    of_marginals: Sequence[int] = ()
 
     def resolved(self) -> Self:
         """The same search, from a quadrature that roughly resolves its start."""
@@ -183,7 +185,7 @@ class Search:
 
     @property
     def _growth(self) -> Growth:
-        return Growth(self.most, self.columns)
+        return Growth(self.most, self.columns, self.of_marginals)
 
     @cached_property
     def _check(self) -> QuadratureCheck:
