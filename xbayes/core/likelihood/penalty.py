@@ -170,7 +170,8 @@ class Penalty:
             scales = np.exp(np.minimum(new, _LARGEST_LOG))[:, :, None]
             gradient += np.reshape(self.freedom, (-1, 1)) / 2 * (1 - scales)
             curvature = np.maximum(edf, size) * np.maximum(edf, _LEAST_CURVATURE) / 2
-            information = (across * curvature[:, None]) @ self.features + self.tightness
+            half = across * np.sqrt(curvature)[:, None]
+            information = half @ half.swapaxes(1, 2) + self.tightness
             np.einsum("nii->ni", information)[...] += (
                 self.freedom / 2 * scales[:, :, 0].clip(_LEAST_CURVATURE)
             )

@@ -140,6 +140,10 @@ class Samples:
         """The values that these probabilities of the quadrature's points lead one to expect."""
         raise NotImplementedError
 
+    def expected_moments(self, masses: FloatArray, refinements: Refinements) -> FloatArray:
+        """The `moments` of those values."""
+        return self.with_values(self.expected(masses, refinements)).moments
+
     def log_likelihood(
         self,
         splines: FloatArray,
@@ -286,6 +290,10 @@ class RowSums(Samples):
 
     def expected(self, masses: FloatArray, refinements: Refinements) -> FloatArray:
         return self.sums_at(masses, refinements) * self.totals[:, None]
+
+    def expected_moments(self, masses: FloatArray, refinements: Refinements) -> FloatArray:
+        moments = contract_each(masses, [each.basis.T for each in self.rules(refinements)])
+        return moments * per_sample(self.totals, moments)
 
     def sums_at(self, masses: FloatArray, refinements: Refinements) -> FloatArray:
         """The values of so many rows at each point of a quadrature."""

@@ -268,7 +268,7 @@ class Regression:
         weighted = others.T * self.samples.totals
         slopes = np.linalg.lstsq(weighted @ others, weighted @ columns[:, is_own], 1e-10)[0]
         columns[:, is_own] = others @ slopes
-        theta = self.at(self.matrix)
+        theta = self.columns @ self.by_function(self.fit.theta).T
         theta[:, functions] = columns @ self.by_function(self.fit.theta)[functions].T
         return self.common.splines(theta)
 

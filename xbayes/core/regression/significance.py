@@ -9,7 +9,7 @@ import numpy as np
 
 from xbayes.core.regression.model import Regression
 from xbayes.core.regression.sign_flips import EffectTest, Flipped
-from xbayes.core.stack_models.common_basis import expected
+from xbayes.core.stack_models.common_basis import expected_moments
 from xbayes.core.stack_models.design_matrix import Standardized, Terms, standardize
 from xbayes.core.typing import Array, FloatArray
 
@@ -125,13 +125,13 @@ def p_values(model: Regression, flips: int, seed: int, of_interaction: bool = Fa
     test = effect_test(model.matrix[groups], model.terms, weights, clusters, flips, seed)
 
     moments = partial(common.rank_moments, moved=model.moved, of_interaction=of_interaction)
-    residuals = moments(sums) - moments(model.fitted)[groups]
+    residuals = moments(sums.moments) - moments(model.fitted.moments)[groups]
     refinements = model.fit.refinements[0]
     fitted = {}
     for name in model.terms.names:
         splines = model.without(name, common.is_interaction if of_interaction else slice(None))
-        seen = moments(sums.completed(splines[groups], refinements[groups]))
-        without = moments(expected(model.samples, splines, refinements))[groups]
+        seen = moments(sums.completed(splines[groups], refinements[groups]).moments)
+        without = moments(expected_moments(model.samples, splines, refinements))[groups]
         fitted[name] = test.coordinates(seen - without - residuals)
     if model.dispersion and clusters is not None and model.dispersion.clusters.cycles.size:
         # Seasons that the formula leaves out are no noise.

@@ -119,7 +119,7 @@ def _distinct(points: Array) -> tuple[Array, Array]:
     """The distinct rows of whole numbers, and where each row is among them."""
     index = np.zeros(len(points), int)
     for column in points.T:
-        codes = np.unique(column, return_inverse=True)[1]
+        codes = column - column.min(initial=0)
         index = index * (codes.max(initial=0) + 1) + codes
         index = np.unique(index, return_inverse=True)[1]
     found = np.empty((index.max(initial=-1) + 1, points.shape[1]), int)

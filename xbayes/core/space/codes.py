@@ -33,6 +33,9 @@ def find_codes(values: FloatArray, scale: Scale = LINEAR, least: int = 1) -> Flo
         places = scale.forward(distinct)
     # What a scale cannot hold is judged in the variable's own units.
     places = places if np.isfinite(places).all() else distinct
+    inner = places[_MOST_AT_END:-_MOST_AT_END]
+    if not len(inner) or np.ptp(places) < (1 + _GAP_OF_NINES) * np.ptp(inner):
+        return np.empty(0)  # No value is that far.
     for below, above in sorted(product(range(_MOST_AT_END + 1), repeat=2), key=sum, reverse=True):
         others = places[below : len(places) - above]
         if len(others) < _LEAST_OTHERS:

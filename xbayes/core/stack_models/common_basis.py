@@ -1,6 +1,6 @@
 """One basis for all samples of a stack, and the penalties of the functions that they share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import scipy
 
-from xbayes.core.arrays.tensor import contract_each
+from xbayes.core.arrays.tensor import contract_each, flat
 from xbayes.core.likelihood.basis import PenaltyBases, PenaltyBasis, loose_precision
 from xbayes.core.likelihood.estimation import Problems
 from xbayes.core.likelihood.growth import FIRST_SIZE
@@ -238,13 +238,23 @@ class CommonBasis:
         return means, within * max(_WIDENING, total / max(freedom, 1)) + _NARROWEST * identity
 
     def rank_moments(
-        self, samples: Samples, moved: Sequence[int], of_interaction: bool = False
+        self, moments: FloatArray, moved: Sequence[int], of_interaction: bool = False
     ) -> FloatArray:
-        """Each sample's means of products of smooth functions of the pooled ranks.
+        """The means of products of smooth functions of the pooled ranks, from samples' `moments`.
 
         They leave out the constant, and the place and the spread of the variables that are `moved`.
         Those `of_interaction` leave out all that belong to one variable.
         """
+        sums = contract_each(moments, self._rank_functions)
+        degrees = np.indices(sums.shape[1:])
+        is_kept = np.count_nonzero(degrees, axis=0) >= (2 if of_interaction else 1)
+        for i in moved:
+            is_kept &= (degrees[i] > 2) | (degrees[i] < degrees.sum(axis=0))
+        return np.asarray(sums[:, is_kept] / flat(moments).sum(axis=1, keepdims=True))
+
+    @cached_property
+    def _rank_functions(self) -> list[FloatArray]:
+        """For each variable, the B-spline coefficients of a constant and of those functions."""
         whole = self.pooled.samples
         factors = []
         for counts, cells, spline in zip(whole.marginals, whole.cells, whole.splines, strict=True):
@@ -254,12 +264,7 @@ class CommonBasis:
                 np.interp(spline.unit_nodes, cells.unit_nodes, s, period=period) for s in scores
             ]
             factors.append(np.vstack([np.ones(spline.size), at_nodes]))
-        sums = contract_each(samples.moments, factors)
-        degrees = np.indices(sums.shape[1:])
-        is_kept = np.count_nonzero(degrees, axis=0) >= (2 if of_interaction else 1)
-        for i in moved:
-            is_kept &= (degrees[i] > 2) | (degrees[i] < degrees.sum(axis=0))
-        return np.asarray(sums[:, is_kept] / samples.totals[:, None])
+        return factors
 
     @cached_property
     def is_line(self) -> Array:
@@ -360,13 +365,27 @@ def penalty_of_columns(
 
 def expected(samples: Samples, splines: FloatArray, refinements: Refinements | Array) -> Samples:
     """What log-densities make of the samples. They and the refinements are for each, or for all."""
-    every = np.arange(len(samples))
     values = np.empty_like(samples.values)
-    refinements = np.broadcast_to(refinements, (len(samples), len(samples.cells)))
-    for rows, _, own in batches(samples, every, refinements):
-        masses = point_masses(splines[rows] if len(splines) > 1 else splines, samples.rules(own))
+    for rows, masses, own in _masses_by_batch(samples, splines, refinements):
         values[rows] = samples.take(rows).expected(masses, own)
     return samples.with_values(values)
+
+
+def expected_moments(samples: Samples, splines: FloatArray, refinements: Array) -> FloatArray:
+    """The `moments` of those alone, which is quicker."""
+    moments = np.empty_like(samples.moments)
+    for rows, masses, own in _masses_by_batch(samples, splines, refinements):
+        moments[rows] = samples.take(rows).expected_moments(masses, own)
+    return moments
+
+
+def _masses_by_batch(
+    samples: Samples, splines: FloatArray, refinements: Refinements | Array
+) -> Iterator[tuple[Array, FloatArray, Refinements]]:
+    refinements = np.broadcast_to(refinements, (len(samples), len(samples.cells)))
+    for rows, _, own in batches(samples, np.arange(len(samples)), refinements):
+        masses = point_masses(splines[rows] if len(splines) > 1 else splines, samples.rules(own))
+        yield rows, masses, own
 
 
 def count_deviance(seen: Samples, fitted: Samples) -> FloatArray:

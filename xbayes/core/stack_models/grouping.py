@@ -38,7 +38,9 @@ class Cuts(NamedTuple):
         tree = np.zeros((3, 2 * count - 1))
 
         def entry(node: int, some: Array) -> tuple[float, int, int, Array]:
-            spreads = columns[some].var(axis=0) * len(some)
+            offsets = columns[some]
+            offsets -= offsets.sum(axis=0) / len(some)
+            spreads = np.einsum("ij,ij->j", offsets, offsets)
             spreads = spreads.astype(np.float32)  # Rounding must not break a tie.
             return -float(spreads.sum()), node, int(spreads.argmax()), some
 

@@ -163,7 +163,8 @@ def _first_scores(
     """Principal components of the samples' moments of the pooled ranks, then of their B-splines."""
     totals = samples.totals
     shares = flat(samples.moments) / totals[:, None]
-    moments = np.hstack([common.rank_moments(samples, ()), 1e-3 * np.sqrt(shares.clip(0))])
+    of_ranks = common.rank_moments(samples.moments, ())
+    moments = np.hstack([of_ranks, 1e-3 * np.sqrt(shares.clip(0))])
     trust = np.sqrt(weights * totals / (totals + np.median(totals)))[:, None]
     moments = (moments - np.average(moments, axis=0, weights=trust[:, 0] ** 2)) * trust
     left = np.linalg.svd(moments, full_matrices=False)[0][:, :rank]

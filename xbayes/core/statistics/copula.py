@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from xbayes.core.arrays.tensor import margin, sum_to_one
-from xbayes.core.space.axis import Axes, Axis, find_pole
+from xbayes.core.space.axis import Axes, Axis, find_pole, gauss_rule
 from xbayes.core.typing import FloatArray
 
 _DEGREES = np.arange(1, 5)
@@ -40,10 +40,10 @@ def rank_scores(shares: FloatArray, cells: Axis) -> FloatArray:
     """The mean of each function over each cell's ranks, scaled down as the function gets finer."""
     ranks = shares.cumsum(axis=1) - shares / 2
     if not cells.periodic:
-        points, weights = legendre.leggauss(len(_DEGREES) // 2 + 1)
-        within = 2 * ranks - 1 + np.multiply.outer(points, shares)
+        points, weights = gauss_rule(len(_DEGREES) // 2 + 1)
+        within = 2 * (ranks + np.multiply.outer(points - 0.5, shares)) - 1
         values = legendre.legvander(within, len(_DEGREES))[..., 1:]
-        means = np.einsum("p,pnck->nck", weights / 2, values)
+        means = np.einsum("p,pnck->nck", weights, values)
         return np.asarray(means * np.sqrt((2 * _DEGREES + 1) / _DEGREES))
     # Ranks around a circle start at the mean direction, which turns with the density.
     start = np.angle(shares @ np.exp(2j * np.pi * cells.unit_nodes)) / (2 * np.pi) % 1

@@ -34,6 +34,8 @@ _OWN_ZONE = "xbayes_own_zone"
 _LEVEL_TYPES: dict[str, Any] = {"integer": int, "floating": float, "boolean": "True".__eq__}
 """The way back from the text of levels that are numbers."""
 
+_PLAIN_TYPES = np.float64, np.float32, np.int64, np.bool_
+"""Those that formulaic takes as they are."""
 
 QUARTILE = "fitted_quartile"
 """The dim of a covariate's least value, its three quartiles, and its greatest value."""
@@ -96,9 +98,11 @@ def quartiles(name: str, fitted: xr.Variable, complete: Array) -> xr.Variable:
 
 def read_fitted(name: str, fitted: xr.Variable) -> Any:
     """The fitted samples' own values, which must be those that were stored."""
-    attrs = {key: each for key, each in fitted.attrs.items() if key != _OWN_ZONE}
-    own = xr.Variable(fitted.dims, fitted.values, attrs)
-    column = read(name, own.values, own)
+    column = fitted.values
+    if column.dtype not in _PLAIN_TYPES:
+        attrs = {key: each for key, each in fitted.attrs.items() if key != _OWN_ZONE}
+        own = xr.Variable(fitted.dims, column, attrs)
+        column = read(name, own.values, own)
     if CHECKSUM in fitted.attrs and str(fitted.attrs[CHECKSUM]) != _checksum(column):
         raise ValueError(
             f"The fitted values of {name!r} have changed, and with them the formula's ranges "
