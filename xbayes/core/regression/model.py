@@ -37,6 +37,9 @@ _CAUTION = 20.0
 """The barrier of a draw's steps, for each degree of freedom. A step may fill the void of any group,
 so with less, small samples take twice the evaluations."""
 
+_NO_NOISE = 1e-12
+"""A factor on the variance of random data that leaves their average."""
+
 _LEAST_KEPT = 0.5
 """Clusters are reweighted if the fit leaves this share of their variance. Else data are drawn."""
 
@@ -286,13 +289,14 @@ class Regression:
         mode = Mode.near(self.fit.take(first, width), seen, precision, _CAUTION)
         weights, factors, of_mean = self._noise(count, root_seed)
         scale = np.sqrt(np.resize(factors, width))
+        center = self._prior_center(mode, rng)
         found = []
         for number in range(count):
             for _ in range(TRIES):
                 origins = mode.prior_means(1, rng, scale)
                 if weights is None:
                     data = self._resampled(mode, rng, of_mean)
-                    origins = origins + mode.fit.theta
+                    origins = origins + center
                 else:
                     data = self.bundles.by_group(weights[number, self.bundles.slots])
                 objective = self.common.linear_objective(data, columns, self.voids)
@@ -308,6 +312,20 @@ class Regression:
         for draw in found if self.moved else ():
             self._hold_moved(draw.theta, information.sum(axis=0))
         return found
+
+    def _prior_center(self, mode: Mode, rng: np.random.Generator) -> FloatArray:
+        """The prior mean under which the average of random data gives the mode again.
+
+        Small groups cannot be censored just as their densities expect. That would shift all draws.
+        """
+        if not self.samples.is_censored:
+            return mode.fit.theta
+        average = self._resampled(mode, rng, _NO_NOISE)
+        objective = self.common.linear_objective(average, self.columns, self.voids)
+        likelihood = objective(np.arange(1), mode.fit.sizes[0], mode.fit.refinements[0])
+        return np.asarray(
+            mode.fit.theta - likelihood.evaluate(mode.fit.theta).gradient / mode.precision
+        )
 
     def _hold_moved(self, theta: FloatArray, information: FloatArray) -> None:
         """Take from a draw what its covariates do to the mean and the variance of each z.
