@@ -5,6 +5,7 @@ of pairs, also of those that no entry needs. The roughest functions of a fit occ
 alone. So their entries are made apart from the others, which spares most combinations.
 """
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -31,7 +32,7 @@ class _Pairs(NamedTuple):
 class _Plan(NamedTuple):
     """For each part, the pairs of each axis. `positions` find the entries in their sums."""
 
-    parts: list[list[_Pairs]]
+    parts: list[Sequence[_Pairs]]
     positions: Array
 
 
@@ -66,34 +67,35 @@ def _contracted(weights: FloatArray, factors: Sequence[FloatArray]) -> FloatArra
 
 @lru_cache(maxsize=16)
 def _plan(shape: tuple[int, ...], chosen: tuple[int, ...]) -> _Plan:
+    """An entry belongs to the later part of its two products."""
     places = np.array(np.unravel_index(chosen, shape))
     of_products = _parts_of(places)
     of_entries = np.maximum.outer(of_products, of_products)
-    codes = [
-        np.minimum.outer(own, own) * size + np.maximum.outer(own, own)
-        for own, size in zip(places, shape, strict=True)
-    ]
     parts = []
     positions = np.empty(of_entries.shape, np.intp)
     start = 0
     for part in np.unique(of_products):
-        is_own = of_entries == part
-        pairs = []
-        position = np.zeros((), np.intp)
-        count = 1
-        for own, size in zip(codes, shape, strict=True):
-            is_used = np.bincount(own[is_own], minlength=size**2) > 0
-            pairs.append(_Pairs(*np.divmod(np.flatnonzero(is_used), size)))
-            position = position * is_used.sum() + (is_used.cumsum() - 1)[own[is_own]]
-            count *= int(is_used.sum())
+        rows, columns = np.nonzero(of_entries == part)
+        pairs, numbers = zip(*(_distinct(own[rows], own[columns]) for own in places), strict=True)
+        counts = [len(each.first) for each in pairs]
         parts.append(pairs)
-        positions[is_own] = start + position
-        start += count
+        positions[rows, columns] = start + np.ravel_multi_index(numbers, counts)
+        start += math.prod(counts)
     return _Plan(parts, positions)
 
 
+def _distinct(first: Array, second: Array) -> tuple[_Pairs, Array]:
+    """The distinct pairs among some, whatever their order, and the number of each among those."""
+    lower = np.minimum(first, second)
+    upper = np.maximum(first, second)
+    is_used = np.zeros((upper.max() + 1,) * 2, bool)
+    is_used[lower, upper] = True
+    numbers = is_used.cumsum().reshape(is_used.shape) - 1
+    return _Pairs(*np.nonzero(is_used)), numbers[lower, upper]
+
+
 def _parts_of(places: Array) -> Array:
-    """For each product: 1 + the axis whose function in it no interaction has, or else 0."""
+    """The part of each product: i + 1 if no interaction has its function of axis i, and else 0."""
     is_marginal = (places > 0).sum(axis=0) == 1
     parts = np.zeros(places.shape[1], int)
     for axis, own in enumerate(places):

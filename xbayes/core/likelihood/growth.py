@@ -63,7 +63,8 @@ class Growth(NamedTuple):
             return np.zeros(len(edf), bool)
         margin = np.where(fits.converged, 1, _PLAINLY)[:, None]
         is_full = edf.mean(axis=1) > margin * self._full(size)
-        is_cut_short = edf[:, self._last_functions(size)].max(axis=1) > margin * _NEEDED
+        of_last = edf[:, self._last_functions(size)].max(axis=1, initial=0)
+        is_cut_short = of_last > margin * _NEEDED
         is_near = fits.converged | (fits.barrier < _NEAR * fits.edf.sum(axis=1))
         return np.asarray((is_full | is_cut_short).any(axis=1) & is_near)
 

@@ -98,10 +98,10 @@ def quartiles(name: str, fitted: xr.Variable, complete: Array) -> xr.Variable:
 
 def read_fitted(name: str, fitted: xr.Variable) -> Any:
     """The fitted samples' own values, which must be those that were stored."""
-    column = fitted.values
+    column = fitted.values.ravel()
     if column.dtype not in _PLAIN_TYPES:
         attrs = {key: each for key, each in fitted.attrs.items() if key != _OWN_ZONE}
-        own = xr.Variable(fitted.dims, column, attrs)
+        own = xr.Variable(fitted.dims, fitted.values, attrs)
         column = read(name, own.values, own)
     if CHECKSUM in fitted.attrs and str(fitted.attrs[CHECKSUM]) != _checksum(column):
         raise ValueError(
