@@ -32,7 +32,7 @@ class _Pairs(NamedTuple):
 class _Plan(NamedTuple):
     """For each part, the pairs of each axis. `positions` find the entries in their sums."""
 
-    parts: list[Sequence[_Pairs]]
+    parts: Sequence[Sequence[_Pairs]]
     positions: Array
 
 
