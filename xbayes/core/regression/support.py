@@ -77,7 +77,9 @@ class Support(NamedTuple):
         width = np.where(self.high > self.low, self.high - self.low, np.inf)
         unit = (places - self.low) / width
         steps = np.rint(_STEPS * unit.clip(-1, 2))
-        steps[self.is_pair & (steps % _STEPS != 0) & (np.abs(unit - 0.5) < 0.75)] = _BETWEEN
+        of_pairs = steps[:, self.is_pair]
+        is_between = (of_pairs % _STEPS != 0) & (np.abs(unit[:, self.is_pair] - 0.5) < 0.75)
+        steps[:, self.is_pair] = np.where(is_between, _BETWEEN, of_pairs)
         return np.where(self.is_level, places, steps).astype(int)
 
     def cells_of(self, places: FloatArray) -> list[Array]:

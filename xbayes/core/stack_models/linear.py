@@ -185,7 +185,7 @@ def _rows(information: FloatArray, columns: FloatArray, chosen: Array) -> Iterat
     """Some rows of the information over (function, column), for one function at a time."""
     for function, own in enumerate(chosen.reshape(-1, columns.shape[1])):
         if own.any():
-            products = columns[:, own, None] * information[:, None, function]
+            products = np.multiply(columns[:, own, None], information[:, None, function], order="C")
             yield (flat(products).T @ columns).reshape(own.sum(), -1)
 
 
