@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from xbayes.core.arrays.tensor import contract_each, flat, margin, outer_each, per_sample
+from xbayes.core.arrays.tensor import flat, margin, outer_each, per_sample
 from xbayes.core.censoring.guess import Guess
 from xbayes.core.censoring.likelihood import CensoredLikelihood, WindowCounts
 from xbayes.core.censoring.windows import Windows, shares_in
@@ -142,7 +142,7 @@ class CensoredSums(RowSums):
         shares = counts.censored_shares(at)
         means = at.masses * per_sample(at.scale, at.masses) * (1 - shares)
         masses = self._gamma(means, rng, dispersion)
-        moments = flat(contract_each(masses, [each.basis.T for each in rules]))
+        moments = flat(self.moments_at(masses, refinements))
         in_windows = flat(counts.matched_to(shares, at).table)
         table = self._gamma(in_windows, rng, dispersion) * (in_windows > 0)
         # A likelihood takes only the total from the first part.

@@ -240,10 +240,10 @@ class PenaltyBases:
 
     Attributes
     ----------
-    orders
-        For each variable and function: 0, 1 and 2 for the powers of z, 1 for an atom, else 3.
     sequence
         The products of functions from the smoothest on, without those that vary along a pole.
+    orders
+        For each variable and each of those: 0, 1 and 2 for the powers of z, 1 for an atom, else 3.
     wide
         The axes of the results. They may reach beyond the splines, for the tails.
     """
@@ -264,12 +264,13 @@ class PenaltyBases:
             is_kept = ~varies | (radial > 0)
         keys = (ranks**1.5).sum(axis=0) * np.take(_HEAD_STARTS, (ranks > 0).sum(axis=0))
         order = np.argsort(keys, kind="stable")
-        self.orders = np.minimum(ranks, FREE)
         self.sequence = order[is_kept[order]]
+        self.orders = np.minimum(ranks, FREE)[:, self.sequence]
+        self._product_count = len(order)
 
     def scattered(self, theta: FloatArray) -> FloatArray:
         """From coefficients of the first functions in the sequence to those of all products."""
-        whole = np.zeros((len(theta), self.orders.shape[1]))
+        whole = np.zeros((len(theta), self._product_count))
         whole[:, self.sequence[: theta.shape[1]]] = theta
         return whole
 

@@ -123,7 +123,7 @@ class Problems:
         """The search for the fits."""
         most = len(self.bases.sequence)
         most = most if len(self.bases.axes) < 3 else min(most, _MOST_OF_THREE)
-        varying = (self.bases.orders[:, self.bases.sequence] > 0).sum(axis=0)
+        varying = (self.bases.orders > 0).sum(axis=0)
         return Search(
             samples=self.samples,
             objective_of=self.likelihood,

@@ -215,7 +215,7 @@ def roughness_penalty(bases: PenaltyBases, basis: PenaltyBasis, totals: FloatArr
 
     The coefficients are in the order of `bases.sequence`.
     """
-    orders = bases.orders[:, bases.sequence]
+    orders = bases.orders
     groups = penalty_groups(len(bases.axes))
     marginal = (orders > 0).sum(axis=0) <= 1
     low = (orders < FREE).all(axis=0)

@@ -292,8 +292,12 @@ class RowSums(Samples):
         return self.sums_at(masses, refinements) * self.totals[:, None]
 
     def expected_moments(self, masses: FloatArray, refinements: Refinements) -> FloatArray:
-        moments = contract_each(masses, [each.basis.T for each in self.rules(refinements)])
+        moments = self.moments_at(masses, refinements)
         return moments * per_sample(self.totals, moments)
+
+    def moments_at(self, masses: FloatArray, refinements: Refinements) -> FloatArray:
+        """The `moments` of so many rows at each point of a quadrature."""
+        return contract_each(masses, [each.basis.T for each in self.rules(refinements)])
 
     def sums_at(self, masses: FloatArray, refinements: Refinements) -> FloatArray:
         """The values of so many rows at each point of a quadrature."""
@@ -314,7 +318,7 @@ class RowSums(Samples):
             inner *= (marginal[:, own.interval].sum(axis=1) / inner.sum(axis=1))[:, None]
             counts += [marginal[:, : own.interval.start], inner, marginal[:, own.interval.stop :]]
             sums.append(marginal @ np.stack(powers(cells, cells.from_unit(own.points)), 1))
-        moments = flat(contract_each(masses, [each.basis.T for each in rules]))
+        moments = flat(self.moments_at(masses, refinements))
         return np.hstack([moments, *counts, *sums])
 
     def log_likelihood(
@@ -340,7 +344,7 @@ class RowSums(Samples):
         self, at: PointValues, refinements: Refinements, rng: np.random.Generator, dispersion: float
     ) -> Self:
         masses = self._gamma(at.masses * per_sample(at.scale, at.masses), rng, dispersion)
-        moments = flat(contract_each(masses, [each.basis.T for each in self.rules(refinements)]))
+        moments = flat(self.moments_at(masses, refinements))
         # A likelihood takes only the total from the other sums.
         rest = self.values[:, moments.shape[1] :] * (moments.sum(axis=1) / self.totals)[:, None]
         return self.with_values(np.hstack([moments, rest]))

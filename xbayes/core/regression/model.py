@@ -334,7 +334,7 @@ class Regression:
         """
         size = len(information)
         bases = self.common.bases
-        is_low = bases.orders[:, bases.sequence].sum(axis=0) <= 2
+        is_low = bases.orders.sum(axis=0) <= 2
         held = np.flatnonzero((self.common.is_marginal_of(self.moved) & is_low)[:size])
         effects = theta.reshape(size, -1)[:, 1:]
         change = effects - self.by_function(self.fit.theta)[:size, 1:]
@@ -350,7 +350,7 @@ class Regression:
         width = size * self.columns.shape[1]
         penalty = self.penalty.take(np.arange(1), width)
         bases = self.common.bases
-        orders = bases.orders[:, bases.sequence[:size]].sum(axis=0).clip(0, 3)
+        orders = bases.orders[:, :size].sum(axis=0).clip(0, 3)
         groups = orders[:, None] + 4 * np.append(0, self.standardized.effects + 1)
         is_moved = np.zeros(groups.shape, bool)
         is_moved[self.common.is_marginal_of(self.moved)[:size], 1:] = True

@@ -269,7 +269,7 @@ class CommonBasis:
     @cached_property
     def is_line(self) -> Array:
         """Which functions move a density, or weigh an atom."""
-        return np.asarray(self.bases.orders[:, self.bases.sequence].sum(axis=0) == 1)
+        return np.asarray(self.bases.orders.sum(axis=0) == 1)
 
     @cached_property
     def is_shift(self) -> Array:
@@ -282,11 +282,11 @@ class CommonBasis:
     @cached_property
     def is_interaction(self) -> Array:
         """Which functions vary along several variables."""
-        return np.asarray(np.count_nonzero(self.bases.orders[:, self.bases.sequence], axis=0) > 1)
+        return np.asarray(np.count_nonzero(self.bases.orders, axis=0) > 1)
 
     def is_marginal_of(self, variables: Sequence[int]) -> Array:
         """Which functions vary along one of these variables, and along no other."""
-        varies = self.bases.orders[:, self.bases.sequence] > 0
+        varies = self.bases.orders > 0
         return np.asarray((varies.sum(axis=0) == 1) & varies[list(variables)].any(axis=0))
 
     def deviation_penalty(self, total: float) -> Penalty:
@@ -326,7 +326,7 @@ class CommonBasis:
         penalty = penalty_of_columns(terms, [0, *(design.effects + 1)], scaled, np.array(spreads))
         factor, ridge = (each.reshape(self.size, -1) for each in (penalty.factor, penalty.ridge))
         factor[:, 1:] *= np.exp(logs)
-        ridge[self.bases.orders[:, self.bases.sequence].sum(axis=0) <= 2, 0] *= _SHARED_RIDGE
+        ridge[self.bases.orders.sum(axis=0) <= 2, 0] *= _SHARED_RIDGE
         is_shift = self.is_shift & ~self.is_marginal_of(moved)
         free = np.ix_(is_shift, np.r_[False, design.is_plain])
         factor[free] = 0
